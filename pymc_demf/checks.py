@@ -1,0 +1,123 @@
+"""Checks of user input, with errors that name the argument, the rows and the remedy."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import shapely
+
+_ROWS_SHOWN = 5
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def name_rows(bad: np.ndarray, values: np.ndarray | None = None) -> str:
+    """Say how many rows a mask picks, which come first, and what they hold."""
+    rows = np.flatnonzero(bad)
+    shown = [
+        f"row {row}" if values is None else f"row {row}: {_show(values[row])}"
+        for row in rows[:_ROWS_SHOWN]
+    ]
+    more = "; ..." if len(rows) > _ROWS_SHOWN else ""
+    return f"{len(rows)} of {len(bad)} rows ({'; '.join(shown)}{more})"
+
+
+def _show(value: Any) -> str:
+    if np.ndim(value):
+        return f"({', '.join(_show(part) for part in value)})"
+    return f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def finite_array(values: Any, name: str) -> np.ndarray:
+    """Read any container of numbers by position, as finite float64."""
+    if np.ma.isMaskedArray(values):
+        values = values.astype(float).filled(np.nan)
+    try:
+        if hasattr(values, "iloc"):
+            values = values.to_numpy(na_value=np.nan) if values.isna().any(axis=None) else values
+        raw = np.asarray(values)
+        if raw.dtype.kind in "cmM":
+            raise TypeError(f"its type is {raw.dtype}")
+        array = raw.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"`{name}` must be an array of real numbers, but {error}.") from None
+    rows = np.atleast_1d(array)
+    bad = ~np.isfinite(rows).all(axis=tuple(range(1, rows.ndim)))
+    if bad.any():
+        raise ValueError(
+            f"`{name}` is not finite (NaN or inf) in {name_rows(bad, rows)}. "
+            "Fill in or remove those rows."
+        )
+    return array
+
+
+def point_array(points: Any, name: str, widths: tuple[int, ...]) -> np.ndarray:
+    """Read points as an (n, width) array; a GeoSeries or GeoDataFrame of points is accepted."""
+    points = getattr(points, "geometry", points)
+    if _holds_geometries(points):
+        shapes = np.atleast_1d(np.asarray(points, dtype=object))
+        bad = (shapely.get_type_id(shapes) != shapely.GeometryType.POINT) | shapely.is_empty(shapes)
+        if bad.any():
+            raise ValueError(
+                f"`{name}` holds something other than a point in {name_rows(bad)}. "
+                "Remove those rows, or take their centroids."
+            )
+        points = shapely.get_coordinates(shapes)
+    array = finite_array(points, name)
+    if array.ndim < 2 and 1 in widths:
+        array = array.reshape(-1, 1)
+    elif array.ndim == 1 and len(array) in widths:
+        array = array[None]
+    elif array.shape == (0,):
+        array = array.reshape(0, widths[0])
+    if array.ndim != 2 or array.shape[1] not in widths:
+        wanted = " or ".join(f"(n, {width})" for width in widths)
+        raise ValueError(
+            f"`{name}` must have shape {wanted}, with one row per point, not {array.shape}."
+        )
+    return array
+
+
+def _holds_geometries(points: Any) -> bool:
+    if isinstance(points, list | tuple):
+        return any(isinstance(point, shapely.Geometry) for point in points[:1])
+    array = np.asarray(points)
+    return array.dtype == object and array.ndim < 2 and bool(np.any(shapely.is_geometry(array)))
+
+
+def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+    """Read one finite, positive number."""
+    try:
+        number = float(value) if np.ndim(value) == 0 else np.nan
+    except (TypeError, ValueError):
+        number = np.nan
+    if not (np.isfinite(number) and (number > 0 or (or_zero and number == 0))):
+        kind = "zero or a positive" if or_zero else "a positive"
+        raise ValueError(f"`{name}` must be {kind}, finite number, not {value!r}.")
+    return number
+
+
+def whole(value: Any, name: str, least: int = 1) -> int:
+    """Read one whole number that is no smaller than `least`."""
+    number = positive(value, name)
+    if number != int(number) or number < least:
+        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return int(number)
+
+
+def memory_limit() -> float:
+    """Bytes that this process can hope for: the machine's memory, or its container's."""
+    limit = float(psutil.virtual_memory().total)
+    for path in map(Path, _CONTAINER_LIMITS):
+        if path.is_file() and (text := path.read_text().strip()).isdigit():
+            limit = min(limit, float(text))
+    return limit
+
+
+def require_memory(n_bytes: float, what: str, remedy: str) -> None:
+    """Refuse work that cannot fit, before anything is allocated."""
+    if n_bytes > (limit := memory_limit()):
+        raise MemoryError(
+            f"{what} needs about {n_bytes / 2**30:,.1f} GiB of memory, and this machine has "
+            f"{limit / 2**30:,.1f} GiB. {remedy}"
+        )

@@ -1,0 +1,1 @@
+"""Bases in space and time, their matrices, and the meshers."""

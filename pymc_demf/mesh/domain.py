@@ -1,0 +1,221 @@
+"""Space by time."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_demf.checks import name_rows, positive
+from pymc_demf.mesh.clock import TIME_UNITS, read_times
+from pymc_demf.mesh.elements import weight_matrix
+from pymc_demf.mesh.mesh import Mesh
+from pymc_demf.mesh.temporal import temporal_mass
+
+# A time within this share of a step from the first or last knot is on it: a float32's rounding.
+_SLACK = 1e-6
+
+
+class Domain:
+    """A mesh in space and knots in time, with linear elements in both. A domain never changes.
+
+    Parameters
+    ----------
+    mesh : Mesh
+    times : numbers or dates
+        The knots, increasing. They are values, so gaps count; data may fall between them.
+        Orders with α_t = 2 need even steps.
+    period : float or timedelta, optional
+        Makes time cyclic. The knots then stay within one period, without repeating the first.
+    time_basis : "linear"
+    time_unit : {"D", "W", "h", "m", "s", "ms"}
+        For dates, the unit of `range_time`, `period` and `elapsed`. Days by default.
+
+    Examples
+    --------
+    >>> domain = Domain(Mesh.line([0, 1]), ["2024-01-01", "2024-01-11"])
+    >>> domain.shape
+    (2, 2)
+    >>> domain.elapsed(["2024-01-06"])
+    array([5.])
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        times: Any,
+        period: Any = None,
+        time_basis: str = "linear",
+        *,
+        time_unit: str = "D",
+    ) -> None:
+        if not isinstance(mesh, Mesh):
+            raise TypeError(f"`mesh` must be a Mesh, not {type(mesh).__name__}.")
+        if time_basis != "linear":
+            raise ValueError(f"`time_basis` must be 'linear', not {time_basis!r}.")
+        if time_unit not in TIME_UNITS:
+            raise ValueError(f"`time_unit` must be one of {TIME_UNITS}, not {time_unit!r}.")
+        self._mesh, self._times, self._time_unit = mesh, read_times(times), time_unit
+        self._times.flags.writeable = False
+        least = 2 if period is None else 3
+        if len(self._times) < least:
+            raise ValueError(
+                f"`times` must hold at least {least} knots, not {len(self._times)}. "
+                "For a field without time, use Matern."
+            )
+        self._knots = self.elapsed(self._times)
+        if (bad := np.diff(self._knots, prepend=-np.inf) <= 0).any():
+            raise ValueError(
+                f"`times` must increase, and does not in {name_rows(bad, self._times)}. "
+                "These are the knots, not the data's times: pass np.unique(times), or an even grid."
+            )
+        self._period = None if period is None else self._read_period(period)
+        self._steps = np.diff(self._ends)
+
+    def _read_period(self, period: Any) -> float:
+        if self._dated and isinstance(period, datetime.timedelta | np.timedelta64):
+            period = pd.Timedelta(period).to_timedelta64() / self._tick
+        period = positive(period, "period")
+        if period <= (span := self._knots[-1] - self._knots[0]) * (1 + 1e-9):
+            raise ValueError(
+                f"`period` is {period:g}, but `times` spans {span:g}. Keep the knots within one "
+                "period, and leave out the knot that repeats the first."
+            )
+        return period
+
+    @property
+    def mesh(self) -> Mesh:
+        """The spatial mesh."""
+        return self._mesh
+
+    @property
+    def times(self) -> np.ndarray:
+        """The knots, as numbers or as datetime64."""
+        return self._times
+
+    @property
+    def period(self) -> float | None:
+        """The length of the cycle, or None on an interval."""
+        return self._period
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(knots, vertices): the shape of a field on this domain."""
+        return len(self._times), self._mesh.n_vertices
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Integration weights: `(weights * f).sum()` integrates f over the mesh and the times."""
+        return np.outer(temporal_mass(self._steps, self._period is not None), self._mesh.mass)
+
+    def elapsed(self, times: Any) -> np.ndarray:
+        """Times as numbers, which `pm.Data` can hold.
+
+        Dates become the number of `time_unit`s since the first knot. Numbers stay as they are.
+        """
+        values = read_times(times)
+        if len(values) and (values.dtype.kind == "M") != self._dated:
+            kinds = ("numbers", "dates") if self._dated else ("dates", "numbers")
+            raise ValueError(
+                "`times` holds {}, but the domain's knots are {}. Use one kind.".format(*kinds)
+            )
+        return (values - self._times[0]) / self._tick if values.dtype.kind == "M" else values
+
+    def projector(self, points: Any, times: Any) -> sparse.csr_array:
+        """The matrix that takes a field, flattened with space fastest, to (point, time) rows."""
+        index, weight = self._locate(points, self.elapsed(times))
+        return weight_matrix(index, weight, self.shape[0] * self.shape[1])
+
+    @property
+    def _dated(self) -> bool:
+        return self._times.dtype.kind == "M"
+
+    @property
+    def _tick(self) -> np.timedelta64:
+        return np.ones((), dtype=f"timedelta64[{self._time_unit}]")[()]
+
+    @property
+    def _ends(self) -> np.ndarray:
+        """The ends of the elements in time, the wrap-around included."""
+        if self._period is None:
+            return self._knots
+        return np.append(self._knots, self._knots[0] + self._period)
+
+    def _label(self, elapsed: np.ndarray) -> np.ndarray:
+        """The inverse of `elapsed`."""
+        if not self._dated:
+            return elapsed
+        micros = np.round(elapsed * (self._tick / np.timedelta64(1, "us")))
+        return self._times[0] + micros.astype("timedelta64[us]")
+
+    def _bracket(self, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The two knots around each time, and their weights.
+
+        Beyond an interval's ends the knots go on at the nearest step, numbered below 0 or
+        above the last.
+        """
+        ends = self._ends
+        if self._period is not None:
+            elapsed = ends[0] + np.mod(elapsed - ends[0], self._period)
+        cell = np.clip(np.searchsorted(ends, elapsed, side="right") - 1, 0, len(ends) - 2)
+        share = (elapsed - ends[cell]) / self._steps[cell]
+        if (bad := np.abs(share) > 1e15).any():
+            raise ValueError(
+                f"`times` lie over 1e15 steps from the knots in {name_rows(bad, elapsed)}. "
+                "Are they in the knots' unit?"
+            )
+        rounding = 1e-12 + 4 * np.spacing(np.abs(ends).max()) / self._steps[cell]
+        slack = rounding + _SLACK * ((share < 0) | (share > 1))
+        share = np.where(np.abs(share - np.round(share)) <= slack, np.round(share), share)
+        knots = cell[:, None] + np.column_stack([np.floor(share), np.ceil(share)]).astype(np.int64)
+        if self._period is not None:
+            knots %= len(self._knots)
+        return knots, np.column_stack([1 - share % 1, share % 1])
+
+    def _locate(self, points: Any, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, the flat positions in the field that it touches, and their weights."""
+        knots, shares = self._bracket(elapsed)
+        if (bad := ((knots < 0) | (knots >= len(self._knots))).any(axis=1)).any():
+            first, last = self._times[[0, -1]]
+            raise ValueError(
+                f"`times` lie outside the knots, {first} to {last}, in "
+                f"{name_rows(bad, self._label(elapsed))}. Extend the domain's `times` to cover "
+                "the data; to forecast, use `predict` or `conditional`."
+            )
+        return combine(*self._mesh._locate(points), knots, shares, self._mesh.n_vertices)
+
+    def _key(self) -> tuple[Any, ...]:
+        return self._mesh, self._times.tobytes(), self._knots.tobytes(), self._period
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Domain) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash((self._mesh, len(self._knots)))
+
+    def __repr__(self) -> str:
+        first, last = pd.Index(self._times[[0, -1]]).astype(str)
+        cycle = "" if self._period is None else f", period {self._period:g},"
+        return f"<Domain of {len(self._times)} knots from {first} to {last}{cycle} on {self._mesh}>"
+
+
+def combine(
+    vertices: np.ndarray, weights: np.ndarray, knots: np.ndarray, shares: np.ndarray, stride: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of the Kronecker product of a temporal and a spatial projector.
+
+    A single time serves every point, and a single point every time.
+    """
+    if len(vertices) != len(knots) and 1 not in (len(vertices), len(knots)):
+        raise ValueError(
+            f"`points` has {len(vertices)} rows and `times` has {len(knots)}. Give one time per "
+            "point, or a single time for all. For every point at every time, use "
+            "np.tile(points, (len(times), 1)) and np.repeat(times, len(points))."
+        )
+    if not shares[:, 1].any():
+        knots, shares = knots[:, :1], shares[:, :1]
+    index = knots[:, :, None] * stride + vertices[:, None, :]
+    weight = shares[:, :, None] * weights[:, None, :]
+    width = knots.shape[1] * vertices.shape[1]
+    return index.reshape(-1, width), weight.reshape(-1, width)

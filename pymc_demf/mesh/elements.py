@@ -1,0 +1,51 @@
+"""Linear finite elements on segments and triangles."""
+
+import numpy as np
+from scipy import sparse
+
+
+def cell_sizes(vertices: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The length of each segment, or the area of each flat triangle."""
+    sides = vertices[cells[:, 1:]] - vertices[cells[:, :1]]
+    if cells.shape[1] == 2:
+        return np.abs(sides[:, 0, 0])
+    sides = np.pad(sides, [(0, 0), (0, 0), (0, 3 - vertices.shape[1])])
+    return np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) / 2
+
+
+def spherical_areas(vertices: np.ndarray, cells: np.ndarray, radius: float) -> np.ndarray:
+    """The area of each spherical triangle, from its solid angle."""
+    unit = vertices / np.linalg.norm(vertices, axis=1, keepdims=True)
+    a, b, c = unit[cells.T]
+    volume = np.abs((a * np.cross(b - a, c - a)).sum(axis=1))
+    return 2 * np.arctan2(volume, 1 + (a * b + b * c + c * a).sum(axis=1)) * radius**2
+
+
+def lumped_mass(cells: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The integral of each basis function."""
+    corners = cells.shape[1]
+    return np.bincount(cells.ravel(), np.repeat(sizes / corners, corners))
+
+
+def stiffness_matrix(vertices: np.ndarray, cells: np.ndarray) -> sparse.csr_array:
+    """G_ij = ⟨∇ψ_i, ∇ψ_j⟩, on flat cells."""
+    sizes = cell_sizes(vertices, cells)[:, None, None]
+    if cells.shape[1] == 2:
+        local = np.array([[1.0, -1.0], [-1.0, 1.0]]) / sizes
+    else:
+        opposite = vertices[np.roll(cells, 1, axis=1)] - vertices[np.roll(cells, -1, axis=1)]
+        local = np.einsum("cid,cjd->cij", opposite, opposite) / (4 * sizes)
+    rows, columns = np.broadcast_arrays(cells[:, :, None], cells[:, None, :])
+    shape = (len(vertices), len(vertices))
+    return sparse.coo_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=shape).tocsr()
+
+
+def weight_matrix(index: np.ndarray, weight: np.ndarray, n_columns: int) -> sparse.csr_array:
+    """The sparse matrix whose row i holds `weight[i]` in the columns `index[i]`."""
+    starts = np.arange(len(index) + 1) * index.shape[1]
+    matrix = sparse.csr_array(
+        (weight.flatten(), index.flatten(), starts), shape=(len(index), n_columns)
+    )
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix

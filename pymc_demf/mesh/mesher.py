@@ -1,0 +1,235 @@
+"""Quality triangulations of the plane: shapely draws the regions, and CDT fills them."""
+
+from typing import Any
+
+import numpy as np
+import pythoncdt as cdt
+import shapely
+from scipy.spatial import KDTree
+
+from pymc_demf.checks import name_rows, point_array, positive, require_memory
+
+_MIN_ANGLE = np.radians(21)
+_MAX_ROUNDS = 60
+# Work is done on coordinates scaled to a unit diameter and rounded to this grid, so that the same
+# problem in other units gets the same mesh.
+_GRID = 2.0**-32
+
+
+def triangulate(
+    points: Any, max_edge: Any, offset: Any, cutoff: float | None, boundary: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Vertices and triangles for `Mesh.from_points`, which describes the arguments."""
+    sites = point_array(points, "points", (2,))
+    region = None if boundary is None else _read_boundary(boundary, sites)
+    cloud = sites if region is None else shapely.get_coordinates(region)
+    if not len(cloud):
+        raise ValueError("`points` is empty. Give at least one point, or a `boundary`.")
+    fine, coarse = _pair(max_edge, "max_edge", alone=0)
+    margin, ring = _pair(offset, "offset", alone=1)
+    origin = cloud.min(axis=0)
+    unit = float(np.linalg.norm(np.ptp(cloud, axis=0))) or fine
+    if not unit:
+        raise ValueError("`points` all lie at one place, which sets no scale. Give `max_edge`.")
+
+    def scaled(value: Any, default: float = 0.0) -> Any:
+        return default if value is None else np.round(value / unit / _GRID) * _GRID
+
+    fine = max(scaled(fine, 1 / 15), _GRID)
+    coarse = max(scaled(coarse, 3 * fine), fine)
+    ring = scaled(ring, 0.25 if region is None else 0.0)
+    if cutoff is not None:
+        cutoff = positive(cutoff, "cutoff", or_zero=True)
+    gap = max(scaled(cutoff, fine / 2), 1e-6)
+    sites = scaled(sites - origin)
+    hull = shapely.multipoints(scaled(cloud - origin)).convex_hull
+    expected = 2 * (hull.buffer(fine).area / fine**2 + hull.buffer(ring).area / coarse**2)
+    require_memory(
+        2000 * expected,
+        f"A mesh of about {expected:,.0f} vertices",
+        f"Are `max_edge` and `offset` in the points' unit? They span {unit:.6g}.",
+    )
+    if region is None:
+        inner = _widen(hull, scaled(margin, fine / 2), fine)
+        if not inner.area:
+            raise ValueError("`points` lie on one line. Give a positive inner `offset`.")
+    else:
+        inner = shapely.transform(region, lambda xy: scaled(xy - origin))
+    outer = inner
+    if ring:
+        holes = shapely.union_all(
+            [shapely.Polygon(hole) for part in shapely.get_parts(inner) for hole in part.interiors]
+        )
+        outer = _widen(inner.convex_hull, ring, coarse).difference(holes.difference(inner))
+
+    # The hull's outline only separates fine from coarse; a given boundary is followed by edges.
+    outlines = [(outer, coarse if ring else fine)]
+    if ring and region is not None:
+        outlines.append((shapely.union_all(_filled(inner)), fine))
+    seeds = _seeds(sites, inner, [shape for shape, _ in outlines], fine, gap)
+    vertices, triangles = _refine(seeds, outlines, inner, fine, coarse)
+    return _restore(vertices, cloud, scaled(cloud - origin), origin, unit), triangles
+
+
+def _pair(value: Any, name: str, alone: int) -> list[Any]:
+    """(inner, outer) lengths, where a single number fills the place `alone`."""
+    pair = [None, None]
+    if np.shape(value) == (2,):
+        pair = list(value)
+    else:
+        pair[alone] = value
+    return [x if x is None else positive(x, name, or_zero=name == "offset") for x in pair]
+
+
+def _read_boundary(boundary: Any, sites: np.ndarray) -> Any:
+    boundary = getattr(boundary, "geometry", boundary)
+    if not isinstance(boundary, shapely.Geometry):
+        parts = list(boundary.to_numpy() if hasattr(boundary, "iloc") else boundary)
+        if parts and isinstance(parts[0], shapely.Geometry):
+            boundary = shapely.union_all(parts)
+        else:
+            rings = parts if parts and np.ndim(parts[0]) == 2 else [parts]
+            rings = [point_array(ring, "boundary", (2,)) for ring in rings]
+            if min(map(len, rings)) < 3:
+                raise ValueError("Each ring of `boundary` needs at least three points.")
+            boundary = shapely.Polygon(rings[0], rings[1:])
+    if boundary.geom_type not in ("Polygon", "MultiPolygon") or boundary.is_empty:
+        raise ValueError(f"`boundary` must be one or more polygons, not {boundary.wkt[:40]}.")
+    if not boundary.is_valid:
+        raise ValueError(
+            f"`boundary` is not a valid polygon ({shapely.is_valid_reason(boundary)}). "
+            "Mend it, for example with shapely.make_valid."
+        )
+    shapely.prepare(boundary)
+    slack = 1e-7 * np.sqrt(boundary.envelope.area)
+    if (bad := ~shapely.dwithin(boundary, shapely.points(sites), slack)).any():
+        raise ValueError(
+            f"`points` lie outside `boundary`, or in a hole, in {name_rows(bad, sites)}. "
+            "Check that both use one unit and projection; then widen it or remove those rows."
+        )
+    return shapely.remove_repeated_points(shapely.force_2d(boundary), slack)
+
+
+def _filled(region: Any) -> list[Any]:
+    return [shapely.Polygon(part.exterior) for part in shapely.get_parts(region)]
+
+
+def _widen(hull: Any, width: float, edge: float) -> Any:
+    """A convex polygon about `width` beyond `hull`, with no needlessly short sides."""
+    if not width:
+        return hull
+    outline = hull.buffer(width, quad_segs=16).exterior
+    # A chord of length s sags by s² / (8 width) on the buffer's arcs, and cuts a corner by s / 2.
+    step = min(0.9 * edge, 1.2 * width)
+    if step < edge / 4:
+        return hull.buffer(width, join_style="mitre", mitre_limit=2)
+    count = max(int(np.ceil(outline.length / step)), 6)
+    along = shapely.line_interpolate_point(outline, np.arange(count) / count, normalized=True)
+    return shapely.Polygon(shapely.get_coordinates(along))
+
+
+def _seeds(
+    sites: np.ndarray, inner: Any, outlines: list[Any], edge: float, gap: float
+) -> np.ndarray:
+    """The thinned sites, and a hexagonal lattice wherever they leave room."""
+    walls = shapely.union_all([shape.boundary for shape in outlines])
+    shapely.prepare(walls)
+    sites = _thin(sites, gap)
+    sites = sites[~shapely.dwithin(walls, shapely.points(sites), min(gap, edge / 2) * 0.9)]
+    step = 0.9 * edge
+    left, bottom, right, top = inner.bounds
+    x, y = np.meshgrid(np.arange(left, right + step, step), np.arange(bottom, top, step * 0.866))
+    x[1::2] += step / 2
+    lattice = np.column_stack([x.ravel(), y.ravel()])
+    lattice = lattice[shapely.contains_xy(inner, *lattice.T)]
+    lattice = lattice[~shapely.dwithin(walls, shapely.points(lattice), step / 2)]
+    if len(sites):
+        lattice = lattice[KDTree(sites).query(lattice)[0] > step / 2]
+    return np.vstack([sites, lattice])
+
+
+def _thin(sites: np.ndarray, gap: float) -> np.ndarray:
+    """A subset in which no two sites are within `gap`, whatever the order of the rows."""
+    sites = np.unique(sites, axis=0)
+    tree = KDTree(sites)
+    kept = np.ones(len(sites), dtype=bool)
+    for row in range(len(sites)):
+        if kept[row]:
+            kept[tree.query_ball_point(sites[row], gap * (1 - 1e-6))] = False
+            kept[row] = True
+    return sites[kept]
+
+
+def _refine(
+    seeds: np.ndarray, outlines: list[tuple[Any, float]], inner: Any, fine: float, coarse: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Insert vertices until all angles are wide and all edges short."""
+    rings = [
+        shapely.get_coordinates(shapely.segmentize(ring, edge))[:-1]
+        for shape, edge in outlines
+        for ring in shapely.get_rings(shapely.get_parts(shape))
+    ]
+    vertices, number = np.unique(np.vstack([*rings, seeds]), axis=0, return_inverse=True)
+    loops = np.split(number.ravel(), np.cumsum([len(ring) for ring in rings]))[:-1]
+    walls = np.vstack([np.column_stack([loop, np.roll(loop, -1)]) for loop in loops])
+    shortest = np.linalg.norm(vertices[walls[:, 0]] - vertices[walls[:, 1]], axis=1).min()
+    floor = min(shortest, KDTree(vertices).query(vertices, k=2)[0][:, 1].min()) / 8
+    shapely.prepare(inner)
+    for _ in range(_MAX_ROUNDS):
+        vertices, triangles, walls = _delaunay(vertices, walls, floor)
+        centres = vertices[triangles].mean(axis=1)
+        triangles = triangles[shapely.contains_xy(outlines[0][0], *centres.T)]
+        sides = np.sort(np.dstack([triangles, np.roll(triangles, 1, axis=1)]), axis=2)
+        lengths = np.linalg.norm(vertices[sides[..., 0]] - vertices[sides[..., 1]], axis=2)
+        long = lengths.max(axis=1) > fine * (1 - 1e-8)
+        corners = vertices[triangles[long]]
+        shrunk = 0.999 * corners + 0.001 * corners.mean(axis=1, keepdims=True)
+        long[long] = shapely.intersects(inner, shapely.polygons(shrunk))
+        long |= lengths.max(axis=1) > coarse * (1 - 1e-8)
+        if not long.any():
+            used, triangles = np.unique(triangles, return_inverse=True)
+            return vertices[used], triangles.reshape(-1, 3)
+        vertices, walls = _split(vertices, walls, sides[long, lengths[long].argmax(axis=1)])
+    raise RuntimeError("The mesher did not converge. Simplify `boundary`, or raise `cutoff`.")
+
+
+def _delaunay(
+    vertices: np.ndarray, walls: np.ndarray, floor: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One constrained triangulation with refined angles: its vertices, triangles and walls."""
+    mesh = cdt.Triangulation(
+        cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 0.0
+    )
+    mesh.insert_vertices(np.ascontiguousarray(vertices))
+    mesh.insert_edges(np.ascontiguousarray(walls, dtype=np.uintc))
+    outside = mesh.collect_outer_triangles()
+    mesh.refine_triangles(
+        100 * len(vertices), cdt.RefinementCriterion.SMALLEST_ANGLE, _MIN_ANGLE, outside, floor
+    )
+    mesh.finalize_triangulation(outside)
+    found = mesh.vertices_array()
+    return (
+        np.column_stack([found["x"], found["y"]]),
+        mesh.triangles_array()["vertices"].astype(np.int64),
+        np.array(sorted((edge.v1, edge.v2) for edge in mesh.fixed_edges_iter())),
+    )
+
+
+def _split(
+    vertices: np.ndarray, walls: np.ndarray, edges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Halve some edges; a halved wall stays a wall."""
+    edges = np.unique(edges, axis=0)
+    middle = {(a, b): len(vertices) + k for k, (a, b) in enumerate(edges)}
+    pieces = []
+    for a, b in np.sort(walls, axis=1):
+        pieces += [(a, middle[a, b]), (middle[a, b], b)] if (a, b) in middle else [(a, b)]
+    return np.vstack([vertices, vertices[edges].mean(axis=1)]), np.array(pieces)
+
+
+def _restore(
+    vertices: np.ndarray, given: np.ndarray, scaled: np.ndarray, origin: np.ndarray, unit: float
+) -> np.ndarray:
+    """Back to the user's coordinates; vertices that the user gave return exactly."""
+    distance, row = KDTree(scaled).query(vertices)
+    return np.where(distance[:, None] == 0, given[row], vertices * unit + origin)

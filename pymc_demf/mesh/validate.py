@@ -1,0 +1,62 @@
+"""Reading meshes that other software made."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_demf.checks import finite_array, name_rows, point_array
+from pymc_demf.mesh.elements import cell_sizes
+
+
+def read_mesh(vertices: Any, triangles: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Vertices and 0-based cells, or an error that names the defect."""
+    points = point_array(vertices, "vertices", (2, 3, 1))
+    if points.shape[1] == 3 and len(points) and np.ptp(points[:, 2]) == 0:
+        points = points[:, :2].copy()
+    cells = _read_cells(triangles, len(points), corners=min(points.shape[1] + 1, 3))
+
+    longest = np.linalg.norm(points[cells] - points[np.roll(cells, 1, axis=1)], axis=2).max(axis=1)
+    if (bad := cell_sizes(points, cells) <= 1e-12 * longest ** (cells.shape[1] - 1)).any():
+        raise ValueError(
+            f"`triangles` has zero area in {name_rows(bad, cells)}: the corners coincide or lie "
+            "on one line. Remove those triangles, or mesh again with Mesh.from_points."
+        )
+    if (bad := np.bincount(cells.ravel(), minlength=len(points)) == 0).any():
+        raise ValueError(
+            f"`vertices` has unused vertices, in no triangle, in {name_rows(bad, points)}. "
+            "Remove them and renumber the triangles."
+        )
+    if (bad := _repeats(points)).any():
+        raise ValueError(
+            f"`vertices` repeats an earlier vertex in {name_rows(bad, points)}, which would cut "
+            "the field apart there. Merge the duplicates and renumber the triangles."
+        )
+    if (bad := _repeats(np.sort(cells, axis=1))).any():
+        raise ValueError(
+            f"`triangles` repeats an earlier triangle in {name_rows(bad, cells)}. "
+            "Remove the duplicates."
+        )
+    return points, cells
+
+
+def _read_cells(triangles: Any, n_vertices: int, corners: int) -> np.ndarray:
+    cells = finite_array(triangles, "triangles")
+    if cells.ndim != 2 or cells.shape[1] != corners or not len(cells):
+        raise ValueError(
+            f"`triangles` must have shape (m, {corners}), with one row of vertex numbers per "
+            f"cell, not {cells.shape}."
+        )
+    if cells.min() == 1 and cells.max() == n_vertices:
+        cells = cells - 1
+    if (bad := ((cells < 0) | (cells >= n_vertices) | (cells % 1 != 0)).any(axis=1)).any():
+        raise ValueError(
+            f"`triangles` names a vertex that does not exist in {name_rows(bad, cells)}. Use whole "
+            f"numbers from 0 to {n_vertices - 1}, or from 1 to {n_vertices} throughout."
+        )
+    return cells.astype(np.int64)
+
+
+def _repeats(rows: np.ndarray) -> np.ndarray:
+    repeated = np.ones(len(rows), dtype=bool)
+    repeated[np.unique(rows, axis=0, return_index=True)[1]] = False
+    return repeated
