@@ -1,0 +1,1 @@
+"""Factorisations, as Numba kernels on plain arrays."""

@@ -1,0 +1,162 @@
+"""The analysis of a sparse Cholesky factorisation, which depends on the pattern alone.
+
+A supernode is a run of columns of L that share their rows. It is stored as one dense row-major
+panel, whose first rows are its own triangle.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pymetis
+from scipy import sparse
+
+from pymc_demf.checks import require_memory
+from pymc_demf.linalg.lapack import kernel
+
+# Wider panels waste storage and work on their own triangle, and run no faster.
+_MAX_WIDTH = 256
+
+
+class Plan(NamedTuple):
+    """Where everything lies in the factor of a permuted matrix."""
+
+    order: np.ndarray  # the original index of each permuted one
+    first: np.ndarray  # each supernode's first column
+    owner: np.ndarray  # each column's supernode
+    row_start: np.ndarray  # each supernode's stretch of `rows`
+    rows: np.ndarray
+    panel_start: np.ndarray  # each supernode's stretch of the factor
+    slots: np.ndarray  # each given entry's place in the factor
+
+    @property
+    def flops(self) -> float:
+        """The work of one factorisation."""
+        width, height = np.diff(self.first), np.diff(self.row_start).astype(float)
+        return float((width * (height - width / 2) ** 2).sum())
+
+
+def analyse(rows: np.ndarray, columns: np.ndarray, n: int) -> Plan:
+    """Plan for a symmetric matrix, given each entry of one triangle once."""
+    off = rows != columns
+    half = sparse.coo_array((np.ones(off.sum(), np.int8), (rows[off], columns[off])), shape=(n, n))
+    graph = sparse.csr_array(half + half.T)
+    order = np.arange(n)
+    if graph.nnz:
+        adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+        order = np.asarray(pymetis.nested_dissection(adjacency=adjacency)[0], dtype=np.int64)
+    order = order[_postorder(_elimination_tree(*_lower(graph, order)))]
+    starts, neighbours = _lower(graph, order)
+    parent = _elimination_tree(starts, neighbours)
+    counts = _column_counts(starts, neighbours, parent)
+    first = _supernodes(parent, counts)
+    width = np.diff(first)
+    height = width + counts[first[1:] - 1] - 1
+    panel_start = np.append(0, np.cumsum(width * height))
+    require_memory(
+        16 * float(panel_start[-1]),
+        f"The Cholesky factor of {n:,} unknowns, with its gradient,",
+        "Use a coarser mesh or fewer knots.",
+    )
+    owner = np.repeat(np.arange(len(width)), width)
+    row_start = np.append(0, np.cumsum(height))
+    structure = _structure(starts, neighbours, parent, first, owner, row_start)
+
+    rank = np.argsort(order)
+    i, j = np.maximum(rank[rows], rank[columns]), np.minimum(rank[rows], rank[columns])
+    node = owner[j]
+    keys = np.repeat(np.arange(len(width)), height) * n + structure
+    local = np.searchsorted(keys, node * n + i) - row_start[node]
+    slots = panel_start[node] + local * width[node] + j - first[node]
+    return Plan(order, first, owner, row_start, structure, panel_start, slots)
+
+
+def _lower(graph: sparse.csr_array, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    lower = sparse.tril(graph[order][:, order], format="csr")
+    return lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
+
+
+@kernel
+def _elimination_tree(starts: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    n = len(starts) - 1
+    parent, shortcut = np.full(n, -1), np.full(n, -1)
+    for i in range(n):
+        for j in neighbours[starts[i] : starts[i + 1]]:
+            while j != -1 and j != i:
+                above = shortcut[j]
+                shortcut[j] = i
+                if above == -1:
+                    parent[j] = i
+                j = above
+    return parent
+
+
+@kernel
+def _postorder(parent: np.ndarray) -> np.ndarray:
+    """An order in which each subtree is one run that ends with its root."""
+    n = len(parent)
+    size = np.full(n + 1, 1)
+    for j in range(n):
+        size[parent[j]] += size[j]
+    free_end, order = np.full(n + 1, n), np.full(n, 0)
+    for j in range(n - 1, -1, -1):
+        free_end[j] = free_end[parent[j]] - 1
+        order[free_end[j]] = j
+        free_end[parent[j]] -= size[j]
+    return order
+
+
+@kernel
+def _column_counts(starts: np.ndarray, neighbours: np.ndarray, parent: np.ndarray) -> np.ndarray:
+    """Row i of L holds the tree's paths from i's neighbours up to i."""
+    counts, seen = np.full(len(parent), 1), np.full(len(parent), -1)
+    for i in range(len(parent)):
+        seen[i] = i
+        for j in neighbours[starts[i] : starts[i + 1]]:
+            while seen[j] != i:
+                seen[j] = i
+                counts[j] += 1
+                j = parent[j]
+    return counts
+
+
+@kernel
+def _supernodes(parent: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Merge chains of the tree, at the price of some stored zeros: more when narrow."""
+    first = np.full(len(parent) + 1, 0)
+    found, filled = 0, counts[0]
+    for j in range(1, len(parent)):
+        width = j + 1 - first[found]
+        stored = width * counts[j] + width * (width - 1) // 2
+        filled += counts[j]
+        allowed = 0.6 if width <= 16 else 0.2 if width <= 48 else 0.05
+        no_new_zeros = counts[j] == counts[j - 1] - 1
+        cheap = no_new_zeros or stored - filled <= allowed * stored
+        if parent[j - 1] != j or width > _MAX_WIDTH or not cheap:
+            found += 1
+            first[found], filled = j, counts[j]
+    first[found + 1] = len(parent)
+    return first[: found + 2]
+
+
+@kernel
+def _structure(
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    parent: np.ndarray,
+    first: np.ndarray,
+    owner: np.ndarray,
+    row_start: np.ndarray,
+) -> np.ndarray:
+    rows, cursor, seen = np.full(row_start[-1], 0), row_start.copy(), np.full(len(first), -1)
+    for i in range(len(parent)):
+        seen[owner[i]] = i
+        rows[cursor[owner[i]]] = i
+        cursor[owner[i]] += 1
+        for j in neighbours[starts[i] : starts[i + 1]]:
+            node = owner[j]
+            while seen[node] != i:
+                seen[node] = i
+                rows[cursor[node]] = i
+                cursor[node] += 1
+                node = owner[parent[first[node + 1] - 1]]
+    return rows
