@@ -1,0 +1,1 @@
+"""The discretised field: its precision, its modal form, and conditioning on data."""

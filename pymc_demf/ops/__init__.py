@@ -1,0 +1,1 @@
+"""Thin PyTensor Ops over the layers below."""

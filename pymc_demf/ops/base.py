@@ -1,0 +1,120 @@
+"""The two kinds of Op: a Numba kernel that runs natively, and a Python function."""
+
+import hashlib
+import warnings
+from functools import cache
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from llvmlite import binding
+from numba.core import cgutils
+from numba.extending import intrinsic
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.link.numba.dispatch import basic as dispatch
+
+from pymc_demf.ops.compat import PortableOp
+
+
+class NativeOp(PortableOp):
+    """Calls `kernel`, a pure function from arrays to new float64 arrays.
+
+    Even fixed tables are inputs, so an Op holds no state: it pickles, and threads share nothing.
+    `like` gives, for each output, the input whose shape it has; override `shapes` otherwise.
+    """
+
+    __props__ = ()
+    kernel: ClassVar[Any]
+    like: ClassVar[tuple[int, ...]]
+
+    def output_types(self, inputs: list[Any]) -> list[Any]:
+        return [pt.tensor(dtype="float64", shape=inputs[i].type.shape) for i in self.like]
+
+    def shapes(self, node: Any, shapes: Any) -> list[Any]:
+        return [shapes[i] for i in self.like]
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor(value) for value in inputs]
+        return Apply(self, tensors, self.output_types(tensors))
+
+    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
+        results = type(self).kernel(*(np.require(value, requirements="CW") for value in inputs))
+        _store(results, output_storage)
+
+
+class PythonOp(PortableOp):
+    """Calls `compute`. Under Numba it takes the interpreter's lock, by design and so quietly."""
+
+    def compute(self, *inputs: np.ndarray) -> Any:
+        raise NotImplementedError
+
+    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
+        _store(self.compute(*map(np.asarray, inputs)), output_storage)
+
+
+def _store(results: Any, output_storage: Any) -> None:
+    results = results if isinstance(results, tuple) else (results,)
+    for cell, result in zip(output_storage, results, strict=True):
+        cell[0] = np.asarray(result)
+
+
+def disconnected(count: int) -> list[Any]:
+    """The adjoints of inputs that the outputs are not differentiated by."""
+    return [DisconnectedType()() for _ in range(count)]
+
+
+def _linked_by_name(kernel: Any, node: Any, symbol: str) -> Any:
+    """The compiled kernel, as a function of one tuple of contiguous arrays.
+
+    Called the ordinary way, a kernel is copied into each graph and optimised again, which takes
+    longer than compiling all the rest of a model.
+    """
+    arrays = tuple(
+        numba.types.Array(numba.from_dtype(np.dtype(x.dtype)), x.ndim, "C") for x in node.inputs
+    )
+    kernel.compile(arrays)
+    compiled = kernel.overloads[arrays]
+    returns = compiled.signature.return_type
+    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    binding.add_symbol(symbol, address)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convention = context.call_conv
+        prototype = convention.get_function_type(returns, arrays)
+        function = cgutils.get_or_insert_function(builder.module, prototype, symbol)
+        arguments = cgutils.unpack_tuple(builder, values[0])
+        status, result = convention.call_function(builder, function, returns, arrays, arguments)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return result
+
+    return intrinsic(lambda context, arguments: (returns(arguments), generate))
+
+
+@cache
+def _source_digest() -> str:
+    """Changes with the kernels, so that no cached graph outlives them."""
+    paths = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+@dispatch.register_funcify_and_cache_key(NativeOp)
+def _native(op: NativeOp, node: Any, **kwargs: Any) -> tuple[Any, str]:
+    title, names = type(op).__name__, [f"x{i}" for i in range(len(node.inputs))]
+    kinds = [(x.dtype, x.ndim) for x in node.inputs]
+    key = hashlib.sha256(f"{title}{kinds}{_source_digest()}".encode()).hexdigest()
+    arguments = "".join(f"np.ascontiguousarray({name}), " for name in names)
+    source = f"def {title}({', '.join(names)}):\n    return kernel(({arguments}))"
+    scope = {"np": np, "kernel": _linked_by_name(type(op).kernel, node, f"pymc_demf_{key}")}
+    function = dispatch.compile_numba_function_src(source, title, scope)
+    return dispatch.numba_njit(function), key
+
+
+@dispatch.register_funcify_and_cache_key(PythonOp)
+def in_object_mode(op: PythonOp, node: Any, **kwargs: Any) -> tuple[Any, None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        return dispatch.generate_fallback_impl(op, node), None

@@ -1,0 +1,131 @@
+"""The sparse Cholesky route in a graph.
+
+The factor is a by-product that is never differentiated: each Op that uses it also takes the
+matrix's values, and sends its adjoint straight to them.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_demf.gmrf.field import Field
+from pymc_demf.gmrf.precision import expand
+from pymc_demf.linalg import supernodal
+from pymc_demf.linalg.lapack import kernel
+from pymc_demf.linalg.symbolic import Plan
+from pymc_demf.ops.base import NativeOp, disconnected
+from pymc_demf.theory.scales import Gammas
+
+_PARTS = len(Plan._fields)
+
+
+def pack(plan: Plan) -> np.ndarray:
+    """The plan as one array, so that it is one input of an Op: offsets first, then the parts."""
+    return np.concatenate([np.cumsum([_PARTS + 1, *map(len, plan)]), *plan]).astype(np.int64)
+
+
+@kernel
+def _unpack(packed: np.ndarray) -> Plan:
+    p = [packed[packed[i] : packed[i + 1]] for i in range(_PARTS)]
+    return Plan(p[0], p[1], p[2], p[3], p[4], p[5], p[6])
+
+
+@kernel
+def _factorise(plan: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    factor, log_det = supernodal.factorise(_unpack(plan), values)
+    return factor, np.array([0.0, 0.0] if np.isnan(log_det) else [log_det, 1.0])
+
+
+@kernel
+def _selected_inverse(plan: np.ndarray, values: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    return supernodal.selected_inverse(_unpack(plan), factor)
+
+
+@kernel
+def _colour(plan: np.ndarray, values: np.ndarray, factor: np.ndarray, z: np.ndarray) -> np.ndarray:
+    return supernodal.backward(_unpack(plan), factor, z.reshape((-1, 1))).ravel()
+
+
+@kernel
+def _colour_adjoint(
+    plan: np.ndarray, values: np.ndarray, factor: np.ndarray, u: np.ndarray, u_bar: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    z_bar = supernodal.forward(_unpack(plan), factor, u_bar.reshape((-1, 1))).ravel()
+    return supernodal.backward_adjoint(_unpack(plan), factor, u, z_bar), z_bar
+
+
+@kernel
+def _whiten(plan: np.ndarray, factor: np.ndarray, u: np.ndarray) -> np.ndarray:
+    return supernodal.whiten(_unpack(plan), factor, u.reshape((-1, 1))).ravel()
+
+
+class Factorise(NativeOp):
+    """(plan, values) → the factor, and the pair (log-determinant, 1), or (0, 0) on failure."""
+
+    kernel = _factorise
+
+    def output_types(self, inputs: list[Any]) -> list[Any]:
+        return [pt.dvector(), pt.tensor(dtype="float64", shape=(2,))]
+
+    def shapes(self, node: Any, shapes: Any) -> list[Any]:
+        plan = node.inputs[0]
+        return [(plan[plan[Plan._fields.index("panel_start") + 1] - 1],), (2,)]
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[False, False], [False, True]]
+
+    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [*disconnected(1), cotangents[1][0] * SelectedInverse()(*inputs, outputs[0])]
+
+
+class SelectedInverse(NativeOp):
+    kernel = _selected_inverse
+    like = (1,)
+
+
+class Colour(NativeOp):
+    """(plan, values, factor, z) → Pᵀ L⁻ᵀ z."""
+
+    kernel = _colour
+    like = (3,)
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[False], [True], [False], [True]]
+
+    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        values_bar, z_bar = ColourAdjoint()(*inputs[:3], outputs[0], cotangents[0])
+        return [*disconnected(1), values_bar, *disconnected(1), z_bar]
+
+
+class ColourAdjoint(NativeOp):
+    kernel = _colour_adjoint
+    like = (1, 3)
+
+
+class Whiten(NativeOp):
+    """(plan, factor, u) → Lᵀ P u. It only turns starting values into whitened ones."""
+
+    kernel = _whiten
+    like = (2,)
+
+
+class CholeskyRoute:
+    """Whitening and density at given scales, for values of shape (knots, vertices)."""
+
+    def __init__(self, field: Field, gammas: Gammas) -> None:
+        self._terms = terms = expand(field)
+        self._plan = pt.constant(pack(terms.plan))
+        self._values = terms.values(terms.coefficients(gammas))
+        self._factor, result = Factorise()(self._plan, self._values)
+        self.log_det, self.factorised = result[0], result[1] > 0
+
+    def colour(self, z: Any) -> Any:
+        return Colour()(self._plan, self._values, self._factor, z.ravel()).reshape(z.shape)
+
+    def whiten(self, u: Any) -> Any:
+        return Whiten()(self._plan, self._factor, u.ravel()).reshape(u.shape)
+
+    def quadratic(self, u: Any) -> Any:
+        terms, u = self._terms, u.ravel()
+        return (self._values * terms.multiplicity * u[terms.rows] * u[terms.columns]).sum()
