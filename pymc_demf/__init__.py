@@ -1,12 +1,34 @@
 """Diffusion-based space-time Matérn fields (DEMF) for PyMC."""
 
 from pymc_demf.gmrf.precision import precision
+from pymc_demf.inference.fit import fit, starting_values
+from pymc_demf.inference.loo import leave_one_out
+from pymc_demf.inference.marginal import marginalize
+from pymc_demf.inference.predict import predict
+from pymc_demf.inference.recover import recover
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.mesh import Mesh
+from pymc_demf.model.conditional import conditional
 from pymc_demf.model.distributions import DEMF, Matern
 from pymc_demf.model.priors import PCRange, PCSigma
 from pymc_demf.model.project import project
 
 __version__ = "0.1.0"
 
-__all__ = ["DEMF", "Domain", "Matern", "Mesh", "PCRange", "PCSigma", "precision", "project"]
+__all__ = [
+    "DEMF",
+    "Domain",
+    "Matern",
+    "Mesh",
+    "PCRange",
+    "PCSigma",
+    "conditional",
+    "fit",
+    "leave_one_out",
+    "marginalize",
+    "precision",
+    "predict",
+    "project",
+    "recover",
+    "starting_values",
+]

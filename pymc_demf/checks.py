@@ -31,7 +31,7 @@ def _show(value: Any) -> str:
 def finite_array(values: Any, name: str) -> np.ndarray:
     """Read any container of numbers by position, as finite float64."""
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         if hasattr(values, "iloc"):
             values = values.to_numpy(na_value=np.nan) if values.isna().any(axis=None) else values

@@ -43,7 +43,9 @@ def matern_covariance(mesh, sigma, range_space, order=2):
     kappa, mass = np.sqrt(8 * (order - 1)) / range_space, np.diag(mesh.mass)
     operator = np.linalg.solve(mass, kappa**2 * mass + mesh.stiffness.toarray())
     variance = 1 / (4 * np.pi * (order - 1) * kappa ** (2 * order - 2))
-    return sigma**2 / variance * np.linalg.inv(mass @ linalg.fractional_matrix_power(operator, order))
+    return (
+        sigma**2 / variance * np.linalg.inv(mass @ linalg.fractional_matrix_power(operator, order))
+    )
 
 
 def normal_logp(value, cov):

@@ -145,7 +145,9 @@ def test_a_batch_of_fields_shares_its_parameters(method):
     with pm.Model() as model:
         r = pm.LogNormal("r")
         u = demf.Matern("u", square(3), sigma=1, range_space=r, shape=(2, 9), method=method)
-        pm.Normal("y", demf.project(u[1], [[0.5, 0.2]]) + demf.project(u, [[1, 1]])[0], observed=[2])
+        pm.Normal(
+            "y", demf.project(u[1], [[0.5, 0.2]]) + demf.project(u, [[1, 1]])[0], observed=[2]
+        )
     function, x = flat_logp(model)
     x += np.sin(np.arange(19))
     assert_allclose(function(x)[1], finite_gradient(lambda x: function(x)[0], x), atol=1e-6)
@@ -182,7 +184,9 @@ def test_pickling_and_printing(method):
     op = model["u"].owner.op
     assert pickle.loads(pickle.dumps(op)) == op
     point = model.initial_point() | {"u_whitened__": VALUE}
-    logps = [m.compile_logp(mode="FAST_COMPILE") for m in (model, pickle.loads(cloudpickle.dumps(model)))]
+    logps = [
+        m.compile_logp(mode="FAST_COMPILE") for m in (model, pickle.loads(cloudpickle.dumps(model)))
+    ]
     assert logps[0](point) == logps[1](point)
     assert "DEMF" in pm.model_to_graphviz(model).source.upper()
     assert "u ~ DEMF(sigma, range_space, range_time)" in model.str_repr()

@@ -101,7 +101,9 @@ def test_foreign_conventions_are_accepted():
     foreign = Mesh(np.column_stack([mesh.vertices, np.zeros(16)]), mesh.triangles[:, ::-1] + 1.0)
     assert_allclose(foreign.mass, mesh.mass)
     assert_allclose(foreign.stiffness.toarray(), mesh.stiffness.toarray(), atol=1e-14)
-    assert_allclose(foreign.projector([[0.3, 0.4]]).toarray(), mesh.projector([[0.3, 0.4]]).toarray())
+    assert_allclose(
+        foreign.projector([[0.3, 0.4]]).toarray(), mesh.projector([[0.3, 0.4]]).toarray()
+    )
 
 
 @pytest.mark.parametrize(

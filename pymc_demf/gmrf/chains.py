@@ -10,6 +10,8 @@ import numpy as np
 
 from pymc_demf.linalg.lapack import kernel
 
+_STEP = 1e-30
+
 
 @kernel
 def _over(z: complex) -> complex:
@@ -19,17 +21,29 @@ def _over(z: complex) -> complex:
 
 
 @kernel
-def _coefficients(alpha_t: int, steps: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    out = np.zeros((3, len(steps) + 1, len(rates)), dtype=np.complex128)
-    if alpha_t == 1:
-        _first_order(steps, rates, out)
+def _keep(out: tuple[np.ndarray, np.ndarray], part: int, t: int, i: int, z: complex) -> None:
+    out[0][part, t, i], out[1][part, t, i] = z.real, z.imag * (1 / _STEP)
+
+
+@kernel
+def coefficients_and_slopes(
+    alpha_t: np.ndarray, steps: np.ndarray, rates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """a₁, a₂ and the variance of e, stacked, and their derivatives in the log of the rate."""
+    shape = (3, len(steps) + 1, len(rates))
+    out = np.zeros(shape), np.zeros(shape)
+    stepped = np.empty(len(rates), dtype=np.complex128)
+    for i in range(len(rates)):
+        stepped[i] = complex(rates[i], _STEP * rates[i])
+    if alpha_t[0] == 1:
+        _first_order(steps, stepped, out)
     else:
-        _second_order(steps.mean(), rates, out)
+        _second_order(steps.mean(), stepped, out)
     return out
 
 
 @kernel
-def _first_order(steps: np.ndarray, rates: np.ndarray, out: np.ndarray) -> None:
+def _first_order(steps: np.ndarray, rates: np.ndarray, out: tuple[np.ndarray, np.ndarray]) -> None:
     """The later knots' share of the quadratic form is `ahead` x²."""
     ahead = rates.copy()
     for t in range(len(steps), 0, -1):
@@ -38,14 +52,15 @@ def _first_order(steps: np.ndarray, rates: np.ndarray, out: np.ndarray) -> None:
             half_mass = rates[i] * rates[i] * (h / 2)
             total = ahead[i] + half_mass
             a = _over(1 + h * total)
-            out[0, t, i], out[2, t, i] = a, h * a
+            _keep(out, 0, t, i, a)
+            _keep(out, 2, t, i, h * a)
             ahead[i] = total * a + half_mass
     for i in range(len(rates)):
-        out[2, 0, i] = _over(ahead[i] + rates[i])
+        _keep(out, 2, 0, i, _over(ahead[i] + rates[i]))
 
 
 @kernel
-def _second_order(h: float, rates: np.ndarray, out: np.ndarray) -> None:
+def _second_order(h: float, rates: np.ndarray, out: tuple[np.ndarray, np.ndarray]) -> None:
     """The later knots' share is (a x² + 2b x d + c d²) / h³, with d = x_t − x_{t−1}."""
     for i in range(len(rates)):
         k = rates[i] * h
@@ -53,34 +68,18 @@ def _second_order(h: float, rates: np.ndarray, out: np.ndarray) -> None:
         k3, k4 = k2 * k, k2 * k2
         end_a, end_b, end_c = 2 * k3, 0.5 * k4 - k3 + k2, -0.5 * k4 + 1.25 * k3 - 2 * k2 + 2 * k
         a, b, c = end_a, end_b, end_c + 2 * k2
-        for t in range(out.shape[1] - 1, 1, -1):
+        for t in range(out[0].shape[1] - 1, 1, -1):
             b, c = a + b, a + 2 * b + c
             p = _over(1 + c)
-            out[0, t, i], out[1, t, i], out[2, t, i] = 1 + (1 - b) * p, -p, h**3 * p
+            _keep(out, 0, t, i, 1 + (1 - b) * p)
+            _keep(out, 1, t, i, -p)
+            _keep(out, 2, t, i, h**3 * p)
             a, b, c = a - b * b * p + k4, b * p, c * p + 2 * k2
         a, b, c = a + end_a, a + b - end_b, a + 2 * b + c + end_c
         p = _over(c)
-        out[0, 1, i], out[2, 1, i] = 1 - b * p, h**3 * p
-        out[2, 0, i] = h**3 * _over(a - b * b * p)
-
-
-@kernel
-def coefficients_and_slopes(
-    alpha_t: np.ndarray, steps: np.ndarray, rates: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """a₁, a₂ and the variance of e, stacked, and their derivatives in each mode's own rate."""
-    stepped = np.empty(len(rates), dtype=np.complex128)
-    for i in range(len(rates)):
-        stepped[i] = complex(rates[i], 1e-30 * rates[i])
-    both = _coefficients(alpha_t[0], steps, stepped)
-    values, slopes = np.empty(both.shape), np.empty(both.shape)
-    per_step = 1e30 / rates
-    for part in range(3):
-        for t in range(both.shape[1]):
-            for i in range(len(rates)):
-                values[part, t, i] = both[part, t, i].real
-                slopes[part, t, i] = both[part, t, i].imag * per_step[i]
-    return values, slopes
+        _keep(out, 0, 1, i, 1 - b * p)
+        _keep(out, 2, 1, i, h**3 * p)
+        _keep(out, 2, 0, i, h**3 * _over(a - b * b * p))
 
 
 @kernel

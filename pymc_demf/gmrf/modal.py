@@ -42,13 +42,13 @@ def cycle_variances(field: Field, rates: Any) -> Any:
 
 
 def _unit_recursion(field: Field, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The recursion before the factor from `spectrum`, and its derivative in each mode's rate."""
+    """The recursion before the factor from `spectrum`, and its derivative in the log rate."""
     alpha_t = field.order.alpha_t
     if field.on_interval:
         return chains.coefficients_and_slopes(np.array([alpha_t]), field.steps, rates)
     stack, slope = np.zeros((2, 3, field.n_knots, len(rates)))
     stack[2] = cycle_variances(field, rates)
-    slope[2] = -2 * alpha_t * rates * stack[2] / (rates**2 + cycle(field)[0][:, None])
+    slope[2] = -2 * alpha_t * rates**2 * stack[2] / (rates**2 + cycle(field)[0][:, None])
     return stack, slope
 
 
@@ -65,6 +65,7 @@ def recursion_adjoint(field: Field, parameters: np.ndarray, stack_bar: np.ndarra
     rates, factor = spectrum(field, field.gammas(*parameters))
     stack, slope = _unit_recursion(field, rates)
     slope[2] *= factor
+    slope /= rates
     spectrum_bar = [(stack_bar * slope).sum(axis=(0, 1)), (stack_bar[2] * stack[2]).sum(axis=0)]
     return (slopes(partial(spectrum, field), field, parameters) * spectrum_bar).sum(axis=(1, 2))
 

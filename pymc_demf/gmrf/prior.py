@@ -67,7 +67,9 @@ def colouring(field: Field, method: str, *parameters: float) -> Callable[[np.nda
 @lru_cache(maxsize=1)
 def _factorise(field: Field, *parameters: float) -> tuple[np.ndarray, float]:
     terms = expand(field)
-    return supernodal.factorise(terms.plan, terms.values(terms.coefficients(field.gammas(*parameters))))
+    return supernodal.factorise(
+        terms.plan, terms.values(terms.coefficients(field.gammas(*parameters)))
+    )
 
 
 @lru_cache(maxsize=16)

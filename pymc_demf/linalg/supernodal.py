@@ -38,7 +38,9 @@ def _run_end(plan: Plan, rows: np.ndarray, start: int) -> int:
 
 
 @kernel
-def _exchange(plan: Plan, storage: np.ndarray, rows: np.ndarray, block: np.ndarray, add: int) -> None:
+def _exchange(
+    plan: Plan, storage: np.ndarray, rows: np.ndarray, block: np.ndarray, add: int
+) -> None:
     """Add `block` to the entries (rows, rows[:width]) of `storage`, or read them into it."""
     node = plan.owner[rows[0]]
     target, target_rows = _panel(plan, storage, node)
@@ -170,7 +172,9 @@ def selected_inverse(plan: Plan, factor: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def backward_adjoint(plan: Plan, factor: np.ndarray, u: np.ndarray, z_bar: np.ndarray) -> np.ndarray:
+def backward_adjoint(
+    plan: Plan, factor: np.ndarray, u: np.ndarray, z_bar: np.ndarray
+) -> np.ndarray:
     """The adjoint of A's values in u = `backward`(z), for one vector, given z̄ = `forward`(ū)."""
     seed = np.zeros(len(factor))
     for node in range(len(plan.first) - 1):

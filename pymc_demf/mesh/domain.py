@@ -132,7 +132,7 @@ class Domain:
         return self._times.dtype.kind == "M"
 
     @property
-    def _tick(self) -> np.timedelta64:
+    def _tick(self) -> Any:
         return np.ones((), dtype=f"timedelta64[{self._time_unit}]")[()]
 
     @property
@@ -200,19 +200,22 @@ class Domain:
         return f"<Domain of {len(self._times)} knots from {first} to {last}{cycle} on {self._mesh}>"
 
 
+def check_row_counts(n_points: int, n_times: int) -> int:
+    """The number of rows, where a single time serves every point and a single point every time."""
+    if n_points != n_times and 1 not in (n_points, n_times):
+        raise ValueError(
+            f"`points` has {n_points} rows and `times` has {n_times}. Give one time per point, or "
+            "a single time for all. For every point at every time, use "
+            "np.tile(points, (len(times), 1)) and np.repeat(times, len(points))."
+        )
+    return n_times if n_points == 1 else n_points
+
+
 def combine(
     vertices: np.ndarray, weights: np.ndarray, knots: np.ndarray, shares: np.ndarray, stride: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of the Kronecker product of a temporal and a spatial projector.
-
-    A single time serves every point, and a single point every time.
-    """
-    if len(vertices) != len(knots) and 1 not in (len(vertices), len(knots)):
-        raise ValueError(
-            f"`points` has {len(vertices)} rows and `times` has {len(knots)}. Give one time per "
-            "point, or a single time for all. For every point at every time, use "
-            "np.tile(points, (len(times), 1)) and np.repeat(times, len(points))."
-        )
+    """Rows of the Kronecker product of a temporal and a spatial projector."""
+    check_row_counts(len(vertices), len(knots))
     if not shares[:, 1].any():
         knots, shares = knots[:, :1], shares[:, :1]
     index = knots[:, :, None] * stride + vertices[:, None, :]

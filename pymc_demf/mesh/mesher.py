@@ -221,7 +221,7 @@ def _split(
     """Halve some edges; a halved wall stays a wall."""
     edges = np.unique(edges, axis=0)
     middle = {(a, b): len(vertices) + k for k, (a, b) in enumerate(edges)}
-    pieces = []
+    pieces: list[tuple[int, int]] = []
     for a, b in np.sort(walls, axis=1):
         pieces += [(a, middle[a, b]), (middle[a, b], b)] if (a, b) in middle else [(a, b)]
     return np.vstack([vertices, vertices[edges].mean(axis=1)]), np.array(pieces)

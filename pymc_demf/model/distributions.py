@@ -16,7 +16,9 @@ from pymc_demf.model.variable import FieldRV
 from pymc_demf.ops.compat import draw_from
 
 
-def _field_rv(*parameters: Any, field: Field, method: str, size: Any = None, rng: Any = None) -> Any:
+def _field_rv(
+    *parameters: Any, field: Field, method: str, size: Any = None, rng: Any = None
+) -> Any:
     return draw_from(FieldRV(field=field, method=method), *parameters, size=size, rng=rng)[2]
 
 
@@ -24,19 +26,20 @@ class _FieldDistribution(Continuous):
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
         if kwargs.get("observed") is not None:
             _require_complete(name, kwargs["observed"])
-        if kwargs.get("dims") is None and not {"shape", "size"} & kwargs.keys():
-            if isinstance(name, str) and (model := pm.Model.get_context(error_if_none=False)):
-                kwargs["dims"] = _default_dims(model, name, args, kwargs, cls.dist)
+        unshaped = kwargs.get("dims") is None and not {"shape", "size"} & kwargs.keys()
+        model = pm.Model.get_context(error_if_none=False)
+        if unshaped and isinstance(name, str) and model is not None:
+            kwargs["dims"] = _default_dims(model, name, args, kwargs, cls.dist)
         rv = super().__new__(cls, name, *args, **kwargs)
         _check_dims(rv)
         return rv
 
     @classmethod
     def _dist(cls, field: Field, method: str, parameters: list[Any], **kwargs: Any) -> Any:
-        shape = kwargs.get("shape")
-        if isinstance(shape, tuple) and all(isinstance(n, int) for n in shape):
-            if shape[-len(field.shape) :] != field.shape:
-                raise ValueError(f"`shape` must end in the field's {field.shape}, not {shape}.")
+        shape: Any = kwargs.get("shape")
+        plain = isinstance(shape, tuple) and all(isinstance(n, int) for n in shape)
+        if plain and shape[-len(field.shape) :] != field.shape:
+            raise ValueError(f"`shape` must end in the field's {field.shape}, not {shape}.")
         tensors = [_parameter(field, *pair) for pair in zip(PARAMETERS, parameters, strict=True)]
         return super().dist(tensors, field=field, method=choose_method(field, method), **kwargs)
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
@@ -38,7 +39,7 @@ def project(u: Any, points: Any, times: Any = None) -> Any:
     if isinstance(points, Variable) or isinstance(times, Variable):
         op, rows = Locate(field), symbolic_rows(field, points, times)
         if all(isinstance(x, Constant | SharedVariable) for x in graph_inputs(rows)):
-            op.compute(*(row.eval(mode="FAST_COMPILE") for row in rows))
+            op.compute(*current_rows(rows))
         index, weight = op(*rows)
     else:
         index, weight = field.locate(points, field.elapsed(times))
@@ -63,6 +64,11 @@ def symbolic_rows(field: Field, points: Any, times: Any) -> list[Any]:
     return rows
 
 
+def current_rows(rows: list[Any]) -> list[Any]:
+    """The values that `symbolic_rows` have now."""
+    return pytensor.function([], rows, mode="FAST_COMPILE")()
+
+
 def is_field(variable: Any) -> bool:
     """Whether this is a `DEMF` or `Matern` variable."""
     return getattr(variable, "owner", None) is not None and isinstance(variable.owner.op, FieldRV)
@@ -80,7 +86,9 @@ def _field_behind(u: Any) -> Field:
             "values, use domain.projector(points, times) @ values.ravel()."
         )
     field = fields[0]
-    if any(other.mesh != field.mesh or other.domain not in (None, field.domain) for other in fields):
+    if any(
+        other.mesh != field.mesh or other.domain not in (None, field.domain) for other in fields
+    ):
         raise ValueError("`u` mixes fields on different domains. Project each, then combine them.")
     check_shape(field, u, "`u`")
     return field

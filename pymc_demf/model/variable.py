@@ -78,7 +78,9 @@ def _draw_under_numba(op: FieldRV, node: Any) -> tuple[Any, None]:
 
 def computable(field: Field, parameters: Any) -> tuple[Any, list[Any]]:
     """Whether the parameters lie within the field's limits, and stand-ins that always do."""
-    inside = [(x >= low) & (x <= high) for x, (low, high) in zip(parameters, field.limits)]
+    inside = [
+        (x >= low) & (x <= high) for x, (low, high) in zip(parameters, field.limits, strict=True)
+    ]
     middle = np.sqrt(field.limits.prod(axis=1))
     safe = list(map(pt.switch, inside, parameters, middle))
     return inside[0] & inside[1] & inside[2], safe
@@ -100,7 +102,8 @@ def _per_field(op: FieldRV, function: Callable[..., Any], value: Any, parameters
 
 def check_shape(field: Field, value: Any, what: str) -> None:
     given = value.type.shape[-len(field.shape) :]
-    if len(given) < len(field.shape) or any(a not in (None, b) for a, b in zip(given, field.shape)):
+    pairs = zip(given, field.shape, strict=False)
+    if len(given) < len(field.shape) or any(a not in (None, b) for a, b in pairs):
         axes = "(vertices,)" if field.domain is None else "(knots, vertices)"
         raise ValueError(
             f"{what} has shape {value.type.shape}, and must end in {axes} = {field.shape}. "

@@ -41,7 +41,7 @@ class NativeOp(PortableOp):
         return Apply(self, tensors, self.output_types(tensors))
 
     def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
-        results = type(self).kernel(*(np.require(value, requirements="CW") for value in inputs))
+        results = type(self).kernel(*(np.require(x, requirements=["C", "W"]) for x in inputs))
         _store(results, output_storage)
 
 

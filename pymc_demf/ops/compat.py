@@ -7,10 +7,19 @@ import numpy as np
 import pytensor
 import xarray as xr
 from pytensor.graph.op import Op
+from pytensor.tensor import subtensor
 from pytensor.tensor.exceptions import ShapeError
+from pytensor.tensor.reshape import JoinDims, SplitDims
 
 _PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
 _ARVIZ_1 = int(arviz.__version__.split(".")[0]) >= 1
+
+# Ops that only move elements, and that not every version has.
+RESHAPING_OPS = (
+    JoinDims,
+    SplitDims,
+    *filter(None, [getattr(subtensor, "AdvancedSubtensor1", None)]),
+)
 
 
 class PortableOp(Op):

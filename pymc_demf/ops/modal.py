@@ -33,7 +33,7 @@ class ChainCoefficients(NativeOp):
     def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         if isinstance(cotangents[1].type, pt.TensorType):
             raise NotImplementedError("A field has first derivatives in its ranges, not second.")
-        return [*disconnected(2), (cotangents[0] * outputs[1]).sum(axis=(0, 1))]
+        return [*disconnected(2), (cotangents[0] * outputs[1]).sum(axis=(0, 1)) / inputs[2]]
 
 
 class Recur(NativeOp):

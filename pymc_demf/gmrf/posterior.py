@@ -1,0 +1,187 @@
+"""All the fields of a model, and the coefficients that border them, given weighted rows."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from pymc_demf.checks import memory_limit, require_memory
+from pymc_demf.gmrf.assembled import Sparse, Sweep
+from pymc_demf.gmrf.filter import Filter
+from pymc_demf.gmrf.solver import Conditioned, Design, NotPositiveDefinite, Solver
+
+SOLVERS: tuple[Any, ...] = (Filter, Sweep, Sparse)
+
+
+class Unsolvable(ValueError):
+    """No solver takes this design. The argument is the number of a field in it."""
+
+
+class Prior(NamedTuple):
+    """η = offset + A u + X b, for zero-mean fields u and independent zero-mean coefficients b."""
+
+    offset: np.ndarray
+    parameters: np.ndarray  # of each field
+    entries: np.ndarray  # of A
+    covariates: np.ndarray  # X
+    precisions: np.ndarray  # of b
+
+
+class Group:
+    """Fields that share rows, with the solvers that can take them, cheapest first."""
+
+    def __init__(self, whole: Design, members: np.ndarray) -> None:
+        self.members = members
+        field = whole.places[0]
+        self.entries = np.flatnonzero(np.isin(field, members))
+        self.rows, rows = np.unique(whole.rows[self.entries], return_inverse=True)
+        self.columns = np.concatenate([np.arange(*whole.starts[i : i + 2]) for i in members])
+        columns = np.searchsorted(self.columns, whole.columns[self.entries])
+        self.design = Design(tuple(whole.fields[i] for i in members), len(self.rows), rows, columns)
+        costs = {kind: cost for kind in SOLVERS if (cost := kind.cost(self.design))}
+        if not costs:
+            raise Unsolvable(next(i for i in members if not whole.fields[i].is_sparse))
+        require_memory(
+            min(cost.memory for cost in costs.values()),
+            f"Integrating out {len(self.columns):,} field values",
+            "Use a coarser mesh or fewer knots.",
+        )
+        fitting = [kind for kind in costs if costs[kind].memory <= memory_limit()]
+        self._kinds = sorted(fitting, key=lambda kind: costs[kind].flops)
+        self.cost = costs[self._kinds[0]]
+        self._solvers: dict[Any, Solver] = {}
+
+    def solver(self, negative_weights: bool) -> Solver:
+        for kind in self._kinds:
+            if not (negative_weights and kind is Filter):
+                if kind not in self._solvers:
+                    self._solvers[kind] = kind(self.design)
+                return self._solvers[kind]
+        raise NotPositiveDefinite("a likelihood that is not log-concave needs whole powers of K")
+
+
+def split_groups(design: Design) -> list[Group]:
+    """Fields that share no row are independent given the coefficients, and are solved apart."""
+    shape = (design.n_rows, len(design.fields))
+    touches = sparse.csr_array((np.ones(len(design.rows)), (design.rows, design.places[0])), shape)
+    count, label = connected_components(touches.T @ touches)
+    return [Group(design, np.flatnonzero(label == i)) for i in range(count)]
+
+
+class Solution(NamedTuple):
+    """Values of everything latent, with right-hand sides last."""
+
+    fields: list[np.ndarray]  # for each group, in its solver's basis
+    coefficients: np.ndarray
+    rows: np.ndarray  # A u + X b
+
+
+class Posterior:
+    """The Gaussian with precision diag(Q, τ) + [A X]ᵀ W [A X].
+
+    The coefficients are eliminated last. With Z = H⁻¹AᵀWX and X̃ = X − AZ, their precision is
+    S = τ + XᵀW X̃, and given them the fields move by −Z b.
+    """
+
+    def __init__(self, groups: list[Group], prior: Prior, w: np.ndarray) -> None:
+        self.groups, self.prior, self.w = groups, prior, w
+        self._solvers = [group.solver(bool((w[group.rows] < 0).any())) for group in groups]
+        self._parts: list[Conditioned] = [
+            solver.condition(prior.parameters[g.members], prior.entries[g.entries], w[g.rows])
+            for g, solver in zip(groups, self._solvers, strict=True)
+        ]
+        self._pairs = list(zip(groups, self._parts, strict=True))
+        weighted = w[:, None] * prior.covariates
+        self._z, explained = self._solve_fields(weighted)
+        self._residual = prior.covariates - explained
+        try:
+            factor = linalg.cholesky(np.diag(prior.precisions) + weighted.T @ self._residual)
+        except (linalg.LinAlgError, ValueError):
+            raise NotPositiveDefinite from None
+        self._root = linalg.solve_triangular(factor, np.eye(len(factor)))
+        self._covariance = self._root @ self._root.T
+        self.log_det = sum(part.log_det for part in self._parts)
+        self.log_det += np.log(np.diag(factor) ** 2 / prior.precisions).sum()
+
+    def _solve_fields(self, r: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        fields = [part.solve(r[group.rows]) for group, part in self._pairs]
+        return fields, self._project(fields, r.shape[1])
+
+    def _project(self, fields: list[np.ndarray], count: int) -> np.ndarray:
+        rows = np.zeros((len(self.w), count))
+        for (group, part), x in zip(self._pairs, fields, strict=True):
+            rows[group.rows] = part.project(x)
+        return rows
+
+    def _with(self, fields: list[np.ndarray], rows: np.ndarray, b: np.ndarray) -> Solution:
+        if len(b):
+            fields = [x - _mix(z, b) for x, z in zip(fields, self._z, strict=True)]
+            rows = rows + self._residual @ b
+        return Solution(fields, b, rows)
+
+    def solve(self, r: np.ndarray) -> Solution:
+        """The precision's inverse times [A X]ᵀ r, for r of shape (rows, k)."""
+        return self._with(*self._solve_fields(r), self._covariance @ (self._residual.T @ r))
+
+    @property
+    def noise_size(self) -> int:
+        return sum(solver.noise_size for solver in self._solvers) + len(self._root)
+
+    def colour(self, z: np.ndarray) -> Solution:
+        """Zero-mean draws, from white noise of shape (`noise_size`, k)."""
+        *shares, rest = np.split(z, np.cumsum([solver.noise_size for solver in self._solvers]))
+        fields = [part.colour(share) for part, share in zip(self._parts, shares, strict=True)]
+        return self._with(fields, self._project(fields, z.shape[1]), self._root @ rest)
+
+    def values(self, fields: list[np.ndarray]) -> np.ndarray:
+        """The fields at their knots and vertices, in the order of the design's columns."""
+        out = np.empty((sum(len(group.columns) for group in self.groups), fields[0].shape[-1]))
+        for (group, part), x in zip(self._pairs, fields, strict=True):
+            out[group.columns] = part.values(x)
+        return out
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """The variance of each row."""
+        variances = np.square(self._residual @ self._root).sum(axis=1)
+        for group, part in self._pairs:
+            variances[group.rows] += part.variances()
+        return np.maximum(variances, 0)
+
+    def adjoint(
+        self, both: Solution, offset_bar: np.ndarray, slope: np.ndarray, with_entries: bool
+    ) -> Prior:
+        """The derivative of the Laplace approximation in each part of the prior.
+
+        `both` holds the mode x̂ and the vector w through which the mode's own change acts. The
+        prior's precision enters as −log_det / 2 − x̂ᵀQ(x̂ / 2 + w). An entry (i, j) of [A X] enters
+        as offset_barᵢ x̂ⱼ + ℓ′ᵢ wⱼ − Wᵢ Cov(ηᵢ, xⱼ), where ℓ′ is `slope`.
+        """
+        parameters, entries = (
+            np.empty_like(self.prior.parameters),
+            np.zeros_like(self.prior.entries),
+        )
+        by_row, spread = np.column_stack([offset_bar, slope]), self._residual @ self._covariance
+        mixing = linalg.block_diag([[0.5], [1.0]], self._covariance / 2)
+        for (group, part), x, z in zip(self._pairs, both.fields, self._z, strict=True):
+            joined = np.concatenate([x, z], axis=-1)
+            if with_entries:
+                rows = group.rows[group.design.rows]
+                at = part.values(joined)[group.design.columns]
+                covariances = part.covariances() - (spread[rows] * at[:, 2:]).sum(axis=1)
+                direct = (by_row[rows] * at[:, :2]).sum(axis=1)
+                entries[group.entries] = direct - self.w[rows] * covariances
+            left = np.ascontiguousarray(np.delete(joined, 1, axis=-1))
+            parameters[group.members] = part.gradient(left, _mix(joined, mixing))
+        mode, shift = both.coefficients.T
+        covariates = by_row @ both.coefficients.T - self.w[:, None] * spread
+        unexplained = 1 / self.prior.precisions - np.diag(self._covariance)
+        precisions = unexplained / 2 - mode * (mode / 2 + shift)
+        return Prior(offset_bar, parameters, entries, covariates, precisions)
+
+
+def _mix(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """x @ matrix as one product, however many leading axes x has."""
+    return (x.reshape(-1, len(matrix)) @ matrix).reshape(*x.shape[:-1], -1)

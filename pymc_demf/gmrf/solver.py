@@ -1,0 +1,104 @@
+"""What every way of conditioning fields on data offers.
+
+Fields u with precision Q are seen through rows A u, with weights W. Everything is stated for the
+posterior precision H = Q + AᵀWA.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from pymc_demf.gmrf.field import Field
+
+
+class NotPositiveDefinite(ArithmeticError):
+    """A factorisation broke down."""
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The pattern of A. Columns count through the fields, one after another, each flattened."""
+
+    fields: tuple[Field, ...]
+    n_rows: int
+    rows: np.ndarray
+    columns: np.ndarray
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Each field's first column, and the total."""
+        return np.cumsum([0, *(field.size for field in self.fields)])
+
+    @cached_property
+    def places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The field, knot and vertex of each entry."""
+        field = np.searchsorted(self.starts, self.columns, side="right") - 1
+        n_vertices = np.array([each.mesh.n_vertices for each in self.fields])
+        return field, *np.divmod(self.columns - self.starts[field], n_vertices[field])
+
+    @cached_property
+    def knot_spans(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first and last knot that each row touches, in fields that have time."""
+        field, knot, _ = self.places
+        timed = np.array([each.domain is not None for each in self.fields])[field]
+        last = np.zeros(self.n_rows, dtype=np.int64)
+        np.maximum.at(last, self.rows[timed], knot[timed])
+        first = last.copy()
+        np.minimum.at(first, self.rows[timed], knot[timed])
+        return first, last
+
+    @property
+    def is_sequential(self) -> bool:
+        """Whether time is one interval's knots, and no row reaches beyond neighbouring ones."""
+        counts = {field.n_knots for field in self.fields if field.domain is not None}
+        first, last = self.knot_spans
+        cyclic = any(field.cyclic for field in self.fields)
+        return len(counts) <= 1 and not cyclic and bool((last - first <= 1).all())
+
+
+class Conditioned(Protocol):
+    """H, factorised. A solution x is in the solver's own basis, with right-hand sides last."""
+
+    log_det: float
+    """log|H| − log|Q|."""
+
+    def solve(self, r: np.ndarray) -> np.ndarray:
+        """x = H⁻¹ Aᵀ r."""
+
+    def project(self, x: np.ndarray) -> np.ndarray:
+        """A x."""
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """x at the vertices and knots, in the order of the design's columns."""
+
+    def colour(self, z: np.ndarray) -> np.ndarray:
+        """A solution with covariance H⁻¹, from `Solver.noise_size` rows of white noise."""
+
+    def variances(self) -> np.ndarray:
+        """The diagonal of A H⁻¹ Aᵀ."""
+
+    def covariances(self) -> np.ndarray:
+        """The entries of A H⁻¹ where A has entries."""
+
+    def gradient(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The derivative of −log_det / 2 − tr(leftᵀ Q right) in each field's parameters."""
+
+
+class Solver(Protocol):
+    """One design, analysed."""
+
+    noise_size: int
+
+    def condition(self, parameters: np.ndarray, entries: np.ndarray, w: np.ndarray) -> Conditioned:
+        """Factorise at these parameters (fields × 3), entries of A, and weights W."""
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Rough flops of a value and gradient, bytes held, and the side of the dense blocks."""
+
+    flops: float
+    memory: float
+    block: int

@@ -1,0 +1,1 @@
+"""Integrating the fields out, fitting, and predicting."""

@@ -1,0 +1,115 @@
+"""A model's graph, cut at its random variables, with its data as they stand now."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.pytensorf import constant_fold
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor.sharedvar import TensorSharedVariable
+
+
+def frozen_data(outputs: Iterable[Any]) -> dict[Any, Any]:
+    """A constant for each `pm.Data` and dimension length behind `outputs`."""
+    return {
+        x: pt.TensorConstant(x.type, x.get_value(), name=x.name)
+        for x in graph_inputs(outputs)
+        if isinstance(x, TensorSharedVariable)
+    }
+
+
+def freeze(outputs: list[Any]) -> list[Any]:
+    return clone_replace(outputs, frozen_data(outputs))
+
+
+def inputs_behind(outputs: Iterable[Any], among: Iterable[Any]) -> list[Any]:
+    """Those of `among`, in their order, that `outputs` are computed from."""
+    behind = set(ancestors(outputs))
+    return [x for x in among if x in behind]
+
+
+class FlatModel:
+    """Each variable of a model as an expression of plain inputs that stand for the free ones.
+
+    Attributes
+    ----------
+    inputs : name → the input that stands for a free variable
+    nodes : name → a random variable with those inputs, and the data, in place of its parents;
+        or the expression of a Potential or Deterministic
+    observed : name → the data of an observed variable
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        rvs, expressions = model.basic_RVs, model.potentials + model.deterministics
+        self.inputs = {rv.name: rv.type(rv.name) for rv in model.free_RVs}
+        data = freeze([model.rvs_to_values[rv] for rv in model.observed_RVs])
+        self.observed = {rv.name: x for rv, x in zip(model.observed_RVs, data, strict=True)}
+        stand_ins = self.inputs | self.observed
+        swaps = frozen_data(rvs + expressions) | {rv: stand_ins[rv.name] for rv in rvs}
+        parents = [parent for rv in rvs for parent in rv.owner.inputs]
+        cut = iter(clone_replace(parents + expressions, swaps))
+        self.nodes = {}
+        for rv in rvs:
+            node = rv.owner.clone_with_new_inputs([next(cut) for _ in rv.owner.inputs])
+            self.nodes[rv.name] = node.outputs[rv.index]
+        self.nodes |= {x.name: next(cut) for x in expressions}
+        shapes = constant_fold(
+            freeze([rv.shape for rv in model.free_RVs]), raise_not_constant=False
+        )
+        self.shapes = {
+            name: tuple(map(int, shape if isinstance(shape, np.ndarray) else shape.eval()))
+            for name, shape in zip(self.inputs, shapes, strict=True)
+        }
+        self._values = {x: np.ones(self.shapes[name], x.dtype) for name, x in self.inputs.items()}
+
+    def parents(self, name: str) -> set[str]:
+        """The free variables that this one is defined from directly."""
+        return {x.name for x in inputs_behind([self.nodes[name]], self.inputs.values())}
+
+    def lineage(self, names: Iterable[str]) -> set[str]:
+        """The free variables that these are defined from, at any remove."""
+        found: set[str] = set()
+        waiting = list(names)
+        while waiting:
+            waiting += (new := self.parents(waiting.pop()) - found)
+            found |= new
+        return found
+
+    def logp(self, name: str, node: Any) -> Any:
+        """The pointwise log-density of an observed variable or Potential, from its node."""
+        if name not in self.observed:
+            return node
+        data = self.observed[name]
+        if not isinstance(node.owner.op, PartialObservedRV):
+            return pm.logp(node, data)
+        whole = node.owner.inputs[0]
+        seen = ~self.example(self.nodes[name].owner.inputs[1])
+        if node.owner.op.ndim_supp:
+            raise ValueError(f"{name!r} is multivariate, and is missing parts of its rows.")
+        filled = np.full(seen.shape, self.example(data).flat[0])
+        filled[seen] = self.example(data)
+        return pm.logp(whole, filled)[seen]
+
+    def example(self, variable: Any) -> np.ndarray:
+        """A value of any variable, with every free one at 1: exact for data, and for shapes."""
+        waiting = [variable]
+        while waiting:
+            x = waiting[-1]
+            if x in self._values:
+                waiting.pop()
+            elif x.owner is None:
+                self._values[x] = x.data if isinstance(x, Constant) else x.get_value()
+            elif unknown := [y for y in x.owner.inputs if y not in self._values]:
+                waiting += unknown
+            else:
+                cells: list[list[Any]] = [[None] for _ in x.owner.outputs]
+                with np.errstate(all="ignore"):
+                    x.owner.op.perform(x.owner, [self._values[y] for y in x.owner.inputs], cells)
+                self._values |= {y: cell[0] for y, cell in zip(x.owner.outputs, cells, strict=True)}
+        return self._values[variable]

@@ -1,0 +1,102 @@
+"""The integral of a model over its fields, as a function of its parameters."""
+
+import threading
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pymc_demf.gmrf.field import PARAMETERS
+from pymc_demf.gmrf.laplace import LaplaceError, Mode, find_mode
+from pymc_demf.gmrf.posterior import Unsolvable, split_groups
+from pymc_demf.inference.integrand import Integrand, Values
+from pymc_demf.inference.roles import Roles, refusal
+from pymc_demf.inference.submodel import parameter_model, starting_point
+from pymc_demf.linalg.threads import blas_threads_for
+
+
+class Integral:
+    """The marginal likelihood and the latent posterior, given the values of `names`.
+
+    Each thread keeps its latest mode, to answer again without work and to start the next search.
+    With `with_coefficients`, Normal variables that enter linearly are integrated out too.
+    """
+
+    def __init__(self, model: Any, with_coefficients: bool) -> None:
+        self.roles = roles = Roles(model, with_coefficients)
+        self.names = roles.parameters
+        self.integrand = self._integrand()
+        self._local = threading.local()
+        design = self.integrand.design
+        if not len(design.rows):
+            raise refusal(roles.fields[0], "has no weight in any observed row")
+        try:
+            self.groups = split_groups(design)
+        except Unsolvable as error:
+            raise refusal(
+                self._field_name(error.args[0]),
+                "has fractional powers of K, which need one interval of knots for all fields",
+            ) from None
+        self._limits = np.array([field.limits for field in design.fields])
+        self.flops = sum(group.cost.flops for group in self.groups)
+
+    def _integrand(self) -> Integrand:
+        roles = self.roles
+        reduced = parameter_model(roles, self.names)
+        self.start = starting_point(reduced, self.names)
+        integrand = Integrand(roles)
+        if integrand.interacting(self.start):
+            roles.analysis.retreat()
+            integrand = Integrand(roles)
+            if name := integrand.interacting(self.start):
+                raise refusal(
+                    name,
+                    "has rows that depend on more than one linear predictor of the fields",
+                    "Each row may combine fields linearly, but only once. ",
+                )
+        return integrand
+
+    def _field_name(self, number: int) -> str:
+        column = self.integrand.design.starts[number]
+        return [name for name in self.roles.fields if self.integrand.starts[name] <= column][-1]
+
+    def threads(self) -> Any:
+        """A context for all work on a mode."""
+        return blas_threads_for(max(group.cost.block for group in self.groups))
+
+    def mode(self, values: Values, start: np.ndarray | None = None) -> Mode:
+        """Raises `LaplaceError` where there is none. `start` is a guess of the predictors."""
+        local, key = self._local, b"".join(value.tobytes() for value in values)
+        if getattr(local, "key", None) != key:
+            local.key = local.mode = None
+            prior = self.integrand.prior(values)
+            self._check(prior)
+            start = getattr(local, "eta", None) if start is None else start
+            with self.threads():
+                mode = find_mode(self.groups, prior, partial(self.integrand.rows, values), start)
+            local.key, local.mode, local.eta = key, mode, mode.eta if mode.unique else None
+        return local.mode
+
+    def _check(self, prior: Any) -> None:
+        low, high = self._limits[..., 0], self._limits[..., 1]
+        for field, which in np.argwhere(~((prior.parameters >= low) & (prior.parameters <= high))):
+            raise LaplaceError(
+                f"{PARAMETERS[which]} of {self._field_name(field)!r} is "
+                f"{prior.parameters[field, which]:g}, beyond what can be computed"
+            )
+        if not all(np.isfinite(part).all() for part in prior) or (prior.precisions <= 0).any():
+            raise LaplaceError("the linear predictor or a coefficient's prior is not finite")
+
+    def gradient(self, values: Values) -> Values:
+        mode = self.mode(values)
+        with self.threads(), np.errstate(all="ignore"):
+            found = self.integrand.gradient(values, mode)
+        if not all(np.isfinite(part).all() for part in found):
+            raise LaplaceError("the gradient is not finite")
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_local": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _local=threading.local())

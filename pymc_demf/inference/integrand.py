@@ -1,0 +1,228 @@
+"""A model as compiled functions: its latent Gaussian prior, and its likelihood row by row."""
+
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_graph
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+
+from pymc_demf.gmrf.field import Field
+from pymc_demf.gmrf.laplace import Mode, Rows
+from pymc_demf.gmrf.posterior import Prior
+from pymc_demf.gmrf.solver import Design
+from pymc_demf.inference.graphs import inputs_behind
+from pymc_demf.inference.roles import Roles
+
+Values = list[np.ndarray]
+
+
+class Compiled:
+    """A graph that compiles on first use, serves one thread at a time, and pickles.
+
+    With `light`, it runs on NumPy: a small graph is then ready at once, and fast enough.
+    """
+
+    def __init__(self, inputs: list[Any], outputs: Callable[[], list[Any]], light: bool) -> None:
+        self._inputs, self._outputs, self._light = inputs, outputs, light
+        self._function: Any = None
+        self._lock = threading.Lock()
+
+    def __call__(self, *values: Any) -> Values:
+        with self._lock, np.errstate(all="ignore"):
+            if self._function is None:
+                mode = "FAST_COMPILE" if self._light else None
+                outputs = self._outputs()
+                self._function = compile_graph(
+                    self._inputs, outputs, mode=mode, on_unused_input="ignore"
+                )
+            return self._function(*values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Compiled, (self._inputs, self._outputs, self._light)
+
+
+def gradients(cost: Any, inputs: list[Any], known: dict[Any, Any] | None = None) -> list[Any]:
+    """The gradient in each input: zeros for those that are discrete or not used."""
+    real = [x for x in inputs if x.dtype.startswith("float")]
+    found = pytensor.grad(cost, real, known_grads=known, disconnected_inputs="ignore")
+    by_input = dict(zip(real, found, strict=True))
+    return [by_input.get(x, pt.zeros(x.shape)).astype("float64") for x in inputs]
+
+
+def _joined(parts: list[Any]) -> Any:
+    return pt.concatenate([pt.zeros(0), *(pt.as_tensor(part).ravel() for part in parts)])
+
+
+class Integrand:
+    """Everything as a function of the values of `roles.parameters`.
+
+    η lists all the linear predictors, flattened, one after another.
+    """
+
+    def __init__(self, roles: Roles) -> None:
+        self.roles, flat = roles, roles.flat
+        self.inputs = [flat.inputs[name] for name in roles.parameters]
+        shapes = [np.shape(flat.example(x)) for x in roles.analysis.predictors]
+        self.row_starts = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes)])
+        self.starts: dict[str, int] = {}
+        self._parts = self._build_prior()
+        self.entries_vary = bool(inputs_behind([self._parts.entries], self.inputs))
+        self._fixed = [not inputs_behind([part], self.inputs) for part in self._parts]
+        self._prior = Compiled(self.inputs, self._prior_graph, light=True)
+
+        self._eta = eta = pt.dvector("eta")
+        self._cuts = {
+            x: pt.specify_shape(eta[start:stop].reshape(shape), x.type.shape)
+            for x, shape, start, stop in zip(
+                roles.analysis.predictors,
+                shapes,
+                self.row_starts,
+                self.row_starts[1:],
+                strict=False,
+            )
+        }
+        self._rows = Compiled([eta, *self.inputs], self._derivatives, light=False)
+        self._direct = bool(inputs_behind(self._logps(roles.terms), self.inputs))
+        extra = [pt.dvector("variances"), pt.dvector("shift")]
+        self._rows_adjoint = Compiled(
+            [eta, *extra, *self.inputs], partial(self._surrogate_gradient, *extra), light=False
+        )
+        bars = [pt.dvector() for _ in self._parts]
+        self._prior_adjoint = Compiled(
+            [*bars, *self.inputs], partial(self._prior_gradient, bars), light=True
+        )
+        self.observed = list(flat.observed)
+        self.pointwise = Compiled([eta, *self.inputs], partial(self._logps, self.observed), False)
+
+    def _build_prior(self) -> Prior:
+        """The parts of the prior as vectors, with one number for each stored entry of A and X."""
+        roles, flat = self.roles, self.roles.flat
+        fields: list[Field] = []
+        parameters, means, precisions = [], {}, []
+        for name in roles.latents:
+            node, shape = flat.nodes[name].owner, flat.shapes[name]
+            arguments = node.op.dist_params(node)
+            if name in roles.fields:
+                self.starts[name] = sum(field.size for field in fields)
+                batch = shape[: -node.op.ndim_supp]
+                fields += [node.op.field] * np.prod(batch, dtype=int)
+                parameters.append(pt.stack([pt.broadcast_to(x, batch) for x in arguments], axis=-1))
+                mean = pt.zeros(shape)
+            else:
+                self.starts[name] = sum(
+                    np.prod(flat.shapes[n], dtype=int) for n in self._before(name)
+                )
+                mean, sd = (pt.broadcast_to(x.astype("float64"), shape) for x in arguments)
+                precisions.append(pt.switch(sd > 0, sd**-2, np.nan))
+            means[flat.inputs[name]] = pt.specify_shape(mean, flat.inputs[name].type.shape)
+        self._means = _joined([means[flat.inputs[name]] for name in roles.coefficients])
+
+        pieces = [
+            terms._replace(
+                rows=terms.rows + start, columns=terms.columns + self.starts[terms.source]
+            )
+            for x, start in zip(roles.analysis.predictors, self.row_starts, strict=False)
+            for terms in roles.analysis.forms[x]
+        ]
+        (rows, columns, entries), (*self._border, covariates) = (
+            _stack([terms for terms in pieces if terms.source in names])
+            for names in (roles.fields, roles.coefficients)
+        )
+        self.design = Design(tuple(fields), int(self.row_starts[-1]), rows, columns)
+        offset = _joined(clone_replace(roles.analysis.predictors, means))
+        parts = [offset, _joined(parameters), entries, covariates, _joined(precisions)]
+        return Prior(
+            *rewrite_graph(clone_replace(parts, roles.analysis.shapes | means), clone=True)
+        )
+
+    def _before(self, name: str) -> list[str]:
+        return self.roles.coefficients[: self.roles.coefficients.index(name)]
+
+    def _prior_graph(self) -> list[Any]:
+        return [*self._parts, self._means]
+
+    def _prior_gradient(self, bars: list[Any]) -> list[Any]:
+        varying = zip(self._parts, bars, self._fixed, strict=True)
+        cost = sum(((part * bar).sum() for part, bar, fixed in varying if not fixed), pt.zeros(()))
+        return gradients(cost, self.inputs)
+
+    def _logps(self, names: list[str]) -> list[Any]:
+        flat = self.roles.flat
+        nodes = graph_replace(
+            [flat.nodes[name] for name in names],
+            self.roles.analysis.shapes | self._cuts,
+            strict=False,
+        )
+        return [flat.logp(name, node) for name, node in zip(names, nodes, strict=True)]
+
+    def _derivatives(self) -> list[Any]:
+        """ℓ and three derivatives. Rows do not interact, so the gradient of a sum gives each."""
+        found = [rewrite_pregrad(pt.add(*(logp.sum() for logp in self._logps(self.roles.terms))))]
+        for _ in range(3):
+            found += gradients(rewrite_pregrad(found[-1].sum()), [self._eta])
+        return found
+
+    def _surrogate_gradient(self, variances: Any, shift: Any) -> list[Any]:
+        """Where parameters enter ℓ directly, the gradient is that of Σ ℓ + vℓ″/2 + (A w) ℓ′."""
+        total, slope, second, _ = self._derivatives()
+        return gradients(total + (variances * second / 2 + shift * slope).sum(), self.inputs)
+
+    def prior(self, values: Values) -> Prior:
+        offset, parameters, entries, covariates, precisions, _ = self._prior(*values)
+        rows, columns = self._border
+        size = len(offset) * len(precisions)
+        sums = np.bincount(rows * len(precisions) + columns, covariates, size).astype(float)
+        dense = sums.reshape(len(offset), len(precisions))
+        return Prior(offset, parameters.reshape(-1, 3), entries, dense, precisions)
+
+    def coefficient_means(self, values: Values) -> np.ndarray:
+        return self._prior(*values)[-1]
+
+    def rows(self, values: Values, eta: np.ndarray) -> Rows:
+        total, slope, second, third = self._rows(eta, *values)
+        return Rows(float(total), slope, -second, third)
+
+    def gradient(self, values: Values, mode: Mode) -> Values:
+        """The derivative of `mode.value` in each parameter."""
+        bar = mode.adjoint(self.entries_vary)
+        bar = bar._replace(covariates=bar.covariates[tuple(self._border)])
+        found = self._prior_adjoint(*map(np.ravel, bar), *values)
+        if not self._direct:
+            return found
+        shift = mode.mode_and_shift.rows[:, 1]
+        direct = self._rows_adjoint(mode.eta, mode.posterior.variances, shift, *values)
+        return [np.asarray(one + other) for one, other in zip(found, direct, strict=True)]
+
+    def interacting(self, values: Values) -> str | None:
+        """An observed variable or Potential in which rows of η interact, if there is one.
+
+        Without interaction the Hessian is diagonal, so H v = v · H 1 for a random v.
+        """
+        rng, offset = np.random.default_rng(0), self.prior(values).offset
+        v = rng.uniform(1, 2, len(offset))
+        eta = offset + 0.1 * rng.random(len(offset)) * (np.abs(offset) + 1)
+        for name, logp in zip(self.roles.terms, self._logps(self.roles.terms), strict=True):
+            [slope] = gradients(rewrite_pregrad(logp.sum()), [self._eta])
+            products = [gradients((slope * x).sum(), [self._eta])[0] for x in (v, np.ones(len(v)))]
+            mixed, plain = Compiled([self._eta, *self.inputs], products.copy, True)(eta, *values)
+            finite = np.isfinite(mixed + plain)
+            if (
+                np.abs(mixed - v * plain)[finite] > 1e-6 * np.abs(mixed[finite]).max(initial=0)
+            ).any():
+                return name
+        return None
+
+
+def _stack(pieces: list[Any]) -> tuple[np.ndarray, np.ndarray, Any]:
+    rows, columns = (
+        np.concatenate([np.zeros(0, np.int64), *(getattr(terms, axis) for terms in pieces)])
+        for axis in ("rows", "columns")
+    )
+    return rows, columns, _joined([terms.weights for terms in pieces])

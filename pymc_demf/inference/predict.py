@@ -1,0 +1,166 @@
+"""Maps and forecasts from any fit."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+
+from pymc_demf.checks import require_memory
+from pymc_demf.gmrf.field import Field
+from pymc_demf.gmrf.forecast import Reader
+from pymc_demf.inference import results
+from pymc_demf.inference.integrand import Compiled
+from pymc_demf.model.conditional import require_field
+from pymc_demf.model.project import current_rows, symbolic_rows
+from pymc_demf.ops.compat import groups_of
+
+_BLOCK_BYTES = 2**26
+_CHUNK_BYTES = 2**23
+
+
+def predict(
+    idata: Any,
+    u: Any,
+    points: Any,
+    times: Any = None,
+    model: Any = None,
+    *,
+    summary: bool = False,
+    random_seed: Any = None,
+) -> Any:
+    """The field at any places and times, for each draw of a fit.
+
+    Between the knots it is interpolated, and beyond them forecast. The result is the field alone,
+    aligned with the posterior: add the intercept and coefficients for the whole predictor.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        From `fit`, NUTS, ADVI or `recover`.
+    u : a `DEMF` or `Matern` variable, or its name
+    points, times
+        As for `project`, but the times may lie before or after the knots.
+    model : pm.Model, optional
+        By default the model in context. Only needed if `u` is a name.
+    summary : bool
+        Return only the mean and sd over draws. Memory then follows a chunk of points.
+    random_seed : int or Generator, optional
+        For the noise of forecasts.
+
+    Returns
+    -------
+    A DataArray (chain, draw, point), or with `summary` a Dataset of `mean` and `sd`.
+    """
+    u = pm.modelcontext(model)[u] if isinstance(u, str) else u
+    field, posterior = require_field(u), groups_of(idata)["posterior"]
+    stored = posterior.get(u.name)
+    batch = () if stored is None else stored.shape[2 : 2 + u.ndim - len(field.shape)]
+    draws = results.draws_of(posterior, u.name, batch + field.shape)
+    _check_knots(field, draws)
+    if isinstance(points, Variable) or isinstance(times, Variable):
+        points, elapsed = current_rows(symbolic_rows(field, points, times))
+    else:
+        elapsed = field.elapsed(times)
+    reader = Reader(field, points, elapsed)
+
+    leading = draws.dims[: 2 + len(batch)]
+    coords: dict[Any, Any] = {dim: draws[dim].values for dim in leading}
+    coords["point"] = np.arange(reader.n_rows)
+    if field.domain is not None:
+        coords["time"] = (
+            "point",
+            np.broadcast_to(field.domain._label(elapsed), reader.n_rows).copy(),
+        )
+    blocks = _extended(reader, u, draws, posterior, np.random.default_rng(random_seed))
+    count, width = draws.shape[0] * draws.shape[1], int(np.prod(batch))
+    if summary:
+        moments = _moments(reader, blocks, width).reshape(2, *batch, reader.n_rows)
+        dims = (*leading[2:], "point")
+        kept = {dim: labels for dim, labels in coords.items() if dim not in results.SAMPLE_DIMS}
+        return xr.Dataset({"mean": (dims, moments[0]), "sd": (dims, moments[1])}, kept)
+    require_memory(
+        8.0 * count * width * reader.n_rows,
+        f"Holding {count:,} draws at {reader.n_rows:,} points",
+        "Pass summary=True, or fewer points or draws.",
+    )
+    out, done = np.empty((count, width, reader.n_rows)), 0
+    for block in blocks:
+        for rows, values in _at_rows(reader, block):
+            out[done : done + len(block), :, rows] = values
+        done += len(block)
+    shape = (*draws.shape[:2], *batch, reader.n_rows)
+    return xr.DataArray(out.reshape(shape), coords, (*leading, "point"), name=u.name)
+
+
+def _check_knots(field: Field, draws: xr.DataArray) -> None:
+    knots = draws.coords.get(f"{draws.name}_time")
+    if field.domain and knots is not None and not np.array_equal(knots, field.domain.times):
+        raise ValueError(f"`idata` holds {draws.name!r} on other knots than this model's.")
+
+
+def _extended(
+    reader: Reader, u: Any, draws: xr.DataArray, posterior: xr.Dataset, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Blocks (draws, fields of the batch, values) of the field at the knots that the rows need."""
+    field = u.owner.op.field
+    batch = draws.shape[2 : -len(field.shape)]
+    forecasts = ((reader.knots < 0) | (reader.knots >= field.n_knots)).any()
+    parameters = _parameters(u, posterior, batch) if forecasts else None
+    per_draw = 8 * np.prod(batch) * field.mesh.n_vertices * max(field.n_knots, len(reader.knots))
+    size = int(np.clip(_BLOCK_BYTES // per_draw, 1, 256))
+    for chain in range(draws.shape[0]):
+        for start in range(0, draws.shape[1], size):
+            values = draws[chain, start : start + size].values
+            yield np.array(
+                [
+                    [
+                        reader.extend(value[at], parameters and parameters(chain, draw, at), rng)
+                        for at in np.ndindex(batch)
+                    ]
+                    for draw, value in enumerate(values, start)
+                ]
+            )
+
+
+def _parameters(u: Any, posterior: xr.Dataset, batch: tuple[int, ...]) -> Any:
+    """A function from (chain, draw, place in the batch) to the field's three parameters."""
+    outputs = list(u.owner.op.dist_params(u.owner))
+    drawn = [x for x in ancestors(outputs) if x.owner and hasattr(x.owner.op, "ndim_supp")]
+    stored = [x for x in drawn if x.name in posterior]
+    for x in set(drawn).intersection(ancestors(outputs, blockers=stored)).difference(stored):
+        raise ValueError(f"`idata` has no draws of {x}, which a forecast of {u} needs.")
+    inputs = [x.type() for x in stored]
+    graph = clone_replace(outputs, dict(zip(stored, inputs, strict=True)))
+    function = Compiled(inputs, graph.copy, light=True)
+    arrays = [posterior[x.name].transpose(*results.SAMPLE_DIMS, ...).values for x in stored]
+
+    def at_draw(chain: int, draw: int, at: tuple[int, ...]) -> list[float]:
+        values = function(*(array[chain, draw] for array in arrays))
+        return [np.broadcast_to(value, batch)[at] for value in values]
+
+    return at_draw
+
+
+def _at_rows(reader: Reader, block: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    columns = np.ascontiguousarray(block.reshape(-1, block.shape[2]).T)
+    for rows, matrix in reader.chunks(max(_CHUNK_BYTES // (8 * columns.shape[1]), 1)):
+        yield rows, (matrix @ columns).T.reshape(*block.shape[:2], -1)
+
+
+def _moments(reader: Reader, blocks: Iterator[np.ndarray], width: int) -> np.ndarray:
+    """The mean and sd over draws, merged block by block (Chan, Golub and LeVeque)."""
+    (mean, squares), count = np.zeros((2, width, reader.n_rows)), 0
+    for block in blocks:
+        centre, share = block.mean(axis=0, keepdims=True), len(block) / (count + len(block))
+        for rows, values in _at_rows(reader, np.concatenate([centre, block - centre])):
+            jump = values[0] - mean[:, rows]
+            mean[:, rows] += share * jump
+            squares[:, rows] += np.einsum("dbr,dbr->br", values[1:], values[1:])
+            squares[:, rows] += count * share * jump**2
+        count += len(block)
+    return np.array([mean, np.sqrt(squares / count)])

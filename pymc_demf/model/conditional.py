@@ -1,0 +1,86 @@
+"""A field at new places and times, as a variable for posterior predictive sampling."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
+
+from pymc_demf.checks import finite_array
+from pymc_demf.gmrf.field import Field
+from pymc_demf.gmrf.forecast import Reader
+from pymc_demf.model.project import current_rows, is_field, symbolic_rows
+from pymc_demf.ops.base import PythonOp
+
+
+class Conditional(PythonOp):
+    """(points, elapsed times, seed, u, σ, r_s, r_t) → the field at each row.
+
+    How much noise a forecast needs depends on times that may yet be swapped, so all of it is
+    expanded from one uniform number.
+    """
+
+    __props__ = ("field",)
+
+    def __init__(self, field: Field) -> None:
+        self.field = field
+        self._latest: tuple[Any, ...] | None = None
+
+    def make_node(self, *inputs: Any) -> Apply:
+        batch = inputs[3].type.shape[: -len(self.field.shape)]
+        return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=(*batch, None))])
+
+    def reader(self, points: np.ndarray, elapsed: np.ndarray) -> tuple[Reader, list[Any]]:
+        latest = self._latest
+        if latest is None or not all(map(np.array_equal, (points, elapsed), latest)):
+            reader = Reader(self.field, points, finite_array(elapsed, "times"))
+            self._latest = latest = points.copy(), elapsed.copy(), reader, list(reader.chunks())
+        return latest[2], latest[3]
+
+    def compute(self, *inputs: np.ndarray) -> Any:
+        points, elapsed, seed, u, *parameters = inputs
+        (reader, chunks), batch = self.reader(points, elapsed), u.shape[: -len(self.field.shape)]
+        rng, out = np.random.default_rng(int(seed * 2**53)), np.empty((*batch, reader.n_rows))
+        for at in np.ndindex(batch):
+            extended = reader.extend(
+                u[at], [np.broadcast_to(x, batch)[at] for x in parameters], rng
+            )
+            for rows, matrix in chunks:
+                out[at][rows] = matrix @ extended
+        return out
+
+    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        raise ValueError(
+            "`conditional` is for pm.sample_posterior_predictive and has no gradient. Add it after "
+            "fitting, and use `project` in the likelihood."
+        )
+
+
+def require_field(u: Any) -> Field:
+    if not is_field(u):
+        raise TypeError(f"`u` must be the DEMF or Matern variable itself, not {u!r}.")
+    return u.owner.op.field
+
+
+def conditional(name: str, u: Any, points: Any, times: Any = None, *, dims: Any = None) -> Any:
+    """The field at any places and times, as a new variable of the model in context.
+
+    Add it after fitting, build on it as on any variable, and name the results in
+    `pm.sample_posterior_predictive(idata, var_names=[...])`. Between the knots it equals `project`.
+    Beyond them it is a forecast, whose noise comes from an added variable `{name}_seed`. Rows of
+    one `conditional` are drawn jointly; forecasts of two are independent given the knots.
+
+    Parameters
+    ----------
+    name : str
+    u : a `DEMF` or `Matern` variable
+    points, times
+        As for `project`, but the times may lie before or after the knots.
+    dims : str or tuple, optional
+    """
+    field = require_field(u)
+    op, rows = Conditional(field), symbolic_rows(field, points, times)
+    op.reader(*current_rows(rows))
+    seed = pm.Uniform(f"{name}_seed").astype("float64")
+    return pm.Deterministic(name, op(*rows, seed, u, *u.owner.op.dist_params(u.owner)), dims=dims)
