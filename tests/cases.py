@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import linalg, stats
 
@@ -64,3 +65,54 @@ def flat_logp(model):
     start = model.initial_point()
     x = np.concatenate([start[v.name].ravel() for v in model.value_vars] or [[]])
     return function._pytensor_function, x
+
+
+class Survey:
+    """Scattered rows on a small domain, with a smooth signal."""
+
+    def __init__(self, n=40, seed=0):
+        self.rng = rng = np.random.default_rng(seed)
+        self.domain = demf.Domain(square(4), np.arange(4.0))
+        self.points, self.times = rng.random((n, 2)), rng.uniform(0, 3, n)
+        self.x = rng.normal(size=n)
+        self.a = self.domain.projector(self.points, self.times).toarray()
+        self.signal = np.sin(4 * self.points[:, 0] + self.times / 2) + 0.4 * self.x
+        self.y = self.signal + 0.3 * rng.normal(size=n)
+
+    def field(self, name="u", order=(1, 2, 1), free=True):
+        """The projected field, in the model in context, with log-normal priors around THETA."""
+        prefix = "" if name == "u" else f"{name}_"
+        theta = {
+            key: pm.LogNormal(prefix + key, np.log(value), 0.4) if free else value
+            for key, value in THETA.items()
+        }
+        return demf.project(demf.DEMF(name, self.domain, order, **theta), self.points, self.times)
+
+    def gaussian_model(self, order=(1, 2, 1), free=True):
+        with pm.Model() as model:
+            beta = pm.Normal("beta", [0.5, 0], 2)
+            noise = pm.LogNormal("noise", np.log(0.3), 0.4) if free else 0.3
+            mu = beta[0] + beta[1] * self.x + self.field(order=order, free=free)
+            pm.Normal("y", mu, noise, observed=self.y)
+        return model
+
+
+def marginal_likelihood(model, **values):
+    """The density that `marginalize` adds, at the given values of the parameters."""
+    marginal = demf.marginalize(model)
+    given = {marginal[name]: np.asarray(x, float) for name, x in values.items()}
+    return marginal["marginal_likelihood"].eval(given, mode="FAST_COMPILE")
+
+
+def assert_same_posterior(one, other, names, shift, ratio):
+    """Means within `shift` sds, and sds within a share `ratio`; positive variables as logs."""
+    for name in names:
+        a, b = (x.posterior[name].values for x in (one, other))
+        a, b = (np.log(a), np.log(b)) if (b > 0).all() and name != "beta" else (a, b)
+        sd = b.std((0, 1))
+        assert (np.abs(a.mean((0, 1)) - b.mean((0, 1))) < shift * sd).all(), name
+        assert (np.abs(a.std((0, 1)) / sd - 1) < ratio).all(), name
+
+
+def quiet_fit(model, draws=1000, **options):
+    return demf.fit(model, draws, random_seed=0, progressbar=False, **options)

@@ -1,0 +1,78 @@
+"""PyMC's own samplers and optimisers, on the full and the marginal model."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_demf as demf
+from cases import THETA, Survey, assert_same_posterior, quiet_fit
+
+S = Survey(25)
+NAMES = [*THETA, "noise", "beta"]
+
+
+def nuts(model, draws, **options):
+    idata = pm.sample(
+        draws,
+        **{"tune": 300, "chains": 2, "cores": 2} | options,
+        model=model,
+        random_seed=0,
+        progressbar=False,
+        compute_convergence_checks=False,
+    )
+    assert "diverging" in idata.sample_stats
+    assert "accept" not in idata.sample_stats, "a variable fell back to Metropolis"
+    return idata
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    model = S.gaussian_model()
+    return model, quiet_fit(model, 2000)
+
+
+def test_nuts_in_threads_on_the_full_model_agrees_with_fit(fitted):
+    model, idata = fitted
+    found = nuts(model, 2000, nuts_sampler="nutpie", target_accept=0.9)
+    assert_same_posterior(found, idata, [*NAMES, "u"], shift=0.2, ratio=0.15)
+
+
+@pytest.mark.slow
+def test_nuts_on_the_marginal_model_agrees_with_fit(fitted):
+    model, idata = fitted
+    found = demf.recover(nuts(demf.marginalize(model), 1000), model, 0, progressbar=False)
+    assert_same_posterior(found, idata, [*NAMES, "u"], shift=0.2, ratio=0.15)
+
+
+@pytest.mark.parametrize("route", ["cholesky", "marginal"])
+def test_chains_in_spawned_processes_equal_those_in_one(route):
+    with pm.Model() as model:
+        theta = THETA | {"sigma": pm.LogNormal("sigma")}
+        u = demf.DEMF("u", S.domain, **theta, method="cholesky")
+        pm.Normal("y", demf.project(u, S.points, S.times), 1, observed=S.y)
+    start = demf.starting_values(quiet_fit(model, 20, proposals=32), model)
+    if route == "marginal":
+        model, start = demf.marginalize(model), None
+    options = {"tune": 10, "nuts_sampler": "pymc", "initvals": start}
+    apart, together = nuts(model, 5, mp_ctx="spawn", **options), nuts(model, 5, cores=1, **options)
+    assert_allclose(apart.posterior["sigma"], together.posterior["sigma"], rtol=1e-5)
+
+
+def test_advi_on_the_full_model_finds_the_signal(fitted):
+    model, idata = fitted
+    found = pm.fit(8000, model=model, random_seed=0, progressbar=False).sample(200, random_seed=0)
+    maps = [demf.predict(x, model["u"], S.points, S.times, summary=True) for x in (found, idata)]
+    assert np.corrcoef(maps[0]["mean"], maps[1]["mean"])[0, 1] > 0.9
+
+
+def test_advi_and_find_map_on_the_marginal_model(fitted):
+    model, idata = fitted
+    with demf.marginalize(model):
+        start = demf.starting_values(idata)
+        mode = pm.find_MAP(progressbar=False)
+        optimiser = pm.adam(learning_rate=0.03)
+        approx = pm.fit(600, start=start, obj_optimizer=optimiser, random_seed=0, progressbar=False)
+    found = demf.recover(approx.sample(300, random_seed=0), model, 0, progressbar=False)
+    assert_same_posterior(found, idata, NAMES, shift=0.5, ratio=0.5)
+    assert_allclose(mode["beta"][1], idata.posterior["beta"][..., 1].mean(), atol=0.03)
