@@ -7,12 +7,12 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
+from cases import THETA, Survey, covariance, normal_logp, quiet_fit
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import softmax
 
 import pymc_demf as demf
-from cases import THETA, Survey, covariance, normal_logp, quiet_fit
 from pymc_demf.ops.compat import groups_of
 
 S = Survey()
@@ -44,7 +44,9 @@ def test_the_posterior_equals_quadrature():
     sd = np.sqrt(second - mean**2)
 
     found = quiet_fit(model, 4000).posterior
-    draws = np.column_stack([np.log(found["sigma"][0]), np.log(found["noise"][0]), found["slope"][0]])
+    draws = np.column_stack(
+        [np.log(found["sigma"][0]), np.log(found["noise"][0]), found["slope"][0]]
+    )
     assert_allclose((draws.mean(axis=0) - mean) / sd, 0, atol=0.05)
     assert_allclose(draws.std(axis=0), sd, rtol=0.04)
 
@@ -56,7 +58,11 @@ def test_the_result_is_like_that_of_pm_sample(fitted):
     stats_ = idata.sample_stats.attrs
     assert stats_["pareto_k"] < 0.7
     assert (stats_["converged"], stats_["laplace_bias"]) == (1, 0)
-    assert list(az.summary(idata, var_names=["sigma", "beta"]).index) == ["sigma", "beta[0]", "beta[1]"]
+    assert list(az.summary(idata, var_names=["sigma", "beta"]).index) == [
+        "sigma",
+        "beta[0]",
+        "beta[1]",
+    ]
     again = pm.sample_posterior_predictive(idata, model, progressbar=False, random_seed=0)
     assert np.corrcoef(again.posterior_predictive["y"].mean(("chain", "draw")), S.y)[0, 1] > 0.9
     pointwise = pm.compute_log_likelihood(idata.copy(), model=model, progressbar=False)
@@ -128,7 +134,9 @@ def test_variables_that_the_data_do_not_inform_keep_their_priors():
         pm.Exponential("unused", 1)
     posterior = quiet_fit(model).posterior
     assert stats.kstest(posterior["unused"][0], "expon").pvalue > 0.01
-    assert stats.kstest((posterior["ahead"] - posterior["beta"][..., 1])[0] / 5, "norm").pvalue > 0.01
+    assert (
+        stats.kstest((posterior["ahead"] - posterior["beta"][..., 1])[0] / 5, "norm").pvalue > 0.01
+    )
 
 
 def test_an_unidentified_parameter_is_named():

@@ -6,12 +6,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from cases import THETA, Survey, covariance, finite_gradient, quiet_fit
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
 from scipy.special import expit
 
 import pymc_demf as demf
-from cases import THETA, Survey, covariance, finite_gradient, quiet_fit
 from pymc_demf.inference.integral import Integral
 
 S = Survey()
@@ -198,5 +198,7 @@ def test_the_mean_is_corrected_for_skew():
     exact = weights @ draws / weights.sum()
 
     posterior = quiet_fit(model, 4000).posterior.mean(("chain", "draw"))
-    assert np.abs(Integral(model, True).mode([]).eta - exact[:8]).mean() > 0.15
-    assert_allclose(np.append(posterior["eta"], posterior["level"]), exact, atol=0.06)
+    mode = Integral(model, with_coefficients=True).mode([]).mode_and_shift
+    uncorrected = np.append(mode.rows[:, 0], mode.coefficients[0, 0]) - exact
+    corrected = np.append(posterior["eta"], posterior["level"]) - exact
+    assert (np.abs(corrected) < np.abs(uncorrected) / 4).all()

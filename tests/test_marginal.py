@@ -8,9 +8,6 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose
-
-import pymc_demf as demf
 from cases import (
     MODELS,
     THETA,
@@ -22,6 +19,9 @@ from cases import (
     matern_covariance,
     normal_logp,
 )
+from numpy.testing import assert_allclose
+
+import pymc_demf as demf
 from pymc_demf.ops.compat import from_groups
 
 S = Survey()
@@ -63,7 +63,14 @@ def test_several_fields_outputs_and_varying_noise():
     assert_allclose(found, normal_logp(np.append(S.y, S.x[:10] - 1), cov), rtol=1e-9)
 
     marginal = demf.marginalize(model)
-    assert {*marginal.named_vars} == {*THETA, "r", "noise", "loading", "other", "marginal_likelihood"}
+    assert {*marginal.named_vars} == {
+        *THETA,
+        "r",
+        "noise",
+        "loading",
+        "other",
+        "marginal_likelihood",
+    }
     function, x = flat_logp(marginal)
     assert_allclose(function(x)[1], finite_gradient(lambda x: function(x)[0], x), atol=1e-6)
 
@@ -158,7 +165,8 @@ def free_child():
 
 
 @pytest.mark.parametrize(
-    ("build", "name"), [(two_predictors, "y"), (mixed_rows, "y"), (free_child, "child"), (S.field, "u")]
+    ("build", "name"),
+    [(two_predictors, "y"), (mixed_rows, "y"), (free_child, "child"), (S.field, "u")],
 )
 def test_refusals_name_the_variable(build, name):
     with pm.Model():

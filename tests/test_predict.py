@@ -8,11 +8,11 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from cases import MODELS, THETA, Survey, covariance, quiet_fit
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_demf as demf
-from cases import MODELS, THETA, Survey, covariance, quiet_fit
 from pymc_demf.gmrf.field import Field
 from pymc_demf.gmrf.forecast import Reader
 from pymc_demf.ops.compat import from_groups
@@ -107,6 +107,7 @@ def given_draws(model, count):
     u = np.random.default_rng(0).normal(size=(2, count, *model["u"].owner.op.field.shape))
     dims = ("chain", "draw", *model.named_vars_to_dims["u"])
     samples = {"chain": [0, 1], "draw": np.arange(count) + 7}
+    samples |= {dim: np.array(model.coords[dim]) for dim in dims[2:]}
     return from_groups({"posterior": xr.Dataset({"u": (dims, u)}, samples)})
 
 

@@ -1,15 +1,15 @@
 """Real data: marginal likelihoods and optima that other software has found."""
 
+import cod
 import numpy as np
 import pandas as pd
+import piemonte
 import pymc as pm
 import pytest
+from cases import SHARED, marginal_likelihood, needs_shared, quiet_fit, reference, shared_mesh
 from numpy.testing import assert_allclose
 
-import cod
-import piemonte
 import pymc_demf as demf
-from cases import SHARED, marginal_likelihood, needs_shared, quiet_fit, reference, shared_mesh
 from pymc_demf.inference.integral import Integral
 from pymc_demf.inference.optimise import find_peak
 from pymc_demf.inference.target import Target

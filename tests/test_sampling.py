@@ -3,10 +3,10 @@
 import numpy as np
 import pymc as pm
 import pytest
+from cases import THETA, Survey, assert_same_posterior, quiet_fit
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
-from cases import THETA, Survey, assert_same_posterior, quiet_fit
 
 S = Survey(25)
 NAMES = [*THETA, "noise", "beta"]

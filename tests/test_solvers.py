@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from cases import covariance, finite_gradient, matern_covariance, square
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
 import pymc_demf as demf
-from cases import covariance, finite_gradient, matern_covariance, square
 from pymc_demf.gmrf import posterior
 from pymc_demf.gmrf.assembled import Sparse, Sweep
 from pymc_demf.gmrf.field import PARAMETERS, Field
@@ -48,12 +48,16 @@ def problem(case, solver, monkeypatch):
     )
     if not between and fields[-1].domain:
         times = rng.choice(fields[-1].domain.times, n)
-    parts = [f.domain.projector(points, times) if f.domain else MESH.projector(points) for f in fields]
+    parts = [
+        f.domain.projector(points, times) if f.domain else MESH.projector(points) for f in fields
+    ]
     a = sparse.hstack(parts).tocoo()
     a.eliminate_zeros()
     design = Design(fields, n, a.row.astype(np.int64), a.col.astype(np.int64))
     parameters = rng.uniform(0.7, 1.5, (len(fields), 3)) * [1, 1, 3]
-    prior = Prior(rng.normal(size=n), parameters, a.data, rng.normal(size=(n, 2)), np.array([2, 0.3]))
+    prior = Prior(
+        rng.normal(size=n), parameters, a.data, rng.normal(size=(n, 2)), np.array([2, 0.3])
+    )
     return design, prior, rng
 
 
@@ -67,7 +71,9 @@ def dense(design, prior):
     ]
     a = np.zeros((design.n_rows, design.starts[-1]))
     a[design.rows, design.columns] = prior.entries
-    return linalg.block_diag(*blocks, np.diag(1 / prior.precisions)), np.hstack([a, prior.covariates])
+    return linalg.block_diag(*blocks, np.diag(1 / prior.precisions)), np.hstack(
+        [a, prior.covariates]
+    )
 
 
 def check_posterior(design, prior, w):

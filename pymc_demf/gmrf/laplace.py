@@ -83,20 +83,6 @@ class Mode:
         offset_bar = slope + self.skew - self.posterior.w * both.rows[:, 1]
         return self.posterior.adjoint(both, offset_bar, slope, with_entries)
 
-    def next_term(self, likelihood: Likelihood) -> float:
-        """An estimate of the log marginal likelihood less `value`, from the expansion's next term.
-
-        That is Σ ℓ⁗v²/8 + Σ ℓ‴ᵢℓ‴ⱼ(vᵢvⱼcᵢⱼ/8 + cᵢⱼ³/12) for variances v and covariances c. The
-        fourth derivative is averaged over the posterior's width, and the cubes keep i = j only.
-        """
-        if not self.rows.third.any():
-            return 0.0
-        v = self.posterior.variances
-        sides = [likelihood(self.eta + side * np.sqrt(3 * v)).weight for side in (-1, 1)]
-        fourth = v * (2 * self.rows.weight - sides[0] - sides[1]) / 24
-        cubes = self.rows.third**2 * v**3 / 12
-        return float(np.nansum(fourth + cubes) + self.skew @ self.mode_and_shift.rows[:, 1] / 2)
-
 
 def find_mode(
     groups: list[Group], prior: Prior, likelihood: Likelihood, start: np.ndarray | None = None
@@ -204,7 +190,7 @@ class _Search:
     def _finish(self) -> Mode:
         rows, posterior = self._rows, self._posterior
         w = np.maximum(rows.weight, 0) if rows.concave else rows.weight
-        if posterior is None or not np.allclose(posterior.w, w, rtol=1e-12, atol=0):
+        if posterior is None or not np.allclose(posterior.w, w, rtol=1e-8, atol=0):
             posterior = self._factorise(w)
         if not np.isfinite(rows.third).all():
             raise LaplaceError("the likelihood's third derivative is not finite at the mode")

@@ -1,7 +1,6 @@
 """The fast fit."""
 
 import time
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,8 @@ import xarray as xr
 
 from pymc_demf.checks import positive, whole
 from pymc_demf.inference import results
-from pymc_demf.inference.importance import K_HAT_LIMIT, Weighted, importance_sample
+from pymc_demf.inference.diagnose import diagnose
+from pymc_demf.inference.importance import importance_sample
 from pymc_demf.inference.integral import Integral
 from pymc_demf.inference.optimise import Peak, find_peak
 from pymc_demf.inference.recover import FIELD_MEMORY, complete, latent_draws
@@ -19,7 +19,6 @@ from pymc_demf.ops.compat import from_groups, groups_of
 
 # The default number of proposals spends about this many flops.
 _BUDGET = 3.5e11
-_BIAS_LIMIT = 0.5
 _MODES_KEPT_BYTES = 2**28
 
 
@@ -36,7 +35,7 @@ def fit(
 
     It finds the mode of the remaining parameters, weighs points around it by Pareto-smoothed
     importance sampling, and draws the fields and coefficients given each. The integral is exact
-    for Gaussian data, and otherwise a Laplace approximation with a mean corrected for skew.
+    for Gaussian data, and otherwise a Laplace approximation whose value and mean are corrected.
 
     Parameters
     ----------
@@ -54,25 +53,23 @@ def fit(
     Returns
     -------
     What `pm.sample` returns, with one chain. `sample_stats.attrs` holds the diagnostics:
-    `pareto_k` (good below 0.7), `importance_ess`, `converged`, and `laplace_bias`, the estimated
-    error of the approximation in posterior sds (prefer NUTS above 0.5). Each warns when it is bad.
+    `pareto_k` (good below 0.7), `importance_ess`, `converged`, and `laplace_bias`, how many
+    posterior sds the correction moved a parameter (prefer NUTS above 1). Each warns when it is bad.
     """
-    began, model, rng = (
-        time.perf_counter(),
-        pm.modelcontext(model),
-        np.random.default_rng(random_seed),
-    )
+    began, rng = time.perf_counter(), np.random.default_rng(random_seed)
+    model = pm.modelcontext(model)
     draws = whole(draws, "draws")
     proposals = None if proposals is None else whole(proposals, "proposals", least=32)
     positive(field_memory, "field_memory", or_zero=True)
     with results.progress(progressbar) as steps:
-        steps.stage("Compiling, finding the mode")
+        steps.stage("Finding the mode")
         integral = Integral(model, with_coefficients=True)
         target = Target(integral)
         peak = _peak(target, steps)
         count = proposals or _default_proposals(integral, len(peak.mode))
-        steps.stage("Weighing points around it", count + 2 * len(peak.mode))
-        found, modes = _weigh(integral, target, peak, count, rng, steps)
+        steps.stage("Weighing points around it", count + 4 * len(peak.mode) + 2)
+        density = _Corrected(integral, target, peak.mode, steps)
+        found = importance_sample(density, peak, count, rng)
 
         chosen = found.resample(draws, rng)
         values = {i: target.values(found.points[i]) for i in np.unique(chosen)}
@@ -82,15 +79,16 @@ def fit(
         }
         known = results.labelled(model, arrays, samples)
         latents = latent_draws(integral, known, int(rng.integers(2**63)))
-        for i, draw in zip(*np.unique(chosen, return_index=True), strict=True):
-            if (eta := modes.get(found.points[i].tobytes())) is not None:
-                latents.guesses[draw] = eta
-        posterior, next_terms = complete(latents, known, field_memory, rng, steps)
+        for draw, point in enumerate(found.points[chosen]):
+            if mode := density.modes.get(point.tobytes()):
+                latents.known[draw] = mode
+        posterior = complete(latents, known, field_memory, rng, steps)
 
     posterior = posterior[[x.name for x in model.unobserved_RVs]]
     posterior.attrs |= {"inference_library": "pymc_demf"}
     stats = results.labelled(model, {"lp": found.logp[chosen][None]}, samples)
-    stats.attrs = _diagnose(target, peak, found, found.points[chosen], next_terms)
+    corrections = np.array([density.corrections[x.tobytes()] for x in found.points])
+    stats.attrs = diagnose(target, peak, found, corrections)
     stats.attrs["sampling_time"] = time.perf_counter() - began
     return from_groups({"posterior": posterior, "sample_stats": stats} | results.data_groups(model))
 
@@ -113,71 +111,27 @@ def _default_proposals(integral: Integral, n_parameters: int) -> int:
     return int(2 ** max(affordable, np.ceil(np.log2(24 * n_parameters + 1))))
 
 
-def _weigh(
-    integral: Integral,
-    target: Target,
-    peak: Peak,
-    count: int,
-    rng: np.random.Generator,
-    steps: results.Steps,
-) -> tuple[Weighted, dict[bytes, np.ndarray]]:
-    """The weighted points, and the predictors' mode at each, from which the draws start again."""
-    modes: dict[bytes, np.ndarray] = {}
-    target.logp(peak.mode)
-    centre = integral.mode(target.values(peak.mode)).eta
+class _Corrected:
+    """The target with Laplace's error taken out. It keeps each point's mode for the draws."""
 
-    def logp(x: np.ndarray) -> float:
-        steps.advance()
-        value = target.logp(x, centre)
-        if np.isfinite(value) and len(modes) * centre.nbytes < _MODES_KEPT_BYTES:
-            modes[x.tobytes()] = integral.mode(target.values(x)).eta
-        return value
+    def __init__(
+        self, integral: Integral, target: Target, centre: np.ndarray, steps: results.Steps
+    ) -> None:
+        self._integral, self._target, self._steps = integral, target, steps
+        self._start = integral.mode(target.values(centre)).eta
+        self.corrections: dict[bytes, float] = {}
+        self.modes: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
-    return importance_sample(logp, peak, count, rng), modes
-
-
-def _diagnose(
-    target: Target, peak: Peak, found: Weighted, points: np.ndarray, next_terms: np.ndarray
-) -> dict[str, Any]:
-    """Report, and warn with a remedy.
-
-    Were the next term of Laplace's expansion added to the log-density, a parameter's mean would
-    move by its covariance with that term.
-    """
-    spread = np.maximum(points.std(axis=0), 1e-300)
-    shifts = np.abs((next_terms - next_terms.mean()) @ (points - points[0])) / len(points) / spread
-    bias = float(shifts.max(initial=0))
-    results.log.info(
-        f"Pareto k-hat {found.k_hat:.2f}; the {len(found.points)} weighted points count as "
-        f"{found.ess:.0f}." + (f" Estimated Laplace bias {bias:.2f} sd." if bias else "")
-    )
-    problems = []
-    if not peak.converged:
-        problems.append(
-            f"The optimiser found no clear mode, above all for '{target.labels[peak.flattest]}'. "
-            "Give it a proper, tighter prior or an `initval`, or use pm.sample() on "
-            "marginalize(model)." + (f" Along the way, {target.failure}." if target.failure else "")
-        )
-    if len(peak.mode) and not (found.k_hat <= K_HAT_LIMIT and found.ess >= 25):
-        problems.append(
-            f"The importance correction failed (k-hat {found.k_hat:.2f}, effective size "
-            f"{found.ess:.0f}): the parameters' posterior is far from Gaussian. Raise `proposals`, "
-            "or use pm.sample() on marginalize(model) and then recover."
-        )
-    if bias > _BIAS_LIMIT:
-        problems.append(
-            f"The Laplace approximation may misplace '{target.labels[shifts.argmax()]}' by about "
-            f"{bias:.1f} posterior sd, as happens with sparse binary or count data. Prefer NUTS: "
-            "pm.sample(initvals=pymc_demf.starting_values(idata))."
-        )
-    for problem in problems:
-        warnings.warn(problem, UserWarning, stacklevel=3)
-    return {
-        "pareto_k": found.k_hat,
-        "importance_ess": found.ess,
-        "converged": int(peak.converged),
-        "laplace_bias": bias,
-    }
+    def __call__(self, x: np.ndarray) -> float:
+        self._steps.advance()
+        if not np.isfinite(value := self._target.logp(x, self._start)):
+            return value
+        values, key = self._target.values(x), x.tobytes()
+        self.corrections[key] = correction = self._integral.correction(values)
+        if 2 * len(self.modes) * self._start.nbytes < _MODES_KEPT_BYTES:
+            mode = self._integral.mode(values)
+            self.modes[key] = mode.eta, mode.skew
+        return value + correction if np.isfinite(correction) else -np.inf
 
 
 def starting_values(idata: Any, model: Any = None) -> dict[str, np.ndarray]:

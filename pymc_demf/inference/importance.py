@@ -61,9 +61,8 @@ def importance_sample(
 ) -> Weighted:
     """Weigh `count` points; while they do badly, add as many from a proposal fitted to them."""
     if not len(peak.mode):
-        return Weighted(peak.mode[None], np.array([peak.value]), np.ones(1), 0.0)
-    falls = peak.value - np.array([[logp(peak.mode + s * a) for a in peak.root.T] for s in (-2, 2)])
-    proposals = [Proposal(peak.mode, peak.root, *np.sqrt(2 / falls.clip(0.3, 20)))]
+        return Weighted(peak.mode[None], np.array([logp(peak.mode)]), np.ones(1), 0.0)
+    proposals = [_first_proposal(logp, peak)]
     points, densities = np.empty((0, len(peak.mode))), np.empty(0)
     while True:
         new = proposals[-1].draw(count, rng)
@@ -77,11 +76,27 @@ def importance_sample(
         points_in, densities_in = points[possible], densities[possible]
         mixture = logsumexp([proposal.logp(points_in) for proposal in proposals], axis=0)
         found = Weighted(points_in, densities_in, *pareto_smooth(densities_in - mixture))
-        if (found.k_hat <= K_HAT_LIMIT and found.ess >= 0.4 * count) or len(
-            proposals
-        ) == _MAX_ROUNDS:
+        good = found.k_hat <= K_HAT_LIMIT and found.ess >= 0.4 * count
+        if good or len(proposals) == _MAX_ROUNDS:
             return found
         proposals.append(_refit(found, proposals[-1]))
+
+
+def _first_proposal(logp: Callable[[np.ndarray], float], peak: Peak) -> Proposal:
+    """Step up the slopes along the peak's axes, then scale each side by its fall over two sds.
+
+    The slopes are those of the skew, and of any correction that the optimiser did not see.
+    """
+
+    def sides(x: np.ndarray, distance: float) -> np.ndarray:
+        return np.array([[logp(x + s * a) for a in peak.root.T] for s in (-distance, distance)])
+
+    below, above = np.maximum(sides(peak.mode, 0.5), -1e300)
+    centres = peak.mode, peak.mode + peak.root @ (above - below).clip(-3, 3)
+    heights = list(map(logp, centres))
+    centre = centres[int(np.argmax(heights))]
+    falls = max(heights) - sides(centre, 2)
+    return Proposal(centre, peak.root, *np.sqrt(2 / falls.clip(0.3, 20)))
 
 
 def _refit(found: Weighted, last: Proposal) -> Proposal:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_demf.gmrf.correction import correction
 from pymc_demf.gmrf.field import PARAMETERS
 from pymc_demf.gmrf.laplace import LaplaceError, Mode, find_mode
 from pymc_demf.gmrf.posterior import Unsolvable, split_groups
@@ -86,6 +87,12 @@ class Integral:
             )
         if not all(np.isfinite(part).all() for part in prior) or (prior.precisions <= 0).any():
             raise LaplaceError("the linear predictor or a coefficient's prior is not finite")
+
+    def correction(self, values: Values) -> float:
+        """An estimate of the log marginal likelihood less its Laplace approximation."""
+        mode = self.mode(values)
+        with self.threads(), np.errstate(all="ignore"):
+            return correction(mode, partial(self.integrand.rows, values))
 
     def gradient(self, values: Values) -> Values:
         mode = self.mode(values)

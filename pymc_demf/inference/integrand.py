@@ -1,17 +1,13 @@
-"""A model as compiled functions: its latent Gaussian prior, and its likelihood row by row."""
+"""A model as functions: its latent Gaussian prior, and its likelihood row by row."""
 
-import threading
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace, graph_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_demf.gmrf.field import Field
 from pymc_demf.gmrf.laplace import Mode, Rows
@@ -19,33 +15,9 @@ from pymc_demf.gmrf.posterior import Prior
 from pymc_demf.gmrf.solver import Design
 from pymc_demf.inference.graphs import inputs_behind
 from pymc_demf.inference.roles import Roles
+from pymc_demf.ops.interpret import Interpreted, simplified
 
 Values = list[np.ndarray]
-
-
-class Compiled:
-    """A graph that compiles on first use, serves one thread at a time, and pickles.
-
-    With `light`, it runs on NumPy: a small graph is then ready at once, and fast enough.
-    """
-
-    def __init__(self, inputs: list[Any], outputs: Callable[[], list[Any]], light: bool) -> None:
-        self._inputs, self._outputs, self._light = inputs, outputs, light
-        self._function: Any = None
-        self._lock = threading.Lock()
-
-    def __call__(self, *values: Any) -> Values:
-        with self._lock, np.errstate(all="ignore"):
-            if self._function is None:
-                mode = "FAST_COMPILE" if self._light else None
-                outputs = self._outputs()
-                self._function = compile_graph(
-                    self._inputs, outputs, mode=mode, on_unused_input="ignore"
-                )
-            return self._function(*values)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Compiled, (self._inputs, self._outputs, self._light)
 
 
 def gradients(cost: Any, inputs: list[Any], known: dict[Any, Any] | None = None) -> list[Any]:
@@ -75,7 +47,7 @@ class Integrand:
         self._parts = self._build_prior()
         self.entries_vary = bool(inputs_behind([self._parts.entries], self.inputs))
         self._fixed = [not inputs_behind([part], self.inputs) for part in self._parts]
-        self._prior = Compiled(self.inputs, self._prior_graph, light=True)
+        self._prior = Interpreted(self.inputs, self._prior_graph)
 
         self._eta = eta = pt.dvector("eta")
         self._cuts = {
@@ -88,18 +60,18 @@ class Integrand:
                 strict=False,
             )
         }
-        self._rows = Compiled([eta, *self.inputs], self._derivatives, light=False)
+        self._rows = Interpreted([eta, *self.inputs], self._derivatives)
         self._direct = bool(inputs_behind(self._logps(roles.terms), self.inputs))
         extra = [pt.dvector("variances"), pt.dvector("shift")]
-        self._rows_adjoint = Compiled(
-            [eta, *extra, *self.inputs], partial(self._surrogate_gradient, *extra), light=False
+        self._rows_adjoint = Interpreted(
+            [eta, *extra, *self.inputs], partial(self._surrogate_gradient, *extra)
         )
         bars = [pt.dvector() for _ in self._parts]
-        self._prior_adjoint = Compiled(
-            [*bars, *self.inputs], partial(self._prior_gradient, bars), light=True
+        self._prior_adjoint = Interpreted(
+            [*bars, *self.inputs], partial(self._prior_gradient, bars)
         )
         self.observed = list(flat.observed)
-        self.pointwise = Compiled([eta, *self.inputs], partial(self._logps, self.observed), False)
+        self.pointwise = Interpreted([eta, *self.inputs], partial(self._logps, self.observed))
 
     def _build_prior(self) -> Prior:
         """The parts of the prior as vectors, with one number for each stored entry of A and X."""
@@ -138,9 +110,7 @@ class Integrand:
         self.design = Design(tuple(fields), int(self.row_starts[-1]), rows, columns)
         offset = _joined(clone_replace(roles.analysis.predictors, means))
         parts = [offset, _joined(parameters), entries, covariates, _joined(precisions)]
-        return Prior(
-            *rewrite_graph(clone_replace(parts, roles.analysis.shapes | means), clone=True)
-        )
+        return Prior(*simplified(clone_replace(parts, roles.analysis.shapes | means)))
 
     def _before(self, name: str) -> list[str]:
         return self.roles.coefficients[: self.roles.coefficients.index(name)]
@@ -211,7 +181,7 @@ class Integrand:
         for name, logp in zip(self.roles.terms, self._logps(self.roles.terms), strict=True):
             [slope] = gradients(rewrite_pregrad(logp.sum()), [self._eta])
             products = [gradients((slope * x).sum(), [self._eta])[0] for x in (v, np.ones(len(v)))]
-            mixed, plain = Compiled([self._eta, *self.inputs], products.copy, True)(eta, *values)
+            mixed, plain = Interpreted([self._eta, *self.inputs], products.copy)(eta, *values)
             finite = np.isfinite(mixed + plain)
             if (
                 np.abs(mixed - v * plain)[finite] > 1e-6 * np.abs(mixed[finite]).max(initial=0)

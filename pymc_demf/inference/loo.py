@@ -77,6 +77,8 @@ class _Pointwise:
     def __init__(self, integral: Integral, values: list[np.ndarray], mode: Mode) -> None:
         self._integrand, self._values = integral.integrand, values
         self._eta, self._sd = mode.eta, np.sqrt(mode.posterior.variances)
+        shift = mode.mode_and_shift.rows[:, 1] - mode.posterior.variances * mode.skew
+        self._tilt = shift / np.maximum(self._sd, 1e-300)
         arrays = self._integrand.pointwise(self._eta, *values)
         self._shapes = [array.shape for array in arrays]
         self._centre = np.concatenate(arrays, axis=None)
@@ -111,9 +113,9 @@ class _Pointwise:
     def without_each(self, rows: np.ndarray) -> np.ndarray:
         """The log-density, and the predictor's mean and variance, without each observation.
 
-        In posterior sds z, an observation contributes q(z) = g z − w z²/2 to the Gaussian. Without
-        it z has mean −g / (1 − w) and variance 1 / (1 − w), and the density of the observation is
-        E[exp(ℓ − q)] over the full posterior, times a Gaussian integral.
+        In posterior sds z, an observation contributes g z − w z²/2 to the Gaussian, and the other
+        rows' skew adds t z. Without it z has mean (t − g) / (1 − w) and variance 1 / (1 − w). Its
+        density is a ratio: a quadrature over the full posterior, to a Gaussian integral.
         """
         logp, moments = self._centre.copy(), np.full((2, len(self._centre)), np.nan)
         starts, number = self._integrand.row_starts, np.arange(len(self._eta))
@@ -121,6 +123,7 @@ class _Pointwise:
             change = partial(self._change, (start <= number) & (number < stop))
             up, down = change(_PROBE), change(-_PROBE)
             g, w = (up - down) / (2 * _PROBE), -(up + down) / _PROBE**2
+            g -= np.where(row >= 0, self._tilt[row], 0)
             rest = np.maximum(1 - w, 1e-12)
             excess = np.array([change(z) - g * z + w * z**2 / 2 for z in _NODES])
             logp += logsumexp(np.nan_to_num(excess, nan=-np.inf) + _LOG_WEIGHTS, axis=0)

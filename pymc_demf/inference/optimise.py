@@ -16,7 +16,6 @@ class Peak(NamedTuple):
     """The Gaussian approximation at a mode: x = `mode` + `root` z."""
 
     mode: np.ndarray
-    value: float
     root: np.ndarray
     converged: bool
     flattest: int  # the coordinate that is most to blame if it did not
@@ -35,7 +34,7 @@ def find_peak(density: Density, start: np.ndarray, bounded: np.ndarray) -> Peak:
         root, concave, flattest = _curvature(density, x, gradient, inverse, bounded)
         if converged := concave and np.linalg.norm(gradient @ root) < 0.05:
             break
-    return Peak(x, value, root, bool(converged), flattest)
+    return Peak(x, root, bool(converged), flattest)
 
 
 def _scale(density: Density, x: np.ndarray, gradient: np.ndarray, i: int, bounded: bool) -> float:

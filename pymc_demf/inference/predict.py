@@ -14,10 +14,10 @@ from pymc_demf.checks import require_memory
 from pymc_demf.gmrf.field import Field
 from pymc_demf.gmrf.forecast import Reader
 from pymc_demf.inference import results
-from pymc_demf.inference.integrand import Compiled
 from pymc_demf.model.conditional import require_field
 from pymc_demf.model.project import current_rows, symbolic_rows
 from pymc_demf.ops.compat import groups_of
+from pymc_demf.ops.interpret import Interpreted
 
 _BLOCK_BYTES = 2**26
 _CHUNK_BYTES = 2**23
@@ -98,7 +98,7 @@ def predict(
 
 
 def _check_knots(field: Field, draws: xr.DataArray) -> None:
-    knots = draws.coords.get(f"{draws.name}_time")
+    knots = draws.indexes.get(f"{draws.name}_time")
     if field.domain and knots is not None and not np.array_equal(knots, field.domain.times):
         raise ValueError(f"`idata` holds {draws.name!r} on other knots than this model's.")
 
@@ -136,7 +136,7 @@ def _parameters(u: Any, posterior: xr.Dataset, batch: tuple[int, ...]) -> Any:
         raise ValueError(f"`idata` has no draws of {x}, which a forecast of {u} needs.")
     inputs = [x.type() for x in stored]
     graph = clone_replace(outputs, dict(zip(stored, inputs, strict=True)))
-    function = Compiled(inputs, graph.copy, light=True)
+    function = Interpreted(inputs, graph.copy)
     arrays = [posterior[x.name].transpose(*results.SAMPLE_DIMS, ...).values for x in stored]
 
     def at_draw(chain: int, draw: int, at: tuple[int, ...]) -> list[float]:

@@ -1,13 +1,11 @@
 """Drawing back what was integrated out."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.replace import clone_replace
 from xarray.backends import BackendArray
 from xarray.core import indexing
@@ -18,6 +16,7 @@ from pymc_demf.inference import results
 from pymc_demf.inference.integral import Integral
 from pymc_demf.inference.integrand import Values
 from pymc_demf.ops.compat import from_groups, groups_of
+from pymc_demf.ops.interpret import Interpreted
 
 FIELD_MEMORY = 2**30
 _BLOCK_BYTES = 2**26
@@ -26,14 +25,15 @@ _BLOCK_BYTES = 2**26
 class LatentDraws:
     """Joint draws of the latent variables, one for each draw of the parameters.
 
-    Each draw has a seed of its own, so any of them can be made again later.
+    Each draw has a seed of its own, so any of them can be made again later. `known` holds, for
+    some draws, the mode's predictors and skew: with those one factorisation is enough.
     """
 
     def __init__(
         self, integral: Integral, parameters: list[np.ndarray], count: int, seed: int
     ) -> None:
         self.integral, self.parameters, self.count, self._seed = integral, parameters, count, seed
-        self.guesses: dict[int, np.ndarray] = {}
+        self.known: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def values(self, draw: int) -> Values:
         return [np.asarray(x[draw]) for x in self.parameters]
@@ -44,13 +44,17 @@ class LatentDraws:
         for x in self.parameters:
             changes[1:] |= (x[draws[1:]] != x[draws[:-1]]).any(axis=tuple(range(1, x.ndim)))
         for run in np.split(draws, np.flatnonzero(changes)) if len(draws) else ():
+            eta, skew = self.known.get(run[0], (None, None))
             try:
-                yield run, self.integral.mode(self.values(run[0]), self.guesses.pop(run[0], None))
+                mode = self.integral.mode(self.values(run[0]), eta)
             except LaplaceError as error:
                 raise ValueError(
                     f"The fields have no posterior at draw {run[0]} of `idata`: {error}. "
                     "Was it fitted with this model and these data?"
                 ) from None
+            if skew is not None:
+                mode.skew = skew
+            yield run, mode
 
     def blocks(self, run: np.ndarray, mode: Mode) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
         """Each draw of a run. Its centre is the mode, corrected for skew."""
@@ -108,8 +112,8 @@ def complete(
     field_memory: float,
     rng: np.random.Generator,
     steps: results.Steps,
-) -> tuple[xr.Dataset, np.ndarray]:
-    """The posterior with every variable of the model, and `Mode.next_term` at each draw."""
+) -> xr.Dataset:
+    """The posterior with every variable of the model."""
     integral, roles, flat = draws.integral, draws.integral.roles, draws.integral.roles.flat
     samples = tuple(known.sizes[dim] for dim in results.SAMPLE_DIMS)
     latents = set(roles.latents)
@@ -121,14 +125,10 @@ def complete(
     n_bytes = 8.0 * draws.count * integral.integrand.design.starts[-1]
     lazy = roles.fields if n_bytes > positive(field_memory, "field_memory", or_zero=True) else []
     arrays: dict[str, Any] = {}
-    next_terms = np.empty(draws.count)
     steps.stage("Drawing the fields", draws.count)
     for run, mode in draws.runs(np.arange(draws.count)):
-        with integral.threads():
-            next_terms[run] = mode.next_term(partial(integral.integrand.rows, draws.values(run[0])))
         for draw, drawn in draws.blocks(run, mode):
-            with np.errstate(all="ignore"):
-                outputs = derive(*(x[draw] for x in given_draws), *drawn.values())
+            outputs = derive(*(x[draw] for x in given_draws), *drawn.values())
             for name, value in (drawn | dict(zip(derived, outputs, strict=True))).items():
                 if name not in lazy:
                     if name not in arrays:
@@ -145,7 +145,7 @@ def complete(
             "GiB, more than `field_memory`. They are not stored, but redrawn when they are read."
         }
         results.log.info(posterior.attrs["fields_not_stored"])
-    return posterior, next_terms
+    return posterior
 
 
 def _derivation(flat: Any, known: list[str], wanted: list[str], rng: np.random.Generator) -> Any:
@@ -160,13 +160,8 @@ def _derivation(flat: Any, known: list[str], wanted: list[str], rng: np.random.G
             outputs.append((wanted.index(name), node))
             if name in flat.inputs:
                 made[flat.inputs[name]] = node
-    return compile_graph(
-        [flat.inputs[name] for name in known],
-        [node for _, node in sorted(outputs)],
-        random_seed=rng,
-        mode="FAST_COMPILE",
-        on_unused_input="ignore",
-    )
+    nodes = [node for _, node in sorted(outputs)]
+    return Interpreted([flat.inputs[name] for name in known], nodes.copy, int(rng.integers(2**63)))
 
 
 def latent_draws(integral: Integral, posterior: xr.Dataset, seed: int) -> LatentDraws:
@@ -209,5 +204,5 @@ def recover(
     integral = Integral(model, with_coefficients=False)
     draws = latent_draws(integral, groups["posterior"], int(rng.integers(2**63)))
     with results.progress(progressbar) as steps:
-        posterior = complete(draws, groups["posterior"], field_memory, rng, steps)[0]
+        posterior = complete(draws, groups["posterior"], field_memory, rng, steps)
     return from_groups(groups | results.data_groups(model) | {"posterior": posterior})

@@ -8,8 +8,9 @@ from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.replace import clone_replace
 
 from pymc_demf.inference.graphs import frozen_data
-from pymc_demf.inference.integrand import Compiled, Values
+from pymc_demf.inference.integrand import Values
 from pymc_demf.inference.roles import Roles
+from pymc_demf.ops.interpret import Interpreted
 
 
 def parameter_model(roles: Roles, free: list[str]) -> Any:
@@ -55,7 +56,7 @@ def starting_point(reduced: Any, names: list[str], transformed: bool = False) ->
         return_transformed=transformed,
     )
     by_name = dict(zip([rv.name for rv in reduced.free_RVs], values, strict=True))
-    return Compiled([], lambda: [by_name[name] for name in names], light=True)()
+    return Interpreted([], lambda: [by_name[name] for name in names])()
 
 
 def _range_guesses(roles: Roles) -> dict[str, float]:
@@ -71,7 +72,7 @@ def _range_guesses(roles: Roles) -> dict[str, float]:
             if x in flat.inputs.values() and not x.ndim and not flat.parents(x.name):
                 prior = flat.nodes[x.name]
                 grid = size / 5 * np.logspace(-8, 8, 161)
-                [logp] = Compiled([], [pm.logp(prior, grid)].copy, light=True)()
+                [logp] = Interpreted([], [pm.logp(prior, grid)].copy)()
                 on_log_scale = logp + np.log(grid)
                 if (logp == 0).all() or on_log_scale[80] > on_log_scale.max() - 8:
                     guesses[x.name] = size / 5

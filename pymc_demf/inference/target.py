@@ -7,9 +7,10 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_demf.gmrf.laplace import LaplaceError
 from pymc_demf.inference.integral import Integral
-from pymc_demf.inference.integrand import Compiled, Values, gradients
+from pymc_demf.inference.integrand import Values, gradients
 from pymc_demf.inference.roles import refusal
 from pymc_demf.inference.submodel import parameter_model, starting_point
+from pymc_demf.ops.interpret import Interpreted
 
 
 class Target:
@@ -48,8 +49,8 @@ class Target:
         cost = logp + sum(
             (v.ravel() * bar.ravel()).sum() for v, bar in zip(values, bars, strict=True)
         )
-        self._forward = Compiled([x], lambda: [rewrite_pregrad(logp), *values], light=True)
-        self._backward = Compiled([x, *bars], lambda: gradients(rewrite_pregrad(cost), [x]), True)
+        self._forward = Interpreted([x], lambda: [rewrite_pregrad(logp), *values])
+        self._backward = Interpreted([x, *bars], lambda: gradients(rewrite_pregrad(cost), [x]))
 
     def values(self, x: np.ndarray) -> Values:
         """The parameters on their own scales."""

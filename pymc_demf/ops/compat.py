@@ -1,5 +1,6 @@
 """All that differs between PyMC 6 (PyTensor 3, ArviZ 1) and PyMC 5 (PyTensor 2, ArviZ 0)."""
 
+from importlib import import_module
 from typing import Any
 
 import arviz
@@ -13,6 +14,9 @@ from pytensor.tensor.reshape import JoinDims, SplitDims
 
 _PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
 _ARVIZ_1 = int(arviz.__version__.split(".")[0]) >= 1
+
+_rewriting = "pytensor.compile.rewriting" if _PYTENSOR_3 else "pytensor.tensor.rewriting.ofg"
+inline_ofg_node = import_module(_rewriting).inline_ofg_node
 
 # Ops that only move elements, and that not every version has.
 RESHAPING_OPS = (

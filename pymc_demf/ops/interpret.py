@@ -1,0 +1,110 @@
+"""Running a graph on NumPy, with no compiler.
+
+The third derivative of a likelihood can take Numba a minute to compile, while its evaluation is a
+small share of a factorisation. So the graphs around the integral are interpreted.
+"""
+
+import threading
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+from pymc.pytensorf import compile as compile_graph
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, in2out, node_rewriter
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.link.vm import VMLinker
+from pytensor.tensor.elemwise import Elemwise
+from scipy import special
+
+from pymc_demf.ops.compat import inline_ofg_node
+
+_REWRITES = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
+# PyTensor's own interpreter would call these once for each element.
+_VECTORISED: dict[type, Callable[..., Any]] = {
+    ps.Add: lambda *terms: reduce(np.add, terms),
+    ps.Mul: lambda *factors: reduce(np.multiply, factors),
+    ps.Cast: np.copy,
+    ps.Identity: np.copy,
+    ps.Second: lambda like, x: np.broadcast_arrays(like, x)[1].copy(),
+    ps.Clip: np.clip,
+    ps.Softplus: lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
+    ps.Log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    ps.TriGamma: lambda x: special.zeta(2, x),
+}
+
+
+class _Vectorised(Op):
+    """An elementwise Op, by whole arrays."""
+
+    __props__ = ("elemwise",)
+
+    def __init__(self, elemwise: Elemwise) -> None:
+        self.elemwise = elemwise
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, list(inputs), [self.elemwise(*inputs).type()])
+
+    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
+        dtype = node.outputs[0].type.dtype
+        function = _VECTORISED[type(self.elemwise.scalar_op)]
+        output_storage[0][0] = np.asarray(function(*(x.astype(dtype, copy=False) for x in inputs)))
+
+
+@node_rewriter([Elemwise])
+def _vectorise(fgraph: Any, node: Any) -> list[Any] | None:
+    if type(node.op.scalar_op) in _VECTORISED:
+        return [_Vectorised(node.op)(*node.inputs)]
+    return None
+
+
+@node_rewriter([OpFromGraph])
+def _inline(fgraph: Any, node: Any) -> list[Any]:
+    """An inner graph would be compiled on its own."""
+    return inline_ofg_node(node)
+
+
+def simplified(outputs: list[Any]) -> list[Any]:
+    """A copy of the graph, on the same inputs, with constants folded and formulas stabilised."""
+    graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
+    return list(rewrite_graph(graph, include=_REWRITES).outputs)
+
+
+class Interpreted:
+    """A function of `inputs` that is built on first use, serves one thread at a time, and pickles.
+
+    `outputs` makes the graph. Invalid parameters of a distribution give −inf, as in sampling.
+    """
+
+    def __init__(
+        self, inputs: list[Any], outputs: Callable[[], list[Any]], seed: int | None = None
+    ) -> None:
+        self._inputs, self._outputs, self._seed = inputs, outputs, seed
+        self._function: Any = None
+        self._lock = threading.Lock()
+
+    def __call__(self, *values: Any) -> list[np.ndarray]:
+        with self._lock, np.errstate(all="ignore"):
+            if self._function is None:
+                self._function = self._build()
+            return self._function(*values)
+
+    def _build(self) -> Any:
+        graph = FunctionGraph(outputs=simplified(self._outputs()), clone=False)
+        EquilibriumGraphRewriter([_inline], max_use_ratio=100).rewrite(graph)
+        in2out(_vectorise).rewrite(graph)
+        merge = RewriteDatabaseQuery(include=["merge"])
+        mode = Mode(VMLinker(use_cloop=False, c_thunks=False), merge)
+        return compile_graph(
+            self._inputs, graph.outputs, self._seed, mode, on_unused_input="ignore"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Interpreted, (self._inputs, self._outputs, self._seed)
