@@ -1,11 +1,18 @@
-"""Where is Pacific cod present? A trawl survey, fitted by plain NUTS and ADVI.
+"""Where is Pacific cod present? One model of a trawl survey, fitted in four ways.
 
-    python examples/cod.py path/to/pcod.csv
+    python examples/cod.py path/to/pcod.csv [--ways fit nuts marginal_advi advi]
 
 The survey is by Fisheries and Oceans Canada, as packaged with sdmTMB.
 """
 
+import argparse
+import time
+from pathlib import Path
+
+import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 import pymc_demf as demf
@@ -15,6 +22,10 @@ PARAMETERS = ["sigma", "range_space", "range_time", "beta"]
 
 def design(rows):
     return np.column_stack([np.ones(len(rows)), rows.depth_scaled, rows.depth_scaled2])
+
+
+def survey_mesh(points):
+    return demf.Mesh.from_points(points[["X", "Y"]], max_edge=(22, 70), offset=60, cutoff=12)
 
 
 def presence_model(tows, mesh, order=(1, 2, 1)):
@@ -34,11 +45,71 @@ def presence_model(tows, mesh, order=(1, 2, 1)):
     return model
 
 
-def mean_predictor(idata, mesh, rows):
-    """The posterior mean of the logit at `rows`, in every year."""
-    mean = idata.posterior[["u", "beta"]].mean(("chain", "draw")) if False else None
-    return mean
+def fit(model):
+    return demf.fit(model, random_seed=1)
 
 
-def main():
-    pass
+def nuts(model, draws=5000):
+    return pm.sample(draws, chains=2, cores=2, target_accept=0.95, model=model, random_seed=1)
+
+
+def marginal_advi(model):
+    with demf.marginalize(model):
+        optimiser = pm.adam(learning_rate=0.02)
+        approx = pm.fit(1000, "fullrank_advi", obj_optimizer=optimiser, random_seed=1)
+    return demf.recover(approx.sample(500, random_seed=1), model, random_seed=1)
+
+
+def advi(model):
+    """Good for a first map, but not for the parameters: it shrinks the field."""
+    optimiser = pm.adam(learning_rate=0.005)
+    approx = pm.fit(20_000, model=model, obj_optimizer=optimiser, random_seed=1)
+    return approx.sample(1000, random_seed=1)
+
+
+WAYS = {way.__name__: way for way in (fit, nuts, marginal_advi, advi)}
+
+
+def mean_logit(idata, model, rows):
+    field = demf.predict(idata, model["u"], rows[["X", "Y"]], rows.year, summary=True)["mean"]
+    return field.values + design(rows) @ idata.posterior["beta"].mean(("chain", "draw")).values
+
+
+def plot(tows, logits):
+    size = (1 + 4 * len(logits), 4)
+    figure, [axes] = plt.subplots(1, len(logits), figsize=size, squeeze=False, layout="constrained")
+    for ax, (way, logit) in zip(axes, logits.items(), strict=True):
+        dots = ax.scatter(tows.X, tows.Y, 8, 1 / (1 + np.exp(-logit)), vmin=0, vmax=1)
+        ax.set(aspect=1, title=way, xlabel="km east", ylabel="km north")
+    figure.colorbar(dots, ax=axes, label="probability of presence at each tow")
+    return figure
+
+
+def main(path, ways, output):
+    tows = pd.read_csv(path)
+    mesh = survey_mesh(tows)
+    print(mesh)
+    model, logits = presence_model(tows, mesh), {}
+    for way in ways:
+        began = time.perf_counter()
+        idata = WAYS[way](model)
+        print(f"{way} took {time.perf_counter() - began:.0f} s")
+        print(az.summary(idata, var_names=PARAMETERS, kind="all" if way == "nuts" else "stats"))
+        if way == "nuts":
+            thinned = idata.isel(draw=slice(None, None, 5))
+            print(az.loo(pm.compute_log_likelihood(thinned, model=model)))
+        logits[way] = mean_logit(idata, model, tows)
+    correlations = pd.DataFrame(logits).corr()
+    print("Correlation between the maps of the logit:", correlations.round(3), sep="\n")
+    output.mkdir(parents=True, exist_ok=True)
+    plot(tows, logits).savefig(output / "cod.png", dpi=120)
+    return correlations
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("csv", type=Path)
+    parser.add_argument("--ways", nargs="+", choices=WAYS, default=["fit", "nuts", "advi"])
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    arguments = parser.parse_args()
+    main(arguments.csv, arguments.ways, arguments.output)

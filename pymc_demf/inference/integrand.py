@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
-from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.replace import clone_replace
 
 from pymc_demf.gmrf.field import Field
 from pymc_demf.gmrf.laplace import Mode, Rows
@@ -20,10 +19,10 @@ from pymc_demf.ops.interpret import Interpreted, simplified
 Values = list[np.ndarray]
 
 
-def gradients(cost: Any, inputs: list[Any], known: dict[Any, Any] | None = None) -> list[Any]:
-    """The gradient in each input: zeros for those that are discrete or not used."""
+def gradients(cost: Any, inputs: list[Any]) -> list[Any]:
+    """The gradient of the stabilised cost in each input: zeros for discrete or unused ones."""
     real = [x for x in inputs if x.dtype.startswith("float")]
-    found = pytensor.grad(cost, real, known_grads=known, disconnected_inputs="ignore")
+    found = pytensor.grad(simplified([cost])[0], real, disconnected_inputs="ignore")
     by_input = dict(zip(real, found, strict=True))
     return [by_input.get(x, pt.zeros(x.shape)).astype("float64") for x in inputs]
 
@@ -49,7 +48,7 @@ class Integrand:
         self._fixed = [not inputs_behind([part], self.inputs) for part in self._parts]
         self._prior = Interpreted(self.inputs, self._prior_graph)
 
-        self._eta = eta = pt.dvector("eta")
+        self._eta = eta = pt.tensor("eta", dtype="float64", shape=(self.design.n_rows,))
         self._cuts = {
             x: pt.specify_shape(eta[start:stop].reshape(shape), x.type.shape)
             for x, shape, start, stop in zip(
@@ -125,18 +124,15 @@ class Integrand:
 
     def _logps(self, names: list[str]) -> list[Any]:
         flat = self.roles.flat
-        nodes = graph_replace(
-            [flat.nodes[name] for name in names],
-            self.roles.analysis.shapes | self._cuts,
-            strict=False,
-        )
+        nodes, swaps = [flat.nodes[name] for name in names], self.roles.analysis.shapes | self._cuts
+        nodes = clone_replace(nodes, swaps)
         return [flat.logp(name, node) for name, node in zip(names, nodes, strict=True)]
 
     def _derivatives(self) -> list[Any]:
         """ℓ and three derivatives. Rows do not interact, so the gradient of a sum gives each."""
-        found = [rewrite_pregrad(pt.add(*(logp.sum() for logp in self._logps(self.roles.terms))))]
+        found = [pt.add(*(logp.sum() for logp in self._logps(self.roles.terms)))]
         for _ in range(3):
-            found += gradients(rewrite_pregrad(found[-1].sum()), [self._eta])
+            found += gradients(found[-1].sum(), [self._eta])
         return found
 
     def _surrogate_gradient(self, variances: Any, shift: Any) -> list[Any]:
@@ -179,7 +175,7 @@ class Integrand:
         v = rng.uniform(1, 2, len(offset))
         eta = offset + 0.1 * rng.random(len(offset)) * (np.abs(offset) + 1)
         for name, logp in zip(self.roles.terms, self._logps(self.roles.terms), strict=True):
-            [slope] = gradients(rewrite_pregrad(logp.sum()), [self._eta])
+            [slope] = gradients(logp.sum(), [self._eta])
             products = [gradients((slope * x).sum(), [self._eta])[0] for x in (v, np.ones(len(v)))]
             mixed, plain = Interpreted([self._eta, *self.inputs], products.copy)(eta, *values)
             finite = np.isfinite(mixed + plain)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace
 
 from pymc_demf.gmrf.laplace import LaplaceError
@@ -49,8 +48,8 @@ class Target:
         cost = logp + sum(
             (v.ravel() * bar.ravel()).sum() for v, bar in zip(values, bars, strict=True)
         )
-        self._forward = Interpreted([x], lambda: [rewrite_pregrad(logp), *values])
-        self._backward = Interpreted([x, *bars], lambda: gradients(rewrite_pregrad(cost), [x]))
+        self._forward = Interpreted([x], lambda: [logp, *values])
+        self._backward = Interpreted([x, *bars], lambda: gradients(cost, [x]))
 
     def values(self, x: np.ndarray) -> Values:
         """The parameters on their own scales."""

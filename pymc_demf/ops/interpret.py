@@ -26,7 +26,7 @@ from scipy import special
 
 from pymc_demf.ops.compat import inline_ofg_node
 
-_REWRITES = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
+_REWRITES = ("ShapeOpt", "canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
 # PyTensor's own interpreter would call these once for each element.
 _VECTORISED: dict[type, Callable[..., Any]] = {
     ps.Add: lambda *terms: reduce(np.add, terms),
@@ -74,7 +74,8 @@ def _inline(fgraph: Any, node: Any) -> list[Any]:
 def simplified(outputs: list[Any]) -> list[Any]:
     """A copy of the graph, on the same inputs, with constants folded and formulas stabilised."""
     graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
-    return list(rewrite_graph(graph, include=_REWRITES).outputs)
+    # PyTensor 2 would rewrite 0 / x without end.
+    return list(rewrite_graph(graph, include=_REWRITES, exclude=["local_zero_div"]).outputs)
 
 
 class Interpreted:

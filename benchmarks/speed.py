@@ -1,0 +1,120 @@
+"""Speed on one thread, as a ratio to a peer in the same run. See docs/benchmarks.md.
+
+python benchmarks/speed.py [globe locate piemonte knots cod]
+"""
+
+import sys
+import tracemalloc
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import problems
+import pymc as pm
+from problems import gradient_seconds, seconds
+from threadpoolctl import threadpool_limits
+
+import pymc_demf as demf
+
+ORDERS = (1, 0, 2), (1, 2, 1)
+
+
+def logs(**values):
+    return {f"{name}_log__": np.log(value) for name, value in values.items()}
+
+
+# Where TMB is timed.
+PIEMONTE_START = logs(range_space=300, range_time=30, sigma=1, noise=0.3)
+COD_START = logs(range_space=50, range_time=50, sigma=2)
+
+
+def race(title, ours, theirs):
+    print(
+        f"{title}: {ours:.4g} s, peer {theirs:.4g} s, {theirs / ours:.3g} times as fast", flush=True
+    )
+
+
+def globe():
+    from sksparse import cholmod
+
+    domain = demf.Domain(problems.mesh("globe"), np.arange(30))
+    theta = {"sigma": 1.0, "range_space": 0.7, "range_time": 5.0}
+    matrix = demf.precision(domain, (1, 2, 1), **theta).tocsc()
+    factor = cholmod.analyze(matrix, mode="supernodal")
+    with threadpool_limits(1):
+        peer = min(seconds(factor.cholesky_inplace, matrix) for _ in range(3))
+    value = np.random.default_rng(0).normal(size=domain.shape)
+    for method, repeats in (("cholesky", 3), ("modal", 50)):
+        for form, options in (("centred", {"default_transform": None}), ("whitened", {})):
+            with pm.Model() as model:
+                priors = {name: pm.LogNormal(name, np.log(x)) for name, x in theta.items()}
+                u = demf.DEMF("u", domain, (1, 2, 1), **priors, method=method, **options)
+                if form == "whitened":  # without data, the field itself would never be computed
+                    pm.Normal("y", u, 1, observed=value)
+            start = logs(**theta) | {"u": value, "u_whitened__": value}
+            race(f"{method}, {form}", gradient_seconds(model, start, repeats), peer)
+
+
+def locate():
+    rng = np.random.default_rng(0)
+    plane = demf.Mesh.from_points(rng.random((1000, 2)), max_edge=0.02)
+    for mesh, points in (
+        (plane, [[0.1, 0.1], [0.9, 0.9]]),
+        (problems.mesh("globe"), [[0, -90], [360, 90]]),
+    ):
+        mesh.projector(points)
+        print(f"{mesh}: {seconds(mesh.projector, rng.uniform(*points, (10**6, 2))):.2f} s")
+
+
+def against_tmb(case, order, start, whole_fit):
+    model, peer = problems.model(case, order), problems.tmb(case, order, whole_fit)
+    ours = gradient_seconds(demf.marginalize(model), start)
+    race(f"{case} {order}, value and gradient", ours, peer["value_and_gradient_s"])
+    if whole_fit:
+        demf.fit(model, 1, 0, proposals=32, progressbar=False)  # compiles
+        times = [seconds(demf.fit, model, 1000, seed, progressbar=False) for seed in range(3)]
+        race(f"{case} {order}, fit", np.median(times), peer["fit_s"])
+    return model, peer
+
+
+def piemonte():
+    for order in ORDERS:
+        against_tmb("piemonte", order, PIEMONTE_START, whole_fit=order == (1, 0, 2))
+
+
+def knots():
+    """Piemonte's winter, repeated."""
+    rows = problems.stations()
+    for copies in (1, 10):
+        longer = pd.concat(
+            rows.assign(day=rows.day + pd.Timedelta(days=182 * k)) for k in range(copies)
+        )
+        model = problems.piemonte.pm10_model(longer, problems.mesh("piemonte"), (1, 2, 1))
+        marginal = demf.marginalize(model)
+        time = gradient_seconds(marginal, PIEMONTE_START)
+        function = marginal.compile_dlogp(mode="FAST_COMPILE")
+        tracemalloc.start()
+        function(marginal.initial_point())
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        print(
+            f"{182 * copies} knots: value and gradient in {time:.3f} s and {peak / 2**20:.0f} MiB"
+        )
+
+
+def cod():
+    for order in ORDERS:
+        model, peer = against_tmb("pcod", order, COD_START, whole_fit=True)
+    print(f"One gradient of the whitened model: {1000 * gradient_seconds(model, {}, 500):.2f} ms")
+    idata = problems.cod.nuts(model)
+    time, theta = idata.posterior.attrs["sampling_time"], ["sigma", "range_space", "range_time"]
+    ess = float(az.ess(idata, var_names=theta).to_dataset().to_array().min())
+    print(f"NUTS: {ess:.0f} effective draws in {time:.0f} s, tuning included;")
+    print(f"that is {ess * peer['fit_s'] / time:.0f} in TMB's {peer['fit_s']:.0f} s")
+
+
+if __name__ == "__main__":
+    benchmarks = {each.__name__: each for each in (globe, locate, piemonte, knots, cod)}
+    with threadpool_limits(1):
+        for name in sys.argv[1:] or benchmarks:
+            benchmarks[name]()

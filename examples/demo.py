@@ -1,0 +1,93 @@
+"""Map the 2009 El Niño from 80 scattered sites, and check it at 40 others.
+
+    python examples/demo.py
+
+The data are the Met Office's OSTIA sea surface temperatures, as packaged in iris-sample-data.
+"""
+
+import argparse
+from pathlib import Path
+
+import arviz as az
+import iris_sample_data
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+import pymc_demf as demf
+
+XY = ["longitude", "latitude"]
+MONTH = "2009-12"
+
+
+def anomalies():
+    """Two years of the equatorial Pacific's departures from each calendar month's mean."""
+    data = xr.load_dataset(Path(iris_sample_data.path) / "ostia_monthly.nc", engine="h5netcdf")
+    by_month = data.surface_temperature.sel(longitude=slice(165, 265)).groupby("time.month")
+    grid = (by_month - by_month.mean()).sel(time=slice("2008-10", None))
+    return grid.reset_coords(drop=True).to_dataframe("anomaly").dropna().reset_index()
+
+
+def temperature_model(train, mesh):
+    domain = demf.Domain(mesh, times=train.time.unique())
+    with pm.Model() as model:
+        u = demf.DEMF(
+            "u",
+            domain,
+            order=(1, 2, 1),
+            sigma=demf.PCSigma("sigma", upper=3, prob=0.05),
+            range_space=demf.PCRange("range_space", lower=5, prob=0.05),  # degrees
+            range_time=demf.PCRange("range_time", lower=30, prob=0.05, dim=1),  # days
+        )
+        noise = demf.PCSigma("noise", upper=1, prob=0.05)
+        pm.Normal("y", demf.project(u, train[XY], train.time), noise, observed=train.anomaly)
+    return model
+
+
+def plot(month, train):
+    figure, axes = plt.subplots(3, figsize=(11, 5), sharex=True, layout="constrained")
+    signed = {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
+    panels = [
+        ("anomaly", f"Sea surface temperature anomaly, {MONTH}", signed),
+        ("mean", "Posterior mean, from the marked sites", signed),
+        ("sd", "Posterior sd", {}),
+    ]
+    for ax, (column, title, colours) in zip(axes, panels, strict=True):
+        table = month.pivot(index="latitude", columns="longitude", values=column)
+        figure.colorbar(ax.pcolormesh(table.columns, table.index, table, **colours), label="°C")
+        ax.set(title=title, ylabel="°N")
+    axes[1].plot(train.longitude, train.latitude, "k.")
+    axes[2].set_xlabel("°E")
+    return figure
+
+
+def main(output):
+    rows = anomalies()
+    sites = rows[XY].drop_duplicates().sample(120, random_state=0)
+    train, held_out = rows.merge(sites[:80]), rows.merge(sites[80:])
+    mesh = demf.Mesh.from_points(rows[XY].drop_duplicates(), max_edge=(5, 15), offset=15, cutoff=3)
+    print(f"{len(train)} observations on {mesh}. The first run also compiles the numerics.")
+
+    model = temperature_model(train, mesh)
+    idata = demf.fit(model, random_seed=1)
+    print(az.summary(idata, var_names=["~u"], kind="stats"))
+
+    guess = demf.predict(idata, model["u"], held_out[XY], held_out.time, summary=True)["mean"]
+    error = np.sqrt(np.mean((guess.values - held_out.anomaly) ** 2))
+    print(
+        f"RMSE at held-out sites: {error:.2f} °C, where the sd is {held_out.anomaly.std():.2f} °C"
+    )
+
+    month = rows[rows.time.dt.to_period("M") == MONTH]
+    found = demf.predict(idata, model["u"], month[XY], month.time, summary=True)
+    output.mkdir(parents=True, exist_ok=True)
+    plot(month.assign(mean=found["mean"], sd=found["sd"]), train).savefig(output / "demo.png")
+    print(f"Saved {output / 'demo.png'}")
+    return error / held_out.anomaly.std()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    main(parser.parse_args().output)
