@@ -13,7 +13,7 @@ import pymc as pm
 
 import pymc_demf as demf
 
-SIDE, DURATION, LEVEL = 10, 7, 0.7
+SIDE, DURATION, LEVEL = 10, 7, 0.0
 TRUTH = {"sigma": 1.0, "range_space": 5.0, "range_time": 12.0}
 
 
@@ -26,7 +26,10 @@ def simulate(domain, rng):
     return field, points[kept], times[kept]
 
 
-def cox_model(domain, points, times):
+def cox_model(domain, window, points, times):
+    """`window` is a domain over just what was watched, at whose nodes λ is integrated."""
+    nodes = np.tile(window.mesh.vertices, (len(window.times), 1))
+    node_times = np.repeat(window.times, window.mesh.n_vertices)
     with pm.Model() as model:
         u = demf.DEMF(
             "u",
@@ -38,7 +41,8 @@ def cox_model(domain, points, times):
         level = pm.Normal("level", 0, 3)
         # The log-likelihood is the sum of log λ over the events, less the integral of λ.
         pm.Potential("events", (level + demf.project(u, points, times)).sum())
-        pm.Potential("integral", -(domain.weights * pm.math.exp(level + u)).sum())
+        intensity = pm.math.exp(level + demf.project(u, nodes, node_times))
+        pm.Potential("integral", -pm.Deterministic("expected", window.weights.ravel() @ intensity))
     return model
 
 
@@ -54,23 +58,27 @@ def plot(mesh, fields, events):
 
 
 def main(output):
-    # The mesh is exactly the window that was watched, so the domain's weights integrate over it.
-    window = SIDE * np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
-    mesh = demf.Mesh.from_points(window, max_edge=1.2, boundary=window)
+    corners = SIDE * np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
+    mesh = demf.Mesh.from_points(corners, max_edge=(1.6, 4), offset=4)
     domain = demf.Domain(mesh, times=np.arange(DURATION + 1))
+    # Integrating at the field's own nodes would smooth it, and so stretch its ranges.
+    fine = demf.Mesh.from_points(corners, max_edge=0.7, boundary=corners)
+    window = demf.Domain(fine, times=np.linspace(0, DURATION, 3 * DURATION + 1))
     field, points, times = simulate(domain, np.random.default_rng(1))
 
-    idata = demf.fit(cox_model(domain, points, times), random_seed=1)
+    model = cox_model(domain, window, points, times)
+    idata = demf.fit(model, random_seed=1)
     print(az.summary(idata, var_names=["~u"], kind="stats"), f"The truth is {TRUTH}", sep="\n")
-    found = idata.posterior["level"] + idata.posterior["u"]
-    expected = float((np.exp(found).values * domain.weights).sum(axis=(2, 3)).mean())
+    expected = float(idata.posterior["expected"].mean())
     print(f"{len(points)} events, where the fit expects {expected:.0f}")
 
-    mean = found.mean(("chain", "draw")).values
-    panels = {"Truth at t = 3, with the nearest events": field[3], "Posterior mean": mean[3]}
+    mean = demf.predict(idata, model["u"], fine.vertices, 3, summary=True)["mean"].values
+    mean += float(idata.posterior["level"].mean())
+    truth = mesh.projector(fine.vertices) @ field[3]
+    panels = {"Truth at t = 3, with the nearest events": truth, "Posterior mean": mean}
     output.mkdir(parents=True, exist_ok=True)
-    plot(mesh, panels, points[np.abs(times - 3) < 0.5]).savefig(output / "cox_process.png", dpi=120)
-    return np.corrcoef(mean.ravel(), field.ravel())[0, 1], expected / len(points)
+    plot(fine, panels, points[np.abs(times - 3) < 0.5]).savefig(output / "cox_process.png", dpi=120)
+    return np.corrcoef(mean, truth)[0, 1], expected / len(points)
 
 
 if __name__ == "__main__":

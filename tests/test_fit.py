@@ -65,6 +65,7 @@ def test_the_result_is_like_that_of_pm_sample(fitted):
     ]
     again = pm.sample_posterior_predictive(idata, model, progressbar=False, random_seed=0)
     assert np.corrcoef(again.posterior_predictive["y"].mean(("chain", "draw")), S.y)[0, 1] > 0.9
+    assert_allclose(quiet_fit(model).posterior["sigma"], idata.posterior["sigma"])
     pointwise = pm.compute_log_likelihood(idata.copy(), model=model, progressbar=False)
     assert np.isfinite(pointwise.log_likelihood["y"]).all()
 

@@ -158,6 +158,7 @@ def test_a_cox_process_with_weights_from_the_domain():
         return np.append(eta[:N], -S.domain.weights.ravel() * np.exp(eta[N:]))
 
     check(model, dense_laplace(logp, root), **THETA, level=0.2)
+    assert np.bincount(Integral(model, True).integrand.design.rows).max() <= 6
 
 
 @pytest.mark.parametrize("family", ["Poisson", "StudentT"])

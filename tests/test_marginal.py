@@ -80,6 +80,7 @@ FORMS = {
     "dot": lambda u: pt.dot(S.a, u.ravel()),
     "difference": lambda u: (u[1:] - u[:-1]).T.ravel()[:N] / 2,
     "mean": lambda u: pt.tile(u.mean(axis=0), 3)[:N],
+    "centred": lambda u: (u - u.mean()).ravel()[:N],
     "joined": lambda u: pt.concatenate([-u[0], np.zeros(8), 3 * u[3]]),
     "masked": lambda u: pt.where(S.x > 0, u.ravel()[:N], 0.0),
 }

@@ -12,6 +12,8 @@ from pymc_demf.gmrf.solver import Cost, Design, NotPositiveDefinite
 from pymc_demf.linalg import supernodal, sweep, symbolic
 from pymc_demf.linalg.lapack import kernel
 
+_BYTES_PER_PAIR = 50
+
 
 class Assembled:
     """The pattern of H, and where the fields' precisions and the rows' products go in it."""
@@ -59,7 +61,8 @@ class Sweep(Assembled):
         ):
             return None
         block, size = _block_size(design), float(design.starts[-1])
-        return Cost(size * block * (5 * block + 300), 8 * size * (block + 200), block)
+        memory = 8 * size * (block + 200) + _BYTES_PER_PAIR * design.n_pairs
+        return Cost(size * block * (5 * block + 300), memory, block)
 
     def __init__(self, design: Design) -> None:
         widths = [field.mesh.n_vertices for field in design.fields]
@@ -90,7 +93,9 @@ class Sparse(Assembled):
         flops, memory = np.transpose([prior.cholesky_cost(field) for field in design.fields])
         memory = np.sqrt(memory).sum() ** 2
         block = int(memory / 8 / design.starts[-1])
-        return Cost(8 * np.cbrt(flops).sum() ** 3, 2 * memory, block)
+        return Cost(
+            8 * np.cbrt(flops).sum() ** 3, 2 * memory + _BYTES_PER_PAIR * design.n_pairs, block
+        )
 
     def __init__(self, design: Design) -> None:
         super().__init__(design, np.arange(design.starts[-1]))

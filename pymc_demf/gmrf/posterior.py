@@ -46,7 +46,7 @@ class Group:
         require_memory(
             min(cost.memory for cost in costs.values()),
             f"Integrating out {len(self.columns):,} field values",
-            "Use a coarser mesh or fewer knots.",
+            "Use a coarser mesh or fewer knots, and let each row read few of the values.",
         )
         fitting = [kind for kind in costs if costs[kind].memory <= memory_limit()]
         self._kinds = sorted(fitting, key=lambda kind: costs[kind].flops)

@@ -49,6 +49,11 @@ class Design:
         np.minimum.at(first, self.rows[timed], knot[timed])
         return first, last
 
+    @cached_property
+    def n_pairs(self) -> float:
+        """How many products of two entries AᵀWA is a sum of."""
+        return float(np.square(np.bincount(self.rows).astype(float)).sum())
+
     @property
     def is_sequential(self) -> bool:
         """Whether time is one interval's knots, and no row reaches beyond neighbouring ones."""

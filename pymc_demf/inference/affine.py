@@ -20,6 +20,7 @@ from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
+from pymc_demf.checks import require_memory
 from pymc_demf.inference.graphs import FlatModel
 from pymc_demf.ops.compat import RESHAPING_OPS
 
@@ -29,6 +30,7 @@ _MOVES_FIRST = (
     *(subtensor.Subtensor, subtensor.AdvancedSubtensor),
 )
 _MOVES_ALL = (basic.Join, basic.MakeVector)
+_LONG_SUM = 24
 
 
 class Terms(NamedTuple):
@@ -45,6 +47,11 @@ class Terms(NamedTuple):
         start, stop = (
             np.searchsorted(self.rows[order], old_rows, side) for side in ("left", "right")
         )
+        require_memory(
+            64.0 * (stop - start).sum(),
+            f"Writing out how each row depends on {self.source!r}",
+            "Let each row read few of its values, or use pm.sample().",
+        )
         pair = np.repeat(np.arange(len(old_rows)), stop - start)
         entry = order[np.arange(len(pair)) + (stop - np.cumsum(stop - start))[pair]]
         weights = self.weights[entry] if scale is None else self.weights[entry] * scale[pair]
@@ -53,10 +60,16 @@ class Terms(NamedTuple):
 
 
 class Analysis:
-    """The affine forms behind `outputs`, and the `predictors` at which they end."""
+    """The affine forms behind `outputs`, and the `predictors` at which they end.
 
-    def __init__(self, flat: FlatModel, latents: Iterable[str], outputs: list[Any]) -> None:
-        self._flat = flat
+    A long sum as one predictor would couple all its terms. It is mostly a log-likelihood being
+    added up, so forms end before it, unless `long_sums` is set.
+    """
+
+    def __init__(
+        self, flat: FlatModel, latents: Iterable[str], outputs: list[Any], long_sums: bool
+    ) -> None:
+        self._flat, self._long_sums, self.ended_at_sum = flat, long_sums, False
         self.forms: dict[Any, list[Terms]] = {}
         for name in latents:
             each = np.arange(np.prod(flat.shapes[name], dtype=int))
@@ -106,6 +119,9 @@ class Analysis:
         if isinstance(node.op, Sum):
             [x] = node.inputs
             kept = self._flat.example(x).sum(axis=op.axis, keepdims=True).shape
+            if not self._long_sums and np.prod(self._shape(x)) > _LONG_SUM * np.prod(kept):
+                self.ended_at_sum = True
+                return None
             rows = np.broadcast_to(
                 np.arange(np.prod(kept, dtype=int)).reshape(kept), self._shape(x)
             )

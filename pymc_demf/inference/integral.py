@@ -15,6 +15,28 @@ from pymc_demf.inference.roles import Roles, refusal
 from pymc_demf.inference.submodel import parameter_model, starting_point
 from pymc_demf.linalg.threads import blas_threads_for
 
+# What the likelihood and the solves cost, in the flops of a factorisation that take as long.
+_FLOPS_PER_ROW = 4e4
+
+
+def _separate_rows(model: Any, with_coefficients: bool) -> tuple[Integrand, Values]:
+    """The first way of cutting the graph in which rows do not interact, and starting values."""
+    for long_sums in (False, True):
+        roles = Roles(model, with_coefficients, long_sums)
+        start = starting_point(parameter_model(roles, roles.parameters), roles.parameters)
+        for _ in range(2):
+            integrand = Integrand(roles)
+            if not (name := integrand.interacting(start)):
+                return integrand, start
+            roles.analysis.retreat()
+        if not roles.analysis.ended_at_sum:
+            break
+    raise refusal(
+        str(name),
+        "has rows that depend on more than one linear predictor of the fields",
+        "Each row may combine fields linearly, but only once. ",
+    )
+
 
 class Integral:
     """The marginal likelihood and the latent posterior, given the values of `names`.
@@ -24,9 +46,9 @@ class Integral:
     """
 
     def __init__(self, model: Any, with_coefficients: bool) -> None:
-        self.roles = roles = Roles(model, with_coefficients)
+        self.integrand, self.start = _separate_rows(model, with_coefficients)
+        self.roles = roles = self.integrand.roles
         self.names = roles.parameters
-        self.integrand = self._integrand()
         self._local = threading.local()
         design = self.integrand.design
         if not len(design.rows):
@@ -39,23 +61,7 @@ class Integral:
                 "has fractional powers of K, which need one interval of knots for all fields",
             ) from None
         self._limits = np.array([field.limits for field in design.fields])
-        self.flops = sum(group.cost.flops for group in self.groups)
-
-    def _integrand(self) -> Integrand:
-        roles = self.roles
-        reduced = parameter_model(roles, self.names)
-        self.start = starting_point(reduced, self.names)
-        integrand = Integrand(roles)
-        if integrand.interacting(self.start):
-            roles.analysis.retreat()
-            integrand = Integrand(roles)
-            if name := integrand.interacting(self.start):
-                raise refusal(
-                    name,
-                    "has rows that depend on more than one linear predictor of the fields",
-                    "Each row may combine fields linearly, but only once. ",
-                )
-        return integrand
+        self.flops = sum(group.cost.flops for group in self.groups) + _FLOPS_PER_ROW * design.n_rows
 
     def _field_name(self, number: int) -> str:
         column = self.integrand.design.starts[number]

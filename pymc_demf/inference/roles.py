@@ -31,11 +31,12 @@ class Roles:
     parameters : the other free variables that the data inform
     """
 
-    def __init__(self, model: Any, with_coefficients: bool) -> None:
+    def __init__(self, model: Any, with_coefficients: bool, long_sums: bool) -> None:
         if not any(map(is_field, model.free_RVs)):
             raise ValueError("`model` has no DEMF or Matern to integrate out. Use pm.sample().")
         self.flat = flat = FlatModel(model)
-        evidence = [x.name for x in model.observed_RVs + model.potentials]
+        # PyMC 5's sample_posterior_predictive appends to `observed_RVs` what is already there.
+        evidence = list(dict.fromkeys(x.name for x in model.observed_RVs + model.potentials))
         informed = [name for name in flat.inputs if name in flat.lineage(evidence)]
         self.fields = [name for name in informed if is_field(model[name])]
         if not self.fields:
@@ -59,19 +60,20 @@ class Roles:
             for name in informed
             if with_coefficients and name not in elsewhere and _is_plain_normal(model, name)
         ]
-        self.analysis = self._analyse()
+        self.analysis = self._analyse(long_sums)
         self.parameters = [name for name in informed if name not in self.latents]
 
     @property
     def latents(self) -> list[str]:
         return self.fields + self.coefficients
 
-    def _analyse(self) -> Analysis:
+    def _analyse(self, long_sums: bool) -> Analysis:
         """Drop candidate coefficients until the rest enter only beside a field, and linearly."""
         flat = self.flat
         while True:
-            analysis = Analysis(flat, self.latents, [flat.nodes[name] for name in self.terms])
-            sources = [{terms.source for terms in analysis.forms[x]} for x in analysis.predictors]
+            terms = [flat.nodes[name] for name in self.terms]
+            analysis = Analysis(flat, self.latents, terms, long_sums)
+            sources = [{each.source for each in analysis.forms[x]} for x in analysis.predictors]
             unfit = {name for each in sources if each.isdisjoint(self.fields) for name in each}
             sizes = {name: np.prod(flat.shapes[name]) for name in self.coefficients}
             n_rows = sum(np.size(flat.example(x)) for x in analysis.predictors)
