@@ -108,7 +108,7 @@ def cod():
     print(f"One gradient of the whitened model: {1000 * gradient_seconds(model, {}, 500):.2f} ms")
     idata = problems.cod.nuts(model)
     time, theta = idata.posterior.attrs["sampling_time"], ["sigma", "range_space", "range_time"]
-    ess = float(az.ess(idata, var_names=theta).to_dataset().to_array().min())
+    ess = float(az.ess(idata, var_names=theta).to_dataset().to_dataarray().min())
     print(f"NUTS: {ess:.0f} effective draws in {time:.0f} s, tuning included;")
     print(f"that is {ess * peer['fit_s'] / time:.0f} in TMB's {peer['fit_s']:.0f} s")
 

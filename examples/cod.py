@@ -49,8 +49,11 @@ def fit(model):
     return demf.fit(model, random_seed=1)
 
 
-def nuts(model, draws=5000):
-    return pm.sample(draws, chains=2, cores=2, target_accept=0.95, model=model, random_seed=1)
+def nuts(model):
+    """Long trajectories let σ and the ranges move, which a field's U-turn would cut short."""
+    keyword = "nuts_sampler_kwargs" if pm.__version__.startswith("5") else "nuts"
+    settings = {"nuts_sampler": "nutpie", "target_accept": 0.95, keyword: {"mindepth": 8}}
+    return pm.sample(1000, tune=300, chains=2, cores=2, model=model, random_seed=1, **settings)
 
 
 def marginal_advi(model):
@@ -96,8 +99,7 @@ def main(path, ways, output):
         print(f"{way} took {time.perf_counter() - began:.0f} s")
         print(az.summary(idata, var_names=PARAMETERS, kind="all" if way == "nuts" else "stats"))
         if way == "nuts":
-            thinned = idata.isel(draw=slice(None, None, 5))
-            print(az.loo(pm.compute_log_likelihood(thinned, model=model)))
+            print(az.loo(pm.compute_log_likelihood(idata, model=model)))
         logits[way] = mean_logit(idata, model, tows)
     correlations = pd.DataFrame(logits).corr()
     print("Correlation between the maps of the logit:", correlations.round(3), sep="\n")

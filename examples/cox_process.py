@@ -13,7 +13,7 @@ import pymc as pm
 
 import pymc_demf as demf
 
-SIDE, DURATION, LEVEL = 10, 7, 0.0
+SIDE, DURATION, LEVEL = 10, 7, 1.0
 TRUTH = {"sigma": 1.0, "range_space": 5.0, "range_time": 12.0}
 
 

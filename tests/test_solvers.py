@@ -31,6 +31,7 @@ CASES = {
     "two orders": ([(EVEN, (1, 2, 1)), (EVEN, (2, 0, 2))], True, 12, ALL),
     "with Matern": ([(None, 2), (EVEN, (1, 2, 1))], True, 12, (Filter, Sparse)),
     "Matern": ([(None, 2)], False, 12, (Filter, Sparse)),
+    "wide blocks": ([(EVEN, (2, 2, 0))] * 3, True, 12, (Sweep,)),
     "cyclic": ([(CYCLE, (2, 2, 0))], True, 12, (Sparse,)),
 }
 every_case = pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The fast fit."""
 
 import time
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ import xarray as xr
 
 from pymc_demf.checks import positive, whole
 from pymc_demf.inference import results
-from pymc_demf.inference.diagnose import diagnose
 from pymc_demf.inference.importance import importance_sample
 from pymc_demf.inference.integral import Integral
 from pymc_demf.inference.optimise import Peak, find_peak
 from pymc_demf.inference.recover import FIELD_MEMORY, complete, latent_draws
+from pymc_demf.inference.reliability import assess
 from pymc_demf.inference.target import Target
 from pymc_demf.ops.compat import from_groups, groups_of
 
@@ -68,7 +69,7 @@ def fit(
         peak = _peak(target, steps)
         count = proposals or _default_proposals(integral, len(peak.mode))
         steps.stage("Weighing points around it", count + 4 * len(peak.mode) + 2)
-        density = _Corrected(integral, target, peak.mode, steps)
+        density = _Corrected(integral, target, peak, steps)
         found = importance_sample(density, peak, count, rng)
 
         chosen = found.resample(draws, rng)
@@ -88,7 +89,7 @@ def fit(
     posterior.attrs |= {"inference_library": "pymc_demf"}
     stats = results.labelled(model, {"lp": found.logp[chosen][None]}, samples)
     corrections = np.array([density.corrections[x.tobytes()] for x in found.points])
-    stats.attrs = diagnose(target, peak, found, corrections)
+    stats.attrs = assess(target, peak, found, corrections)
     stats.attrs["sampling_time"] = time.perf_counter() - began
     return from_groups({"posterior": posterior, "sample_stats": stats} | results.data_groups(model))
 
@@ -115,20 +116,30 @@ class _Corrected:
     """The target with Laplace's error taken out. It keeps each point's mode for the draws."""
 
     def __init__(
-        self, integral: Integral, target: Target, centre: np.ndarray, steps: results.Steps
+        self, integral: Integral, target: Target, peak: Peak, steps: results.Steps
     ) -> None:
         self._integral, self._target, self._steps = integral, target, steps
-        self._start = integral.mode(target.values(centre)).eta
+        self._peak, self._peak_eta = peak, integral.mode(target.values(peak.mode)).eta
         self.corrections: dict[bytes, float] = {}
         self.modes: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
+    def _guess(self, x: np.ndarray) -> np.ndarray:
+        """The predictors at the mode, linear in x through the first points that were weighed."""
+        first = list(islice(self.modes.items(), 4 * len(x) + 2))
+        if len(first) < 2 * len(x) or not len(x):
+            return self._peak_eta
+        moves = np.array([x, *(np.frombuffer(key) for key, _ in first)]) - self._peak.mode
+        z = np.linalg.solve(self._peak.root, moves.T)
+        shares = np.linalg.lstsq(z[:, 1:], z[:, 0])[0]
+        return self._peak_eta + shares @ [eta - self._peak_eta for _, (eta, _) in first]
+
     def __call__(self, x: np.ndarray) -> float:
         self._steps.advance()
-        if not np.isfinite(value := self._target.logp(x, self._start)):
+        if not np.isfinite(value := self._target.logp(x, self._guess(x))):
             return value
         values, key = self._target.values(x), x.tobytes()
         self.corrections[key] = correction = self._integral.correction(values)
-        if 2 * len(self.modes) * self._start.nbytes < _MODES_KEPT_BYTES:
+        if 2 * len(self.modes) * self._peak_eta.nbytes < _MODES_KEPT_BYTES:
             mode = self._integral.mode(values)
             self.modes[key] = mode.eta, mode.skew
         return value + correction if np.isfinite(correction) else -np.inf

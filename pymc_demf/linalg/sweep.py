@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.linalg.lapack import gemm, kernel, lauum, mirror, potrf, trmm, trtri
+from pymc_demf.linalg.lapack import gemm, inverse_root, kernel, lauum, mirror, potrf, trmm
 
 _STRIP = 96
 
@@ -88,10 +88,9 @@ def factorise(plan: Blocks, values: np.ndarray) -> tuple[np.ndarray, float]:
             _couple(plan, values, block, inverses[block - 1], gain, 0)
             _negative_transpose(gain, gain_t)
             _couple(plan, values, block, gain_t, inverses[block], 1)
-        log_det += potrf(schur)
+        log_det += inverse_root(schur)
         if np.isnan(log_det):
             break
-        trtri(schur)
         lauum(schur)
         mirror(schur)
     return inverses, log_det

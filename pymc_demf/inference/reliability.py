@@ -14,9 +14,7 @@ from pymc_demf.inference.target import Target
 _BIAS_LIMIT = 1.0
 
 
-def diagnose(
-    target: Target, peak: Peak, found: Weighted, corrections: np.ndarray
-) -> dict[str, Any]:
+def assess(target: Target, peak: Peak, found: Weighted, corrections: np.ndarray) -> dict[str, Any]:
     """Report, and warn with a remedy. The bias is how far `corrections` moved a mean, in sds."""
     centred = found.points - found.weights @ found.points
     sds = np.maximum(np.sqrt(found.weights @ centred**2), 1e-300)

@@ -1,0 +1,101 @@
+"""The examples, and every block of Python in the README and the docs."""
+
+import re
+from pathlib import Path
+
+import arviz as az
+import cod
+import cod_biomass
+import cox_process
+import demo
+import numpy as np
+import pandas as pd
+import piemonte
+import pymc as pm
+import pytest
+from cases import SHARED, needs_shared, shared_mesh
+
+pytestmark = pytest.mark.slow
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(path):
+    return re.findall(r"^```python\n(.*?)^```", path.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def test_the_manual():
+    """Each page continues from the README's example."""
+    first = {}
+    exec("\n".join(blocks(ROOT / "README.md")), first)
+    assert first["forecast"].sizes["point"] == len(first["grid"])
+    for page in sorted((ROOT / "docs").glob("*.md")):
+        exec("\n".join(blocks(page)), first.copy())
+
+
+def test_demo(tmp_path):
+    assert demo.main(tmp_path) < 0.3
+    assert (tmp_path / "demo.png").is_file()
+
+
+def test_cox_process(tmp_path):
+    correlation, expected_share = cox_process.main(tmp_path)
+    assert correlation > 0.75
+    assert abs(expected_share - 1) < 0.02
+
+
+@needs_shared
+def test_piemonte(tmp_path):
+    scores = piemonte.main(SHARED / "data/piemonte", ["A"], tmp_path)["A"]
+    assert scores["rmse"] < 0.45
+    assert scores["coverage"] > 0.7
+
+
+@needs_shared
+def test_cod_biomass(tmp_path):
+    table = cod_biomass.main(SHARED / "data/pcod", tmp_path)
+    assert list(table.index) == list(range(2003, 2018))
+    widths = np.log(table["95%"] / table["5%"]).groupby(table.surveyed).mean()
+    assert widths[False] > widths[True]
+
+
+@needs_shared
+def test_cod_from_its_csv(tmp_path):
+    assert cod.main(SHARED / "data/pcod/pcod.csv", ["fit", "advi"], tmp_path)["fit"]["advi"] > 0.95
+
+
+@pytest.fixture(scope="module")
+def cod_nuts():
+    tows = pd.read_csv(SHARED / "data/pcod/pcod.csv")
+    model = cod.presence_model(tows, shared_mesh("reference/meshes/pcod"))
+    return tows, model, cod.nuts(model)
+
+
+def cod_parameters(idata):
+    logs = [np.log(idata.posterior[name].values.ravel()) for name in cod.PARAMETERS[:3]]
+    return np.column_stack([*logs, idata.posterior["beta"].values.reshape(-1, 3)])
+
+
+@needs_shared
+def test_cod_nuts_matches_the_reference_posterior(cod_nuts):
+    """The reference is known to 0.1 sd, and so is this run."""
+    _, model, idata = cod_nuts
+    mean, sd = [0.88, 3.95, 4.9, 1.4, -2.43, -1.81], np.array([0.17, 0.29, 0.7, 0.7, 0.24, 0.16])
+    assert (np.abs(cod_parameters(idata).mean(axis=0) - mean) < 3 * np.hypot(0.1, 0.1) * sd).all()
+    assert az.summary(idata, var_names=cod.PARAMETERS, round_to=4).r_hat.max() <= 1.01
+    assert idata.sample_stats["diverging"].mean() < 0.01
+    assert -1100 < az.loo(pm.compute_log_likelihood(idata, model=model)).elpd < -900
+
+
+@needs_shared
+@pytest.mark.parametrize("way", ["fit", "marginal_advi"])
+def test_cod_lies_within_half_an_sd_of_nuts(cod_nuts, way):
+    _, model, idata = cod_nuts
+    exact, found = cod_parameters(idata), cod_parameters(cod.WAYS[way](model))
+    assert (np.abs(found.mean(axis=0) - exact.mean(axis=0)) < 0.5 * exact.std(axis=0)).all()
+
+
+@needs_shared
+def test_cod_advi_maps_like_nuts(cod_nuts):
+    tows, model, idata = cod_nuts
+    maps = [cod.mean_logit(x, model, tows) for x in (idata, cod.advi(model))]
+    assert np.corrcoef(maps)[0, 1] > 0.95
