@@ -57,10 +57,12 @@ def nuts(model):
 
 
 def marginal_advi(model):
+    rough = demf.fit(model, 100, random_seed=1, proposals=32)
     with demf.marginalize(model):
-        optimiser = pm.adam(learning_rate=0.02)
-        approx = pm.fit(1000, "fullrank_advi", obj_optimizer=optimiser, random_seed=1)
-    return demf.recover(approx.sample(500, random_seed=1), model, random_seed=1)
+        inference = pm.FullRankADVI(start=demf.starting_values(rough), random_seed=1)
+        for rate in (0.1, 0.03, 0.006):
+            approx = inference.fit(300, obj_optimizer=pm.adam(learning_rate=rate))
+    return demf.recover(approx.sample(500, random_seed=1), model, random_seed=1, reweigh=True)
 
 
 def advi(model):

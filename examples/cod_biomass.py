@@ -3,7 +3,8 @@
     python examples/cod_biomass.py path/to/folder
 
 The folder holds pcod.csv and qcs_grid.csv: a survey by Fisheries and Oceans Canada, as packaged
-with sdmTMB.
+with sdmTMB. The mesh is kept coarse for speed: the amount caught varies over shorter distances
+than it resolves, so refine it before relying on that field's ranges.
 """
 
 import argparse

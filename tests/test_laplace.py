@@ -6,13 +6,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from cases import THETA, Survey, covariance, finite_gradient, quiet_fit
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
 from scipy.special import expit
 
 import pymc_demf as demf
+from pymc_demf.inference.importance import resample
 from pymc_demf.inference.integral import Integral
+from pymc_demf.ops.compat import from_groups
 
 S = Survey()
 N, RNG = len(S.y), np.random.default_rng(1)
@@ -203,3 +206,29 @@ def test_the_mean_is_corrected_for_skew():
     uncorrected = np.append(mode.rows[:, 0], mode.coefficients[0, 0]) - exact
     corrected = np.append(posterior["eta"], posterior["level"]) - exact
     assert (np.abs(corrected) < np.abs(uncorrected) / 4).all()
+
+
+def test_fit_and_reweighing_correct_the_approximations_value():
+    """Sparse presences, whose exact likelihood is an average over the prior."""
+    few, rng = Survey(14), np.random.default_rng(0)
+    present, sigmas = few.y > 0, np.exp(np.linspace(-1.5, 3, 46))
+    with pm.Model() as model:
+        u = demf.DEMF("u", few.domain, **THETA | {"sigma": pm.LogNormal("sigma", 0.7, 0.7)})
+        pm.Bernoulli("y", logit_p=demf.project(u, few.points, few.times), observed=present)
+    unit = few.a @ covariance(few.domain, (1, 2, 1), **THETA | {"sigma": 1}) @ few.a.T
+    signed = rng.multivariate_normal(np.zeros(14), unit, 400_000) * (2 * present - 1)
+    prior, integral = stats.norm.pdf(np.log(sigmas), 0.7, 0.7), Integral(model, True)
+    exact = prior * [expit(s * signed).prod(axis=1).mean() for s in sigmas]
+    plain = prior * np.exp([integral.mode([np.asarray(s)]).value for s in sigmas])
+    mean = np.average(np.log(sigmas), weights=exact)
+    error = abs(np.average(np.log(sigmas), weights=plain) - mean)
+    assert abs(np.log(quiet_fit(model, proposals=128).posterior["sigma"]).mean() - mean) < error / 2
+
+    draws = sigmas[resample(plain, 2000, rng)].reshape(-1, 2).T
+    before = xr.Dataset(
+        {"sigma": (("chain", "draw"), draws)}, {"chain": [0, 1], "draw": range(1000)}
+    )
+    idata = from_groups({"posterior": before, "sample_stats": before.rename(sigma="copy")})
+    after = demf.recover(idata, model, 0, reweigh=True, progressbar=False)
+    assert abs(np.log(after.posterior["sigma"]).mean() - mean) < error / 2
+    assert_allclose(after.sample_stats["copy"], after.posterior["sigma"])

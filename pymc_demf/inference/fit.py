@@ -10,17 +10,16 @@ import xarray as xr
 
 from pymc_demf.checks import positive, whole
 from pymc_demf.inference import results
-from pymc_demf.inference.importance import importance_sample
+from pymc_demf.inference.importance import importance_sample, resample
 from pymc_demf.inference.integral import Integral
+from pymc_demf.inference.latents import FIELD_MEMORY, KNOWN_MODES_BYTES, complete, latent_draws
 from pymc_demf.inference.optimise import Peak, find_peak
-from pymc_demf.inference.recover import FIELD_MEMORY, complete, latent_draws
 from pymc_demf.inference.reliability import assess
 from pymc_demf.inference.target import Target
 from pymc_demf.ops.compat import from_groups, groups_of
 
 # The default number of proposals spends about this many flops.
 _BUDGET = 3.5e11
-_MODES_KEPT_BYTES = 2**28
 
 
 def fit(
@@ -72,7 +71,7 @@ def fit(
         density = _Corrected(integral, target, peak, steps)
         found = importance_sample(density, peak, count, rng)
 
-        chosen = found.resample(draws, rng)
+        chosen = resample(found.weights, draws, rng)
         values = {i: target.values(found.points[i]) for i in np.unique(chosen)}
         samples = {"chain": [0], "draw": np.arange(draws)}
         arrays = {
@@ -139,7 +138,7 @@ class _Corrected:
             return value
         values, key = self._target.values(x), x.tobytes()
         self.corrections[key] = correction = self._integral.correction(values)
-        if 2 * len(self.modes) * self._peak_eta.nbytes < _MODES_KEPT_BYTES:
+        if 2 * len(self.modes) * self._peak_eta.nbytes < KNOWN_MODES_BYTES:
             mode = self._integral.mode(values)
             self.modes[key] = mode.eta, mode.skew
         return value + correction if np.isfinite(correction) else -np.inf

@@ -50,10 +50,11 @@ class Weighted(NamedTuple):
     def ess(self) -> float:
         return float(1 / np.square(self.weights).sum())
 
-    def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Systematic resampling. Copies stay side by side, so ArviZ's ESS allows for them."""
-        marks = (rng.random() + np.arange(count)) / count
-        return np.searchsorted(np.cumsum(self.weights)[:-1], marks, side="right")
+
+def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Systematic resampling. Copies stay side by side, so ArviZ's ESS allows for them."""
+    marks = (rng.random() + np.arange(count)) / count
+    return np.searchsorted(np.cumsum(weights)[:-1], marks * weights.sum(), side="right")
 
 
 def importance_sample(

@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 from pymc_demf.gmrf.laplace import Mode
 from pymc_demf.inference import results
 from pymc_demf.inference.integral import Integral
-from pymc_demf.inference.recover import latent_draws
+from pymc_demf.inference.latents import latent_draws
 from pymc_demf.ops.compat import from_groups, groups_of
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
