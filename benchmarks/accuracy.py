@@ -103,7 +103,7 @@ def sparse():
 def piemonte():
     """Plain NUTS, on data for which it is the wrong tool."""
     model = problems.model("piemonte", (1, 0, 2))
-    idata = pm.sample(250, tune=250, model=model, chains=2, cores=2, random_seed=1)
+    idata = pm.sample(100, tune=150, model=model, chains=2, cores=2, random_seed=1)
     steps = float(idata.sample_stats["n_steps"].mean())
     print(
         f"{idata.posterior.attrs['sampling_time']:.0f} s, {steps:.0f} steps a draw, {health(idata)}"

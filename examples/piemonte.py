@@ -13,6 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
+import shapely
 import xarray as xr
 
 import pymc_demf as demf
@@ -79,9 +80,8 @@ def plot(idata, model, train, folder):
     # No station lies above 552 m, so the mountains would be an extrapolation.
     inside = plt.Polygon(border).get_path().contains_points(grid[XY])
     lowland = grid[inside & (grid.A < 1000)]
-    grid.loc[lowland.index, "PM10"] = np.exp(
-        log_pm10(idata, model, lowland, train).median(("chain", "draw"))
-    )
+    median = log_pm10(idata, model, lowland, train).median(("chain", "draw"))
+    grid.loc[lowland.index, "PM10"] = np.exp(median.values)
     table = grid.pivot(index="UTMY", columns="UTMX", values="PM10")
     figure.colorbar(left.pcolormesh(table.columns, table.index, table), label="PM10 (µg/m³)")
     left.plot(*border.to_numpy().T, "k", linewidth=0.6)
@@ -109,7 +109,9 @@ def main(folder, names, output):
     train = read(folder / "Piemonte_data_byday.csv")
     held_out = read(folder / "Piemonte_data_byday_validation.csv")
     border = pd.read_csv(folder / "Piemonte_borders.csv")
-    mesh = demf.Mesh.from_points(border[::50], max_edge=(40, 150), offset=200, cutoff=30)
+    # A vertex at each station lets neighbouring stations differ.
+    region = shapely.MultiPoint(border.to_numpy()).convex_hull.buffer(10).simplify(8)
+    mesh = demf.Mesh.from_points(train[XY], (60, 200), offset=200, cutoff=5, boundary=region)
     print(mesh)
     scores, fits = {}, {}
     for name in names:

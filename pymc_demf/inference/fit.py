@@ -100,8 +100,9 @@ def _peak(target: Target, steps: results.Steps) -> Peak:
 
     if not np.isfinite(target.logp_and_gradient(target.start)[0]):
         raise RuntimeError(
-            f"`fit` cannot start: at the initial values, {target.failure}. Check the data and the "
-            "link function with model.debug(), set `initval` on the parameters, or use pm.sample()."
+            f"`fit` cannot start: at the initial values, {target.failure}. The likelihood must be "
+            "smooth in the field. Check the data and the link function with model.debug(), "
+            "set `initval` on the parameters, or use pm.sample()."
         )
     return find_peak(density, target.start, target.bounded)
 
