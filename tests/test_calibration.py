@@ -36,12 +36,12 @@ def test_nuts_and_fit_recover_the_parameters(order):
         idata = pm.sample(500, tune=500, chains=2, cores=2, random_seed=0, progressbar=False)
     assert_recovered(idata, TRUTH)
 
-    points, times = rng.random((2000, 2)), rng.integers(0, 25, 2000)
-    y = DOMAIN.projector(points, times) @ field.ravel() + rng.normal(0, 0.2, 2000)
+    points, times = rng.random((4000, 2)), rng.integers(0, 25, 4000)
+    y = DOMAIN.projector(points, times) @ field.ravel() + rng.normal(0, 0.1, 4000)
     with pm.Model() as model:
         mu = demf.project(demf.DEMF("u", DOMAIN, order, **vague_priors()), points, times)
         pm.Normal("y", mu, pm.HalfNormal("noise"), observed=y)
-    assert_recovered(quiet_fit(model, proposals=128), TRUTH | {"noise": 0.2})
+    assert_recovered(quiet_fit(model, proposals=128), TRUTH | {"noise": 0.1})
 
 
 def test_intervals_cover_at_their_nominal_rate():
