@@ -60,7 +60,7 @@ def fit(
     model = pm.modelcontext(model)
     draws = whole(draws, "draws")
     proposals = None if proposals is None else whole(proposals, "proposals", least=32)
-    positive(field_memory, "field_memory", or_zero=True)
+    field_memory = positive(field_memory, "field_memory", or_zero=True)
     with results.progress(progressbar) as steps:
         steps.stage("Finding the mode")
         integral = Integral(model, with_coefficients=True)

@@ -9,7 +9,6 @@ from pytensor.graph.replace import clone_replace
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from pymc_demf.checks import positive
 from pymc_demf.gmrf.laplace import LaplaceError, Mode
 from pymc_demf.inference import results
 from pymc_demf.inference.integral import Integral
@@ -127,7 +126,7 @@ def complete(
     derive = _derivation(flat, given + roles.latents, derived, rng)
 
     n_bytes = 8.0 * draws.count * integral.integrand.design.starts[-1]
-    lazy = roles.fields if n_bytes > positive(field_memory, "field_memory", or_zero=True) else []
+    lazy = roles.fields if n_bytes > field_memory else []
     arrays: dict[str, Any] = {}
     steps.stage("Drawing the fields", draws.count)
     for run, mode in draws.runs(np.arange(draws.count)):
@@ -157,15 +156,14 @@ def _derivation(flat: Any, known: list[str], wanted: list[str], rng: np.random.G
     if not wanted:
         return lambda *values: []
     made: dict[Any, Any] = {}
-    outputs = []
+    nodes = {}
     for name in flat.model.named_vars:
         if name in wanted:
-            node = clone_replace(flat.nodes[name], made)
-            outputs.append((wanted.index(name), node))
+            nodes[name] = clone_replace(flat.nodes[name], made)
             if name in flat.inputs:
-                made[flat.inputs[name]] = node
-    nodes = [node for _, node in sorted(outputs)]
-    return Interpreted([flat.inputs[name] for name in known], nodes.copy, int(rng.integers(2**63)))
+                made[flat.inputs[name]] = nodes[name]
+    inputs, outputs = [flat.inputs[name] for name in known], [nodes[name] for name in wanted]
+    return Interpreted(inputs, outputs.copy, int(rng.integers(2**63)))
 
 
 def latent_draws(integral: Integral, posterior: xr.Dataset, seed: int) -> LatentDraws:

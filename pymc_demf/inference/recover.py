@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_demf.checks import positive
 from pymc_demf.inference import results
 from pymc_demf.inference.importance import K_HAT_LIMIT, resample
 from pymc_demf.inference.integral import Integral
@@ -51,6 +52,7 @@ def recover(
     A copy of `idata` whose posterior has all the variables of `model`.
     """
     model, groups = pm.modelcontext(model), groups_of(idata)
+    field_memory = positive(field_memory, "field_memory", or_zero=True)
     integral, rng = Integral(model, with_coefficients=False), np.random.default_rng(random_seed)
     draws = latent_draws(integral, groups["posterior"], int(rng.integers(2**63)))
     with results.progress(progressbar) as steps:
