@@ -10,7 +10,7 @@ import pymc_demf as demf
 
 pytestmark = pytest.mark.slow
 TRUTH = {"sigma": 1.5, "range_space": 0.5, "range_time": 6.0}
-DOMAIN = demf.Domain(square(9), np.arange(25.0))
+DOMAIN = demf.Domain(square(13), np.arange(50.0))
 
 
 def vague_priors():
@@ -36,8 +36,8 @@ def test_nuts_and_fit_recover_the_parameters(order):
         idata = pm.sample(500, tune=500, chains=2, cores=2, random_seed=0, progressbar=False)
     assert_recovered(idata, TRUTH)
 
-    points, times = rng.random((4000, 2)), rng.integers(0, 25, 4000)
-    y = DOMAIN.projector(points, times) @ field.ravel() + rng.normal(0, 0.1, 4000)
+    points, times = rng.random((12000, 2)), rng.integers(0, 50, 12000)
+    y = DOMAIN.projector(points, times) @ field.ravel() + rng.normal(0, 0.1, 12000)
     with pm.Model() as model:
         mu = demf.project(demf.DEMF("u", DOMAIN, order, **vague_priors()), points, times)
         pm.Normal("y", mu, pm.HalfNormal("noise"), observed=y)
