@@ -7,22 +7,29 @@ from pymc_demf.inference.marginal import marginalize
 from pymc_demf.inference.predict import predict
 from pymc_demf.inference.recover import recover
 from pymc_demf.mesh.domain import Domain
+from pymc_demf.mesh.harmonics import Harmonics
 from pymc_demf.mesh.mesh import Mesh
 from pymc_demf.model.conditional import conditional
 from pymc_demf.model.distributions import DEMF, Matern
 from pymc_demf.model.priors import PCRange, PCSigma
 from pymc_demf.model.project import project
+from pymc_demf.theory.continuous import ContinuousField, correlation
+from pymc_demf.theory.order import Order
 
 __version__ = "0.1.0"
 
 __all__ = [
     "DEMF",
+    "ContinuousField",
     "Domain",
+    "Harmonics",
     "Matern",
     "Mesh",
+    "Order",
     "PCRange",
     "PCSigma",
     "conditional",
+    "correlation",
     "fit",
     "leave_one_out",
     "marginalize",

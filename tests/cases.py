@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import linalg, stats
+from numpy.testing import assert_allclose
+from scipy import linalg, sparse, stats
 
 import pymc_demf as demf
+from pymc_demf.gmrf.laplace import Rows, find_mode
+from pymc_demf.gmrf.posterior import Posterior, split_groups
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 MODELS = {"A": (1, 0, 2), "B": (1, 2, 1), "C": (2, 0, 2), "D": (2, 2, 0)}
@@ -97,6 +100,17 @@ class Survey:
         return model
 
 
+class Noise:
+    """Stands in for a generator, to read off the linear map from noise to a forecast."""
+
+    def __init__(self, values):
+        self.values, self.used = values, 0
+
+    def standard_normal(self, shape):
+        start, self.used = self.used, self.used + np.prod(shape)
+        return self.values[start : self.used].reshape(shape)
+
+
 def marginal_likelihood(model, **values):
     """The density that `marginalize` adds, at the given values of the parameters."""
     marginal = demf.marginalize(model)
@@ -116,3 +130,44 @@ def assert_same_posterior(one, other, names, shift, ratio):
 
 def quiet_fit(model, draws=1000, **options):
     return demf.fit(model, draws, random_seed=0, progressbar=False, **options)
+
+
+def check_posterior(design, prior, w, covariances):
+    found = Posterior(split_groups(design), prior, w)
+    cov = linalg.block_diag(*covariances, np.diag(1 / prior.precisions))
+    a = sparse.coo_array(
+        (prior.entries, (design.rows, design.columns)), (len(w), design.starts[-1])
+    )
+    a = np.hstack([a.toarray(), prior.covariates])
+    ratio = np.eye(len(cov)) + cov @ a.T * w @ a
+    inverse = np.linalg.solve(ratio, cov)
+    assert_allclose(found.log_det, np.linalg.slogdet(ratio)[1])
+    assert_allclose(found.variances, np.diag(a @ inverse @ a.T), rtol=1e-7)
+
+    r = np.cos(np.arange(2 * len(w))).reshape(-1, 2)
+    solution = found.solve(r)
+    latent = np.vstack([found.values(solution.fields), solution.coefficients])
+    assert_allclose(latent, inverse @ a.T @ r, atol=1e-8)
+    assert_allclose(solution.rows, a @ latent, atol=1e-8)
+
+    draws = found.colour(np.eye(found.noise_size))
+    root = np.vstack([found.values(draws.fields), draws.coefficients])
+    assert_allclose(root @ root.T, inverse, atol=1e-8)
+
+
+def check_gradient(design, prior, rng):
+    groups, y = split_groups(design), rng.poisson(2, design.n_rows)
+
+    def poisson(eta):
+        rate = np.exp(eta)
+        return Rows((y * eta - rate).sum(), y - rate, rate, -rate)
+
+    gradient = find_mode(groups, prior, poisson).adjoint(with_entries=True)
+    for name, part in prior._asdict().items():
+        directions = rng.normal(size=(*part.shape, 2))
+
+        def value(x, name=name, part=part, directions=directions):
+            return find_mode(groups, prior._replace(**{name: part + directions @ x}), poisson).value
+
+        expected = np.tensordot(getattr(gradient, name), directions, part.ndim)
+        assert_allclose(finite_gradient(value, np.zeros(2)), expected, 1e-5, 1e-5, err_msg=name)

@@ -7,6 +7,8 @@ from cases import MODELS, THETA, Survey, quiet_fit, square
 from scipy import stats
 
 import pymc_demf as demf
+from pymc_demf.gmrf.field import Field
+from pymc_demf.gmrf.prior import draw
 
 pytestmark = pytest.mark.slow
 TRUTH = {"sigma": 1.5, "range_space": 0.5, "range_time": 6.0}
@@ -51,8 +53,8 @@ def test_intervals_cover_at_their_nominal_rate():
     ranks = []
     for _ in range(repeats):
         truth = {name: x * rng.lognormal(0, 0.4) for name, x in (THETA | {"noise": 0.3}).items()}
-        field = demf.DEMF.dist(longer, **{name: truth[name] for name in THETA})
-        u = field.owner.op.colour(rng.normal(size=longer.shape), *list(truth.values())[:3]).ravel()
+        field, theta = Field.space_time(longer, (1, 2, 1)), np.array([*truth.values()][:3])
+        u = draw(field, "modal", theta, rng.normal(size=field.size))
         beta = rng.normal([0.5, 0], 2)
         mu = beta[0] + beta[1] * survey.x + survey.a @ u[:64]
         survey.y = rng.normal(mu, truth["noise"])

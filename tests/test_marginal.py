@@ -19,6 +19,7 @@ from cases import (
     matern_covariance,
     normal_logp,
 )
+from family import dense_covariance
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
@@ -38,10 +39,9 @@ def test_value_is_the_marginal_likelihood(order):
 
 
 def test_fractional_orders():
-    field = demf.DEMF.dist(S.domain, (1, 1, 1), **THETA)
-    root = np.array([field.owner.op.colour(z, *THETA.values()) for z in np.eye(64)]).T
+    cov = dense_covariance(S.domain, (1, 1, 1), **THETA)
     found = marginal_likelihood(S.gaussian_model((1, 1, 1), free=False), beta=[0, 0])
-    assert_allclose(found, normal_logp(S.y, S.a @ root @ root.T @ S.a.T + 0.09 * np.eye(N)))
+    assert_allclose(found, normal_logp(S.y, S.a @ cov @ S.a.T + 0.09 * np.eye(N)))
 
 
 def test_several_fields_outputs_and_varying_noise():

@@ -1,14 +1,15 @@
 import numpy as np
 import pytest
-from cases import MODELS, SHARED, THETA, covariance, needs_shared, reference, shared_mesh, square
+from cases import MODELS, SHARED, THETA, covariance, needs_shared, shared_mesh, square
 from numpy.testing import assert_allclose
 from scipy.io import mmread
 
 from pymc_demf import Domain, Mesh, precision
-from pymc_demf.gmrf import modal
+from pymc_demf.gmrf.combinations import with_options
 from pymc_demf.gmrf.field import Field
-from pymc_demf.gmrf.prior import choose_method, colouring
-from pymc_demf.theory.scales import flat_constant, sphere_constant
+from pymc_demf.gmrf.modal import Modes
+from pymc_demf.gmrf.prior import choose_method, draw
+from pymc_demf.gmrf.scales import scales
 
 DOMAINS = {
     "interval": Domain(square(), np.arange(5) * 0.7),
@@ -36,18 +37,6 @@ def test_equals_inlaspacetime(order, time):
     assert_allclose(ours, theirs, atol=1e-12 * np.abs(theirs).max())
 
 
-@needs_shared
-def test_sphere_series_equals_the_reference():
-    for case in reference("sphere_variance_constant"):
-        assert_allclose(sphere_constant(case["alpha"], case["gamma_s"]), case["value"], rtol=1e-9)
-
-
-@pytest.mark.parametrize("alpha", [1.2, 2, 3])
-def test_sphere_series_tends_to_the_plane(alpha):
-    expected = flat_constant(alpha, 2) * 1e5 ** (2 - 2 * alpha)
-    assert_allclose(sphere_constant(alpha, 1e5), expected, rtol=1e-9)
-
-
 @pytest.mark.parametrize("name", DOMAINS)
 @pytest.mark.parametrize("order", [*MODELS.values(), (1, 2, 2), (1, 4, 0), (1, 0, 3)])
 @pytest.mark.parametrize("method", ["modal", "cholesky"])
@@ -55,11 +44,11 @@ def test_draws_have_the_exact_covariance(name, order, method):
     domain = DOMAINS[name]
     if order[0] == 2 and "uneven" in name:
         with pytest.raises(ValueError, match=r"evenly spaced.*row 0: 0.3"):
-            Field.space_time(domain, order)
+            with_options(Field.space_time(domain, order), {})
         return
     field = Field.space_time(domain, order)
-    colour = colouring(field, method, *THETA.values())
-    root = np.array([colour(z.reshape(field.shape)).ravel() for z in np.eye(field.size)])
+    theta = field.joined(THETA.values())
+    root = np.array([draw(field, method, theta, z) for z in np.eye(field.size)])
     expected = covariance(domain, order, **THETA)
     assert_allclose(root.T @ root, expected, atol=1e-8 * expected.max())
 
@@ -68,16 +57,18 @@ def test_draws_have_the_exact_covariance(name, order, method):
 @pytest.mark.parametrize("mesh", [Mesh.line(np.linspace(0, 8, 161)), Mesh.sphere(900, radius=0.7)])
 def test_variance_is_sigma_squared_at_every_knot(order, mesh):
     field = Field.space_time(Domain(mesh, np.arange(6) * 0.02), order)
-    a1, a2, variances = modal.recursion(field, field.gammas(1.3, 2.0, 30.0))
-    first = variances[0] @ mesh._modes[1][80] ** 2
-    second = (a1[1] ** 2 * variances[0] + variances[1]) @ mesh._modes[1][80] ** 2
-    assert_allclose([first, second], 1.3**2, rtol=0.03)
+    assert_allclose(variances(field, 1.3, 2.0, 30.0) @ mesh._modes[1][80] ** 2, 1.3**2, rtol=0.03)
+
+
+def variances(field, *parameters):
+    modes = Modes(field, scales(field, np.array(parameters, float)))
+    return modes.law.covariance(modes.rates, modes.steps).diagonal().T * modes.factors
 
 
 @pytest.mark.parametrize("order", MODELS.values())
 def test_modes_keep_their_variance_at_very_long_ranges(order):
     field = Field.space_time(Domain(square(), range(50)), order)
-    long, longer = (modal.recursion(field, field.gammas(1, 1, r))[2, 0] for r in (1e6, 1e9))
+    long, longer = (variances(field, 1, 1, r)[0] for r in (1e6, 1e9))
     assert_allclose(long, longer, rtol=1e-3)
 
 
@@ -95,7 +86,8 @@ def test_units_do_not_matter(order):
         ((1, 2, 1), {"range_space": -1}, "`range_space` must be a positive"),
         ((1, 2, 1), {"range_time": np.nan}, "`range_time` must be a positive"),
         ((1, 2, 0), {}, "nu_s = 0 "),
-        ((3, 2, 0), {}, "alpha_t equal to 1 or 2"),
+        ((0.5, 2, 2), {}, "alpha_t above 1/2"),
+        ((3, 2, 0), {}, "no sparse precision"),
         ((1, 2), {}, "three numbers"),
         ((1, 1, 1), {}, "whole powers"),
     ],

@@ -8,13 +8,13 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from cases import MODELS, THETA, Survey, covariance, quiet_fit
+from cases import MODELS, THETA, Noise, Survey, covariance, quiet_fit
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_demf as demf
 from pymc_demf.gmrf.field import Field
-from pymc_demf.gmrf.forecast import Reader
+from pymc_demf.gmrf.reader import Reader
 from pymc_demf.ops.compat import from_groups
 
 S = Survey()
@@ -47,17 +47,6 @@ def test_predictions_equal_kriging(fitted):
     assert_allclose(summary["sd"], sd, rtol=3.5 / np.sqrt(8000))
 
 
-class Noise:
-    """Stands in for a generator, to read off the linear map from noise to a forecast."""
-
-    def __init__(self, values):
-        self.values, self.used = values, 0
-
-    def standard_normal(self, shape):
-        start, self.used = self.used, self.used + np.prod(shape)
-        return self.values[start : self.used].reshape(shape)
-
-
 @pytest.mark.parametrize("order", MODELS.values())
 @pytest.mark.parametrize("times", [[4, 5, 9], [-6, -2, -1]])
 def test_forecasts_equal_kriging_on_a_longer_domain(order, times):
@@ -69,9 +58,8 @@ def test_forecasts_equal_kriging_on_a_longer_domain(order, times):
 
     reader = Reader(Field.space_time(S.domain, order), point, np.array(times, float))
     [(_, matrix)] = reader.chunks()
-    maps = np.array(
-        [matrix @ reader.extend(e[:64], THETA.values(), Noise(e[64:])) for e in np.eye(160)]
-    ).T
+    theta = np.array([*THETA.values()])
+    maps = np.array([matrix @ reader.extend(e[:64], theta, Noise(e[64:])) for e in np.eye(160)]).T
     assert_allclose(maps[:, :64], gain, atol=1e-6)
     expected = new @ cov @ new.T - gain @ cov[known] @ new.T
     assert_allclose(maps[:, 64:] @ maps[:, 64:].T, expected, atol=1e-6)

@@ -34,7 +34,7 @@ def fitted():
 
 def test_nuts_in_threads_on_the_full_model_agrees_with_fit(fitted):
     model, idata = fitted
-    found = nuts(model, 2000, nuts_sampler="nutpie", target_accept=0.9)
+    found = nuts(model, 8000, nuts_sampler="nutpie", target_accept=0.95)
     assert_same_posterior(found, idata, [*NAMES, "u"], shift=0.2, ratio=0.15)
 
 

@@ -2,24 +2,23 @@
 
 import numpy as np
 import pytest
-from cases import covariance, finite_gradient, matern_covariance, square
-from numpy.testing import assert_allclose
-from scipy import linalg, sparse
+from cases import check_gradient, check_posterior, covariance, matern_covariance, square
+from scipy import sparse
 
 import pymc_demf as demf
 from pymc_demf.gmrf import posterior
 from pymc_demf.gmrf.assembled import Sparse, Sweep
 from pymc_demf.gmrf.field import PARAMETERS, Field
 from pymc_demf.gmrf.filter import Filter
-from pymc_demf.gmrf.laplace import Rows, find_mode
-from pymc_demf.gmrf.posterior import Posterior, Prior, split_groups
+from pymc_demf.gmrf.kriging import Kriging
+from pymc_demf.gmrf.posterior import Prior
 from pymc_demf.gmrf.solver import Design
 
 MESH = square(3)
 EVEN = demf.Domain(MESH, np.arange(5.0))
 UNEVEN = demf.Domain(MESH, [0, 0.5, 2.5, 3, 4])
 CYCLE = demf.Domain(MESH, np.arange(5.0), period=5)
-ALL = (Filter, Sweep, Sparse)
+ALL = (Filter, Sweep, Sparse, Kriging)
 # The fields, whether rows fall between knots, their number, and the solvers that must take them.
 CASES = {
     "A": ([(UNEVEN, (1, 0, 2))], False, 12, ALL),
@@ -29,10 +28,10 @@ CASES = {
     "crowded": ([(EVEN, (1, 2, 1))], False, 600, ALL),
     "empty knots": ([(EVEN, (2, 2, 0))], False, 2, ALL),
     "two orders": ([(EVEN, (1, 2, 1)), (EVEN, (2, 0, 2))], True, 12, ALL),
-    "with Matern": ([(None, 2), (EVEN, (1, 2, 1))], True, 12, (Filter, Sparse)),
-    "Matern": ([(None, 2)], False, 12, (Filter, Sparse)),
+    "with Matern": ([(None, 2), (EVEN, (1, 2, 1))], True, 12, (Filter, Sparse, Kriging)),
+    "Matern": ([(None, 2)], False, 12, (Filter, Sparse, Kriging)),
     "wide blocks": ([(EVEN, (2, 2, 0))] * 3, True, 12, (Sweep,)),
-    "cyclic": ([(CYCLE, (2, 2, 0))], True, 12, (Sparse,)),
+    "cyclic": ([(CYCLE, (2, 2, 0))], True, 12, (Sparse, Kriging)),
 }
 every_case = pytest.mark.parametrize(
     ("case", "solver"), [(name, solver) for name, case in CASES.items() for solver in case[3]]
@@ -57,41 +56,19 @@ def problem(case, solver, monkeypatch):
     design = Design(fields, n, a.row.astype(np.int64), a.col.astype(np.int64))
     parameters = rng.uniform(0.7, 1.5, (len(fields), 3)) * [1, 1, 3]
     prior = Prior(
-        rng.normal(size=n), parameters, a.data, rng.normal(size=(n, 2)), np.array([2, 0.3])
+        rng.normal(size=n), parameters.ravel(), a.data, rng.normal(size=(n, 2)), np.array([2, 0.3])
     )
     return design, prior, rng
 
 
 def dense(design, prior):
-    """The prior covariance of the fields and coefficients, and the matrix that reads them."""
-    blocks = [
+    """Each field's prior covariance."""
+    return [
         covariance(field.domain, tuple(field.order), **dict(zip(PARAMETERS, theta, strict=True)))
         if field.domain
         else matern_covariance(MESH, *theta[:2])
-        for field, theta in zip(design.fields, prior.parameters, strict=True)
+        for field, theta in zip(design.fields, prior.parameters.reshape(-1, 3), strict=True)
     ]
-    a = np.zeros((design.n_rows, design.starts[-1]))
-    a[design.rows, design.columns] = prior.entries
-    return linalg.block_diag(*blocks, np.diag(1 / prior.precisions)), np.hstack(
-        [a, prior.covariates]
-    )
-
-
-def check_posterior(design, prior, w):
-    found, (cov, a) = Posterior(split_groups(design), prior, w), dense(design, prior)
-    inverse = np.linalg.inv(np.linalg.inv(cov) + a.T @ (w[:, None] * a))
-    assert_allclose(found.log_det, np.linalg.slogdet(cov)[1] - np.linalg.slogdet(inverse)[1])
-    assert_allclose(found.variances, np.diag(a @ inverse @ a.T), rtol=1e-7)
-
-    r = np.cos(np.arange(2 * len(w))).reshape(-1, 2)
-    solution = found.solve(r)
-    latent = np.vstack([found.values(solution.fields), solution.coefficients])
-    assert_allclose(latent, inverse @ a.T @ r, atol=1e-8)
-    assert_allclose(solution.rows, a @ latent, atol=1e-8)
-
-    draws = found.colour(np.eye(found.noise_size))
-    root = np.vstack([found.values(draws.fields), draws.coefficients])
-    assert_allclose(root @ root.T, inverse, atol=1e-8)
 
 
 @every_case
@@ -99,30 +76,17 @@ def test_posterior_equals_dense_algebra(case, solver, monkeypatch):
     design, prior, rng = problem(case, solver, monkeypatch)
     w = rng.uniform(0.1, 5, design.n_rows)
     w[0] = 0
-    check_posterior(design, prior, w)
+    check_posterior(design, prior, w, dense(design, prior))
 
 
 def test_negative_weights_pass_over_the_filter(monkeypatch):
     design, prior, rng = problem("B", Filter, monkeypatch)
     monkeypatch.setattr(posterior, "SOLVERS", ALL)
-    check_posterior(design, prior, np.append(-0.05, rng.uniform(1, 5, design.n_rows - 1)))
+    w = np.append(-0.05, rng.uniform(1, 5, design.n_rows - 1))
+    check_posterior(design, prior, w, dense(design, prior))
 
 
 @every_case
 def test_laplace_gradient_equals_finite_differences(case, solver, monkeypatch):
     design, prior, rng = problem(case, solver, monkeypatch)
-    groups, y = split_groups(design), rng.poisson(2, design.n_rows)
-
-    def poisson(eta):
-        rate = np.exp(eta)
-        return Rows((y * eta - rate).sum(), y - rate, rate, -rate)
-
-    gradient = find_mode(groups, prior, poisson).adjoint(with_entries=True)
-    for name, part in prior._asdict().items():
-        directions = rng.normal(size=(*part.shape, 2))
-
-        def value(x, name=name, part=part, directions=directions):
-            return find_mode(groups, prior._replace(**{name: part + directions @ x}), poisson).value
-
-        expected = np.tensordot(getattr(gradient, name), directions, part.ndim)
-        assert_allclose(finite_gradient(value, np.zeros(2)), expected, 1e-5, 1e-5, err_msg=name)
+    check_gradient(design, prior, rng)

@@ -6,17 +6,20 @@ import numpy as np
 from scipy import sparse
 
 from pymc_demf.gmrf import prior
-from pymc_demf.gmrf.field import slopes
+from pymc_demf.gmrf.combinations import is_sparse
 from pymc_demf.gmrf.precision import expand
+from pymc_demf.gmrf.scales import Adjoint, Scales
 from pymc_demf.gmrf.solver import Cost, Design, NotPositiveDefinite
 from pymc_demf.linalg import supernodal, sweep, symbolic
 from pymc_demf.linalg.lapack import kernel
 
-_BYTES_PER_PAIR = 50
+_BYTES_PER_PAIR, _FLOPS_PER_PAIR = 50, 300
 
 
 class Assembled:
     """The pattern of H, and where the fields' precisions and the rows' products go in it."""
+
+    takes_negative_weights = True
 
     def __init__(self, design: Design, position: np.ndarray) -> None:
         self.design, self.position = design, position
@@ -33,10 +36,8 @@ class Assembled:
         *self.prior_slots, self.pair_slots = np.split(slots, np.cumsum([len(k) for k in keys[:-1]]))
         self.pattern = np.divmod(pattern, n)
 
-    def condition(
-        self, parameters: np.ndarray, entries: np.ndarray, w: np.ndarray
-    ) -> "_Factorised":
-        return _Factorised(self, parameters, entries, w)
+    def condition(self, scales: list[Scales], entries: np.ndarray, w: np.ndarray) -> "_Factorised":
+        return _Factorised(self, scales, entries, w)
 
     def factorise(self, values: np.ndarray) -> tuple[np.ndarray, float]:
         raise NotImplementedError
@@ -52,20 +53,22 @@ class Assembled:
 
 
 class Sweep(Assembled):
-    """For many rows per knot. A block holds all the fields at α_t neighbouring knots."""
+    """For many rows per knot. A block holds all the fields at one or two neighbouring knots."""
 
     @staticmethod
     def cost(design: Design) -> Cost | None:
         if not design.is_sequential or not all(
-            f.is_sparse and f.on_interval for f in design.fields
+            is_sparse(f) and f.on_interval for f in design.fields
         ):
             return None
         block, size = _block_size(design), float(design.starts[-1])
         memory = 8 * size * (block + 200) + _BYTES_PER_PAIR * design.n_pairs
-        return Cost(size * block * (5 * block + 300), memory, block)
+        return Cost(
+            size * block * (5 * block + 300) + _FLOPS_PER_PAIR * design.n_pairs, memory, block
+        )
 
     def __init__(self, design: Design) -> None:
-        widths = [field.mesh.n_vertices for field in design.fields]
+        widths = [field.mesh.size for field in design.fields]
         by_knot = np.arange(design.starts[-1]).reshape(-1, sum(widths))
         super().__init__(design, np.concatenate(np.hsplit(by_knot, np.cumsum(widths)), axis=None))
         self._plan = sweep.analyse(*self.pattern, by_knot.size, _block_size(design))
@@ -88,14 +91,13 @@ class Sparse(Assembled):
 
     @staticmethod
     def cost(design: Design) -> Cost | None:
-        if not all(field.is_sparse for field in design.fields):
+        if not all(map(is_sparse, design.fields)):
             return None
         flops, memory = np.transpose([prior.cholesky_cost(field) for field in design.fields])
         memory = np.sqrt(memory).sum() ** 2
         block = int(memory / 8 / design.starts[-1])
-        return Cost(
-            8 * np.cbrt(flops).sum() ** 3, 2 * memory + _BYTES_PER_PAIR * design.n_pairs, block
-        )
+        flops = 8 * np.cbrt(flops).sum() ** 3 + _FLOPS_PER_PAIR * design.n_pairs
+        return Cost(flops, 2 * memory + _BYTES_PER_PAIR * design.n_pairs, block)
 
     def __init__(self, design: Design) -> None:
         super().__init__(design, np.arange(design.starts[-1]))
@@ -118,24 +120,38 @@ class _Factorised:
     """See `solver.Conditioned`."""
 
     def __init__(
-        self, solver: Assembled, parameters: np.ndarray, entries: np.ndarray, w: np.ndarray
+        self, solver: Assembled, scales: list[Scales], entries: np.ndarray, w: np.ndarray
     ) -> None:
-        self._solver, self._parameters, self._entries = solver, parameters, entries
+        self._solver, self._scales, self._entries = solver, scales, entries
         design = solver.design
         shape = (design.n_rows, solver.noise_size)
         self._a = sparse.csr_array((entries, (design.rows, solver.columns)), shape=shape)
         self._products = entries[solver.first] * entries[solver.second]
         weighted = w[design.rows[solver.first]] * self._products
-        self._values = np.bincount(solver.pair_slots, weighted, len(solver.pattern[0]))
-        prior_log_det = 0.0
-        for i, field in enumerate(design.fields):
-            terms, gammas = solver.terms[i], field.gammas(*parameters[i])
-            self._values[solver.prior_slots[i]] += terms.values(terms.coefficients(gammas))
-            prior_log_det += prior.log_det(field, parameters[i])
+        self._values = self._prior_values()
+        self._values += np.bincount(solver.pair_slots, weighted, len(self._values))
+        self._priors = list(map(prior.log_det, design.fields, scales))
         self._factor, log_det = solver.factorise(self._values)
-        self.log_det = log_det - prior_log_det
+        self.log_det = log_det - sum(value for value, _ in self._priors)
         if not np.isfinite(self.log_det):
             raise NotPositiveDefinite
+
+    def _prior_values(self) -> np.ndarray:
+        solver = self._solver
+        values = np.zeros(len(solver.pattern[0]))
+        for terms, slots, given in zip(solver.terms, solver.prior_slots, self._scales, strict=True):
+            values[slots] = terms.values(given)
+        return values
+
+    def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        solver, placed, values = self._solver, np.empty(b.shape), self._prior_values()
+        placed[solver.position] = b
+        factor, log_det = solver.factorise(values)
+        if np.isnan(log_det):
+            raise NotPositiveDefinite
+        return solver.solve(self._values, self._factor, placed), solver.solve(
+            values, factor, placed
+        )
 
     def solve(self, r: np.ndarray) -> np.ndarray:
         return self._solver.solve(self._values, self._factor, self._a.T @ r)
@@ -164,21 +180,20 @@ class _Factorised:
         one_way = np.bincount(solver.first, half * entries[solver.second], len(entries))
         return one_way + np.bincount(solver.second, half * entries[solver.first], len(entries))
 
-    def gradient(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
         solver = self._solver
         values_bar = -self._inverse / 2 - _outer_on_pattern(*solver.pattern, left, right)
-        result = np.empty_like(self._parameters)
-        for i, field in enumerate(solver.design.fields):
-            terms, parameters = solver.terms[i], self._parameters[i]
-            adjoint = terms.coefficient_adjoint(values_bar[solver.prior_slots[i]])
-            result[i] = (slopes(terms.coefficients, field, parameters) * adjoint).sum((1, 2))
-            result[i] += prior.log_det_gradient(field, parameters) / 2
-        return result
+        return [
+            [terms.adjoint(given, values_bar[slots]), {k: x / 2 for k, x in own().items()}]
+            for terms, slots, given, (_, own) in zip(
+                solver.terms, solver.prior_slots, self._scales, self._priors, strict=True
+            )
+        ]
 
 
 def _block_size(design: Design) -> int:
     fields = design.fields
-    return max(f.order.alpha_t for f in fields) * sum(f.mesh.n_vertices for f in fields)
+    return max(design.reach, *(f.bandwidth for f in fields)) * sum(f.mesh.size for f in fields)
 
 
 def _pairs(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

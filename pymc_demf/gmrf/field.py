@@ -1,31 +1,39 @@
 """A discretised field, before its parameters are known."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pymc_demf.checks import name_rows, positive
+from pymc_demf.checks import finite_array, name_rows, positive
 from pymc_demf.mesh.domain import Domain
-from pymc_demf.mesh.mesh import Mesh
+from pymc_demf.mesh.space import Space, require_space
 from pymc_demf.theory.order import Order, space_time_order, spatial_order
-from pymc_demf.theory.scales import Gammas, to_gammas
 
 PARAMETERS = ("sigma", "range_space", "range_time")
-_STEP = 1e-30
+HIGHEST_ALPHA = 6.0
+"""The limit of an order that is estimated."""
+_LEAST_SMOOTHNESS = 1e-6
 
 
 @dataclass(frozen=True)
 class Field:
-    """An order on a mesh, over a domain's knots or without time.
+    """An order on a basis in space, over a domain's knots or without time.
 
-    Numerics see every field as (knots, vertices) with three parameters; a spatial field has one
-    knot, and a `range_time` of 1 that nothing depends on.
+    Numerics see every field as (knots, vertices), whatever its bases, with at least the three
+    `PARAMETERS`. A spatial field has one knot, and a `range_time` that nothing depends on.
+
+    `varying` names those of the three that have a value for each vertex or knot, and any further
+    parameters: "alpha_s", "alpha_e" and "anisotropy". For such an α, `order` holds `HIGHEST_ALPHA`.
     """
 
-    mesh: Mesh
+    mesh: Space
     domain: Domain | None
     order: Order
+    varying: tuple[str, ...] = ()
+    sum_to_zero: bool = False
 
     @classmethod
     def space_time(cls, domain: Domain, order: Any) -> "Field":
@@ -33,29 +41,25 @@ class Field:
             raise TypeError(
                 f"`domain` must be a Domain, not {type(domain).__name__}. Use Domain(mesh, times)."
             )
-        order = space_time_order(order, domain.mesh.dim)
-        if order.alpha_t == 2:
-            _require_even_steps(domain)
-        return cls(domain.mesh, domain, order)
+        return cls(domain.mesh, domain, space_time_order(order, domain.mesh.dim))
 
     @classmethod
-    def spatial(cls, mesh: Mesh, order: Any) -> "Field":
-        if not isinstance(mesh, Mesh):
-            raise TypeError(f"`mesh` must be a Mesh, not {type(mesh).__name__}.")
+    def spatial(cls, mesh: Space, order: Any) -> "Field":
+        require_space(mesh)
         return cls(mesh, None, spatial_order(order, mesh.dim))
 
     @property
     def n_knots(self) -> int:
-        return 1 if self.domain is None else self.domain.shape[0]
+        return self.shape[0] if self.domain else 1
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         """The shape that users see."""
-        return (self.mesh.n_vertices,) if self.domain is None else self.domain.shape
+        return (self.mesh.size,) if self.domain is None else self.domain.shape
 
     @property
     def size(self) -> int:
-        return self.n_knots * self.mesh.n_vertices
+        return self.n_knots * self.mesh.size
 
     @property
     def cyclic(self) -> bool:
@@ -66,39 +70,136 @@ class Field:
         return self.domain is not None and self.domain.period is None
 
     @property
+    def time_basis(self) -> str | None:
+        """The domain's, except that linear elements have stationary ends only for α_t 1 and 2."""
+        if self.domain is None:
+            return None
+        endless = self.on_interval and self.order.alpha_t not in (1, 2)
+        return "exact" if endless and self.domain.time_basis == "linear" else self.domain.time_basis
+
+    @property
     def steps(self) -> np.ndarray:
-        return np.ones(1) if self.domain is None else self.domain._steps
+        return np.ones(1) if self.domain is None else self.domain._basis.steps
+
+    @property
+    def bandwidth(self) -> int:
+        """How many knots apart the precision couples."""
+        return self.domain._basis.bandwidth(self.order.alpha_t) if self.domain else 0
 
     @property
     def powers(self) -> dict[int, float]:
         """The power of K in each term J_{k/2} ⊗ K of the precision, by k."""
-        terms = range(0, 2 * self.order.alpha_t + 1, 1 if self.on_interval else 2)
-        return {k: self.order.power(k) for k in terms}
+        alpha_t, alpha_s, alpha_e = self.order
+        terms = range(0, int(2 * alpha_t) + 1, 1 if self.on_interval else 2)
+        return {k: alpha_s * (alpha_t - k / 2) + alpha_e for k in terms}
 
     @property
-    def is_sparse(self) -> bool:
-        return all(power % 1 == 0 for power in self.powers.values())
+    def operator_varies(self) -> bool:
+        """Whether the parameters change the eigenvectors in space."""
+        return "range_space" in self.varying or "anisotropy" in self.varying
 
     @property
-    def limits(self) -> np.ndarray:
+    def warped(self) -> bool:
+        return "range_time" in self.varying
+
+    @property
+    def scale_varies(self) -> bool:
+        """Whether the parameters change `Scales.scale`, as a range does on the sphere."""
+        return "sigma" in self.varying or bool(self.mesh.radius and "range_space" in self.varying)
+
+    @property
+    def constraint(self) -> np.ndarray:
+        """The unit vector (knots, vertices) to which a field that sums to zero is orthogonal."""
+        weights = self.domain.weights if self.domain else self.mesh._integrals[None]
+        return weights / np.linalg.norm(weights)
+
+    @cached_property
+    def layout(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each parameter, in the order in which they are passed."""
+        vertices, knots = (self.mesh.size,), (self.n_knots,)
+        full: dict[str, tuple[int, ...]] = dict(
+            zip(PARAMETERS, (vertices, vertices, knots), strict=True)
+        )
+        full |= {"alpha_s": (), "alpha_e": (), "anisotropy": (2,)}
+        return dict.fromkeys(PARAMETERS, ()) | {x: full[x] for x in full if x in self.varying}
+
+    @cached_property
+    def parameter_starts(self) -> np.ndarray:
+        """Where each parameter starts when all are joined in one vector, and the total."""
+        return np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.layout.values())])
+
+    def split(self, theta: np.ndarray) -> list[Any]:
+        """The parameters, from one vector of them all."""
+        places = zip(self.parameter_starts, self.layout.values(), strict=False)
+        return [theta[at : at + shape[0]] if shape else theta[at] for at, shape in places]
+
+    def joined(self, parameters: Sequence[Any], batch: tuple[int, ...] = (), xp: Any = np) -> Any:
+        """The inverse of `split`, for each field of a batch. `xp` is the arrays' library."""
+        pairs = zip(parameters, self.layout.values(), strict=True)
+        parts = [
+            xp.broadcast_to(x, batch + shape) if shape else xp.broadcast_to(x, batch)[..., None]
+            for x, shape in pairs
+        ]
+        return xp.concatenate(parts, axis=-1).astype("float64")
+
+    @cached_property
+    def limits(self) -> dict[str, tuple[float, float]]:
         """For each parameter, the interval in which powers of it stay well inside float64."""
-        element = np.median(self.mesh.mass) ** (1 / self.mesh.dim)
-        ratio = 10 ** min(10, 50 / max(self.order.power(0), 1))
-        ranges = np.outer([element, np.median(self.steps)], [1 / ratio, ratio])
-        return np.vstack([[1e-50, 1e50], ranges])
+        digits = 100 if {"alpha_s", "alpha_e"}.intersection(self.varying) else 50
+        ratio = 10 ** min(10, digits / max(self.powers[0], self.order.alpha_t, 1))
+        element, step = self.mesh._element, float(np.median(self.steps))
+        return {
+            "sigma": (1e-50, 1e50),
+            "range_space": (element / ratio, element * ratio),
+            "range_time": (step / ratio, step * ratio),
+            "alpha_s": (0, HIGHEST_ALPHA),
+            "alpha_e": (0, HIGHEST_ALPHA),
+            "anisotropy": (-7, 7),
+        }
 
-    def check_parameter(self, name: str, value: Any) -> float:
-        number, (low, high) = positive(value, name), self.limits[PARAMETERS.index(name)]
-        if not low <= number <= high:
+    def order_at(self, parameters: Sequence[Any]) -> Order:
+        named = zip(self.layout, parameters, strict=True)
+        return self.order._replace(**{name: x for name, x in named if name in Order._fields})
+
+    def requirements(self, parameters: Sequence[Any]) -> dict[str, Any]:
+        """Whether each parameter can be computed with, for numbers and tensors alike."""
+        met = {}
+        for (name, shape), x in zip(self.layout.items(), parameters, strict=True):
+            inside = (x >= self.limits[name][0]) & (x <= self.limits[name][1])
+            met[name] = inside.all(axis=-1) if shape else inside
+        if set(Order._fields).intersection(self.varying):
+            met["nu_s"] = self.order_at(parameters).nu_s(self.mesh.dim) >= _LEAST_SMOOTHNESS
+        return met
+
+    def fault(self, theta: np.ndarray) -> str | None:
+        """What cannot be computed with in these parameters, if anything."""
+        parameters = self.split(theta)
+        shown = dict(zip(self.layout, parameters, strict=True))
+        shown["nu_s"] = self.order_at(parameters).nu_s(self.mesh.dim)
+        for name, met in self.requirements(parameters).items():
+            if not met:
+                ends = dict.fromkeys(f"{f(shown[name]):g}" for f in (np.min, np.max))
+                return f"{name} is {' to '.join(ends)}"
+        return None
+
+    def check_parameter(self, name: str, value: Any) -> np.ndarray:
+        """A parameter that was given as numbers."""
+        if np.ndim(value) == 0 and name in PARAMETERS:
+            positive(value, name)
+        values, (low, high) = finite_array(value, name), self.limits[name]
+        flat = values.ravel()
+        if name in PARAMETERS and (flat <= 0).any():
             raise ValueError(
-                f"`{name}` is {number:g}, outside the {low:.3g} to {high:.3g} that can be computed "
-                "on this domain. Is it in the unit of the mesh or the knots?"
+                f"`{name}` must be positive, and is not in {name_rows(flat <= 0, flat)}."
             )
-        return number
-
-    def gammas(self, sigma: Any, range_space: Any, range_time: Any) -> Gammas:
-        mesh = self.mesh
-        return to_gammas(self.order, mesh.dim, mesh.radius, sigma, range_space, range_time)
+        if (bad := (flat < low) | (flat > high)).any():
+            where = f" in {name_rows(bad)}" if values.ndim else ""
+            hint = " Is it in the unit of the mesh or the knots?" if "range" in name else ""
+            raise ValueError(
+                f"`{name}` is {flat[bad][0]:g}{where}, outside the {low:.3g} to {high:.3g} that "
+                f"can be computed on this domain.{hint}"
+            )
+        return values
 
     def elapsed(self, times: Any) -> np.ndarray:
         """`times` as numbers. They are needed exactly if the field has time."""
@@ -120,31 +221,15 @@ class Field:
     def bracket(self, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The knots around each time, which may lie beyond the ends, and their weights."""
         if self.domain is None:
-            return np.zeros((1, 2), dtype=np.int64), np.array([[1.0, 0.0]])
-        return self.domain._bracket(elapsed)
+            return np.zeros((1, 1), dtype=np.int64), np.ones((1, 1))
+        return self.domain._basis.bracket(elapsed)
+
+    @property
+    def label(self) -> str:
+        """The order as users gave it."""
+        named = self.order._asdict().items()
+        shown = [name if name in self.varying else f"{x:g}" for name, x in named]
+        return f"({', '.join(shown)})" if self.domain else shown[2]
 
     def __repr__(self) -> str:
-        return f"Field(order={self.order}, shape={self.shape})"
-
-
-def slopes(function: Any, field: Field, parameters: np.ndarray) -> np.ndarray:
-    """The derivatives of `function(gammas)` in the three parameters, along a new first axis.
-
-    The complex step gives them to rounding, since every formula here is analytic.
-    """
-    stepped = parameters * (1 + 1j * _STEP * np.eye(3))
-    values = np.array([function(field.gammas(*row)) for row in stepped])
-    return (values.imag.T / (_STEP * parameters)).T
-
-
-def _require_even_steps(domain: Domain) -> None:
-    steps = domain._steps
-    if domain.period is None and len(steps) < 3:
-        raise ValueError(f"`order` with alpha_t = 2 needs at least 4 knots, not {len(steps) + 1}.")
-    slack = 1e-5 * np.median(steps) + 4 * np.spacing(np.abs(domain._ends).max())
-    if (bad := np.abs(steps - np.median(steps)) > slack).any():
-        raise ValueError(
-            f"`order` with alpha_t = 2 needs evenly spaced knots, but the step of `times` differs "
-            f"from {np.median(steps):g} in {name_rows(bad, steps)}. Use an even grid (data may "
-            "fall between knots), or alpha_t = 1."
-        )
+        return f"Field(order={self.label}, shape={self.shape})"

@@ -1,7 +1,6 @@
-"""Conditioning by a Kalman filter on the modes: for few rows per knot, and for any real order.
+"""Conditioning by a Kalman filter on the modes: for few rows per knot, and any recursion in time.
 
 It works with covariances, and so keeps its digits at ranges where the precision has none left.
-The weights must not be negative.
 """
 
 from functools import partial
@@ -9,74 +8,91 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from pymc_demf.gmrf import modal
-from pymc_demf.gmrf.field import Field
+from pymc_demf.gmrf.combinations import is_modal
+from pymc_demf.gmrf.laws import law_of
+from pymc_demf.gmrf.modal import Modes
+from pymc_demf.gmrf.scales import Adjoint, Scales
 from pymc_demf.gmrf.solver import Cost, Design, NotPositiveDefinite
+from pymc_demf.gmrf.spread import InModes
 from pymc_demf.linalg import kalman
 
 _ROWS_PER_STEP = 96
-_LEAST_WEIGHT = 1e-150
 
 
-def _lagged(design: Design) -> np.ndarray:
-    """Which fields keep their previous knot in the state."""
+def _lags(design: Design) -> np.ndarray:
+    """How many knots before its row's last one each entry lies."""
     field, knot, _ = design.places
-    reached_back = field[knot < design.knot_spans[1][design.rows]]
-    return np.array(
-        [
-            each.order.alpha_t == 2 or (each.on_interval and i in reached_back)
-            for i, each in enumerate(design.fields)
-        ]
-    )
+    timed = np.array([each.domain is not None for each in design.fields])[field]
+    return (design.knot_spans[1][design.rows] - knot) * timed
+
+
+def _parts(design: Design) -> list[tuple[int, list[int]]]:
+    """For each field, the size of a mode's state, and the part of it that holds each lag.
+
+    Earlier values that rows read, and that the recursion does not hold, are added to its state.
+    """
+    found, lags = [], _lags(design)
+    for i, field in enumerate(design.fields):
+        size, held = (law_of(field).size, law_of(field).lags) if field.domain else (1, 0)
+        extra = max(lags[design.places[0] == i].max(initial=0) - held, 0)
+        found.append((size + extra, [*range(held + 1), *range(size, size + extra)]))
+    return found
 
 
 class Filter:
     """The layout of the state, and the order in which rows are taken in."""
 
+    takes_negative_weights = False
+
     @staticmethod
     def cost(design: Design) -> Cost | None:
-        if not design.is_sequential:
+        if not design.is_sequential or not all(
+            is_modal(field) and field.order.alpha_t % 1 == 0 for field in design.fields
+        ):
             return None
-        widths = np.array([field.mesh.n_vertices for field in design.fields], dtype=float)
-        state, rows = widths @ (1 + _lagged(design)), design.n_rows
+        widths = np.array([field.mesh.size for field in design.fields], dtype=float)
+        state, rows = widths @ [size for size, _ in _parts(design)], design.n_rows
         steps = max(field.n_knots for field in design.fields) + rows // _ROWS_PER_STEP
         per_step = min(rows / steps, _ROWS_PER_STEP)
         flops = state**2 * (10 * rows + 40 * steps) + 16 * state * per_step * rows
         return Cost(flops, 8 * state * (state * (steps + 4) + 4 * rows), int(state))
 
     def __init__(self, design: Design) -> None:
-        self.design = design
+        self.design, self.parts = design, _parts(design)
         self.n_knots = max(field.n_knots for field in design.fields)
-        widths, lagged = np.array([f.mesh.n_vertices for f in design.fields]), _lagged(design)
-        order = np.argsort(~lagged, kind="stable")
-        starts = (np.cumsum(widths[order]) - widths[order])[np.argsort(order)]
-        self.slices = [slice(start, start + n) for start, n in zip(starts, widths, strict=True)]
-        self.n_modes, self.n_state = int(widths.sum()), int(widths @ (1 + lagged))
-        self.noise_size = self.n_knots * self.n_state + design.n_rows
-        bases = [design.fields[i].mesh._modes[1] for i in order]
-        self._bases = bases + bases[: lagged.sum()]
+        widths = np.array([field.mesh.size for field in design.fields])
+        sizes = np.array([size for size, _ in self.parts])
+        starts = np.cumsum(widths * sizes) - widths * sizes
+        self.blocks = np.column_stack([np.cumsum(widths) - widths, widths, sizes, starts])
+        self.n_modes, self.n_state = int(widths.sum()), int(widths @ sizes)
+        self.noise_size = self.n_knots * self.n_modes + design.n_rows
+        self._bases = [
+            field.mesh._modes[1]
+            for field, size in zip(design.fields, sizes, strict=True)
+            for _ in range(size)
+        ]
 
         last = design.knot_spans[1]
         self.order = np.argsort(last, kind="stable")
         self.rank = np.argsort(self.order)
         counts = np.bincount(last, minlength=self.n_knots)
         n_steps = np.maximum(-(-counts // _ROWS_PER_STEP), 1)
-        sizes = [np.diff(np.arange(k + 1) * n // k) for n, k in zip(counts, n_steps, strict=True)]
+        shares = [np.diff(np.arange(k + 1) * n // k) for n, k in zip(counts, n_steps, strict=True)]
         self.steps = kalman.Schedule(
-            np.repeat(np.arange(self.n_knots), n_steps), np.cumsum(np.concatenate([[0], *sizes]))
+            np.repeat(np.arange(self.n_knots), n_steps), np.cumsum(np.concatenate([[0], *shares]))
         )
-        field, knot, vertex = design.places
-        behind = lagged[field] & (knot < last[design.rows])
-        self.places = self.rank[design.rows], starts[field] + vertex + behind * self.n_modes
+        field, _, vertex = design.places
+        part = np.array([np.resize(by_lag, 3) for _, by_lag in self.parts])[field, _lags(design)]
+        self.places = self.rank[design.rows], starts[field] + part * widths[field] + vertex
         self._latest = (np.empty(0), np.empty(0))
 
-    def condition(self, parameters: np.ndarray, entries: np.ndarray, w: np.ndarray) -> "_Filtered":
+    def condition(self, scales: list[Scales], entries: np.ndarray, w: np.ndarray) -> "_Filtered":
         known, rows = self._latest
         if not np.array_equal(entries, known):
             shape = (self.design.n_rows, self.n_state)
             rows = self.times_basis(sparse.csr_array((entries, self.places), shape=shape))
             self._latest = entries.copy(), rows
-        return _Filtered(self, parameters, rows, w)
+        return _Filtered(self, scales, rows, w)
 
     def times_basis(self, matrix: np.ndarray, transpose: bool = False) -> np.ndarray:
         """`matrix` times the block-diagonal matrix of the state's eigenbases, or its transpose."""
@@ -89,56 +105,59 @@ class Filter:
         )
 
 
-class _Filtered:
-    """See `solver.Conditioned`. A solution stacks the states and their pulls λ."""
+class _Filtered(InModes):
+    """See `solver.Conditioned`. The positions of a solution are the state's."""
 
     def __init__(
-        self, solver: Filter, parameters: np.ndarray, rows: np.ndarray, w: np.ndarray
+        self, solver: Filter, scales: list[Scales], rows: np.ndarray, w: np.ndarray
     ) -> None:
-        self._solver, self._parameters, self._rows = solver, parameters, rows
-        self._chain = np.zeros((3, solver.n_knots, solver.n_modes))
-        # A field without time keeps the value that it is given at the first knot.
-        self._chain[0, 1:] = 1
-        for field, modes, theta in self._fields():
-            self._chain[:, : field.n_knots, modes] = modal.recursion(field, field.gammas(*theta))
-        root = np.sqrt(np.maximum(w[solver.order], _LEAST_WEIGHT))
-        self._kept, self.log_det = kalman.run(solver.steps, self._chain, rows, root)
+        places = [slice(at, at + n) for _, n, _, at in solver.blocks]
+        super().__init__(list(map(Modes, solver.design.fields, scales)), places, w)
+        self._solver, self._rows, largest = solver, rows, solver.blocks[:, 2].max()
+        chain = np.zeros((solver.n_knots, largest, largest + 1, solver.n_modes))
+        for modes, (first, n, *_), (_, by_lag) in zip(
+            self.modes, solver.blocks, solver.parts, strict=True
+        ):
+            own, sd = chain[..., first : first + n], np.sqrt(modes.factors)
+            if modes.field.domain is None:
+                # It keeps the value that it is given at the first knot.
+                own[0, 0, -1], own[1:, 0, 0] = sd, 1
+                continue
+            unit, m = modes.law.chain(modes.rates, modes.steps), modes.law.size
+            own[:, :m, :m], own[:, :m, -1] = unit[:, :, :m], unit[:, :, m] * sd
+            own[:, by_lag[1:], by_lag[:-1]] = 1
+        self._model = kalman.Dynamics(chain, solver.blocks)
+        self._kept, self.log_det = kalman.run(
+            solver.steps, self._model, rows, self.root[solver.order]
+        )
         if not np.isfinite(self.log_det):
             raise NotPositiveDefinite
         self._reversed: tuple[np.ndarray, ...] | None = None
 
-    def _fields(self) -> list[tuple[Field, slice, np.ndarray]]:
-        solver = self._solver
-        return list(zip(solver.design.fields, solver.slices, self._parameters, strict=True))
+    @property
+    def width(self) -> int:
+        return self._solver.n_state
+
+    def _driven(self, pulls: np.ndarray) -> np.ndarray:
+        return np.stack([kalman.states(self._model, kalman.noise(self._model, pulls)), pulls])
 
     def solve(self, r: np.ndarray) -> np.ndarray:
-        pulls = kalman.pulls(self._solver.steps, self._chain, self._kept, r[self._solver.order])
-        return np.stack([kalman.states(self._chain, self._chain[2], pulls), pulls])
+        solver = self._solver
+        return self._driven(kalman.pulls(solver.steps, self._model, self._kept, r[solver.order]))
+
+    def spread(self, b: np.ndarray) -> np.ndarray:
+        return self._driven(kalman.prior_pulls(self._model, b))
+
+    def prior_draw(self, z: np.ndarray) -> np.ndarray:
+        return kalman.states(self._model, z.reshape(self._solver.n_knots, -1, z.shape[1]))
 
     def project(self, x: np.ndarray) -> np.ndarray:
         return kalman.observe(self._solver.steps, self._rows, x[0])[self._solver.rank]
 
-    def values(self, x: np.ndarray) -> np.ndarray:
-        parts = []
-        for field, modes, _ in self._fields():
-            flat = np.tensordot(field.mesh._modes[1], x[0, : field.n_knots, modes], (1, 1))
-            parts.append(flat.transpose(1, 0, 2).reshape(field.size, -1))
-        return np.concatenate(parts)
-
-    def colour(self, z: np.ndarray) -> np.ndarray:
-        """A draw from the prior, corrected towards noisy observations of zero."""
-        solver = self._solver
-        drive = z[len(self._rows) :].reshape(solver.n_knots, solver.n_state, -1)
-        draw = kalman.states(self._chain, np.sqrt(self._chain[2]), drive)
-        root = self._kept.root[solver.rank, None]
-        x = self.solve(root * (z[: len(self._rows)] - root * self.project(draw[None])))
-        x[0] += draw
-        return x
-
     def _reverse(self, in_full: bool = False) -> tuple[np.ndarray, ...]:
         if self._reversed is None or (in_full and not len(self._reversed[2])):
             steps = self._solver.steps
-            self._reversed = kalman.reverse(steps, self._chain, self._rows, self._kept, in_full)
+            self._reversed = kalman.reverse(steps, self._model, self._rows, self._kept, in_full)
         return self._reversed
 
     def variances(self) -> np.ndarray:
@@ -147,17 +166,24 @@ class _Filtered:
     def covariances(self) -> np.ndarray:
         return self._solver.times_basis(self._reverse(True)[2], transpose=True)[self._solver.places]
 
-    def gradient(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        n1, n2 = self._solver.n_modes, self._solver.n_state - self._solver.n_modes
-        inner = partial(np.einsum, "tjk,tjk->tj")
-        chain_bar = self._reverse()[0] / -2
-        chain_bar[2] += inner(left[1, :, :n1], right[1, :, :n1])
-        for one, other in ((left, right), (right, left)):
-            chain_bar[0, 1:] += inner(one[1, 1:, :n1], other[0, :-1, :n1])
-            chain_bar[1, 1:, :n2] += inner(one[1, 1:, :n2], other[0, :-1, n1:])
-        return np.array(
-            [
-                modal.recursion_adjoint(field, theta, chain_bar[:, : field.n_knots, modes])
-                for field, modes, theta in self._fields()
+    def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
+        inner, found = partial(np.einsum, "tajk,tbjk->tabj"), []
+        for modes, (first, n, size, at) in zip(self.modes, self._solver.blocks, strict=True):
+            m = modes.law.size if modes.field.domain else 1
+            own = np.s_[:, :m, [*range(m), -1], first : first + n]
+            bar, g = self._reverse()[0][own] / -2, self._model.chain[own][:, :, m]
+            sides = [
+                x[:, :, at : at + size * n].reshape(2, -1, size, n, x.shape[3])[:, :, :m]
+                for x in (left, right)
             ]
-        )
+            both = inner(sides[0][1], sides[1][1])
+            bar[:, :, m] += ((both + both.swapaxes(1, 2)) * g[:, None]).sum(axis=2)
+            for one, other in (sides, sides[::-1]):
+                bar[1:, :, :m] += inner(one[1, 1:], other[0, :-1])
+            factors_bar = (bar[:, :, m] * g).sum(axis=(0, 1)) / (2 * modes.factors)
+            bar[:, :, m] *= np.sqrt(modes.factors)
+            bars = np.zeros(n), None
+            if modes.field.domain:
+                bars = modes.law.chain_adjoint(modes.rates, modes.steps, bar)
+            found.append([modes.adjoint(bars, factors_bar)])
+        return found

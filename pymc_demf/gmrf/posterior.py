@@ -9,21 +9,25 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_demf.checks import memory_limit, require_memory
 from pymc_demf.gmrf.assembled import Sparse, Sweep
+from pymc_demf.gmrf.combinations import why_not_modal, why_not_sparse
+from pymc_demf.gmrf.constraint import constrained
 from pymc_demf.gmrf.filter import Filter
-from pymc_demf.gmrf.solver import Conditioned, Design, NotPositiveDefinite, Solver
+from pymc_demf.gmrf.kriging import Kriging
+from pymc_demf.gmrf.scales import pull_back, scales
+from pymc_demf.gmrf.solver import Design, NotPositiveDefinite, Solver
 
-SOLVERS: tuple[Any, ...] = (Filter, Sweep, Sparse)
+SOLVERS: tuple[Any, ...] = (Filter, Sweep, Sparse, Kriging)
 
 
 class Unsolvable(ValueError):
-    """No solver takes this design. The argument is the number of a field in it."""
+    """No solver takes this design. The arguments are the number of a field in it, and why."""
 
 
 class Prior(NamedTuple):
     """η = offset + A u + X b, for zero-mean fields u and independent zero-mean coefficients b."""
 
     offset: np.ndarray
-    parameters: np.ndarray  # of each field
+    parameters: np.ndarray  # of all the fields, joined
     entries: np.ndarray  # of A
     covariates: np.ndarray  # X
     precisions: np.ndarray  # of b
@@ -33,7 +37,7 @@ class Group:
     """Fields that share rows, with the solvers that can take them, cheapest first."""
 
     def __init__(self, whole: Design, members: np.ndarray) -> None:
-        self.members = members
+        self.parameters = [slice(*whole.parameter_starts[i : i + 2]) for i in members]
         field = whole.places[0]
         self.entries = np.flatnonzero(np.isin(field, members))
         self.rows, rows = np.unique(whole.rows[self.entries], return_inverse=True)
@@ -42,7 +46,15 @@ class Group:
         self.design = Design(tuple(whole.fields[i] for i in members), len(self.rows), rows, columns)
         costs = {kind: cost for kind in SOLVERS if (cost := kind.cost(self.design))}
         if not costs:
-            raise Unsolvable(next(i for i in members if not whole.fields[i].is_sparse))
+            modal, sparse_ = (
+                next((i, reason) for i in members if (reason := why_not(whole.fields[i])))
+                for why_not in (why_not_sparse, why_not_modal)
+            )
+            raise Unsolvable(
+                modal[0],
+                f"has no sparse precision ({modal[1]}), and shares rows with a field that needs "
+                f"one ({sparse_[1]})",
+            )
         require_memory(
             min(cost.memory for cost in costs.values()),
             f"Integrating out {len(self.columns):,} field values",
@@ -55,11 +67,14 @@ class Group:
 
     def solver(self, negative_weights: bool) -> Solver:
         for kind in self._kinds:
-            if not (negative_weights and kind is Filter):
+            if kind.takes_negative_weights or not negative_weights:
                 if kind not in self._solvers:
                     self._solvers[kind] = kind(self.design)
                 return self._solvers[kind]
-        raise NotPositiveDefinite("a likelihood that is not log-concave needs whole powers of K")
+        raise NotPositiveDefinite(
+            "a likelihood that is not log-concave needs fields with a sparse precision: a fixed, "
+            "whole order and a `time_basis` other than 'exact'"
+        )
 
 
 def split_groups(design: Design) -> list[Group]:
@@ -68,6 +83,50 @@ def split_groups(design: Design) -> list[Group]:
     touches = sparse.csr_array((np.ones(len(design.rows)), (design.rows, design.places[0])), shape)
     count, label = connected_components(touches.T @ touches)
     return [Group(design, np.flatnonzero(label == i)) for i in range(count)]
+
+
+class _Part:
+    """One group, conditioned. Its solver sees the fields before their factors at the vertices."""
+
+    def __init__(self, group: Group, solver: Solver, prior: Prior, w: np.ndarray) -> None:
+        self._design = design = group.design
+        self._thetas = [prior.parameters[place] for place in group.parameters]
+        given = [scales(f, f.split(x)) for f, x in zip(design.fields, self._thetas, strict=True)]
+        self._scale, self._entries = None, prior.entries[group.entries]
+        if any(each.scale is not None for each in given):
+            self._scale = np.concatenate(
+                [
+                    np.resize(1.0 if each.scale is None else each.scale, field.size)
+                    for field, each in zip(design.fields, given, strict=True)
+                ]
+            )
+            self._entries = self._entries * self._scale[design.columns]
+        self.solved = constrained(
+            solver.condition(given, self._entries, w[group.rows]), design, self._scale
+        )
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        values = self.solved.values(x)
+        return values if self._scale is None else values * self._scale[:, None]
+
+    def covariances(self) -> np.ndarray:
+        found = self.solved.covariances()
+        return found if self._scale is None else found * self._scale[self._design.columns]
+
+    def gradient(
+        self, left: np.ndarray, right: np.ndarray, entries_bar: np.ndarray
+    ) -> list[np.ndarray]:
+        """In each field's parameters. A factor at a vertex acts as it would on A's entries."""
+        design, found = self._design, []
+        for i, adjoints in enumerate(self.solved.gradient(left, right)):
+            if (field := design.fields[i]).scale_varies and self._scale is not None:
+                own = design.places[0] == i
+                terms = (entries_bar * self._entries)[own] / self._scale[design.columns[own]] ** 2
+                adjoints.append(
+                    {"scale": np.bincount(design.places[2][own], terms, field.mesh.size)}
+                )
+            found.append(pull_back(field, self._thetas[i], *adjoints))
+        return found
 
 
 class Solution(NamedTuple):
@@ -88,9 +147,9 @@ class Posterior:
     def __init__(self, groups: list[Group], prior: Prior, w: np.ndarray) -> None:
         self.groups, self.prior, self.w = groups, prior, w
         self._solvers = [group.solver(bool((w[group.rows] < 0).any())) for group in groups]
-        self._parts: list[Conditioned] = [
-            solver.condition(prior.parameters[g.members], prior.entries[g.entries], w[g.rows])
-            for g, solver in zip(groups, self._solvers, strict=True)
+        self._parts = [
+            _Part(group, solver, prior, w)
+            for group, solver in zip(groups, self._solvers, strict=True)
         ]
         self._pairs = list(zip(groups, self._parts, strict=True))
         weighted = w[:, None] * prior.covariates
@@ -102,17 +161,17 @@ class Posterior:
             raise NotPositiveDefinite from None
         self._root = linalg.solve_triangular(factor, np.eye(len(factor)))
         self._covariance = self._root @ self._root.T
-        self.log_det = sum(part.log_det for part in self._parts)
+        self.log_det = sum(part.solved.log_det for part in self._parts)
         self.log_det += np.log(np.diag(factor) ** 2 / prior.precisions).sum()
 
     def _solve_fields(self, r: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        fields = [part.solve(r[group.rows]) for group, part in self._pairs]
+        fields = [part.solved.solve(r[group.rows]) for group, part in self._pairs]
         return fields, self._project(fields, r.shape[1])
 
     def _project(self, fields: list[np.ndarray], count: int) -> np.ndarray:
         rows = np.zeros((len(self.w), count))
         for (group, part), x in zip(self._pairs, fields, strict=True):
-            rows[group.rows] = part.project(x)
+            rows[group.rows] = part.solved.project(x)
         return rows
 
     def _with(self, fields: list[np.ndarray], rows: np.ndarray, b: np.ndarray) -> Solution:
@@ -132,7 +191,9 @@ class Posterior:
     def colour(self, z: np.ndarray) -> Solution:
         """Zero-mean draws, from white noise of shape (`noise_size`, k)."""
         *shares, rest = np.split(z, np.cumsum([solver.noise_size for solver in self._solvers]))
-        fields = [part.colour(share) for part, share in zip(self._parts, shares, strict=True)]
+        fields = [
+            part.solved.colour(share) for part, share in zip(self._parts, shares, strict=True)
+        ]
         return self._with(fields, self._project(fields, z.shape[1]), self._root @ rest)
 
     def values(self, fields: list[np.ndarray]) -> np.ndarray:
@@ -147,7 +208,7 @@ class Posterior:
         """The variance of each row."""
         variances = np.square(self._residual @ self._root).sum(axis=1)
         for group, part in self._pairs:
-            variances[group.rows] += part.variances()
+            variances[group.rows] += part.solved.variances()
         return np.maximum(variances, 0)
 
     def adjoint(
@@ -167,14 +228,16 @@ class Posterior:
         mixing = linalg.block_diag([[0.5], [1.0]], self._covariance / 2)
         for (group, part), x, z in zip(self._pairs, both.fields, self._z, strict=True):
             joined = np.concatenate([x, z], axis=-1)
-            if with_entries:
+            if with_entries or any(field.scale_varies for field in group.design.fields):
                 rows = group.rows[group.design.rows]
                 at = part.values(joined)[group.design.columns]
                 covariances = part.covariances() - (spread[rows] * at[:, 2:]).sum(axis=1)
                 direct = (by_row[rows] * at[:, :2]).sum(axis=1)
                 entries[group.entries] = direct - self.w[rows] * covariances
             left = np.ascontiguousarray(np.delete(joined, 1, axis=-1))
-            parameters[group.members] = part.gradient(left, _mix(joined, mixing))
+            found = part.gradient(left, _mix(joined, mixing), entries[group.entries])
+            for place, gradient in zip(group.parameters, found, strict=True):
+                parameters[place] = gradient
         mode, shift = both.coefficients.T
         covariates = by_row @ both.coefficients.T - self.w[:, None] * spread
         unexplained = 1 / self.prior.precisions - np.diag(self._covariance)

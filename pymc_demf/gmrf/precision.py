@@ -8,57 +8,89 @@ from scipy import sparse
 from scipy.special import comb
 
 from pymc_demf.checks import require_memory
+from pymc_demf.gmrf.combinations import why_not_sparse, with_options
 from pymc_demf.gmrf.field import PARAMETERS, Field
+from pymc_demf.gmrf.operator import powers_of
+from pymc_demf.gmrf.scales import Adjoint, Scales, scalar_adjoint, scales, steps_adjoint, steps_at
 from pymc_demf.linalg.symbolic import Plan, analyse
 from pymc_demf.mesh.domain import Domain
-from pymc_demf.mesh.temporal import temporal_matrices
-from pymc_demf.theory.scales import Gammas
 
 
 class Expansion:
-    """Q = Σ_kj c_kj(γ) J_{k/2} ⊗ G_j, with fixed G_j = C (C⁻¹G)^j.
+    """Q = Σ_kj c_kj J_{k/2} ⊗ G_j, before `Scales.scale`. See `operator` for the G_j.
 
     Q's lower triangle has one value for each of (`rows`, `columns`). The values are the entries
-    `take` of the table `temporal` @ c @ `spatial`, of pairs of knots by pairs of vertices.
+    `take` of the table temporal @ c @ spatial, of pairs of knots by pairs of vertices.
     """
 
     def __init__(self, field: Field) -> None:
         require_sparse(field)
-        self._size = field.size
+        self._field, self.powers = field, powers_of(field)
         powers = np.array(list(field.powers.values()), dtype=int)
-        self._k = np.array(list(field.powers), dtype=float)[:, None]
-        j = np.arange(powers.max() + 1)
-        self._binomial = comb(powers[:, None], j)
-        self._exponent = 2.0 * np.maximum(powers[:, None] - j, 0)
+        self._in_time = 2.0 * field.order.alpha_t - np.array(list(field.powers))[:, None]
+        self._in_space = -2.0 * np.arange(powers.max() + 1)
+        self._binomial = comb(powers[:, None], np.arange(powers.max() + 1))
 
-        first, second, distance, self.spatial = _spatial_entries(field, powers.max())
-        later, earlier, self.temporal = _temporal_entries(field)
+        first, second = self.powers.first, self.powers.second
+        later, earlier, self._temporal = _temporal_entries(field)
         require_memory(
             48 * len(later) * len(first),
             f"The precision of {field.size:,} unknowns",
             "Use a coarser mesh or fewer knots.",
         )
-        reach = np.where(self.temporal != 0, powers, 0).max(axis=1)
-        needed = (distance <= reach[:, None]) & ((later != earlier)[:, None] | (first >= second))
-        self.take = np.flatnonzero(needed)
+        self._spatial = self.powers.table()
+        reach = np.where(self._temporal != 0, powers, 0).max(axis=1)
+        needed = self.powers.distance <= reach[:, None]
+        self.take = np.flatnonzero(needed & ((later != earlier)[:, None] | (first >= second)))
         pair_t, pair_s = np.divmod(self.take, len(first))
-        self.rows = later[pair_t] * field.mesh.n_vertices + first[pair_s]
-        self.columns = earlier[pair_t] * field.mesh.n_vertices + second[pair_s]
+        self.rows = later[pair_t] * field.mesh.size + first[pair_s]
+        self.columns = earlier[pair_t] * field.mesh.size + second[pair_s]
+        if field.domain and field.warped:
+            # J₀ is linear in the steps, and J₁ in their inverses.
+            change = field.domain._basis.differences.toarray().T
+            self._by_inverse = change[later] * change[earlier]
+            self._by_step = np.maximum(self._by_inverse, 0) / 2
+            self._temporal[:, [0, -1]] = 0
 
-    def coefficients(self, gammas: Gammas) -> Any:
-        """c, for numbers and tensors alike."""
-        scale = gammas.noise**2 * gammas.time**self._k
-        return scale * gammas.space**self._exponent * self._binomial
+    def _coefficients(self, given: Scales) -> Any:
+        in_time = given.rate**self._in_time / given.noise
+        return in_time * given.space**self._in_space * self._binomial
 
-    def values(self, coefficients: Any) -> Any:
-        """Q's lower triangle, for numbers and tensors alike."""
-        return ((coefficients @ self.spatial).T @ self.temporal.T).T.ravel()[self.take]
+    def _temporal_at(self, given: Scales) -> Any:
+        if not self._field.warped:
+            return self._temporal
+        steps, (first, *_, last) = steps_at(self._field, given), np.eye(len(self._in_time))
+        mass, stiffness = steps @ self._by_step.T, steps**-1 @ self._by_inverse.T
+        return mass[:, None] * first + stiffness[:, None] * last + self._temporal
 
-    def coefficient_adjoint(self, values_bar: np.ndarray) -> np.ndarray:
-        """The transpose of `values`."""
-        table = np.zeros((len(self.temporal), self.spatial.shape[1]))
+    def _spatial_at(self, given: Scales) -> np.ndarray:
+        return self.powers.table(given) if self._field.operator_varies else self._spatial
+
+    def values(self, given: Scales, spatial: Any = None) -> Any:
+        """Q's lower triangle. Tensors bring their own table of the G_j, if that varies."""
+        in_space = self._coefficients(given) @ (
+            self._spatial_at(given) if spatial is None else spatial
+        )
+        return (in_space.T @ self._temporal_at(given).T).T.ravel()[self.take]
+
+    def adjoint(self, given: Scales, values_bar: np.ndarray) -> Adjoint:
+        temporal, spatial, c = (
+            self._temporal_at(given),
+            self._spatial_at(given),
+            self._coefficients(given),
+        )
+        table = np.zeros((len(temporal), spatial.shape[1]))
         table.ravel()[self.take] = values_bar
-        return self.temporal.T @ table @ self.spatial.T
+        in_space = temporal.T @ table
+        found = scalar_adjoint(self._coefficients, given, in_space @ spatial.T)
+        if self._field.operator_varies:
+            found |= self.powers.adjoint(given, spatial, c.T @ in_space)
+        if self._field.warped:
+            mass, *_, stiffness = c @ spatial @ table.T
+            steps = steps_at(self._field, given)
+            steps_bar = mass @ self._by_step - stiffness @ self._by_inverse / steps**2
+            found |= steps_adjoint(self._field, steps_bar)
+        return found
 
     @cached_property
     def multiplicity(self) -> np.ndarray:
@@ -67,7 +99,7 @@ class Expansion:
 
     @cached_property
     def plan(self) -> Plan:
-        return analyse(self.rows, self.columns, self._size)
+        return analyse(self.rows, self.columns, self._field.size)
 
 
 @lru_cache(maxsize=4)
@@ -77,43 +109,30 @@ def expand(field: Field) -> Expansion:
 
 
 def require_sparse(field: Field) -> None:
-    if not field.is_sparse:
-        powers = ", ".join(f"{power:g}" for power in field.powers.values())
+    if reason := why_not_sparse(field):
         raise ValueError(
-            f"`order` {field.order} needs the powers {powers} of K, and only whole powers give a "
-            "sparse precision. Use method='modal', or an even alpha_s and a whole alpha_e."
+            f"This field has no sparse precision: {reason}. DEMF takes it with method='modal'."
         )
-
-
-def _spatial_entries(field: Field, highest: int) -> tuple[np.ndarray, ...]:
-    """Pairs of vertices within `highest` edges, their distance in edges, and each G_j there."""
-    mass, stiffness = field.mesh.mass, field.mesh.stiffness
-    neighbours = stiffness.copy()
-    neighbours.data[:] = 1
-    terms = [sparse.diags_array(mass, format="csr")]
-    within = [sparse.eye_array(len(mass), format="csr")]
-    for _ in range(highest):
-        terms.append(stiffness @ (sparse.diags_array(1 / mass) @ terms[-1]))
-        within.append((neighbours @ within[-1]).sign())
-    counts = sum(within[1:], within[0])
-    counts.sort_indices()
-    pairs = counts.tocoo()
-    values = np.array([term[pairs.row, pairs.col] for term in terms])
-    return pairs.row.astype(np.int64), pairs.col.astype(np.int64), highest + 1 - pairs.data, values
 
 
 def _temporal_entries(field: Field) -> tuple[np.ndarray, ...]:
     """Coupled pairs of knots, later one first, and each J there."""
     if field.domain is None:
         return np.zeros(1, dtype=np.int64), np.zeros(1, dtype=np.int64), np.ones((1, 1))
-    terms = list(temporal_matrices(field.order.alpha_t, field.steps, field.cyclic).values())
+    terms = list(field.domain._basis.matrices(int(field.order.alpha_t)).values())
     pairs = sparse.tril(sum(abs(term) for term in terms))
     values = np.column_stack([term[pairs.row, pairs.col] for term in terms])
     return pairs.row.astype(np.int64), pairs.col.astype(np.int64), values
 
 
 def precision(
-    domain: Domain, order: Any, *, sigma: float, range_space: float, range_time: float
+    domain: Domain,
+    order: Any,
+    *,
+    sigma: Any,
+    range_space: Any,
+    range_time: Any,
+    anisotropy: Any = None,
 ) -> sparse.csr_array:
     """The precision matrix Q of a `DEMF`, with the space index running fastest.
 
@@ -127,8 +146,20 @@ def precision(
     (15, 15)
     """
     field = Field.space_time(domain, order)
-    parameters = map(field.check_parameter, PARAMETERS, (sigma, range_space, range_time))
-    gammas, terms = field.gammas(*parameters), expand(field)
-    values = terms.values(terms.coefficients(gammas)) * terms.multiplicity / 2
+    named = dict(zip(PARAMETERS, (sigma, range_space, range_time), strict=True))
+    named |= {} if anisotropy is None else {"anisotropy": anisotropy}
+    named = {name: field.check_parameter(name, value) for name, value in named.items()}
+    field = with_options(field, {name: value.shape for name, value in named.items()})
+    for name, shape in field.layout.items():
+        if named[name].shape != shape:
+            raise ValueError(
+                f"`{name}` has shape {named[name].shape}. Give one value, or one for each "
+                f"{'knot' if name == 'range_time' else 'vertex'}."
+            )
+    given, terms = scales(field, list(named.values())), expand(field)
+    values = terms.values(given) * terms.multiplicity / 2
+    if given.scale is not None:
+        scale = np.tile(given.scale, field.n_knots)
+        values /= scale[terms.rows] * scale[terms.columns]
     half = sparse.coo_array((values, (terms.rows, terms.columns)), shape=(field.size,) * 2)
     return sparse.csr_array(half + half.T)

@@ -5,10 +5,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from pymc_demf.checks import memory_limit, positive, require_memory
-from pymc_demf.gmrf import modal
-from pymc_demf.gmrf.field import PARAMETERS, Field, slopes
+from pymc_demf.checks import memory_limit, require_memory
+from pymc_demf.gmrf.combinations import is_modal, is_sparse, why_not_modal
+from pymc_demf.gmrf.field import Field
+from pymc_demf.gmrf.laws import Root
+from pymc_demf.gmrf.modal import Modes
 from pymc_demf.gmrf.precision import expand, require_sparse
+from pymc_demf.gmrf.scales import Adjoint, Scales, scales
 from pymc_demf.linalg import supernodal
 
 METHODS = ("auto", "cholesky", "modal")
@@ -16,8 +19,8 @@ METHODS = ("auto", "cholesky", "modal")
 
 def cholesky_cost(field: Field) -> tuple[float, float]:
     """Rough flops and bytes of a sparse factorisation, from the separators of nested dissection."""
-    n, reach = field.mesh.n_vertices, max(field.order.power(0), 1)
-    across_time, across_space = n * max(field.order.alpha_t, 1), field.n_knots * reach
+    n, reach = field.mesh.size, max(field.powers[0], 1)
+    across_time, across_space = n * max(field.bandwidth, 1), field.n_knots * reach
     planar = field.mesh.dim == 2
     per_column = min(across_time, across_space * (2 * reach * np.log2(n) if planar else 1))
     separator = min(across_time, across_space * (np.sqrt(n) if planar else 1))
@@ -26,9 +29,12 @@ def cholesky_cost(field: Field) -> tuple[float, float]:
 
 def modal_cost(field: Field) -> tuple[float, float]:
     """Rough flops and bytes of one use of the eigenbasis, whose own cost 1000 uses share."""
-    n = float(field.mesh.n_vertices)
-    in_time = 32.0 * field.n_knots**2 if field.cyclic else 0
-    return 4 * n**2 * max(field.n_knots, 8) + n**3 / 100, 32 * n**2 + 200 * field.size + in_time
+    n, knots = float(field.mesh.size), float(field.n_knots)
+    flops = 4 * n**2 * max(knots, 8) + n**3 / 100
+    memory = 32 * n**2 + 100 * field.size * max(field.order.alpha_t, 1.5) ** 2
+    if field.on_interval and field.order.alpha_t % 1:
+        return flops + 10 * n * knots**3, memory + 80 * n * knots**2
+    return flops, memory + 32 * knots**2 * field.cyclic
 
 
 def choose_method(field: Field, method: str) -> str:
@@ -38,37 +44,57 @@ def choose_method(field: Field, method: str) -> str:
     costs = {"modal": modal_cost(field), "cholesky": cholesky_cost(field)}
     if method == "cholesky":
         require_sparse(field)
-    elif method == "auto":
-        routes = list(costs) if field.is_sparse else ["modal"]
+    elif method == "modal":
+        if reason := why_not_modal(field):
+            raise ValueError(f"method='modal' needs fixed eigenvectors, but {reason}. Use 'auto'.")
+    else:
+        routes = ["modal"] * is_modal(field) + ["cholesky"] * is_sparse(field)
         fitting = [route for route in routes if costs[route][1] < memory_limit()]
         method = min(fitting or routes, key=lambda route: costs[route][0 if fitting else 1])
     require_memory(
         costs[method][1],
-        f"A field of {field.mesh.n_vertices:,} vertices × {field.n_knots:,} knots, by the "
+        f"A field of {field.mesh.size:,} vertices × {field.n_knots:,} knots, by the "
         f"{method} method,",
         "Use a coarser mesh or fewer knots.",
     )
     return method
 
 
-@lru_cache(maxsize=1)
-def colouring(field: Field, method: str, *parameters: float) -> Callable[[np.ndarray], np.ndarray]:
-    """The map from white noise to a draw of the field, both in the field's shape."""
-    gammas = field.gammas(*map(positive, parameters, PARAMETERS))
-    if method == "cholesky":
-        plan, (factor, value) = expand(field).plan, _factorise(field, *parameters)
-        # Priors with heavy tails draw ranges at which only the modal form keeps its digits.
-        if not np.isnan(value):
-            return lambda z: supernodal.backward(plan, factor, z.reshape(-1, 1)).reshape(z.shape)
-    stack = modal.recursion(field, gammas)
-    return lambda z: modal.colour(field, stack, z.reshape(stack.shape[1:])).reshape(z.shape)
+def draw(field: Field, method: str, theta: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The field at the joined parameters `theta`, from white noise of its shape."""
+    return _colouring(field, method, theta.tobytes())(z.reshape(field.n_knots, -1)).reshape(z.shape)
 
 
 @lru_cache(maxsize=1)
-def _factorise(field: Field, *parameters: float) -> tuple[np.ndarray, float]:
+def _colouring(field: Field, method: str, key: bytes) -> Callable[[np.ndarray], np.ndarray]:
+    theta = np.frombuffer(key)
+    if not ((theta[: field.parameter_starts[3]] > 0).all() and np.isfinite(theta).all()) or (
+        min(order := field.order_at(field.split(theta))) < 0 or order.nu_s(field.mesh.dim) <= 0
+    ):
+        raise ValueError(f"The field cannot be drawn where {field.fault(theta)}. Check its priors.")
+    given = scales(field, field.split(theta))
+    root = _sparse_root(field, given) if method == "cholesky" else None
+    # Priors with heavy tails draw ranges at which only the modal form keeps its digits.
+    if root is None and field.warped and field.cyclic:
+        raise ValueError(
+            "The field's precision has no digits left at these ranges. Check its priors."
+        )
+    root, scale = root or Modes(field, given).root(), 1.0 if given.scale is None else given.scale
+    if not field.sum_to_zero:
+        return lambda z: root.times(z) * scale
+    normal = root.transpose(field.constraint * scale)
+    normal /= np.linalg.norm(normal)
+    return lambda z: root.times(z - normal * np.vdot(normal, z)) * scale
+
+
+def _sparse_root(field: Field, given: Scales) -> Root | None:
     terms = expand(field)
-    return supernodal.factorise(
-        terms.plan, terms.values(terms.coefficients(field.gammas(*parameters)))
+    factor, value = supernodal.factorise(terms.plan, terms.values(given))
+    if np.isnan(value):
+        return None
+    return Root(
+        lambda z: supernodal.backward(terms.plan, factor, z.reshape(-1, 1)).reshape(z.shape),
+        lambda u: supernodal.forward(terms.plan, factor, u.reshape(-1, 1)).reshape(u.shape),
     )
 
 
@@ -77,21 +103,11 @@ def _has_cheap_modes(field: Field) -> bool:
     return choose_method(field, "auto") == "modal"
 
 
-def log_det(field: Field, parameters: np.ndarray) -> float:
-    """log|Q|, or NaN if it cannot be computed."""
-    if not _has_cheap_modes(field):
-        return _factorise(field, *parameters)[1]
-    variances = modal.recursion(field, field.gammas(*parameters))[2]
-    return modal.log_det_offset(field) - np.log(variances).sum()
-
-
-def log_det_gradient(field: Field, parameters: np.ndarray) -> np.ndarray:
-    """The derivative of log|Q| in the three parameters."""
-    if not _has_cheap_modes(field):
-        terms = expand(field)
-        inverse = supernodal.selected_inverse(terms.plan, _factorise(field, *parameters)[0])
-        adjoint = terms.coefficient_adjoint(inverse)
-        return (slopes(terms.coefficients, field, parameters) * adjoint).sum(axis=(1, 2))
-    stack = modal.recursion(field, field.gammas(*parameters))
-    stack[:2], stack[2] = 0, -1 / stack[2]
-    return modal.recursion_adjoint(field, parameters, stack)
+def log_det(field: Field, given: Scales) -> tuple[float, Callable[[], Adjoint]]:
+    """log|Q| of a sparse field, or NaN if it cannot be computed, and a function for its adjoint."""
+    if _has_cheap_modes(field):
+        modes = Modes(field, given)
+        return modes.log_det(), modes.log_det_adjoint
+    terms = expand(field)
+    factor, value = supernodal.factorise(terms.plan, terms.values(given))
+    return value, lambda: terms.adjoint(given, supernodal.selected_inverse(terms.plan, factor))

@@ -1,16 +1,17 @@
 """What every way of conditioning fields on data offers.
 
 Fields u with precision Q are seen through rows A u, with weights W. Everything is stated for the
-posterior precision H = Q + AᵀWA.
+posterior precision H = Q + AᵀWA. Solvers leave `Scales.scale` and constraints to their callers.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from pymc_demf.gmrf.field import Field
+from pymc_demf.gmrf.scales import Adjoint, Scales
 
 
 class NotPositiveDefinite(ArithmeticError):
@@ -32,10 +33,15 @@ class Design:
         return np.cumsum([0, *(field.size for field in self.fields)])
 
     @cached_property
+    def parameter_starts(self) -> np.ndarray:
+        """The same for the fields' joined parameters."""
+        return np.cumsum([0, *(field.parameter_starts[-1] for field in self.fields)])
+
+    @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The field, knot and vertex of each entry."""
         field = np.searchsorted(self.starts, self.columns, side="right") - 1
-        n_vertices = np.array([each.mesh.n_vertices for each in self.fields])
+        n_vertices = np.array([each.mesh.size for each in self.fields])
         return field, *np.divmod(self.columns - self.starts[field], n_vertices[field])
 
     @cached_property
@@ -54,13 +60,17 @@ class Design:
         """How many products of two entries AᵀWA is a sum of."""
         return float(np.square(np.bincount(self.rows).astype(float)).sum())
 
+    @cached_property
+    def reach(self) -> int:
+        """The most steps that a row spans."""
+        first, last = self.knot_spans
+        return int((last - first).max(initial=0))
+
     @property
     def is_sequential(self) -> bool:
-        """Whether time is one interval's knots, and no row reaches beyond neighbouring ones."""
+        """Whether time is one interval's knots, and no row reaches beyond nearby ones."""
         counts = {field.n_knots for field in self.fields if field.domain is not None}
-        first, last = self.knot_spans
-        cyclic = any(field.cyclic for field in self.fields)
-        return len(counts) <= 1 and not cyclic and bool((last - first <= 1).all())
+        return len(counts) <= 1 and self.reach <= 2 and not any(f.cyclic for f in self.fields)
 
 
 class Conditioned(Protocol):
@@ -71,6 +81,9 @@ class Conditioned(Protocol):
 
     def solve(self, r: np.ndarray) -> np.ndarray:
         """x = H⁻¹ Aᵀ r."""
+
+    def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The solutions H⁻¹ b and Q⁻¹ b, for b in the order of the design's columns."""
 
     def project(self, x: np.ndarray) -> np.ndarray:
         """A x."""
@@ -87,17 +100,18 @@ class Conditioned(Protocol):
     def covariances(self) -> np.ndarray:
         """The entries of A H⁻¹ where A has entries."""
 
-    def gradient(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """The derivative of −log_det / 2 − tr(leftᵀ Q right) in each field's parameters."""
+    def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
+        """For each field, terms of the derivative of −log_det / 2 − tr(leftᵀ Q right)."""
 
 
 class Solver(Protocol):
     """One design, analysed."""
 
     noise_size: int
+    takes_negative_weights: ClassVar[bool]
 
-    def condition(self, parameters: np.ndarray, entries: np.ndarray, w: np.ndarray) -> Conditioned:
-        """Factorise at these parameters (fields × 3), entries of A, and weights W."""
+    def condition(self, scales: list[Scales], entries: np.ndarray, w: np.ndarray) -> Conditioned:
+        """Factorise at these scales of the fields, entries of A, and weights W."""
 
 
 @dataclass(frozen=True)

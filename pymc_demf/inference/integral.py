@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pymc_demf.gmrf.correction import correction
-from pymc_demf.gmrf.field import PARAMETERS
 from pymc_demf.gmrf.laplace import LaplaceError, Mode, find_mode
 from pymc_demf.gmrf.posterior import Unsolvable, split_groups
 from pymc_demf.inference.integrand import Integrand, Values
@@ -56,11 +55,7 @@ class Integral:
         try:
             self.groups = split_groups(design)
         except Unsolvable as error:
-            raise refusal(
-                self._field_name(error.args[0]),
-                "has fractional powers of K, which need one interval of knots for all fields",
-            ) from None
-        self._limits = np.array([field.limits for field in design.fields])
+            raise refusal(self._field_name(error.args[0]), error.args[1]) from None
         self.flops = sum(group.cost.flops for group in self.groups) + _FLOPS_PER_ROW * design.n_rows
 
     def _field_name(self, number: int) -> str:
@@ -85,12 +80,13 @@ class Integral:
         return local.mode
 
     def _check(self, prior: Any) -> None:
-        low, high = self._limits[..., 0], self._limits[..., 1]
-        for field, which in np.argwhere(~((prior.parameters >= low) & (prior.parameters <= high))):
-            raise LaplaceError(
-                f"{PARAMETERS[which]} of {self._field_name(field)!r} is "
-                f"{prior.parameters[field, which]:g}, beyond what can be computed"
-            )
+        design = self.integrand.design
+        thetas = np.split(prior.parameters, design.parameter_starts[1:-1])
+        for number, (field, theta) in enumerate(zip(design.fields, thetas, strict=True)):
+            if fault := field.fault(theta):
+                raise LaplaceError(
+                    f"in {self._field_name(number)!r}, {fault}, beyond what can be computed"
+                )
         if not all(np.isfinite(part).all() for part in prior) or (prior.precisions <= 0).any():
             raise LaplaceError("the linear predictor or a coefficient's prior is not finite")
 

@@ -84,7 +84,7 @@ class Integrand:
                 self.starts[name] = sum(field.size for field in fields)
                 batch = shape[: -node.op.ndim_supp]
                 fields += [node.op.field] * np.prod(batch, dtype=int)
-                parameters.append(pt.stack([pt.broadcast_to(x, batch) for x in arguments], axis=-1))
+                parameters.append(node.op.field.joined(arguments, batch, pt))
                 mean = pt.zeros(shape)
             else:
                 self.starts[name] = sum(
@@ -146,7 +146,7 @@ class Integrand:
         size = len(offset) * len(precisions)
         sums = np.bincount(rows * len(precisions) + columns, covariates, size).astype(float)
         dense = sums.reshape(len(offset), len(precisions))
-        return Prior(offset, parameters.reshape(-1, 3), entries, dense, precisions)
+        return Prior(offset, parameters, entries, dense, precisions)
 
     def coefficient_means(self, values: Values) -> np.ndarray:
         return self._prior(*values)[-1]

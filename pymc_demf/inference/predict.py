@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_demf.checks import require_memory
 from pymc_demf.gmrf.field import Field
-from pymc_demf.gmrf.forecast import Reader
+from pymc_demf.gmrf.reader import Reader
 from pymc_demf.inference import results
 from pymc_demf.model.conditional import require_field
 from pymc_demf.model.project import current_rows, symbolic_rows
@@ -99,7 +99,7 @@ def predict(
 
 def _check_knots(field: Field, draws: xr.DataArray) -> None:
     knots = draws.indexes.get(f"{draws.name}_time")
-    if field.domain and knots is not None and not np.array_equal(knots, field.domain.times):
+    if field.domain and knots is not None and not np.array_equal(knots, field.domain._labels):
         raise ValueError(f"`idata` holds {draws.name!r} on other knots than this model's.")
 
 
@@ -109,9 +109,8 @@ def _extended(
     """Blocks (draws, fields of the batch, values) of the field at the knots that the rows need."""
     field = u.owner.op.field
     batch = draws.shape[2 : -len(field.shape)]
-    forecasts = ((reader.knots < 0) | (reader.knots >= field.n_knots)).any()
-    parameters = _parameters(u, posterior, batch) if forecasts else None
-    per_draw = 8 * np.prod(batch) * field.mesh.n_vertices * max(field.n_knots, len(reader.knots))
+    parameters = _parameters(u, posterior, batch) if reader.forecasts else None
+    per_draw = 8 * np.prod(batch) * field.mesh.size * max(field.n_knots, len(reader.knots))
     size = int(np.clip(_BLOCK_BYTES // per_draw, 1, 256))
     for chain in range(draws.shape[0]):
         for start in range(0, draws.shape[1], size):
@@ -128,7 +127,7 @@ def _extended(
 
 
 def _parameters(u: Any, posterior: xr.Dataset, batch: tuple[int, ...]) -> Any:
-    """A function from (chain, draw, place in the batch) to the field's three parameters."""
+    """A function from (chain, draw, place in the batch) to the field's joined parameters."""
     outputs = list(u.owner.op.dist_params(u.owner))
     drawn = [x for x in ancestors(outputs) if x.owner and hasattr(x.owner.op, "ndim_supp")]
     stored = [x for x in drawn if x.name in posterior]
@@ -139,9 +138,9 @@ def _parameters(u: Any, posterior: xr.Dataset, batch: tuple[int, ...]) -> Any:
     function = Interpreted(inputs, graph.copy)
     arrays = [posterior[x.name].transpose(*results.SAMPLE_DIMS, ...).values for x in stored]
 
-    def at_draw(chain: int, draw: int, at: tuple[int, ...]) -> list[float]:
+    def at_draw(chain: int, draw: int, at: tuple[int, ...]) -> np.ndarray:
         values = function(*(array[chain, draw] for array in arrays))
-        return [np.broadcast_to(value, batch)[at] for value in values]
+        return u.owner.op.field.joined(values, batch)[at]
 
     return at_draw
 

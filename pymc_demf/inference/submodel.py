@@ -68,7 +68,7 @@ def _range_guesses(roles: Roles) -> dict[str, float]:
     for name in roles.fields:
         node = flat.nodes[name].owner
         sizes = node.op.field.mesh._extent, node.op.field.steps.sum()
-        for x, size in zip(node.op.dist_params(node)[1:], sizes, strict=True):
+        for x, size in zip(node.op.dist_params(node)[1:3], sizes, strict=True):
             if x in flat.inputs.values() and not x.ndim and not flat.parents(x.name):
                 prior = flat.nodes[x.name]
                 grid = size / 5 * np.logspace(-8, 8, 161)

@@ -1,8 +1,8 @@
 """A Kalman filter for independent recursions that are observed through dense rows.
 
-The state holds n₁ recursions x_t = a₁ x_{t−1} + a₂ x_{t−2} + e_t, followed by the previous values
-of the first n₂ of them. `chain` stacks a₁, a₂ and var(e), each (knots, n₁). A step takes in some
-rows H with weights W = D², at one knot. With the covariance P before it,
+A recursion is s_t = T_t s_{t−1} + g_t z_t, with a small state. Recursions of one size come in a
+block, which holds the first parts of all its states, then the second parts, and so on. A step takes
+in some rows H with weights W = D², at one knot. With the covariance P before it,
 
     I + D H P Hᵀ D = L Lᵀ,   E = L⁻¹ D H,   Z = E P,   and afterwards P − ZᵀZ.
 
@@ -24,6 +24,13 @@ class Schedule(NamedTuple):
     row_start: np.ndarray
 
 
+class Dynamics(NamedTuple):
+    """`chain` has the axes (knot, part, column, recursion): T's columns first, and g last."""
+
+    chain: np.ndarray
+    blocks: np.ndarray  # the first recursion, their number, the parts, and the place in the state
+
+
 class Filtered(NamedTuple):
     """What the forward pass keeps: P after each step, and D, L⁻¹, E and Z by row."""
 
@@ -35,37 +42,80 @@ class Filtered(NamedTuple):
 
 
 @kernel
-def _move_rows(chain: np.ndarray, t: int, x: np.ndarray, adjoint: int) -> None:
+def _move_rows(model: Dynamics, t: int, x: np.ndarray, adjoint: int) -> None:
     """x ← T x, or Tᵀ x, for the transition T into knot t."""
-    n1 = chain.shape[2]
-    for j in range(n1):
-        a1, now = chain[0, t, j], x[j]
-        if j < len(x) - n1:
-            before = x[n1 + j]
-            up, down = (1.0, chain[1, t, j]) if adjoint else (chain[1, t, j], 1.0)
-            for k in range(len(now)):
-                now[k], before[k] = a1 * now[k] + up * before[k], down * now[k]
-        else:
-            for k in range(len(now)):
-                now[k] *= a1
+    move = model.chain[t].transpose(1, 0, 2) if adjoint else model.chain[t, :, :, :]
+    for first, n, m, at in model.blocks:
+        old = np.empty((m, x.shape[1]))
+        for j in range(n):
+            now, a = x[at + j], move[0, 0, first + j]
+            if m == 1:
+                for k in range(len(now)):
+                    now[k] *= a
+            elif m == 2:
+                b, c, d = move[0, 1, first + j], move[1, 0, first + j], move[1, 1, first + j]
+                other = x[at + n + j]
+                for k in range(len(now)):
+                    now[k], other[k] = a * now[k] + b * other[k], c * now[k] + d * other[k]
+            else:
+                for part in range(m):
+                    now, kept = x[at + part * n + j], old[part]
+                    for k in range(len(now)):
+                        kept[k], now[k] = now[k], 0.0
+                for part in range(m):
+                    for source in range(m):
+                        now, kept, a = (
+                            x[at + part * n + j],
+                            old[source],
+                            move[part, source, first + j],
+                        )
+                        for k in range(len(now) if a != 0 else 0):
+                            now[k] += a * kept[k]
 
 
 @kernel
-def _move_columns(chain: np.ndarray, t: int, x: np.ndarray, adjoint: int) -> None:
+def _move_columns(model: Dynamics, t: int, x: np.ndarray, adjoint: int) -> None:
     """x ← x Tᵀ, or x T."""
-    n1, n2 = chain.shape[2], x.shape[1] - chain.shape[2]
-    a1, a2 = chain[0, t], chain[1, t]
-    for i in range(len(x)):
-        now, before = x[i], x[i, n1:]
-        if adjoint:
-            for j in range(n2):
-                now[j], before[j] = a1[j] * now[j] + before[j], a2[j] * now[j]
-        else:
-            for j in range(n2):
-                now[j], before[j] = a1[j] * now[j] + a2[j] * before[j], now[j]
-        rest, a_rest = now[n2:], a1[n2:]
-        for j in range(n1 - n2):
-            rest[j] *= a_rest[j]
+    for first, n, m, at in model.blocks:
+        move, old = np.empty((m, m, n)), np.empty(m * n)
+        for part in range(m):
+            for source in range(m):
+                row, column = (source, part) if adjoint else (part, source)
+                for j in range(n):
+                    move[part, source, j] = model.chain[t, row, column, first + j]
+        for i in range(len(x)):
+            now, a = x[i, at : at + m * n], move[0, 0]
+            if m == 1:
+                for j in range(n):
+                    now[j] *= a[j]
+            elif m == 2:
+                other, b, c, d = now[n:], move[0, 1], move[1, 0], move[1, 1]
+                for j in range(n):
+                    now[j], other[j] = (
+                        a[j] * now[j] + b[j] * other[j],
+                        c[j] * now[j] + d[j] * other[j],
+                    )
+            else:
+                for j in range(m * n):
+                    old[j], now[j] = now[j], 0.0
+                for part in range(m):
+                    for source in range(m):
+                        target, kept, a = now[part * n :], old[source * n :], move[part, source]
+                        for j in range(n):
+                            target[j] += a[j] * kept[j]
+
+
+@kernel
+def _add_noise(model: Dynamics, t: int, p: np.ndarray) -> None:
+    """p += g gᵀ."""
+    g = model.chain[t, :, -1]
+    for first, n, m, at in model.blocks:
+        for row in range(m):
+            for column in range(m):
+                for j in range(n):
+                    p[at + row * n + j, at + column * n + j] += (
+                        g[row, first + j] * g[column, first + j]
+                    )
 
 
 @kernel
@@ -99,7 +149,7 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 @kernel
 def run(
-    steps: Schedule, chain: np.ndarray, rows: np.ndarray, root: np.ndarray
+    steps: Schedule, model: Dynamics, rows: np.ndarray, root: np.ndarray
 ) -> tuple[Filtered, float]:
     """The forward pass, and log|I + W Cov(rows)|."""
     n, widest = rows.shape[1], (steps.row_start[1:] - steps.row_start[:-1]).max()
@@ -108,10 +158,9 @@ def run(
     p, log_det = np.zeros((n, n)), 0.0
     for step, t in enumerate(steps.knot):
         if _arrives(steps, step):
-            _move_rows(chain, t, p, 0)
-            _move_columns(chain, t, p, 0)
-            for j in range(chain.shape[2]):
-                p[j, j] += chain[2, t, j]
+            _move_rows(model, t, p, 0)
+            _move_columns(model, t, p, 0)
+            _add_noise(model, t, p)
         lo, hi = steps.row_start[step], steps.row_start[step + 1]
         scaled = _scale_rows(rows[lo:hi], root[lo:hi])
         spread = _product(scaled, 0, p, 0)
@@ -132,18 +181,18 @@ def run(
 
 
 @kernel
-def pulls(steps: Schedule, chain: np.ndarray, kept: Filtered, r: np.ndarray) -> np.ndarray:
-    """λ, of shape (knots, state, k): the innovations of (Q + HᵀWH)⁻¹ Hᵀ r are var(e) λ."""
+def pulls(steps: Schedule, model: Dynamics, kept: Filtered, r: np.ndarray) -> np.ndarray:
+    """λ, of shape (knots, state, k): the noise that drives (Q + HᵀWH)⁻¹ Hᵀ r is gᵀλ."""
     x = np.zeros((kept.gain.shape[1], r.shape[1]))
     scaled, surprise = _scale_rows(r, 1 / kept.root), np.empty(r.shape)
     for step, t in enumerate(steps.knot):
         if _arrives(steps, step):
-            _move_rows(chain, t, x, 0)
+            _move_rows(model, t, x, 0)
         lo, hi = steps.row_start[step], steps.row_start[step + 1]
         gemm(1.0, kept.inverse[lo:hi, : hi - lo], 0, scaled[lo:hi], 0, 0.0, surprise[lo:hi])
         gemm(-1.0, kept.design[lo:hi], 0, x, 0, 1.0, surprise[lo:hi])
         gemm(1.0, kept.gain[lo:hi], 1, surprise[lo:hi], 0, 1.0, x)
-    out = np.empty((chain.shape[1], len(x), r.shape[1]))
+    out = np.empty((len(model.chain), len(x), r.shape[1]))
     x.fill(0.0)
     for step in range(len(steps.knot) - 1, -1, -1):
         lo, hi = steps.row_start[step], steps.row_start[step + 1]
@@ -151,19 +200,48 @@ def pulls(steps: Schedule, chain: np.ndarray, kept: Filtered, r: np.ndarray) -> 
         gemm(1.0, kept.design[lo:hi], 1, surprise[lo:hi], 0, 1.0, x)
         if _arrives(steps, step):
             _copy(x, out[steps.knot[step]])
-            _move_rows(chain, steps.knot[step], x, 1)
+            _move_rows(model, steps.knot[step], x, 1)
     return out
 
 
 @kernel
-def states(chain: np.ndarray, scale: np.ndarray, drive: np.ndarray) -> np.ndarray:
-    """The state at each knot, when the innovations are `scale` times `drive`."""
-    out, x = np.empty(drive.shape), np.zeros(drive.shape[1:])
-    for t in range(len(drive)):
-        _move_rows(chain, t, x, 0)
-        for j in range(chain.shape[2]):
-            for k in range(x.shape[1]):
-                x[j, k] += scale[t, j] * drive[t, j, k]
+def prior_pulls(model: Dynamics, b: np.ndarray) -> np.ndarray:
+    """λ for Q⁻¹ b, where b is given for each state."""
+    out = b.copy()
+    for t in range(len(b) - 1, 0, -1):
+        x = out[t].copy()
+        _move_rows(model, t, x, 1)
+        out[t - 1] += x
+    return out
+
+
+@kernel
+def noise(model: Dynamics, pulls: np.ndarray) -> np.ndarray:
+    """gᵀλ, of shape (knots, recursions, k)."""
+    out = np.zeros((len(pulls), model.chain.shape[3], pulls.shape[2]))
+    for t in range(len(pulls)):
+        for first, n, m, at in model.blocks:
+            for part in range(m):
+                for j in range(n):
+                    g = model.chain[t, part, -1, first + j]
+                    for k in range(pulls.shape[2]):
+                        out[t, first + j, k] += g * pulls[t, at + part * n + j, k]
+    return out
+
+
+@kernel
+def states(model: Dynamics, z: np.ndarray) -> np.ndarray:
+    """The state at each knot, when the noise is z."""
+    size = (model.blocks[:, 1] * model.blocks[:, 2]).sum()
+    out, x = np.empty((len(z), size, z.shape[2])), np.zeros((size, z.shape[2]))
+    for t in range(len(z)):
+        _move_rows(model, t, x, 0)
+        for first, n, m, at in model.blocks:
+            for part in range(m):
+                for j in range(n):
+                    g = model.chain[t, part, -1, first + j]
+                    for k in range(x.shape[1]):
+                        x[at + part * n + j, k] += g * z[t, first + j, k]
         _copy(x, out[t])
     return out
 
@@ -180,15 +258,15 @@ def observe(steps: Schedule, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 @kernel
 def reverse(
-    steps: Schedule, chain: np.ndarray, rows: np.ndarray, kept: Filtered, in_full: bool
+    steps: Schedule, model: Dynamics, rows: np.ndarray, kept: Filtered, in_full: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The log-determinant's derivative in `chain`, and each row's posterior variance.
 
     With `in_full`, also each row's posterior covariance with the state at its knot. The pass
     carries N, the log-determinant's derivative in P.
     """
-    n, n1 = rows.shape[1], chain.shape[2]
-    chain_bar, variances = np.zeros(chain.shape), np.empty(len(rows))
+    n = rows.shape[1]
+    chain_bar, variances = np.zeros(model.chain.shape), np.empty(len(rows))
     covariances, adjoint = np.empty((len(rows) if in_full else 0, n)), np.zeros((n, n))
     for step in range(len(steps.knot) - 1, -1, -1):
         lo, hi, t = steps.row_start[step], steps.row_start[step + 1], steps.knot[step]
@@ -208,12 +286,33 @@ def reverse(
         gemm(1.0, design, 1, later, 0, 1.0, adjoint)
         gemm(1.0, later, 1, design, 0, 1.0, adjoint)
         if _arrives(steps, step):
-            for j in range(n1):
-                chain_bar[2, t, j] = adjoint[j, j]
+            _noise_adjoint(model, t, adjoint, chain_bar[t])
             if step:
-                _move_columns(chain, t, adjoint, 1)
-                before = kept.covariance[step - 1]
-                for j in range(n):
-                    chain_bar[j // n1, t, j % n1] = 2 * dot(adjoint[j % n1], before[j])
-                _move_rows(chain, t, adjoint, 1)
+                _move_columns(model, t, adjoint, 1)
+                _transition_adjoint(model, adjoint, kept.covariance[step - 1], chain_bar[t])
+                _move_rows(model, t, adjoint, 1)
     return chain_bar, variances, covariances
+
+
+@kernel
+def _noise_adjoint(model: Dynamics, t: int, adjoint: np.ndarray, bar: np.ndarray) -> None:
+    """2 N g."""
+    for first, n, m, at in model.blocks:
+        for row in range(m):
+            for column in range(m):
+                for j in range(n):
+                    entry = adjoint[at + row * n + j, at + column * n + j]
+                    bar[row, -1, first + j] += 2 * entry * model.chain[t, column, -1, first + j]
+
+
+@kernel
+def _transition_adjoint(
+    model: Dynamics, moved: np.ndarray, before: np.ndarray, bar: np.ndarray
+) -> None:
+    """2 N T P, from N T."""
+    for first, n, m, at in model.blocks:
+        for j in range(n):
+            for row in range(m):
+                for column in range(m):
+                    product = dot(moved[at + row * n + j], before[at + column * n + j])
+                    bar[row, column, first + j] = 2 * product

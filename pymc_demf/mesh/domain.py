@@ -10,30 +10,31 @@ from scipy import sparse
 from pymc_demf.checks import name_rows, positive
 from pymc_demf.mesh.clock import TIME_UNITS, read_times
 from pymc_demf.mesh.elements import weight_matrix
-from pymc_demf.mesh.mesh import Mesh
-from pymc_demf.mesh.temporal import temporal_mass
-
-# A time within this share of a step from the first or last knot is on it: a float32's rounding.
-_SLACK = 1e-6
+from pymc_demf.mesh.space import Space, require_space
+from pymc_demf.mesh.temporal import TIME_BASES
 
 
 class Domain:
-    """A mesh in space and knots in time, with linear elements in both. A domain never changes.
+    """A basis in space, and one on knots in time. A domain never changes.
 
     Parameters
     ----------
-    mesh : Mesh
+    mesh : Mesh or Harmonics
     times : numbers or dates
         The knots, increasing. They are values, so gaps count; data may fall between them.
-        Orders with α_t = 2 need even steps.
     period : float or timedelta, optional
         Makes time cyclic. The knots then stay within one period, without repeating the first.
-    time_basis : "linear"
+    time_basis : {"linear", "exact", "quadratic", "harmonic"}
+        "linear" is the paper's linear elements, which need even steps for α_t = 2. "exact" gives
+        the knots the continuous model's covariance, however wide or uneven the steps, and is linear
+        between them. "quadratic" is second-order B-splines; on an interval there is one more of
+        them than knots. "harmonic" is as many sines and cosines as knots, and needs a `period`.
     time_unit : {"D", "W", "h", "m", "s", "ms"}
         For dates, the unit of `range_time`, `period` and `elapsed`. Days by default.
 
     Examples
     --------
+    >>> from pymc_demf import Mesh
     >>> domain = Domain(Mesh.line([0, 1]), ["2024-01-01", "2024-01-11"])
     >>> domain.shape
     (2, 2)
@@ -43,17 +44,16 @@ class Domain:
 
     def __init__(
         self,
-        mesh: Mesh,
+        mesh: Space,
         times: Any,
         period: Any = None,
         time_basis: str = "linear",
         *,
         time_unit: str = "D",
     ) -> None:
-        if not isinstance(mesh, Mesh):
-            raise TypeError(f"`mesh` must be a Mesh, not {type(mesh).__name__}.")
-        if time_basis != "linear":
-            raise ValueError(f"`time_basis` must be 'linear', not {time_basis!r}.")
+        require_space(mesh)
+        if time_basis not in TIME_BASES:
+            raise ValueError(f"`time_basis` must be one of {(*TIME_BASES,)}, not {time_basis!r}.")
         if time_unit not in TIME_UNITS:
             raise ValueError(f"`time_unit` must be one of {TIME_UNITS}, not {time_unit!r}.")
         self._mesh, self._times, self._time_unit = mesh, read_times(times), time_unit
@@ -71,7 +71,10 @@ class Domain:
                 "These are the knots, not the data's times: pass np.unique(times), or an even grid."
             )
         self._period = None if period is None else self._read_period(period)
-        self._steps = np.diff(self._ends)
+        self._time_basis, self._basis = (
+            time_basis,
+            TIME_BASES[time_basis](self._knots, self._period),
+        )
 
     def _read_period(self, period: Any) -> float:
         if self._dated and isinstance(period, datetime.timedelta | np.timedelta64):
@@ -85,8 +88,8 @@ class Domain:
         return period
 
     @property
-    def mesh(self) -> Mesh:
-        """The spatial mesh."""
+    def mesh(self) -> Any:
+        """The `Mesh` or `Harmonics`."""
         return self._mesh
 
     @property
@@ -100,14 +103,19 @@ class Domain:
         return self._period
 
     @property
+    def time_basis(self) -> str:
+        """The name of the basis in time."""
+        return self._time_basis
+
+    @property
     def shape(self) -> tuple[int, int]:
-        """(knots, vertices): the shape of a field on this domain."""
-        return len(self._times), self._mesh.n_vertices
+        """The shape of a field on this domain: (knots, vertices), or the sizes of other bases."""
+        return len(self._basis.centres), self._mesh.size
 
     @property
     def weights(self) -> np.ndarray:
         """Integration weights: `(weights * f).sum()` integrates f over the mesh and the times."""
-        return np.outer(temporal_mass(self._steps, self._period is not None), self._mesh.mass)
+        return np.outer(self._basis.integrals, self._mesh._integrals)
 
     def elapsed(self, times: Any) -> np.ndarray:
         """Times as numbers, which `pm.Data` can hold.
@@ -136,11 +144,10 @@ class Domain:
         return np.ones((), dtype=f"timedelta64[{self._time_unit}]")[()]
 
     @property
-    def _ends(self) -> np.ndarray:
-        """The ends of the elements in time, the wrap-around included."""
-        if self._period is None:
-            return self._knots
-        return np.append(self._knots, self._knots[0] + self._period)
+    def _labels(self) -> np.ndarray:
+        """The times along a field's first axis."""
+        centres = self._basis.centres
+        return self._times if centres is self._basis.knots else self._label(centres)
 
     def _label(self, elapsed: np.ndarray) -> np.ndarray:
         """The inverse of `elapsed`."""
@@ -149,44 +156,21 @@ class Domain:
         micros = np.round(elapsed * (self._tick / np.timedelta64(1, "us")))
         return self._times[0] + micros.astype("timedelta64[us]")
 
-    def _bracket(self, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The two knots around each time, and their weights.
-
-        Beyond an interval's ends the knots go on at the nearest step, numbered below 0 or
-        above the last.
-        """
-        ends = self._ends
-        if self._period is not None:
-            elapsed = ends[0] + np.mod(elapsed - ends[0], self._period)
-        cell = np.clip(np.searchsorted(ends, elapsed, side="right") - 1, 0, len(ends) - 2)
-        share = (elapsed - ends[cell]) / self._steps[cell]
-        if (bad := np.abs(share) > 1e15).any():
-            raise ValueError(
-                f"`times` lie over 1e15 steps from the knots in {name_rows(bad, elapsed)}. "
-                "Are they in the knots' unit?"
-            )
-        rounding = 1e-12 + 4 * np.spacing(np.abs(ends).max()) / self._steps[cell]
-        slack = rounding + _SLACK * ((share < 0) | (share > 1))
-        share = np.where(np.abs(share - np.round(share)) <= slack, np.round(share), share)
-        knots = cell[:, None] + np.column_stack([np.floor(share), np.ceil(share)]).astype(np.int64)
-        if self._period is not None:
-            knots %= len(self._knots)
-        return knots, np.column_stack([1 - share % 1, share % 1])
-
     def _locate(self, points: Any, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row, the flat positions in the field that it touches, and their weights."""
-        knots, shares = self._bracket(elapsed)
-        if (bad := ((knots < 0) | (knots >= len(self._knots))).any(axis=1)).any():
+        knots, shares = self._basis.bracket(elapsed)
+        if (bad := ((knots < 0) | (knots >= self.shape[0])).any(axis=1)).any():
             first, last = self._times[[0, -1]]
             raise ValueError(
                 f"`times` lie outside the knots, {first} to {last}, in "
                 f"{name_rows(bad, self._label(elapsed))}. Extend the domain's `times` to cover "
                 "the data; to forecast, use `predict` or `conditional`."
             )
-        return combine(*self._mesh._locate(points), knots, shares, self._mesh.n_vertices)
+        return combine(*self._mesh._locate(points), knots, shares, self._mesh.size)
 
     def _key(self) -> tuple[Any, ...]:
-        return self._mesh, self._times.tobytes(), self._knots.tobytes(), self._period
+        knots = self._times.tobytes(), self._knots.tobytes()
+        return self._mesh, *knots, self._period, self._time_basis
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Domain) and self._key() == other._key()
@@ -197,7 +181,8 @@ class Domain:
     def __repr__(self) -> str:
         first, last = pd.Index(self._times[[0, -1]]).astype(str)
         cycle = "" if self._period is None else f", period {self._period:g},"
-        return f"<Domain of {len(self._times)} knots from {first} to {last}{cycle} on {self._mesh}>"
+        knots = f"{len(self._times)} {self._time_basis} knots".replace("linear ", "")
+        return f"<Domain of {knots} from {first} to {last}{cycle} on {self._mesh}>"
 
 
 def check_row_counts(n_points: int, n_times: int) -> int:
@@ -216,7 +201,7 @@ def combine(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rows of the Kronecker product of a temporal and a spatial projector."""
     check_row_counts(len(vertices), len(knots))
-    if not shares[:, 1].any():
+    if not shares[:, 1:].any():
         knots, shares = knots[:, :1], shares[:, :1]
     index = knots[:, :, None] * stride + vertices[:, None, :]
     weight = shares[:, :, None] * weights[:, None, :]

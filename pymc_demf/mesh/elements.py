@@ -27,17 +27,25 @@ def lumped_mass(cells: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.bincount(cells.ravel(), np.repeat(sizes / corners, corners))
 
 
-def stiffness_matrix(vertices: np.ndarray, cells: np.ndarray) -> sparse.csr_array:
-    """G_ij = ⟨∇ψ_i, ∇ψ_j⟩, on flat cells."""
+def local_stiffness(
+    vertices: np.ndarray, cells: np.ndarray, tensor: np.ndarray | None = None
+) -> np.ndarray:
+    """⟨∇ψ_i, H ∇ψ_j⟩ on each flat cell. H is the identity, or on the plane any `tensor`."""
     sizes = cell_sizes(vertices, cells)[:, None, None]
     if cells.shape[1] == 2:
-        local = np.array([[1.0, -1.0], [-1.0, 1.0]]) / sizes
-    else:
-        opposite = vertices[np.roll(cells, 1, axis=1)] - vertices[np.roll(cells, -1, axis=1)]
-        local = np.einsum("cid,cjd->cij", opposite, opposite) / (4 * sizes)
+        return np.array([[1.0, -1.0], [-1.0, 1.0]]) / sizes
+    # A gradient is the opposite side, turned through a right angle and divided by twice the area.
+    sides = other = vertices[np.roll(cells, 1, axis=1)] - vertices[np.roll(cells, -1, axis=1)]
+    if tensor is not None:
+        sides = sides[..., ::-1] * [1, -1]
+        other = sides @ tensor
+    return np.einsum("cid,cjd->cij", sides, other) / (4 * sizes)
+
+
+def assemble(cells: np.ndarray, local: np.ndarray) -> sparse.csr_array:
+    """The sum of the cells' matrices, with an entry for every edge even where it is zero."""
     rows, columns = np.broadcast_arrays(cells[:, :, None], cells[:, None, :])
-    shape = (len(vertices), len(vertices))
-    return sparse.coo_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=shape).tocsr()
+    return sparse.coo_array((local.ravel(), (rows.ravel(), columns.ravel()))).tocsr()
 
 
 def weight_matrix(index: np.ndarray, weight: np.ndarray, n_columns: int) -> sparse.csr_array:

@@ -6,44 +6,40 @@ from scipy.spatial import KDTree
 _CHUNK = 2**16
 # Points may lie this far outside, relative to the mesh's extent: a float32's rounding.
 _SLACK = 2e-7
+_OFF_SURFACE = 0.25  # of the longest side
 
 
 class Locator:
-    """Barycentric coordinates in a set of segments, planar triangles or spherical triangles.
+    """Barycentric coordinates in a set of segments or planar triangles.
 
     The cell with the nearest centroid holds most points. The rest are held against every cell
     that could reach them, size class by size class, so no point inside the mesh is missed.
     """
 
-    def __init__(self, vertices: np.ndarray, cells: np.ndarray, spherical: bool) -> None:
-        self._spherical = spherical
-        corners = vertices[cells]
+    def __init__(self, vertices: np.ndarray, cells: np.ndarray) -> None:
+        corners, extent = vertices[cells], np.ptp(vertices, axis=0).max()
         self._centres = corners.mean(axis=1)
-        if spherical:
-            self._centres *= np.linalg.norm(vertices[0]) / _norm(self._centres)[:, None]
-            self._inverse = np.linalg.inv(corners)
-            self._heights = 1 / _norm(self._inverse.transpose(0, 2, 1))
-        else:
-            ones = np.ones((*cells.shape, 1))
-            self._inverse = np.linalg.inv(np.dstack([corners - self._centres[:, None], ones]))
-            self._heights = 1 / _norm(self._inverse[:, :-1].transpose(0, 2, 1))
-        extent = np.ptp(vertices, axis=0).max()
-        self._slack = _SLACK * extent + 8 * np.spacing(np.abs(vertices).max())
-        self._low = vertices.min(axis=0) - self._slack
-        self._high = vertices.max(axis=0) + self._slack
+        rounding = _SLACK * extent + 8 * np.spacing(np.abs(vertices).max())
+        self._slack = np.full(len(cells), rounding)
+        self._prepare(corners)
         self._tree = KDTree(self._centres)
         reach = _norm(corners - self._centres[:, None]).max(axis=1) + 2 * self._slack
+        self._low, self._high = vertices.min(axis=0) - extent, vertices.max(axis=0) + extent
+        self._n_corners = cells.shape[1]
         size_class = np.floor(np.log2(reach / reach.min()))
         groups = [np.flatnonzero(size_class == size) for size in np.unique(size_class)]
         self._classes = [(ids, KDTree(self._centres[ids]), reach[ids].max()) for ids in groups]
 
+    def _prepare(self, corners: np.ndarray) -> None:
+        ones = np.ones((*corners.shape[:2], 1))
+        self._inverse = np.linalg.inv(np.dstack([corners - self._centres[:, None], ones]))
+        self._heights = 1 / _norm(self._inverse[:, :-1].transpose(0, 2, 1))
+
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's cell, or -1 outside the mesh, and its weights on that cell's corners."""
         cells = np.full(len(points), -1)
-        weights = np.zeros((len(points), self._inverse.shape[2]))
-        near = np.arange(len(points))
-        if not self._spherical:
-            near = near[((points >= self._low) & (points <= self._high)).all(axis=1)]
+        weights = np.zeros((len(points), self._n_corners))
+        near = np.flatnonzero(((points >= self._low) & (points <= self._high)).all(axis=1))
         for start in range(0, len(near), _CHUNK):
             rows = near[start : start + _CHUNK]
             cells[rows], weights[rows] = self._search(points[rows])
@@ -64,16 +60,53 @@ class Locator:
         # Rounding must not make a point on an edge or a vertex touch further vertices.
         weights[weights < 1e-13] = 0
         weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-        return np.where(depth >= -self._slack, cells, -1), weights
+        return np.where(depth >= -self._slack[cells], cells, -1), weights
 
     def _weights(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        if not self._spherical:
-            points = np.column_stack([points - self._centres[cells], np.ones(len(points))])
+        points = np.column_stack([points - self._centres[cells], np.ones(len(points))])
         return np.einsum("pd,pdc->pc", points, self._inverse[cells])
 
     def _depth(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The distance to the cell's nearest side: negative outside it."""
         return (self._weights(points, cells) * self._heights[cells]).min(axis=1, initial=np.inf)
+
+
+class SphereLocator(Locator):
+    """The same for spherical triangles, as seen from the centre."""
+
+    def _prepare(self, corners: np.ndarray) -> None:
+        self._centres *= np.linalg.norm(corners[0, 0]) / _norm(self._centres)[:, None]
+        self._inverse = np.linalg.inv(corners)
+        self._heights = 1 / _norm(self._inverse.transpose(0, 2, 1))
+
+    def _weights(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return np.einsum("pd,pdc->pc", points, self._inverse[cells])
+
+
+class SurfaceLocator(Locator):
+    """The same for the nearest point of any triangulated surface.
+
+    Flat triangles cut the corners of a curved surface, so points may lie a little off them.
+    """
+
+    def _prepare(self, corners: np.ndarray) -> None:
+        self._corners, self._sides = corners, np.roll(corners, -1, axis=1) - corners
+        self._inverse = np.linalg.pinv(corners[:, 1:] - corners[:, :1])
+        self._slack = _OFF_SURFACE * _norm(self._sides).max(axis=1)
+
+    def _weights(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        offsets, sides = points[:, None] - self._corners[cells], self._sides[cells]
+        across = np.einsum("pd,pdc->pc", offsets[:, 0], self._inverse[cells])
+        inside = np.column_stack([1 - across.sum(axis=1), across])
+        along = np.clip((offsets * sides).sum(axis=2) / np.square(sides).sum(axis=2), 0, 1)
+        side = _norm(offsets - along[..., None] * sides).argmin(axis=1)
+        share = np.take_along_axis(along, side[:, None], axis=1)
+        on_side = (1 - share) * np.eye(3)[side] + share * np.eye(3)[(side + 1) % 3]
+        return np.where((inside >= 0).all(axis=1, keepdims=True), inside, on_side)
+
+    def _depth(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        nearest = np.einsum("pc,pcd->pd", self._weights(points, cells), self._corners[cells])
+        return -_norm(points - nearest)
 
 
 def _norm(vectors: np.ndarray) -> np.ndarray:

@@ -5,19 +5,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.csgraph import connected_components
+from scipy import sparse
 
 from pymc_demf.checks import name_rows, point_array, positive, require_memory, whole
 from pymc_demf.mesh import elements
-from pymc_demf.mesh.locate import Locator
+from pymc_demf.mesh.locate import Locator, SphereLocator, SurfaceLocator
 from pymc_demf.mesh.mesher import triangulate
+from pymc_demf.mesh.polygons import on_land
+from pymc_demf.mesh.space import Space, box, eigenbasis, frozen
 from pymc_demf.mesh.sphere import common_radius, fibonacci_sphere, on_sphere
 from pymc_demf.mesh.validate import read_mesh
 
 
-class Mesh:
-    """Linear finite elements on the plane, the sphere or a line. A mesh never changes.
+class Mesh(Space):
+    """Linear finite elements on a line, the plane, the sphere or any surface. A mesh never changes.
 
     Parameters
     ----------
@@ -26,6 +27,11 @@ class Mesh:
         as fmesher writes, is dropped.
     triangles : array (m, 3)
         Vertex numbers, from 0 or from 1, in either orientation.
+    barrier : shapely polygon(s), array (k, 2), or list of arrays, optional
+        Land, which correlation goes around and not across (Bakka et al., 2019). A triangle is land
+        if its centre is. On a sphere the polygons are in longitude and latitude.
+    barrier_range : float
+        The range on land, as a share of that in water.
 
     Examples
     --------
@@ -34,10 +40,23 @@ class Mesh:
     array([[0.25, 0.25, 0.5 ]])
     """
 
-    def __init__(self, vertices: Any, triangles: Any) -> None:
-        self._vertices, self._triangles = map(_frozen, read_mesh(vertices, triangles))
+    _axis = "vertex"
+
+    def __init__(
+        self, vertices: Any, triangles: Any, *, barrier: Any = None, barrier_range: float = 0.1
+    ) -> None:
+        self._vertices, self._triangles = map(frozen, read_mesh(vertices, triangles))
         self._radius = common_radius(self._vertices)
-        content = self._vertices.tobytes() + self._triangles.tobytes()
+        self._ranges = np.ones(len(self._triangles))
+        if barrier is not None:
+            if not 1e-4 <= positive(barrier_range, "barrier_range") < 1:
+                raise ValueError(f"`barrier_range` must lie in [1e-4, 1), not {barrier_range!r}.")
+            land = on_land(barrier, self._vertices, self._triangles, self._radius is not None)
+            self._ranges[land] = barrier_range
+            # A short range raises the variance inland, and this brings it back to σ² or less.
+            self._scale = np.full(self.n_vertices, float(barrier_range))
+            self._scale[self._triangles[~land]] = 1
+        content = self._vertices.tobytes() + self._triangles.tobytes() + self._ranges.tobytes()
         self._digest = hashlib.sha256(content).hexdigest()
 
     @classmethod
@@ -48,6 +67,9 @@ class Mesh:
         offset: Any = None,
         cutoff: float | None = None,
         boundary: Any = None,
+        *,
+        barrier: Any = None,
+        barrier_range: float = 0.1,
     ) -> "Mesh":
         """Mesh the plane around `points`, with a coarser outer ring.
 
@@ -71,8 +93,12 @@ class Mesh:
         boundary : shapely polygon(s), array (k, 2), or list of arrays, optional
             The region to mesh finely, in place of the points' convex hull. In a list, the first
             ring is the outline and the others are holes. Holes are never meshed.
+        barrier, barrier_range
+            As for `Mesh`. Edges follow the coast to a fifth of `max_edge`. Inlets narrower than a
+            quarter of it become land, and islets shorter than two thirds of it become water.
         """
-        return cls(*triangulate(points, max_edge, offset, cutoff, boundary))
+        vertices, triangles, land = triangulate(points, max_edge, offset, cutoff, boundary, barrier)
+        return cls(vertices, triangles, barrier=land, barrier_range=barrier_range)
 
     @classmethod
     def sphere(cls, n_vertices: int, radius: float = 1) -> "Mesh":
@@ -125,6 +151,11 @@ class Mesh:
         """The radius of a spherical mesh, and None for any other."""
         return self._radius
 
+    @property
+    def land(self) -> np.ndarray:
+        """Whether each triangle is part of the barrier."""
+        return self._ranges < 1
+
     @cached_property
     def mass(self) -> np.ndarray:
         """The lumped mass C: the area that each vertex stands for."""
@@ -132,29 +163,30 @@ class Mesh:
             sizes = elements.cell_sizes(self._vertices, self._triangles)
         else:
             sizes = elements.spherical_areas(self._vertices, self._triangles, self._radius)
-        return _frozen(elements.lumped_mass(self._triangles, sizes))
+        return frozen(elements.lumped_mass(self._triangles, sizes))
 
     @property
     def stiffness(self) -> sparse.csr_array:
-        """The stiffness matrix G."""
-        return elements.stiffness_matrix(self._vertices, self._triangles)
+        """The stiffness matrix G, in which land counts by its squared range."""
+        return self._stiffness()
 
-    def projector(self, points: Any) -> sparse.csr_array:
-        """The matrix that takes values at the vertices to values at `points`."""
-        return elements.weight_matrix(*self._locate(points), self.n_vertices)
+    def _stiffness(self, tensor: np.ndarray | None = None) -> sparse.csr_array:
+        local = elements.local_stiffness(self._vertices, self._triangles, tensor)
+        return elements.assemble(self._triangles, local * self._ranges[:, None, None] ** 2)
+
+    @property
+    def _integrals(self) -> np.ndarray:
+        return self.mass
+
+    @cached_property
+    def _element(self) -> float:
+        return float(np.median(self.mass) ** (1 / self.dim))
 
     def _read_points(self, points: Any) -> np.ndarray:
-        if self._radius is not None:
-            return point_array(points, "points", (2, 3))
-        if self._vertices.shape[1] == 3:
-            raise NotImplementedError(
-                "`points` can be located on a plane, a line or a sphere about the origin, and "
-                "this mesh is another surface. Index the field by vertex instead."
-            )
-        return point_array(points, "points", (self.dim,))
+        widths = (2, 3) if self._radius else (self._vertices.shape[1],)
+        return point_array(points, "points", widths)
 
-    def _locate(self, points: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The vertices around each point, and their weights."""
+    def _place(self, points: Any) -> tuple[np.ndarray, ...]:
         points = self._read_points(points)
         placed = points if self._radius is None else on_sphere(points, self._radius)
         cells, weights = self._locator(placed)
@@ -165,8 +197,11 @@ class Mesh:
             )
         return self._triangles[cells], weights
 
+    def _weigh(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return placed[0], placed[1]
+
     def _advice(self, points: np.ndarray, outside: np.ndarray) -> str:
-        spans = f"The mesh spans {_box(self._vertices)} and the points span {_box(points)}. "
+        spans = f"The mesh spans {box(self._vertices)} and the points span {box(points)}. "
         away = np.abs(points[outside] - self._vertices.mean(axis=0)).max(axis=1)
         if (away > 2 * self._extent).any() or (outside.all() and len(points) > 1):
             spans += "Are they in the same unit and projection, with the columns in one order? "
@@ -178,30 +213,14 @@ class Mesh:
 
     @cached_property
     def _locator(self) -> Locator:
-        return Locator(self._vertices, self._triangles, spherical=self._radius is not None)
+        curved = SphereLocator if self._radius else SurfaceLocator
+        return (curved if self._vertices.shape[1] == 3 else Locator)(
+            self._vertices, self._triangles
+        )
 
     @cached_property
     def _modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """μ and V with G V = C V diag(μ) and VᵀC V = I."""
-        require_memory(
-            32 * self.n_vertices**2,
-            f"The eigenbasis of a mesh with {self.n_vertices:,} vertices",
-            "Use a coarser mesh.",
-        )
-        root, stiffness = np.sqrt(self.mass), self.stiffness
-        values, vectors = linalg.eigh(
-            stiffness.toarray() / root / root[:, None], overwrite_a=True, driver="evd"
-        )
-        # Each piece of the mesh has a constant mode, whose rounding error would otherwise
-        # swamp γ_s² at long ranges.
-        values[: connected_components(stiffness)[0]] = 0
-        return np.maximum(values, 0), np.ascontiguousarray(vectors / root[:, None])
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Mesh) and self._digest == other._digest
-
-    def __hash__(self) -> int:
-        return int(self._digest[:15], 16)
+        return eigenbasis(self.mass, self.stiffness)
 
     def __getstate__(self) -> dict[str, Any]:
         # The eigenbasis travels along: its signs are arbitrary, and whitened values depend on them.
@@ -209,14 +228,6 @@ class Mesh:
 
     def __repr__(self) -> str:
         cells = f"{len(self._triangles)} {'segments' if self.dim == 1 else 'triangles'}"
-        place = f"a sphere of radius {self._radius:g}" if self._radius else _box(self._vertices)
-        return f"<Mesh of {self.n_vertices} vertices and {cells} on {place}>"
-
-
-def _frozen(array: np.ndarray) -> np.ndarray:
-    array.flags.writeable = False
-    return array
-
-
-def _box(points: np.ndarray) -> str:
-    return " × ".join(f"[{axis.min():.7g}, {axis.max():.7g}]" for axis in points.T)
+        place = f"a sphere of radius {self._radius:g}" if self._radius else box(self._vertices)
+        land = f", {self.land.sum()} of them land," if self.land.any() else ""
+        return f"<Mesh of {self.n_vertices} vertices and {cells}{land} on {place}>"

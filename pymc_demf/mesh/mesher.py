@@ -8,6 +8,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from pymc_demf.checks import name_rows, point_array, positive, require_memory
+from pymc_demf.mesh.polygons import read_polygons
 
 _MIN_ANGLE = np.radians(21)
 _MAX_ROUNDS = 60
@@ -17,9 +18,9 @@ _GRID = 2.0**-32
 
 
 def triangulate(
-    points: Any, max_edge: Any, offset: Any, cutoff: float | None, boundary: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """Vertices and triangles for `Mesh.from_points`, which describes the arguments."""
+    points: Any, max_edge: Any, offset: Any, cutoff: float | None, boundary: Any, barrier: Any
+) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Vertices, triangles and the land as meshed; `Mesh.from_points` describes the arguments."""
     sites = point_array(points, "points", (2,))
     region = None if boundary is None else _read_boundary(boundary, sites)
     cloud = sites if region is None else shapely.get_coordinates(region)
@@ -66,9 +67,15 @@ def triangulate(
     outlines = [(outer, coarse if ring else fine)]
     if ring and region is not None:
         outlines.append((shapely.union_all(_filled(inner)), fine))
+    land = None if barrier is None else read_polygons(barrier, "barrier", holes=False)
+    if land is not None:
+        shore = _shore(shapely.transform(land, lambda xy: scaled(xy - origin)), outer, fine)
+        if not shore.is_empty:
+            outlines.append((shore, coarse))
+            land = shapely.transform(shore, lambda xy: xy * unit + origin)
     seeds = _seeds(sites, inner, [shape for shape, _ in outlines], fine, gap)
     vertices, triangles = _refine(seeds, outlines, inner, fine, coarse)
-    return _restore(vertices, cloud, scaled(cloud - origin), origin, unit), triangles
+    return _restore(vertices, cloud, scaled(cloud - origin), origin, unit), triangles, land
 
 
 def _pair(value: Any, name: str, alone: int) -> list[Any]:
@@ -82,24 +89,7 @@ def _pair(value: Any, name: str, alone: int) -> list[Any]:
 
 
 def _read_boundary(boundary: Any, sites: np.ndarray) -> Any:
-    boundary = getattr(boundary, "geometry", boundary)
-    if not isinstance(boundary, shapely.Geometry):
-        parts = list(boundary.to_numpy() if hasattr(boundary, "iloc") else boundary)
-        if parts and isinstance(parts[0], shapely.Geometry):
-            boundary = shapely.union_all(parts)
-        else:
-            rings = parts if parts and np.ndim(parts[0]) == 2 else [parts]
-            rings = [point_array(ring, "boundary", (2,)) for ring in rings]
-            if min(map(len, rings)) < 3:
-                raise ValueError("Each ring of `boundary` needs at least three points.")
-            boundary = shapely.Polygon(rings[0], rings[1:])
-    if boundary.geom_type not in ("Polygon", "MultiPolygon") or boundary.is_empty:
-        raise ValueError(f"`boundary` must be one or more polygons, not {boundary.wkt[:40]}.")
-    if not boundary.is_valid:
-        raise ValueError(
-            f"`boundary` is not a valid polygon ({shapely.is_valid_reason(boundary)}). "
-            "Mend it, for example with shapely.make_valid."
-        )
+    boundary = read_polygons(boundary, "boundary", holes=True)
     shapely.prepare(boundary)
     slack = 1e-7 * np.sqrt(boundary.envelope.area)
     if (bad := ~shapely.dwithin(boundary, shapely.points(sites), slack)).any():
@@ -107,7 +97,16 @@ def _read_boundary(boundary: Any, sites: np.ndarray) -> Any:
             f"`points` lie outside `boundary`, or in a hole, in {name_rows(bad, sites)}. "
             "Check that both use one unit and projection; then widen it or remove those rows."
         )
-    return shapely.remove_repeated_points(shapely.force_2d(boundary), slack)
+    return shapely.remove_repeated_points(boundary, slack)
+
+
+def _shore(land: Any, outer: Any, edge: float) -> Any:
+    """The land near the mesh, without inlets, islets and corners too small for its triangles."""
+    nearby = shapely.make_valid(land).intersection(outer.buffer(2 * edge))
+    closed = nearby.buffer(edge / 8, join_style="mitre").buffer(-edge / 8, join_style="mitre")
+    closed = shapely.get_parts(closed)
+    large = shapely.minimum_bounding_radius(closed) > edge / 3
+    return shapely.MultiPolygon(list(closed[large])).simplify(edge / 5)
 
 
 def _filled(region: Any) -> list[Any]:

@@ -9,13 +9,13 @@ from pytensor.graph.basic import Apply
 
 from pymc_demf.checks import finite_array
 from pymc_demf.gmrf.field import Field
-from pymc_demf.gmrf.forecast import Reader
+from pymc_demf.gmrf.reader import Reader
 from pymc_demf.model.project import current_rows, is_field, symbolic_rows
 from pymc_demf.ops.base import PythonOp
 
 
 class Conditional(PythonOp):
-    """(points, elapsed times, seed, u, σ, r_s, r_t) → the field at each row.
+    """(points, elapsed times, seed, u, the field's parameters) → the field at each row.
 
     How much noise a forecast needs depends on times that may yet be swapped, so all of it is
     expanded from one uniform number.
@@ -42,10 +42,9 @@ class Conditional(PythonOp):
         points, elapsed, seed, u, *parameters = inputs
         (reader, chunks), batch = self.reader(points, elapsed), u.shape[: -len(self.field.shape)]
         rng, out = np.random.default_rng(int(seed * 2**53)), np.empty((*batch, reader.n_rows))
+        theta = self.field.joined(parameters, batch)
         for at in np.ndindex(batch):
-            extended = reader.extend(
-                u[at], [np.broadcast_to(x, batch)[at] for x in parameters], rng
-            )
+            extended = reader.extend(u[at], theta[at], rng)
             for rows, matrix in chunks:
                 out[at][rows] = matrix @ extended
         return out

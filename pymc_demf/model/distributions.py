@@ -6,14 +6,19 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
+from pymc.distributions.shape_utils import convert_shape
 from pytensor.graph.basic import Constant, Variable
 
-from pymc_demf.gmrf.field import PARAMETERS, Field
+from pymc_demf.gmrf.combinations import with_options
+from pymc_demf.gmrf.field import HIGHEST_ALPHA, PARAMETERS, Field
 from pymc_demf.gmrf.prior import choose_method
 from pymc_demf.mesh.domain import Domain
-from pymc_demf.mesh.mesh import Mesh
+from pymc_demf.mesh.space import Space
 from pymc_demf.model.variable import FieldRV
 from pymc_demf.ops.compat import draw_from
+from pymc_demf.ops.interpret import Interpreted
+
+_TRANSFORMS = ("transform", "default_transform")
 
 
 def _field_rv(
@@ -26,6 +31,10 @@ class _FieldDistribution(Continuous):
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
         if kwargs.get("observed") is not None:
             _require_complete(name, kwargs["observed"])
+        elif kwargs.get("sum_to_zero") and None in map(kwargs.get, _TRANSFORMS, _TRANSFORMS):
+            raise ValueError(
+                "`sum_to_zero` needs the default transform, which keeps samplers on the constraint."
+            )
         unshaped = kwargs.get("dims") is None and not {"shape", "size"} & kwargs.keys()
         model = pm.Model.get_context(error_if_none=False)
         if unshaped and isinstance(name, str) and model is not None:
@@ -35,13 +44,25 @@ class _FieldDistribution(Continuous):
         return rv
 
     @classmethod
-    def _dist(cls, field: Field, method: str, parameters: list[Any], **kwargs: Any) -> Any:
+    def _dist(
+        cls, field: Field, named: dict[str, Any], method: str, sum_to_zero: bool, **kwargs: Any
+    ) -> Any:
         shape: Any = kwargs.get("shape")
         plain = isinstance(shape, tuple) and all(isinstance(n, int) for n in shape)
         if plain and shape[-len(field.shape) :] != field.shape:
             raise ValueError(f"`shape` must end in the field's {field.shape}, not {shape}.")
-        tensors = [_parameter(field, *pair) for pair in zip(PARAMETERS, parameters, strict=True)]
-        return super().dist(tensors, field=field, method=choose_method(field, method), **kwargs)
+        batched = kwargs.get("size") is not None or (
+            shape is not None and len(convert_shape(shape)) > len(field.shape)
+        )
+        tensors = {
+            name: _parameter(field, name, x)
+            for name, x in named.items()
+            if x is not None or name in PARAMETERS
+        }
+        shapes = {name: x.type.shape for name, x in tensors.items()}
+        field = with_options(field, shapes, sum_to_zero, batched)
+        parameters = [tensors[name] for name in field.layout]
+        return super().dist(parameters, field=field, method=choose_method(field, method), **kwargs)
 
 
 class DEMF(_FieldDistribution):
@@ -58,25 +79,34 @@ class DEMF(_FieldDistribution):
     ----------
     name : str
     domain : Domain
-    order : (alpha_t, alpha_s, alpha_e)
+    order : (alpha_t, alpha_s, alpha_e) or Order
         The paper's models are A (1, 0, 2), B (1, 2, 1), C (2, 0, 2) and D (2, 2, 0). With
         alpha_s = 0 the field is separable; otherwise small features fade faster than large ones.
-        alpha_t is 1 or 2.
+        All three may be fractional. alpha_s and alpha_e may be PyMC variables, between 0 and 6.
     sigma : tensor_like
-        The marginal standard deviation.
+        The marginal standard deviation: one value, or one for each vertex.
     range_space : tensor_like
-        The distance at which correlation falls to about 0.13, in the mesh's unit.
+        The distance at which correlation falls to about 0.13, in the mesh's unit: one value, or
+        one for each vertex.
     range_time : tensor_like
-        The same in time for the largest spatial scales, in the knots' unit.
+        The same in time for the largest spatial scales, in the knots' unit: one value, or one for
+        each knot.
+    anisotropy : tensor_like of shape (2,), optional
+        log(ratio) · (cos 2θ, sin 2θ), for a range that is `ratio` times as long at the angle θ from
+        the x axis as across it. `range_space` is then the geometric mean of the two.
+    sum_to_zero : bool
+        Condition on the field's integral over space and time being zero, as INLAspacetime's
+        `constr` does. That separates it from an intercept.
     method : {"auto", "modal", "cholesky"}
         The mesh's eigenbasis, which suits up to a few thousand vertices, or a sparse Cholesky
-        factor. They give the same distribution; "auto" picks by estimated cost.
+        factor. They give the same distribution; "auto" picks by the options and estimated cost.
     **kwargs
         As for any PyMC distribution. Without `dims`, the field gets `{name}_time` and
         `{name}_vertex`. `default_transform=None` turns whitening off.
 
     Examples
     --------
+    >>> from pymc_demf import Mesh
     >>> domain = Domain(Mesh.sphere(50), times=range(4))
     >>> with pm.Model():
     ...     u = DEMF("u", domain, sigma=1, range_space=1.5, range_time=3)
@@ -96,11 +126,24 @@ class DEMF(_FieldDistribution):
         sigma: Any,
         range_space: Any,
         range_time: Any,
+        anisotropy: Any = None,
+        sum_to_zero: bool = False,
         method: str = "auto",
         **kwargs: Any,
     ) -> Any:
-        field = Field.space_time(domain, order)
-        return cls._dist(field, method, [sigma, range_space, range_time], **kwargs)
+        named = dict(zip(PARAMETERS, (sigma, range_space, range_time), strict=True))
+        if isinstance(order, Variable) and order.type.shape == (3,):
+            order = list(order)
+        if isinstance(order, tuple | list) and len(order) == 3:
+            if _is_symbolic(order[0]):
+                raise ValueError(
+                    "`order` must have a number as alpha_t, which sets the recursion in time. Only "
+                    "alpha_s and alpha_e can be estimated; compare fits to choose alpha_t."
+                )
+            named |= {"alpha_s": _free(order[1]), "alpha_e": _free(order[2])}
+            order = tuple(map(_at_most, order))
+        field, named["anisotropy"] = Field.space_time(domain, order), anisotropy
+        return cls._dist(field, named, method, sum_to_zero, **kwargs)
 
 
 class Matern(_FieldDistribution):
@@ -109,14 +152,15 @@ class Matern(_FieldDistribution):
     Parameters
     ----------
     name : str
-    mesh : Mesh
-    order : float
+    mesh : Mesh or Harmonics
+    order : float or a PyMC variable
         The SPDE's power α. The smoothness is ν = α − d/2 in d dimensions.
-    sigma, range_space, method, **kwargs
+    sigma, range_space, anisotropy, sum_to_zero, method, **kwargs
         As for `DEMF`.
 
     Examples
     --------
+    >>> from pymc_demf import Mesh
     >>> pm.draw(Matern.dist(Mesh.line(range(9)), sigma=1, range_space=4)).shape
     (9,)
     """
@@ -127,23 +171,44 @@ class Matern(_FieldDistribution):
     @classmethod
     def dist(  # type: ignore[override]
         cls,
-        mesh: Mesh,
-        order: float = 2,
+        mesh: Space,
+        order: Any = 2,
         *,
         sigma: Any,
         range_space: Any,
+        anisotropy: Any = None,
+        sum_to_zero: bool = False,
         method: str = "auto",
         **kwargs: Any,
     ) -> Any:
-        return cls._dist(Field.spatial(mesh, order), method, [sigma, range_space, 1.0], **kwargs)
+        named = dict(zip(PARAMETERS, (sigma, range_space, 1.0), strict=True))
+        named |= {"alpha_e": _free(order), "anisotropy": anisotropy}
+        return cls._dist(Field.spatial(mesh, _at_most(order)), named, method, sum_to_zero, **kwargs)
+
+
+def _is_symbolic(value: Any) -> bool:
+    return isinstance(value, Variable) and not isinstance(value, Constant)
+
+
+def _free(alpha: Any) -> Any:
+    return alpha if _is_symbolic(alpha) else None
+
+
+def _at_most(alpha: Any) -> Any:
+    return HIGHEST_ALPHA if _is_symbolic(alpha) else getattr(alpha, "value", alpha)
 
 
 def _parameter(field: Field, name: str, value: Any) -> Any:
-    if isinstance(value, Constant) or not isinstance(value, Variable):
-        value = np.asarray(getattr(value, "value", value))
-        checked = [field.check_parameter(name, number) for number in value.ravel().tolist()]
-        value = np.reshape(checked, value.shape)
-    return pt.as_tensor(value).astype("float64")
+    """A tensor whose shape is known, since that says whether it varies over the domain."""
+    if isinstance(value, tuple | list) and any(isinstance(x, Variable) for x in value):
+        value = pt.stack(value)
+    if not _is_symbolic(value):
+        value = field.check_parameter(name, value.value if isinstance(value, Constant) else value)
+    tensor = pt.as_tensor(value).astype("float64")
+    if None in tensor.type.shape:
+        [shape] = Interpreted([], lambda: [tensor.shape])()
+        tensor = pt.specify_shape(tensor, tuple(map(int, shape)))
+    return tensor
 
 
 def _require_complete(name: str, observed: Any) -> None:
@@ -156,13 +221,13 @@ def _require_complete(name: str, observed: Any) -> None:
 
 def _default_dims(model: Any, name: str, args: Any, kwargs: Any, dist: Any) -> Any:
     """Label a single field's axes, so that results carry the knots' times."""
-    own = ("domain", "mesh", "order", "method", *PARAMETERS)
+    own = ("domain", "mesh", "order", "method", "anisotropy", *PARAMETERS)
     rv = dist(*args, **{key: value for key, value in kwargs.items() if key in own})
     field = rv.owner.op.field
     if max(rv.ndim, np.ndim(kwargs.get("observed"))) > len(field.shape):
         return None
-    coords = {} if field.domain is None else {"time": field.domain.times}
-    coords["vertex"] = np.arange(field.mesh.n_vertices)
+    coords = {} if field.domain is None else {"time": field.domain._labels}
+    coords[field.mesh._axis] = np.arange(field.mesh.size)
     coords = {f"{model.name_for(name)}_{axis}": labels for axis, labels in coords.items()}
     model.add_coords(coords)
     return tuple(coords)

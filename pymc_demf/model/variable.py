@@ -1,6 +1,7 @@
 """A field as a random variable: its draws, its density and its whitening."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numba
@@ -17,18 +18,15 @@ from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_demf.gmrf.field import Field
-from pymc_demf.gmrf.prior import colouring
+from pymc_demf.gmrf.field import PARAMETERS, Field
+from pymc_demf.gmrf.prior import draw
 from pymc_demf.linalg.lapack import kernel
 from pymc_demf.ops.base import NativeOp, disconnected
-from pymc_demf.ops.cholesky import CholeskyRoute
-from pymc_demf.ops.modal import ModalRoute
-
-_ROUTES = {"modal": ModalRoute, "cholesky": CholeskyRoute}
+from pymc_demf.ops.route import Route
 
 
 class FieldRV(RandomVariable):
-    """The Op behind `DEMF` and `Matern`. Its parameters are (sigma, range_space, range_time)."""
+    """The Op behind `DEMF` and `Matern`. Its parameters are those of `Field.layout`."""
 
     __props__ = (*RandomVariable.__props__, "field", "method")  # type: ignore[assignment]
     dtype = "float64"
@@ -37,67 +35,77 @@ class FieldRV(RandomVariable):
         self.field, self.method = field, method
         label, support = ("Matern", "(s)") if field.domain is None else ("DEMF", "(t,s)")
         self._print_name = (label, f"\\operatorname{{{label}}}")
-        super().__init__(**{"name": label.lower(), "signature": f"(),(),()->{support}"} | kwargs)
+        cores = ",".join(f"({name if shape else ''})" for name, shape in field.layout.items())
+        super().__init__(**{"name": label.lower(), "signature": f"{cores}->{support}"} | kwargs)
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
         return self.field.shape
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
         *parameters, size = arguments
-        batch = np.broadcast(*parameters).shape if size is None else tuple(size)
-        parameters = [np.broadcast_to(parameter, batch) for parameter in parameters]
+        batch = tuple(size) if size is not None else np.broadcast_shapes(*self.batches(parameters))
+        theta = self.field.joined(parameters, batch)
         draws = rng.standard_normal(batch + self.field.shape)
         for at in np.ndindex(batch):
-            draws[at] = self.colour(draws[at], *(parameter[at] for parameter in parameters))
+            draws[at] = draw(self.field, self.method, theta[at], draws[at])
         return draws
 
-    def colour(self, z: np.ndarray, *parameters: Any) -> np.ndarray:
-        return colouring(self.field, self.method, *map(float, parameters))(z)
+    def batches(self, parameters: Any) -> list[tuple[Any, ...]]:
+        """The shape of each parameter, less the axes that one field takes."""
+        pairs = zip(parameters, self.ndims_params, strict=True)
+        return [tuple(x.shape)[: x.ndim - core] for x, core in pairs]
 
     def __str__(self) -> str:
-        return f"{self.name}_rv{{{self.field.order}, {self.method}}}"
+        return f"{self.name}_rv{{{self.field.label}, {self.method}}}"
 
 
 @numba_core_rv_funcify.register(FieldRV)
 def _draw_under_numba(op: FieldRV, node: Any) -> tuple[Any, None]:
-    shape, colour = op.field.shape, op.colour
+    field, method, shape = op.field, op.method, op.field.shape
     array = numba.types.Array(numba.float64, len(shape), "C")
 
-    def call(z: np.ndarray, *parameters: Any) -> np.ndarray:
-        return np.ascontiguousarray(colour(z, *parameters))
+    def call(z: np.ndarray, parameters: Any) -> np.ndarray:
+        return np.ascontiguousarray(draw(field, method, field.joined(parameters), z))
 
     @numba_njit
-    def draw(rng: Any, sigma: float, range_space: float, range_time: float) -> np.ndarray:
+    def core(rng: Any, *parameters: Any) -> np.ndarray:
         z = rng.standard_normal(shape)
         with numba.objmode(u=array):
-            u = call(z, sigma, range_space, range_time)
+            u = call(z, parameters)
         return u
 
-    return draw, None
+    return core, None
 
 
-def computable(field: Field, parameters: Any) -> tuple[Any, list[Any]]:
-    """Whether the parameters lie within the field's limits, and stand-ins that always do."""
-    inside = [
-        (x >= low) & (x <= high) for x, (low, high) in zip(parameters, field.limits, strict=True)
+def computable(field: Field, parameters: Any) -> Any:
+    """Whether the parameters lie within the field's limits."""
+    return reduce(pt.and_, field.requirements(parameters).values())
+
+
+def _stand_ins(field: Field, parameters: Any) -> list[Any]:
+    """The parameters, or if they cannot be computed with, some that can."""
+    plain = {"anisotropy": 0.0} | field.order._asdict()
+    plain |= {name: np.sqrt(np.prod(field.limits[name])) for name in PARAMETERS}
+    possible = computable(field, parameters)
+    return [
+        pt.switch(possible, x, plain[name])
+        for name, x in zip(field.layout, parameters, strict=True)
     ]
-    middle = np.sqrt(field.limits.prod(axis=1))
-    safe = list(map(pt.switch, inside, parameters, middle))
-    return inside[0] & inside[1] & inside[2], safe
 
 
 def _per_field(op: FieldRV, function: Callable[..., Any], value: Any, parameters: Any) -> Any:
     """`function(route, value)` for each field of a batch."""
     field, value = op.field, pt.as_tensor(value).astype("float64")
     check_shape(field, value, "The field's value")
-    parameters = [x.squeeze() if all(x.type.broadcastable) else x for x in parameters]
-    core = [pt.tensor(dtype="float64", shape=field.shape), *(pt.dscalar() for _ in parameters)]
-    route = _ROUTES[op.method](field, field.gammas(*computable(field, core[1:])[1]))
-    result = function(route, pt.atleast_2d(core[0]))
+    given = [pt.specify_shape(value, (None,) * (value.ndim - len(field.shape)) + field.shape)]
+    for x, shape in zip(parameters, field.layout.values(), strict=True):
+        batch = tuple(range(x.ndim - len(shape)))
+        given.append(x.squeeze(batch) if all(x.type.broadcastable[: len(batch)]) else x)
+    core = [pt.tensor(dtype="float64", shape=x) for x in (field.shape, *field.layout.values())]
+    result = function(Route(field, op.method, _stand_ins(field, core[1:])), pt.atleast_2d(core[0]))
     if field.domain is None and result.ndim:
         result = result[0]
-    value = pt.specify_shape(value, (None,) * (value.ndim - len(field.shape)) + field.shape)
-    return vectorize_graph(result, dict(zip(core, [value, *parameters], strict=True)))
+    return vectorize_graph(result, dict(zip(core, given, strict=True)))
 
 
 def check_shape(field: Field, value: Any, what: str) -> None:
@@ -138,14 +146,16 @@ class Whitening(Transform):
         self.op, self.ndim_supp = op, op.ndim_supp
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return _per_field(self.op, lambda route, u: route.whiten(u), value, inputs[2:])
+        return _per_field(self.op, Route.whiten, value, inputs[2:])
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        u = _per_field(self.op, lambda route, z: route.colour(z), value, inputs[2:])
+        u = _per_field(self.op, Route.colour, value, inputs[2:])
         return Coloured()(u, value)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         zeros = pt.zeros(tuple(value.shape)[: value.ndim - self.ndim_supp])
+        if self.op.field.sum_to_zero:
+            zeros += _per_field(self.op, Route.spare_logp, value, inputs[2:])
         return zeros - _half_log_det(self.op, value, inputs[2:])
 
 
@@ -160,7 +170,9 @@ def _whiten_by_default(op: FieldRV, rv: Any) -> Whitening:
 
 @_support_point.register(FieldRV)
 def _zero_field(op: FieldRV, rv: Any, rng: Any, size: Any, *parameters: Any) -> Any:
-    batch = pt.broadcast_shape(*parameters) if rv_size_is_none(size) else tuple(size)
+    batch = size
+    if rv_size_is_none(size):
+        batch = pt.broadcast_shape(*op.batches(parameters), arrays_are_shapes=True)
     return pt.zeros((*batch, *op.field.shape), dtype="float64")
 
 
@@ -173,12 +185,12 @@ def _density(op: FieldRV, values: Any, rng: Any, size: Any, *parameters: Any, **
     """
     [value] = values
     if (z := _white_source(value)) is not None:
-        quadratic = pt.square(z).sum(axis=tuple(range(-op.ndim_supp, 0)))
+        quadratic = _per_field(op, Route.white_quadratic, z, parameters)
     else:
-        quadratic = _per_field(op, lambda route, u: route.quadratic(u), value, parameters)
+        quadratic = _per_field(op, Route.quadratic, value, parameters)
     factorised = _per_field(op, lambda route, _: route.factorised, value, parameters)
-    possible = computable(op.field, parameters)[0] & factorised
-    constant = pt.switch(possible, -op.field.size * np.log(2 * np.pi) / 2, -np.inf)
+    constant = -(op.field.size - op.field.sum_to_zero) * np.log(2 * np.pi) / 2
+    constant = pt.switch(computable(op.field, parameters) & factorised, constant, -np.inf)
     return constant - quadratic / 2 + _half_log_det(op, value, parameters)
 
 

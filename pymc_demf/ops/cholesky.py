@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_demf.gmrf import operator
 from pymc_demf.gmrf.field import Field
 from pymc_demf.gmrf.precision import expand
+from pymc_demf.gmrf.scales import Scales
 from pymc_demf.linalg import supernodal
 from pymc_demf.linalg.lapack import kernel
 from pymc_demf.linalg.symbolic import Plan
 from pymc_demf.ops.base import NativeOp, disconnected
-from pymc_demf.theory.scales import Gammas
 
 _PARTS = len(Plan._fields)
 
@@ -53,6 +54,13 @@ def _colour_adjoint(
 ) -> tuple[np.ndarray, np.ndarray]:
     z_bar = supernodal.forward(_unpack(plan), factor, u_bar.reshape((-1, 1))).ravel()
     return supernodal.backward_adjoint(_unpack(plan), factor, u, z_bar), z_bar
+
+
+@kernel
+def _transpose(
+    plan: np.ndarray, values: np.ndarray, factor: np.ndarray, c: np.ndarray
+) -> np.ndarray:
+    return supernodal.forward(_unpack(plan), factor, c.reshape((-1, 1))).ravel()
 
 
 @kernel
@@ -98,6 +106,17 @@ class Colour(NativeOp):
         return [*disconnected(1), values_bar, *disconnected(1), z_bar]
 
 
+class Transpose(Colour):
+    """(plan, values, factor, c) → L⁻¹ P c."""
+
+    kernel = _transpose
+
+    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        c_bar = Colour()(*inputs[:3], cotangents[0])
+        values_bar = ColourAdjoint()(*inputs[:3], c_bar, inputs[3])[0]
+        return [*disconnected(1), values_bar, *disconnected(1), c_bar]
+
+
 class ColourAdjoint(NativeOp):
     kernel = _colour_adjoint
     like = (1, 3)
@@ -110,18 +129,51 @@ class Whiten(NativeOp):
     like = (2,)
 
 
-class CholeskyRoute:
-    """Whitening and density at given scales, for values of shape (knots, vertices)."""
+class Powers(NativeOp):
+    """(five tables, C, G) → the matrices G_j."""
 
-    def __init__(self, field: Field, gammas: Gammas) -> None:
+    kernel = operator.powers
+
+    def output_types(self, inputs: list[Any]) -> list[Any]:
+        return [pt.dmatrix()]
+
+    def shapes(self, node: Any, shapes: Any) -> list[Any]:
+        return [(node.inputs[4][0] + 1, shapes[3][0])]
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[False]] * 5 + [[True]] * 2
+
+    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [*disconnected(5), *PowersAdjoint()(*inputs, outputs[0], cotangents[0])]
+
+
+class PowersAdjoint(NativeOp):
+    kernel = operator.powers_adjoint
+    like = (5, 6)
+
+
+def _add_at(index: np.ndarray, terms: Any, length: int) -> Any:
+    return pt.zeros(length, dtype="float64")[index].inc(terms)
+
+
+class CholeskyRoute:
+    """See `route.Root`."""
+
+    def __init__(self, field: Field, scales: Scales) -> None:
         self._terms = terms = expand(field)
-        self._plan = pt.constant(pack(terms.plan))
-        self._values = terms.values(terms.coefficients(gammas))
+        self._plan, spatial = pt.constant(pack(terms.plan)), None
+        if field.operator_varies:
+            stiffness = terms.powers.stiffness_values(scales.stiffness, _add_at)
+            spatial = Powers()(*terms.powers.patterns, scales.mass * field.mesh.mass, stiffness)
+        self._values = terms.values(scales, spatial)
         self._factor, result = Factorise()(self._plan, self._values)
         self.log_det, self.factorised = result[0], result[1] > 0
 
     def colour(self, z: Any) -> Any:
         return Colour()(self._plan, self._values, self._factor, z.ravel()).reshape(z.shape)
+
+    def transpose(self, c: Any) -> Any:
+        return Transpose()(self._plan, self._values, self._factor, c.ravel()).reshape(c.shape)
 
     def whiten(self, u: Any) -> Any:
         return Whiten()(self._plan, self._factor, u.ravel()).reshape(u.shape)

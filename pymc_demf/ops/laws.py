@@ -1,0 +1,217 @@
+"""The modes' laws in time, in a graph. Each form mirrors its namesake in `gmrf.laws`.
+
+A form offers R z, Rᵀ x and R⁻¹ x for its root R, and the `log_det` of the covariance R Rᵀ.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
+
+from pymc_demf.gmrf import chains, laws
+from pymc_demf.gmrf.field import Field
+from pymc_demf.ops.base import NativeOp, PythonOp, disconnected
+
+_ALWAYS = np.array(True)
+
+
+class _FieldOp:
+    """An Op of one field's law."""
+
+    __props__ = ("field",)
+
+    def __init__(self, field: Field) -> None:
+        self.field = field
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+
+class _Links(_FieldOp, NativeOp):
+    """A kernel of `chains`: its arguments → the chain, and its slopes for the adjoint."""
+
+    __props__ = ("field",)  # type: ignore[assignment]
+
+    def shapes(self, node: Any, shapes: Any) -> list[Any]:
+        size = laws.law_of(self.field).size
+        return [(self.field.n_knots, size, size + 1, self.field.mesh.size)] * 2
+
+    def output_types(self, inputs: list[Any]) -> list[Any]:
+        return [pt.tensor(dtype="float64", shape=shape) for shape in self.shapes(None, None)]
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[False, False], [self.field.warped] * 2, [True, True]]
+
+    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        if isinstance(cotangents[1].type, pt.TensorType):
+            raise NotImplementedError("A field has first derivatives in its ranges, not second.")
+        (_, steps, rates), bar = inputs, cotangents[0]
+        steps_bar = [StepsAdjoint(self.field)(rates, steps, bar)] if self.field.warped else []
+        rates_bar = (bar * outputs[1]).sum(axis=(0, 1, 2)) / rates
+        return [*disconnected(2 - len(steps_bar)), *steps_bar, rates_bar]
+
+
+class FirstOrder(_Links):
+    kernel = chains.first_order
+
+
+class SecondOrder(_Links):
+    kernel = chains.second_order
+
+
+class Quadratic(_Links):
+    kernel = chains.quadratic
+
+
+class Exact(_Links):
+    kernel = chains.exact
+
+
+class StepsAdjoint(_FieldOp, PythonOp):
+    __props__ = ("field",)
+
+    def make_node(self, rates: Any, steps: Any, bar: Any) -> Apply:
+        return Apply(self, [rates, steps, bar], [steps.type()])
+
+    def compute(self, *inputs: np.ndarray) -> Any:
+        return laws.law_of(self.field).steps_adjoint(*map(np.array, inputs))
+
+
+class Recur(NativeOp):
+    """(chain, z) → the states."""
+
+    kernel = chains.recur
+
+    def output_types(self, inputs: list[Any]) -> list[Any]:
+        return [pt.tensor(dtype="float64", shape=self.shapes(None, [inputs[0].type.shape])[0])]
+
+    def shapes(self, node: Any, shapes: Any) -> list[Any]:
+        return [(shapes[0][0], shapes[0][1], shapes[0][3])]
+
+    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return list(RecurAdjoint()(*inputs, outputs[0], cotangents[0]))
+
+
+class RecurAdjoint(NativeOp):
+    kernel = chains.recur_adjoint
+    like = (0, 1)
+
+
+class _Chain:
+    factorised = _ALWAYS
+
+    def __init__(self, field: Field, rates: Any, steps: Any) -> None:
+        law = laws.law_of(field)
+        op = next(op for op in _Links.__subclasses__() if op.kernel is law.kernel)
+        self._chain = chain = op(field)(*law.arguments(rates, steps))[0]
+        self._move, self._loading, self._size = chain[:, :, :-1], chain[:, :, -1], law.size
+        self.log_det = 2 * pt.log(self._loading[:, 0]).sum()
+
+    def colour(self, z: Any) -> Any:
+        return Recur()(self._chain, z)[:, 0]
+
+    def transpose(self, x: Any) -> Any:
+        """λ_t = T_{t+1}ᵀ λ_{t+1} + x_t, and then gᵀλ."""
+        back = pt.concatenate([self._move[:1], self._move[:0:-1]]).swapaxes(1, 2)
+        first = pt.zeros_like(self._loading)[:, 0].set(1)
+        return (_recur(back, first, x[::-1])[::-1] * self._loading).sum(axis=1)
+
+    def whiten(self, x: Any) -> Any:
+        """The states follow from x by a recursion of their own, and predict the next value."""
+        move, sd = self._move, self._loading[:, 0]
+        gain, states = self._loading / sd[:, None], x[:, None]
+        if self._size > 1:
+            states = _recur(move - gain[:, :, None] * move[:, :1], gain, x)
+        return x[1:].inc(-(move[1:, 0] * states[:-1]).sum(axis=1)) / sd
+
+
+def _recur(move: Any, loading: Any, z: Any) -> Any:
+    return Recur()(pt.concatenate([move, loading[:, :, None]], axis=2), z)
+
+
+class _Waves:
+    factorised = _ALWAYS
+
+    def __init__(self, field: Field, rates: Any, steps: Any) -> None:
+        law = laws.law_of(field)
+        variances, self._basis = law.variances(rates), law.basis
+        self._sd = pt.sqrt(variances)
+        self.log_det = pt.log(variances).sum() + field.mesh.size * law.offset
+
+    def colour(self, z: Any) -> Any:
+        return _times(self._basis, z * self._sd)
+
+    def transpose(self, x: Any) -> Any:
+        return _times(self._basis.T, x) * self._sd
+
+    def whiten(self, x: Any) -> Any:
+        return _times(np.linalg.inv(self._basis), x) / self._sd
+
+
+def _times(matrix: np.ndarray, x: Any) -> Any:
+    return pt.dot(matrix, x) if len(matrix) > 1 else x
+
+
+class Factors(_FieldOp, PythonOp):
+    """(rates, steps) → each mode's Cholesky factor and its inverse, and 1; or identities, and 0."""
+
+    __props__ = ("field",)
+
+    def make_node(self, rates: Any, steps: Any) -> Apply:
+        outputs = [pt.tensor(dtype="float64", shape=shape) for shape in self.shapes(None, None)]
+        return Apply(self, [rates, pt.as_tensor(steps)], outputs)
+
+    def shapes(self, node: Any, shapes: Any) -> list[Any]:
+        return [(self.field.mesh.size, self.field.n_knots, self.field.n_knots)] * 2 + [()]
+
+    def compute(self, *inputs: np.ndarray) -> Any:
+        try:
+            lower, done = laws.law_of(self.field).factors(*inputs), 1.0
+        except np.linalg.LinAlgError:
+            lower, done = np.tile(np.eye(self.field.n_knots), (self.field.mesh.size, 1, 1)), 0.0
+        return lower, np.linalg.inv(lower), done
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[True, True, False], [self.field.warped, self.field.warped, False]]
+
+    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        lower, inverse = (x if isinstance(x.type, pt.TensorType) else None for x in cotangents[:2])
+        bar = pt.zeros_like(outputs[0]) if lower is None else lower
+        if inverse is not None:
+            bar = bar - outputs[1].mT @ inverse @ outputs[1].mT
+        rates_bar, steps_bar = FactorsAdjoint(self.field)(*inputs, *outputs[:2], bar)
+        return [rates_bar, steps_bar if self.field.warped else disconnected(1)[0]]
+
+
+class FactorsAdjoint(_FieldOp, PythonOp):
+    __props__ = ("field",)
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, list(inputs), [x.type() for x in inputs[:2]])
+
+    def compute(self, *inputs: np.ndarray) -> Any:
+        rates_bar, steps_bar = laws.law_of(self.field).factors_adjoint(*inputs)
+        return rates_bar, np.zeros_like(inputs[1]) if steps_bar is None else steps_bar
+
+
+class _Full:
+    def __init__(self, field: Field, rates: Any, steps: Any) -> None:
+        self._lower, self._inverse, done = Factors(field)(rates, steps)
+        self.factorised = done > 0
+        diagonal = (self._lower * np.eye(field.n_knots)).sum(axis=2)
+        self.log_det = 2 * pt.log(diagonal).sum()
+
+    def colour(self, z: Any) -> Any:
+        return (self._lower * z.T[:, None]).sum(axis=2).T
+
+    def transpose(self, x: Any) -> Any:
+        return (self._lower * x.T[:, :, None]).sum(axis=1).T
+
+    def whiten(self, x: Any) -> Any:
+        return (self._inverse * x.T[:, None]).sum(axis=2).T
+
+
+def in_time(field: Field, rates: Any, steps: Any) -> Any:
+    forms = {laws.Chain: _Chain, laws.Waves: _Waves, laws.Full: _Full}
+    return forms[type(laws.law_of(field))](field, rates, steps)

@@ -1,0 +1,45 @@
+"""The Matérn correlation, and the constants that scale a Whittle-Matérn field's variance.
+
+The constants serve floats, complex steps and symbolic tensors alike.
+"""
+
+from math import pi
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+_SPHERE_TERMS = 256
+
+
+def matern(nu: float, x: np.ndarray) -> np.ndarray:
+    """R_ν(x) = x^ν K_ν(x) / (Γ(ν) 2^(ν − 1))."""
+    with np.errstate(all="ignore"):
+        value = np.minimum(x, 1e3) ** nu * special.kv(nu, x) / (special.gamma(nu) * 2 ** (nu - 1))
+    return np.where(np.isfinite(value), value, x < 1)
+
+
+def matern_slope(nu: float, x: np.ndarray) -> np.ndarray:
+    """x R′_ν(x), the derivative in log x."""
+    with np.errstate(all="ignore"):
+        value = -(x ** (nu + 1)) * special.kv(nu - 1, x) / (special.gamma(nu) * 2 ** (nu - 1))
+    return np.where(np.isfinite(value), value, 0)
+
+
+def flat_constant(alpha: Any, dim: int, gamma: Any = special.gamma) -> Any:
+    """C_{R^d,α} = Γ(α − d/2) / (Γ(α) (4π)^(d/2)). Tensors need their own `gamma` function."""
+    return gamma(alpha - dim / 2) / (gamma(alpha) * (4 * pi) ** (dim / 2))
+
+
+def sphere_constant(alpha: Any, gamma_s: Any) -> Any:
+    """γ_s^(2α − 2) Σ_k (2k + 1) / (4π [γ_s² + k(k + 1)]^α), on the unit sphere.
+
+    That is the paper's C_{S²,α}(γ_s), scaled so that it tends to C_{R²,α} at short ranges. The tail
+    is the midpoint rule's integral with its first Euler-Maclaurin correction, which keeps ten
+    digits for any γ_s.
+    """
+    k, unit = np.arange(_SPHERE_TERMS, dtype=float), gamma_s**-2
+    head = ((1 + unit[..., None] * (k * (k + 1))) ** -alpha * (2 * k + 1)).sum(axis=-1)
+    edge = 1 + unit * (_SPHERE_TERMS**2 - 0.25)
+    slope = 2 * edge**-alpha - 4 * alpha * _SPHERE_TERMS**2 * unit * edge ** (-alpha - 1)
+    return (unit * (head + slope / 24) + edge ** (1 - alpha) / (alpha - 1)) / (4 * pi)
