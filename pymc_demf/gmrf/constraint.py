@@ -4,10 +4,10 @@ import numpy as np
 from scipy import linalg
 
 from pymc_demf.gmrf.scales import Adjoint
-from pymc_demf.gmrf.solver import Conditioned, Design, NotPositiveDefinite
+from pymc_demf.gmrf.solver import Conditioned, Design, NotPositiveDefinite, Unconstrained
 
 
-def constrained(free: Conditioned, design: Design, scale: np.ndarray | None) -> Conditioned:
+def constrained(free: Unconstrained, design: Design, scale: np.ndarray | None) -> Conditioned:
     """`free`, given the constraints of those fields that have one."""
     chosen = [i for i, field in enumerate(design.fields) if field.sum_to_zero]
     if not chosen:
@@ -24,7 +24,7 @@ class _Constrained:
     S is H⁻¹C, scaled by a root of (CᵀH⁻¹C)⁻¹; and the same holds for the prior's Q.
     """
 
-    def __init__(self, free: Conditioned, design: Design, normals: np.ndarray) -> None:
+    def __init__(self, free: Unconstrained, design: Design, normals: np.ndarray) -> None:
         self._free, self._design = free, design
         responses = free.respond(normals)
         try:
@@ -42,9 +42,6 @@ class _Constrained:
 
     def solve(self, r: np.ndarray) -> np.ndarray:
         return self._kriged(self._free.solve(r))
-
-    def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        raise NotImplementedError("All constraints are applied at once.")
 
     def project(self, x: np.ndarray) -> np.ndarray:
         return self._free.project(x)

@@ -15,7 +15,7 @@ from pymc_demf.gmrf.modal import Modes
 from pymc_demf.gmrf.scales import scales
 
 # J_j between inner knots of unit spacing: its row sum, alternating row sum and outermost entry.
-_STENCILS = {
+_STENCILS: dict[str, list[tuple[float, ...]]] = {
     "linear": [(1, 1, 0), (0, 4, 0), (0, 16, 1)],
     "quadratic": [(1, 2 / 15, 1 / 120), (0, 4 / 3, -1 / 6), (0, 16, 1)],
 }

@@ -82,9 +82,6 @@ class Conditioned(Protocol):
     def solve(self, r: np.ndarray) -> np.ndarray:
         """x = H⁻¹ Aᵀ r."""
 
-    def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The solutions H⁻¹ b and Q⁻¹ b, for b in the order of the design's columns."""
-
     def project(self, x: np.ndarray) -> np.ndarray:
         """A x."""
 
@@ -104,13 +101,20 @@ class Conditioned(Protocol):
         """For each field, terms of the derivative of −log_det / 2 − tr(leftᵀ Q right)."""
 
 
+class Unconstrained(Conditioned, Protocol):
+    """What a constraint needs besides."""
+
+    def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The solutions H⁻¹ b and Q⁻¹ b, for b in the order of the design's columns."""
+
+
 class Solver(Protocol):
     """One design, analysed."""
 
     noise_size: int
     takes_negative_weights: ClassVar[bool]
 
-    def condition(self, scales: list[Scales], entries: np.ndarray, w: np.ndarray) -> Conditioned:
+    def condition(self, scales: list[Scales], entries: np.ndarray, w: np.ndarray) -> Unconstrained:
         """Factorise at these scales of the fields, entries of A, and weights W."""
 
 

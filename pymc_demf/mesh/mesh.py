@@ -11,7 +11,7 @@ from pymc_demf.checks import name_rows, point_array, positive, require_memory, w
 from pymc_demf.mesh import elements
 from pymc_demf.mesh.locate import Locator, SphereLocator, SurfaceLocator
 from pymc_demf.mesh.mesher import triangulate
-from pymc_demf.mesh.polygons import on_land
+from pymc_demf.mesh.polygons import on_land, read_polygons
 from pymc_demf.mesh.space import Space, box, eigenbasis, frozen
 from pymc_demf.mesh.sphere import common_radius, fibonacci_sphere, on_sphere
 from pymc_demf.mesh.validate import read_mesh
@@ -29,7 +29,8 @@ class Mesh(Space):
         Vertex numbers, from 0 or from 1, in either orientation.
     barrier : shapely polygon(s), array (k, 2), or list of arrays, optional
         Land, which correlation goes around and not across (Bakka et al., 2019). A triangle is land
-        if its centre is. On a sphere the polygons are in longitude and latitude.
+        if its centre is, or if land parts its corners, so that even a thin spit holds. On a sphere
+        the polygons are in longitude and latitude.
     barrier_range : float
         The range on land, as a share of that in water.
 
@@ -94,10 +95,11 @@ class Mesh(Space):
             The region to mesh finely, in place of the points' convex hull. In a list, the first
             ring is the outline and the others are holes. Holes are never meshed.
         barrier, barrier_range
-            As for `Mesh`. Edges follow the coast to a fifth of `max_edge`. Inlets narrower than a
-            quarter of it become land, and islets shorter than two thirds of it become water.
+            As for `Mesh`. Vertices are placed along the coast. Channels narrower than `max_edge`
+            may close.
         """
-        vertices, triangles, land = triangulate(points, max_edge, offset, cutoff, boundary, barrier)
+        land = None if barrier is None else read_polygons(barrier, "barrier", holes=False)
+        vertices, triangles = triangulate(points, max_edge, offset, cutoff, boundary, land)
         return cls(vertices, triangles, barrier=land, barrier_range=barrier_range)
 
     @classmethod

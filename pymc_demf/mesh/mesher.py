@@ -18,9 +18,9 @@ _GRID = 2.0**-32
 
 
 def triangulate(
-    points: Any, max_edge: Any, offset: Any, cutoff: float | None, boundary: Any, barrier: Any
-) -> tuple[np.ndarray, np.ndarray, Any]:
-    """Vertices, triangles and the land as meshed; `Mesh.from_points` describes the arguments."""
+    points: Any, max_edge: Any, offset: Any, cutoff: float | None, boundary: Any, land: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Vertices and triangles; `Mesh.from_points` describes the arguments."""
     sites = point_array(points, "points", (2,))
     region = None if boundary is None else _read_boundary(boundary, sites)
     cloud = sites if region is None else shapely.get_coordinates(region)
@@ -67,15 +67,12 @@ def triangulate(
     outlines = [(outer, coarse if ring else fine)]
     if ring and region is not None:
         outlines.append((shapely.union_all(_filled(inner)), fine))
-    land = None if barrier is None else read_polygons(barrier, "barrier", holes=False)
+    shore = np.empty((0, 2))
     if land is not None:
-        shore = _shore(shapely.transform(land, lambda xy: scaled(xy - origin)), outer, fine)
-        if not shore.is_empty:
-            outlines.append((shore, coarse))
-            land = shapely.transform(shore, lambda xy: xy * unit + origin)
-    seeds = _seeds(sites, inner, [shape for shape, _ in outlines], fine, gap)
+        shore = _shore(shapely.transform(land, lambda xy: scaled(xy - origin)), inner, fine)
+    seeds = _seeds(sites, shore, inner, [shape for shape, _ in outlines], fine, gap)
     vertices, triangles = _refine(seeds, outlines, inner, fine, coarse)
-    return _restore(vertices, cloud, scaled(cloud - origin), origin, unit), triangles, land
+    return _restore(vertices, cloud, scaled(cloud - origin), origin, unit), triangles
 
 
 def _pair(value: Any, name: str, alone: int) -> list[Any]:
@@ -100,13 +97,17 @@ def _read_boundary(boundary: Any, sites: np.ndarray) -> Any:
     return shapely.remove_repeated_points(boundary, slack)
 
 
-def _shore(land: Any, outer: Any, edge: float) -> Any:
-    """The land near the mesh, without inlets, islets and corners too small for its triangles."""
-    nearby = shapely.make_valid(land).intersection(outer.buffer(2 * edge))
-    closed = nearby.buffer(edge / 8, join_style="mitre").buffer(-edge / 8, join_style="mitre")
-    closed = shapely.get_parts(closed)
-    large = shapely.minimum_bounding_radius(closed) > edge / 3
-    return shapely.MultiPolygon(list(closed[large])).simplify(edge / 5)
+def _shore(land: Any, region: Any, edge: float) -> np.ndarray:
+    """Points just off the coast, which edges then follow.
+
+    Forcing edges onto a real coast would fill its inlets with slivers.
+    """
+    parts = shapely.get_parts(shapely.make_valid(land) & region.buffer(edge))
+    large = parts[(shapely.minimum_bounding_radius(parts) > edge / 3) & (shapely.area(parts) > 0)]
+    large = shapely.simplify(large, edge / 40)
+    coast = shapely.union_all(shapely.buffer(large, edge / 20, quad_segs=1))
+    points = shapely.get_coordinates(shapely.segmentize(coast, edge / 8))
+    return _thin(points[shapely.contains_xy(region, *points.T)], 0.6 * edge)
 
 
 def _filled(region: Any) -> list[Any]:
@@ -128,13 +129,15 @@ def _widen(hull: Any, width: float, edge: float) -> Any:
 
 
 def _seeds(
-    sites: np.ndarray, inner: Any, outlines: list[Any], edge: float, gap: float
+    sites: np.ndarray, shore: np.ndarray, inner: Any, outlines: list[Any], edge: float, gap: float
 ) -> np.ndarray:
-    """The thinned sites, and a hexagonal lattice wherever they leave room."""
+    """The shore, the thinned sites, and a hexagonal lattice wherever they leave room."""
     walls = shapely.union_all([shape.boundary for shape in outlines])
     shapely.prepare(walls)
     sites = _thin(sites, gap)
     sites = sites[~shapely.dwithin(walls, shapely.points(sites), min(gap, edge / 2) * 0.9)]
+    shore = shore[~shapely.dwithin(walls, shapely.points(shore), edge / 2)]
+    sites = np.vstack([shore, sites[KDTree(shore).query(sites)[0] > min(gap, edge / 2)]])
     step = 0.9 * edge
     left, bottom, right, top = inner.bounds
     x, y = np.meshgrid(np.arange(left, right + step, step), np.arange(bottom, top, step * 0.866))

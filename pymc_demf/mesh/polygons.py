@@ -41,18 +41,20 @@ def _require_valid(shape: Any, what: str) -> None:
 
 
 def on_land(barrier: Any, vertices: np.ndarray, cells: np.ndarray, spherical: bool) -> np.ndarray:
-    """Whether each triangle's centre lies in `barrier`."""
+    """Whether each triangle's centre lies in `barrier`, or `barrier` parts its corners."""
     if vertices.shape[1] != 2 and not spherical:
         raise ValueError(
             "`barrier` needs a mesh on the plane or the sphere, to draw its polygons on."
         )
-    land, centres = read_polygons(barrier, "barrier", holes=False), vertices[cells].mean(axis=1)
+    land, corners = read_polygons(barrier, "barrier", holes=False), vertices[cells]
+    shapely.prepare(land)
     if spherical:
-        x, y, z = centres.T
-        lon, lat = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-        inside = shapely.contains_xy(land, lon + [[-360], [0], [360]], lat).any(axis=0)
+        centres, corners = _degrees(corners.mean(axis=1)), _degrees(corners)
+        corners[..., 0] -= 360 * np.round((corners[..., 0] - centres[:, :1]) / 360)
+        turns = np.array([[-360, 0], [0, 0], [360, 0]])
+        inside = np.any([_blocked(land, centres + x, corners + x) for x in turns], axis=0)
     else:
-        inside = shapely.contains_xy(land, *centres.T)
+        inside = _blocked(land, corners.mean(axis=1), corners)
     if inside.all() or not inside.any():
         raise ValueError(
             f"`barrier`, with bounds {land.bounds}, covers {'every' if inside.any() else 'no'} "
@@ -60,3 +62,29 @@ def on_land(barrier: Any, vertices: np.ndarray, cells: np.ndarray, spherical: bo
             "a mesh fine enough to show it."
         )
     return inside
+
+
+def _degrees(xyz: np.ndarray) -> np.ndarray:
+    x, y, z = np.moveaxis(xyz, -1, 0)
+    return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
+
+
+def _blocked(land: Any, centres: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    inside, cells = shapely.contains_xy(land, *centres.T), shapely.polygons(corners)
+    coastal = np.flatnonzero(~inside & shapely.is_valid(cells) & shapely.intersects(land, cells))
+    inside[coastal] = _parted(cells[coastal], land, shapely.multipoints(corners[coastal]))
+    # A vertex on thin land would join the waters on its two sides.
+    coastal = coastal[~inside[coastal]]
+    ashore = corners[coastal][shapely.intersects_xy(land, *corners[coastal].T).T]
+    closed = inside.copy()
+    for vertex in np.unique(ashore, axis=0):
+        fan = coastal[(corners[coastal] == vertex).all(axis=2).any(axis=1)]
+        rim = shapely.multipoints(corners[fan].reshape(1, -1, 2))
+        closed[fan] |= _parted(np.array([shapely.union_all(cells[fan])]), land, rim)
+    return closed
+
+
+def _parted(shapes: np.ndarray, land: Any, corners: np.ndarray) -> np.ndarray:
+    """Whether each shape has corners in separate waters."""
+    waters, shape = shapely.get_parts(shapely.difference(shapes, land), return_index=True)
+    return np.bincount(shape[shapely.intersects(waters, corners[shape])], minlength=len(shapes)) > 1
