@@ -12,7 +12,7 @@ test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 test-slow: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q -m slow
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -m slow -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/test.installed
 	$(BIN)/ruff check .

@@ -1,6 +1,6 @@
 """Speed on one thread, as a ratio to a peer in the same run. See docs/benchmarks.md.
 
-python benchmarks/speed.py [globe locate piemonte knots cod]
+python benchmarks/speed.py [globe locate piemonte knots time_bases cod]
 """
 
 import sys
@@ -102,6 +102,22 @@ def knots():
         )
 
 
+def time_bases():
+    """The whitened density and gradient on the cod mesh, as the knots double."""
+    for basis, order, counts in (
+        ("linear", (2, 2, 0), (100, 200, 400)),
+        ("exact", (2, 2, 0), (100, 200, 400)),
+        ("exact", (1.5, 2, 0), (25, 50, 100)),
+    ):
+        for count in counts:
+            domain = demf.Domain(problems.mesh("pcod"), np.arange(count), time_basis=basis)
+            with pm.Model() as model:
+                theta = {"sigma": 1, "range_space": 50, "range_time": 20}
+                priors = {name: pm.LogNormal(name, np.log(x), 0.1) for name, x in theta.items()}
+                pm.Normal("y", demf.DEMF("u", domain, order, **priors), observed=domain.weights)
+            print(f"{basis} {order}, {count} knots: {1000 * gradient_seconds(model, {}):.1f} ms")
+
+
 def cod():
     for order in ORDERS:
         model, peer = against_tmb("pcod", order, COD_START, whole_fit=True)
@@ -114,7 +130,7 @@ def cod():
 
 
 if __name__ == "__main__":
-    benchmarks = {each.__name__: each for each in (globe, locate, piemonte, knots, cod)}
+    benchmarks = {each.__name__: each for each in (globe, locate, piemonte, knots, time_bases, cod)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or benchmarks:
             benchmarks[name]()

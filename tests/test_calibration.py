@@ -46,6 +46,44 @@ def test_nuts_and_fit_recover_the_parameters(order):
     assert_recovered(quiet_fit(model, proposals=128), TRUTH | {"noise": 0.1})
 
 
+def trend(theta, x):
+    east = DOMAIN.mesh.vertices[:, 0] - 0.5
+    return theta | {"range_space": theta["range_space"] * pm.math.exp(x * east)}
+
+
+# How x enters, its true value, its prior, and the largest posterior sd that counts as a recovery.
+OPTIONS = {
+    "varying range": (trend, 1.2, lambda: pm.Normal("x"), 0.15),
+    "anisotropy": (
+        lambda theta, x: theta | {"anisotropy": x},
+        np.array([0.6, -0.4]),
+        lambda: pm.Normal("x", shape=2),
+        0.1,
+    ),
+    "non-separability": (
+        lambda theta, x: theta | {"order": (1, 2 * x, 2 - x)},
+        0.6,
+        lambda: pm.Beta("x", 1, 1),
+        0.1,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_fit_recovers_an_option(name):
+    (arguments, truth, prior, widest), rng, n = OPTIONS[name], np.random.default_rng(0), 3000
+    domain = demf.Domain(DOMAIN.mesh, np.arange(20.0))
+    field = pm.draw(demf.DEMF.dist(domain, **arguments(TRUTH, truth)), random_seed=rng)
+    points, times = rng.random((n, 2)), rng.choice(domain.times, n)
+    y = domain.projector(points, times) @ field.ravel() + rng.normal(0, 0.1, n)
+    with pm.Model() as model:
+        u = demf.DEMF("u", domain, **arguments(vague_priors(), prior()))
+        pm.Normal("y", demf.project(u, points, times), pm.HalfNormal("noise"), observed=y)
+    errors = quiet_fit(model, proposals=128).posterior["x"].values[0] - truth
+    assert (np.abs(errors.mean(axis=0)) < 3 * errors.std(axis=0)).all()
+    assert (errors.std(axis=0) < widest).all()
+
+
 def test_intervals_cover_at_their_nominal_rate():
     """With truths drawn from the prior, each truth's rank in its posterior is uniform."""
     survey, rng, repeats = Survey(), np.random.default_rng(0), 80

@@ -117,14 +117,22 @@ def test_forecasts_equal_kriging_on_a_longer_domain(name):
     assert_allclose(maps[:, n:] @ maps[:, n:].T, (new @ cov - gain @ cov[known]) @ new.T, atol=1e-6)
 
 
+# Compiling takes a minute a case. Between them, these use every Op that samplers run.
+SAMPLED = [
+    *("real powers, cyclic", "third order", "fractional", "estimated order, globe"),
+    *("quadratic 2", "harmonic", "spherical", "pace varies, exact", "all vary"),
+]
+
+
 @pytest.mark.slow
-@every_case
+@pytest.mark.parametrize("name", SAMPLED)
 def test_nuts_advi_fit_and_predict_agree(name):
     """The same model by each way of fitting, compared on predictions and forecasts."""
     case, quiet = CASES[name], {"random_seed": 0, "progressbar": False}
     with case.model("poisson") as model:
         nuts = pm.sample(600, tune=400, chains=2, cores=2, target_accept=0.9, **quiet)
-        advi = pm.fit(6000, obj_optimizer=pm.adam(learning_rate=0.01), **quiet)
+        steps = {"obj_optimizer": pm.adam(learning_rate=0.01), "total_grad_norm_constraint": 10}
+        advi = pm.fit(6000, **steps, **quiet)
         fits = [nuts, quiet_fit(model), advi.sample(1000, random_seed=0)]
         points, times = case.rows()[0][:4], [0.3, 2.5, 3.2, -1]
         exact, fast, rough = (

@@ -14,7 +14,7 @@ from pymc_demf.ops.locate import Locate
 
 
 def project(u: Any, points: Any, times: Any = None) -> Any:
-    """The field at each (point, time) row, by linear interpolation, as a vector tensor.
+    """The field at each (point, time) row, as a vector tensor.
 
     Parameters
     ----------
