@@ -28,7 +28,7 @@ def _show(value: Any) -> str:
     return f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)
 
 
-def finite_array(values: Any, name: str) -> np.ndarray:
+def finite_array(values: Any, name: str, *, allow_nan: bool = False) -> np.ndarray:
     """Read any container of numbers by position, as finite float64."""
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
@@ -42,7 +42,7 @@ def finite_array(values: Any, name: str) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must be an array of real numbers, but {error}.") from None
     rows = np.atleast_1d(array)
-    bad = ~np.isfinite(rows).all(axis=tuple(range(1, rows.ndim)))
+    bad = (np.isinf(rows) if allow_nan else ~np.isfinite(rows)).any(axis=tuple(range(1, rows.ndim)))
     if bad.any():
         raise ValueError(
             f"`{name}` is not finite (NaN or inf) in {name_rows(bad, rows)}. "

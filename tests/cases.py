@@ -162,7 +162,7 @@ def check_gradient(design, prior, rng):
         rate = np.exp(eta)
         return Rows((y * eta - rate).sum(), y - rate, rate, -rate)
 
-    gradient = find_mode(groups, prior, poisson).adjoint(with_entries=True)
+    gradient = find_mode(groups, prior, poisson).adjoint(with_design=True)
     for name, part in prior._asdict().items():
         directions = rng.normal(size=(*part.shape, 2))
 

@@ -109,7 +109,11 @@ def test_inla_posterior_for_piemonte():
 def test_the_optimiser_reaches_a_temporal_range_of_decades():
     """INLA's posterior mode of log σ, log r_s and log r_t for order (1, 2, 1)."""
     target = Target(Integral(benchmark_model("piemonte", (1, 2, 1)), with_coefficients=True))
-    peak = find_peak(target.logp_and_gradient, target.start, target.bounded)
+
+    def density(points):
+        return tuple(map(np.array, zip(*map(target.logp_and_gradient, points), strict=True)))
+
+    peak = find_peak(density, target.start, target.bounded)
     assert peak.converged
     sds = np.linalg.norm(peak.root, axis=1)
     assert (np.abs(peak.mode[:3] - [2.154, 7.290, 10.980]) < sds[:3]).all()

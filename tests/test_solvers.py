@@ -13,6 +13,7 @@ from pymc_demf.gmrf.filter import Filter
 from pymc_demf.gmrf.kriging import Kriging
 from pymc_demf.gmrf.posterior import Prior
 from pymc_demf.gmrf.solver import Design
+from pymc_demf.linalg import bordered
 
 MESH = square(3)
 EVEN = demf.Domain(MESH, np.arange(5.0))
@@ -28,7 +29,8 @@ CASES = {
     "crowded": ([(EVEN, (1, 2, 1))], False, 600, ALL),
     "empty knots": ([(EVEN, (2, 2, 0))], False, 2, ALL),
     "two orders": ([(EVEN, (1, 2, 1)), (EVEN, (2, 0, 2))], True, 12, ALL),
-    "with Matern": ([(None, 2), (EVEN, (1, 2, 1))], True, 12, (Filter, Sparse, Kriging)),
+    "with Matern": ([(None, 2), (EVEN, (1, 2, 1))], True, 12, ALL),
+    "between Materns": ([(None, 2), (EVEN, (2, 2, 0)), (None, 2)], False, 40, ALL),
     "Matern": ([(None, 2)], False, 12, (Filter, Sparse, Kriging)),
     "wide blocks": ([(EVEN, (2, 2, 0))] * 3, True, 12, (Sweep,)),
     "cyclic": ([(CYCLE, (2, 2, 0))], True, 12, (Sparse, Kriging)),
@@ -40,6 +42,7 @@ every_case = pytest.mark.parametrize(
 
 def problem(case, solver, monkeypatch):
     monkeypatch.setattr(posterior, "SOLVERS", (solver,))
+    monkeypatch.setattr(bordered, "STRIP", 7)
     (kinds, between, n, _), rng = CASES[case], np.random.default_rng(0)
     points, times = rng.random((n, 2)), rng.uniform(0, 4, n)
     fields = tuple(

@@ -1,6 +1,7 @@
 """Conditioning with H assembled in the vertex basis: by the dense sweep or the sparse Cholesky."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +11,10 @@ from pymc_demf.gmrf.combinations import is_sparse
 from pymc_demf.gmrf.precision import expand
 from pymc_demf.gmrf.scales import Adjoint, Scales
 from pymc_demf.gmrf.solver import Cost, Design, NotPositiveDefinite
-from pymc_demf.linalg import supernodal, sweep, symbolic
+from pymc_demf.linalg import bordered, gram, supernodal, symbolic
 from pymc_demf.linalg.lapack import kernel
 
-_BYTES_PER_PAIR, _FLOPS_PER_PAIR = 50, 300
+_BYTES_PER_ENTRY, _FLOPS_PER_PAIR = 32, 300
 
 
 class Assembled:
@@ -25,65 +26,79 @@ class Assembled:
         self.design, self.position = design, position
         self.noise_size = n = len(position)
         self.terms = [expand(field) for field in design.fields]
-        self.columns = position[design.columns]
-        self.first, self.second = _pairs(design.rows, self.columns)
-        keys = [
-            position[start + terms.rows] * n + position[start + terms.columns]
+        self.rows = gram.analyse(design.rows, position[design.columns], (design.n_rows, n))
+        places = [
+            (position[start + terms.rows], position[start + terms.columns])
             for start, terms in zip(design.starts, self.terms, strict=False)
         ]
-        keys.append(self.columns[self.first] * n + self.columns[self.second])
-        pattern, slots = np.unique(np.concatenate(keys), return_inverse=True)
-        *self.prior_slots, self.pair_slots = np.split(slots, np.cumsum([len(k) for k in keys[:-1]]))
-        self.pattern = np.divmod(pattern, n)
+        marks = gram.pattern(self.rows)
+        for place in places:
+            marks = marks + sparse.csr_array((np.ones(len(place[0]), dtype=bool), place), (n, n))
+        marks.sum_duplicates()
+        self.pattern = marks.indptr.astype(np.int64), marks.indices.astype(np.int32)
+        keys = self._pattern_rows() * n + marks.indices
+        self.prior_slots = [np.searchsorted(keys, rows * n + columns) for rows, columns in places]
+
+    def _pattern_rows(self) -> np.ndarray:
+        return np.repeat(np.arange(self.noise_size), np.diff(self.pattern[0]))
 
     def condition(self, scales: list[Scales], entries: np.ndarray, w: np.ndarray) -> "_Factorised":
         return _Factorised(self, scales, entries, w)
 
-    def factorise(self, values: np.ndarray) -> tuple[np.ndarray, float]:
+    def factorise(self, values: np.ndarray) -> tuple[Any, float]:
         raise NotImplementedError
 
-    def solve(self, values: np.ndarray, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
+    def solve(self, factor: Any, b: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def colour(self, values: np.ndarray, factor: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def colour(self, factor: Any, z: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def selected_inverse(self, values: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    def selected_inverse(self, factor: Any) -> np.ndarray:
         raise NotImplementedError
 
 
 class Sweep(Assembled):
-    """For many rows per knot. A block holds all the fields at one or two neighbouring knots."""
+    """For many rows per knot. A block holds the fields at one or two neighbouring knots.
+
+    Fields without time are a border.
+    """
 
     @staticmethod
     def cost(design: Design) -> Cost | None:
-        if not design.is_sequential or not all(
-            is_sparse(f) and f.on_interval for f in design.fields
-        ):
+        timed = [field for field in design.fields if field.domain]
+        if not (timed and design.is_sequential and all(map(is_sparse, design.fields))):
             return None
-        block, size = _block_size(design), float(design.starts[-1])
-        memory = 8 * size * (block + 200) + _BYTES_PER_PAIR * design.n_pairs
+        block, size = _block_size(design), float(sum(field.size for field in timed))
+        border = design.starts[-1] - size
+        flops = size * (block * (5 * block + 300) + border * (9 * block + 1500)) + 2 * border**3
+        memory = 8 * size * (block / 2 + 300 + min(border, bordered.STRIP)) + 24 * border**2
         return Cost(
-            size * block * (5 * block + 300) + _FLOPS_PER_PAIR * design.n_pairs, memory, block
+            flops + _FLOPS_PER_PAIR * design.n_pairs,
+            memory + 32 * block**2 + _BYTES_PER_ENTRY * len(design.rows),
+            block,
         )
 
     def __init__(self, design: Design) -> None:
-        widths = [field.mesh.size for field in design.fields]
-        by_knot = np.arange(design.starts[-1]).reshape(-1, sum(widths))
-        super().__init__(design, np.concatenate(np.hsplit(by_knot, np.cumsum(widths)), axis=None))
-        self._plan = sweep.analyse(*self.pattern, by_knot.size, _block_size(design))
+        knots = [
+            np.repeat(np.arange(f.n_knots) if f.domain else np.inf, f.mesh.size)
+            for f in design.fields
+        ]
+        super().__init__(design, np.concatenate(knots).argsort(kind="stable").argsort())
+        n = sum(field.size for field in design.fields if field.domain)
+        self._plan = bordered.analyse(*self.pattern, n, _block_size(design))
 
-    def factorise(self, values: np.ndarray) -> tuple[np.ndarray, float]:
-        return sweep.factorise(self._plan, values)
+    def factorise(self, values: np.ndarray) -> tuple[Any, float]:
+        return bordered.factorise(self._plan, values)
 
-    def solve(self, values: np.ndarray, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return sweep.solve(self._plan, values, factor, b)
+    def solve(self, factor: Any, b: np.ndarray) -> np.ndarray:
+        return bordered.solve(self._plan, factor, b)
 
-    def colour(self, values: np.ndarray, factor: np.ndarray, z: np.ndarray) -> np.ndarray:
-        return sweep.colour(self._plan, values, factor, z)
+    def colour(self, factor: Any, z: np.ndarray) -> np.ndarray:
+        return bordered.colour(self._plan, factor, z)
 
-    def selected_inverse(self, values: np.ndarray, factor: np.ndarray) -> np.ndarray:
-        return sweep.selected_inverse(self._plan, values, factor)
+    def selected_inverse(self, factor: Any) -> np.ndarray:
+        return bordered.selected_inverse(self._plan, factor)
 
 
 class Sparse(Assembled):
@@ -93,26 +108,30 @@ class Sparse(Assembled):
     def cost(design: Design) -> Cost | None:
         if not all(map(is_sparse, design.fields)):
             return None
-        flops, memory = np.transpose([prior.cholesky_cost(field) for field in design.fields])
+        timeless = sum(field.size for field in design.fields if not field.domain)
+        flops, memory = np.transpose(
+            [prior.cholesky_cost(field, timeless if field.domain else 0) for field in design.fields]
+        )
         memory = np.sqrt(memory).sum() ** 2
         block = int(memory / 8 / design.starts[-1])
         flops = 8 * np.cbrt(flops).sum() ** 3 + _FLOPS_PER_PAIR * design.n_pairs
-        return Cost(flops, 2 * memory + _BYTES_PER_PAIR * design.n_pairs, block)
+        return Cost(flops, 2 * memory + _BYTES_PER_ENTRY * len(design.rows), block)
 
     def __init__(self, design: Design) -> None:
         super().__init__(design, np.arange(design.starts[-1]))
-        self._plan = symbolic.analyse(*self.pattern, self.noise_size)
+        columns = self.pattern[1].astype(np.int64)
+        self._plan = symbolic.analyse(self._pattern_rows(), columns, self.noise_size)
 
-    def factorise(self, values: np.ndarray) -> tuple[np.ndarray, float]:
+    def factorise(self, values: np.ndarray) -> tuple[Any, float]:
         return supernodal.factorise(self._plan, values)
 
-    def solve(self, values: np.ndarray, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return self.colour(values, factor, supernodal.forward(self._plan, factor, b))
+    def solve(self, factor: Any, b: np.ndarray) -> np.ndarray:
+        return self.colour(factor, supernodal.forward(self._plan, factor, b))
 
-    def colour(self, values: np.ndarray, factor: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def colour(self, factor: Any, z: np.ndarray) -> np.ndarray:
         return supernodal.backward(self._plan, factor, z)
 
-    def selected_inverse(self, values: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    def selected_inverse(self, factor: Any) -> np.ndarray:
         return supernodal.selected_inverse(self._plan, factor)
 
 
@@ -122,39 +141,32 @@ class _Factorised:
     def __init__(
         self, solver: Assembled, scales: list[Scales], entries: np.ndarray, w: np.ndarray
     ) -> None:
-        self._solver, self._scales, self._entries = solver, scales, entries
-        design = solver.design
-        shape = (design.n_rows, solver.noise_size)
-        self._a = sparse.csr_array((entries, (design.rows, solver.columns)), shape=shape)
-        self._products = entries[solver.first] * entries[solver.second]
-        weighted = w[design.rows[solver.first]] * self._products
-        self._values = self._prior_values()
-        self._values += np.bincount(solver.pair_slots, weighted, len(self._values))
-        self._priors = list(map(prior.log_det, design.fields, scales))
-        self._factor, log_det = solver.factorise(self._values)
+        self._solver, self._scales, self._a = solver, scales, gram.matrix(solver.rows, entries)
+        values = self._prior_values()
+        gram.add_products(solver.rows, self._a.data, w, *solver.pattern, values)
+        self._priors = list(map(prior.log_det, solver.design.fields, scales))
+        self._factor, log_det = solver.factorise(values)
         self.log_det = log_det - sum(value for value, _ in self._priors)
         if not np.isfinite(self.log_det):
             raise NotPositiveDefinite
 
     def _prior_values(self) -> np.ndarray:
         solver = self._solver
-        values = np.zeros(len(solver.pattern[0]))
+        values = np.zeros(len(solver.pattern[1]))
         for terms, slots, given in zip(solver.terms, solver.prior_slots, self._scales, strict=True):
             values[slots] = terms.values(given)
         return values
 
     def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        solver, placed, values = self._solver, np.empty(b.shape), self._prior_values()
+        solver, placed = self._solver, np.empty(b.shape)
         placed[solver.position] = b
-        factor, log_det = solver.factorise(values)
+        factor, log_det = solver.factorise(self._prior_values())
         if np.isnan(log_det):
             raise NotPositiveDefinite
-        return solver.solve(self._values, self._factor, placed), solver.solve(
-            values, factor, placed
-        )
+        return solver.solve(self._factor, placed), solver.solve(factor, placed)
 
     def solve(self, r: np.ndarray) -> np.ndarray:
-        return self._solver.solve(self._values, self._factor, self._a.T @ r)
+        return self._solver.solve(self._factor, self._a.T @ r)
 
     def project(self, x: np.ndarray) -> np.ndarray:
         return self._a @ x
@@ -163,22 +175,25 @@ class _Factorised:
         return x[self._solver.position]
 
     def colour(self, z: np.ndarray) -> np.ndarray:
-        return self._solver.colour(self._values, self._factor, z)
+        return self._solver.colour(self._factor, z)
 
     @cached_property
     def _inverse(self) -> np.ndarray:
-        return self._solver.selected_inverse(self._values, self._factor)
+        return self._solver.selected_inverse(self._factor)
+
+    def _times_inverse(self) -> np.ndarray:
+        solver = self._solver
+        return gram.times_symmetric(solver.rows, self._a.data, *solver.pattern, self._inverse)
 
     def variances(self) -> np.ndarray:
-        solver = self._solver
-        shares = self._products * self._inverse[solver.pair_slots]
-        return np.bincount(solver.design.rows[solver.first], shares, solver.design.n_rows)
+        a, shares = self._a, self._times_inverse()
+        shares *= a.data
+        return sparse.csr_array((shares, a.indices, a.indptr), a.shape) @ np.ones(a.shape[1])
 
     def covariances(self) -> np.ndarray:
-        solver, entries = self._solver, self._entries
-        half = self._inverse[solver.pair_slots] / 2
-        one_way = np.bincount(solver.first, half * entries[solver.second], len(entries))
-        return one_way + np.bincount(solver.second, half * entries[solver.first], len(entries))
+        found = np.empty(len(self._a.data))
+        found[self._solver.rows.order] = self._times_inverse()
+        return found
 
     def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
         solver = self._solver
@@ -192,27 +207,20 @@ class _Factorised:
 
 
 def _block_size(design: Design) -> int:
-    fields = design.fields
-    return max(design.reach, *(f.bandwidth for f in fields)) * sum(f.mesh.size for f in fields)
-
-
-def _pairs(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of entries in one row whose product falls in H's lower triangle."""
-    member = sparse.csr_array((np.ones(len(rows), dtype=bool), (np.arange(len(rows)), rows)))
-    pairs = (member @ member.T).tocoo()
-    lower = columns[pairs.row] >= columns[pairs.col]
-    return pairs.row[lower], pairs.col[lower]
+    timed = [field for field in design.fields if field.domain]
+    return max(design.reach, *(f.bandwidth for f in timed)) * sum(f.mesh.size for f in timed)
 
 
 @kernel
 def _outer_on_pattern(
-    rows: np.ndarray, columns: np.ndarray, left: np.ndarray, right: np.ndarray
+    starts: np.ndarray, columns: np.ndarray, left: np.ndarray, right: np.ndarray
 ) -> np.ndarray:
     """The derivative of tr(leftᵀ A right) in the values of a symmetric A."""
-    out = np.empty(len(rows))
-    for entry in range(len(rows)):
-        i, j, total = rows[entry], columns[entry], 0.0
-        for k in range(left.shape[1]):
-            total += left[i, k] * right[j, k] + left[j, k] * right[i, k]
-        out[entry] = total / 2 if i == j else total
+    out = np.empty(len(columns))
+    for i in range(len(starts) - 1):
+        for entry in range(starts[i], starts[i + 1]):
+            j, total = columns[entry], 0.0
+            for k in range(left.shape[1]):
+                total += left[i, k] * right[j, k] + left[j, k] * right[i, k]
+            out[entry] = total / 2 if i == j else total
     return out

@@ -32,7 +32,9 @@ class _Pieces(NamedTuple):
 def _gather(design: Design, number: int) -> _Pieces:
     field, knot, vertex = design.places
     own, n_knots = np.flatnonzero(field == number), design.fields[number].n_knots
-    keys, slots = np.unique(knot[own] * design.n_rows + design.rows[own], return_inverse=True)
+    keys, slots = np.unique(
+        knot[own] * np.int64(design.n_rows) + design.rows[own], return_inverse=True
+    )
     knots, rows = np.divmod(keys, design.n_rows)
     starts = np.searchsorted(knots, np.arange(n_knots + 1))
     sums = (

@@ -61,6 +61,11 @@ class Mode:
         return self.posterior.prior.offset + self.f
 
     @property
+    def is_worth_keeping(self) -> bool:
+        """Whether it can start another search, and that would take more than one step."""
+        return self.unique and bool(self.rows.third.any())
+
+    @property
     def value(self) -> float:
         """The log marginal likelihood."""
         return float(self.rows.total - self.a @ self.f / 2 - self.posterior.log_det / 2)
@@ -77,11 +82,11 @@ class Mode:
         posterior = self.posterior
         return posterior.solve(np.column_stack([posterior.w * self.f + self.a, self.skew]))
 
-    def adjoint(self, with_entries: bool) -> Prior:
+    def adjoint(self, with_design: bool) -> Prior:
         """The derivative of `value` in the prior, the mode's own change included."""
         both, slope = self.mode_and_shift, self.rows.slope
         offset_bar = slope + self.skew - self.posterior.w * both.rows[:, 1]
-        return self.posterior.adjoint(both, offset_bar, slope, with_entries)
+        return self.posterior.adjoint(both, offset_bar, slope, with_design)
 
 
 def find_mode(

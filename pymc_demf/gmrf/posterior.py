@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_demf.checks import memory_limit, require_memory
+from pymc_demf.checks import memory_limit
 from pymc_demf.gmrf.assembled import Sparse, Sweep
 from pymc_demf.gmrf.combinations import why_not_modal, why_not_sparse
 from pymc_demf.gmrf.constraint import constrained
@@ -38,12 +38,19 @@ class Group:
 
     def __init__(self, whole: Design, members: np.ndarray) -> None:
         self.parameters = [slice(*whole.parameter_starts[i : i + 2]) for i in members]
-        field = whole.places[0]
-        self.entries = np.flatnonzero(np.isin(field, members))
-        self.rows, rows = np.unique(whole.rows[self.entries], return_inverse=True)
         self.columns = np.concatenate([np.arange(*whole.starts[i : i + 2]) for i in members])
-        columns = np.searchsorted(self.columns, whole.columns[self.entries])
-        self.design = Design(tuple(whole.fields[i] for i in members), len(self.rows), rows, columns)
+        self.entries: Any = slice(None)
+        self.rows: Any = slice(None)
+        self.design = whole
+        if (
+            len(members) < len(whole.fields)
+            or not np.bincount(whole.rows, None, whole.n_rows).all()
+        ):
+            self.entries = np.flatnonzero(np.isin(whole.places[0], members))
+            self.rows, rows = np.unique(whole.rows[self.entries], return_inverse=True)
+            columns = np.searchsorted(self.columns, whole.columns[self.entries])
+            fields = tuple(whole.fields[i] for i in members)
+            self.design = Design(fields, len(self.rows), rows, columns)
         costs = {kind: cost for kind in SOLVERS if (cost := kind.cost(self.design))}
         if not costs:
             modal, sparse_ = (
@@ -55,12 +62,8 @@ class Group:
                 f"has no sparse precision ({modal[1]}), and shares rows with a field that needs "
                 f"one ({sparse_[1]})",
             )
-        require_memory(
-            min(cost.memory for cost in costs.values()),
-            f"Integrating out {len(self.columns):,} field values",
-            "Use a coarser mesh or fewer knots, and let each row read few of the values.",
-        )
-        fitting = [kind for kind in costs if costs[kind].memory <= memory_limit()]
+        room = max(memory_limit(), min(cost.memory for cost in costs.values()))
+        fitting = [kind for kind in costs if costs[kind].memory <= room]
         self._kinds = sorted(fitting, key=lambda kind: costs[kind].flops)
         self.cost = costs[self._kinds[0]]
         self._solvers: dict[Any, Solver] = {}
@@ -80,7 +83,8 @@ class Group:
 def split_groups(design: Design) -> list[Group]:
     """Fields that share no row are independent given the coefficients, and are solved apart."""
     shape = (design.n_rows, len(design.fields))
-    touches = sparse.csr_array((np.ones(len(design.rows)), (design.rows, design.places[0])), shape)
+    marks = np.ones(len(design.rows), dtype=bool)
+    touches = sparse.csr_array((marks, (design.rows, design.places[0])), shape)
     count, label = connected_components(touches.T @ touches)
     return [Group(design, np.flatnonzero(label == i)) for i in range(count)]
 
@@ -154,13 +158,13 @@ class Posterior:
         self._pairs = list(zip(groups, self._parts, strict=True))
         weighted = w[:, None] * prior.covariates
         self._z, explained = self._solve_fields(weighted)
-        self._residual = prior.covariates - explained
+        self._residual = np.subtract(prior.covariates, explained, out=explained)
         try:
             factor = linalg.cholesky(np.diag(prior.precisions) + weighted.T @ self._residual)
         except (linalg.LinAlgError, ValueError):
             raise NotPositiveDefinite from None
-        self._root = linalg.solve_triangular(factor, np.eye(len(factor)))
-        self._covariance = self._root @ self._root.T
+        self.root = linalg.solve_triangular(factor, np.eye(len(factor)))
+        self._covariance = self.root @ self.root.T
         self.log_det = sum(part.solved.log_det for part in self._parts)
         self.log_det += np.log(np.diag(factor) ** 2 / prior.precisions).sum()
 
@@ -169,6 +173,8 @@ class Posterior:
         return fields, self._project(fields, r.shape[1])
 
     def _project(self, fields: list[np.ndarray], count: int) -> np.ndarray:
+        if isinstance(self.groups[0].rows, slice):
+            return self._parts[0].solved.project(fields[0])
         rows = np.zeros((len(self.w), count))
         for (group, part), x in zip(self._pairs, fields, strict=True):
             rows[group.rows] = part.solved.project(x)
@@ -186,15 +192,19 @@ class Posterior:
 
     @property
     def noise_size(self) -> int:
-        return sum(solver.noise_size for solver in self._solvers) + len(self._root)
+        return sum(solver.noise_size for solver in self._solvers) + len(self.root)
 
     def colour(self, z: np.ndarray) -> Solution:
-        """Zero-mean draws, from white noise of shape (`noise_size`, k)."""
-        *shares, rest = np.split(z, np.cumsum([solver.noise_size for solver in self._solvers]))
+        """Zero-mean draws, from white noise of shape (`noise_size`, k).
+
+        The coefficients are `root` times its first rows.
+        """
+        sizes = [len(self.root), *(solver.noise_size for solver in self._solvers[:-1])]
+        own, *shares = np.split(z, np.cumsum(sizes))
         fields = [
             part.solved.colour(share) for part, share in zip(self._parts, shares, strict=True)
         ]
-        return self._with(fields, self._project(fields, z.shape[1]), self._root @ rest)
+        return self._with(fields, self._project(fields, z.shape[1]), self.root @ own)
 
     def values(self, fields: list[np.ndarray]) -> np.ndarray:
         """The fields at their knots and vertices, in the order of the design's columns."""
@@ -206,40 +216,43 @@ class Posterior:
     @cached_property
     def variances(self) -> np.ndarray:
         """The variance of each row."""
-        variances = np.square(self._residual @ self._root).sum(axis=1)
+        variances = np.einsum("ij,ij->i", self._residual @ self._covariance, self._residual)
         for group, part in self._pairs:
             variances[group.rows] += part.solved.variances()
         return np.maximum(variances, 0)
 
     def adjoint(
-        self, both: Solution, offset_bar: np.ndarray, slope: np.ndarray, with_entries: bool
+        self, both: Solution, offset_bar: np.ndarray, slope: np.ndarray, with_design: bool
     ) -> Prior:
         """The derivative of the Laplace approximation in each part of the prior.
 
         `both` holds the mode x̂ and the vector w through which the mode's own change acts. The
         prior's precision enters as −log_det / 2 − x̂ᵀQ(x̂ / 2 + w). An entry (i, j) of [A X] enters
-        as offset_barᵢ x̂ⱼ + ℓ′ᵢ wⱼ − Wᵢ Cov(ηᵢ, xⱼ), where ℓ′ is `slope`.
+        as offset_barᵢ x̂ⱼ + ℓ′ᵢ wⱼ − Wᵢ Cov(ηᵢ, xⱼ), where ℓ′ is `slope`. The derivatives in A and X
+        are as large as they are, and are left empty unless asked for `with_design`.
         """
-        parameters, entries = (
-            np.empty_like(self.prior.parameters),
-            np.zeros_like(self.prior.entries),
-        )
-        by_row, spread = np.column_stack([offset_bar, slope]), self._residual @ self._covariance
+        parameters, entries, covariates = np.empty_like(self.prior.parameters), *np.empty((2, 0))
+        if with_design := with_design or any(
+            field.scale_varies for group in self.groups for field in group.design.fields
+        ):
+            by_row, spread = np.column_stack([offset_bar, slope]), self._residual @ self._covariance
+            covariates = by_row @ both.coefficients.T - self.w[:, None] * spread
+            entries = np.empty_like(self.prior.entries)
         mixing = linalg.block_diag([[0.5], [1.0]], self._covariance / 2)
         for (group, part), x, z in zip(self._pairs, both.fields, self._z, strict=True):
             joined = np.concatenate([x, z], axis=-1)
-            if with_entries or any(field.scale_varies for field in group.design.fields):
-                rows = group.rows[group.design.rows]
+            entries_bar = np.empty(0)
+            if with_design:
+                rows = np.arange(len(self.w))[group.rows][group.design.rows]
                 at = part.values(joined)[group.design.columns]
                 covariances = part.covariances() - (spread[rows] * at[:, 2:]).sum(axis=1)
                 direct = (by_row[rows] * at[:, :2]).sum(axis=1)
-                entries[group.entries] = direct - self.w[rows] * covariances
+                entries[group.entries] = entries_bar = direct - self.w[rows] * covariances
             left = np.ascontiguousarray(np.delete(joined, 1, axis=-1))
-            found = part.gradient(left, _mix(joined, mixing), entries[group.entries])
+            found = part.gradient(left, _mix(joined, mixing), entries_bar)
             for place, gradient in zip(group.parameters, found, strict=True):
                 parameters[place] = gradient
         mode, shift = both.coefficients.T
-        covariates = by_row @ both.coefficients.T - self.w[:, None] * spread
         unexplained = 1 / self.prior.precisions - np.diag(self._covariance)
         precisions = unexplained / 2 - mode * (mode / 2 + shift)
         return Prior(offset_bar, parameters, entries, covariates, precisions)

@@ -17,10 +17,13 @@ from pymc_demf.linalg import supernodal
 METHODS = ("auto", "cholesky", "modal")
 
 
-def cholesky_cost(field: Field) -> tuple[float, float]:
-    """Rough flops and bytes of a sparse factorisation, from the separators of nested dissection."""
+def cholesky_cost(field: Field, beside: float = 0) -> tuple[float, float]:
+    """Rough flops and bytes of a sparse factorisation, from the separators of nested dissection.
+
+    Values `beside` the field that have no time lie in every separator across time.
+    """
     n, reach = field.mesh.size, max(field.powers[0], 1)
-    across_time, across_space = n * max(field.bandwidth, 1), field.n_knots * reach
+    across_time, across_space = n * max(field.bandwidth, 1) + beside, field.n_knots * reach
     planar = field.mesh.dim == 2
     per_column = min(across_time, across_space * (2 * reach * np.log2(n) if planar else 1))
     separator = min(across_time, across_space * (np.sqrt(n) if planar else 1))

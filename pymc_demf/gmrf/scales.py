@@ -71,7 +71,7 @@ def _tensor(v: Any) -> Any:
     """H = exp([[v₁, v₂], [v₂, −v₁]]), as its parts along I and those two directions."""
     # H is an even function of the length, so the offset that keeps it off zero costs no digits.
     length = ((v**2).sum() + 1e-14) ** 0.5
-    grown, shrunk = np.float64(np.e) ** length, np.float64(np.e) ** -length
+    grown, shrunk = np.exp(1.0) ** length, np.exp(1.0) ** -length
     return (grown + shrunk) / 2 * np.eye(3)[0] + (grown - shrunk) / (2 * length) * v @ np.eye(3)[1:]
 
 

@@ -40,16 +40,19 @@ class Design:
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The field, knot and vertex of each entry."""
-        field = np.searchsorted(self.starts, self.columns, side="right") - 1
-        n_vertices = np.array([each.mesh.size for each in self.fields])
-        return field, *np.divmod(self.columns - self.starts[field], n_vertices[field])
+        by_column = [
+            np.broadcast_arrays(i, *np.indices((each.n_knots, each.mesh.size)).reshape(2, -1))
+            for i, each in enumerate(self.fields)
+        ]
+        field, knot, vertex = np.hstack(by_column).astype(np.int32)
+        return field[self.columns], knot[self.columns], vertex[self.columns]
 
     @cached_property
     def knot_spans(self) -> tuple[np.ndarray, np.ndarray]:
         """The first and last knot that each row touches, in fields that have time."""
         field, knot, _ = self.places
         timed = np.array([each.domain is not None for each in self.fields])[field]
-        last = np.zeros(self.n_rows, dtype=np.int64)
+        last = np.zeros(self.n_rows, dtype=knot.dtype)
         np.maximum.at(last, self.rows[timed], knot[timed])
         first = last.copy()
         np.minimum.at(first, self.rows[timed], knot[timed])

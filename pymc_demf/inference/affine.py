@@ -6,6 +6,7 @@ variable is a linear predictor, and the rest of the graph is the likelihood.
 """
 
 from collections.abc import Iterable
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,20 +44,31 @@ class Terms(NamedTuple):
 
     def take(self, old_rows: np.ndarray, new_rows: np.ndarray, scale: Any = None) -> "Terms":
         """Add each of `old_rows`, times its `scale`, into the matching one of `new_rows`."""
-        order = np.argsort(self.rows, kind="stable")
-        start, stop = (
-            np.searchsorted(self.rows[order], old_rows, side) for side in ("left", "right")
-        )
+        # The last count serves an old row of −1, which has no entries.
+        counts = np.append(np.bincount(self.rows, minlength=old_rows.max(initial=0) + 1), 0)
+        repeats = counts[old_rows]
         require_memory(
-            64.0 * (stop - start).sum(),
+            64.0 * repeats.sum(),
             f"Writing out how each row depends on {self.source!r}",
             "Let each row read few of its values, or use pm.sample().",
         )
-        pair = np.repeat(np.arange(len(old_rows)), stop - start)
-        entry = order[np.arange(len(pair)) + (stop - np.cumsum(stop - start))[pair]]
-        weights = self.weights[entry] if scale is None else self.weights[entry] * scale[pair]
-        kept = weights != 0 if isinstance(weights, np.ndarray) else slice(None)
-        return Terms(self.source, new_rows[pair][kept], self.columns[entry][kept], weights[kept])
+        pair: Any = slice(None)
+        entry = np.cumsum(counts)[old_rows]
+        if (repeats == 1).all():
+            entry -= 1
+        else:
+            pair = np.repeat(np.arange(len(old_rows)), repeats)
+            entry = np.arange(len(pair)) + (entry - np.cumsum(repeats))[pair]
+        entry = np.argsort(self.rows, kind="stable")[entry]
+        taken = Terms(self.source, new_rows[pair], self.columns[entry], self.weights[entry])
+        return taken if scale is None else taken.times(scale[pair])
+
+    def times(self, factors: Any) -> "Terms":
+        """Scale each entry, and drop those that become zero."""
+        weights = self.weights * factors
+        if isinstance(weights, np.ndarray) and not (kept := weights != 0).all():
+            return Terms(self.source, self.rows[kept], self.columns[kept], weights[kept])
+        return self._replace(weights=weights)
 
 
 class Analysis:
@@ -148,34 +160,38 @@ class Analysis:
     def _elementwise(self, node: Any) -> list[Terms] | None:
         scalar, inputs, shape = node.op.scalar_op, node.inputs, self._shape(node.out)
         latent = [x in self.forms for x in inputs]
-        rows = np.arange(np.prod(shape, dtype=int))
-        one = np.ones(len(rows))
 
         def factor(x: Any) -> Any:
             return self._flattened(x)[self._spread(x, shape)]
 
+        # For each input, a number or one for each row.
+        scales: list[Any]
         if isinstance(scalar, ps.Add | ps.Identity | ps.Cast):
-            scales = [one] * len(inputs)
+            scales = [1] * len(inputs)
         elif isinstance(scalar, ps.Sub | ps.Neg):
-            scales = [one, -one][-len(inputs) :]
+            scales = [1, -1][-len(inputs) :]
         elif isinstance(scalar, ps.Second):
-            scales = [0 * one, one]
+            scales = [0, 1]
         elif isinstance(scalar, ps.Mul) and sum(latent) == 1:
-            for x in inputs:
-                one = one if x in self.forms else one * factor(x)
-            scales = [one] * len(inputs)
+            scales = [prod(factor(x) for x in inputs if x not in self.forms)] * len(inputs)
         elif isinstance(scalar, ps.TrueDiv) and not latent[1]:
-            scales = [1 / factor(inputs[1]), one]
+            scales = [1 / factor(inputs[1]), 1]
         elif isinstance(scalar, ps.Switch) and inputs[0] not in self._random:
-            chosen = (factor(inputs[0]) != 0) * one
-            scales = [one, chosen, 1 - chosen]
+            chosen = (factor(inputs[0]) != 0) * 1.0
+            scales = [1, chosen, 1 - chosen]
         else:
             return None
-        return [
-            terms.take(self._spread(x, shape), rows, scale)
-            for x, scale in zip(inputs, scales, strict=True)
-            for terms in self.forms.get(x, ())
-        ]
+        form = []
+        for x, scale in zip(inputs, scales, strict=True):
+            for terms in self.forms.get(x, ()):
+                if self._shape(x) != shape:
+                    terms = terms.take(self._spread(x, shape), np.arange(prod(shape)))
+                if not isinstance(scale, int):
+                    terms = terms.times(scale[terms.rows])
+                elif scale != 1:
+                    terms = terms.times(scale)
+                form.append(terms)
+        return form
 
     def _dot(self, left: Any, right: Any) -> list[Terms] | None:
         if left in self.forms and right in self.forms:

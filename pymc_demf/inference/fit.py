@@ -1,7 +1,7 @@
 """The fast fit."""
 
 import time
-from itertools import islice
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,17 @@ import xarray as xr
 
 from pymc_demf.checks import positive, whole
 from pymc_demf.inference import results
+from pymc_demf.inference.checkpoint import Checkpoint
+from pymc_demf.inference.cost import number_of_proposals, stored_bytes
+from pymc_demf.inference.evaluations import Evaluations
 from pymc_demf.inference.importance import importance_sample, resample
 from pymc_demf.inference.integral import Integral
-from pymc_demf.inference.latents import FIELD_MEMORY, KNOWN_MODES_BYTES, complete, latent_draws
+from pymc_demf.inference.latents import FIELD_MEMORY, complete, latent_draws
 from pymc_demf.inference.optimise import Peak, find_peak
 from pymc_demf.inference.reliability import assess
 from pymc_demf.inference.target import Target
+from pymc_demf.inference.workers import check_executor, spread
 from pymc_demf.ops.compat import from_groups, groups_of
-
-# The default number of proposals spends about this many flops.
-_BUDGET = 3.5e11
 
 
 def fit(
@@ -29,6 +30,8 @@ def fit(
     *,
     proposals: int | None = None,
     field_memory: float = FIELD_MEMORY,
+    executor: Any = None,
+    checkpoint: Any = None,
     progressbar: bool = True,
 ) -> Any:
     """Fit a model by integrating out its fields, and the Normal coefficients beside them.
@@ -48,6 +51,10 @@ def fit(
         default 128 to 1024, by their cost.
     field_memory : float
         Bytes. Draws of the fields that would take more are redrawn whenever they are read.
+    executor : distributed.Client or concurrent.futures.Executor, optional
+        Spreads the independent factorisations over its workers. The result is the same.
+    checkpoint : path, optional
+        A file in which the fit keeps its work. Called again with it, the fit goes on from there.
     progressbar : bool
 
     Returns
@@ -55,21 +62,27 @@ def fit(
     What `pm.sample` returns, with one chain. `sample_stats.attrs` holds the diagnostics:
     `pareto_k` (good below 0.7), `importance_ess`, `converged`, and `laplace_bias`, how many
     posterior sds the correction moved a parameter (prefer NUTS above 1). Each warns when it is bad.
+    `n_gradients` and `n_values` count the work.
     """
-    began, rng = time.perf_counter(), np.random.default_rng(random_seed)
-    model = pm.modelcontext(model)
+    began, model = time.perf_counter(), pm.modelcontext(model)
     draws = whole(draws, "draws")
-    proposals = None if proposals is None else whole(proposals, "proposals", least=32)
     field_memory = positive(field_memory, "field_memory", or_zero=True)
-    with results.progress(progressbar) as steps:
+    check_executor(executor)
+    seed = int(np.random.default_rng(random_seed).integers(2**63))
+    record = Checkpoint(checkpoint, seed, seed_is_chosen=random_seed is not None)
+    rng, integral = np.random.default_rng(record.seed), Integral(model, with_coefficients=True)
+    integral.require_memory(beside=stored_bytes(integral, draws, field_memory))
+    target = Target(integral)
+    count = number_of_proposals(proposals, integral, len(target.start))
+    integral.analyse()
+    with results.progress(progressbar) as steps, spread(executor, target) as each:
         steps.stage("Finding the mode")
-        integral = Integral(model, with_coefficients=True)
-        target = Target(integral)
-        peak = _peak(target, steps)
-        count = proposals or _default_proposals(integral, len(peak.mode))
-        steps.stage("Weighing points around it", count + 4 * len(peak.mode) + 2)
-        density = _Corrected(integral, target, peak, steps)
-        found = importance_sample(density, peak, count, rng)
+        _start(target, record)
+        evaluations = Evaluations(target, each, record, steps)
+        peak = find_peak(evaluations.gradients, target.start, target.bounded)
+        probe = _may_be_skewed(target, peak)
+        steps.stage("Weighing points around it", count + probe * (4 * len(peak.mode) + 2))
+        found = importance_sample(partial(evaluations.densities, peak), peak, count, rng, probe)
 
         chosen = resample(found.weights, draws, rng)
         values = {i: target.values(found.points[i]) for i in np.unique(chosen)}
@@ -79,70 +92,37 @@ def fit(
         }
         known = results.labelled(model, arrays, samples)
         latents = latent_draws(integral, known, int(rng.integers(2**63)))
-        for draw, point in enumerate(found.points[chosen]):
-            if mode := density.modes.get(point.tobytes()):
-                latents.known[draw] = mode
-        posterior = complete(latents, known, field_memory, rng, steps)
+        latents.known = dict(enumerate(map(evaluations.known, found.points[chosen])))
+        posterior = complete(latents, known, field_memory, rng, steps, each)
 
     posterior = posterior[[x.name for x in model.unobserved_RVs]]
     posterior.attrs |= {"inference_library": "pymc_demf"}
     stats = results.labelled(model, {"lp": found.logp[chosen][None]}, samples)
-    corrections = np.array([density.corrections[x.tobytes()] for x in found.points])
-    stats.attrs = assess(target, peak, found, corrections)
-    stats.attrs["sampling_time"] = time.perf_counter() - began
+    stats.attrs = assess(target, peak, found, evaluations) | {
+        "n_gradients": record.count("gradient"),
+        "n_values": record.count("density"),
+        "sampling_time": time.perf_counter() - began,
+    }
     return from_groups({"posterior": posterior, "sample_stats": stats} | results.data_groups(model))
 
 
-def _peak(target: Target, steps: results.Steps) -> Peak:
-    def density(x: np.ndarray) -> tuple[float, np.ndarray]:
-        steps.advance()
-        return target.logp_and_gradient(x)
-
-    if not np.isfinite(target.logp_and_gradient(target.start)[0]):
+def _start(target: Target, record: Checkpoint) -> None:
+    value, gradient = target.logp_and_gradient(target.start)
+    if not np.isfinite(value):
         raise RuntimeError(
             f"`fit` cannot start: at the initial values, {target.failure}. The likelihood must be "
             "smooth in the field. Check the data and the link function with model.debug(), "
             "set `initval` on the parameters, or use pm.sample()."
         )
-    return find_peak(density, target.start, target.bounded)
+    record.begin(target.labels.tolist(), np.hstack([value, target.start, gradient]))
+    if record.get("gradient", target.start) is None:
+        record.add("gradient", target.start, {"logp": value, "gradient": gradient})
 
 
-def _default_proposals(integral: Integral, n_parameters: int) -> int:
-    affordable = np.clip(np.floor(np.log2(_BUDGET / integral.flops)), 7, 10)
-    return int(2 ** max(affordable, np.ceil(np.log2(24 * n_parameters + 1))))
-
-
-class _Corrected:
-    """The target with Laplace's error taken out. It keeps each point's mode for the draws."""
-
-    def __init__(
-        self, integral: Integral, target: Target, peak: Peak, steps: results.Steps
-    ) -> None:
-        self._integral, self._target, self._steps = integral, target, steps
-        self._peak, self._peak_eta = peak, integral.mode(target.values(peak.mode)).eta
-        self.corrections: dict[bytes, float] = {}
-        self.modes: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
-
-    def _guess(self, x: np.ndarray) -> np.ndarray:
-        """The predictors at the mode, linear in x through the first points that were weighed."""
-        first = list(islice(self.modes.items(), 4 * len(x) + 2))
-        if len(first) < 2 * len(x) or not len(x):
-            return self._peak_eta
-        moves = np.array([x, *(np.frombuffer(key) for key, _ in first)]) - self._peak.mode
-        z = np.linalg.solve(self._peak.root, moves.T)
-        shares = np.linalg.lstsq(z[:, 1:], z[:, 0])[0]
-        return self._peak_eta + shares @ [eta - self._peak_eta for _, (eta, _) in first]
-
-    def __call__(self, x: np.ndarray) -> float:
-        self._steps.advance()
-        if not np.isfinite(value := self._target.logp(x, self._guess(x))):
-            return value
-        values, key = self._target.values(x), x.tobytes()
-        self.corrections[key] = correction = self._integral.correction(values)
-        if 2 * len(self.modes) * self._peak_eta.nbytes < KNOWN_MODES_BYTES:
-            mode = self._integral.mode(values)
-            self.modes[key] = mode.eta, mode.skew
-        return value + correction if np.isfinite(correction) else -np.inf
+def _may_be_skewed(target: Target, peak: Peak) -> bool:
+    """It is not if the rows are Gaussian, and every parameter is known to within a twentieth."""
+    sharp = target.bounded & (np.linalg.norm(peak.root, axis=1) < 0.05)
+    return not (peak.converged and sharp.all() and target.integral.is_gaussian)
 
 
 def starting_values(idata: Any, model: Any = None) -> dict[str, np.ndarray]:

@@ -66,6 +66,10 @@ class FlatModel:
             name: tuple(map(int, shape if isinstance(shape, np.ndarray) else shape.eval()))
             for name, shape in zip(self.inputs, shapes, strict=True)
         }
+        self.forget_examples()
+
+    def forget_examples(self) -> None:
+        """Free the values that `example` has kept, some of which are as large as the data."""
         self._values = {x: np.ones(self.shapes[name], x.dtype) for name, x in self.inputs.items()}
 
     def parents(self, name: str) -> set[str]:
@@ -85,16 +89,20 @@ class FlatModel:
         """The pointwise log-density of an observed variable or Potential, from its node."""
         if name not in self.observed:
             return node
-        data = self.observed[name]
-        if not isinstance(node.owner.op, PartialObservedRV):
+        data, (whole, seen) = self.observed[name], self.whole(name, node)
+        if seen is None:
             return pm.logp(node, data)
-        whole = node.owner.inputs[0]
-        seen = ~self.example(self.nodes[name].owner.inputs[1])
-        if node.owner.op.ndim_supp:
-            raise ValueError(f"{name!r} is multivariate, and is missing parts of its rows.")
         filled = np.full(seen.shape, self.example(data).flat[0])
         filled[seen] = self.example(data)
         return pm.logp(whole, filled)[seen]
+
+    def whole(self, name: str, node: Any) -> tuple[Any, np.ndarray | None]:
+        """An observed variable with its missing rows, and if it has any, which rows were seen."""
+        if not isinstance(node.owner.op, PartialObservedRV):
+            return node, None
+        if node.owner.op.ndim_supp:
+            raise ValueError(f"{name!r} is multivariate, and is missing parts of its rows.")
+        return node.owner.inputs[0], ~self.example(self.nodes[name].owner.inputs[1])
 
     def example(self, variable: Any) -> np.ndarray:
         """A value of any variable, with every free one at 1: exact for data, and for shapes."""

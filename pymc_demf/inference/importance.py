@@ -10,6 +10,9 @@ from scipy.special import logsumexp
 from pymc_demf.inference.optimise import Peak
 from pymc_demf.ops.compat import pareto_smooth
 
+# The log-density at rows of points.
+Densities = Callable[[np.ndarray], np.ndarray]
+
 K_HAT_LIMIT = 0.7
 _TAILS = stats.t(df=7)
 _MAX_ROUNDS = 4
@@ -58,16 +61,20 @@ def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.nd
 
 
 def importance_sample(
-    logp: Callable[[np.ndarray], float], peak: Peak, count: int, rng: np.random.Generator
+    logp: Densities, peak: Peak, count: int, rng: np.random.Generator, probe: bool
 ) -> Weighted:
-    """Weigh `count` points; while they do badly, add as many from a proposal fitted to them."""
+    """Weigh `count` points; while they do badly, add as many from a proposal fitted to them.
+
+    Without `probe`, the first proposal is the peak's own, and not first fitted to its skew.
+    """
     if not len(peak.mode):
-        return Weighted(peak.mode[None], np.array([logp(peak.mode)]), np.ones(1), 0.0)
-    proposals = [_first_proposal(logp, peak)]
+        return Weighted(peak.mode[None], logp(peak.mode[None]), np.ones(1), 0.0)
+    even = np.ones(len(peak.mode))
+    proposals = [_first_proposal(logp, peak) if probe else Proposal(*peak[:2], even, even)]
     points, densities = np.empty((0, len(peak.mode))), np.empty(0)
     while True:
         new = proposals[-1].draw(count, rng)
-        points, densities = np.vstack([points, new]), np.append(densities, [logp(x) for x in new])
+        points, densities = np.vstack([points, new]), np.append(densities, logp(new))
         possible = np.isfinite(densities)
         if possible.sum() < 25:
             raise RuntimeError(
@@ -83,18 +90,18 @@ def importance_sample(
         proposals.append(_refit(found, proposals[-1]))
 
 
-def _first_proposal(logp: Callable[[np.ndarray], float], peak: Peak) -> Proposal:
+def _first_proposal(logp: Densities, peak: Peak) -> Proposal:
     """Step up the slopes along the peak's axes, then scale each side by its fall over two sds.
 
     The slopes are those of the skew, and of any correction that the optimiser did not see.
     """
 
     def sides(x: np.ndarray, distance: float) -> np.ndarray:
-        return np.array([[logp(x + s * a) for a in peak.root.T] for s in (-distance, distance)])
+        return logp(x + distance * np.vstack([-peak.root.T, peak.root.T])).reshape(2, -1)
 
     below, above = np.maximum(sides(peak.mode, 0.5), -1e300)
-    centres = peak.mode, peak.mode + peak.root @ (above - below).clip(-3, 3)
-    heights = list(map(logp, centres))
+    centres = np.array([peak.mode, peak.mode + peak.root @ (above - below).clip(-3, 3)])
+    heights = logp(centres)
     centre = centres[int(np.argmax(heights))]
     falls = max(heights) - sides(centre, 2)
     return Proposal(centre, peak.root, *np.sqrt(2 / falls.clip(0.3, 20)))

@@ -1,11 +1,13 @@
 """The integral of a model over its fields, as a function of its parameters."""
 
 import threading
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from pymc_demf.checks import require_memory
+from pymc_demf.gmrf.assembled import Assembled
 from pymc_demf.gmrf.correction import correction
 from pymc_demf.gmrf.laplace import LaplaceError, Mode, find_mode
 from pymc_demf.gmrf.posterior import Unsolvable, split_groups
@@ -16,6 +18,8 @@ from pymc_demf.linalg.threads import blas_threads_for
 
 # What the likelihood and the solves cost, in the flops of a factorisation that take as long.
 _FLOPS_PER_ROW = 4e4
+# Held outside the solvers: by the model, the design and the search for the mode.
+_BYTES_PER_ROW, _BYTES_PER_COVARIATE, _BYTES_PER_ENTRY = 200, 28, 44
 
 
 def _separate_rows(model: Any, with_coefficients: bool) -> tuple[Integrand, Values]:
@@ -26,6 +30,8 @@ def _separate_rows(model: Any, with_coefficients: bool) -> tuple[Integrand, Valu
         for _ in range(2):
             integrand = Integrand(roles)
             if not (name := integrand.interacting(start)):
+                roles.analysis.forms.clear()
+                roles.flat.forget_examples()
                 return integrand, start
             roles.analysis.retreat()
         if not roles.analysis.ended_at_sum:
@@ -44,7 +50,7 @@ class Integral:
     With `with_coefficients`, Normal variables that enter linearly are integrated out too.
     """
 
-    def __init__(self, model: Any, with_coefficients: bool) -> None:
+    def __init__(self, model: Any, with_coefficients: bool, check_memory: bool = True) -> None:
         self.integrand, self.start = _separate_rows(model, with_coefficients)
         self.roles = roles = self.integrand.roles
         self.names = roles.parameters
@@ -55,10 +61,42 @@ class Integral:
         try:
             self.groups = split_groups(design)
         except Unsolvable as error:
-            raise refusal(self._field_name(error.args[0]), error.args[1]) from None
+            raise refusal(self.field_name(error.args[0]), error.args[1]) from None
         self.flops = sum(group.cost.flops for group in self.groups) + _FLOPS_PER_ROW * design.n_rows
+        per_row = _BYTES_PER_ROW + _BYTES_PER_COVARIATE * self.integrand.n_coefficients
+        self.memory = sum(group.cost.memory for group in self.groups)
+        self.memory += per_row * design.n_rows + _BYTES_PER_ENTRY * len(design.rows)
+        if check_memory:
+            self.require_memory()
 
-    def _field_name(self, number: int) -> str:
+    def require_memory(self, beside: float = 0) -> None:
+        design = self.integrand.design
+        require_memory(
+            self.memory + beside,
+            f"Integrating out {design.starts[-1]:,} field values from {design.n_rows:,} rows",
+            "Use a coarser mesh or fewer knots, and let each row read few of the values."
+            + (" Or lower `field_memory`." if beside else ""),
+        )
+
+    def analyse(self) -> None:
+        """Do now what every worker would repeat. An eigenbasis could also differ between them."""
+        for group in self.groups:
+            if not isinstance(group.solver(negative_weights=False), Assembled):
+                for field in group.design.fields:
+                    _ = field.mesh._modes
+
+    @cached_property
+    def is_gaussian(self) -> bool:
+        """Whether the log-likelihood is quadratic in the fields, and the integral so exact."""
+        eta = self.integrand.prior(self.start).offset + 0.1
+        return not self.integrand.rows(self.start, eta).third.any()
+
+    @property
+    def latest_eta(self) -> np.ndarray | None:
+        """Where this thread's next search would start."""
+        return getattr(self._local, "eta", None)
+
+    def field_name(self, number: int) -> str:
         column = self.integrand.design.starts[number]
         return [name for name in self.roles.fields if self.integrand.starts[name] <= column][-1]
 
@@ -73,10 +111,11 @@ class Integral:
             local.key = local.mode = None
             prior = self.integrand.prior(values)
             self._check(prior)
-            start = getattr(local, "eta", None) if start is None else start
+            start = self.latest_eta if start is None else start
             with self.threads():
                 mode = find_mode(self.groups, prior, partial(self.integrand.rows, values), start)
-            local.key, local.mode, local.eta = key, mode, mode.eta if mode.unique else None
+            local.key, local.mode = key, mode
+            local.eta = mode.eta if mode.is_worth_keeping else None
         return local.mode
 
     def _check(self, prior: Any) -> None:
@@ -85,7 +124,7 @@ class Integral:
         for number, (field, theta) in enumerate(zip(design.fields, thetas, strict=True)):
             if fault := field.fault(theta):
                 raise LaplaceError(
-                    f"in {self._field_name(number)!r}, {fault}, beyond what can be computed"
+                    f"in {self.field_name(number)!r}, {fault}, beyond what can be computed"
                 )
         if not all(np.isfinite(part).all() for part in prior) or (prior.precisions <= 0).any():
             raise LaplaceError("the linear predictor or a coefficient's prior is not finite")

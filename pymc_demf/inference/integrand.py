@@ -12,6 +12,7 @@ from pymc_demf.gmrf.field import Field
 from pymc_demf.gmrf.laplace import Mode, Rows
 from pymc_demf.gmrf.posterior import Prior
 from pymc_demf.gmrf.solver import Design
+from pymc_demf.inference.affine import Terms
 from pymc_demf.inference.graphs import inputs_behind
 from pymc_demf.inference.roles import Roles
 from pymc_demf.ops.interpret import Interpreted, simplified
@@ -43,12 +44,20 @@ class Integrand:
         shapes = [np.shape(flat.example(x)) for x in roles.analysis.predictors]
         self.row_starts = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes)])
         self.starts: dict[str, int] = {}
-        self._parts = self._build_prior()
-        self.entries_vary = bool(inputs_behind([self._parts.entries], self.inputs))
-        self._fixed = [not inputs_behind([part], self.inputs) for part in self._parts]
+        self._parts, self._fixed = {}, {}
+        for name, part in self._build_prior().items():
+            if isinstance(part, np.ndarray):
+                self._fixed[name] = part
+            elif inputs_behind([part], self.inputs):
+                self._parts[name] = part
+            else:
+                [self._fixed[name]] = Interpreted([], [part].copy)()
+        if "covariates" in self._fixed:
+            self._fixed["covariates"] = self._dense(self._fixed["covariates"])
+            del self._border
         self._prior = Interpreted(self.inputs, self._prior_graph)
 
-        self._eta = eta = pt.tensor("eta", dtype="float64", shape=(self.design.n_rows,))
+        self.eta = eta = pt.tensor("eta", dtype="float64", shape=(self.design.n_rows,))
         self._cuts = {
             x: pt.specify_shape(eta[start:stop].reshape(shape), x.type.shape)
             for x, shape, start, stop in zip(
@@ -72,7 +81,7 @@ class Integrand:
         self.observed = list(flat.observed)
         self.pointwise = Interpreted([eta, *self.inputs], partial(self._logps, self.observed))
 
-    def _build_prior(self) -> Prior:
+    def _build_prior(self) -> dict[str, Any]:
         """The parts of the prior as vectors, with one number for each stored entry of A and X."""
         roles, flat = self.roles, self.roles.flat
         fields: list[Field] = []
@@ -96,43 +105,51 @@ class Integrand:
         self._means = _joined([means[flat.inputs[name]] for name in roles.coefficients])
 
         pieces = [
-            terms._replace(
-                rows=terms.rows + start, columns=terms.columns + self.starts[terms.source]
-            )
+            (terms, start, self.starts[terms.source])
             for x, start in zip(roles.analysis.predictors, self.row_starts, strict=False)
             for terms in roles.analysis.forms[x]
         ]
-        (rows, columns, entries), (*self._border, covariates) = (
-            _stack([terms for terms in pieces if terms.source in names])
+        (rows, columns, entries), (border_rows, border_columns, covariates) = (
+            _stack([piece for piece in pieces if piece[0].source in names])
             for names in (roles.fields, roles.coefficients)
         )
         self.design = Design(tuple(fields), int(self.row_starts[-1]), rows, columns)
+        self.n_coefficients = sum(int(np.prod(flat.shapes[name])) for name in roles.coefficients)
+        self._border = border_rows * self.n_coefficients + border_columns
         offset = _joined(clone_replace(roles.analysis.predictors, means))
-        parts = [offset, _joined(parameters), entries, covariates, _joined(precisions)]
-        return Prior(*simplified(clone_replace(parts, roles.analysis.shapes | means)))
+        parts = Prior(offset, _joined(parameters), entries, covariates, _joined(precisions))
+        graphs = {k: x for k, x in parts._asdict().items() if not isinstance(x, np.ndarray)}
+        found = simplified(clone_replace(list(graphs.values()), roles.analysis.shapes | means))
+        return parts._asdict() | dict(zip(graphs, found, strict=True))
+
+    def _dense(self, covariates: np.ndarray) -> np.ndarray:
+        shape = self.design.n_rows, self.n_coefficients
+        sums = np.bincount(self._border, covariates, shape[0] * shape[1])
+        return sums.astype(float, copy=False).reshape(shape)
 
     def _before(self, name: str) -> list[str]:
         return self.roles.coefficients[: self.roles.coefficients.index(name)]
 
     def _prior_graph(self) -> list[Any]:
-        return [*self._parts, self._means]
+        return [*self._parts.values(), self._means]
 
     def _prior_gradient(self, bars: list[Any]) -> list[Any]:
-        varying = zip(self._parts, bars, self._fixed, strict=True)
-        cost = sum(((part * bar).sum() for part, bar, fixed in varying if not fixed), pt.zeros(()))
-        return gradients(cost, self.inputs)
+        pairs = zip(self._parts.values(), bars, strict=True)
+        return gradients(sum(((x * bar).sum() for x, bar in pairs), pt.zeros(())), self.inputs)
+
+    def nodes(self, names: list[str]) -> list[Any]:
+        """These variables as expressions of `eta` and the `inputs`."""
+        nodes = [self.roles.flat.nodes[name] for name in names]
+        return clone_replace(nodes, self.roles.analysis.shapes | self._cuts)
 
     def _logps(self, names: list[str]) -> list[Any]:
-        flat = self.roles.flat
-        nodes, swaps = [flat.nodes[name] for name in names], self.roles.analysis.shapes | self._cuts
-        nodes = clone_replace(nodes, swaps)
-        return [flat.logp(name, node) for name, node in zip(names, nodes, strict=True)]
+        return list(map(self.roles.flat.logp, names, self.nodes(names)))
 
     def _derivatives(self) -> list[Any]:
         """ℓ and three derivatives. Rows do not interact, so the gradient of a sum gives each."""
         found = [pt.add(*(logp.sum() for logp in self._logps(self.roles.terms)))]
         for _ in range(3):
-            found += gradients(found[-1].sum(), [self._eta])
+            found += gradients(found[-1].sum(), [self.eta])
         return found
 
     def _surrogate_gradient(self, variances: Any, shift: Any) -> list[Any]:
@@ -141,12 +158,10 @@ class Integrand:
         return gradients(total + (variances * second / 2 + shift * slope).sum(), self.inputs)
 
     def prior(self, values: Values) -> Prior:
-        offset, parameters, entries, covariates, precisions, _ = self._prior(*values)
-        rows, columns = self._border
-        size = len(offset) * len(precisions)
-        sums = np.bincount(rows * len(precisions) + columns, covariates, size).astype(float)
-        dense = sums.reshape(len(offset), len(precisions))
-        return Prior(offset, parameters, entries, dense, precisions)
+        parts = dict(zip(self._parts, self._prior(*values), strict=False))
+        if "covariates" in parts:
+            parts["covariates"] = self._dense(parts["covariates"])
+        return Prior(**self._fixed, **parts)
 
     def coefficient_means(self, values: Values) -> np.ndarray:
         return self._prior(*values)[-1]
@@ -157,9 +172,11 @@ class Integrand:
 
     def gradient(self, values: Values, mode: Mode) -> Values:
         """The derivative of `mode.value` in each parameter."""
-        bar = mode.adjoint(self.entries_vary)
-        bar = bar._replace(covariates=bar.covariates[tuple(self._border)])
-        found = self._prior_adjoint(*map(np.ravel, bar), *values)
+        adjoint = mode.adjoint(with_design="entries" in self._parts or "covariates" in self._parts)
+        bars = {name: getattr(adjoint, name).ravel() for name in self._parts}
+        if "covariates" in bars:
+            bars["covariates"] = bars["covariates"][self._border]
+        found = self._prior_adjoint(*bars.values(), *values)
         if not self._direct:
             return found
         shift = mode.mode_and_shift.rows[:, 1]
@@ -175,9 +192,9 @@ class Integrand:
         v = rng.uniform(1, 2, len(offset))
         eta = offset + 0.1 * rng.random(len(offset)) * (np.abs(offset) + 1)
         for name, logp in zip(self.roles.terms, self._logps(self.roles.terms), strict=True):
-            [slope] = gradients(logp.sum(), [self._eta])
-            products = [gradients((slope * x).sum(), [self._eta])[0] for x in (v, np.ones(len(v)))]
-            mixed, plain = Interpreted([self._eta, *self.inputs], products.copy)(eta, *values)
+            [slope] = gradients(logp.sum(), [self.eta])
+            products = [gradients((slope * x).sum(), [self.eta])[0] for x in (v, np.ones(len(v)))]
+            mixed, plain = Interpreted([self.eta, *self.inputs], products.copy)(eta, *values)
             finite = np.isfinite(mixed + plain)
             if (
                 np.abs(mixed - v * plain)[finite] > 1e-6 * np.abs(mixed[finite]).max(initial=0)
@@ -186,9 +203,11 @@ class Integrand:
         return None
 
 
-def _stack(pieces: list[Any]) -> tuple[np.ndarray, np.ndarray, Any]:
-    rows, columns = (
-        np.concatenate([np.zeros(0, np.int64), *(getattr(terms, axis) for terms in pieces)])
-        for axis in ("rows", "columns")
-    )
-    return rows, columns, _joined([terms.weights for terms in pieces])
+def _stack(pieces: list[tuple[Terms, int, int]]) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The entries of one matrix, from blocks and their first rows and columns."""
+    none, weights = np.zeros(0, np.int64), [terms.weights for terms, *_ in pieces]
+    rows = np.concatenate([none, *(terms.rows + start for terms, start, _ in pieces)])
+    columns = np.concatenate([none, *(terms.columns + start for terms, _, start in pieces)])
+    if all(isinstance(x, np.ndarray) for x in weights):
+        return rows, columns, np.concatenate([np.zeros(0), *weights])
+    return rows, columns, _joined(weights)

@@ -1,7 +1,7 @@
 """Draws of what was integrated out, and of all that depends on it."""
 
-from collections.abc import Iterator
-from typing import Any
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,7 @@ from pymc_demf.gmrf.laplace import LaplaceError, Mode
 from pymc_demf.inference import results
 from pymc_demf.inference.integral import Integral
 from pymc_demf.inference.integrand import Values
+from pymc_demf.inference.workers import Map
 from pymc_demf.ops.interpret import Interpreted
 
 FIELD_MEMORY = 2**30
@@ -20,66 +21,123 @@ KNOWN_MODES_BYTES = 2**28
 _BLOCK_BYTES = 2**26
 
 
+class Known(NamedTuple):
+    """What is known of a draw's mode. With its predictors and skew, one factorisation is enough."""
+
+    eta: np.ndarray | None = None
+    skew: np.ndarray | None = None
+    coefficients: Any = None  # see `coefficient_law`
+
+
+class Run(NamedTuple):
+    """Draws that share their parameters, and so their mode. Each has a seed of its own."""
+
+    draws: np.ndarray
+    values: Values
+    known: Known
+    seed: int
+
+    def mode(self, integral: Integral) -> Mode:
+        try:
+            mode = integral.mode(self.values, self.known.eta)
+        except LaplaceError as error:
+            raise ValueError(
+                f"The fields have no posterior at draw {self.draws[0]} of `idata`: {error}. "
+                "Was it fitted with this model and these data?"
+            ) from None
+        if self.known.skew is not None:
+            mode.skew = self.known.skew
+        return mode
+
+    def noise(self, size: int) -> np.ndarray:
+        streams = (np.random.default_rng([self.seed, draw]) for draw in self.draws)
+        return np.column_stack([rng.standard_normal(size) for rng in streams])
+
+    def split(self, size: int) -> list["Run"]:
+        """Parts whose draws of so many values each take bounded memory."""
+        count = min(len(self.draws), 1 + 32 * size * len(self.draws) // _BLOCK_BYTES)
+        return [self._replace(draws=part) for part in np.array_split(self.draws, count)]
+
+
 class LatentDraws:
     """Joint draws of the latent variables, one for each draw of the parameters.
 
-    Each draw has a seed of its own, so any of them can be made again later. `known` holds, for
-    some draws, the mode's predictors and skew: with those one factorisation is enough.
+    Any of them can be made again later.
     """
 
     def __init__(
         self, integral: Integral, parameters: list[np.ndarray], count: int, seed: int
     ) -> None:
         self.integral, self.parameters, self.count, self._seed = integral, parameters, count, seed
-        self.known: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-
-    def values(self, draw: int) -> Values:
-        return [np.asarray(x[draw]) for x in self.parameters]
+        self.known: dict[int, Known] = {}
 
     def select(self, chosen: np.ndarray) -> None:
         """Put these draws of the parameters in place of the present ones."""
         self.parameters = [x[chosen] for x in self.parameters]
         self.known = {new: self.known[old] for new, old in enumerate(chosen) if old in self.known}
 
-    def runs(self, draws: np.ndarray) -> Iterator[tuple[np.ndarray, Mode]]:
-        """Runs of `draws` that share their parameters, and so their mode."""
+    def runs(self, draws: np.ndarray | None = None) -> list[Run]:
+        """By default, of all the draws."""
+        draws = np.arange(self.count) if draws is None else draws
         changes = np.zeros(len(draws), dtype=bool)
         for x in self.parameters:
             changes[1:] |= (x[draws[1:]] != x[draws[:-1]]).any(axis=tuple(range(1, x.ndim)))
-        for run in np.split(draws, np.flatnonzero(changes)) if len(draws) else ():
-            eta, skew = self.known.get(run[0], (None, None))
-            try:
-                mode = self.integral.mode(self.values(run[0]), eta)
-            except LaplaceError as error:
-                raise ValueError(
-                    f"The fields have no posterior at draw {run[0]} of `idata`: {error}. "
-                    "Was it fitted with this model and these data?"
-                ) from None
-            if skew is not None:
-                mode.skew = skew
-            yield run, mode
-
-    def blocks(self, run: np.ndarray, mode: Mode) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
-        """Each draw of a run. Its centre is the mode, corrected for skew."""
-        integrand, posterior = self.integral.integrand, mode.posterior
-        roles, size = self.integral.roles, posterior.noise_size
-        for part in np.array_split(run, min(len(run), 1 + 32 * size * len(run) // _BLOCK_BYTES)):
-            white = [np.random.default_rng([self._seed, i]).standard_normal(size) for i in part]
-            with self.integral.threads():
-                centre, noise = mode.mode_and_shift, posterior.colour(np.column_stack(white))
-                pairs = zip(centre.fields, noise.fields, strict=True)
-                fields = posterior.values([x.sum(axis=-1, keepdims=True) + e for x, e in pairs])
-            means = integrand.coefficient_means(self.values(run[0])) + centre.coefficients.sum(
-                axis=1
+        return [
+            Run(
+                run,
+                [np.asarray(x[run[0]]) for x in self.parameters],
+                self.known.get(run[0], Known()),
+                self._seed,
             )
-            coefficients = means[:, None] + noise.coefficients
-            for column, draw in enumerate(part):
-                drawn = {}
-                for name in roles.latents:
-                    source = fields if name in roles.fields else coefficients
-                    shape, start = roles.flat.shapes[name], integrand.starts[name]
-                    drawn[name] = source[start : start + int(np.prod(shape)), column].reshape(shape)
-                yield draw, drawn
+            for run in (np.split(draws, np.flatnonzero(changes)) if len(draws) else ())
+        ]
+
+
+def coefficient_law(integral: Integral, values: Values, mode: Mode) -> np.ndarray:
+    """The coefficients' mean, corrected for skew, in a column before a root of their covariance."""
+    with integral.threads():
+        centre = mode.mode_and_shift.coefficients.sum(axis=1)
+    mean = integral.integrand.coefficient_means(values) + centre
+    return np.column_stack([mean, mode.posterior.root])
+
+
+def _coefficients(integral: Integral, run: Run) -> dict[str, np.ndarray]:
+    """Each one's draws. They need no factorisation if their law is known."""
+    size, law = integral.integrand.n_coefficients, run.known.coefficients
+    if law is None:
+        law = coefficient_law(integral, run.values, run.mode(integral)) if size else []
+    law = np.reshape(law, (size, size + 1))
+    return _named(integral, integral.roles.coefficients, law[:, :1] + law[:, 1:] @ run.noise(size))
+
+
+def _fields(integral: Integral, run: Run) -> dict[str, np.ndarray]:
+    """Each one's draws. Their centre is the mode, corrected for skew."""
+    mode = run.mode(integral)
+    with integral.threads():
+        noise = mode.posterior.colour(run.noise(mode.posterior.noise_size))
+        pairs = zip(mode.mode_and_shift.fields, noise.fields, strict=True)
+        values = mode.posterior.values([x.sum(axis=-1, keepdims=True) + e for x, e in pairs])
+    return _named(integral, integral.roles.fields, values)
+
+
+def _named(integral: Integral, names: list[str], columns: np.ndarray) -> dict[str, np.ndarray]:
+    shapes, starts = integral.roles.flat.shapes, integral.integrand.starts
+    return {
+        name: columns[starts[name] :][: prod(shapes[name])].T.reshape(-1, *shapes[name])
+        for name in names
+    }
+
+
+def _latents(shared: Any, task: tuple[Run, bool]) -> dict[str, np.ndarray]:
+    """A task for a worker whose shared object has the `integral`."""
+    (run, with_fields), integral = task, shared.integral
+    return (_fields(integral, run) if with_fields else {}) | _coefficients(integral, run)
+
+
+def _parts(draws: LatentDraws, numbers: np.ndarray | None = None) -> list[Run]:
+    design = draws.integral.integrand.design
+    size = int(design.starts[-1] + design.n_rows // 2)
+    return [part for run in draws.runs(numbers) for part in run.split(size)]
 
 
 class _Redrawn(BackendArray):
@@ -100,9 +158,10 @@ class _Redrawn(BackendArray):
         chains, draws, *within = map(np.atleast_1d, picks)
         wanted = (chains[:, None] * self.shape[1] + draws).ravel()
         out = np.empty((len(wanted), *map(len, within)))
-        for run, mode in self._draws.runs(np.unique(wanted)):
-            for draw, drawn in self._draws.blocks(run, mode):
-                out[wanted == draw] = drawn[self._name][np.ix_(*within)]
+        for part in _parts(self._draws, np.unique(wanted)):
+            drawn = _fields(self._draws.integral, part)[self._name]
+            for draw, value in zip(part.draws, drawn, strict=True):
+                out[wanted == draw] = value[np.ix_(*within)]
         return out.reshape([len(pick) for pick in picks if np.ndim(pick)])
 
     def __deepcopy__(self, memo: Any) -> "_Redrawn":
@@ -115,29 +174,35 @@ def complete(
     field_memory: float,
     rng: np.random.Generator,
     steps: results.Steps,
+    spread: Map,
 ) -> xr.Dataset:
-    """The posterior with every variable of the model."""
+    """The posterior with every variable of the model. `spread` shares an object's `integral`."""
     integral, roles, flat = draws.integral, draws.integral.roles, draws.integral.roles.flat
     samples = tuple(known.sizes[dim] for dim in results.SAMPLE_DIMS)
     latents = set(roles.latents)
     given = [n for n in flat.inputs if n in known and latents.isdisjoint(flat.lineage([n]) | {n})]
     given_draws = results.flat_draws(known, flat, given)
     derived = [x.name for x in flat.model.unobserved_RVs if x.name not in {*given, *latents}]
-    derive = _derivation(flat, given + roles.latents, derived, rng)
-
     n_bytes = 8.0 * draws.count * integral.integrand.design.starts[-1]
     lazy = roles.fields if n_bytes > field_memory else []
+    with_fields = not (lazy and flat.lineage(derived).isdisjoint(lazy))
+    drawn_names = roles.latents if with_fields else roles.coefficients
+    derive = _derivation(flat, given + drawn_names, derived, rng)
+
     arrays: dict[str, Any] = {}
     steps.stage("Drawing the fields", draws.count)
-    for run, mode in draws.runs(np.arange(draws.count)):
-        for draw, drawn in draws.blocks(run, mode):
-            outputs = derive(*(x[draw] for x in given_draws), *drawn.values())
+    parts = _parts(draws) if with_fields else draws.runs()
+    found = spread(_latents, ((part, with_fields) for part in parts))
+    for part, block in zip(parts, found, strict=True):
+        for i, draw in enumerate(part.draws):
+            drawn = {name: block[name][i] for name in drawn_names}
+            outputs = derive(*(x[draw] for x in given_draws), *map(np.asarray, drawn.values()))
             for name, value in (drawn | dict(zip(derived, outputs, strict=True))).items():
                 if name not in lazy:
                     if name not in arrays:
                         arrays[name] = np.empty((draws.count, *value.shape), value.dtype)
                     arrays[name][draw] = value
-        steps.advance(len(run))
+        steps.advance(len(part.draws))
 
     arrays = {name: x.reshape(samples + x.shape[1:]) for name, x in arrays.items()}
     arrays |= {name: indexing.LazilyIndexedArray(_Redrawn(draws, name, samples)) for name in lazy}

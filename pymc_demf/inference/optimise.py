@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Returns the value and the gradient; the value is −inf wherever it cannot be computed.
-Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
+# The values and gradients at rows of points; a value is −inf wherever it cannot be computed.
+Density = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _MAX_STEPS = 300
 _MAX_RESTARTS = 4
@@ -26,9 +26,8 @@ def find_peak(density: Density, start: np.ndarray, bounded: np.ndarray) -> Peak:
 
     `bounded` marks log and logit coordinates, whose unit is known: they move by 2 at most a step.
     """
-    x, (value, gradient) = start, density(start)
-    root = np.diag([_scale(density, x, gradient, i, bounded[i]) for i in range(len(x))])
-    root = root.reshape(len(x), len(x))
+    x, ([value], [gradient]) = start, density(start[None])
+    root = _first_root(density, x, gradient, bounded)
     for _ in range(_MAX_RESTARTS):
         x, value, gradient, inverse = _climb(density, x, value, gradient, root @ root.T, bounded)
         root, concave, flattest = _curvature(density, x, gradient, inverse, bounded)
@@ -37,18 +36,32 @@ def find_peak(density: Density, start: np.ndarray, bounded: np.ndarray) -> Peak:
     return Peak(x, root, bool(converged), flattest)
 
 
-def _scale(density: Density, x: np.ndarray, gradient: np.ndarray, i: int, bounded: bool) -> float:
-    """About one conditional sd along a coordinate, by probing until the step suits it."""
-    step = 0.05 if bounded else 0.05 * abs(x[i]) or 0.05
+def _first_root(
+    density: Density, x: np.ndarray, gradient: np.ndarray, bounded: np.ndarray
+) -> np.ndarray:
+    """About one conditional sd along each coordinate, by probing until the step suits it.
+
+    If the probes put the mode near, their whole curvature is used.
+    """
+    steps = np.where(bounded, 1e-3, 0.05 * np.where(x == 0, 1, np.abs(x)))
+    hessian, waiting = np.zeros((len(x), len(x))), np.ones(len(x), dtype=bool)
     for _ in range(12):
-        value, there = density(x + step * np.eye(len(x))[i])
-        bend = abs(there[i] - gradient[i]) * step if np.isfinite(value) else np.inf
-        if bounded and np.isfinite(bend):
-            return step / max(np.sqrt(bend), step)
-        if 1e-6 < bend < 100:
-            return step / np.sqrt(bend)
-        step *= 100 if bend < 1 else 0.03
-    return step
+        values, there = density(x + np.diag(steps)[waiting])
+        hessian[waiting] = (gradient - there) / steps[waiting, None]
+        bends = np.abs(np.diag(hessian)) * steps**2
+        bends[np.flatnonzero(waiting)[~np.isfinite(values)]] = np.inf
+        waiting = ~np.where(bounded, np.isfinite(bends), (bends > 1e-6) & (bends < 100))
+        if not waiting.any():
+            break
+        steps[waiting] *= np.where(bends[waiting] < 1, 100, 0.03)
+    sds = steps / np.where(waiting, 1, np.maximum(np.sqrt(bends), steps * bounded))
+    scaled = hessian * np.outer(sds, sds)
+    values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+    if not waiting.any() and (values > 1e-4).all():
+        root = sds[:, None] * vectors / np.sqrt(values)
+        if np.abs(root @ (gradient @ root))[bounded].max(initial=0) < 0.5:
+            return root
+    return np.diag(sds)
 
 
 def _climb(
@@ -65,7 +78,7 @@ def _climb(
             break
         step /= max(1, np.abs(step[bounded]).max(initial=0) / 2)
         for _ in range(30):
-            new_value, new_gradient = density(x + step)
+            [new_value], [new_gradient] = density((x + step)[None])
             if new_value >= value + 1e-4 * gradient @ step:
                 break
             step /= 3
@@ -89,10 +102,8 @@ def _curvature(
         return inverse, True, 0
     sds = np.sqrt(np.diag(inverse))
     sds[bounded] = np.minimum(sds[bounded], 1)
-    hessian = np.eye(len(x))
-    for i, step in enumerate(1e-3 * np.diag(sds)):
-        value, there = density(x + step)
-        hessian[i] = (gradient - there) * sds / 1e-3 if np.isfinite(value) else 0
+    heights, there = density(x + 1e-3 * np.diag(sds))
+    hessian = np.where(np.isfinite(heights)[:, None], (gradient - there) * sds / 1e-3, 0)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     root = sds[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-3))
     return root, bool(values[0] > 1e-3), int(np.abs(vectors[:, 0]).argmax())

@@ -14,6 +14,7 @@ from pymc_demf.checks import require_memory
 from pymc_demf.gmrf.field import Field
 from pymc_demf.gmrf.reader import Reader
 from pymc_demf.inference import results
+from pymc_demf.inference.workers import spread
 from pymc_demf.model.conditional import require_field
 from pymc_demf.model.project import current_rows, symbolic_rows
 from pymc_demf.ops.compat import groups_of
@@ -32,6 +33,7 @@ def predict(
     *,
     summary: bool = False,
     random_seed: Any = None,
+    executor: Any = None,
 ) -> Any:
     """The field at any places and times, for each draw of a fit.
 
@@ -51,6 +53,8 @@ def predict(
         Return only the mean and sd over draws. Memory then follows a chunk of points.
     random_seed : int or Generator, optional
         For the noise of forecasts.
+    executor : optional
+        As for `fit`. It pays when the field's draws were not stored, or for forecasts.
 
     Returns
     -------
@@ -76,7 +80,8 @@ def predict(
             "point",
             np.broadcast_to(field.domain._label(elapsed), reader.n_rows).copy(),
         )
-    blocks = _extended(reader, u, draws, posterior, np.random.default_rng(random_seed))
+    seed = int(np.random.default_rng(random_seed).integers(2**63))
+    blocks = _extended(_Extension(reader, u, draws, posterior, seed), executor)
     count, width = draws.shape[0] * draws.shape[1], int(np.prod(batch))
     if summary:
         moments = _moments(reader, blocks, width).reshape(2, *batch, reader.n_rows)
@@ -103,27 +108,49 @@ def _check_knots(field: Field, draws: xr.DataArray) -> None:
         raise ValueError(f"`idata` holds {draws.name!r} on other knots than this model's.")
 
 
-def _extended(
-    reader: Reader, u: Any, draws: xr.DataArray, posterior: xr.Dataset, rng: np.random.Generator
-) -> Iterator[np.ndarray]:
-    """Blocks (draws, fields of the batch, values) of the field at the knots that the rows need."""
-    field = u.owner.op.field
-    batch = draws.shape[2 : -len(field.shape)]
-    parameters = _parameters(u, posterior, batch) if reader.forecasts else None
-    per_draw = 8 * np.prod(batch) * field.mesh.size * max(field.n_knots, len(reader.knots))
-    size = int(np.clip(_BLOCK_BYTES // per_draw, 1, 256))
-    for chain in range(draws.shape[0]):
-        for start in range(0, draws.shape[1], size):
-            values = draws[chain, start : start + size].values
-            yield np.array(
-                [
+class _Extension:
+    """The field at the knots that the rows need, draw by draw. Each draw has a seed of its own."""
+
+    def __init__(
+        self, reader: Reader, u: Any, draws: xr.DataArray, posterior: xr.Dataset, seed: int
+    ) -> None:
+        field = u.owner.op.field
+        self._reader, self._draws, self._seed = reader, draws, seed
+        self._batch = batch = draws.shape[2 : -len(field.shape)]
+        self._parameters = _parameters(u, posterior, batch) if reader.forecasts else None
+        if reader.forecasts and not field.operator_varies:
+            _ = field.mesh._modes  # so that every worker has the same
+        room = _BLOCK_BYTES // (8 * np.prod(batch) * field.mesh.size)
+        self._read = int(max(room // field.n_knots, 1))
+        size, (chains, count) = (
+            int(np.clip(room // max(len(reader.knots), 1), 1, 128)),
+            draws.shape[:2],
+        )
+        self.tasks = [
+            (chain, range(count)[start : start + size])
+            for chain in range(chains)
+            for start in range(0, count, size)
+        ]
+
+    def block(self, task: tuple[int, range]) -> np.ndarray:
+        """An array (draws, fields of the batch, values)."""
+        (chain, numbers), out = task, []
+        for start in numbers[:: self._read]:
+            values = self._draws[chain, start : min(start + self._read, numbers.stop)].values
+            for draw, value in enumerate(values, start):
+                rng, theta = np.random.default_rng([self._seed, chain, draw]), self._parameters
+                out.append(
                     [
-                        reader.extend(value[at], parameters and parameters(chain, draw, at), rng)
-                        for at in np.ndindex(batch)
+                        self._reader.extend(value[at], theta and theta(chain, draw, at), rng)
+                        for at in np.ndindex(self._batch)
                     ]
-                    for draw, value in enumerate(values, start)
-                ]
-            )
+                )
+        return np.array(out)
+
+
+def _extended(extension: _Extension, executor: Any) -> Iterator[np.ndarray]:
+    with spread(executor, extension) as each:
+        yield from each(_Extension.block, extension.tasks)
 
 
 def _parameters(u: Any, posterior: xr.Dataset, batch: tuple[int, ...]) -> Any:

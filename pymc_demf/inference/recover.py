@@ -14,10 +14,13 @@ from pymc_demf.inference.integral import Integral
 from pymc_demf.inference.latents import (
     FIELD_MEMORY,
     KNOWN_MODES_BYTES,
+    Known,
     LatentDraws,
+    Run,
     complete,
     latent_draws,
 )
+from pymc_demf.inference.workers import Map, spread
 from pymc_demf.ops.compat import from_groups, groups_of, pareto_smooth
 
 
@@ -28,6 +31,7 @@ def recover(
     *,
     reweigh: bool = False,
     field_memory: float = FIELD_MEMORY,
+    executor: Any = None,
     progressbar: bool = True,
 ) -> Any:
     """Draw the fields back after fitting `marginalize(model)`, jointly with the other variables.
@@ -44,7 +48,7 @@ def recover(
     reweigh : bool
         For data that are not Gaussian: first resample each chain's draws, so as to correct the
         parameters and coefficients for the Laplace approximation's error, as `fit` does.
-    random_seed, field_memory, progressbar
+    random_seed, field_memory, executor, progressbar
         As for `fit`.
 
     Returns
@@ -55,26 +59,34 @@ def recover(
     field_memory = positive(field_memory, "field_memory", or_zero=True)
     integral, rng = Integral(model, with_coefficients=False), np.random.default_rng(random_seed)
     draws = latent_draws(integral, groups["posterior"], int(rng.integers(2**63)))
-    with results.progress(progressbar) as steps:
+    integral.analyse()
+    with results.progress(progressbar) as steps, spread(executor, draws) as each:
         if reweigh:
-            chosen = _resampled(draws, groups["posterior"].sizes["chain"], rng, steps)
+            chosen = _resampled(draws, groups["posterior"].sizes["chain"], rng, steps, each)
             draws.select(chosen.ravel())
             groups = {name: _select(name, group, chosen) for name, group in groups.items()}
-        posterior = complete(draws, groups["posterior"], field_memory, rng, steps)
+        posterior = complete(draws, groups["posterior"], field_memory, rng, steps, each)
     return from_groups(groups | results.data_groups(model) | {"posterior": posterior})
 
 
+def _correction(draws: LatentDraws, run: Run) -> tuple[float, Known]:
+    mode = run.mode(draws.integral)
+    known = Known(mode.eta, mode.skew) if mode.is_worth_keeping else Known()
+    return draws.integral.correction(run.values), known
+
+
 def _resampled(
-    draws: LatentDraws, n_chains: int, rng: np.random.Generator, steps: results.Steps
+    draws: LatentDraws, n_chains: int, rng: np.random.Generator, steps: results.Steps, each: Map
 ) -> np.ndarray:
     """For each chain and draw, the number of the draw that takes its place."""
     steps.stage("Correcting the approximation", draws.count)
     corrections, numbers = np.empty(draws.count), np.arange(draws.count)
-    for run, mode in draws.runs(numbers):
-        corrections[run] = draws.integral.correction(draws.values(run[0]))
-        if 2 * len(draws.known) * mode.f.nbytes < KNOWN_MODES_BYTES:
-            draws.known |= dict.fromkeys(run, (mode.eta, mode.skew))
-        steps.advance(len(run))
+    runs, n_rows = draws.runs(), draws.integral.integrand.design.n_rows
+    for run, (correction, known) in zip(runs, each(_correction, runs), strict=True):
+        corrections[run.draws] = correction
+        if 16 * len(draws.known) * n_rows < KNOWN_MODES_BYTES:
+            draws.known |= dict.fromkeys(run.draws, known)
+        steps.advance(len(run.draws))
     by_chain = numbers.reshape(n_chains, -1)
     if not corrections.any():
         return by_chain

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_demf.inference import results
+from pymc_demf.inference.evaluations import Evaluations
 from pymc_demf.inference.importance import K_HAT_LIMIT, Weighted
 from pymc_demf.inference.optimise import Peak
 from pymc_demf.inference.target import Target
@@ -14,8 +15,12 @@ from pymc_demf.inference.target import Target
 _BIAS_LIMIT = 1.0
 
 
-def assess(target: Target, peak: Peak, found: Weighted, corrections: np.ndarray) -> dict[str, Any]:
-    """Report, and warn with a remedy. The bias is how far `corrections` moved a mean, in sds."""
+def assess(target: Target, peak: Peak, found: Weighted, evaluations: Evaluations) -> dict[str, Any]:
+    """Report, and warn with a remedy. The bias is how far the corrections moved a mean, in sds."""
+    corrections, failure = (
+        np.array([*map(evaluations.correction, found.points)]),
+        evaluations.failure,
+    )
     centred = found.points - found.weights @ found.points
     sds = np.maximum(np.sqrt(found.weights @ centred**2), 1e-300)
     without = softmax(np.log(np.maximum(found.weights, 1e-300)) - corrections)
@@ -30,7 +35,7 @@ def assess(target: Target, peak: Peak, found: Weighted, corrections: np.ndarray)
         problems.append(
             f"The optimiser found no clear mode, above all for '{target.labels[peak.flattest]}'. "
             "Give it a proper, tighter prior or an `initval`, or use pm.sample() on "
-            "marginalize(model)." + (f" Along the way, {target.failure}." if target.failure else "")
+            "marginalize(model)." + (f" Along the way, {failure}." if failure else "")
         )
     if len(peak.mode) and not (found.k_hat <= K_HAT_LIMIT and found.ess >= 25):
         problems.append(

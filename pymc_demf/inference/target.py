@@ -23,7 +23,7 @@ class Target:
     """
 
     def __init__(self, integral: Integral) -> None:
-        self._integral, self.failure = integral, ""
+        self.integral, self.failure = integral, ""
         model = parameter_model(integral.roles, integral.names)
         rvs = [model[name] for name in integral.names]
         for rv in rvs:
@@ -60,16 +60,18 @@ class Target:
         try:
             if not np.isfinite(prior):
                 raise LaplaceError("the priors' density is zero or not finite")
-            return prior + self._integral.mode(self.values(x), start).value
+            return prior + self.integral.mode(self.values(x), start).value
         except LaplaceError as error:
             self.failure = str(error)
             return -np.inf
 
-    def logp_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        value = self.logp(x)
+    def logp_and_gradient(
+        self, x: np.ndarray, start: np.ndarray | None = None
+    ) -> tuple[float, np.ndarray]:
+        value = self.logp(x, start)
         try:
             if np.isfinite(value):
-                return value, self._backward(x, *self._integral.gradient(self.values(x)))[0]
+                return value, self._backward(x, *self.integral.gradient(self.values(x)))[0]
         except LaplaceError as error:
             self.failure = str(error)
         return -np.inf, np.zeros(len(x))

@@ -16,6 +16,8 @@ from numba.extending import get_cython_function_address, intrinsic
 
 _N, _T, _U, _L, _R = (ord(letter) for letter in "NTULR")
 _PANEL = 48
+# Up to here, a product by columns is faster than repacking the matrix.
+_FEW_COLUMNS = 12
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -57,8 +59,9 @@ def _routine(library: str, name: str) -> Any:
     return intrinsic(lambda context, arguments: (types.int32(arguments), generate))
 
 
-_dgemm, _dgemv, _dsyrk, _dtrsm, _dtrmm = (
-    _routine("blas", name) for name in ("dgemm", "dgemv", "dsyrk", "dtrsm", "dtrmm")
+_dgemm, _dgemv, _dsymm, _dsymv, _dsyrk, _dtrsm, _dtrmm = (
+    _routine("blas", name)
+    for name in ("dgemm", "dgemv", "dsymm", "dsymv", "dsyrk", "dtrsm", "dtrmm")
 )
 _dpotrf, _dtrtri, _dlauum = (_routine("lapack", name) for name in ("dpotrf", "dtrtri", "dlauum"))
 
@@ -81,6 +84,19 @@ def gemm(
         return
     fa, fb = _T if ta else _N, _T if tb else _N
     _dgemm((fb, fa, n, m, k, alpha, b, _lead(b), a, _lead(a), beta, c, _lead(c)))
+
+
+@_typed("void(f8, M, i8, M, f8, M)")
+def symm(
+    alpha: float, a: np.ndarray, upper: int, b: np.ndarray, beta: float, c: np.ndarray
+) -> None:
+    """c ← alpha a b + beta c, for a symmetric a that is in its upper triangle if `upper` is 1."""
+    side = _L if upper else _U
+    if c.shape[1] > _FEW_COLUMNS:
+        _dsymm((_R, side, c.shape[1], len(c), alpha, a, _lead(a), b, _lead(b), beta, c, _lead(c)))
+        return
+    for k in range(c.shape[1]):
+        _dsymv((side, len(a), alpha, a, _lead(a), b[:, k:], _lead(b), beta, c[:, k:], _lead(c)))
 
 
 @_typed("void(f8, M, i8, f8, M)")

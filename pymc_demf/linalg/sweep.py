@@ -1,32 +1,39 @@
 """A block-tridiagonal matrix with sparse blocks, eliminated by one dense sweep.
 
 With diagonal blocks D_b and couplings B_b to the block before, the sweep keeps the inverses of
-S_b = D_b − B_b S_{b−1}⁻¹ B_bᵀ. The functions mirror those of `supernodal`.
+S_b = D_b − B_b S_{b−1}⁻¹ B_bᵀ. They are symmetric, so two share a square: one above its diagonal,
+and one below. The functions work in place.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.linalg.lapack import gemm, inverse_root, kernel, lauum, mirror, potrf, trmm
-
-_STRIP = 96
+from pymc_demf.linalg.lapack import inverse_root, kernel, lauum, mirror, potrf, symm, syrk, trmm
+from pymc_demf.linalg.product import dot
 
 
 class Blocks(NamedTuple):
     """The lower triangle's pattern, row by row. The last block may be smaller than `size`."""
 
     size: int
+    n_blocks: int
     row_start: np.ndarray
     own_start: np.ndarray  # where each row's entries in its own block begin
-    local: np.ndarray  # each entry's column within that column's block
+    columns: np.ndarray
 
 
-def analyse(rows: np.ndarray, columns: np.ndarray, n: int, size: int) -> Blocks:
-    """Plan for entries that are sorted by row and then by column."""
-    row_start = np.searchsorted(rows, np.arange(n + 1))
-    coupled = np.bincount(rows[rows // size != columns // size], minlength=n)
-    return Blocks(size, row_start, row_start[:-1] + coupled, columns % size)
+def analyse(starts: np.ndarray, columns: np.ndarray, size: int) -> Blocks:
+    """Plan for compressed rows with sorted columns, none of them empty."""
+    n = len(starts) - 1
+    coupled = columns < np.repeat(np.arange(n) // size * size, np.diff(starts))
+    own_start = starts[:-1] + np.add.reduceat(coupled, starts[:-1], dtype=np.int64)
+    return Blocks(size, -(-n // size), starts, own_start, columns)
+
+
+def storage(plan: Blocks) -> tuple[int, int, int]:
+    """The shape of the array that holds the inverses."""
+    return (plan.n_blocks + 1) // 2, plan.size + 1, plan.size
 
 
 @kernel
@@ -40,11 +47,12 @@ def _couple(
 ) -> None:
     """out −= B x, or just the lower triangle of that. Entries go in pairs, to halve the stores."""
     start, stop = _span(plan, block)
+    before = start - plan.size
     for i in range(stop - start):
         target, end = out[i], plan.own_start[start + i]
         for entry in range(plan.row_start[start + i], end, 2):
             other = min(entry + 1, end - 1)
-            first, second = x[plan.local[entry]], x[plan.local[other]]
+            first, second = x[plan.columns[entry] - before], x[plan.columns[other] - before]
             a, b = values[entry], values[other] if other > entry else 0.0
             for k in range(i + 1 if lower else x.shape[1]):
                 target[k] -= a * first[k] + b * second[k]
@@ -57,8 +65,9 @@ def _couple_back(plan: Blocks, values: np.ndarray, block: int, x: np.ndarray) ->
     out = np.zeros((plan.size, x.shape[1]))
     for i in range(start, stop):
         for entry in range(plan.row_start[i], plan.own_start[i]):
-            for k in range(x.shape[1]):
-                out[plan.local[entry], k] += values[entry] * x[i, k]
+            target, source, a = out[plan.columns[entry] - start + plan.size], x[i], values[entry]
+            for k in range(len(source)):
+                target[k] += a * source[k]
     return out
 
 
@@ -71,99 +80,121 @@ def _negative_transpose(a: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def factorise(plan: Blocks, values: np.ndarray) -> tuple[np.ndarray, float]:
-    """Each S_b⁻¹, and the log-determinant, which is NaN unless the matrix is positive definite."""
-    size = plan.size
-    inverses = np.empty((-(-len(plan.own_start) // size), size, size))
-    gain, gain_t, log_det = np.empty((size, size)), np.empty((size, size)), 0.0
-    for block in range(len(inverses)):
+def _held(plan: Blocks, inverses: np.ndarray, block: int) -> np.ndarray:
+    """The square whose lower triangle is S_b⁻¹, or whose upper one if b is odd."""
+    start, stop = _span(plan, block)
+    top = 1 - block % 2
+    return inverses[block // 2, top : top + stop - start, : stop - start]
+
+
+@kernel
+def _unpack(plan: Blocks, inverses: np.ndarray, block: int, out: np.ndarray) -> None:
+    """S_b⁻¹ in full."""
+    held = _held(plan, inverses, block)
+    whole = out[: len(held), : len(held)]
+    _copy_triangle(held, whole, block % 2)
+    mirror(whole.T if block % 2 else whole)
+
+
+@kernel
+def _copy_triangle(a: np.ndarray, out: np.ndarray, upper: int) -> None:
+    for i in range(len(a)):
+        for j in range(i if upper else 0, len(a) if upper else i + 1):
+            out[i, j] = a[i, j]
+
+
+@kernel
+def factorise(plan: Blocks, values: np.ndarray, inverses: np.ndarray) -> float:
+    """Fill `inverses`. The log-determinant is NaN unless the matrix is positive definite."""
+    size, log_det = plan.size, 0.0
+    work, gain_t, gain = np.empty((size, size)), np.empty((size, size)), np.empty((size, size))
+    for block in range(plan.n_blocks):
         start, stop = _span(plan, block)
-        inverses[block].fill(0.0)
-        schur = inverses[block, : stop - start, : stop - start]
-        for i in range(start, stop):
-            for entry in range(plan.own_start[i], plan.row_start[i + 1]):
-                schur[i - start, plan.local[entry]] = values[entry]
         if block:
             gain.fill(0.0)
-            _couple(plan, values, block, inverses[block - 1], gain, 0)
+            _couple(plan, values, block, work, gain, 0)
             _negative_transpose(gain, gain_t)
-            _couple(plan, values, block, gain_t, inverses[block], 1)
+        work.fill(0.0)
+        for i in range(start, stop):
+            for entry in range(plan.own_start[i], plan.row_start[i + 1]):
+                work[i - start, plan.columns[entry] - start] = values[entry]
+        if block:
+            _couple(plan, values, block, gain_t, work, 1)
+        schur = work[: stop - start, : stop - start]
         log_det += inverse_root(schur)
         if np.isnan(log_det):
             break
         lauum(schur)
         mirror(schur)
-    return inverses, log_det
+        _copy_triangle(schur, _held(plan, inverses, block), block % 2)
+    return log_det
 
 
 @kernel
-def solve(plan: Blocks, values: np.ndarray, inverses: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """A⁻¹ b."""
-    x = np.empty(b.shape)
-    for block in range(len(inverses)):
+def solve(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
+    """x ← A⁻¹ x."""
+    for block in range(plan.n_blocks):
         start, stop = _span(plan, block)
-        rest = b[start:stop].copy()
+        rest = x[start:stop].copy()
         if block:
             _couple(plan, values, block, x[start - plan.size : start], rest, 0)
-        gemm(1.0, inverses[block, : len(rest), : len(rest)], 0, rest, 0, 0.0, x[start:stop])
-    return _back_substitute(plan, values, inverses, x)
+        symm(1.0, _held(plan, inverses, block), block % 2, rest, 0.0, x[start:stop])
+    _back_substitute(plan, values, inverses, x)
 
 
 @kernel
-def colour(plan: Blocks, values: np.ndarray, inverses: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """A draw with covariance A⁻¹ from white z."""
-    x = z.copy()
-    for block in range(len(inverses)):
+def colour(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
+    """White x ← a draw with covariance A⁻¹."""
+    work = np.empty((plan.size, plan.size))
+    for block in range(plan.n_blocks):
         start, stop = _span(plan, block)
-        root = inverses[block].copy()[: stop - start, : stop - start]
+        _unpack(plan, inverses, block, work)
+        root = work[: stop - start, : stop - start]
         if np.isnan(potrf(root)):
             raise FloatingPointError("The field's posterior is too ill-conditioned to draw from.")
         trmm(root, 0, x[start:stop], 0)
-    return _back_substitute(plan, values, inverses, x)
+    _back_substitute(plan, values, inverses, x)
 
 
 @kernel
-def _back_substitute(
-    plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: np.ndarray
-) -> np.ndarray:
-    for block in range(len(inverses) - 2, -1, -1):
+def _back_substitute(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
+    for block in range(plan.n_blocks - 2, -1, -1):
         start, stop = _span(plan, block)
-        gemm(
-            -1.0,
-            inverses[block],
-            0,
-            _couple_back(plan, values, block + 1, x),
-            0,
-            1.0,
-            x[start:stop],
-        )
-    return x
+        pull = _couple_back(plan, values, block + 1, x)
+        symm(-1.0, _held(plan, inverses, block), block % 2, pull, 1.0, x[start:stop])
 
 
 @kernel
-def selected_inverse(plan: Blocks, values: np.ndarray, inverses: np.ndarray) -> np.ndarray:
-    """The entries of Σ = A⁻¹ where A has values, doubled off the diagonal.
+def selected_inverse(
+    plan: Blocks, values: np.ndarray, inverses: np.ndarray, out: np.ndarray
+) -> None:
+    """The entries of Σ = A⁻¹ where A has values, doubled off the diagonal; NaN if digits fail.
 
-    With G = −B_b S_{b−1}⁻¹: Σ_{b,b−1} = Σ_bb G and Σ_{b−1,b−1} = S_{b−1}⁻¹ + Gᵀ Σ_{b,b−1}.
+    With Σ_bb = R Rᵀ and U = S_{b−1}⁻¹ B_bᵀ R: Σ_{b,b−1} = −R Uᵀ and Σ_{b−1,b−1} = S_{b−1}⁻¹ + U Uᵀ.
+    Going through R saves a quarter of the flops.
     """
-    size, result = plan.size, np.empty(len(values))
-    own, gain, cross = inverses[-1].copy(), np.empty((size, size)), np.empty((size, size))
-    for block in range(len(inverses) - 1, -1, -1):
+    size = plan.size
+    own, earlier = np.empty((size, size)), np.empty((size, size))
+    gain, u = np.empty((size, size)), np.empty((size, size))
+    _unpack(plan, inverses, plan.n_blocks - 1, own)
+    for block in range(plan.n_blocks - 1, -1, -1):
         start, stop = _span(plan, block)
-        if block:
-            gain.fill(0.0)
-            _couple(plan, values, block, inverses[block - 1], gain, 0)
-            gemm(1.0, own, 0, gain, 0, 0.0, cross)
         for i in range(start, stop):
-            for entry in range(plan.row_start[i], plan.own_start[i]):
-                result[entry] = 2 * cross[i - start, plan.local[entry]]
             for entry in range(plan.own_start[i], plan.row_start[i + 1]):
-                j = plan.local[entry]
-                result[entry] = own[i - start, j] * (1 if j == i - start else 2)
-        if block:
-            own = inverses[block - 1].copy()
-            for top in range(0, size, _STRIP):
-                low = min(top + _STRIP, size)
-                gemm(1.0, gain[:, top:low], 1, cross[:, :low], 0, 1.0, own[top:low, :low])
-            mirror(own)
-    return result
+                j = plan.columns[entry]
+                out[entry] = own[i - start, j - start] * (1 if i == j else 2)
+        if not block:
+            break
+        _unpack(plan, inverses, block - 1, earlier)
+        gain.fill(0.0)
+        _couple(plan, values, block, earlier, gain, 0)
+        _negative_transpose(gain, u)
+        if np.isnan(potrf(own[: stop - start, : stop - start])):
+            out.fill(np.nan)
+            break
+        trmm(own[: stop - start, : stop - start], 0, u[:, : stop - start], 1)
+        for i in range(stop - start):
+            for entry in range(plan.row_start[start + i], plan.own_start[start + i]):
+                out[entry] = -2 * dot(own[i, : i + 1], u[plan.columns[entry] - start + size])
+        syrk(1.0, u[:, : stop - start], 0, 1.0, earlier)
+        own, earlier = earlier, own

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 from pymc.pytensorf import compile as compile_graph
+from pymc.pytensorf import replace_rng_nodes
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
@@ -98,7 +99,10 @@ class Interpreted:
             return self._function(*values)
 
     def _build(self) -> Any:
-        graph = FunctionGraph(outputs=simplified(self._outputs()), clone=False)
+        outputs = simplified(self._outputs())
+        if self._seed is not None:
+            outputs = replace_rng_nodes(outputs)  # the model's generators are shared with others
+        graph = FunctionGraph(outputs=outputs, clone=False)
         EquilibriumGraphRewriter([_inline], max_use_ratio=100).rewrite(graph)
         in2out(_vectorise).rewrite(graph)
         merge = RewriteDatabaseQuery(include=["merge"])
