@@ -18,6 +18,7 @@ sys.path.append(str(ROOT / "examples"))
 
 import cod  # noqa: E402
 import piemonte  # noqa: E402
+import temperature  # noqa: E402, F401
 
 
 def mesh(name):

@@ -8,12 +8,15 @@ import cod
 import cod_biomass
 import cox_process
 import demo
+import diffusion
 import numpy as np
 import pandas as pd
 import piemonte
 import pymc as pm
 import pytest
 from cases import SHARED, needs_shared, shared_mesh
+
+import pymc_demf as demf
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -35,6 +38,20 @@ def test_the_manual():
 def test_demo(tmp_path):
     assert demo.main(tmp_path) < 0.3
     assert (tmp_path / "demo.png").is_file()
+
+
+def test_separable_models_fade_and_the_others_diffuse():
+    """Monte Carlo error leaves an sd of 0.016 in a forecast's mean."""
+    for name, (now, *later) in diffusion.forecasts(side=13).items():
+        order, range_time = diffusion.MODELS[name]
+        for lag, mean in enumerate(later, 1):
+            fade = np.vdot(now, mean) / np.vdot(now, now)
+            if name in "AC":
+                expected = demf.correlation(order, 0, lag, range_space=4, range_time=range_time)
+                assert np.sqrt(np.mean((mean - expected * now) ** 2)) < 0.025
+            else:
+                assert (mean - fade * now).std() > 0.06
+                assert np.diff(mean).std() / mean.std() < 0.7 * np.diff(now).std() / now.std()
 
 
 def test_cox_process(tmp_path):
