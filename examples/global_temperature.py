@@ -53,16 +53,17 @@ def plot_maps(idata, model, time, year):
     """The temperature at sea level, and each field's share of it."""
     lon, lat = np.meshgrid(np.arange(-179, 180, 2.0), np.arange(-89, 90, 2.0))
     grid = pd.DataFrame({"lon": lon.ravel(), "lat": lat.ravel(), "elevation": 0, "time": time})
-    places, means = grid[["lon", "lat"]], idata.posterior[["level", "beta"]].mean(("chain", "draw"))
-    parts, few = {}, idata.isel(draw=slice(200))
-    if "v" in model.named_vars:
-        v = demf.predict(few, "v", places, model=model, summary=True)
-        parts["seasonal fields v"] = seasons(time, year) @ v["mean"].values
-    u = demf.predict(few, "u", places, time, model, summary=True)
-    parts["passing field u"] = u["mean"].values
-    total = (
-        means["level"].values + covariates(grid, year) @ means["beta"].values + sum(parts.values())
+    places = grid[["lon", "lat"]]
+    level, beta = (
+        idata.posterior[name].mean(("chain", "draw")).values for name in ("level", "beta")
     )
+    parts = {}
+    if "v" in model.named_vars:
+        v = demf.predict(idata, "v", places, model=model, summary=True)
+        parts["seasonal fields v"] = seasons(time, year) @ v["mean"].values
+    u = demf.predict(idata, "u", places, time, model, summary=True)
+    parts["passing field u"] = u["mean"].values
+    total = level + covariates(grid, year) @ beta + sum(parts.values())
     panels = {"temperature at sea level": total, **parts, "sd of u": u["sd"].values}
     figure = plt.figure(figsize=(12, 6.5), layout="constrained")
     for i, (title, values) in enumerate(panels.items(), 1):

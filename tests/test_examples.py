@@ -9,6 +9,7 @@ import cod_biomass
 import cox_process
 import demo
 import diffusion
+import global_temperature
 import numpy as np
 import pandas as pd
 import piemonte
@@ -65,6 +66,21 @@ def test_piemonte(tmp_path):
     scores = piemonte.main(SHARED / "data/piemonte", ["A"], tmp_path)["A"]
     assert scores["rmse"] < 0.45
     assert scores["coverage"] > 0.7
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("data", "folder", "names"),
+    [("monthly", "ghcnm_1901_1910", ["baseline", "B"]), ("daily", "global_temp_2011_07", ["B"])],
+)
+def test_global_temperature(data, folder, names, tmp_path, monkeypatch):
+    whole = global_temperature.cleaned
+    monkeypatch.setattr(global_temperature, "cleaned", lambda *columns: whole(*columns)[::23])
+    table, scores = global_temperature.main(data, SHARED / "data" / folder, names, 30, tmp_path)
+    assert table["LCPO"].idxmin() == "B"
+    assert table["R2"]["B"] > 0.6
+    assert (scores["n"] > 0).all()
+    assert (tmp_path / f"{data}_B.png").is_file()
 
 
 @needs_shared
