@@ -17,7 +17,7 @@ from numba.extending import get_cython_function_address, intrinsic
 _N, _T, _U, _L, _R = (ord(letter) for letter in "NTULR")
 _PANEL = 48
 # Up to here, a product by columns is faster than repacking the matrix.
-_FEW_COLUMNS = 12
+_FEW_COLUMNS = 3
 
 
 def kernel(function: Callable[..., Any]) -> Any:

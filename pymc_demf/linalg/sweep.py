@@ -12,6 +12,8 @@ import numpy as np
 from pymc_demf.linalg.lapack import inverse_root, kernel, lauum, mirror, potrf, symm, syrk, trmm
 from pymc_demf.linalg.product import dot
 
+_STRIP = 24
+
 
 class Blocks(NamedTuple):
     """The lower triangle's pattern, row by row. The last block may be smaller than `size`."""
@@ -42,20 +44,17 @@ def _span(plan: Blocks, block: int) -> tuple[int, int]:
 
 
 @kernel
-def _couple(
-    plan: Blocks, values: np.ndarray, block: int, x: np.ndarray, out: np.ndarray, lower: int
-) -> None:
-    """out −= B x, or just the lower triangle of that. Entries go in pairs, to halve the stores."""
-    start, stop = _span(plan, block)
-    before = start - plan.size
-    for i in range(stop - start):
-        target, end = out[i], plan.own_start[start + i]
-        for entry in range(plan.row_start[start + i], end, 2):
-            other = min(entry + 1, end - 1)
-            first, second = x[plan.columns[entry] - before], x[plan.columns[other] - before]
-            a, b = values[entry], values[other] if other > entry else 0.0
-            for k in range(i + 1 if lower else x.shape[1]):
-                target[k] -= a * first[k] + b * second[k]
+def _couple(plan: Blocks, values: np.ndarray, row: int, x: np.ndarray, out: np.ndarray) -> None:
+    """out −= that row of B, times x. Entries go in fours, to quarter the stores."""
+    before, last = (row // plan.size - 1) * plan.size, plan.own_start[row] - 1
+    for e0 in range(plan.row_start[row], last + 1, 4):
+        e1, e2, e3 = min(e0 + 1, last), min(e0 + 2, last), min(e0 + 3, last)
+        a0, a1 = values[e0], values[e1] * (e1 > e0)
+        a2, a3 = values[e2] * (e2 > e1), values[e3] * (e3 > e2)
+        x0, x1 = x[plan.columns[e0] - before], x[plan.columns[e1] - before]
+        x2, x3 = x[plan.columns[e2] - before], x[plan.columns[e3] - before]
+        for k in range(len(out)):
+            out[k] -= (a0 * x0[k] + a1 * x1[k]) + (a2 * x2[k] + a3 * x3[k])
 
 
 @kernel
@@ -72,11 +71,18 @@ def _couple_back(plan: Blocks, values: np.ndarray, block: int, x: np.ndarray) ->
 
 
 @kernel
-def _negative_transpose(a: np.ndarray, out: np.ndarray) -> None:
-    for top in range(0, len(a), 8):
-        for j in range(a.shape[1]):
-            for i in range(top, min(top + 8, len(a))):
-                out[j, i] = -a[i, j]
+def _gain(plan: Blocks, values: np.ndarray, block: int, x: np.ndarray, out: np.ndarray) -> None:
+    """out ← (B x)ᵀ, by strips that stay in the cache."""
+    (start, stop), strip = _span(plan, block), np.empty((_STRIP, plan.size))
+    for top in range(start, stop, _STRIP):
+        count = min(_STRIP, stop - top)
+        for i in range(count):
+            strip[i].fill(0.0)
+            _couple(plan, values, top + i, x, strip[i])
+        for j in range(plan.size):
+            target = out[j, top - start :]
+            for i in range(count):
+                target[i] = -strip[i, j]
 
 
 @kernel
@@ -90,43 +96,43 @@ def _held(plan: Blocks, inverses: np.ndarray, block: int) -> np.ndarray:
 @kernel
 def _unpack(plan: Blocks, inverses: np.ndarray, block: int, out: np.ndarray) -> None:
     """S_b⁻¹ in full."""
-    held = _held(plan, inverses, block)
-    whole = out[: len(held), : len(held)]
-    _copy_triangle(held, whole, block % 2)
+    start, stop = _span(plan, block)
+    _copy_triangle(inverses[block // 2, 1 - block % 2 :], out, stop - start, block % 2)
+    whole = out[: stop - start, : stop - start]
     mirror(whole.T if block % 2 else whole)
 
 
 @kernel
-def _copy_triangle(a: np.ndarray, out: np.ndarray, upper: int) -> None:
-    for i in range(len(a)):
-        for j in range(i if upper else 0, len(a) if upper else i + 1):
-            out[i, j] = a[i, j]
+def _copy_triangle(a: np.ndarray, out: np.ndarray, n: int, upper: int) -> None:
+    for i in range(n):
+        low, high = (i, n) if upper else (0, i + 1)
+        source, target = a[i, low:high], out[i, low:high]
+        for j in range(len(source)):
+            target[j] = source[j]
 
 
 @kernel
 def factorise(plan: Blocks, values: np.ndarray, inverses: np.ndarray) -> float:
     """Fill `inverses`. The log-determinant is NaN unless the matrix is positive definite."""
     size, log_det = plan.size, 0.0
-    work, gain_t, gain = np.empty((size, size)), np.empty((size, size)), np.empty((size, size))
+    work, gain = np.empty((size, size)), np.empty((size, size))
     for block in range(plan.n_blocks):
         start, stop = _span(plan, block)
         if block:
-            gain.fill(0.0)
-            _couple(plan, values, block, work, gain, 0)
-            _negative_transpose(gain, gain_t)
-        work.fill(0.0)
+            _gain(plan, values, block, work, gain)
         for i in range(start, stop):
+            row = work[i - start, : i - start + 1]
+            row.fill(0.0)
             for entry in range(plan.own_start[i], plan.row_start[i + 1]):
-                work[i - start, plan.columns[entry] - start] = values[entry]
-        if block:
-            _couple(plan, values, block, gain_t, work, 1)
+                row[plan.columns[entry] - start] = values[entry]
+            _couple(plan, values, i, gain, row)
         schur = work[: stop - start, : stop - start]
         log_det += inverse_root(schur)
         if np.isnan(log_det):
             break
         lauum(schur)
         mirror(schur)
-        _copy_triangle(schur, _held(plan, inverses, block), block % 2)
+        _copy_triangle(work, inverses[block // 2, 1 - block % 2 :], stop - start, block % 2)
     return log_det
 
 
@@ -136,8 +142,8 @@ def solve(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: np.ndarray)
     for block in range(plan.n_blocks):
         start, stop = _span(plan, block)
         rest = x[start:stop].copy()
-        if block:
-            _couple(plan, values, block, x[start - plan.size : start], rest, 0)
+        for i in range(start, stop if block else start):
+            _couple(plan, values, i, x[start - plan.size : start], rest[i - start])
         symm(1.0, _held(plan, inverses, block), block % 2, rest, 0.0, x[start:stop])
     _back_substitute(plan, values, inverses, x)
 
@@ -174,8 +180,7 @@ def selected_inverse(
     Going through R saves a quarter of the flops.
     """
     size = plan.size
-    own, earlier = np.empty((size, size)), np.empty((size, size))
-    gain, u = np.empty((size, size)), np.empty((size, size))
+    own, earlier, u = np.empty((size, size)), np.empty((size, size)), np.empty((size, size))
     _unpack(plan, inverses, plan.n_blocks - 1, own)
     for block in range(plan.n_blocks - 1, -1, -1):
         start, stop = _span(plan, block)
@@ -186,9 +191,7 @@ def selected_inverse(
         if not block:
             break
         _unpack(plan, inverses, block - 1, earlier)
-        gain.fill(0.0)
-        _couple(plan, values, block, earlier, gain, 0)
-        _negative_transpose(gain, u)
+        _gain(plan, values, block, earlier, u)
         if np.isnan(potrf(own[: stop - start, : stop - start])):
             out.fill(np.nan)
             break
