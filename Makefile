@@ -3,21 +3,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint docs
 
 demo: $(VENV)/examples.installed
-	$(BIN)/python examples/demo.py
+	$(BIN)/python -m pymc_demf.demo
 
 test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-test-slow: $(VENV)/test.installed
+test-slow: $(VENV)/test-slow.installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -m slow -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/test.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/docs.installed
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs output/manual
 
 # Debian's python3 comes without the module that puts pip into a new environment.
 $(BIN)/pip:

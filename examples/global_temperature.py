@@ -1,10 +1,7 @@
 """The paper's global model on real temperatures: scores, maps and forecasts by horizon.
 
-    python examples/global_temperature.py monthly path/to/ghcnm_1901_1910 [--models baseline B]
-    python examples/global_temperature.py daily path/to/global_temp_2011_07
-
-The monthly data are NOAA's GHCN-M (Menne et al., 2018). The daily data are NOAA's GSOD and ECA&D,
-as merged by Milan Kilibarda and Tomislav Hengl.
+python examples/global_temperature.py monthly [--models baseline B]
+python examples/global_temperature.py daily
 """
 
 import argparse
@@ -13,32 +10,15 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import xarray as xr
 from temperature import ORDERS, RADIUS, covariates, seasons, temperature_model
 
 import pymc_demf as demf
 
 
-def read_monthly(folder):
-    wide = pd.read_csv(folder / "1901-1910.csv.gz")
-    rows = wide.melt(["ID", "Year"]).merge(pd.read_csv(folder / "station-metadata.csv.gz"))
-    time = 12 * (rows.Year - 1901) + rows.variable.str.removeprefix("VALUE").astype(int) - 1
-    return cleaned(rows.LONGITUDE, rows.LATITUDE, rows.STNELEV, time, rows.value / 100)
-
-
-def read_daily(folder):
-    tables = (
-        pd.read_csv(folder / x, dtype={"staid": str}) for x in ("dtempc.csv.gz", "stations.csv")
-    )
-    rows = pd.merge(*tables)
-    return cleaned(
-        rows.lon, rows.lat, rows.elev_1m, pd.to_datetime(rows.time).dt.day - 1, rows.tempc
-    )
-
-
-def cleaned(lon, lat, metres, time, y):
+def cleaned(rows):
     """Stations that share their coordinates stay: the model takes any number of rows at a place."""
-    rows = pd.DataFrame({"lon": lon, "lat": lat, "elevation": metres / 1000, "time": time, "y": y})
+    steps = rows.time.rank(method="dense").astype(int) - 1  # no month or day is missing
+    rows = rows.assign(elevation=rows.elevation / 1000, time=steps, y=rows.temperature)
     for reason, is_bad in (
         ("no value", lambda x: x.y.isna()),
         ("an unknown or impossible elevation", lambda x: ~x.elevation.between(-0.45, 6)),
@@ -78,16 +58,17 @@ def plot_maps(idata, model, time, year):
 def plot_forecasts(scores):
     figure, axes = plt.subplots(1, 4, figsize=(12, 3), layout="constrained")
     for ax, name in zip(axes, ("MAE", "MSE", "DS", "SCRPS"), strict=True):
-        scores[name].mean("origin").plot.line(x="horizon", ax=ax, add_legend=name == "MAE")
+        demf.plots.scores(scores, name, ax=ax)
     return figure
 
 
-def main(data, folder, names, vertices, output):
+def main(data, names, vertices, output):
+    rows = cleaned(demf.datasets.load(f"{data}_temperature"))
     if data == "monthly":
-        rows, year, shown = read_monthly(folder), 12, 72
+        year, shown = 12, 72
         forecasts = {"origins": np.arange(23, 114, 7), "horizons": range(1, 7), "window": 14}
     else:
-        rows, year, shown = read_daily(folder), None, 5
+        year, shown = None, 5
         forecasts = {"origins": [6, 7, 8], "horizons": [1, 2, 3]}
     mesh, fits, scores = demf.Mesh.sphere(vertices, RADIUS), {}, {}
     output.mkdir(parents=True, exist_ok=True)
@@ -106,8 +87,8 @@ def main(data, folder, names, vertices, output):
     table = demf.score_fits(fits, draws=2)
     print(table.round(4).to_string())
     if scores:
-        scores = xr.concat(scores.values(), pd.Index(list(scores), name="model"))
-        print("CRPS by horizon:", scores["CRPS"].mean("origin").to_pandas().round(3), sep="\n")
+        by_horizon = {name: x["CRPS"].mean("origin").to_pandas() for name, x in scores.items()}
+        print("CRPS by horizon:", pd.DataFrame(by_horizon).T.round(3), sep="\n")
         plot_forecasts(scores).savefig(output / f"{data}_forecasts.png")
     return table, scores
 
@@ -115,10 +96,9 @@ def main(data, folder, names, vertices, output):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", choices=["monthly", "daily"])
-    parser.add_argument("folder", type=Path)
     parser.add_argument("--models", nargs="+", choices=ORDERS)
     parser.add_argument("--vertices", type=int)
     parser.add_argument("--output", type=Path, default=Path("output"))
     given = parser.parse_args()
     names, vertices = (list(ORDERS), 150) if given.data == "monthly" else (["B"], 1251)
-    main(given.data, given.folder, given.models or names, given.vertices or vertices, given.output)
+    main(given.data, given.models or names, given.vertices or vertices, given.output)

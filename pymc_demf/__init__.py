@@ -1,12 +1,19 @@
 """Diffusion-based space-time Matérn fields (DEMF) for PyMC."""
 
+from importlib import import_module
+from types import ModuleType
+
 from pymc_demf.gmrf.precision import precision
 from pymc_demf.inference.cost import estimate_cost
+from pymc_demf.inference.diagnose import diagnose
 from pymc_demf.inference.fit import fit, starting_values
+from pymc_demf.inference.grid import predict_grid
 from pymc_demf.inference.loo import leave_one_out
 from pymc_demf.inference.marginal import marginalize
 from pymc_demf.inference.predict import predict
 from pymc_demf.inference.recover import recover
+from pymc_demf.io.fits import load, save
+from pymc_demf.io.meshes import read_mesh, write_mesh
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.harmonics import Harmonics
 from pymc_demf.mesh.mesh import Mesh
@@ -34,16 +41,29 @@ __all__ = [
     "PCSigma",
     "conditional",
     "correlation",
+    "diagnose",
     "estimate_cost",
     "fit",
     "leave_one_out",
+    "load",
     "marginalize",
     "precision",
     "predict",
+    "predict_grid",
     "project",
+    "read_mesh",
     "recover",
+    "save",
     "score",
     "score_fits",
     "score_forecasts",
     "starting_values",
+    "write_mesh",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`plots` imports Matplotlib, so it waits until it is used."""
+    if name in ("datasets", "plots"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,5 +1,6 @@
 """Checks of user input, with errors that name the argument, the rows and the remedy."""
 
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import psutil
 import shapely
 
 _ROWS_SHOWN = 5
+_EXTRAS = {"matplotlib": "plots", "meshio": "meshio"}
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -103,6 +105,20 @@ def whole(value: Any, name: str, least: int = 1) -> int:
     if number != int(number) or number < least:
         raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
     return int(number)
+
+
+def optional(module: str, what: str) -> Any:
+    """A module that an extra installs."""
+    package = module.split(".")[0]
+    try:
+        return import_module(module)
+    except ModuleNotFoundError as error:
+        if (error.name or "").split(".")[0] != package:
+            raise
+        raise ModuleNotFoundError(
+            f"{what} needs {package}. Install it, or pymc-demf with the extra "
+            f"[{_EXTRAS.get(package, 'data')}]."
+        ) from None
 
 
 def memory_limit() -> float:

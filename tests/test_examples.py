@@ -1,13 +1,9 @@
 """The examples, and every block of Python in the README and the docs."""
 
-import re
-from pathlib import Path
-
 import arviz as az
 import cod
 import cod_biomass
 import cox_process
-import demo
 import diffusion
 import global_temperature
 import numpy as np
@@ -18,26 +14,13 @@ import pytest
 from cases import SHARED, needs_shared, shared_mesh
 
 import pymc_demf as demf
+from pymc_demf import demo
 
 pytestmark = pytest.mark.slow
-ROOT = Path(__file__).parents[1]
-
-
-def blocks(path):
-    return re.findall(r"^```python\n(.*?)^```", path.read_text(), re.DOTALL | re.MULTILINE)
-
-
-def test_the_manual():
-    """Each page continues from the README's example."""
-    first = {}
-    exec("\n".join(blocks(ROOT / "README.md")), first)
-    assert first["forecast"].sizes["point"] == len(first["grid"])
-    for page in sorted((ROOT / "docs").glob("*.md")):
-        exec("\n".join(blocks(page)), first.copy())
 
 
 def test_demo(tmp_path):
-    assert demo.main(tmp_path) < 0.3
+    assert demo._main(tmp_path) < 0.3
     assert (tmp_path / "demo.png").is_file()
 
 
@@ -69,17 +52,15 @@ def test_piemonte(tmp_path):
 
 
 @needs_shared
-@pytest.mark.parametrize(
-    ("data", "folder", "names"),
-    [("monthly", "ghcnm_1901_1910", ["baseline", "B"]), ("daily", "global_temp_2011_07", ["B"])],
-)
-def test_global_temperature(data, folder, names, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("data", "names"), [("monthly", ["baseline", "B"]), ("daily", ["B"])])
+def test_global_temperature(data, names, tmp_path, monkeypatch):
     whole = global_temperature.cleaned
-    monkeypatch.setattr(global_temperature, "cleaned", lambda *columns: whole(*columns)[::23])
-    table, scores = global_temperature.main(data, SHARED / "data" / folder, names, 30, tmp_path)
+    monkeypatch.setenv("PYMC_DEMF_DATA", str(SHARED / "data"))
+    monkeypatch.setattr(global_temperature, "cleaned", lambda rows: whole(rows)[::23])
+    table, scores = global_temperature.main(data, names, 30, tmp_path)
     assert table["LCPO"].idxmin() == "B"
     assert table["R2"]["B"] > 0.6
-    assert (scores["n"] > 0).all()
+    assert (scores["B"]["n"] > 0).all()
     assert (tmp_path / f"{data}_B.png").is_file()
 
 

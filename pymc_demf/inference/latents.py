@@ -10,7 +10,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from pymc_demf.gmrf.laplace import LaplaceError, Mode
-from pymc_demf.inference import results
+from pymc_demf.inference import results, stamps
 from pymc_demf.inference.integral import Integral
 from pymc_demf.inference.integrand import Values
 from pymc_demf.inference.workers import Map
@@ -207,6 +207,9 @@ def complete(
     arrays = {name: x.reshape(samples + x.shape[1:]) for name, x in arrays.items()}
     arrays |= {name: indexing.LazilyIndexedArray(_Redrawn(draws, name, samples)) for name in lazy}
     posterior = known.assign(results.labelled(flat.model, arrays, results.sample_coords(known)))
+    for name in roles.fields:
+        field = flat.nodes[name].owner.op.field
+        posterior[name].attrs = stamps.of(field.domain or field.mesh)
     if lazy:
         posterior.attrs = posterior.attrs | {
             "fields_not_stored": f"The draws of {', '.join(lazy)} would take {n_bytes / 2**30:.2f} "
@@ -232,6 +235,9 @@ def _derivation(flat: Any, known: list[str], wanted: list[str], rng: np.random.G
 
 
 def latent_draws(integral: Integral, posterior: xr.Dataset, seed: int) -> LatentDraws:
-    parameters = results.flat_draws(posterior, integral.roles.flat, integral.names)
+    flat = integral.roles.flat
+    for name in set(integral.roles.fields).intersection(posterior):
+        stamps.check(posterior[name], flat.nodes[name].owner.op.field)
+    parameters = results.flat_draws(posterior, flat, integral.names)
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     return LatentDraws(integral, parameters, count, seed)

@@ -7,18 +7,15 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
 
 from pymc_demf.checks import require_memory
-from pymc_demf.gmrf.field import Field
 from pymc_demf.gmrf.reader import Reader
-from pymc_demf.inference import results
+from pymc_demf.inference import results, stamps
+from pymc_demf.inference.parameters import at_draws
 from pymc_demf.inference.workers import spread
 from pymc_demf.model.conditional import require_field
 from pymc_demf.model.project import current_rows, symbolic_rows
 from pymc_demf.ops.compat import groups_of
-from pymc_demf.ops.interpret import Interpreted
 
 _BLOCK_BYTES = 2**26
 _CHUNK_BYTES = 2**23
@@ -65,7 +62,7 @@ def predict(
     stored = posterior.get(u.name)
     batch = () if stored is None else stored.shape[2 : 2 + u.ndim - len(field.shape)]
     draws = results.draws_of(posterior, u.name, batch + field.shape)
-    _check_knots(field, draws)
+    stamps.check(draws, field)
     if isinstance(points, Variable) or isinstance(times, Variable):
         points, elapsed = current_rows(symbolic_rows(field, points, times))
     else:
@@ -102,12 +99,6 @@ def predict(
     return xr.DataArray(out.reshape(shape), coords, (*leading, "point"), name=u.name)
 
 
-def _check_knots(field: Field, draws: xr.DataArray) -> None:
-    knots = draws.indexes.get(f"{draws.name}_time")
-    if field.domain and knots is not None and not np.array_equal(knots, field.domain._labels):
-        raise ValueError(f"`idata` holds {draws.name!r} on other knots than this model's.")
-
-
 class _Extension:
     """The field at the knots that the rows need, draw by draw. Each draw has a seed of its own."""
 
@@ -115,9 +106,9 @@ class _Extension:
         self, reader: Reader, u: Any, draws: xr.DataArray, posterior: xr.Dataset, seed: int
     ) -> None:
         field = u.owner.op.field
-        self._reader, self._draws, self._seed = reader, draws, seed
+        self._field, self._reader, self._draws, self._seed = field, reader, draws, seed
         self._batch = batch = draws.shape[2 : -len(field.shape)]
-        self._parameters = _parameters(u, posterior, batch) if reader.forecasts else None
+        self._parameters = at_draws(u, posterior) if reader.forecasts else None
         if reader.forecasts and not field.operator_varies:
             _ = field.mesh._modes  # so that every worker has the same
         room = _BLOCK_BYTES // (8 * np.prod(batch) * field.mesh.size)
@@ -134,16 +125,15 @@ class _Extension:
 
     def block(self, task: tuple[int, range]) -> np.ndarray:
         """An array (draws, fields of the batch, values)."""
-        (chain, numbers), out = task, []
+        (chain, numbers), batch, out = task, self._batch, []
         for start in numbers[:: self._read]:
             values = self._draws[chain, start : min(start + self._read, numbers.stop)].values
             for draw, value in enumerate(values, start):
-                rng, theta = np.random.default_rng([self._seed, chain, draw]), self._parameters
+                rng, theta = np.random.default_rng([self._seed, chain, draw]), np.empty((*batch, 0))
+                if self._parameters:
+                    theta = self._field.joined(self._parameters(chain, draw), batch)
                 out.append(
-                    [
-                        self._reader.extend(value[at], theta and theta(chain, draw, at), rng)
-                        for at in np.ndindex(self._batch)
-                    ]
+                    [self._reader.extend(value[i], theta[i], rng) for i in np.ndindex(batch)]
                 )
         return np.array(out)
 
@@ -151,25 +141,6 @@ class _Extension:
 def _extended(extension: _Extension, executor: Any) -> Iterator[np.ndarray]:
     with spread(executor, extension) as each:
         yield from each(_Extension.block, extension.tasks)
-
-
-def _parameters(u: Any, posterior: xr.Dataset, batch: tuple[int, ...]) -> Any:
-    """A function from (chain, draw, place in the batch) to the field's joined parameters."""
-    outputs = list(u.owner.op.dist_params(u.owner))
-    drawn = [x for x in ancestors(outputs) if x.owner and hasattr(x.owner.op, "ndim_supp")]
-    stored = [x for x in drawn if x.name in posterior]
-    for x in set(drawn).intersection(ancestors(outputs, blockers=stored)).difference(stored):
-        raise ValueError(f"`idata` has no draws of {x}, which a forecast of {u} needs.")
-    inputs = [x.type() for x in stored]
-    graph = clone_replace(outputs, dict(zip(stored, inputs, strict=True)))
-    function = Interpreted(inputs, graph.copy)
-    arrays = [posterior[x.name].transpose(*results.SAMPLE_DIMS, ...).values for x in stored]
-
-    def at_draw(chain: int, draw: int, at: tuple[int, ...]) -> np.ndarray:
-        values = function(*(array[chain, draw] for array in arrays))
-        return u.owner.op.field.joined(values, batch)[at]
-
-    return at_draw
 
 
 def _at_rows(reader: Reader, block: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

@@ -26,10 +26,11 @@ def assess(target: Target, peak: Peak, found: Weighted, evaluations: Evaluations
     without = softmax(np.log(np.maximum(found.weights, 1e-300)) - corrections)
     shifts = np.abs(without @ centred) / sds * corrections.any()
     bias = float(shifts.max(initial=0))
-    results.log.info(
-        f"Pareto k-hat {found.k_hat:.2f}; the {len(found.points)} weighted points count as "
-        f"{found.ess:.0f}." + (f" Corrected a Laplace bias of {bias:.2f} sd." if bias else "")
-    )
+    if len(peak.mode):
+        results.log.info(
+            f"Pareto k-hat {found.k_hat:.2f}; the {len(found.points)} weighted points count as "
+            f"{found.ess:.0f}." + (f" Corrected a Laplace bias of {bias:.2f} sd." if bias else "")
+        )
     problems = []
     if not peak.converged:
         problems.append(

@@ -127,6 +127,10 @@ class _Cosines(Harmonics):
     def radius(self) -> None:
         return None
 
+    @property
+    def _plane(self) -> np.ndarray | None:
+        return self._corners if self.dim == 2 else None
+
     def _key(self) -> tuple[Any, ...]:
         return self._corners.tolist(), self.size
 

@@ -48,16 +48,22 @@ class Mesh(Space):
     ) -> None:
         self._vertices, self._triangles = map(frozen, read_mesh(vertices, triangles))
         self._radius = common_radius(self._vertices)
-        self._ranges = np.ones(len(self._triangles))
+        ranges = np.ones(len(self._triangles))
         if barrier is not None:
             if not 1e-4 <= positive(barrier_range, "barrier_range") < 1:
                 raise ValueError(f"`barrier_range` must lie in [1e-4, 1), not {barrier_range!r}.")
             land = on_land(barrier, self._vertices, self._triangles, self._radius is not None)
-            self._ranges[land] = barrier_range
+            ranges[land] = barrier_range
+        self._set_ranges(ranges)
+
+    def _set_ranges(self, ranges: np.ndarray) -> None:
+        """Finish a new mesh with each triangle's range, as a share of that in water."""
+        self._ranges = ranges
+        if self.land.any():
             # A short range raises the variance inland, and this brings it back to σ² or less.
-            self._scale = np.full(self.n_vertices, float(barrier_range))
-            self._scale[self._triangles[~land]] = 1
-        content = self._vertices.tobytes() + self._triangles.tobytes() + self._ranges.tobytes()
+            self._scale = np.full(self.n_vertices, ranges.min())
+            self._scale[self._triangles[~self.land]] = 1
+        content = self._vertices.tobytes() + self._triangles.tobytes() + ranges.tobytes()
         self._digest = hashlib.sha256(content).hexdigest()
 
     @classmethod
@@ -198,6 +204,13 @@ class Mesh(Space):
                 + self._advice(placed, outside)
             )
         return self._triangles[cells], weights
+
+    @property
+    def _plane(self) -> np.ndarray | None:
+        return self._vertices if self._vertices.shape[1] == 2 else None
+
+    def _contains(self, points: np.ndarray) -> np.ndarray:
+        return self._locator(on_sphere(points, self._radius) if self._radius else points)[0] >= 0
 
     def _weigh(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return placed[0], placed[1]

@@ -64,6 +64,28 @@ class Space:
         """μ and V with G V = C V diag(μ) and VᵀC V = I."""
         raise NotImplementedError
 
+    @property
+    def _plane(self) -> np.ndarray | None:
+        """Points that span it, if it lies on the plane."""
+        return None
+
+    @property
+    def _bounds(self) -> tuple[float, ...]:
+        """(left, right, bottom, top), in degrees on a sphere."""
+        if self.radius:
+            return -180, 180, -90, 90
+        if (plane := self._plane) is None:
+            raise ValueError(
+                f"`u` lies on {self}, and a grid needs the plane or a sphere. Use `predict`."
+            )
+        return tuple(np.column_stack([plane.min(axis=0), plane.max(axis=0)]).ravel())
+
+    def _contains(self, points: np.ndarray) -> np.ndarray:
+        """For points of two coordinates."""
+        left, right, bottom, top = self._bounds
+        inside = ((points >= [left, bottom]) & (points <= [right, top])).all(axis=1)
+        return inside | bool(self.radius)
+
     def _read_points(self, points: Any) -> np.ndarray:
         raise NotImplementedError
 

@@ -30,6 +30,12 @@ def fibonacci_sphere(n_vertices: int) -> tuple[np.ndarray, np.ndarray]:
     return vertices, triangles
 
 
+def degrees_of(points: np.ndarray) -> np.ndarray:
+    """(longitude, latitude) from Cartesian coordinates."""
+    x, y, z = points.T
+    return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+
+
 def on_sphere(points: np.ndarray, radius: float) -> np.ndarray:
     """Cartesian coordinates from (longitude, latitude) in degrees, or from checked xyz."""
     if points.shape[1] == 3:

@@ -20,8 +20,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_demf.gmrf.field import PARAMETERS, Field
 from pymc_demf.gmrf.prior import draw
-from pymc_demf.linalg.lapack import kernel
-from pymc_demf.ops.base import NativeOp, disconnected
+from pymc_demf.ops.base import Coloured
 from pymc_demf.ops.route import Route
 
 
@@ -117,24 +116,6 @@ def check_shape(field: Field, value: Any, what: str) -> None:
             f"{what} has shape {value.type.shape}, and must end in {axes} = {field.shape}. "
             "To reach other places or times, use `project` on the whole field."
         )
-
-
-@kernel
-def _first(u: np.ndarray, z: np.ndarray) -> np.ndarray:
-    return u.copy()
-
-
-class Coloured(NativeOp):
-    """(u, z) → u. It tells the density that u came from the white noise z."""
-
-    kernel = _first
-    like = (0,)
-
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[True], [False]]
-
-    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        return [cotangents[0], *disconnected(1)]
 
 
 class Whitening(Transform):

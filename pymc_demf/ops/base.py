@@ -3,6 +3,7 @@
 import hashlib
 import warnings
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -12,10 +13,13 @@ import pytensor.tensor as pt
 from llvmlite import binding
 from numba.core import cgutils
 from numba.extending import intrinsic
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
+from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.link.numba.dispatch import basic as dispatch
 
+from pymc_demf.linalg.lapack import kernel
 from pymc_demf.ops.compat import PortableOp
 
 
@@ -64,6 +68,34 @@ def _store(results: Any, output_storage: Any) -> None:
 def disconnected(count: int) -> list[Any]:
     """The adjoints of inputs that the outputs are not differentiated by."""
     return [DisconnectedType()() for _ in range(count)]
+
+
+@kernel
+def _first(u: np.ndarray, z: np.ndarray) -> np.ndarray:
+    return u.copy()
+
+
+class Coloured(NativeOp):
+    """(u, z) → u. It tells the density that u came from the white noise z."""
+
+    kernel = _first
+    like = (0,)
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[True], [False]]
+
+    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [cotangents[0], *disconnected(1)]
+
+
+class _TeachJax(GraphRewriter):
+    """Changes nothing. Running only in JAX's mode, it spares everyone else JAX's import."""
+
+    def apply(self, fgraph: Any) -> None:
+        import_module("pymc_demf.ops.jax")
+
+
+optdb.register("pymc_demf_jax", _TeachJax(), "jax", position=100)
 
 
 def _linked_by_name(kernel: Any, node: Any, symbol: str) -> Any:

@@ -28,7 +28,7 @@ class _FieldOp:
         return type(self).__name__
 
 
-class _Links(_FieldOp, NativeOp):
+class Links(_FieldOp, NativeOp):
     """A kernel of `chains`: its arguments → the chain, and its slopes for the adjoint."""
 
     __props__ = ("field",)  # type: ignore[assignment]
@@ -52,19 +52,19 @@ class _Links(_FieldOp, NativeOp):
         return [*disconnected(2 - len(steps_bar)), *steps_bar, rates_bar]
 
 
-class FirstOrder(_Links):
+class FirstOrder(Links):
     kernel = chains.first_order
 
 
-class SecondOrder(_Links):
+class SecondOrder(Links):
     kernel = chains.second_order
 
 
-class Quadratic(_Links):
+class Quadratic(Links):
     kernel = chains.quadratic
 
 
-class Exact(_Links):
+class Exact(Links):
     kernel = chains.exact
 
 
@@ -103,7 +103,7 @@ class _Chain:
 
     def __init__(self, field: Field, rates: Any, steps: Any) -> None:
         law = laws.law_of(field)
-        op = next(op for op in _Links.__subclasses__() if op.kernel is law.kernel)
+        op = next(op for op in Links.__subclasses__() if op.kernel is law.kernel)
         self._chain = chain = op(field)(*law.arguments(rates, steps))[0]
         self._move, self._loading, self._size = chain[:, :, :-1], chain[:, :, -1], law.size
         self.log_det = 2 * pt.log(self._loading[:, 0]).sum()

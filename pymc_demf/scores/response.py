@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor.random.basic import NormalRV
 
-from pymc_demf.inference import results
 from pymc_demf.inference.integral import Integral
 from pymc_demf.inference.integrand import Values
+from pymc_demf.inference.latents import latent_draws
 from pymc_demf.inference.pointwise import NODES, WEIGHTS
 from pymc_demf.ops.interpret import Interpreted
 
@@ -85,7 +85,7 @@ class Response:
 
 def central_values(integral: Integral, posterior: xr.Dataset) -> Values:
     """The parameters' posterior medians. A vector may be constrained, and so takes its mean."""
-    draws = results.flat_draws(posterior, integral.roles.flat, integral.names)
+    draws = latent_draws(integral, posterior, seed=0).parameters
     return [
         np.asarray(
             x.mean(axis=0) if x.ndim > 1 and x.dtype.kind == "f" else np.median(x, 0), x.dtype

@@ -1,35 +1,28 @@
 """Map the 2009 El Niño from 80 scattered sites, and check it at 40 others.
 
-    python examples/demo.py
+    python -m pymc_demf.demo
 
 The data are the Met Office's OSTIA sea surface temperatures, as packaged in iris-sample-data.
 """
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import arviz as az
-import iris_sample_data
-import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
-import xarray as xr
 
 import pymc_demf as demf
+from pymc_demf import datasets
+from pymc_demf.checks import optional
 
-XY = ["longitude", "latitude"]
-MONTH = "2009-12"
-
-
-def anomalies():
-    """Two years of the equatorial Pacific's departures from each calendar month's mean."""
-    data = xr.load_dataset(Path(iris_sample_data.path) / "ostia_monthly.nc", engine="h5netcdf")
-    by_month = data.surface_temperature.sel(longitude=slice(165, 265)).groupby("time.month")
-    grid = (by_month - by_month.mean()).sel(time=slice("2008-10", None))
-    return grid.reset_coords(drop=True).to_dataframe("anomaly").dropna().reset_index()
+_XY = ["longitude", "latitude"]
+_MONTH = "2009-12"
 
 
-def temperature_model(train, mesh):
+def _model(train: pd.DataFrame, mesh: demf.Mesh) -> Any:
     domain = demf.Domain(mesh, times=train.time.unique())
     with pm.Model() as model:
         u = demf.DEMF(
@@ -41,15 +34,15 @@ def temperature_model(train, mesh):
             range_time=demf.PCRange("range_time", lower=30, prob=0.05, dim=1),  # days
         )
         noise = demf.PCSigma("noise", upper=1, prob=0.05)
-        pm.Normal("y", demf.project(u, train[XY], train.time), noise, observed=train.anomaly)
+        pm.Normal("y", demf.project(u, train[_XY], train.time), noise, observed=train.anomaly)
     return model
 
 
-def plot(month, train):
+def _plot(plt: Any, month: pd.DataFrame, train: pd.DataFrame) -> Any:
     figure, axes = plt.subplots(3, figsize=(11, 5), sharex=True, layout="constrained")
     signed = {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
-    panels = [
-        ("anomaly", f"Sea surface temperature anomaly, {MONTH}", signed),
+    panels: list[tuple[str, str, dict[str, Any]]] = [
+        ("anomaly", f"Sea surface temperature anomaly, {_MONTH}", signed),
         ("mean", "Posterior mean, from the marked sites", signed),
         ("sd", "Posterior sd", {}),
     ]
@@ -62,32 +55,30 @@ def plot(month, train):
     return figure
 
 
-def main(output):
-    rows = anomalies()
-    sites = rows[XY].drop_duplicates().sample(120, random_state=0)
+def _main(output: Path) -> float:
+    plt, rows = optional("matplotlib.pyplot", "The demo"), datasets.load("sea_temperature")
+    sites = rows[_XY].drop_duplicates().sample(120, random_state=0)
     train, held_out = rows.merge(sites[:80]), rows.merge(sites[80:])
-    mesh = demf.Mesh.from_points(rows[XY].drop_duplicates(), max_edge=(5, 15), offset=15, cutoff=3)
+    mesh = demf.Mesh.from_points(rows[_XY].drop_duplicates(), max_edge=(5, 15), offset=15, cutoff=3)
     print(f"{len(train)} observations on {mesh}. The first run also compiles the numerics.")
 
-    model = temperature_model(train, mesh)
+    model = _model(train, mesh)
     idata = demf.fit(model, random_seed=1)
     print(az.summary(idata, var_names=["~u"], kind="stats"))
 
-    guess = demf.predict(idata, model["u"], held_out[XY], held_out.time, summary=True)["mean"]
-    error = np.sqrt(np.mean((guess.values - held_out.anomaly) ** 2))
-    print(
-        f"RMSE at held-out sites: {error:.2f} °C, where the sd is {held_out.anomaly.std():.2f} °C"
-    )
+    guess = demf.predict(idata, model["u"], held_out[_XY], held_out.time, summary=True)["mean"]
+    error, spread = np.sqrt(np.mean((guess.values - held_out.anomaly) ** 2)), held_out.anomaly.std()
+    print(f"RMSE at held-out sites: {error:.2f} °C, where the sd is {spread:.2f} °C")
 
-    month = rows[rows.time.dt.to_period("M") == MONTH]
-    found = demf.predict(idata, model["u"], month[XY], month.time, summary=True)
+    month = rows[rows.time.dt.to_period("M") == _MONTH]
+    found = demf.predict(idata, model["u"], month[_XY], month.time, summary=True)
     output.mkdir(parents=True, exist_ok=True)
-    plot(month.assign(mean=found["mean"], sd=found["sd"]), train).savefig(output / "demo.png")
+    _plot(plt, month.assign(mean=found["mean"], sd=found["sd"]), train).savefig(output / "demo.png")
     print(f"Saved {output / 'demo.png'}")
-    return error / held_out.anomaly.std()
+    return error / spread
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--output", type=Path, default=Path("output"))
-    main(parser.parse_args().output)
+    _main(parser.parse_args().output)

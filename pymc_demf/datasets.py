@@ -1,0 +1,267 @@
+"""The real data of the tutorials, fetched from where their owners keep them.
+
+Files are downloaded once into pooch's cache, and checked. If the environment variable
+`PYMC_DEMF_DATA` names a folder, they are read from there instead, and nothing is downloaded.
+"""
+
+import gzip
+import hashlib
+import io
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_demf.checks import optional
+from pymc_demf.inference.results import log
+
+__all__ = ["load"]
+
+_HOST = "https://raw.githubusercontent.com"
+_INLA = "hrue/r-inla/3973ce5e00819e0f5ea1c09fb7c99c4b49b7b817/r-inla.org/case-studies/Cameletti2012"
+_SDMTMB = "pbs-assess/sdmTMB/d80470a2311333d3c77a284bb3eccd7c1530ac23/data"
+_OLD_SDMTMB = "pbs-assess/sdmTMB/97ec6f1225f6ac95cd0084031ca4890b7c66ac37/data"
+_GHCN = "PhilChodrow/PIC16B/7d12d32e070e7ff3840b971c0ce4185ef1911796/datasets/noaa-ghcn"
+_METEO = "cran/meteo/bba8385d16d9485302412f8003428024bbead1e3/data"
+
+
+class _File(NamedTuple):
+    remote: str
+    local: str
+    sha256: str | None  # of the file as its owner keeps it
+
+
+class _Set(NamedTuple):
+    build: Callable[..., pd.DataFrame]
+    credit: str
+    files: tuple[_File, ...] = ()
+
+
+def load(name: str) -> pd.DataFrame:
+    """One data set as a table. Its credit is logged, and kept in `attrs["credit"]`.
+
+    Nothing is cleaned: missing values and placeholders are as their owners left them.
+
+    Parameters
+    ----------
+    name : str
+        - "sea_temperature": two years of monthly anomalies in the equatorial Pacific, on a grid.
+        - "piemonte", "piemonte_validation", "piemonte_border": daily PM10 at 24 and at 10
+          stations, and the region's outline, in km.
+        - "cod", "cod_grid", "cod_coast": a trawl survey of Pacific cod, its grid, and the coast.
+        - "monthly_temperature": land stations worldwide, 1901 to 1910.
+        - "daily_temperature": land stations worldwide, 1 to 12 July 2011.
+    """
+    if name not in _SETS:
+        raise ValueError(f"`name` must be one of {list(_SETS)}, not {name!r}.")
+    build, credit, files = _SETS[name]
+    table = build(*map(_read, files))
+    table.attrs["credit"] = credit
+    log.info(f"Data: {credit}")
+    return table
+
+
+def _read(file: _File) -> Any:
+    path = _find(file)
+    try:
+        content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    except (EOFError, gzip.BadGzipFile):
+        content = b""
+    if not content or file.sha256 not in (None, hashlib.sha256(content).hexdigest()):
+        raise ValueError(
+            f"{path} is not the published file: it is damaged, or was saved again by another "
+            f"program. Fetch it from {_HOST}/{file.remote}."
+        )
+    if path.suffix != ".rda":
+        return pd.read_csv(io.BytesIO(content), dtype={"staid": str})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # about R classes that it reads as plain lists
+        [table] = optional("rdata", "Reading R's data").read_rda(io.BytesIO(content)).values()
+    return table.rename(columns=str).reset_index(drop=True)
+
+
+def _find(file: _File) -> Path:
+    if folder := os.environ.get("PYMC_DEMF_DATA"):
+        if not (path := Path(folder, file.local)).is_file():
+            raise FileNotFoundError(
+                f"PYMC_DEMF_DATA names {folder}, which has no {file.local}. Unset it to download."
+            )
+        return path
+    pooch, url = optional("pooch", "Downloading data"), f"{_HOST}/{file.remote}"
+    try:
+        return Path(pooch.retrieve(url, file.sha256, path=pooch.os_cache("pymc-demf")))
+    except OSError as error:
+        raise OSError(
+            f"Could not download {url}: {error}. Without a network, put it at {file.local} in a "
+            "folder, and name that in PYMC_DEMF_DATA."
+        ) from None
+
+
+def _sea() -> pd.DataFrame:
+    folder = Path(optional("iris_sample_data", "This data set").path)
+    data = xr.load_dataset(folder / "ostia_monthly.nc", engine="h5netcdf")
+    by_month = data.surface_temperature.sel(longitude=slice(165, 265)).groupby("time.month")
+    grid = (by_month - by_month.mean()).sel(time=slice("2008-10", None))
+    return grid.reset_coords(drop=True).to_dataframe("anomaly").dropna().reset_index()
+
+
+def _dated(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows.assign(day=pd.to_datetime(rows.pop("Date"), format="%d/%m/%y"))
+
+
+def _numbers(table: pd.DataFrame) -> pd.DataFrame:
+    return table.astype({k: int if k in ("year", "present") else float for k in table})
+
+
+def _coast(table: pd.DataFrame) -> pd.DataFrame:
+    def rings(item: Any) -> list[np.ndarray]:
+        return (
+            [ring for x in item for ring in rings(x)]
+            if isinstance(item, list)
+            else [np.array(item)]
+        )
+
+    found = rings(list(table["geometry"]))
+    rows = pd.DataFrame(np.vstack(found), columns=["lon", "lat"])
+    return rows.assign(polygon=np.repeat(np.arange(len(found)) + 1, list(map(len, found))))
+
+
+def _stations(
+    station: Any, lon: Any, lat: Any, metres: Any, time: Any, celsius: Any
+) -> pd.DataFrame:
+    numbers = {"lon": lon, "lat": lat, "elevation": metres, "temperature": celsius}
+    return pd.DataFrame(numbers).astype(float).assign(station=station.astype(str), time=time)
+
+
+def _monthly(wide: pd.DataFrame, stations: pd.DataFrame) -> pd.DataFrame:
+    rows = wide.melt(["ID", "Year"]).merge(stations)
+    months = rows.variable.str.removeprefix("VALUE").astype(int)
+    time = pd.to_datetime(pd.DataFrame({"year": rows.Year, "month": months, "day": 1}))
+    return _stations(rows.ID, rows.LONGITUDE, rows.LATITUDE, rows.STNELEV, time, rows.value / 100)
+
+
+def _daily(values: pd.DataFrame, stations: pd.DataFrame) -> pd.DataFrame:
+    """These files' checksums are not known, so their content is checked."""
+    rows = pd.merge(*(x.astype({"staid": str}) for x in (values, stations)), on="staid")
+    if pd.api.types.is_numeric_dtype(time := rows.time):  # R counts days, or seconds, from 1970
+        time = pd.to_datetime(time.astype(float), unit="D" if time.max() < 1e6 else "s")
+    time = pd.to_datetime(time.astype(str)).dt.round("D")
+    table = _stations(rows.staid, rows.lon, rows.lat, rows.elev_1m, time, rows.tempc)
+    totals = [
+        len(table),
+        *table[["lon", "lat", "elevation", "temperature"]].sum(),
+        time.dt.day.sum(),
+    ]
+    if not np.allclose(totals, _DAILY_TOTALS, rtol=0, atol=0.05):
+        raise ValueError(
+            "The daily temperatures differ from the published ones. Delete the copies in "
+            "PYMC_DEMF_DATA or in pooch's cache 'pymc-demf', and fetch them again."
+        )
+    return table
+
+
+_DAILY_TOTALS = 133372, 151029.72, 4632434.06, 44434427.9, 2677835.8, 866834
+_PIEMONTE = "Cameletti, Lindgren, Simpson and Rue (2013), doi:10.1007/s10182-012-0196-3."
+_COD = "Fisheries and Oceans Canada, as packaged by Sean Anderson and the sdmTMB authors (GPL-3)."
+_SETS = {
+    "sea_temperature": _Set(
+        _sea, "The Met Office's OSTIA analysis, as packaged in iris-sample-data."
+    ),
+    "piemonte": _Set(
+        _dated,
+        _PIEMONTE,
+        (
+            _File(
+                f"{_INLA}/Piemonte_data_byday.csv",
+                "piemonte/Piemonte_data_byday.csv",
+                "6477fa5bef438581f787c283836c60368d868f0a339a86ce70314f7334faa3a0",
+            ),
+        ),
+    ),
+    "piemonte_validation": _Set(
+        _dated,
+        _PIEMONTE,
+        (
+            _File(
+                f"{_INLA}/Piemonte_data_byday_validation.csv",
+                "piemonte/Piemonte_data_byday_validation.csv",
+                "a69a2d9db3694a7c12e40dd2847ebeb53052f9595171d5b4fb7c2a4a73b807a8",
+            ),
+        ),
+    ),
+    "piemonte_border": _Set(
+        _numbers,
+        _PIEMONTE,
+        (
+            _File(
+                f"{_INLA}/Piemonte_borders.csv",
+                "piemonte/Piemonte_borders.csv",
+                "917a21cf2b2ac7c327ceed57eb1df888ef22942da01868cafb183e4c98d7d55c",
+            ),
+        ),
+    ),
+    "cod": _Set(
+        _numbers,
+        _COD,
+        (
+            _File(
+                f"{_SDMTMB}/pcod.rda",
+                "pcod/original/pcod.rda",
+                "b38b59dafb75b10c5008d01f8dcf9aace4002edf3a5e1f4699f760a63d75ec6c",
+            ),
+        ),
+    ),
+    "cod_grid": _Set(
+        _numbers,
+        _COD,
+        (
+            _File(
+                f"{_SDMTMB}/qcs_grid.rda",
+                "pcod/original/qcs_grid.rda",
+                "a158d1d3241cfca62b8652c90177ba2789316e812460cf9004f437406ff10a54",
+            ),
+        ),
+    ),
+    "cod_coast": _Set(
+        _coast,
+        "Natural Earth (public domain), as packaged with sdmTMB.",
+        (
+            _File(
+                f"{_OLD_SDMTMB}/bc_coast.rda",
+                "pcod/original/bc_coast.rda",
+                "0a950b87b7c769d263553b243145dcd251b7706327146f707ec8bed9aef22127",
+            ),
+        ),
+    ),
+    "monthly_temperature": _Set(
+        _monthly,
+        "NOAA's GHCN-M v4; Menne et al. (2018), doi:10.1175/JCLI-D-18-0094.1. "
+        "Converted to CSV by Phil Chodrow.",
+        (
+            _File(
+                f"{_GHCN}/decades/1901-1910.csv",
+                "ghcnm_1901_1910/1901-1910.csv.gz",
+                "352e96de71e5bc1a4d2f2a98127a27e47e16047683911a5f4bc2506df79e0e54",
+            ),
+            _File(
+                f"{_GHCN}/station-metadata.csv",
+                "ghcnm_1901_1910/station-metadata.csv.gz",
+                "eace922fb5c5de8ab526737806703e5cff0822e54f035fc89038a62e7a84ca3d",
+            ),
+        ),
+    ),
+    "daily_temperature": _Set(
+        _daily,
+        "NOAA's GSOD and ECA&D, as merged by Milan Kilibarda and Tomislav Hengl "
+        "in the R package meteo (GPL).",
+        (
+            _File(f"{_METEO}/dtempc.rda", "global_temp_2011_07/dtempc.csv.gz", None),
+            _File(f"{_METEO}/stations.rda", "global_temp_2011_07/stations.csv", None),
+        ),
+    ),
+}

@@ -1,0 +1,1 @@
+"""Fits and meshes in files."""

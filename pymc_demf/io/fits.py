@@ -1,0 +1,127 @@
+"""A fit and its domain in one netCDF file. See docs/files.md for the format."""
+
+import json
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_demf.checks import require_memory
+from pymc_demf.inference import stamps
+from pymc_demf.io import domains
+from pymc_demf.io.atomic import replacing
+from pymc_demf.mesh.domain import Domain
+from pymc_demf.mesh.space import Space
+from pymc_demf.ops.compat import from_groups, groups_of
+
+_VERSION, _VERSION_KEY, _GROUP, _JSON = 1, "pymc_demf_format", "demf_domain", "json:"
+
+
+def save(path: Any, idata: Any, domain: Any) -> None:
+    """Keep a fit with its domain in one netCDF file, which `load` and ArviZ both open.
+
+    The file is replaced only once it is complete. Draws that were not stored are written in full.
+
+    Parameters
+    ----------
+    path : str or Path
+    idata : DataTree or InferenceData
+        From `fit`, NUTS, ADVI or `recover`.
+    domain : Domain
+        The one that the field was fitted on; for a `Matern`, its mesh.
+    """
+    if not isinstance(domain, Domain | Space):
+        raise TypeError(f"`domain` must be a Domain or a Mesh, not {type(domain).__name__}.")
+    groups = {name: group.copy() for name, group in groups_of(idata).items()}
+    if "posterior" in groups:
+        stamps.adopt(groups["posterior"], domain)
+        groups["posterior"].attrs.pop("fields_not_stored", None)
+    require_memory(
+        sum(group.nbytes for group in groups.values()),
+        "Saving all the draws",
+        "Save fewer, with idata.isel(draw=slice(None, None, 10)).",
+    )
+    groups[_GROUP] = domains.to_dataset(domain).assign_attrs(stamps.of(domain))
+    root = xr.Dataset(attrs=_encoded(idata.attrs) | {_VERSION_KEY: _VERSION})
+    with replacing(Path(path)) as draft:
+        root.to_netcdf(draft, engine="h5netcdf")
+        for name, group in groups.items():
+            try:
+                _storable(group).to_netcdf(draft, "a", group=name, engine="h5netcdf")
+            except (ValueError, TypeError, NotImplementedError) as error:
+                raise ValueError(
+                    f"`idata` has something in its group {name!r} that netCDF cannot hold: "
+                    f"{error}. Use numbers, dates or strings as labels."
+                ) from None
+
+
+def load(path: Any) -> tuple[Any, Any]:
+    """Open what `save` wrote, as `(idata, domain)`. Nothing in the file is run.
+
+    Build the model again on the returned domain, and then predict as before.
+    """
+    if not (path := Path(path)).is_file():
+        raise FileNotFoundError(f"`path` {path} is not a file.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=True) as tree:
+            attrs = dict(tree.attrs)
+            version = attrs.pop(_VERSION_KEY, None)
+            groups = groups_of(tree.load()) if version == _VERSION else {}
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is truncated, damaged or not a netCDF file ({error}). Copy or save it again."
+        ) from None
+    if version is None:
+        raise ValueError(
+            f"{path} was not written by pymc_demf.save, and has no domain. Open it with ArviZ."
+        )
+    if version != _VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to {_VERSION}. "
+            "Upgrade pymc-demf."
+        )
+    try:
+        stored = groups.pop(_GROUP)
+        domain = domains.from_dataset(stored)
+    except (KeyError, ValueError) as error:
+        raise ValueError(f"{path} has a damaged domain ({error}). Save it again.") from None
+    for group in groups.values():
+        for holder in (group, *group.variables.values()):
+            holder.attrs, holder.encoding = _decoded(holder.attrs), {}
+            stamps.renew(holder.attrs, stored.attrs, domain)
+    idata = from_groups(groups)
+    idata.attrs = _decoded(attrs)
+    return idata, domain
+
+
+def _storable(group: xr.Dataset) -> xr.Dataset:
+    """Numbers get a checksum, so that damage inside the file is found too."""
+    for holder in (group, *group.variables.values()):
+        holder.attrs = _encoded(holder.attrs)
+    for variable in group.variables.values():
+        checked = variable.ndim and variable.size and variable.dtype.kind in "fiu"
+        variable.encoding = {"fletcher32": True} if checked else {}
+    return group
+
+
+def _encoded(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    """netCDF keeps numbers and strings as they are. The rest go as JSON."""
+
+    def plain(x: Any) -> bool:
+        if isinstance(x, str):
+            return not x.startswith(_JSON)
+        return isinstance(x, Real) and not isinstance(x, bool) and abs(x) < 2**63
+
+    def simpler(x: Any) -> Any:
+        return x.tolist() if isinstance(x, np.ndarray | np.generic) else str(x)
+
+    return {k: x if plain(x) else _JSON + json.dumps(x, default=simpler) for k, x in attrs.items()}
+
+
+def _decoded(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    return {
+        k: json.loads(x.removeprefix(_JSON)) if isinstance(x, str) and x.startswith(_JSON) else x
+        for k, x in attrs.items()
+    }

@@ -1,0 +1,87 @@
+"""The modal route under JAX. `base` imports this when a graph is first compiled for JAX.
+
+The recursion and the change of basis run in JAX. The recursion's coefficients come from the same
+kernels as elsewhere, by a call to the host, since their care for digits is not worth having twice.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from pytensor.link.jax.dispatch import jax_funcify
+
+from pymc_demf.ops.base import Coloured, NativeOp, PythonOp
+from pymc_demf.ops.laws import Factors, Links, Recur, RecurAdjoint
+from pymc_demf.ops.modal import TimesTranspose
+
+
+def _cannot(what: str, remedy: str = "") -> NotImplementedError:
+    return NotImplementedError(
+        f"JAX cannot run {what}. {remedy}The default sampler, and nutpie on Numba, can."
+    )
+
+
+@jax_funcify.register(NativeOp)
+def _cholesky(op: NativeOp, **kwargs: Any) -> Any:
+    raise _cannot("a field with method='cholesky'", "Pass method='modal' to DEMF or Matern. ")
+
+
+@jax_funcify.register(PythonOp)
+def _python(op: PythonOp, **kwargs: Any) -> Any:
+    if isinstance(op, Factors):
+        raise _cannot("a field with a fractional alpha_t")
+    raise _cannot(
+        f"{type(op).__name__}: a marginal model, `conditional`, or points that may change"
+    )
+
+
+@jax_funcify.register(Coloured)
+def _coloured(op: Coloured, **kwargs: Any) -> Any:
+    return lambda u, z: u
+
+
+@jax_funcify.register(TimesTranspose)
+def _times_transpose(op: TimesTranspose, **kwargs: Any) -> Any:
+    return lambda x, matrix, transpose: jnp.dot(x, transpose)
+
+
+def _recur(chain: Any, z: Any) -> Any:
+    def step(state: Any, now: Any) -> Any:
+        link, noise = now
+        state = (link[:, :-1] * state).sum(axis=1) + link[:, -1] * noise
+        return state, state
+
+    return jax.lax.scan(step, jnp.zeros((chain.shape[1], z.shape[1])), (chain, z))[1]
+
+
+@jax_funcify.register(Recur)
+def _recursion(op: Recur, **kwargs: Any) -> Any:
+    return _recur
+
+
+@jax_funcify.register(RecurAdjoint)
+def _recursion_adjoint(op: RecurAdjoint, **kwargs: Any) -> Any:
+    return lambda chain, z, states, bar: jax.vjp(_recur, chain, z)[1](bar)
+
+
+@jax_funcify.register(Links)
+def _links(op: Links, node: Any, **kwargs: Any) -> Any:
+    if op.field.warped:
+        raise _cannot("a field whose `range_time` varies by knot")
+    which, table = (np.array(x.data) for x in node.inputs[:2])
+    shapes = tuple(jax.ShapeDtypeStruct(shape, np.float64) for shape in op.shapes(node, None))
+
+    def on_host(rates: Any) -> Any:
+        return type(op).kernel(which, table, np.array(rates, dtype=np.float64))
+
+    @jax.custom_jvp
+    def links(rates: Any) -> Any:
+        return jax.pure_callback(on_host, shapes, rates, vmap_method="sequential")
+
+    @links.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        chain, slope = links(*primals)
+        return (chain, slope), (slope * tangents[0] / primals[0], jnp.zeros_like(slope))
+
+    return lambda which, table, rates: links(rates)

@@ -1,0 +1,63 @@
+"""Advice on the mesh, the boundary, the knots and the ranges."""
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from cases import Survey, quiet_fit, square
+
+import pymc_demf as demf
+
+
+def advice(mesh=None, basis="linear", times=(0, 1), points=((0.5, 0.5),), spread=0.05, **ranges):
+    """For a posterior that is log-normal around `ranges`."""
+    ranges = {"range_space": 0.5, "range_time": 40} | ranges
+    with pm.Model() as model:
+        priors = {name: demf.PCRange(name, lower=0.01, prob=0.05) for name in ranges}
+        domain = demf.Domain(mesh or square(13), range(4), time_basis=basis)
+        u = demf.DEMF("u", domain, sigma=1, **priors)
+        # `fit` could not take this likelihood.
+        pm.Normal("y", pm.math.prod(demf.project(u, points, times)), observed=0)
+    z = spread * np.random.default_rng(0).normal(size=(2, 100))
+    draws = {name: (("chain", "draw"), x * np.exp(z)) for name, x in ranges.items()}
+    return demf.diagnose(xr.DataTree.from_dict({"posterior": xr.Dataset(draws)}), model)
+
+
+@pytest.mark.parametrize(
+    ("options", "topics", "words"),
+    [
+        ({}, [], "suit the ranges"),
+        ({"mesh": square(3), "range_space": 0.05}, ["mesh", "boundary"], "max_edge=0.01."),
+        ({"points": [[0.1, 0.5]]}, ["boundary"], "offset=0.5"),
+        ({"range_time": 0.5}, ["knots"], "or time_basis='exact'"),
+        ({"range_time": 3}, ["knots"], "They are 1 apart"),
+        ({"range_time": 0.5, "basis": "exact"}, [], "suit"),
+        ({"range_time": 0.5, "basis": "exact", "times": 0.5}, ["knots"], "Use steps of"),
+        ({"spread": 1}, ["range_space", "range_time"], "do not identify range_time"),
+        ({"mesh": demf.Mesh.sphere(50)}, ["mesh"], "vertices."),
+        ({"mesh": demf.Harmonics.sphere(2)}, ["mesh"], "harmonics."),
+        ({"mesh": demf.Mesh.line(range(5)), "points": [2]}, ["mesh"], "steps of 0.1"),
+    ],
+)
+def test_each_fault_is_named_with_its_remedy(options, topics, words):
+    found = advice(**options)
+    assert [topic for _, topic in found] == topics
+    assert words in " ".join(str(found).split())
+
+
+def test_a_range_that_the_data_leave_to_its_prior():
+    survey = Survey(8)
+    model = survey.gaussian_model()
+    assert (
+        "as wide as its prior's"
+        in demf.diagnose(quiet_fit(model, proposals=128), model)["u", "range_time"]
+    )
+
+
+def test_a_matern_field_with_an_improper_prior():
+    with pm.Model():
+        v = demf.Matern("v", square(3), sigma=1, range_space=pm.HalfFlat("r"))
+        pm.Normal("y", v, observed=np.zeros(9))
+        posterior = xr.Dataset({"r": (("chain", "draw"), [[0.5, 0.6]])})
+        found = demf.diagnose(xr.DataTree.from_dict({"posterior": posterior}))
+    assert list(found) == [("v", "mesh"), ("v", "boundary")]

@@ -1,0 +1,62 @@
+"""The manual builds, and all its code runs: each page's, and each notebook's."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from cases import SHARED
+
+import pymc_demf as demf
+
+ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted((ROOT / "docs/tutorials").glob("*.ipynb"))
+WITHOUT_DOWNLOADS = ("first_model", "orders")
+
+
+def blocks(path):
+    text = path.read_text(encoding="utf-8")
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r":: (\w+)", (ROOT / "docs/reference.rst").read_text())
+    assert set(demf.__all__) <= set(listed)
+
+
+@pytest.mark.slow
+def test_the_pages(tmp_path, monkeypatch):
+    """Each page continues from the README's example."""
+    monkeypatch.chdir(tmp_path)
+    first = {}
+    exec(blocks(ROOT / "README.md"), first)
+    assert first["forecast"].sizes["point"] == len(first["grid"])
+    for page in sorted((ROOT / "docs").glob("*.md")):
+        exec(blocks(page), first.copy())
+
+
+@pytest.mark.slow
+def test_sphinx_has_no_warnings(tmp_path):
+    subprocess.run([sys.executable, "-m", "sphinx", "-qW", ROOT / "docs", tmp_path], check=True)
+    assert "score_forecasts" in (tmp_path / "reference.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook(path, tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    if not SHARED.is_dir() and path.stem not in WITHOUT_DOWNLOADS:
+        pytest.skip("the data are absent")
+    monkeypatch.setenv("PYMC_DEMF_DATA", str(SHARED / "data"))
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    stored = nbformat.read(path, 4)
+    fresh = nbclient.execute(nbformat.read(path, 4), cwd=str(tmp_path), timeout=1200)
+
+    def pictures(notebook):
+        outputs = (x for cell in notebook.cells for x in cell.get("outputs", ()))
+        return sum("image/png" in x.get("data", ()) for x in outputs)
+
+    assert pictures(fresh) == pictures(stored) > 0
