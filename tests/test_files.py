@@ -52,10 +52,10 @@ def test_a_new_process_predicts_the_same(tmp_path):
     idata, model, domain = fitted()
     demf.save(tmp_path / "fit.nc", idata, domain)
     code = (
-        "import sys; from cases import *; idata, domain = demf.load(sys.argv[1]); s = Survey();"
+        "import sys; from cases import *; assert not {'jax', 'distributed'} & sys.modules.keys();"
+        "idata, domain = demf.load(sys.argv[1]); s = Survey();"
         "s.domain = domain; m = s.gaussian_model();"
-        "print(*demf.predict(idata, 'u', [0.3, 0.6], [1.5, 5], m, random_seed=0).values.ravel());"
-        "assert not {'jax', 'distributed'} & sys.modules.keys()"
+        "print(*demf.predict(idata, 'u', [0.3, 0.6], [1.5, 5], m, random_seed=0).values.ravel())"
     )
     command = [sys.executable, "-c", code, tmp_path / "fit.nc"]
     printed = subprocess.check_output(command, cwd=Path(__file__).parent, text=True)

@@ -1,9 +1,9 @@
 """All that differs between PyMC 6 (PyTensor 3, ArviZ 1) and PyMC 5 (PyTensor 2, ArviZ 0)."""
 
 from importlib import import_module
+from importlib.metadata import version
 from typing import Any
 
-import arviz
 import numpy as np
 import pytensor
 import xarray as xr
@@ -13,7 +13,8 @@ from pytensor.tensor.exceptions import ShapeError
 from pytensor.tensor.reshape import JoinDims, SplitDims
 
 _PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
-_ARVIZ_1 = int(arviz.__version__.split(".")[0]) >= 1
+# ArviZ is imported where it is used, since it imports Matplotlib and JAX if they are there.
+_ARVIZ_1 = int(version("arviz").split(".")[0]) >= 1
 
 _rewriting = "pytensor.compile.rewriting" if _PYTENSOR_3 else "pytensor.tensor.rewriting.ofg"
 inline_ofg_node = import_module(_rewriting).inline_ofg_node
@@ -63,7 +64,11 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
 
 def from_groups(groups: dict[str, xr.Dataset]) -> Any:
     """What `pm.sample` returns in this version."""
-    return xr.DataTree.from_dict(groups) if _ARVIZ_1 else arviz.InferenceData(**groups)
+    return (
+        xr.DataTree.from_dict(groups)
+        if _ARVIZ_1
+        else import_module("arviz").InferenceData(**groups)
+    )
 
 
 def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
@@ -73,7 +78,7 @@ def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
 
         smoothed, k_hat = array_stats.psislw(-log_weights)
     else:
-        smoothed, k_hat = arviz.psislw(log_weights.copy())
+        smoothed, k_hat = import_module("arviz").psislw(log_weights.copy())
     weights = np.exp(smoothed - smoothed.max())
     return weights / weights.sum(), float(k_hat)
 
