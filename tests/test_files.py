@@ -156,6 +156,7 @@ def read(tmp_path, content):
         '"","V1","V2","V3"\n"1",0,0,0\n"2",1.5,0,0\n"3",0,-2.25,0\n',
         '"V1" "V2"\n"1" 0 0\n"2" 1.5 0\n"3"  0 -2.25\n',
         ",0,1\n0,0,0\n1,1.5,0\n2,0,-2.25\n",
+        "# a note\nY,X\n0,0\n0,1.5\n-2.25,0\n",
         "0,0\n1.5E+00,0\n0,-2.25",
         "\ufeff0, 0\r\n1.5, 0\r\n0, \u22122.25\r\n\r\n",
         "sep=;\r\nx;y;\r\n0;0;\r\n1,5;0;\r\n0;-2,25;\r\n;;\r\n",
@@ -172,6 +173,7 @@ def test_tables_read_the_same_however_they_were_saved(content, tmp_path):
     ("content", "message"),
     [
         ("x,y\n0,\n1,0\n0,1\n", "line 2, column 2"),
+        ("x,y\n#REF!,0\n0,0\n1,0\n0,1\n", "'#REF!' in line 2"),
         ("x,y\n0,0\n1,NA\n0,1\n", "'NA' in line 3"),
         ("x,y\n0,0\n1,0\n0\n", "1 cells in line 4"),
         ("x,y\n0,0,0,0\n1,5,0,0\n0,0,2,5\n", "commas both in numbers and between"),

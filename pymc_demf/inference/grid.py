@@ -11,7 +11,7 @@ from pymc_demf.inference.predict import predict
 from pymc_demf.mesh.space import box
 from pymc_demf.model.conditional import require_field
 
-_PLANE = {"y": {}, "x": {}}
+_PLANE: dict[str, dict[str, str]] = {"y": {}, "x": {}}
 _SPHERE = {"lat": {"units": "degrees_north"}, "lon": {"units": "degrees_east"}}
 
 

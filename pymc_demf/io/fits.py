@@ -1,7 +1,6 @@
 """A fit and its domain in one netCDF file. See docs/files.md for the format."""
 
 import json
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +87,7 @@ def load(path: Any) -> tuple[Any, Any]:
     except (KeyError, ValueError) as error:
         raise ValueError(f"{path} has a damaged domain ({error}). Save it again.") from None
     for group in groups.values():
-        for holder in (group, *group.variables.values()):
+        for holder in _holders(group):
             holder.attrs, holder.encoding = _decoded(holder.attrs), {}
             stamps.renew(holder.attrs, stored.attrs, domain)
     idata = from_groups(groups)
@@ -96,9 +95,14 @@ def load(path: Any) -> tuple[Any, Any]:
     return idata, domain
 
 
+def _holders(group: xr.Dataset) -> list[Any]:
+    """All that has attributes."""
+    return [group, *group.variables.values()]
+
+
 def _storable(group: xr.Dataset) -> xr.Dataset:
     """Numbers get a checksum, so that damage inside the file is found too."""
-    for holder in (group, *group.variables.values()):
+    for holder in _holders(group):
         holder.attrs = _encoded(holder.attrs)
     for variable in group.variables.values():
         checked = variable.ndim and variable.size and variable.dtype.kind in "fiu"
@@ -112,7 +116,7 @@ def _encoded(attrs: dict[Any, Any]) -> dict[Any, Any]:
     def plain(x: Any) -> bool:
         if isinstance(x, str):
             return not x.startswith(_JSON)
-        return isinstance(x, Real) and not isinstance(x, bool) and abs(x) < 2**63
+        return np.isscalar(x) and np.asarray(x).dtype.kind in "fiu"
 
     def simpler(x: Any) -> Any:
         return x.tolist() if isinstance(x, np.ndarray | np.generic) else str(x)

@@ -16,7 +16,7 @@ _INDEX_TITLES = ("", "id", "index", "row", "unnamed: 0", "...1")
 def read_numbers(path: Path) -> np.ndarray:
     """All the rows, without any titles or row numbers; or an error that names the line."""
     lines = [(n, line) for n, line in enumerate(_text(path).splitlines(), 1) if line.strip()]
-    lines = [(n, line) for n, line in lines if not line.lstrip().startswith(("#", "sep="))]
+    lines = [(n, line) for n, line in lines if not line.startswith(("# ", "sep="))]
     tail = "".join(line for _, line in lines[-3:])
     delimiter = next((x for x in "\t;|," if x in tail), " ")
     rows = [(n, cells) for n, line in lines if any(cells := _cells(line, delimiter))]
@@ -52,8 +52,9 @@ def read_numbers(path: Path) -> np.ndarray:
                 f"{path} starts with a column of row numbers that do not count up from 0 or 1. "
                 "Sort the rows by it, or give every column a title."
             )
-        return table[:, 1:]
-    return table
+        table = table[:, 1:]
+    axes = [title.lower() for title in titles or ()][-table.shape[1] :]
+    return table[:, np.argsort(axes)] if "".join(sorted(axes)) in ("xy", "xyz") else table
 
 
 def _text(path: Path) -> str:

@@ -120,7 +120,7 @@ class Domain:
     def elapsed(self, times: Any) -> np.ndarray:
         """Times as numbers, which `pm.Data` can hold.
 
-        Dates become the number of `time_unit`s since the first knot. Numbers stay as they are.
+        Dates become the time since the first knot, in `time_unit`. Numbers stay as they are.
         """
         values = read_times(times)
         if len(values) and (values.dtype.kind == "M") != self._dated:
