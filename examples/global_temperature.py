@@ -100,5 +100,5 @@ if __name__ == "__main__":
     parser.add_argument("--vertices", type=int)
     parser.add_argument("--output", type=Path, default=Path("output"))
     given = parser.parse_args()
-    names, vertices = (list(ORDERS), 150) if given.data == "monthly" else (["B"], 1251)
+    names, vertices = (list(ORDERS), 100) if given.data == "monthly" else (["B"], 1251)
     main(given.data, given.models or names, given.vertices or vertices, given.output)

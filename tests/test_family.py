@@ -117,11 +117,8 @@ def test_forecasts_equal_kriging_on_a_longer_domain(name):
     assert_allclose(maps[:, n:] @ maps[:, n:].T, (new @ cov - gain @ cov[known]) @ new.T, atol=1e-6)
 
 
-# Compiling takes a minute a case. Between them, these use every Op that samplers run.
-SAMPLED = [
-    *("real powers, cyclic", "third order", "fractional", "estimated order, globe"),
-    *("quadratic 2", "harmonic", "spherical", "pace varies, exact", "all vary"),
-]
+# Compiling takes minutes for each, so samplers get one case of each form of law, and of each route.
+SAMPLED = ["real powers, cyclic", "fractional", "spherical", "pace varies, exact", "all vary"]
 
 
 @pytest.mark.slow

@@ -3,10 +3,12 @@
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from cases import THETA, Survey, assert_same_posterior, quiet_fit
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
+from pymc_demf.ops.compat import groups_of
 
 S = Survey(25)
 NAMES = [*THETA, "noise", "beta"]
@@ -32,9 +34,12 @@ def fitted():
     return model, quiet_fit(model, 2000)
 
 
-def test_nuts_in_threads_on_the_full_model_agrees_with_fit(fitted):
+def test_nuts_in_threads_on_the_full_model_agrees_with_fit(fitted, tmp_path):
     model, idata = fitted
     found = nuts(model, 8000, nuts_sampler="nutpie", target_accept=0.95)
+    demf.save(tmp_path / "nuts.nc", found, S.domain)
+    for name, group in groups_of(demf.load(tmp_path / "nuts.nc")[0]).items():
+        xr.testing.assert_equal(group, groups_of(found)[name])
     assert_same_posterior(found, idata, [*NAMES, "u"], shift=0.2, ratio=0.15)
 
 
