@@ -68,7 +68,8 @@ def test_a_local_folder_is_checked_too(tmp_path, monkeypatch):
     [
         *[("piemonte", 4368), ("piemonte_validation", 1820), ("piemonte_border", 27821)],
         *[("cod", 2143), ("cod_grid", 7314), ("cod_coast", 6738)],
-        *[("monthly_temperature", 12 * 41463), ("daily_temperature", 133372)],
+        ("monthly_temperature", 12 * 41463),
+        pytest.param("daily_temperature", 133372, marks=pytest.mark.slow),
     ],
 )
 def test_downloads_equal_the_local_copies(name, rows, served, monkeypatch):

@@ -64,7 +64,7 @@ def everything(model, executor):
 
 
 @pytest.mark.parametrize(
-    "engine", ["threads", "dask", pytest.param("processes", marks=pytest.mark.slow)]
+    "engine", ["threads", *(pytest.param(x, marks=pytest.mark.slow) for x in ("dask", "processes"))]
 )
 def test_an_executor_changes_no_result(engine, request):
     model, spawn = counts(), multiprocessing.get_context("spawn")

@@ -64,6 +64,7 @@ def test_chains_in_spawned_processes_equal_those_in_one(route):
     assert_allclose(apart.posterior["sigma"], together.posterior["sigma"], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_advi_on_the_full_model_finds_the_signal(fitted):
     model, idata = fitted
     found = pm.fit(8000, model=model, random_seed=0, progressbar=False).sample(200, random_seed=0)
