@@ -34,7 +34,9 @@ def forecast(idata, model):
 def test_a_fit_comes_back_whole(tmp_path):
     (idata, model, domain), path = fitted(), tmp_path / "fit é.nc"
     odd = {"none": None, "flag": True, "nested": {"a": [1, "b"]}, "empty": [], "text": "json:1"}
-    groups = groups_of(idata) | {"notes": xr.Dataset({"ok": ("k", [True]), "s": "µ"}, attrs=odd)}
+    groups = groups_of(idata) | {
+        "notes": xr.Dataset({"ok": ("k", [True]), "s": ("m", ["µ", "", None])}, attrs=odd)
+    }
     demf.save(path, from_groups(groups), domain)
     again, same_domain = demf.load(path)
     assert same_domain == domain

@@ -1,6 +1,7 @@
 """A fit and its domain in one netCDF file. See docs/files.md for the format."""
 
 import json
+import uuid
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from pymc_demf.mesh.space import Space
 from pymc_demf.ops.compat import from_groups, groups_of
 
 _VERSION, _VERSION_KEY, _GROUP, _JSON = 1, "pymc_demf_format", "demf_domain", "json:"
+# netCDF has no missing strings, and nutpie's statistics do.
+_MISSING = "demf_missing"
 
 
 def save(path: Any, idata: Any, domain: Any) -> None:
@@ -90,6 +93,9 @@ def load(path: Any) -> tuple[Any, Any]:
         for holder in _holders(group):
             holder.attrs, holder.encoding = _decoded(holder.attrs), {}
             stamps.renew(holder.attrs, stored.attrs, domain)
+        for variable in group.variables.values():
+            if mark := variable.attrs.pop(_MISSING, None):
+                variable.values = np.where(variable.values == mark, np.array(None), variable.values)
     idata = from_groups(groups)
     idata.attrs = _decoded(attrs)
     return idata, domain
@@ -107,6 +113,9 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
     for variable in group.variables.values():
         checked = variable.ndim and variable.size and variable.dtype.kind in "fiu"
         variable.encoding = {"fletcher32": True} if checked else {}
+        if variable.dtype == object and (missing := variable.isnull().values).any():
+            variable.attrs[_MISSING] = mark = f"missing-{uuid.uuid4().hex[:8]}"
+            variable.values = np.where(missing, mark, variable.values)
     return group
 
 
