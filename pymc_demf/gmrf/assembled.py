@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_demf.gmrf import prior
+from pymc_demf.gmrf import determinant, prior
 from pymc_demf.gmrf.combinations import is_sparse
 from pymc_demf.gmrf.precision import expand
 from pymc_demf.gmrf.scales import Adjoint, Scales
@@ -144,7 +144,7 @@ class _Factorised:
         self._solver, self._scales, self._a = solver, scales, gram.matrix(solver.rows, entries)
         values = self._prior_values()
         gram.add_products(solver.rows, self._a.data, w, *solver.pattern, values)
-        self._priors = list(map(prior.log_det, solver.design.fields, scales))
+        self._priors = list(map(determinant.log_det, solver.design.fields, scales))
         self._factor, log_det = solver.factorise(values)
         self.log_det = log_det - sum(value for value, _ in self._priors)
         if not np.isfinite(self.log_det):

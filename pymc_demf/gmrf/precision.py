@@ -21,9 +21,10 @@ class Expansion:
 
     Q's lower triangle has one value for each of (`rows`, `columns`). The values are the entries
     `take` of the table temporal @ c @ spatial, of pairs of knots by pairs of vertices.
+    `in_time` puts other matrices in place of the J, in the form of `_temporal_entries`.
     """
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: Field, in_time: tuple[np.ndarray, ...] | None = None) -> None:
         require_sparse(field)
         self._field, self.powers = field, powers_of(field)
         powers = np.array(list(field.powers.values()), dtype=int)
@@ -32,7 +33,7 @@ class Expansion:
         self._binomial = comb(powers[:, None], np.arange(powers.max() + 1))
 
         first, second = self.powers.first, self.powers.second
-        later, earlier, self._temporal = _temporal_entries(field)
+        later, earlier, self._temporal = in_time or _temporal_entries(field)
         require_memory(
             48 * len(later) * len(first),
             f"The precision of {field.size:,} unknowns",

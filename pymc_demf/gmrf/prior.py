@@ -11,7 +11,7 @@ from pymc_demf.gmrf.field import Field
 from pymc_demf.gmrf.laws import Root
 from pymc_demf.gmrf.modal import Modes
 from pymc_demf.gmrf.precision import expand, require_sparse
-from pymc_demf.gmrf.scales import Adjoint, Scales, scales
+from pymc_demf.gmrf.scales import Scales, scales
 from pymc_demf.linalg import supernodal
 
 METHODS = ("auto", "cholesky", "modal")
@@ -99,18 +99,3 @@ def _sparse_root(field: Field, given: Scales) -> Root | None:
         lambda z: supernodal.backward(terms.plan, factor, z.reshape(-1, 1)).reshape(z.shape),
         lambda u: supernodal.forward(terms.plan, factor, u.reshape(-1, 1)).reshape(u.shape),
     )
-
-
-@lru_cache(maxsize=16)
-def _has_cheap_modes(field: Field) -> bool:
-    return choose_method(field, "auto") == "modal"
-
-
-def log_det(field: Field, given: Scales) -> tuple[float, Callable[[], Adjoint]]:
-    """log|Q| of a sparse field, or NaN if it cannot be computed, and a function for its adjoint."""
-    if _has_cheap_modes(field):
-        modes = Modes(field, given)
-        return modes.log_det(), modes.log_det_adjoint
-    terms = expand(field)
-    factor, value = supernodal.factorise(terms.plan, terms.values(given))
-    return value, lambda: terms.adjoint(given, supernodal.selected_inverse(terms.plan, factor))

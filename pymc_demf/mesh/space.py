@@ -1,5 +1,6 @@
 """What a basis in space offers, be it finite elements or harmonics."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_demf.checks import require_memory
 from pymc_demf.mesh.elements import weight_matrix
+
+# Up to so many vertices, the eigenproblem takes seconds.
+_QUICK_EIGENBASIS = 3000
 
 
 class Space:
@@ -65,6 +69,10 @@ class Space:
         raise NotImplementedError
 
     @property
+    def _has_quick_modes(self) -> bool:
+        return self.size <= _QUICK_EIGENBASIS
+
+    @property
     def _plane(self) -> np.ndarray | None:
         """Points that span it, if it lies on the plane."""
         return None
@@ -119,6 +127,12 @@ def eigenbasis(mass: np.ndarray, stiffness: sparse.csr_array) -> tuple[np.ndarra
         f"The eigenbasis of a mesh with {len(mass):,} vertices",
         "Use a coarser mesh.",
     )
+    if len(mass) > 2 * _QUICK_EIGENBASIS:
+        logging.getLogger("pymc.demf").info(
+            f"Finding the eigenvectors of a mesh with {len(mass):,} vertices, which takes "
+            f"{32 * len(mass) ** 2 / 2**30:.0f} GiB and minutes. For a few draws of a field, "
+            "method='cholesky' is quicker."
+        )
     root = np.sqrt(mass)
     values, vectors = linalg.eigh(
         stiffness.toarray() / root / root[:, None], overwrite_a=True, driver="evd"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
 
 from pymc_demf.gmrf import modal
 from pymc_demf.gmrf.field import Field
@@ -12,7 +13,7 @@ from pymc_demf.gmrf.scales import Scales, steps_at
 from pymc_demf.linalg.lapack import kernel
 from pymc_demf.linalg.product import times_transpose
 from pymc_demf.mesh.space import Space
-from pymc_demf.ops.base import NativeOp, disconnected
+from pymc_demf.ops.base import NativeOp, PythonOp, disconnected
 from pymc_demf.ops.laws import in_time
 
 
@@ -35,17 +36,38 @@ class TimesTranspose(NativeOp):
 
 
 @lru_cache(maxsize=2)
-def _bases(mesh: Space) -> tuple[np.ndarray, np.ndarray]:
-    return mesh._modes[1], np.ascontiguousarray(mesh._modes[1].T)
+def _eigenbasis(mesh: Space) -> tuple[np.ndarray, ...]:
+    return *mesh._modes, np.ascontiguousarray(mesh._modes[1].T)
+
+
+class Eigenbasis(PythonOp):
+    """() → (μ, V, Vᵀ). Compiling folds it into constants, so `fit` never waits for it."""
+
+    __props__ = ("mesh",)
+
+    def __init__(self, mesh: Space) -> None:
+        self.mesh = mesh
+
+    def make_node(self) -> Apply:
+        shapes = self.shapes(None, None)
+        return Apply(self, [], [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
+
+    def shapes(self, node: Any, shapes: Any) -> list[Any]:
+        return [(self.mesh.size,) * ndim for ndim in (1, 2, 2)]
+
+    def compute(self, *inputs: np.ndarray) -> Any:
+        return _eigenbasis(self.mesh)
 
 
 class ModalRoute:
     """See `route.Root`."""
 
     def __init__(self, field: Field, scales: Scales) -> None:
-        self._mass = field.mesh.mass
-        self._bases = [pt.constant(basis) for basis in _bases(field.mesh)]
-        rates, factors = modal.spectrum(field.mesh._modes[0], scales)
+        mesh, self._mass = field.mesh, field.mesh.mass
+        eigenvalues, *self._bases = (
+            map(pt.constant, _eigenbasis(mesh)) if mesh._has_quick_modes else Eigenbasis(mesh)()
+        )
+        rates, factors = modal.spectrum(eigenvalues, scales)
         self._time, self._sd = in_time(field, rates, steps_at(field, scales)), pt.sqrt(factors)
         in_space = np.log(self._mass).sum() - pt.log(factors).sum()
         self.log_det = field.n_knots * in_space - self._time.log_det
