@@ -14,7 +14,7 @@ from pymc_demf.inference.predict import predict
 from pymc_demf.inference.results import SAMPLE_DIMS, draws_of
 from pymc_demf.mesh.mesh import Mesh
 from pymc_demf.mesh.sphere import degrees_of, on_sphere
-from pymc_demf.model.conditional import require_field
+from pymc_demf.model.conditional import find_field
 from pymc_demf.ops.compat import groups_of
 from pymc_demf.ops.interpret import Interpreted
 from pymc_demf.theory.continuous import ContinuousField
@@ -88,8 +88,8 @@ def maps(
     `extent` is (left, right, bottom, top): by default the whole mesh, or the globe in Mollweide's
     projection. `axes` has the shape (2, times). The other arguments are those of `predict`.
     """
-    u = pm.modelcontext(model)[u] if isinstance(u, str) else u
-    space = require_field(u).mesh
+    u, field = find_field(u, model)
+    space = field.mesh
     whole_globe = bool(space.radius) and extent is None
     left, right, bottom, top = space._bounds if extent is None else extent
     ratio = (top - bottom) / (right - left)
@@ -150,8 +150,7 @@ def series(
     """
     if not positive(prob, "prob") < 1:
         raise ValueError(f"`prob` must lie between 0 and 1, such as 0.9, not {prob!r}.")
-    u = pm.modelcontext(model)[u] if isinstance(u, str) else u
-    field = require_field(u)
+    u, field = find_field(u, model)
     if (count := len(field.mesh._read_points(point))) != 1:
         raise ValueError(f"`point` must be one place, not {count}.")
     draws = predict(idata, u, point, times, random_seed=random_seed) + offset

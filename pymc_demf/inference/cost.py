@@ -9,7 +9,7 @@ import pymc as pm
 
 from pymc_demf.checks import memory_limit, positive, whole
 from pymc_demf.inference.integral import Integral
-from pymc_demf.inference.latents import FIELD_MEMORY
+from pymc_demf.inference.latents import FIELD_MEMORY, stored_bytes
 from pymc_demf.linalg.lapack import gemm
 
 # The default number of proposals spends about this many flops.
@@ -58,12 +58,6 @@ def estimate_cost(
     values = count + 4 * size + 2 + (min(count, draws) if stored else 0)
     seconds = step * (10 + 6 * size + _VALUE_SHARE * values)
     return FitCost(float(integral.memory + stored), float(seconds), float(step))
-
-
-def stored_bytes(integral: Integral, draws: int, field_memory: float) -> float:
-    """What the draws of the fields will take."""
-    n_bytes = 8.0 * draws * integral.integrand.design.starts[-1]
-    return n_bytes if n_bytes <= field_memory else 0.0
 
 
 def number_of_proposals(proposals: int | None, integral: Integral, n_parameters: int) -> int:

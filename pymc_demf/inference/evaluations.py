@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_demf.inference.checkpoint import Checkpoint
-from pymc_demf.inference.latents import KNOWN_MODES_BYTES, Known, coefficient_law
+from pymc_demf.inference.latents import Known, coefficient_law, modes_to_keep
 from pymc_demf.inference.optimise import Peak
 from pymc_demf.inference.results import Steps
 from pymc_demf.inference.target import Target
@@ -67,9 +67,7 @@ class Evaluations:
         return records
 
     def _has_room(self) -> bool:
-        return 16 * len(self._modes) * self._target.integral.integrand.design.n_rows < (
-            KNOWN_MODES_BYTES
-        )
+        return len(self._modes) < modes_to_keep(self._target.integral)
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The plain Laplace value at each point, and its gradient."""

@@ -11,11 +11,11 @@ import xarray as xr
 from pymc_demf.checks import positive, whole
 from pymc_demf.inference import results
 from pymc_demf.inference.checkpoint import Checkpoint
-from pymc_demf.inference.cost import number_of_proposals, stored_bytes
+from pymc_demf.inference.cost import number_of_proposals
 from pymc_demf.inference.evaluations import Evaluations
 from pymc_demf.inference.importance import importance_sample, resample
 from pymc_demf.inference.integral import Integral
-from pymc_demf.inference.latents import FIELD_MEMORY, complete, latent_draws
+from pymc_demf.inference.latents import FIELD_MEMORY, complete, latent_draws, stored_bytes
 from pymc_demf.inference.optimise import Peak, find_peak
 from pymc_demf.inference.reliability import assess
 from pymc_demf.inference.target import Target
@@ -69,11 +69,12 @@ def fit(
     field_memory = positive(field_memory, "field_memory", or_zero=True)
     check_executor(executor)
     seed = int(np.random.default_rng(random_seed).integers(2**63))
-    record = Checkpoint(checkpoint, seed, seed_is_chosen=random_seed is not None)
-    rng, integral = np.random.default_rng(record.seed), Integral(model, with_coefficients=True)
+    integral = Integral(model, with_coefficients=True, check_memory=False)
     integral.require_memory(beside=stored_bytes(integral, draws, field_memory))
     target = Target(integral)
     count = number_of_proposals(proposals, integral, len(target.start))
+    record = Checkpoint(checkpoint, seed, seed_is_chosen=random_seed is not None)
+    rng = np.random.default_rng(record.seed)
     integral.analyse()
     with results.progress(progressbar) as steps, spread(executor, target) as each:
         steps.stage("Finding the mode")

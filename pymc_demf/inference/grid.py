@@ -3,13 +3,12 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from pymc_demf.checks import finite_array, require_memory
 from pymc_demf.inference.predict import predict
 from pymc_demf.mesh.space import box
-from pymc_demf.model.conditional import require_field
+from pymc_demf.model.conditional import find_field
 
 _PLANE: dict[str, dict[str, str]] = {"y": {}, "x": {}}
 _SPHERE = {"lat": {"units": "degrees_north"}, "lon": {"units": "degrees_east"}}
@@ -45,8 +44,7 @@ def predict_grid(
     A Dataset of `mean` and `sd` over (time, y, x), or on a sphere (time, lat, lon). A single time,
     or a `Matern`, leaves out the time axis. Draws are a DataArray with (chain, draw) before these.
     """
-    u = pm.modelcontext(model)[u] if isinstance(u, str) else u
-    field = require_field(u)
+    u, field = find_field(u, model)
     mesh, elapsed = field.mesh, field.elapsed(times)
     left, right, bottom, top = mesh._bounds
     axes = [_axis(y, "y"), _axis(x, "x")]

@@ -17,7 +17,7 @@ from pymc_demf.inference.workers import Map
 from pymc_demf.ops.interpret import Interpreted
 
 FIELD_MEMORY = 2**30
-KNOWN_MODES_BYTES = 2**28
+_KNOWN_MODES_BYTES = 2**28
 _BLOCK_BYTES = 2**26
 
 
@@ -27,6 +27,21 @@ class Known(NamedTuple):
     eta: np.ndarray | None = None
     skew: np.ndarray | None = None
     coefficients: Any = None  # see `coefficient_law`
+
+
+def modes_to_keep(integral: Integral) -> float:
+    """How many `Known` modes may be held at once."""
+    return _KNOWN_MODES_BYTES / (16 * integral.integrand.design.n_rows)
+
+
+def field_bytes(integral: Integral, draws: int) -> float:
+    return 8.0 * draws * integral.integrand.design.starts[-1]
+
+
+def stored_bytes(integral: Integral, draws: int, field_memory: float) -> float:
+    """What the draws of the fields will take: nothing if they are redrawn when read."""
+    n_bytes = field_bytes(integral, draws)
+    return n_bytes if n_bytes <= field_memory else 0.0
 
 
 class Run(NamedTuple):
@@ -183,8 +198,7 @@ def complete(
     given = [n for n in flat.inputs if n in known and latents.isdisjoint(flat.lineage([n]) | {n})]
     given_draws = results.flat_draws(known, flat, given)
     derived = [x.name for x in flat.model.unobserved_RVs if x.name not in {*given, *latents}]
-    n_bytes = 8.0 * draws.count * integral.integrand.design.starts[-1]
-    lazy = roles.fields if n_bytes > field_memory else []
+    lazy = [] if stored_bytes(integral, draws.count, field_memory) else roles.fields
     with_fields = not (lazy and flat.lineage(derived).isdisjoint(lazy))
     drawn_names = roles.latents if with_fields else roles.coefficients
     derive = _derivation(flat, given + drawn_names, derived, rng)
@@ -211,6 +225,7 @@ def complete(
         field = flat.nodes[name].owner.op.field
         posterior[name].attrs = stamps.of(field.domain or field.mesh)
     if lazy:
+        n_bytes = field_bytes(integral, draws.count)
         posterior.attrs = posterior.attrs | {
             "fields_not_stored": f"The draws of {', '.join(lazy)} would take {n_bytes / 2**30:.2f} "
             "GiB, more than `field_memory`. They are not stored, but redrawn when they are read."

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 
@@ -13,7 +12,7 @@ from pymc_demf.gmrf.reader import Reader
 from pymc_demf.inference import results, stamps
 from pymc_demf.inference.parameters import at_draws
 from pymc_demf.inference.workers import spread
-from pymc_demf.model.conditional import require_field
+from pymc_demf.model.conditional import find_field
 from pymc_demf.model.project import current_rows, symbolic_rows
 from pymc_demf.ops.compat import groups_of
 
@@ -57,8 +56,7 @@ def predict(
     -------
     A DataArray (chain, draw, point), or with `summary` a Dataset of `mean` and `sd`.
     """
-    u = pm.modelcontext(model)[u] if isinstance(u, str) else u
-    field, posterior = require_field(u), groups_of(idata)["posterior"]
+    (u, field), posterior = find_field(u, model), groups_of(idata)["posterior"]
     stored = posterior.get(u.name)
     batch = () if stored is None else stored.shape[2 : 2 + u.ndim - len(field.shape)]
     draws = results.draws_of(posterior, u.name, batch + field.shape)

@@ -13,12 +13,12 @@ from pymc_demf.inference.importance import K_HAT_LIMIT, resample
 from pymc_demf.inference.integral import Integral
 from pymc_demf.inference.latents import (
     FIELD_MEMORY,
-    KNOWN_MODES_BYTES,
     Known,
     LatentDraws,
     Run,
     complete,
     latent_draws,
+    modes_to_keep,
 )
 from pymc_demf.inference.workers import Map, spread
 from pymc_demf.ops.compat import from_groups, groups_of, pareto_smooth
@@ -81,10 +81,10 @@ def _resampled(
     """For each chain and draw, the number of the draw that takes its place."""
     steps.stage("Correcting the approximation", draws.count)
     corrections, numbers = np.empty(draws.count), np.arange(draws.count)
-    runs, n_rows = draws.runs(), draws.integral.integrand.design.n_rows
-    for run, (correction, known) in zip(runs, each(_correction, runs), strict=True):
+    runs = draws.runs()
+    for i, (run, (correction, known)) in enumerate(zip(runs, each(_correction, runs), strict=True)):
         corrections[run.draws] = correction
-        if 16 * len(draws.known) * n_rows < KNOWN_MODES_BYTES:
+        if i < modes_to_keep(draws.integral):
             draws.known |= dict.fromkeys(run.draws, known)
         steps.advance(len(run.draws))
     by_chain = numbers.reshape(n_chains, -1)

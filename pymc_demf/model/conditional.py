@@ -62,6 +62,12 @@ def require_field(u: Any) -> Field:
     return u.owner.op.field
 
 
+def find_field(u: Any, model: Any) -> tuple[Any, Field]:
+    """The variable and its field, where `u` may also be a name in `model` or the one in context."""
+    u = pm.modelcontext(model)[u] if isinstance(u, str) else u
+    return u, require_field(u)
+
+
 def conditional(name: str, u: Any, points: Any, times: Any = None, *, dims: Any = None) -> Any:
     """The field at any places and times, as a new variable of the model in context.
 
