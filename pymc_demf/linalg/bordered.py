@@ -1,7 +1,7 @@
 """A block-tridiagonal matrix T with a sparse border: [[T, E], [Eᵀ, F]].
 
 The border is eliminated last, through C = (F − EᵀT⁻¹E)⁻¹ = R Rᵀ. T⁻¹E is dense and far larger than
-T's own factor, so it is only ever made a few columns at a time. The functions mirror `sweep`'s.
+T's own factor, so it is only ever made a few columns at a time. T itself is `tridiagonal`'s.
 """
 
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_demf.linalg import sweep
+from pymc_demf.linalg import tridiagonal
 from pymc_demf.linalg.lapack import inverse_root, kernel
 from pymc_demf.linalg.product import dot
 
@@ -21,14 +21,13 @@ STRIP = 384
 class Plan(NamedTuple):
     """T's plan, and the patterns of E and F with the number of each value as their data."""
 
-    blocks: sweep.Blocks
+    blocks: tridiagonal.Plan
     edge: sparse.csr_array
     corner: sparse.coo_array
 
 
 class Factor(NamedTuple):
-    values: np.ndarray
-    inverses: np.ndarray
+    blocks: tridiagonal.Factor
     edge: sparse.csr_array
     root: np.ndarray
 
@@ -38,7 +37,7 @@ def analyse(starts: np.ndarray, columns: np.ndarray, n: int, size: int) -> Plan:
     first, shape = starts[n], (len(starts) - 1 - n, len(starts) - 1)
     numbers = np.arange(first, len(columns))
     border = sparse.csr_array((numbers, columns[first:], starts[n:] - first), shape=shape)
-    blocks = sweep.analyse(starts[: n + 1], columns[:first], size)
+    blocks = tridiagonal.analyse(starts[: n + 1], columns[:first], size)
     return Plan(blocks, border[:, :n].T.tocsr(), border[:, n:].tocoo())
 
 
@@ -49,8 +48,7 @@ def _strips(count: int) -> Iterator[slice]:
 
 def factorise(plan: Plan, values: np.ndarray) -> tuple[Factor, float]:
     """The factor, and the log-determinant, which is NaN unless the matrix is positive definite."""
-    inverses = np.empty(sweep.storage(plan.blocks))
-    log_det = sweep.factorise(plan.blocks, values, inverses)
+    blocks, log_det = tridiagonal.factorise(plan.blocks, values)
     edge = sparse.csr_array(
         (values[plan.edge.data], plan.edge.indices, plan.edge.indptr), shape=plan.edge.shape
     )
@@ -59,24 +57,24 @@ def factorise(plan: Plan, values: np.ndarray) -> tuple[Factor, float]:
     if np.isfinite(log_det):
         for strip in _strips(len(schur)):
             x = edge[:, strip].toarray()
-            sweep.solve(plan.blocks, values, inverses, x)
+            tridiagonal.solve(plan.blocks, blocks, x)
             schur[:, strip] -= edge.T @ x
             del x
         log_det += inverse_root(schur)
-    return Factor(values, inverses, edge, np.tril(schur).T), log_det
+    return Factor(blocks, edge, np.tril(schur).T), log_det
 
 
 def _pushed(plan: Plan, factor: Factor, border: np.ndarray) -> np.ndarray:
     """−T⁻¹E times the border's values: how they move the rest."""
     x = factor.edge @ -border
-    sweep.solve(plan.blocks, factor.values, factor.inverses, x)
+    tridiagonal.solve(plan.blocks, factor.blocks, x)
     return x
 
 
 def solve(plan: Plan, factor: Factor, b: np.ndarray) -> np.ndarray:
     """The matrix's inverse times b."""
     x, n = np.array(b, order="C"), plan.edge.shape[0]
-    sweep.solve(plan.blocks, factor.values, factor.inverses, x[:n])
+    tridiagonal.solve(plan.blocks, factor.blocks, x[:n])
     if len(factor.root):
         x[n:] = factor.root @ (factor.root.T @ (x[n:] - factor.edge.T @ x[:n]))
         x[:n] += _pushed(plan, factor, x[n:])
@@ -86,7 +84,7 @@ def solve(plan: Plan, factor: Factor, b: np.ndarray) -> np.ndarray:
 def colour(plan: Plan, factor: Factor, z: np.ndarray) -> np.ndarray:
     """A draw whose covariance is the matrix's inverse, from white z."""
     x, n = np.array(z, order="C"), plan.edge.shape[0]
-    sweep.colour(plan.blocks, factor.values, factor.inverses, x[:n])
+    tridiagonal.colour(plan.blocks, factor.blocks, x[:n])
     if len(factor.root):
         x[n:] = factor.root @ x[n:]
         x[:n] += _pushed(plan, factor, x[n:])
@@ -98,13 +96,14 @@ def selected_inverse(plan: Plan, factor: Factor) -> np.ndarray:
 
     It is T⁻¹ in the first block, plus V Vᵀ for V = [−T⁻¹E R; R].
     """
-    out, (i, j), edge = np.zeros(len(factor.values)), plan.corner.coords, plan.edge
-    sweep.selected_inverse(plan.blocks, factor.values, factor.inverses, out)
+    (i, j), edge = plan.corner.coords, plan.edge
+    out = np.zeros(len(plan.blocks.columns) + edge.nnz + len(i))
+    tridiagonal.selected_inverse(plan.blocks, factor.blocks, out)
     on_edge = np.zeros(edge.nnz)
     for strip in _strips(len(factor.root)):
         root = np.ascontiguousarray(factor.root[:, strip])
         x = _pushed(plan, factor, root)
-        _add_products(plan.blocks.row_start, plan.blocks.columns, x, x, 1, out)
+        _add_products(plan.blocks.starts, plan.blocks.columns, x, x, 1, out)
         _add_products(
             edge.indptr.astype(np.int64), edge.indices.astype(np.int32), x, root, 0, on_edge
         )

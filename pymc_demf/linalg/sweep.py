@@ -1,8 +1,8 @@
-"""A block-tridiagonal matrix with sparse blocks, eliminated by one dense sweep.
+"""A block-tridiagonal matrix with sparse blocks, eliminated by a dense sweep up to its last block.
 
 With diagonal blocks D_b and couplings B_b to the block before, the sweep keeps the inverses of
 S_b = D_b − B_b S_{b−1}⁻¹ B_bᵀ. They are symmetric, so two share a square: one above its diagonal,
-and one below. The functions work in place.
+and one below. The functions work in place, and leave the last block to `tridiagonal`.
 """
 
 from typing import NamedTuple
@@ -35,7 +35,7 @@ def analyse(starts: np.ndarray, columns: np.ndarray, size: int) -> Blocks:
 
 def storage(plan: Blocks) -> tuple[int, int, int]:
     """The shape of the array that holds the inverses."""
-    return (plan.n_blocks + 1) // 2, plan.size + 1, plan.size
+    return plan.n_blocks // 2, plan.size + 1, plan.size
 
 
 @kernel
@@ -88,32 +88,35 @@ def _gain(plan: Blocks, values: np.ndarray, block: int, x: np.ndarray, out: np.n
 @kernel
 def _held(plan: Blocks, inverses: np.ndarray, block: int) -> np.ndarray:
     """The square whose lower triangle is S_b⁻¹, or whose upper one if b is odd."""
-    start, stop = _span(plan, block)
     top = 1 - block % 2
-    return inverses[block // 2, top : top + stop - start, : stop - start]
+    return inverses[block // 2, top : top + plan.size]
 
 
 @kernel
 def _unpack(plan: Blocks, inverses: np.ndarray, block: int, out: np.ndarray) -> None:
     """S_b⁻¹ in full."""
-    start, stop = _span(plan, block)
-    _copy_triangle(inverses[block // 2, 1 - block % 2 :], out, stop - start, block % 2)
-    whole = out[: stop - start, : stop - start]
-    mirror(whole.T if block % 2 else whole)
+    _copy_triangle(_held(plan, inverses, block), out, block % 2)
+    if block % 2:
+        mirror(out.T)
+    else:
+        mirror(out)
 
 
 @kernel
-def _copy_triangle(a: np.ndarray, out: np.ndarray, n: int, upper: int) -> None:
-    for i in range(n):
-        low, high = (i, n) if upper else (0, i + 1)
+def _copy_triangle(a: np.ndarray, out: np.ndarray, upper: int) -> None:
+    for i in range(len(a)):
+        low, high = (i, len(a)) if upper else (0, i + 1)
         source, target = a[i, low:high], out[i, low:high]
         for j in range(len(source)):
             target[j] = source[j]
 
 
 @kernel
-def factorise(plan: Blocks, values: np.ndarray, inverses: np.ndarray) -> float:
-    """Fill `inverses`. The log-determinant is NaN unless the matrix is positive definite."""
+def factorise(plan: Blocks, values: np.ndarray, inverses: np.ndarray) -> tuple[np.ndarray, float]:
+    """Fill `inverses`, and return the last S_b's lower triangle and the others' log-determinant.
+
+    That is NaN unless they are positive definite.
+    """
     size, log_det = plan.size, 0.0
     work, gain = np.empty((size, size)), np.empty((size, size))
     for block in range(plan.n_blocks):
@@ -126,44 +129,49 @@ def factorise(plan: Blocks, values: np.ndarray, inverses: np.ndarray) -> float:
             for entry in range(plan.own_start[i], plan.row_start[i + 1]):
                 row[plan.columns[entry] - start] = values[entry]
             _couple(plan, values, i, gain, row)
-        schur = work[: stop - start, : stop - start]
-        log_det += inverse_root(schur)
+        if block == plan.n_blocks - 1:
+            break
+        log_det += inverse_root(work)
         if np.isnan(log_det):
             break
-        lauum(schur)
-        mirror(schur)
-        _copy_triangle(work, inverses[block // 2, 1 - block % 2 :], stop - start, block % 2)
-    return log_det
+        lauum(work)
+        mirror(work)
+        _copy_triangle(work, _held(plan, inverses, block), block % 2)
+    start, stop = _span(plan, plan.n_blocks - 1)
+    return work[: stop - start, : stop - start], log_det
 
 
 @kernel
-def solve(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
-    """x ← A⁻¹ x."""
+def eliminate(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
+    """The first pass of a solve. The last block of x becomes the right-hand side for its S_b."""
     for block in range(plan.n_blocks):
         start, stop = _span(plan, block)
-        rest = x[start:stop].copy()
         for i in range(start, stop if block else start):
-            _couple(plan, values, i, x[start - plan.size : start], rest[i - start])
-        symm(1.0, _held(plan, inverses, block), block % 2, rest, 0.0, x[start:stop])
-    _back_substitute(plan, values, inverses, x)
+            _couple(plan, values, i, x[start - plan.size : start], x[i])
+        if block < plan.n_blocks - 1:
+            own = x[start:stop]
+            symm(1.0, _held(plan, inverses, block), block % 2, own.copy(), 0.0, own)
 
 
 @kernel
 def colour(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
-    """White x ← a draw with covariance A⁻¹."""
+    """The first pass of a draw: white blocks of x get the covariances S_b⁻¹."""
     work = np.empty((plan.size, plan.size))
-    for block in range(plan.n_blocks):
-        start, stop = _span(plan, block)
+    for block in range(plan.n_blocks - 1):
         _unpack(plan, inverses, block, work)
-        root = work[: stop - start, : stop - start]
-        if np.isnan(potrf(root)):
-            raise FloatingPointError("The field's posterior is too ill-conditioned to draw from.")
-        trmm(root, 0, x[start:stop], 0)
-    _back_substitute(plan, values, inverses, x)
+        colour_block(work, x[block * plan.size : (block + 1) * plan.size])
 
 
 @kernel
-def _back_substitute(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
+def colour_block(covariance: np.ndarray, x: np.ndarray) -> None:
+    if np.isnan(potrf(covariance)):
+        raise FloatingPointError("The field's posterior is too ill-conditioned to draw from.")
+    trmm(covariance, 0, x, 0)
+
+
+@kernel
+def back_substitute(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
+    """The second pass of either, once the last block of x is final."""
     for block in range(plan.n_blocks - 2, -1, -1):
         start, stop = _span(plan, block)
         pull = _couple_back(plan, values, block + 1, x)
@@ -172,16 +180,18 @@ def _back_substitute(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: 
 
 @kernel
 def selected_inverse(
-    plan: Blocks, values: np.ndarray, inverses: np.ndarray, out: np.ndarray
+    plan: Blocks, values: np.ndarray, inverses: np.ndarray, last: np.ndarray, out: np.ndarray
 ) -> None:
     """The entries of Σ = A⁻¹ where A has values, doubled off the diagonal; NaN if digits fail.
 
     With Σ_bb = R Rᵀ and U = S_{b−1}⁻¹ B_bᵀ R: Σ_{b,b−1} = −R Uᵀ and Σ_{b−1,b−1} = S_{b−1}⁻¹ + U Uᵀ.
-    Going through R saves a quarter of the flops.
+    Going through R saves a quarter of the flops. `last` is the last Σ_bb.
     """
     size = plan.size
     own, earlier, u = np.empty((size, size)), np.empty((size, size)), np.empty((size, size))
-    _unpack(plan, inverses, plan.n_blocks - 1, own)
+    for i in range(len(last)):
+        for j in range(i + 1):
+            own[i, j] = last[i, j]
     for block in range(plan.n_blocks - 1, -1, -1):
         start, stop = _span(plan, block)
         for i in range(start, stop):
