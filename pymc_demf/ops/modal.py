@@ -64,9 +64,10 @@ class ModalRoute:
 
     def __init__(self, field: Field, scales: Scales) -> None:
         mesh, self._mass = field.mesh, field.mesh.mass
-        eigenvalues, *self._bases = (
+        eigenvalues, vectors, transposed = (
             map(pt.constant, _eigenbasis(mesh)) if mesh._has_quick_modes else Eigenbasis(mesh)()
         )
+        self._bases = vectors, transposed
         rates, factors = modal.spectrum(eigenvalues, scales)
         self._time, self._sd = in_time(field, rates, steps_at(field, scales)), pt.sqrt(factors)
         in_space = np.log(self._mass).sum() - pt.log(factors).sum()
