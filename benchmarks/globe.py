@@ -23,7 +23,9 @@ def simulate(vertices=1251, days=365, stations=13567, seasonal_fields=False, kep
     rows["time"] = np.repeat(np.arange(days), stations)
 
     theta = {name: x for name, x in TRUTH.items() if name != "noise"}
-    u = demf.DEMF.dist(demf.Domain(mesh, range(days)), **theta)
+    u = demf.DEMF.dist(
+        demf.Domain(mesh, range(days)), **theta, method="auto" if vertices < 5000 else "cholesky"
+    )
     field = pm.draw(u, random_seed=rng, mode="FAST_COMPILE")
     if seasonal_fields:
         v = demf.Matern.dist(mesh, sigma=SEASONAL["sigma_v"], range_space=SEASONAL["range_v"])

@@ -18,6 +18,7 @@ from problems import seconds
 from scipy.linalg import lapack
 
 import pymc_demf as demf
+from pymc_demf.gmrf import prior
 from pymc_demf.inference.integral import Integral
 
 
@@ -42,6 +43,7 @@ def peak():
 def measure(vertices, days, stations, seasonal_fields=False, repeats=1, with_floor=False):
     """The value and gradient that `fit` takes at each step, near the truth."""
     model = globe.simulate(vertices, days, stations, seasonal_fields)
+    prior._colouring.cache_clear()  # the simulation's own factor is no part of a fit
     cost, integral = demf.estimate_cost(model, field_memory=0), Integral(model, True)
     integral.analyse()
     solver = type(integral.groups[0].solver(False)).__name__
@@ -67,7 +69,7 @@ def apart(function, *arguments):
 
 
 def gradient():
-    apart(measure, 1251, 365, 13567, False, 2, True)
+    apart(measure, 1251, 365, 13567, False, 3, True)
 
 
 def full_model():
@@ -75,13 +77,15 @@ def full_model():
 
 
 def scaling():
+    """Read the second line of each pair: the first also builds the graphs."""
     for size in (
         *((vertices, 20, 5000) for vertices in (625, 1250, 2500)),
         (1250, 80, 1250),
         (1250, 20, 20000),
-        (20000, 10, 10000),
+        (5000, 10, 10000),
     ):
-        apart(measure, *size)
+        apart(measure, *size, False, 2)
+    apart(measure, 20000, 10, 10000)
 
 
 def report(idata, truth):
