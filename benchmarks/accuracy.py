@@ -5,6 +5,7 @@ python benchmarks/accuracy.py [cod poisson sparse piemonte]
 
 import sys
 import time
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -32,10 +33,13 @@ def health(idata):
     )
 
 
-def compare(model, ways):
-    for way in ["nuts", *ways]:
+def compare(model, ways, more_seeds=()):
+    fits = {way: problems.cod.WAYS[way] for way in ["nuts", *ways]}
+    for seed in more_seeds:
+        fits[f"marginal_advi, seed {seed}"] = partial(problems.cod.marginal_advi, seed=seed)
+    for way, function in fits.items():
         began = time.perf_counter()
-        idata = problems.cod.WAYS[way](model)
+        idata = function(model)
         print(f"\n{way}: {time.perf_counter() - began:.0f} s")
         draws, field = (
             parameters(idata),
@@ -89,7 +93,9 @@ def presences(predictor, eta, rng):
 
 
 def cod():
-    compare(problems.model("pcod", (1, 2, 1)), ["fit", "marginal_advi", "advi"])
+    compare(
+        problems.model("pcod", (1, 2, 1)), ["fit", "marginal_advi", "advi"], more_seeds=(2, 3, 4)
+    )
 
 
 def poisson():

@@ -56,13 +56,10 @@ def nuts(model):
     return pm.sample(1000, tune=300, chains=2, cores=2, model=model, random_seed=1, **settings)
 
 
-def marginal_advi(model):
-    rough = demf.fit(model, 100, random_seed=1, proposals=32)
-    with demf.marginalize(model):
-        inference = pm.FullRankADVI(start=demf.starting_values(rough), random_seed=1)
-        for rate in (0.1, 0.03, 0.006):
-            approx = inference.fit(300, obj_optimizer=pm.adam(learning_rate=rate))
-    return demf.recover(approx.sample(500, random_seed=1), model, random_seed=1, reweigh=True)
+def marginal_advi(model, seed=1):
+    marginal, steps = demf.marginalize(model), demf.natural_gradient
+    approx = pm.fit(1000, "fullrank_advi", marginal, seed, obj_optimizer=steps)
+    return demf.recover(approx.sample(500, random_seed=seed), model, seed, reweigh=True)
 
 
 def advi(model):

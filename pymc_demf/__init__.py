@@ -12,6 +12,7 @@ from pymc_demf.inference.loo import leave_one_out
 from pymc_demf.inference.marginal import marginalize
 from pymc_demf.inference.predict import predict
 from pymc_demf.inference.recover import recover
+from pymc_demf.inference.variational import natural_gradient
 from pymc_demf.io.fits import load, save
 from pymc_demf.io.meshes import read_mesh, write_mesh
 from pymc_demf.mesh.domain import Domain
@@ -47,6 +48,7 @@ __all__ = [
     "leave_one_out",
     "load",
     "marginalize",
+    "natural_gradient",
     "precision",
     "predict",
     "predict_grid",

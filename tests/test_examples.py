@@ -17,9 +17,6 @@ import pymc_demf as demf
 from pymc_demf import demo
 
 pytestmark = pytest.mark.slow
-UNSETTLED = pytest.mark.xfail(
-    raises=AssertionError, strict=False, reason="its error is 0.3 to 0.8 sd, by its start"
-)
 
 
 def test_demo(tmp_path):
@@ -104,7 +101,7 @@ def test_cod_nuts_matches_the_reference_posterior(cod_nuts):
 
 
 @needs_shared
-@pytest.mark.parametrize("way", ["fit", pytest.param("marginal_advi", marks=UNSETTLED)])
+@pytest.mark.parametrize("way", ["fit", "marginal_advi"])
 def test_cod_lies_within_half_an_sd_of_nuts(cod_nuts, way):
     _, model, idata = cod_nuts
     exact, found = cod_parameters(idata), cod_parameters(cod.WAYS[way](model))

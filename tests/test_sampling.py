@@ -77,8 +77,8 @@ def test_advi_and_find_map_on_the_marginal_model(fitted):
     with demf.marginalize(model):
         start = demf.starting_values(idata)
         mode = pm.find_MAP(progressbar=False)
-        optimiser = pm.adam(learning_rate=0.03)
-        approx = pm.fit(600, start=start, obj_optimizer=optimiser, random_seed=0, progressbar=False)
+        steps = {"start": start, "obj_optimizer": demf.natural_gradient}
+        approx = pm.fit(600, "fullrank_advi", **steps, random_seed=0, progressbar=False)
     found = demf.recover(approx.sample(300, random_seed=0), model, 0, progressbar=False)
-    assert_same_posterior(found, idata, NAMES, shift=0.5, ratio=0.5)
+    assert_same_posterior(found, idata, NAMES, shift=0.3, ratio=0.25)
     assert_allclose(mode["beta"][1], idata.posterior["beta"][..., 1].mean(), atol=0.03)
