@@ -22,6 +22,7 @@ from distributed import Client, LocalCluster
 import pymc_demf as demf
 from pymc_demf import checks
 from pymc_demf.inference import evaluations
+from pymc_demf.inference.checkpoint import Checkpoint
 from pymc_demf.inference.workers import spread
 from pymc_demf.ops.compat import groups_of
 
@@ -139,6 +140,17 @@ def test_a_killed_fit_resumes(tmp_path):
     assert process.returncode == -signal.SIGKILL
     model = Survey().gaussian_model()
     assert_same(quiet_fit(model, checkpoint=path), quiet_fit(model))
+
+
+def test_a_checkpoint_of_version_1_resumes(tmp_path):
+    text = (Path(__file__).parent / "data" / "checkpoint_1.jsonl").read_text()
+    (path := tmp_path / "fit.jsonl").write_text(text)
+    assert [Checkpoint(path, 0, False).count(kind) for kind in ("gradient", "density")] == [17, 50]
+    model = Survey().gaussian_model()
+    resumed, whole = (quiet_fit(model, 10, proposals=32, checkpoint=x) for x in (path, None))
+    for name in (*THETA, "beta"):
+        np.testing.assert_allclose(resumed.posterior[name], whole.posterior[name], rtol=1e-3)
+    assert path.read_text().startswith(text)
 
 
 def test_a_foreign_checkpoint_is_refused_and_left_alone(tmp_path):
