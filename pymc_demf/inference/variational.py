@@ -59,8 +59,9 @@ def natural_gradient(loss_or_grads: Any, params: list[Any]) -> dict[Any, Any]:
         swings: swings + share * (signs * before < 0),
     }
     # A draw so wild that its gradient overflows says nothing of the posterior.
-    finite = pt.isfinite(move.sum() + stretch.sum())
-    return {old: pt.where(finite, x.astype(old.dtype), old) for old, x in updates.items()}
+    total = move.sum() + stretch.sum()
+    wild = pt.isnan(total) | pt.isinf(total)
+    return {old: pt.where(wild, old, x.astype(old.dtype)) for old, x in updates.items()}
 
 
 def _share(step: Any, longest: float) -> Any:
