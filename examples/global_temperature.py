@@ -10,9 +10,25 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 from temperature import ORDERS, RADIUS, covariates, seasons, temperature_model
 
 import pymc_demf as demf
+
+
+def beyond_neighbours(rows):
+    """How far each value, at sea level, lies outside those of the eight nearest at its time.
+
+    One station reports 16 °C in the Antarctic winter. Left in, it and a few like it double σ.
+    """
+    gaps = []
+    for _, now in rows.groupby("time"):
+        lon, lat = np.radians([now.lon, now.lat])
+        xyz = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        y = now.y + 6.5 * now.elevation
+        near = np.sort(y.to_numpy()[KDTree(xyz).query(xyz, 9)[1]])  # the row itself is among them
+        gaps.append(np.maximum(y - near[:, -2], near[:, 1] - y))
+    return pd.concat(gaps).loc[rows.index]
 
 
 def cleaned(rows):
@@ -23,9 +39,11 @@ def cleaned(rows):
         ("no value", lambda x: x.y.isna()),
         ("an unknown or impossible elevation", lambda x: ~x.elevation.between(-0.45, 6)),
         ("the placeholder position (0, 0)", lambda x: (x.lon == 0) & (x.lat == 0)),
+        ("a value over 20 °C beyond all its neighbours'", lambda x: beyond_neighbours(x) > 20),
     ):
-        print(f"Leaving out {is_bad(rows).sum():,} rows with {reason}.")
-        rows = rows[~is_bad(rows)]
+        bad = is_bad(rows)
+        print(f"Leaving out {bad.sum():,} rows with {reason}.")
+        rows = rows[~bad]
     return rows
 
 

@@ -65,6 +65,15 @@ def test_global_temperature(data, names, tmp_path, monkeypatch):
 
 
 @needs_shared
+def test_cleaning_drops_a_summer_in_the_antarctic_winter_and_keeps_the_plateau(monkeypatch):
+    monkeypatch.setenv("PYMC_DEMF_DATA", str(SHARED / "data"))
+    rows = global_temperature.cleaned(demf.datasets.load("daily_temperature"))
+    assert rows.y[rows.lat < -62].max() < 1
+    assert rows.y.min() == -71
+    assert len(rows) > 129_550
+
+
+@needs_shared
 def test_cod_biomass(tmp_path):
     table = cod_biomass.main(SHARED / "data/pcod", tmp_path)
     assert list(table.index) == list(range(2003, 2018))
