@@ -18,8 +18,8 @@ from problems import seconds
 from scipy.linalg import lapack
 
 import pymc_demf as demf
-from pymc_demf.gmrf import prior
-from pymc_demf.inference.integral import Integral
+from pymc_demf.gmrf.prior import methods as prior
+from pymc_demf.inference.marginal.likelihood import Integral
 
 
 def floor(vertices, knots):

@@ -3,16 +3,17 @@
 from importlib import import_module
 from types import ModuleType
 
-from pymc_demf.gmrf.precision import precision
-from pymc_demf.inference.cost import estimate_cost
-from pymc_demf.inference.diagnose import diagnose
-from pymc_demf.inference.fit import fit, starting_values
-from pymc_demf.inference.grid import predict_grid
-from pymc_demf.inference.loo import leave_one_out
-from pymc_demf.inference.marginal import marginalize
-from pymc_demf.inference.predict import predict
-from pymc_demf.inference.recover import recover
-from pymc_demf.inference.variational import natural_gradient
+from pymc_demf.checking.diagnose import diagnose
+from pymc_demf.checking.forecasts import score_forecasts
+from pymc_demf.checking.loo import leave_one_out
+from pymc_demf.checking.rules import score
+from pymc_demf.checking.table import score_fits
+from pymc_demf.gmrf.prior.precision import precision
+from pymc_demf.inference.fitting.cost import estimate_cost
+from pymc_demf.inference.fitting.fit import fit, starting_values
+from pymc_demf.inference.marginal.marginalize import marginalize
+from pymc_demf.inference.marginal.recover import recover
+from pymc_demf.inference.marginal.variational import natural_gradient
 from pymc_demf.io.fits import load, save
 from pymc_demf.io.meshes import read_mesh, write_mesh
 from pymc_demf.mesh.domain import Domain
@@ -22,9 +23,8 @@ from pymc_demf.model.conditional import conditional
 from pymc_demf.model.distributions import DEMF, Matern
 from pymc_demf.model.priors import PCRange, PCSigma
 from pymc_demf.model.project import project
-from pymc_demf.scores.forecasts import score_forecasts
-from pymc_demf.scores.rules import score
-from pymc_demf.scores.table import score_fits
+from pymc_demf.prediction.grid import predict_grid
+from pymc_demf.prediction.predict import predict
 from pymc_demf.theory.continuous import ContinuousField, correlation
 from pymc_demf.theory.order import Order
 

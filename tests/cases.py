@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse, stats
 
 import pymc_demf as demf
-from pymc_demf.gmrf.laplace import Rows, find_mode
-from pymc_demf.gmrf.posterior import Posterior, split_groups
+from pymc_demf.gmrf.laplace.mode import Rows, find_mode
+from pymc_demf.gmrf.solvers.posterior import Posterior, split_groups
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 MODELS = {"A": (1, 0, 2), "B": (1, 2, 1), "C": (2, 0, 2), "D": (2, 2, 0)}
@@ -171,3 +171,11 @@ def check_gradient(design, prior, rng):
 
         expected = np.tensordot(getattr(gradient, name), directions, part.ndim)
         assert_allclose(finite_gradient(value, np.zeros(2)), expected, 1e-5, 1e-5, err_msg=name)
+
+
+def edges_and_angles(mesh):
+    corners = mesh.vertices[mesh.triangles]
+    sides = np.roll(corners, 1, axis=1) - corners
+    lengths = np.linalg.norm(sides, axis=2)
+    cosines = -(sides * np.roll(sides, 1, axis=1)).sum(axis=2) / (lengths * np.roll(lengths, 1, 1))
+    return lengths.max(axis=1), np.degrees(np.arccos(cosines)).min(axis=1)

@@ -1,1 +1,1 @@
-"""The discretised field: its precision, its modal form, and conditioning on data."""
+"""Gaussian Markov random fields on plain arrays: `prior`, then `solvers`, then `laplace`."""

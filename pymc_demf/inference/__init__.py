@@ -1,1 +1,1 @@
-"""Integrating the fields out, fitting, and predicting."""
+"""From a PyMC model to its posterior: `analysis`, then `marginal`, then `fitting`."""

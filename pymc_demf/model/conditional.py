@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
 from pymc_demf.checks import finite_array
-from pymc_demf.gmrf.field import Field
-from pymc_demf.gmrf.reader import Reader
+from pymc_demf.gmrf.prior.field import Field
+from pymc_demf.gmrf.prior.reader import Reader
 from pymc_demf.model.project import current_rows, is_field, symbolic_rows
 from pymc_demf.ops.base import PythonOp
 

@@ -9,9 +9,9 @@ from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import convert_shape
 from pytensor.graph.basic import Constant, Variable
 
-from pymc_demf.gmrf.combinations import with_options
-from pymc_demf.gmrf.field import HIGHEST_ALPHA, PARAMETERS, Field
-from pymc_demf.gmrf.prior import choose_method
+from pymc_demf.gmrf.prior.combinations import with_options
+from pymc_demf.gmrf.prior.field import HIGHEST_ALPHA, PARAMETERS, Field
+from pymc_demf.gmrf.prior.methods import choose_method
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.space import Space
 from pymc_demf.model.variable import FieldRV

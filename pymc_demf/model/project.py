@@ -8,7 +8,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs, walk
 
-from pymc_demf.gmrf.field import Field
+from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.model.variable import FieldRV, check_shape
 from pymc_demf.ops.locate import Locate
 

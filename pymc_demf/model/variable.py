@@ -18,8 +18,8 @@ from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_demf.gmrf.field import PARAMETERS, Field
-from pymc_demf.gmrf.prior import draw
+from pymc_demf.gmrf.prior.field import PARAMETERS, Field
+from pymc_demf.gmrf.prior.methods import draw
 from pymc_demf.ops.base import Coloured
 from pymc_demf.ops.route import Route
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_demf.gmrf import operator
-from pymc_demf.gmrf.field import Field
-from pymc_demf.gmrf.precision import expand
-from pymc_demf.gmrf.scales import Scales
+from pymc_demf.gmrf.prior import operator
+from pymc_demf.gmrf.prior.field import Field
+from pymc_demf.gmrf.prior.precision import expand
+from pymc_demf.gmrf.prior.scales import Scales
 from pymc_demf.linalg import supernodal
 from pymc_demf.linalg.lapack import kernel
 from pymc_demf.linalg.symbolic import Plan

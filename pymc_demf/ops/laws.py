@@ -9,8 +9,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
-from pymc_demf.gmrf import chains, laws
-from pymc_demf.gmrf.field import Field
+from pymc_demf.gmrf.prior import chains, laws
+from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.ops.base import NativeOp, PythonOp, disconnected
 
 _ALWAYS = np.array(True)

@@ -8,7 +8,7 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch import basic as dispatch
 
 from pymc_demf.checks import finite_array
-from pymc_demf.gmrf.field import Field
+from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.ops.base import PythonOp, in_object_mode
 
 

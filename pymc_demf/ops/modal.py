@@ -7,9 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
-from pymc_demf.gmrf import modal
-from pymc_demf.gmrf.field import Field
-from pymc_demf.gmrf.scales import Scales, steps_at
+from pymc_demf.gmrf.prior import modal
+from pymc_demf.gmrf.prior.field import Field
+from pymc_demf.gmrf.prior.scales import Scales, steps_at
 from pymc_demf.linalg.lapack import kernel
 from pymc_demf.linalg.product import times_transpose
 from pymc_demf.mesh.space import Space

@@ -7,8 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from pymc_demf.gmrf.field import Field
-from pymc_demf.gmrf.scales import scales
+from pymc_demf.gmrf.prior.field import Field
+from pymc_demf.gmrf.prior.scales import scales
 from pymc_demf.ops.cholesky import CholeskyRoute
 from pymc_demf.ops.modal import ModalRoute
 

@@ -1,0 +1,1 @@
+"""Whether a fit is good: diagnosis, leave-one-out and scores."""

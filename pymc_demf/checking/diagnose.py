@@ -1,0 +1,172 @@
+"""Whether a fit's mesh, knots and data suit the ranges that it found."""
+
+from collections.abc import Iterator
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy.spatial import KDTree
+
+from pymc_demf.gmrf.prior.field import Field
+from pymc_demf.inference.analysis.affine import Analysis
+from pymc_demf.inference.analysis.fields import posterior_parameters, prior_parameters
+from pymc_demf.inference.analysis.graphs import FlatModel
+from pymc_demf.mesh.mesh import Mesh
+from pymc_demf.model.project import is_field
+from pymc_demf.ops.compat import groups_of
+from pymc_demf.results import stamps
+from pymc_demf.theory.continuous import ContinuousField
+
+Findings = Iterator[tuple[str, str]]
+_DRAWS = 400
+
+
+class Diagnosis(dict[tuple[str, str], str]):
+    """Advice by (field, topic), which is empty if there is none."""
+
+    def __repr__(self) -> str:
+        lines = [f"{name}: {advice}" for (name, _), advice in self.items()]
+        return (
+            "\n".join(fill(line, 88, subsequent_indent="  ") for line in lines)
+            or "The mesh, its margin and the knots suit the ranges found."
+        )
+
+
+def diagnose(idata: Any, model: Any = None) -> Diagnosis:
+    """Say what to change, if the discretisation or the data do not suit the fitted ranges.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        From any way of fitting.
+    model : pm.Model, optional
+        The original model, with its fields. By default the model in context.
+
+    Returns
+    -------
+    A dict from (field's name, topic) to advice, which prints as plain text. The topics are:
+
+    - "mesh": edges among the data are longer than a third of the spatial range.
+    - "boundary": data lie within half a range of the mesh's edge. Not checked for `Harmonics`.
+    - "knots": steps are longer than half the effective temporal range.
+    - "range_space", "range_time": the 90% interval spans a factor of ten, or on the log scale is
+      over 0.8 of the prior's.
+    """
+    model, posterior = pm.modelcontext(model), groups_of(idata)["posterior"]
+    if not (fields := list(filter(is_field, model.basic_RVs))):
+        raise ValueError("`model` has no DEMF or Matern. Pass the original, not the marginal one.")
+    flat, found = FlatModel(model), Diagnosis()
+    for u in fields:
+        field = u.owner.op.field
+        if u.name in posterior:
+            stamps.check(posterior[u.name], field)
+        draws, prior = posterior_parameters(u, posterior, _DRAWS), prior_parameters(u, _DRAWS)
+        centre = {name: np.median(x, axis=0) for name, x in draws.items()}
+        vertices, between = _data_support(flat, u.name, field)
+        for topic, advice in (
+            *_in_space(field, centre, vertices),
+            *_in_time(field, centre, between),
+            *_identification(draws, prior),
+        ):
+            found[u.name, topic] = advice
+    return found
+
+
+def _data_support(flat: FlatModel, name: str, field: Field) -> tuple[np.ndarray, bool]:
+    """The vertices that the data read, and whether any row lies between knots."""
+    terms = []
+    if name in flat.inputs:
+        evidence = [flat.nodes[x.name] for x in flat.model.observed_RVs + flat.model.potentials]
+        analysis = Analysis(flat, [name], evidence, long_sums=False)
+        terms = [each for x in analysis.predictors for each in analysis.forms[x] if len(each.rows)]
+    if not terms:
+        return np.arange(field.mesh.size), False
+    between = False
+    for each in terms:
+        knots, one = each.columns // field.mesh.size % field.n_knots, np.empty(each.rows.max() + 1)
+        one[each.rows] = knots
+        between |= bool((one[each.rows] != knots).any())
+    return np.unique(np.concatenate([each.columns % field.mesh.size for each in terms])), between
+
+
+def _in_space(field: Field, centre: dict[str, np.ndarray], vertices: np.ndarray) -> Findings:
+    mesh, ranges = field.mesh, centre["range_space"]
+    if "range_space" in field.varying:
+        ranges = ranges[..., vertices]
+    stretch = np.linalg.norm(centre.get("anisotropy", [0]), axis=-1).max()
+    shortest, size, kind = ranges.min() * np.exp(-stretch / 2), mesh._element, "harmonics"
+    if isinstance(mesh, Mesh):
+        read = np.isin(mesh.triangles, vertices).sum(axis=1)
+        corners, kind = mesh.vertices[mesh.triangles[read == read.max()]], "vertices"
+        size = float(np.median(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)))
+    if size > shortest / 3:
+        remedy = f"about {mesh.size * (5 * size / shortest) ** mesh.dim:,.0f} {kind}"
+        if isinstance(mesh, Mesh) and not mesh.radius:
+            remedy = ("max_edge=" if mesh.dim == 2 else "steps of ") + _rounded(shortest / 5)
+        advice = (
+            f"The mesh is too coarse. Among the data it resolves lengths of {_rounded(size)}, "
+            f"and the spatial range is {_rounded(shortest)}, so detail passes for noise and the "
+            f"range is biased. Use {remedy}."
+        )
+        yield "mesh", advice
+    if isinstance(mesh, Mesh) and len(rim := _rim(mesh)):
+        gap = KDTree(mesh.vertices[rim]).query(mesh.vertices[vertices])[0].min()
+        if gap < (reach := np.median(ranges)) / 2:
+            advice = (
+                f"The boundary is too near. Data are read within {_rounded(gap)} of it, and the "
+                f"spatial range is {_rounded(reach)}, so the variance there is up to twice too "
+                f"high. Unless it is a real shore, widen the margin: offset={_rounded(reach)}."
+            )
+            yield "boundary", advice
+
+
+def _rim(mesh: Mesh) -> np.ndarray:
+    """The vertices of the sides that only one cell has."""
+    cells = np.sort(mesh.triangles, axis=1)
+    sides = np.vstack([np.delete(cells, k, axis=1) for k in range(cells.shape[1])])
+    sides, counts = np.unique(sides, axis=0, return_counts=True)
+    return np.unique(sides[counts == 1])
+
+
+def _in_time(field: Field, centre: dict[str, np.ndarray], between: bool) -> Findings:
+    if field.domain is None or (field.time_basis == "exact" and not between):
+        return
+    theory = ContinuousField(
+        field.order_at([np.median(x) for x in centre.values()]),
+        range_space=float(np.median(centre["range_space"])),
+        range_time=centre["range_time"].min(),
+        dim=field.mesh.dim,
+        radius=field.mesh.radius,
+    )
+    if (step := np.median(field.steps)) > (memory := theory.effective_range_time()) / 2:
+        exact = "" if between or field.cyclic else ", or time_basis='exact'"
+        advice = (
+            f"The knots are too wide. They are {_rounded(step)} apart, and at one place the field "
+            f"forgets within {_rounded(memory)}, so variance is lost. Use steps of "
+            f"{_rounded(memory / 4)}{exact}."
+        )
+        yield "knots", advice
+
+
+def _identification(draws: dict[str, np.ndarray], prior: Any) -> Findings:
+    for name, more in (("range_space", "sites, near and far apart"), ("range_time", "times")):
+        low, high = np.quantile(draws[name].reshape(len(draws[name]), -1), [0.05, 0.95], axis=0)
+        if (width := np.log(high / low))[worst := np.argmax(high / low)] < 1e-9:
+            continue
+        reason = "a factor of over ten" if width[worst] > np.log(10) else None
+        if prior is not None:
+            ends = np.quantile(prior[name].reshape(len(prior[name]), -1)[:, worst], [0.05, 0.95])
+            if width[worst] > 0.8 * np.log(ends[1] / ends[0]):
+                reason = "about as wide as its prior's"
+        if reason:
+            advice = (
+                f"The data do not identify {name}. Its 90% interval is {_rounded(low[worst])} to "
+                f"{_rounded(high[worst])}, {reason}. Predictions among the data may still be "
+                f"good. To learn it, add {more}; or choose its prior with care, since that decides."
+            )
+            yield name, advice
+
+
+def _rounded(x: Any) -> str:
+    return np.format_float_positional(x, 2, fractional=False, trim="-")

@@ -1,0 +1,65 @@
+"""Leave-one-out predictions, with the fields integrated out."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy.special import softmax
+
+from pymc_demf.checking.pointwise import Pointwise
+from pymc_demf.inference.marginal.latents import latent_draws
+from pymc_demf.inference.marginal.likelihood import Integral
+from pymc_demf.ops.compat import from_groups, groups_of
+from pymc_demf.results import draws as results
+
+
+def leave_one_out(idata: Any, model: Any = None, *, progressbar: bool = True) -> Any:
+    """Add each observation's density given all the others, for `az.loo` and `az.compare`.
+
+    The usual pointwise likelihood is conditional on the field, which has seen the observation, and
+    importance sampling cannot undo that. Here each observation is taken out of the posterior of
+    the fields and coefficients: exactly for Gaussian data, and otherwise within the Laplace
+    approximation. ArviZ then has only the few remaining parameters to reweigh.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        From `fit`, or from NUTS or ADVI on the full or the marginal model. It is not changed.
+    model : pm.Model, optional
+        The original model, with its fields. By default the model in context.
+    progressbar : bool
+
+    Returns
+    -------
+    A copy of `idata` with two groups. `log_likelihood` holds log p(yᵢ | the rest, parameters).
+    `leave_one_out` holds `{name}_mean` and `{name}_sd`: the posterior of each row's linear
+    predictor without that row, for the observed variables that have one predictor.
+    """
+    model, groups = pm.modelcontext(model), groups_of(idata)
+    integral = Integral(model, with_coefficients=True)
+    draws = latent_draws(integral, groups["posterior"], seed=0)
+    found, counts, rows = [], [], None
+    with results.progress(progressbar) as steps:
+        steps.stage("Leaving each row out", draws.count)
+        for run in draws.runs():
+            pointwise = Pointwise(integral, run.values, run.mode(integral))
+            rows = pointwise.predictor_rows() if rows is None else rows
+            found.append(pointwise.without_each(rows))
+            counts.append(len(run.draws))
+            steps.advance(len(run.draws))
+
+    logp, mean, variance = np.stack(found, axis=1)
+    weights = softmax(np.log(counts)[:, None] - logp, axis=0)
+    centre = (weights * mean).sum(axis=0)
+    sd = np.sqrt((weights * (variance + (mean - centre) ** 2)).sum(axis=0))
+    samples = results.sample_coords(groups["posterior"])
+    logp = np.repeat(logp, counts, axis=0).reshape(*map(len, samples.values()), -1)
+    predictions: dict[str, Any] = {}
+    for label, moment in (("mean", centre), ("sd", sd)):
+        arrays = {n: x for n, x in pointwise.split(moment).items() if not np.isnan(x).all()}
+        predictions |= {f"{n}_{label}": x for n, x in results.labelled(model, arrays).items()}
+    added = {
+        "log_likelihood": results.labelled(model, pointwise.split(logp), samples),
+        "leave_one_out": results.labelled(model, {}).assign(predictions),
+    }
+    return from_groups(groups | results.data_groups(model) | added)

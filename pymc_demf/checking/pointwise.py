@@ -1,0 +1,99 @@
+"""Each observation's density, with its linear predictor integrated out."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pymc_demf.gmrf.laplace.mode import Mode
+from pymc_demf.inference.marginal.likelihood import Integral
+
+NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
+WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_LOG_WEIGHTS = np.log(WEIGHTS)[:, None]
+_PROBE = 0.02
+
+
+class Pointwise:
+    """All the observations' log-densities, as one vector, near one mode."""
+
+    def __init__(self, integral: Integral, values: list[np.ndarray], mode: Mode) -> None:
+        self._integrand, self._values = integral.integrand, values
+        with integral.threads():
+            self._eta, self._sd = mode.eta, np.sqrt(mode.posterior.variances)
+            self._shift = mode.mode_and_shift.rows[:, 1]
+        shift = self._shift - mode.posterior.variances * mode.skew
+        self._tilt = shift / np.maximum(self._sd, 1e-300)
+        arrays = self._integrand.pointwise(self._eta, *values)
+        self._shapes = [array.shape for array in arrays]
+        self._centre = np.concatenate(arrays, axis=None)
+
+    @property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior mean and sd of each row of η."""
+        return self._eta + self._shift, self._sd
+
+    def _by_predictor(self) -> Iterator[Any]:
+        """For each predictor, the change as a function of its shift in posterior sds."""
+        starts, number = self._integrand.row_starts, np.arange(len(self._eta))
+        for start, stop in zip(starts, starts[1:], strict=False):
+            yield partial(self._change, (start <= number) & (number < stop))
+
+    def with_each(self) -> np.ndarray:
+        """Over the posterior: the log of each density's mean, and its log's mean and variance."""
+        found = np.array([self._centre, self._centre, np.zeros_like(self._centre)])
+        centre = self._shift / np.maximum(self._sd, 1e-300)
+        for change in self._by_predictor():
+            changes = np.array([change(centre + z) for z in NODES])
+            mean = WEIGHTS @ changes
+            found += logsumexp(changes + _LOG_WEIGHTS, 0), mean, WEIGHTS @ (changes - mean) ** 2
+        return found
+
+    def _change(self, moved: np.ndarray, z: Any) -> np.ndarray:
+        """The change when the predictors `moved` shift by z posterior sds."""
+        eta = self._eta + z * moved * self._sd
+        return (
+            np.concatenate(self._integrand.pointwise(eta, *self._values), axis=None) - self._centre
+        )
+
+    def split(self, vector: np.ndarray) -> dict[str, np.ndarray]:
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
+        parts = zip(
+            self._integrand.observed, np.split(vector, ends, -1), self._shapes, strict=False
+        )
+        return {name: part.reshape(vector.shape[:-1] + shape) for name, part, shape in parts}
+
+    def predictor_rows(self) -> np.ndarray:
+        """For each predictor and observation, the row of η that it depends on, or −1.
+
+        Moving the rows whose number has a given bit shows that bit for every observation at once.
+        """
+        starts, number = self._integrand.row_starts, np.arange(len(self._eta))
+        rows = np.full((len(starts) - 1, len(self._centre)), -1)
+        for found, start, stop in zip(rows, starts, starts[1:], strict=False):
+            for bit in range(int(stop).bit_length()):
+                moved = (start <= number) & (number < stop) & ((number + 1) >> bit & 1 == 1)
+                found += (self._change(moved, 1.0) != 0) << bit
+        return rows
+
+    def without_each(self, rows: np.ndarray) -> np.ndarray:
+        """The log-density, and the predictor's mean and variance, without each observation.
+
+        In posterior sds z, an observation contributes g z − w z²/2 to the Gaussian, and the other
+        rows' skew adds t z. Without it z has mean (t − g) / (1 − w) and variance 1 / (1 − w). Its
+        density is a ratio: a quadrature over the full posterior, to a Gaussian integral.
+        """
+        logp, moments = self._centre.copy(), np.full((2, len(self._centre)), np.nan)
+        for row, change in zip(rows, self._by_predictor(), strict=True):
+            up, down = change(_PROBE), change(-_PROBE)
+            g, w = (up - down) / (2 * _PROBE), -(up + down) / _PROBE**2
+            g -= np.where(row >= 0, self._tilt[row], 0)
+            rest = np.maximum(1 - w, 1e-12)
+            excess = np.array([change(z) - g * z + w * z**2 / 2 for z in NODES])
+            logp += logsumexp(np.nan_to_num(excess, nan=-np.inf) + _LOG_WEIGHTS, axis=0)
+            logp += np.log(rest) / 2 - g**2 / (2 * rest)
+            sd, only = self._sd[row], (row >= 0) & ((rows >= 0).sum(axis=0) == 1)
+            moments[:, only] = np.array([self._eta[row] - sd * g / rest, sd**2 / rest])[:, only]
+        return np.vstack([logp, moments])

@@ -1,0 +1,116 @@
+"""Scoring rules (Gneiting and Raftery, 2007; Bolin and Wallin, 2023)."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special, stats
+
+from pymc_demf.checks import finite_array, name_rows
+from pymc_demf.results.draws import SAMPLE_DIMS
+
+_VALUES_PER_CHUNK = 2**22
+
+
+def score(observed: Any, *, mean: Any = None, sd: Any = None, draws: Any = None) -> xr.Dataset:
+    """Score predictions of observations, point by point. Average with `.mean()`, or by group.
+
+    Predictions must include the observations' own noise. Everything is read by position.
+
+    Parameters
+    ----------
+    observed : vector
+        NaN means unobserved, and gives NaN scores.
+    mean, sd : vectors or numbers
+        A Gaussian prediction.
+    draws : array (..., point), or DataArray with chain and draw
+        In place of `mean` and `sd`. The log score then comes from a Gaussian kernel density, which
+        does not suit counts.
+
+    Returns
+    -------
+    A Dataset over `point`. `ME` is the observation less the mean, and is best near zero. Lower is
+    better for the others: `MAE` (of the median), `MSE`, `LS` (minus the log-density), `DS`
+    (Dawid-Sebastiani), `CRPS` and `SCRPS` (scaled CRPS).
+
+    Examples
+    --------
+    >>> score([0.0, 2.0], mean=0, sd=1)["CRPS"].values.round(3)
+    array([0.234, 1.453])
+    """
+    if (draws is None) == (mean is None) or (mean is None) != (sd is None):
+        raise ValueError("Give either `mean` and `sd`, or `draws`.")
+    y = np.atleast_1d(finite_array(observed, "observed", allow_nan=True))
+    if y.ndim != 1:
+        raise ValueError(f"`observed` must be a vector, not of shape {y.shape}. Flatten it.")
+    if draws is None:
+        mean, sd = (_per_point(*pair, len(y)) for pair in ((mean, "mean"), (sd, "sd")))
+        if (sd <= 0).any():
+            raise ValueError(f"`sd` must be positive, and is not in {name_rows(sd <= 0, sd)}.")
+        found = from_moments(y, mean, sd)
+    else:
+        draws = _read_draws(draws, len(y))
+        ends = range(0, len(y), size := max(_VALUES_PER_CHUNK // len(draws), 1))
+        parts = [from_draws(y[i : i + size], draws[:, i : i + size]) for i in ends or [0]]
+        found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return xr.Dataset({name: ("point", x) for name, x in found.items()}, {"point": range(len(y))})
+
+
+def _per_point(values: Any, name: str, count: int) -> np.ndarray:
+    values = finite_array(values, name)
+    if values.shape not in ((), (count,)):
+        raise ValueError(
+            f"`{name}` has shape {values.shape}. Give one value, or one for each of the {count} "
+            "observations."
+        )
+    return np.broadcast_to(values, count)
+
+
+def _read_draws(draws: Any, count: int) -> np.ndarray:
+    if isinstance(draws, xr.DataArray):
+        draws = draws.transpose(*(dim for dim in SAMPLE_DIMS if dim in draws.dims), ...)
+    draws = finite_array(draws, "draws")
+    if draws.ndim < 2 or draws.shape[-1] != count or np.prod(draws.shape[:-1]) < 2:
+        raise ValueError(
+            f"`draws` has shape {draws.shape}. Give at least two draws of each of the {count} "
+            "observations, with the observations last."
+        )
+    return draws.reshape(np.prod(draws.shape[:-1]), count)
+
+
+def from_moments(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
+    z = (y - mean) / sd
+    miss = sd * (z * special.erf(z / np.sqrt(2)) + 2 * stats.norm.pdf(z))
+    log_score = np.log(sd) - stats.norm.logpdf(z)
+    return _scores(y, mean, mean, sd**2, log_score, miss, 2 * sd / np.sqrt(np.pi))
+
+
+def from_draws(y: np.ndarray, draws: np.ndarray) -> dict[str, np.ndarray]:
+    """Scores that divide by the spread are NaN where all draws are equal."""
+    ordered, n = np.sort(draws, axis=0), len(draws)
+    variance, (low, median, high) = (
+        ordered.var(0, ddof=1),
+        np.quantile(ordered, [0.25, 0.5, 0.75], 0),
+    )
+    spread = (2 * np.arange(n) - n + 1) @ (ordered - median) * 2 / (n * (n - 1))
+    robust = np.where(high > low, (high - low) / 1.34, np.inf)
+    width = 1.06 * np.minimum(np.sqrt(variance), robust) * n**-0.2  # Silverman's rule
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_score = np.log(n) - special.logsumexp(stats.norm.logpdf(y, ordered, width), axis=0)
+        miss = np.abs(ordered - y).mean(axis=0)
+        return _scores(y, ordered.mean(axis=0), median, variance, log_score, miss, spread)
+
+
+def _scores(
+    y: np.ndarray, mean: Any, median: Any, variance: Any, log_score: Any, miss: Any, spread: Any
+) -> dict[str, np.ndarray]:
+    """`miss` is E|X − y|, and `spread` is E|X − X′|."""
+    return {
+        "ME": y - mean,
+        "MAE": np.abs(y - median),
+        "MSE": (y - mean) ** 2,
+        "LS": log_score,
+        "DS": (y - mean) ** 2 / variance + np.log(variance),
+        "CRPS": miss - spread / 2,
+        "SCRPS": miss / spread + np.log(spread) / 2,
+    }

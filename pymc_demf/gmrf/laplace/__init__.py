@@ -1,0 +1,1 @@
+"""The latent mode under any likelihood, the Laplace approximation there, and corrections to it."""

@@ -1,0 +1,202 @@
+"""The Laplace approximation, which is exact, in one step, for Gaussian rows.
+
+The search runs in the space of rows. A latent x is held as f = [A X] x and a, with
+Q x = [A X]ᵀ a, so that xᵀQx = aᵀf and no solver has to multiply by Q.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite
+from pymc_demf.gmrf.solvers.posterior import Group, Posterior, Prior, Solution
+
+_MAX_STEPS = 400
+# A solve costs a small share of a factorisation, so one factor preconditions several steps.
+_STEPS_PER_FACTOR = 12
+# The squared distance to the mode, in posterior sds. The log-determinant's error is its root.
+_TOLERANCE = 1e-17
+
+
+class LaplaceError(ArithmeticError):
+    """No approximation exists at these parameters. The message says why."""
+
+
+class Rows(NamedTuple):
+    """The log-likelihood ℓ at some η, and its derivatives row by row."""
+
+    total: float
+    slope: np.ndarray
+    weight: np.ndarray  # −ℓ″
+    third: np.ndarray
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.total + self.slope.sum() + self.weight.sum()))
+
+    @property
+    def concave(self) -> bool:
+        """Whether every weight is positive, rounding aside."""
+        return bool(self.weight.min() >= -1e-10 * self.weight.max())
+
+
+Likelihood = Callable[[np.ndarray], Rows]
+
+
+@dataclass
+class Mode:
+    """The latent mode, and the Gaussian around it."""
+
+    posterior: Posterior
+    rows: Rows
+    f: np.ndarray
+    a: np.ndarray
+    unique: bool  # no sign was seen that the likelihood is not log-concave
+
+    @property
+    def eta(self) -> np.ndarray:
+        return self.posterior.prior.offset + self.f
+
+    @property
+    def is_worth_keeping(self) -> bool:
+        """Whether it can start another search, and that would take more than one step."""
+        return self.unique and bool(self.rows.third.any())
+
+    @property
+    def value(self) -> float:
+        """The log marginal likelihood."""
+        return float(self.rows.total - self.a @ self.f / 2 - self.posterior.log_det / 2)
+
+    @cached_property
+    def skew(self) -> np.ndarray:
+        """The derivative of −log_det / 2 in η."""
+        third = self.rows.third
+        return third * self.posterior.variances / 2 if third.any() else third
+
+    @cached_property
+    def mode_and_shift(self) -> Solution:
+        """The mode, and w = H⁻¹[A X]ᵀ`skew`: to first order, the mean less the mode."""
+        posterior = self.posterior
+        return posterior.solve(np.column_stack([posterior.w * self.f + self.a, self.skew]))
+
+    def adjoint(self, with_design: bool) -> Prior:
+        """The derivative of `value` in the prior, the mode's own change included."""
+        both, slope = self.mode_and_shift, self.rows.slope
+        offset_bar = slope + self.skew - self.posterior.w * both.rows[:, 1]
+        return self.posterior.adjoint(both, offset_bar, slope, with_design)
+
+
+def find_mode(
+    groups: list[Group], prior: Prior, likelihood: Likelihood, start: np.ndarray | None = None
+) -> Mode:
+    """Maximise ℓ(offset + f) − aᵀf / 2, from the predictors `start` or else from the prior mean.
+
+    Only a concave problem is sure to lead from every start to one mode. Any other is searched from
+    the prior mean, so that the result never depends on `start`.
+    """
+    try:
+        with np.errstate(all="ignore"):
+            if start is not None and (mode := _Search(groups, prior, likelihood).warm(start)):
+                return mode
+            return _Search(groups, prior, likelihood).run()
+    except NotPositiveDefinite as error:
+        reason = str(error) or "the field's posterior precision is not positive definite"
+        raise LaplaceError(reason) from None
+
+
+class _Search:
+    """Newton's method with a line search. Between factorisations its steps are conjugate."""
+
+    def __init__(self, groups: list[Group], prior: Prior, likelihood: Likelihood) -> None:
+        self._groups, self._prior, self._likelihood = groups, prior, likelihood
+        self._f = self._a = np.zeros(len(prior.offset))
+        self._rows = likelihood(prior.offset)
+        if not self._rows.finite:
+            raise LaplaceError("the likelihood or its derivatives are not finite at a zero field")
+        self._concave = self._rows.concave
+        self._posterior: Posterior | None = None
+
+    def warm(self, start: np.ndarray) -> Mode | None:
+        there = self._likelihood(start)
+        if not (self._concave and there.finite and there.concave):
+            return None
+        try:
+            posterior = self._factorise(np.maximum(there.weight, 0))
+            r = posterior.w * (start - self._prior.offset) + there.slope
+            f = posterior.solve(r[:, None]).rows[:, 0]
+            self._try(f, r - posterior.w * f, gain=0.0)
+            mode = self.run()
+        except (LaplaceError, NotPositiveDefinite):
+            return None
+        return mode if mode.unique else None
+
+    def run(self) -> Mode:
+        posterior = self._posterior or self._factorise(np.maximum(self._rows.weight, 0))
+        age, previous, direction, last = 0, np.inf, np.zeros((2, len(self._f))), self._f
+        for _ in range(_MAX_STEPS):
+            residual = self._rows.slope - self._a
+            if (residual**2 / np.maximum(posterior.w, 1e-300)).sum() < _TOLERANCE:
+                step, distance = self._f, 0.0
+            else:
+                step = posterior.solve(residual[:, None]).rows[:, 0]
+                distance = residual @ step
+            at_rounding = distance < 1e-12 and distance > previous / 2 and age > 2
+            if distance < _TOLERANCE or at_rounding:
+                return self._finish()
+            if age and self._stale() and (age >= _STEPS_PER_FACTOR or distance > previous / 2):
+                posterior = self._factorise(np.maximum(self._rows.weight, 0))
+                age, previous = 0, np.inf
+                continue
+            newton = np.stack([step, residual - posterior.w * step])
+            direction = newton + max((distance - residual @ last) / previous, 0) * direction
+            if not residual @ direction[0] > 0:
+                direction = newton
+            if not self._line_search(direction, residual @ direction[0]):
+                if distance < 1e-8:
+                    return self._finish()
+                raise LaplaceError("Newton's method found no step that improves the field")
+            age, previous, last = age + 1, distance, step
+        raise LaplaceError(f"Newton's method did not find the field's mode in {_MAX_STEPS} steps")
+
+    def _factorise(self, w: np.ndarray) -> Posterior:
+        self._posterior = None  # frees the old factor before the new one is made
+        self._posterior = Posterior(self._groups, self._prior, w)
+        return self._posterior
+
+    def _stale(self) -> bool:
+        """Whether a new factor would be a better preconditioner."""
+        assert self._posterior is not None
+        return not np.allclose(self._posterior.w, np.maximum(self._rows.weight, 0), 0.02, 1e-300)
+
+    def _line_search(self, direction: np.ndarray, slope: float) -> bool:
+        df, da = direction
+        curvature = df @ (da + self._rows.weight * df)
+        length = min(slope / curvature, 10.0) if curvature > 0 else 1.0
+        for _ in range(60):
+            if self._try(self._f + length * df, self._a + length * da, 0.1 * length * slope):
+                return True
+            length /= 2
+        return False
+
+    def _try(self, f: np.ndarray, a: np.ndarray, gain: float) -> bool:
+        """Move there if the objective rises by `gain`, up to rounding."""
+        rows = self._likelihood(self._prior.offset + f)
+        change = rows.total - self._rows.total - (a @ f - self._a @ self._f) / 2
+        rounding = 1e-12 * (abs(self._rows.total) + len(f))
+        if not (rows.finite and change >= gain - rounding):
+            return False
+        self._f, self._a, self._rows = f, a, rows
+        self._concave &= rows.concave
+        return True
+
+    def _finish(self) -> Mode:
+        rows, posterior = self._rows, self._posterior
+        w = np.maximum(rows.weight, 0) if rows.concave else rows.weight
+        if posterior is None or not np.allclose(posterior.w, w, rtol=1e-8, atol=0):
+            posterior = self._factorise(w)
+        if not np.isfinite(rows.third).all():
+            raise LaplaceError("the likelihood's third derivative is not finite at the mode")
+        return Mode(posterior, rows, self._f, self._a, self._concave)

@@ -1,0 +1,101 @@
+"""Choosing between the modal and the Cholesky route, and using them outside a graph."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from pymc_demf.checks import memory_limit, require_memory
+from pymc_demf.gmrf.prior.combinations import is_modal, is_sparse, why_not_modal
+from pymc_demf.gmrf.prior.field import Field
+from pymc_demf.gmrf.prior.laws import Root
+from pymc_demf.gmrf.prior.modal import Modes
+from pymc_demf.gmrf.prior.precision import expand, require_sparse
+from pymc_demf.gmrf.prior.scales import Scales, scales
+from pymc_demf.linalg import supernodal
+
+METHODS = ("auto", "cholesky", "modal")
+
+
+def cholesky_cost(field: Field, beside: float = 0) -> tuple[float, float]:
+    """Rough flops and bytes of a sparse factorisation, from the separators of nested dissection.
+
+    Values `beside` the field that have no time lie in every separator across time.
+    """
+    n, reach = field.mesh.size, max(field.powers[0], 1)
+    across_time, across_space = n * max(field.bandwidth, 1) + beside, field.n_knots * reach
+    planar = field.mesh.dim == 2
+    per_column = min(across_time, across_space * (2 * reach * np.log2(n) if planar else 1))
+    separator = min(across_time, across_space * (np.sqrt(n) if planar else 1))
+    return field.size * per_column * (separator + 30), 8.0 * field.size * per_column
+
+
+def modal_cost(field: Field) -> tuple[float, float]:
+    """Rough flops and bytes of one use of the eigenbasis, whose own cost 1000 uses share."""
+    n, knots = float(field.mesh.size), float(field.n_knots)
+    flops = 4 * n**2 * max(knots, 8) + n**3 / 100
+    memory = 32 * n**2 + 100 * field.size * max(field.order.alpha_t, 1.5) ** 2
+    if field.on_interval and field.order.alpha_t % 1:
+        return flops + 10 * n * knots**3, memory + 80 * n * knots**2
+    return flops, memory + 32 * knots**2 * field.cyclic
+
+
+def choose_method(field: Field, method: str) -> str:
+    """Resolve "auto" by cost, and refuse at once a route that cannot fit in memory."""
+    if method not in METHODS:
+        raise ValueError(f"`method` must be one of {METHODS}, not {method!r}.")
+    costs = {"modal": modal_cost(field), "cholesky": cholesky_cost(field)}
+    if method == "cholesky":
+        require_sparse(field)
+    elif method == "modal":
+        if reason := why_not_modal(field):
+            raise ValueError(f"method='modal' needs fixed eigenvectors, but {reason}. Use 'auto'.")
+    else:
+        routes = ["modal"] * is_modal(field) + ["cholesky"] * is_sparse(field)
+        fitting = [route for route in routes if costs[route][1] < memory_limit()]
+        method = min(fitting or routes, key=lambda route: costs[route][0 if fitting else 1])
+    require_memory(
+        costs[method][1],
+        f"A field of {field.mesh.size:,} vertices × {field.n_knots:,} knots, by the "
+        f"{method} method,",
+        "Use a coarser mesh or fewer knots.",
+    )
+    return method
+
+
+def draw(field: Field, method: str, theta: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The field at the joined parameters `theta`, from white noise of its shape."""
+    return _colouring(field, method, theta.tobytes())(z.reshape(field.n_knots, -1)).reshape(z.shape)
+
+
+@lru_cache(maxsize=1)
+def _colouring(field: Field, method: str, key: bytes) -> Callable[[np.ndarray], np.ndarray]:
+    theta = np.frombuffer(key)
+    if not ((theta[: field.parameter_starts[3]] > 0).all() and np.isfinite(theta).all()) or (
+        min(order := field.order_at(field.split(theta))) < 0 or order.nu_s(field.mesh.dim) <= 0
+    ):
+        raise ValueError(f"The field cannot be drawn where {field.fault(theta)}. Check its priors.")
+    given = scales(field, field.split(theta))
+    root = _sparse_root(field, given) if method == "cholesky" else None
+    # Priors with heavy tails draw ranges at which only the modal form keeps its digits.
+    if root is None and field.warped and field.cyclic:
+        raise ValueError(
+            "The field's precision has no digits left at these ranges. Check its priors."
+        )
+    root, scale = root or Modes(field, given).root(), 1.0 if given.scale is None else given.scale
+    if not field.sum_to_zero:
+        return lambda z: root.times(z) * scale
+    normal = root.transpose(field.constraint * scale)
+    normal /= np.linalg.norm(normal)
+    return lambda z: root.times(z - normal * np.vdot(normal, z)) * scale
+
+
+def _sparse_root(field: Field, given: Scales) -> Root | None:
+    terms = expand(field)
+    factor, value = supernodal.factorise(terms.plan, terms.values(given))
+    if np.isnan(value):
+        return None
+    return Root(
+        lambda z: supernodal.backward(terms.plan, factor, z.reshape(-1, 1)).reshape(z.shape),
+        lambda u: supernodal.forward(terms.plan, factor, u.reshape(-1, 1)).reshape(u.shape),
+    )

@@ -1,0 +1,173 @@
+"""The sparse precision Q = γ_e² Σ_k γ_t^k J_{k/2} ⊗ K_{α_s(α_t − k/2) + α_e}."""
+
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import comb
+
+from pymc_demf.checks import require_memory
+from pymc_demf.gmrf.prior.combinations import why_not_sparse, with_options
+from pymc_demf.gmrf.prior.field import PARAMETERS, Field
+from pymc_demf.gmrf.prior.operator import powers_of
+from pymc_demf.gmrf.prior.scales import (
+    Adjoint,
+    Scales,
+    scalar_adjoint,
+    scales,
+    steps_adjoint,
+    steps_at,
+)
+from pymc_demf.linalg.symbolic import Plan, analyse
+from pymc_demf.mesh.domain import Domain
+
+
+class Expansion:
+    """Q = Σ_kj c_kj J_{k/2} ⊗ G_j, before `Scales.scale`. See `operator` for the G_j.
+
+    Q's lower triangle has one value for each of (`rows`, `columns`). The values are the entries
+    `take` of the table temporal @ c @ spatial, of pairs of knots by pairs of vertices.
+    `in_time` puts other matrices in place of the J, in the form of `_temporal_entries`.
+    """
+
+    def __init__(self, field: Field, in_time: tuple[np.ndarray, ...] | None = None) -> None:
+        require_sparse(field)
+        self._field, self.powers = field, powers_of(field)
+        powers = np.array(list(field.powers.values()), dtype=int)
+        self._in_time = 2.0 * field.order.alpha_t - np.array(list(field.powers))[:, None]
+        self._in_space = -2.0 * np.arange(powers.max() + 1)
+        self._binomial = comb(powers[:, None], np.arange(powers.max() + 1))
+
+        first, second = self.powers.first, self.powers.second
+        later, earlier, self._temporal = in_time or _temporal_entries(field)
+        require_memory(
+            48 * len(later) * len(first),
+            f"The precision of {field.size:,} unknowns",
+            "Use a coarser mesh or fewer knots.",
+        )
+        self._spatial = self.powers.table()
+        reach = np.where(self._temporal != 0, powers, 0).max(axis=1)
+        needed = self.powers.distance <= reach[:, None]
+        self.take = np.flatnonzero(needed & ((later != earlier)[:, None] | (first >= second)))
+        pair_t, pair_s = np.divmod(self.take, len(first))
+        self.rows = later[pair_t] * field.mesh.size + first[pair_s]
+        self.columns = earlier[pair_t] * field.mesh.size + second[pair_s]
+        if field.domain and field.warped:
+            # J₀ is linear in the steps, and J₁ in their inverses.
+            change = field.domain._basis.differences.toarray().T
+            self._by_inverse = change[later] * change[earlier]
+            self._by_step = np.maximum(self._by_inverse, 0) / 2
+            self._temporal[:, [0, -1]] = 0
+
+    def _coefficients(self, given: Scales) -> Any:
+        in_time = given.rate**self._in_time / given.noise
+        return in_time * given.space**self._in_space * self._binomial
+
+    def _temporal_at(self, given: Scales) -> Any:
+        if not self._field.warped:
+            return self._temporal
+        steps, (first, *_, last) = steps_at(self._field, given), np.eye(len(self._in_time))
+        mass, stiffness = steps @ self._by_step.T, steps**-1 @ self._by_inverse.T
+        return mass[:, None] * first + stiffness[:, None] * last + self._temporal
+
+    def _spatial_at(self, given: Scales) -> np.ndarray:
+        return self.powers.table(given) if self._field.operator_varies else self._spatial
+
+    def values(self, given: Scales, spatial: Any = None) -> Any:
+        """Q's lower triangle. Tensors bring their own table of the G_j, if that varies."""
+        in_space = self._coefficients(given) @ (
+            self._spatial_at(given) if spatial is None else spatial
+        )
+        return (in_space.T @ self._temporal_at(given).T).T.ravel()[self.take]
+
+    def adjoint(self, given: Scales, values_bar: np.ndarray) -> Adjoint:
+        temporal, spatial, c = (
+            self._temporal_at(given),
+            self._spatial_at(given),
+            self._coefficients(given),
+        )
+        table = np.zeros((len(temporal), spatial.shape[1]))
+        table.ravel()[self.take] = values_bar
+        in_space = temporal.T @ table
+        found = scalar_adjoint(self._coefficients, given, in_space @ spatial.T)
+        if self._field.operator_varies:
+            found |= self.powers.adjoint(given, spatial, c.T @ in_space)
+        if self._field.warped:
+            mass, *_, stiffness = c @ spatial @ table.T
+            steps = steps_at(self._field, given)
+            steps_bar = mass @ self._by_step - stiffness @ self._by_inverse / steps**2
+            found |= steps_adjoint(self._field, steps_bar)
+        return found
+
+    @cached_property
+    def multiplicity(self) -> np.ndarray:
+        """How often each value stands in the symmetric matrix."""
+        return 2.0 - (self.rows == self.columns)
+
+    @cached_property
+    def plan(self) -> Plan:
+        return analyse(self.rows, self.columns, self._field.size)
+
+
+@lru_cache(maxsize=4)
+def expand(field: Field) -> Expansion:
+    """The field's expansion, shared so that its pattern is analysed once."""
+    return Expansion(field)
+
+
+def require_sparse(field: Field) -> None:
+    if reason := why_not_sparse(field):
+        raise ValueError(
+            f"This field has no sparse precision: {reason}. DEMF takes it with method='modal'."
+        )
+
+
+def _temporal_entries(field: Field) -> tuple[np.ndarray, ...]:
+    """Coupled pairs of knots, later one first, and each J there."""
+    if field.domain is None:
+        return np.zeros(1, dtype=np.int64), np.zeros(1, dtype=np.int64), np.ones((1, 1))
+    terms = list(field.domain._basis.matrices(int(field.order.alpha_t)).values())
+    pairs = sparse.tril(sum(abs(term) for term in terms))
+    values = np.column_stack([term[pairs.row, pairs.col] for term in terms])
+    return pairs.row.astype(np.int64), pairs.col.astype(np.int64), values
+
+
+def precision(
+    domain: Domain,
+    order: Any,
+    *,
+    sigma: Any,
+    range_space: Any,
+    range_time: Any,
+    anisotropy: Any = None,
+) -> sparse.csr_array:
+    """The precision matrix Q of a `DEMF`, with the space index running fastest.
+
+    The arguments are those of `DEMF`, as plain numbers.
+
+    Examples
+    --------
+    >>> from pymc_demf import Mesh
+    >>> domain = Domain(Mesh.line(range(5)), times=[0, 1, 2])
+    >>> precision(domain, (1, 2, 1), sigma=1, range_space=3, range_time=2).shape
+    (15, 15)
+    """
+    field = Field.space_time(domain, order)
+    named = dict(zip(PARAMETERS, (sigma, range_space, range_time), strict=True))
+    named |= {} if anisotropy is None else {"anisotropy": anisotropy}
+    named = {name: field.check_parameter(name, value) for name, value in named.items()}
+    field = with_options(field, {name: value.shape for name, value in named.items()})
+    for name, shape in field.layout.items():
+        if named[name].shape != shape:
+            raise ValueError(
+                f"`{name}` has shape {named[name].shape}. Give one value, or one for each "
+                f"{'knot' if name == 'range_time' else 'vertex'}."
+            )
+    given, terms = scales(field, list(named.values())), expand(field)
+    values = terms.values(given) * terms.multiplicity / 2
+    if given.scale is not None:
+        scale = np.tile(given.scale, field.n_knots)
+        values /= scale[terms.rows] * scale[terms.columns]
+    half = sparse.coo_array((values, (terms.rows, terms.columns)), shape=(field.size,) * 2)
+    return sparse.csr_array(half + half.T)

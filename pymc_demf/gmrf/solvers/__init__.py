@@ -1,0 +1,1 @@
+"""Conditioning Gaussian terms on weighted rows, by four solvers with one interface."""

@@ -1,0 +1,263 @@
+"""All the fields of a model, and the coefficients that border them, given weighted rows."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from pymc_demf.checks import memory_limit
+from pymc_demf.gmrf.prior.combinations import why_not_modal, why_not_sparse
+from pymc_demf.gmrf.prior.scales import pull_back, scales
+from pymc_demf.gmrf.solvers.assembled import Sparse, Sweep
+from pymc_demf.gmrf.solvers.constraint import constrained
+from pymc_demf.gmrf.solvers.filter import Filter
+from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite, Solver
+from pymc_demf.gmrf.solvers.kriging import Kriging
+
+SOLVERS: tuple[Any, ...] = (Filter, Sweep, Sparse, Kriging)
+
+
+class Unsolvable(ValueError):
+    """No solver takes this design. The arguments are the number of a field in it, and why."""
+
+
+class Prior(NamedTuple):
+    """η = offset + A u + X b, for zero-mean fields u and independent zero-mean coefficients b."""
+
+    offset: np.ndarray
+    parameters: np.ndarray  # of all the fields, joined
+    entries: np.ndarray  # of A
+    covariates: np.ndarray  # X
+    precisions: np.ndarray  # of b
+
+
+class Group:
+    """Fields that share rows, with the solvers that can take them, cheapest first."""
+
+    def __init__(self, whole: Design, members: np.ndarray) -> None:
+        self.parameters = [slice(*whole.parameter_starts[i : i + 2]) for i in members]
+        self.columns = np.concatenate([np.arange(*whole.starts[i : i + 2]) for i in members])
+        self.entries: Any = slice(None)
+        self.rows: Any = slice(None)
+        self.design = whole
+        if (
+            len(members) < len(whole.fields)
+            or not np.bincount(whole.rows, None, whole.n_rows).all()
+        ):
+            self.entries = np.flatnonzero(np.isin(whole.places[0], members))
+            self.rows, rows = np.unique(whole.rows[self.entries], return_inverse=True)
+            columns = np.searchsorted(self.columns, whole.columns[self.entries])
+            fields = tuple(whole.fields[i] for i in members)
+            self.design = Design(fields, len(self.rows), rows, columns)
+        costs = {kind: cost for kind in SOLVERS if (cost := kind.cost(self.design))}
+        if not costs:
+            modal, sparse_ = (
+                next((i, reason) for i in members if (reason := why_not(whole.fields[i])))
+                for why_not in (why_not_sparse, why_not_modal)
+            )
+            raise Unsolvable(
+                modal[0],
+                f"has no sparse precision ({modal[1]}), and shares rows with a field that needs "
+                f"one ({sparse_[1]})",
+            )
+        room = max(memory_limit(), min(cost.memory for cost in costs.values()))
+        fitting = [kind for kind in costs if costs[kind].memory <= room]
+        self._kinds = sorted(fitting, key=lambda kind: costs[kind].flops)
+        self.cost = costs[self._kinds[0]]
+        self._solvers: dict[Any, Solver] = {}
+
+    def solver(self, negative_weights: bool) -> Solver:
+        for kind in self._kinds:
+            if kind.takes_negative_weights or not negative_weights:
+                if kind not in self._solvers:
+                    self._solvers[kind] = kind(self.design)
+                return self._solvers[kind]
+        raise NotPositiveDefinite(
+            "a likelihood that is not log-concave needs fields with a sparse precision: a fixed, "
+            "whole order and a `time_basis` other than 'exact'"
+        )
+
+
+def split_groups(design: Design) -> list[Group]:
+    """Fields that share no row are independent given the coefficients, and are solved apart."""
+    shape = (design.n_rows, len(design.fields))
+    marks = np.ones(len(design.rows), dtype=bool)
+    touches = sparse.csr_array((marks, (design.rows, design.places[0])), shape)
+    count, label = connected_components(touches.T @ touches)
+    return [Group(design, np.flatnonzero(label == i)) for i in range(count)]
+
+
+class _Part:
+    """One group, conditioned. Its solver sees the fields before their factors at the vertices."""
+
+    def __init__(self, group: Group, solver: Solver, prior: Prior, w: np.ndarray) -> None:
+        self._design = design = group.design
+        self._thetas = [prior.parameters[place] for place in group.parameters]
+        given = [scales(f, f.split(x)) for f, x in zip(design.fields, self._thetas, strict=True)]
+        self._scale, self._entries = None, prior.entries[group.entries]
+        if any(each.scale is not None for each in given):
+            self._scale = np.concatenate(
+                [
+                    np.resize(1.0 if each.scale is None else each.scale, field.size)
+                    for field, each in zip(design.fields, given, strict=True)
+                ]
+            )
+            self._entries = self._entries * self._scale[design.columns]
+        self.solved = constrained(
+            solver.condition(given, self._entries, w[group.rows]), design, self._scale
+        )
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        values = self.solved.values(x)
+        return values if self._scale is None else values * self._scale[:, None]
+
+    def covariances(self) -> np.ndarray:
+        found = self.solved.covariances()
+        return found if self._scale is None else found * self._scale[self._design.columns]
+
+    def gradient(
+        self, left: np.ndarray, right: np.ndarray, entries_bar: np.ndarray
+    ) -> list[np.ndarray]:
+        """In each field's parameters. A factor at a vertex acts as it would on A's entries."""
+        design, found = self._design, []
+        for i, adjoints in enumerate(self.solved.gradient(left, right)):
+            if (field := design.fields[i]).scale_varies and self._scale is not None:
+                own = design.places[0] == i
+                terms = (entries_bar * self._entries)[own] / self._scale[design.columns[own]] ** 2
+                adjoints.append(
+                    {"scale": np.bincount(design.places[2][own], terms, field.mesh.size)}
+                )
+            found.append(pull_back(field, self._thetas[i], *adjoints))
+        return found
+
+
+class Solution(NamedTuple):
+    """Values of everything latent, with right-hand sides last."""
+
+    fields: list[np.ndarray]  # for each group, in its solver's basis
+    coefficients: np.ndarray
+    rows: np.ndarray  # A u + X b
+
+
+class Posterior:
+    """The Gaussian with precision diag(Q, τ) + [A X]ᵀ W [A X].
+
+    The coefficients are eliminated last. With Z = H⁻¹AᵀWX and X̃ = X − AZ, their precision is
+    S = τ + XᵀW X̃, and given them the fields move by −Z b.
+    """
+
+    def __init__(self, groups: list[Group], prior: Prior, w: np.ndarray) -> None:
+        self.groups, self.prior, self.w = groups, prior, w
+        self._solvers = [group.solver(bool((w[group.rows] < 0).any())) for group in groups]
+        self._parts = [
+            _Part(group, solver, prior, w)
+            for group, solver in zip(groups, self._solvers, strict=True)
+        ]
+        self._pairs = list(zip(groups, self._parts, strict=True))
+        weighted = w[:, None] * prior.covariates
+        self._z, explained = self._solve_fields(weighted)
+        self._residual = np.subtract(prior.covariates, explained, out=explained)
+        try:
+            factor = linalg.cholesky(np.diag(prior.precisions) + weighted.T @ self._residual)
+        except (linalg.LinAlgError, ValueError):
+            raise NotPositiveDefinite from None
+        self.root = linalg.solve_triangular(factor, np.eye(len(factor)))
+        self._covariance = self.root @ self.root.T
+        self.log_det = sum(part.solved.log_det for part in self._parts)
+        self.log_det += np.log(np.diag(factor) ** 2 / prior.precisions).sum()
+
+    def _solve_fields(self, r: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        fields = [part.solved.solve(r[group.rows]) for group, part in self._pairs]
+        return fields, self._project(fields, r.shape[1])
+
+    def _project(self, fields: list[np.ndarray], count: int) -> np.ndarray:
+        if isinstance(self.groups[0].rows, slice):
+            return self._parts[0].solved.project(fields[0])
+        rows = np.zeros((len(self.w), count))
+        for (group, part), x in zip(self._pairs, fields, strict=True):
+            rows[group.rows] = part.solved.project(x)
+        return rows
+
+    def _with(self, fields: list[np.ndarray], rows: np.ndarray, b: np.ndarray) -> Solution:
+        if len(b):
+            fields = [x - _mix(z, b) for x, z in zip(fields, self._z, strict=True)]
+            rows = rows + self._residual @ b
+        return Solution(fields, b, rows)
+
+    def solve(self, r: np.ndarray) -> Solution:
+        """The precision's inverse times [A X]ᵀ r, for r of shape (rows, k)."""
+        return self._with(*self._solve_fields(r), self._covariance @ (self._residual.T @ r))
+
+    @property
+    def noise_size(self) -> int:
+        return sum(solver.noise_size for solver in self._solvers) + len(self.root)
+
+    def colour(self, z: np.ndarray) -> Solution:
+        """Zero-mean draws, from white noise of shape (`noise_size`, k).
+
+        The coefficients are `root` times its first rows.
+        """
+        sizes = [len(self.root), *(solver.noise_size for solver in self._solvers[:-1])]
+        own, *shares = np.split(z, np.cumsum(sizes))
+        fields = [
+            part.solved.colour(share) for part, share in zip(self._parts, shares, strict=True)
+        ]
+        return self._with(fields, self._project(fields, z.shape[1]), self.root @ own)
+
+    def values(self, fields: list[np.ndarray]) -> np.ndarray:
+        """The fields at their knots and vertices, in the order of the design's columns."""
+        out = np.empty((sum(len(group.columns) for group in self.groups), fields[0].shape[-1]))
+        for (group, part), x in zip(self._pairs, fields, strict=True):
+            out[group.columns] = part.values(x)
+        return out
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """The variance of each row."""
+        variances = np.einsum("ij,ij->i", self._residual @ self._covariance, self._residual)
+        for group, part in self._pairs:
+            variances[group.rows] += part.solved.variances()
+        return np.maximum(variances, 0)
+
+    def adjoint(
+        self, both: Solution, offset_bar: np.ndarray, slope: np.ndarray, with_design: bool
+    ) -> Prior:
+        """The derivative of the Laplace approximation in each part of the prior.
+
+        `both` holds the mode x̂ and the vector w through which the mode's own change acts. The
+        prior's precision enters as −log_det / 2 − x̂ᵀQ(x̂ / 2 + w). An entry (i, j) of [A X] enters
+        as offset_barᵢ x̂ⱼ + ℓ′ᵢ wⱼ − Wᵢ Cov(ηᵢ, xⱼ), where ℓ′ is `slope`. The derivatives in A and X
+        are as large as they are, and are left empty unless asked for `with_design`.
+        """
+        parameters, entries, covariates = np.empty_like(self.prior.parameters), *np.empty((2, 0))
+        if with_design := with_design or any(
+            field.scale_varies for group in self.groups for field in group.design.fields
+        ):
+            by_row, spread = np.column_stack([offset_bar, slope]), self._residual @ self._covariance
+            covariates = by_row @ both.coefficients.T - self.w[:, None] * spread
+            entries = np.empty_like(self.prior.entries)
+        mixing = linalg.block_diag([[0.5], [1.0]], self._covariance / 2)
+        for (group, part), x, z in zip(self._pairs, both.fields, self._z, strict=True):
+            joined = np.concatenate([x, z], axis=-1)
+            entries_bar = np.empty(0)
+            if with_design:
+                rows = np.arange(len(self.w))[group.rows][group.design.rows]
+                at = part.values(joined)[group.design.columns]
+                covariances = part.covariances() - (spread[rows] * at[:, 2:]).sum(axis=1)
+                direct = (by_row[rows] * at[:, :2]).sum(axis=1)
+                entries[group.entries] = entries_bar = direct - self.w[rows] * covariances
+            left = np.ascontiguousarray(np.delete(joined, 1, axis=-1))
+            found = part.gradient(left, _mix(joined, mixing), entries_bar)
+            for place, gradient in zip(group.parameters, found, strict=True):
+                parameters[place] = gradient
+        mode, shift = both.coefficients.T
+        unexplained = 1 / self.prior.precisions - np.diag(self._covariance)
+        precisions = unexplained / 2 - mode * (mode / 2 + shift)
+        return Prior(offset_bar, parameters, entries, covariates, precisions)
+
+
+def _mix(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """x @ matrix as one product, however many leading axes x has."""
+    return (x.reshape(-1, len(matrix)) @ matrix).reshape(*x.shape[:-1], -1)

@@ -1,0 +1,79 @@
+"""The part of a model that does not depend on its fields, and where to start in it."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.initial_point import make_initial_point_expression
+from pytensor.graph.replace import clone_replace
+
+from pymc_demf.inference.analysis.graphs import frozen_data
+from pymc_demf.inference.analysis.likelihood import Values
+from pymc_demf.inference.analysis.roles import Roles
+from pymc_demf.ops.interpret import Interpreted
+
+
+def parameter_model(roles: Roles, free: list[str]) -> Any:
+    """A new model of the variables `free`, and of all else that depends on them alone."""
+    flat, model = roles.flat, roles.flat.model
+    names = [
+        name
+        for name in model.named_vars
+        if name in free
+        or (name in flat.nodes and name not in flat.inputs and flat.parents(name) <= set(free))
+    ]
+    originals = [model[name] for name in names]
+    copies = clone_replace(originals, frozen_data(originals))
+    guesses = _range_guesses(roles)
+    reduced = pm.Model(model=None, check_bounds=model.check_bounds)
+    for dim, labels in model.coords.items():
+        reduced.add_coord(dim, labels, length=int(flat.example(model.dim_lengths[dim])))
+    for name, old, new in zip(names, originals, copies, strict=True):
+        dims = model.named_vars_to_dims.get(name)
+        if name in flat.observed:
+            reduced.register_rv(new, name, observed=flat.example(flat.observed[name]), dims=dims)
+        elif name in free:
+            start = model.rvs_to_initial_values[old]
+            reduced.register_rv(
+                new,
+                name,
+                dims=dims,
+                default_transform=model.rvs_to_transforms[old],
+                initval=guesses.get(name) if start is None else start,
+            )
+        else:
+            kind = pm.Potential if old in model.potentials else pm.Deterministic
+            kind(name, new, model=reduced, dims=dims)
+    return reduced
+
+
+def starting_point(reduced: Any, names: list[str], transformed: bool = False) -> Values:
+    """The initial values of these variables, on their own scales or the samplers'."""
+    values = make_initial_point_expression(
+        free_rvs=reduced.free_RVs,
+        rvs_to_transforms=reduced.rvs_to_transforms,
+        initval_strategies=reduced.rvs_to_initial_values,
+        return_transformed=transformed,
+    )
+    by_name = dict(zip([rv.name for rv in reduced.free_RVs], values, strict=True))
+    return Interpreted([], lambda: [by_name[name] for name in names])()
+
+
+def _range_guesses(roles: Roles) -> dict[str, float]:
+    """Start ranges at a fifth of the domain, unless their priors all but rule that out.
+
+    A vague prior's own centre may lie where the likelihood is flat, in whatever unit.
+    """
+    flat, guesses = roles.flat, {}
+    for name in roles.fields:
+        node = flat.nodes[name].owner
+        sizes = node.op.field.mesh._extent, node.op.field.steps.sum()
+        for x, size in zip(node.op.dist_params(node)[1:3], sizes, strict=True):
+            if x in flat.inputs.values() and not x.ndim and not flat.parents(x.name):
+                prior = flat.nodes[x.name]
+                grid = size / 5 * np.logspace(-8, 8, 161)
+                [logp] = Interpreted([], [pm.logp(prior, grid)].copy)()
+                on_log_scale = logp + np.log(grid)
+                if (logp == 0).all() or on_log_scale[80] > on_log_scale.max() - 8:
+                    guesses[x.name] = size / 5
+    return guesses

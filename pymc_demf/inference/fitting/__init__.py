@@ -1,0 +1,1 @@
+"""Exploring the marginal posterior of the parameters."""

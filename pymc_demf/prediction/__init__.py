@@ -1,0 +1,1 @@
+"""A fitted model at new inputs."""

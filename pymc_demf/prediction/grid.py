@@ -1,0 +1,92 @@
+"""Predictions on a regular grid."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_demf.checks import finite_array, require_memory
+from pymc_demf.mesh.space import box
+from pymc_demf.model.conditional import find_field
+from pymc_demf.prediction.predict import predict
+
+_PLANE: dict[str, dict[str, str]] = {"y": {}, "x": {}}
+_SPHERE = {"lat": {"units": "degrees_north"}, "lon": {"units": "degrees_east"}}
+
+
+def predict_grid(
+    idata: Any,
+    u: Any,
+    x: Any,
+    y: Any,
+    times: Any = None,
+    model: Any = None,
+    *,
+    summary: bool = True,
+    random_seed: Any = None,
+    executor: Any = None,
+) -> Any:
+    """The field at every combination of `x`, `y` and `times`, labelled and ready for netCDF.
+
+    Cells that lie outside the mesh are NaN.
+
+    Parameters
+    ----------
+    x, y : vectors
+        The grid's axes: longitude and latitude on a sphere.
+    summary : bool
+        With False, return every draw.
+    idata, u, times, model, random_seed, executor
+        As for `predict`.
+
+    Returns
+    -------
+    A Dataset of `mean` and `sd` over (time, y, x), or on a sphere (time, lat, lon). A single time,
+    or a `Matern`, leaves out the time axis. Draws are a DataArray with (chain, draw) before these.
+    """
+    u, field = find_field(u, model)
+    mesh, elapsed = field.mesh, field.elapsed(times)
+    left, right, bottom, top = mesh._bounds
+    axes = [_axis(y, "y"), _axis(x, "x")]
+    require_memory(
+        100.0 * len(elapsed) * axes[0].size * axes[1].size,
+        f"A grid of {len(elapsed):,} × {axes[0].size:,} × {axes[1].size:,} cells",
+        "Predict it in parts.",
+    )
+    points = np.dstack(np.meshgrid(*axes[::-1])).reshape(-1, 2)
+    if not (inside := mesh._contains(points)).any():
+        raise ValueError(
+            f"`x` and `y` span {box(points)}, all outside the mesh, which spans "
+            f"{box(np.array([[left, bottom], [right, top]]))}. Are they in its unit and projection?"
+        )
+    coords: dict[str, Any] = {}
+    if field.domain:
+        coords["time"] = field.domain._label(elapsed)
+    for (name, attrs), axis in zip((_SPHERE if mesh.radius else _PLANE).items(), axes, strict=True):
+        coords[name] = xr.Variable(name, axis, attrs)
+    rows = np.tile(points[inside], (len(elapsed), 1))
+    when = np.repeat(coords["time"], inside.sum()) if field.domain else None
+    found = predict(
+        idata, u, rows, when, summary=summary, random_seed=random_seed, executor=executor
+    )
+
+    def gridded(values: xr.DataArray) -> xr.DataArray:
+        leading, shape = values.dims[:-1], values.shape[:-1]
+        cells = np.full((*shape, len(elapsed), len(points)), np.nan)
+        cells[..., inside] = values.values.reshape(*shape, len(elapsed), -1)
+        labels = {dim: values[dim] for dim in leading} | coords
+        cells = cells.reshape(*shape, *map(len, coords.values()))
+        return xr.DataArray(cells, labels, (*leading, *coords), values.name)
+
+    found = found.map(gridded) if summary else gridded(found)
+    return found.squeeze("time") if field.domain and not np.ndim(times) else found
+
+
+def _axis(values: Any, name: str) -> np.ndarray:
+    values = np.atleast_1d(finite_array(values, name))
+    if values.ndim > 1 or not values.size or len(np.unique(values)) < len(values):
+        raise ValueError(
+            f"`{name}` must be one axis of the grid: a vector without repeats. For a list of "
+            "points, use `predict`."
+        )
+    return values

@@ -1,0 +1,162 @@
+"""Maps and forecasts from any fit."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_demf.checks import require_memory
+from pymc_demf.gmrf.prior.reader import Reader
+from pymc_demf.inference.analysis.fields import at_draws
+from pymc_demf.model.conditional import find_field
+from pymc_demf.model.project import current_rows, symbolic_rows
+from pymc_demf.ops.compat import groups_of
+from pymc_demf.parallel.workers import spread
+from pymc_demf.results import draws as results
+from pymc_demf.results import stamps
+
+_BLOCK_BYTES = 2**26
+_CHUNK_BYTES = 2**23
+
+
+def predict(
+    idata: Any,
+    u: Any,
+    points: Any,
+    times: Any = None,
+    model: Any = None,
+    *,
+    summary: bool = False,
+    random_seed: Any = None,
+    executor: Any = None,
+) -> Any:
+    """The field at any places and times, for each draw of a fit.
+
+    Between the knots it is interpolated, and beyond them forecast. The result is the field alone,
+    aligned with the posterior: add the intercept and coefficients for the whole predictor.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        From `fit`, NUTS, ADVI or `recover`.
+    u : a `DEMF` or `Matern` variable, or its name
+    points, times
+        As for `project`, but the times may lie before or after the knots.
+    model : pm.Model, optional
+        By default the model in context. Only needed if `u` is a name.
+    summary : bool
+        Return only the mean and sd over draws. Memory then follows a chunk of points.
+    random_seed : int or Generator, optional
+        For the noise of forecasts.
+    executor : optional
+        As for `fit`. It pays when the field's draws were not stored, or for forecasts.
+
+    Returns
+    -------
+    A DataArray (chain, draw, point), or with `summary` a Dataset of `mean` and `sd`.
+    """
+    (u, field), posterior = find_field(u, model), groups_of(idata)["posterior"]
+    stored = posterior.get(u.name)
+    batch = () if stored is None else stored.shape[2 : 2 + u.ndim - len(field.shape)]
+    draws = results.draws_of(posterior, u.name, batch + field.shape)
+    stamps.check(draws, field)
+    if isinstance(points, Variable) or isinstance(times, Variable):
+        points, elapsed = current_rows(symbolic_rows(field, points, times))
+    else:
+        elapsed = field.elapsed(times)
+    reader = Reader(field, points, elapsed)
+
+    leading = draws.dims[: 2 + len(batch)]
+    coords: dict[Any, Any] = {dim: draws[dim].values for dim in leading}
+    coords["point"] = np.arange(reader.n_rows)
+    if field.domain is not None:
+        coords["time"] = (
+            "point",
+            np.broadcast_to(field.domain._label(elapsed), reader.n_rows).copy(),
+        )
+    seed = int(np.random.default_rng(random_seed).integers(2**63))
+    blocks = _extended(_Extension(reader, u, draws, posterior, seed), executor)
+    count, width = draws.shape[0] * draws.shape[1], int(np.prod(batch))
+    if summary:
+        moments = _moments(reader, blocks, width).reshape(2, *batch, reader.n_rows)
+        dims = (*leading[2:], "point")
+        kept = {dim: labels for dim, labels in coords.items() if dim not in results.SAMPLE_DIMS}
+        return xr.Dataset({"mean": (dims, moments[0]), "sd": (dims, moments[1])}, kept)
+    require_memory(
+        8.0 * count * width * reader.n_rows,
+        f"Holding {count:,} draws at {reader.n_rows:,} points",
+        "Pass summary=True, or fewer points or draws.",
+    )
+    out, done = np.empty((count, width, reader.n_rows)), 0
+    for block in blocks:
+        for rows, values in _at_rows(reader, block):
+            out[done : done + len(block), :, rows] = values
+        done += len(block)
+    shape = (*draws.shape[:2], *batch, reader.n_rows)
+    return xr.DataArray(out.reshape(shape), coords, (*leading, "point"), name=u.name)
+
+
+class _Extension:
+    """The field at the knots that the rows need, draw by draw. Each draw has a seed of its own."""
+
+    def __init__(
+        self, reader: Reader, u: Any, draws: xr.DataArray, posterior: xr.Dataset, seed: int
+    ) -> None:
+        field = u.owner.op.field
+        self._field, self._reader, self._draws, self._seed = field, reader, draws, seed
+        self._batch = batch = draws.shape[2 : -len(field.shape)]
+        self._parameters = at_draws(u, posterior) if reader.forecasts else None
+        if reader.forecasts and not field.operator_varies:
+            _ = field.mesh._modes  # so that every worker has the same
+        room = _BLOCK_BYTES // (8 * np.prod(batch) * field.mesh.size)
+        self._read = int(max(room // field.n_knots, 1))
+        size, (chains, count) = (
+            int(np.clip(room // max(len(reader.knots), 1), 1, 128)),
+            draws.shape[:2],
+        )
+        self.tasks = [
+            (chain, range(count)[start : start + size])
+            for chain in range(chains)
+            for start in range(0, count, size)
+        ]
+
+    def block(self, task: tuple[int, range]) -> np.ndarray:
+        """An array (draws, fields of the batch, values)."""
+        (chain, numbers), batch, out = task, self._batch, []
+        for start in numbers[:: self._read]:
+            values = self._draws[chain, start : min(start + self._read, numbers.stop)].values
+            for draw, value in enumerate(values, start):
+                rng, theta = np.random.default_rng([self._seed, chain, draw]), np.empty((*batch, 0))
+                if self._parameters:
+                    theta = self._field.joined(self._parameters(chain, draw), batch)
+                out.append(
+                    [self._reader.extend(value[i], theta[i], rng) for i in np.ndindex(batch)]
+                )
+        return np.array(out)
+
+
+def _extended(extension: _Extension, executor: Any) -> Iterator[np.ndarray]:
+    with spread(executor, extension) as each:
+        yield from each(_Extension.block, extension.tasks)
+
+
+def _at_rows(reader: Reader, block: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    columns = np.ascontiguousarray(block.reshape(-1, block.shape[2]).T)
+    for rows, matrix in reader.chunks(max(_CHUNK_BYTES // (8 * columns.shape[1]), 1)):
+        yield rows, (matrix @ columns).T.reshape(*block.shape[:2], -1)
+
+
+def _moments(reader: Reader, blocks: Iterator[np.ndarray], width: int) -> np.ndarray:
+    """The mean and sd over draws, merged block by block (Chan, Golub and LeVeque)."""
+    (mean, squares), count = np.zeros((2, width, reader.n_rows)), 0
+    for block in blocks:
+        centre, share = block.mean(axis=0, keepdims=True), len(block) / (count + len(block))
+        for rows, values in _at_rows(reader, np.concatenate([centre, block - centre])):
+            jump = values[0] - mean[:, rows]
+            mean[:, rows] += share * jump
+            squares[:, rows] += np.einsum("dbr,dbr->br", values[1:], values[1:])
+            squares[:, rows] += count * share * jump**2
+        count += len(block)
+    return np.array([mean, np.sqrt(squares / count)])

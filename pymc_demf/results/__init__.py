@@ -1,0 +1,1 @@
+"""Reading, labelling and weighing draws, and showing progress towards them."""

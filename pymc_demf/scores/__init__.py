@@ -1,1 +1,0 @@
-"""How well predictions and fits match the data."""

@@ -1,0 +1,147 @@
+"""Every option of the family, by every route, against dense algebra."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from cases import Noise, check_gradient, check_posterior, finite_gradient, quiet_fit
+from family import CASES
+from numpy.testing import assert_allclose
+from scipy import sparse, stats
+
+import pymc_demf as demf
+from pymc_demf.gmrf.prior.methods import draw
+from pymc_demf.gmrf.prior.reader import Reader
+from pymc_demf.gmrf.solvers import posterior
+from pymc_demf.gmrf.solvers.interface import Design
+from pymc_demf.gmrf.solvers.posterior import Prior
+from pymc_demf.ops.interpret import Interpreted
+
+every_case = pytest.mark.parametrize("name", CASES)
+every_route = pytest.mark.parametrize(
+    ("name", "method"), [(name, method) for name, case in CASES.items() for method in case.methods]
+)
+
+
+def symbolic(case, **options):
+    """The variable, with an input for each parameter."""
+    inputs = {name: pt.tensor(name, shape=x.shape) for name, x in case.values.items()}
+    return demf.DEMF.dist(**case.arguments(inputs), **options), list(inputs.values())
+
+
+def field_of(case):
+    field = symbolic(case)[0].owner.op.field
+    return field, field.joined([case.values[name] for name in field.layout])
+
+
+@every_route
+def test_draws_and_precision(name, method):
+    case, (field, theta) = CASES[name], field_of(CASES[name])
+    root, cov = (
+        np.array([draw(field, method, theta, z) for z in np.eye(field.size)]),
+        case.covariance(),
+    )
+    assert_allclose(root.T @ root, cov, atol=1e-9 * cov.max())
+    arguments = case.arguments(case.values)
+    if method == "cholesky" and not arguments.pop("sum_to_zero"):
+        inverse = np.linalg.inv(demf.precision(**arguments).toarray())
+        assert_allclose(inverse, cov, atol=1e-9 * cov.max())
+
+
+@every_route
+def test_density_whitening_and_their_gradients(name, method):
+    case, rng = CASES[name], np.random.default_rng(0)
+    (rv, inputs), z = symbolic(case, method=method), pt.tensor(shape=case.domain.shape)
+    with pm.Model() as model:
+        model.register_rv(rv, "u")
+    transform = model.rvs_to_transforms[rv]
+    u = transform.backward(z, *rv.owner.inputs)
+    logp, back = pm.logp(rv, u), transform.forward(u, *rv.owner.inputs)
+    cost = logp + (u * rng.normal(size=case.domain.shape)).sum()
+    outputs = [cost, u, logp, logp + transform.log_jac_det(z, *rv.owner.inputs)]
+    outputs += [transform.backward(back, *rv.owner.inputs), *pytensor.grad(cost, [z, *inputs])]
+    function = Interpreted([z, *inputs], outputs.copy)
+    at = [rng.normal(size=case.domain.shape), *case.values.values()]
+    _, u, logp, whitened, again, *gradients = function(*at)
+
+    dense = stats.multivariate_normal(cov=case.covariance(), allow_singular=case.sum_to_zero)
+    assert_allclose(logp, dense.logpdf(u.ravel()), rtol=1e-7)
+    assert_allclose(whitened, stats.norm.logpdf(at[0]).sum())
+    assert_allclose(again, u, atol=1e-9)
+    for i, gradient in enumerate(gradients):
+        direction = rng.normal(size=at[i].shape)
+
+        def moved(x, i=i, direction=direction):
+            return function(*at[:i], np.asarray(at[i] + x[0] * direction), *at[i + 1 :])[0]
+
+        assert_allclose(np.vdot(gradient, direction), finite_gradient(moved, [0.0]), 1e-5, 1e-5)
+
+
+@every_case
+def test_every_solver_that_takes_it(name, monkeypatch):
+    case, (field, theta), rng = CASES[name], field_of(CASES[name]), np.random.default_rng(0)
+    a = sparse.coo_array(case.domain.projector(*case.rows()))
+    design = Design((field,), 25, a.row.astype(np.int64), a.col.astype(np.int64))
+    prior = Prior(rng.normal(size=25), theta, a.data, rng.normal(size=(25, 2)), np.array([2, 0.3]))
+    solvers = [solver for solver in posterior.SOLVERS if solver.cost(design)]
+    assert len(solvers) >= len(case.methods)
+    for solver in solvers:
+        monkeypatch.setattr(posterior, "SOLVERS", (solver,))
+        check_posterior(design, prior, np.append(0, rng.uniform(0.1, 5, 24)), [case.covariance()])
+        check_gradient(design, prior, rng)
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if not case.period])
+def test_forecasts_equal_kriging_on_a_longer_domain(name):
+    case, (field, theta) = CASES[name], field_of(CASES[name])
+    steps, more = np.diff(case.times), 9 if field.time_basis == "exact" else 40
+    knots = np.concatenate([[steps[0]] * more, steps, [steps[-1]] * more]).cumsum()
+    given = dict(case.given)
+    if "range_time" in given:
+        given["range_time"] = np.pad(given["range_time"], more, mode="edge")
+    longer = replace(case, times=np.append(0, knots), given=given, sum_to_zero=False)
+    times = np.array([-3 * steps[0], -0.5 * steps[0], 3.1, 3 + 2 * steps[-1], 3 + 7.5 * steps[-1]])
+    point = case.rows()[0][:1]
+    new = longer.domain.projector(point, times + more * steps[0]).toarray()
+    cov, known = longer.covariance(), slice(more * case.mesh.size, -more * case.mesh.size)
+    gain = np.linalg.solve(cov[known, known], cov[known] @ new.T).T
+
+    reader, n = Reader(field, point, times), field.size
+    [(_, matrix)] = reader.chunks()
+    units = np.eye(n + 24 * case.mesh.size)
+    maps = np.array([matrix @ reader.extend(e[:n], theta, Noise(e[n:])) for e in units]).T
+    assert_allclose(maps[:, :n], gain, atol=1e-6)
+    assert_allclose(maps[:, n:] @ maps[:, n:].T, (new @ cov - gain @ cov[known]) @ new.T, atol=1e-6)
+
+
+# Compiling takes minutes for each, so samplers get one case of each form of law, and of each route.
+SAMPLED = ["real powers, cyclic", "fractional", "spherical", "pace varies, exact", "all vary"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SAMPLED)
+def test_nuts_advi_fit_and_predict_agree(name):
+    """The same model by each way of fitting, compared on predictions and forecasts."""
+    case, quiet = CASES[name], {"random_seed": 0, "progressbar": False}
+    with case.model("poisson") as model:
+        nuts = pm.sample(600, tune=400, chains=2, cores=2, target_accept=0.9, **quiet)
+        steps = {"obj_optimizer": pm.adam(learning_rate=0.01), "total_grad_norm_constraint": 10}
+        advi = pm.fit(6000, **steps, **quiet)
+        fits = [nuts, quiet_fit(model), advi.sample(1000, random_seed=0)]
+        points, times = case.rows()[0][:4], [0.3, 2.5, 3.2, -1]
+        exact, fast, rough = (
+            demf.predict(idata, "u", points, times, summary=True, random_seed=0) for idata in fits
+        )
+        demf.conditional("new", model["u"], points, times)
+        new = pm.sample_posterior_predictive(nuts, var_names=["new"], **quiet)
+        prior = pm.sample_prior_predictive(5, var_names=["u"], random_seed=0).prior
+    assert nuts.sample_stats["diverging"].mean() < 0.02
+    assert prior["u"].shape == (1, 5, *case.domain.shape)
+    assert_allclose((fast["mean"] - exact["mean"]) / exact["sd"], 0, atol=0.25)
+    assert_allclose(fast["sd"], exact["sd"], rtol=0.2)
+    assert_allclose((rough["mean"] - exact["mean"]) / exact["sd"], 0, atol=0.75)
+    again = new.posterior_predictive["new"].mean(("chain", "draw")).values
+    assert_allclose((again - exact["mean"]) / exact["sd"], 0, atol=0.2)

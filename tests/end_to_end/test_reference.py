@@ -1,0 +1,119 @@
+"""Real data: marginal likelihoods and optima that other software has found."""
+
+import cod
+import numpy as np
+import pandas as pd
+import piemonte
+import pymc as pm
+import pytest
+from cases import SHARED, marginal_likelihood, needs_shared, quiet_fit, reference, shared_mesh
+from numpy.testing import assert_allclose
+
+import pymc_demf as demf
+from pymc_demf.inference.fitting.optimise import find_peak
+from pymc_demf.inference.marginal.likelihood import Integral
+from pymc_demf.inference.marginal.posterior import Target
+
+pytestmark = needs_shared
+
+# TMB's maximum marginal likelihood: minus its log, (r_s, r_t, σ, noise) and the coefficients.
+TMB = {
+    ("piemonte", (1, 0, 2)): (
+        382.7385179,
+        [272.672401, 47.09675012, 1.108729313, 0.1800746573],
+        [3.679383826, -0.177073415, -0.06005831318, -0.1205505707]
+        + [-0.02401808989, -0.05368245514, 0.03824858864],
+    ),
+    ("piemonte", (1, 2, 1)): (
+        464.8177723,
+        [1480.363037, 61416.64022, 8.764788623, 0.1660881198],
+        [3.391764959, -0.2955687735, -0.07082245446, -0.119811806]
+        + [-0.02847797453, -0.05906276168, 0.04945203433],
+    ),
+    ("pcod", (1, 0, 2)): (
+        1026.929225,
+        [90.47741486, 90.49546441, 2.723240737],
+        [1.504825869, -2.347963145, -1.776876185],
+    ),
+    ("pcod", (1, 2, 1)): (
+        1033.858924,
+        [55.45430801, 186.4528469, 2.215647849],
+        [1.388947042, -2.368559709, -1.762224774],
+    ),
+}
+
+
+def stations():
+    return piemonte.read(SHARED / "data/piemonte/Piemonte_data_byday.csv")
+
+
+def benchmark_model(case, order):
+    mesh = shared_mesh(f"reference/meshes/{case}")
+    if case == "piemonte":
+        return piemonte.pm10_model(stations(), mesh, order)
+    return cod.presence_model(pd.read_csv(SHARED / "data/pcod/pcod.csv"), mesh, order)
+
+
+@pytest.mark.parametrize("order", ["102", "121", "202", "220"])
+def test_piemonte_marginal_likelihood(order):
+    case, rows = reference("piemonte_marginal_loglik")[order], stations()
+    domain = demf.Domain(shared_mesh("reference/meshes/piemonte"), rows.day.unique())
+    rows, theta = rows.dropna(), {k: case[k] for k in ("sigma", "range_space", "range_time")}
+    with pm.Model() as model:
+        u = demf.DEMF("u", domain, tuple(map(int, order)), **theta)
+        mu = demf.project(u, rows[piemonte.XY], rows.day)
+        pm.Normal("y", mu, case["noise"], observed=np.log(rows.PM10) - 3.7)
+    assert_allclose(marginal_likelihood(model), case["loglik"], rtol=1e-8)
+
+
+@pytest.mark.parametrize(("case", "order"), TMB)
+def test_tmb_optima(case, order):
+    nll, parameters, beta = TMB[case, order]
+    named = dict(zip(["range_space", "range_time", "sigma", "noise"], parameters, strict=False))
+    integral = Integral(benchmark_model(case, order), with_coefficients=False)
+    values = [np.asarray(named.get(name, beta)) for name in integral.names]
+    assert_allclose(-integral.mode(values).value, nll, atol=1e-4, rtol=0)
+    for name, slope in zip(integral.names, integral.gradient(values), strict=True):
+        assert_allclose(slope * named.get(name, 0.1), 0, atol=0.01, err_msg=name)
+
+
+def test_sdmtmb_spatial_fit():
+    tows = pd.read_csv(SHARED / "data/mesh_pcod_2011/pcod_2011.csv")
+    design = np.column_stack([np.ones(len(tows)), *(tows.year == y for y in (2013, 2015, 2017))])
+    with pm.Model() as model:
+        theta = {"sigma": pm.HalfFlat("sigma"), "range_space": pm.HalfFlat("r", initval=30)}
+        u = demf.Matern("u", shared_mesh("data/mesh_pcod_2011"), **theta)
+        logit = design @ pm.Flat("beta", shape=4) + demf.project(u, tows[["X", "Y"]])
+        pm.Bernoulli("present", logit_p=logit, observed=tows.present)
+    best = pm.find_MAP(model=demf.marginalize(model), progressbar=False, tol=1e-12)
+    assert (best["r"].round(2), best["sigma"].round(2)) == (48.45, 1.84)
+    assert_allclose(best["beta"].round(2), [-0.61, 0.99, 0.75, 0.01])
+    found = marginal_likelihood(model, **{name: best[name] for name in ("sigma", "r", "beta")})
+    assert found.round(3) == -564.495
+
+
+@pytest.mark.slow
+def test_inla_posterior_for_piemonte():
+    published = {
+        "noise": (0.1810, 0.0038),
+        "range_space": (280.65, 17.04),
+        "range_time": (49.90, 8.16),
+        "sigma": (1.137, 0.087),
+    }
+    posterior = quiet_fit(benchmark_model("piemonte", (1, 0, 2))).posterior
+    for name, (mean, sd) in published.items():
+        assert abs(posterior[name].mean() - mean) < 0.3 * sd, name
+        assert_allclose(posterior[name].std(), sd, rtol=0.2, err_msg=name)
+
+
+def test_the_optimiser_reaches_a_temporal_range_of_decades():
+    """INLA's posterior mode of log σ, log r_s and log r_t for order (1, 2, 1)."""
+    target = Target(Integral(benchmark_model("piemonte", (1, 2, 1)), with_coefficients=True))
+
+    def density(points):
+        return tuple(map(np.array, zip(*map(target.logp_and_gradient, points), strict=True)))
+
+    peak = find_peak(density, target.start, target.bounded)
+    assert peak.converged
+    sds = np.linalg.norm(peak.root, axis=1)
+    assert (np.abs(peak.mode[:3] - [2.154, 7.290, 10.980]) < sds[:3]).all()

@@ -1,0 +1,192 @@
+"""Saved fits, and meshes in files."""
+
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from cases import THETA, Survey, quiet_fit, square
+from family import CASES, GLOBE, HILL, LAND, LINE, MESH
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pymc_demf as demf
+from pymc_demf.ops.compat import from_groups, groups_of
+
+VERSION_1 = Path(__file__).parents[1] / "data" / "format_1.nc"
+
+
+@cache
+def fitted():
+    survey = Survey()
+    model = survey.gaussian_model()
+    return quiet_fit(model, 40, proposals=32, field_memory=0), model, survey.domain
+
+
+def forecast(idata, model):
+    return demf.predict(idata, "u", [0.3, 0.6], [1.5, 5], model, random_seed=0)
+
+
+def test_a_fit_comes_back_whole(tmp_path):
+    (idata, model, domain), path = fitted(), tmp_path / "fit é.nc"
+    odd = {"none": None, "flag": True, "nested": {"a": [1, "b"]}, "empty": [], "text": "json:1"}
+    groups = groups_of(idata) | {
+        "notes": xr.Dataset({"ok": ("k", [True]), "s": ("m", ["µ", "", None])}, attrs=odd)
+    }
+    demf.save(path, from_groups(groups), domain)
+    again, same_domain = demf.load(path)
+    assert same_domain == domain
+    assert groups_of(again).keys() == groups.keys()
+    assert "fields_not_stored" in idata.posterior.attrs
+    for name, group in groups_of(again).items():
+        kept = {k: x for k, x in groups[name].attrs.items() if k != "fields_not_stored"}
+        xr.testing.assert_identical(group, groups[name].drop_attrs(deep=False).assign_attrs(kept))
+    xr.testing.assert_identical(forecast(again, model), forecast(idata, model))
+    assert_array_equal(az.from_netcdf(path).posterior["u"], idata.posterior["u"])
+    assert [x.name for x in tmp_path.iterdir()] == [path.name]
+
+
+def test_a_new_process_predicts_the_same(tmp_path):
+    idata, model, domain = fitted()
+    demf.save(tmp_path / "fit.nc", idata, domain)
+    code = (
+        "import sys; from cases import *; assert not {'jax', 'distributed'} & sys.modules.keys();"
+        "idata, domain = demf.load(sys.argv[1]); s = Survey();"
+        "s.domain = domain; m = s.gaussian_model();"
+        "print(*demf.predict(idata, 'u', [0.3, 0.6], [1.5, 5], m, random_seed=0).values.ravel())"
+    )
+    command = [sys.executable, "-c", code, tmp_path / "fit.nc"]
+    printed = subprocess.check_output(command, cwd=Path(__file__).parents[1], text=True)
+    assert_allclose(np.array(printed.split(), float), forecast(idata, model).values.ravel())
+
+
+def test_every_kind_of_domain_comes_back(tmp_path):
+    idata = from_groups({"posterior": xr.Dataset({"x": (("chain", "draw"), [[1.0]])})})
+    dated = demf.Domain(LAND, ["1890-01-01T06:30", "1890-01-03", "1890-02-01"], 900, time_unit="h")
+    kinds = {(c.mesh, c.basis, c.period): c.domain for c in CASES.values()}
+    for domain in (*kinds.values(), dated, LINE, demf.Harmonics.rectangle(0, 2, 5)):
+        demf.save(tmp_path / "fit.nc", idata, domain)
+        again = demf.load(tmp_path / "fit.nc")[1]
+        assert (again, repr(again)) == (domain, repr(domain))
+        meshes = (getattr(x, "mesh", x) for x in (again, domain))
+        assert_array_equal(*(mesh._scale for mesh in meshes))
+
+
+def test_format_version_1_opens():
+    idata, domain = demf.load(VERSION_1)
+    assert_array_equal(domain.times, np.array(["2022-01-01", "2022-01-03"], "M8[D]"))
+    assert (domain.time_basis, domain.shape, domain.mesh.land.sum()) == ("exact", (2, 4), 1)
+    assert idata.posterior.attrs["note"] == {"made": [1, None]}
+    with pm.Model():
+        u = demf.DEMF("u", domain, **THETA)
+    found = demf.predict(idata, u, [0, 0], "2022-01-02")
+    assert_allclose(found.values.ravel(), [2, 10])
+
+
+def test_bad_files_are_refused_by_name(tmp_path):
+    (idata, _, domain), path = fitted(), tmp_path / "fit.nc"
+    demf.save(path, idata, domain)
+    whole = path.read_bytes()
+    at = whole.index(idata.posterior["u"].values.tobytes()[:16])
+    for content in (whole[: len(whole) // 2], whole[:-1], b"", whole[:at] + b"x" + whole[at + 1 :]):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="fit.nc is truncated, damaged"):
+            demf.load(path)
+    for attrs, message in (({"pymc_demf_format": 2}, "format version 2"), ({}, "not written by")):
+        xr.Dataset(attrs=attrs).to_netcdf(path, engine="h5netcdf")
+        with pytest.raises(ValueError, match=f"fit.nc.*{message}"):
+            demf.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path):
+    (idata, _, domain), path = fitted(), tmp_path / "fit.nc"
+    path.write_text("old")
+    bad = xr.Dataset({"x": ("k", np.array([{}, 1], dtype=object))})
+    with pytest.raises(ValueError, match="group 'extra' that netCDF cannot hold"):
+        demf.save(path, from_groups(groups_of(idata) | {"extra": bad}), domain)
+    assert [x.read_text() for x in tmp_path.iterdir()] == ["old"]
+
+
+def test_another_mesh_of_the_same_size_is_refused(tmp_path):
+    (idata, _, domain), survey, path = fitted(), Survey(), tmp_path / "fit.nc"
+    survey.domain = demf.Domain(square(4, seed=1), domain.times)
+    other = survey.gaussian_model()
+    with pytest.raises(ValueError, match="'u' on another mesh than `domain`"):
+        demf.save(path, idata, survey.domain)
+    with pytest.raises(ValueError, match="'u' on other knots than `domain`"):
+        demf.save(path, idata, demf.Domain(domain.mesh, domain.times, time_basis="exact"))
+
+    like_nuts = groups_of(idata)["posterior"].drop_attrs()
+    demf.save(path, from_groups({"posterior": like_nuts}), domain)
+    for fit in (idata, demf.load(path)[0]):
+        for use in (forecast, demf.recover, demf.leave_one_out, demf.diagnose):
+            with pytest.raises(ValueError, match="'u' on another mesh than this model's"):
+                use(fit, other)
+
+
+@pytest.mark.parametrize("mesh", [MESH, GLOBE, HILL, LINE])
+def test_meshes_go_out_and_come_back(mesh, tmp_path):
+    for names in (["loc.csv", "tv.csv"], ["mesh.vtu"], ["mesh.msh"]):
+        paths = [tmp_path / name for name in names]
+        demf.write_mesh(mesh, *paths)
+        assert demf.read_mesh(*paths) == mesh
+
+
+def test_what_a_mesh_file_cannot_do(tmp_path):
+    with pytest.warns(UserWarning, match="no barrier"):
+        demf.write_mesh(LAND, tmp_path / "mesh.vtu")
+    (tmp_path / "mesh.vtu").write_text("<VTKFile")
+    with pytest.raises(ValueError, match="mesh.vtu is damaged"):
+        demf.read_mesh(tmp_path / "mesh.vtu")
+    with pytest.raises(ValueError, match="Name the one of `triangles` too"):
+        demf.read_mesh(tmp_path / "loc.csv")
+
+
+def read(tmp_path, content):
+    (tmp_path / "loc.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    (tmp_path / "tv.csv").write_text('"","V1","V2","V3"\n"1",1,2,3\n')
+    return demf.read_mesh(tmp_path / "loc.csv", tmp_path / "tv.csv")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"","V1","V2","V3"\n"1",0,0,0\n"2",1.5,0,0\n"3",0,-2.25,0\n',
+        '"V1" "V2"\n"1" 0 0\n"2" 1.5 0\n"3"  0 -2.25\n',
+        ",0,1\n0,0,0\n1,1.5,0\n2,0,-2.25\n",
+        "# a note\nY,X\n0,0\n0,1.5\n-2.25,0\n",
+        "0,0\n1.5E+00,0\n0,-2.25",
+        "\ufeff0, 0\r\n1.5, 0\r\n0, \u22122.25\r\n\r\n",
+        "sep=;\r\nx;y;\r\n0;0;\r\n1,5;0;\r\n0;-2,25;\r\n;;\r\n",
+        'My mesh,\n,\nx,y\n0,0\n"1,5",0\n0,"-2,25"\n',
+        "x\ty\r\n0\t0\r\n1,5\t0\r\n0\t-2,25\r\n".encode("utf-16"),
+        "Länge,Höhe\r0,0\r1.5,0\r0,-2.25\r".encode("cp1252"),
+    ],
+)
+def test_tables_read_the_same_however_they_were_saved(content, tmp_path):
+    assert_array_equal(read(tmp_path, content).vertices, [[0, 0], [1.5, 0], [0, -2.25]])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,y\n0,\n1,0\n0,1\n", "line 2, column 2"),
+        ("x,y\n#REF!,0\n0,0\n1,0\n0,1\n", "'#REF!' in line 2"),
+        ("x,y\n0,0\n1,NA\n0,1\n", "'NA' in line 3"),
+        ("x,y\n0,0\n1,0\n0\n", "1 cells in line 4"),
+        ("x,y\n0,0,0,0\n1,5,0,0\n0,0,2,5\n", "commas both in numbers and between"),
+        ('x,y\n0,0\n"1,500",0\n0,2\n', "'1,500' in line 3.*thousands"),
+        ("x;y\n0;0\n1.500,5;0\n0;2\n", "line 3.*thousands"),
+        (",x,y\n2,0,0\n1,1,0\n3,0,1\n", "row numbers that do not count up"),
+        ("x,y\n0,0\n1,0\n", "loc.csv and .*tv.csv.*does not exist"),
+        (b"PK\x03\x04", "workbook"),
+        ("", "no rows of numbers"),
+    ],
+)
+def test_tables_that_are_unclear_fail_with_the_cause(content, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)
