@@ -10,7 +10,7 @@ from pymc_demf.checking.rules import score
 from pymc_demf.checking.table import score_fits
 from pymc_demf.gmrf.prior.precision import precision
 from pymc_demf.inference.fitting.cost import estimate_cost
-from pymc_demf.inference.fitting.fit import fit, starting_values
+from pymc_demf.inference.fitting.fit import fit
 from pymc_demf.inference.marginal.marginalize import marginalize
 from pymc_demf.inference.marginal.recover import recover
 from pymc_demf.inference.marginal.variational import natural_gradient
@@ -23,12 +23,15 @@ from pymc_demf.model.conditional import conditional
 from pymc_demf.model.distributions import DEMF, Matern
 from pymc_demf.model.priors import PCRange, PCSigma
 from pymc_demf.model.project import project
+from pymc_demf.ops import jax_hook
 from pymc_demf.prediction.grid import predict_grid
 from pymc_demf.prediction.predict import predict
 from pymc_demf.theory.continuous import ContinuousField, correlation
 from pymc_demf.theory.order import Order
 
 __version__ = "0.1.0"
+
+jax_hook.register()
 
 __all__ = [
     "DEMF",

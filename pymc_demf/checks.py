@@ -1,16 +1,13 @@
 """Checks of user input, with errors that name the argument, the rows and the remedy."""
 
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import shapely
 
 _ROWS_SHOWN = 5
 _EXTRAS = {"matplotlib": "plots", "meshio": "meshio"}
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def name_rows(bad: np.ndarray, values: np.ndarray | None = None) -> str:
@@ -119,21 +116,3 @@ def optional(module: str, what: str) -> Any:
             f"{what} needs {package}. Install it, or pymc-demf with the extra "
             f"[{_EXTRAS.get(package, 'data')}]."
         ) from None
-
-
-def memory_limit() -> float:
-    """Bytes that this process can hope for: the machine's memory, or its container's."""
-    limit = float(psutil.virtual_memory().total)
-    for path in map(Path, _CONTAINER_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            limit = min(limit, float(text))
-    return limit
-
-
-def require_memory(n_bytes: float, what: str, remedy: str) -> None:
-    """Refuse work that cannot fit, before anything is allocated."""
-    if n_bytes > (limit := memory_limit()):
-        raise MemoryError(
-            f"{what} needs about {n_bytes / 2**30:,.1f} GiB of memory, and this machine has "
-            f"{limit / 2**30:,.1f} GiB. {remedy}"
-        )

@@ -18,7 +18,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_demf.checks import optional
-from pymc_demf.results.draws import log
+from pymc_demf.results.progress import log
 
 __all__ = ["load"]
 

@@ -12,11 +12,11 @@ from pymc_demf.inference.analysis.graphs import FlatModel
 from pymc_demf.mesh.mesh import Mesh
 from pymc_demf.mesh.sphere import degrees_of, on_sphere
 from pymc_demf.model.conditional import find_field
-from pymc_demf.ops.compat import groups_of
 from pymc_demf.ops.interpret import Interpreted
 from pymc_demf.prediction.grid import predict_grid
 from pymc_demf.prediction.predict import predict
 from pymc_demf.results.draws import SAMPLE_DIMS, draws_of
+from pymc_demf.results.groups import groups_of
 from pymc_demf.theory.continuous import ContinuousField
 
 __all__ = ["correlation", "maps", "mesh", "priors", "scores", "series"]

@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse, stats
 
 import pymc_demf as demf
 from pymc_demf.gmrf.laplace.mode import Rows, find_mode
-from pymc_demf.gmrf.solvers.posterior import Posterior, split_groups
+from pymc_demf.gmrf.solvers.groups import split_groups
+from pymc_demf.gmrf.solvers.posterior import Posterior
+from pymc_demf.results.groups import groups_of
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 MODELS = {"A": (1, 0, 2), "B": (1, 2, 1), "C": (2, 0, 2), "D": (2, 2, 0)}
@@ -179,3 +182,31 @@ def edges_and_angles(mesh):
     lengths = np.linalg.norm(sides, axis=2)
     cosines = -(sides * np.roll(sides, 1, axis=1)).sum(axis=2) / (lengths * np.roll(lengths, 1, 1))
     return lengths.max(axis=1), np.degrees(np.arccos(cosines)).min(axis=1)
+
+
+def count_model():
+    survey = Survey()
+    with pm.Model() as model:
+        eta = pm.Normal("level") + survey.field()
+        pm.Poisson("y", pm.math.exp(eta), observed=np.round(np.exp(1 + survey.signal)))
+    return model
+
+
+def assert_same(one, other):
+    xr.testing.assert_allclose(
+        groups_of(one)["posterior"], groups_of(other)["posterior"], 1e-6, 1e-7
+    )
+
+
+DAYS = np.array(["2022-01-01", "2022-01-02"], "M8[D]")
+
+
+def drawn(mesh, times=DAYS, **options):
+    with pm.Model():
+        if times is None:
+            u = demf.Matern("u", mesh, sigma=1, range_space=1, **options)
+        else:
+            u = demf.DEMF("u", demf.Domain(mesh, times), **THETA)
+    values = np.random.default_rng(0).normal(size=(1, 5, *u.type.shape))
+    posterior = xr.Dataset({"u": (("chain", "draw", *"abc"[: u.ndim]), values)})
+    return xr.DataTree.from_dict({"posterior": posterior}), u

@@ -14,8 +14,8 @@ from pymc_demf.inference.analysis.fields import posterior_parameters, prior_para
 from pymc_demf.inference.analysis.graphs import FlatModel
 from pymc_demf.mesh.mesh import Mesh
 from pymc_demf.model.project import is_field
-from pymc_demf.ops.compat import groups_of
 from pymc_demf.results import stamps
+from pymc_demf.results.groups import groups_of
 from pymc_demf.theory.continuous import ContinuousField
 
 Findings = Iterator[tuple[str, str]]

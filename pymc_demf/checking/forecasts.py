@@ -13,9 +13,9 @@ from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_draws, from_moments
 from pymc_demf.checks import finite_array, positive
 from pymc_demf.inference.marginal.likelihood import Integral
-from pymc_demf.ops.compat import groups_of
 from pymc_demf.parallel.workers import check_executor, spread
-from pymc_demf.results import draws as results
+from pymc_demf.results.groups import groups_of
+from pymc_demf.results.progress import progress
 
 
 def score_forecasts(
@@ -83,7 +83,7 @@ def score_forecasts(
     for start, label in zip(starts, labels, strict=True):
         scorer.check(start, label)
     seed, tables = int(np.random.default_rng(random_seed).integers(2**63)), []
-    with results.progress(progressbar) as steps, spread(executor, scorer) as each:
+    with progress(progressbar) as steps, spread(executor, scorer) as each:
         steps.stage("Forecasting from each origin", len(starts))
         for table in each(_Scorer.table, [(start, [seed, i]) for i, start in enumerate(starts)]):
             tables.append(table.to_xarray())

@@ -7,8 +7,9 @@ import numpy as np
 
 from pymc_demf.gmrf.laplace.mode import Rows, find_mode
 from pymc_demf.gmrf.prior.field import Field
+from pymc_demf.gmrf.solvers.groups import split_groups
 from pymc_demf.gmrf.solvers.interface import Design
-from pymc_demf.gmrf.solvers.posterior import Prior, split_groups
+from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.inference.analysis.likelihood import Values
 from pymc_demf.inference.marginal.likelihood import Integral
 from pymc_demf.linalg.threads import blas_threads_for

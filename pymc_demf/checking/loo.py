@@ -9,8 +9,10 @@ from scipy.special import softmax
 from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.inference.marginal.latents import latent_draws
 from pymc_demf.inference.marginal.likelihood import Integral
-from pymc_demf.ops.compat import from_groups, groups_of
-from pymc_demf.results import draws as results
+from pymc_demf.results.draws import sample_coords
+from pymc_demf.results.groups import from_groups, groups_of
+from pymc_demf.results.labels import data_groups, labelled
+from pymc_demf.results.progress import progress
 
 
 def leave_one_out(idata: Any, model: Any = None, *, progressbar: bool = True) -> Any:
@@ -39,7 +41,7 @@ def leave_one_out(idata: Any, model: Any = None, *, progressbar: bool = True) ->
     integral = Integral(model, with_coefficients=True)
     draws = latent_draws(integral, groups["posterior"], seed=0)
     found, counts, rows = [], [], None
-    with results.progress(progressbar) as steps:
+    with progress(progressbar) as steps:
         steps.stage("Leaving each row out", draws.count)
         for run in draws.runs():
             pointwise = Pointwise(integral, run.values, run.mode(integral))
@@ -52,14 +54,14 @@ def leave_one_out(idata: Any, model: Any = None, *, progressbar: bool = True) ->
     weights = softmax(np.log(counts)[:, None] - logp, axis=0)
     centre = (weights * mean).sum(axis=0)
     sd = np.sqrt((weights * (variance + (mean - centre) ** 2)).sum(axis=0))
-    samples = results.sample_coords(groups["posterior"])
+    samples = sample_coords(groups["posterior"])
     logp = np.repeat(logp, counts, axis=0).reshape(*map(len, samples.values()), -1)
     predictions: dict[str, Any] = {}
     for label, moment in (("mean", centre), ("sd", sd)):
         arrays = {n: x for n, x in pointwise.split(moment).items() if not np.isnan(x).all()}
-        predictions |= {f"{n}_{label}": x for n, x in results.labelled(model, arrays).items()}
+        predictions |= {f"{n}_{label}": x for n, x in labelled(model, arrays).items()}
     added = {
-        "log_likelihood": results.labelled(model, pointwise.split(logp), samples),
-        "leave_one_out": results.labelled(model, {}).assign(predictions),
+        "log_likelihood": labelled(model, pointwise.split(logp), samples),
+        "leave_one_out": labelled(model, {}).assign(predictions),
     }
-    return from_groups(groups | results.data_groups(model) | added)
+    return from_groups(groups | data_groups(model) | added)

@@ -13,8 +13,8 @@ from pymc_demf.checking.rules import from_moments
 from pymc_demf.checks import whole
 from pymc_demf.inference.marginal.latents import latent_draws
 from pymc_demf.inference.marginal.likelihood import Integral
-from pymc_demf.ops.compat import groups_of
-from pymc_demf.results import draws as results
+from pymc_demf.results.groups import groups_of
+from pymc_demf.results.progress import Steps, progress
 
 
 def score_fits(
@@ -53,7 +53,7 @@ def score_fits(
     if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
         raise TypeError("`fits` must be a dict such as {'A': (idata, model), 'B': (idata, model)}.")
     draws, rng, rows, first = whole(draws, "draws"), np.random.default_rng(random_seed), {}, None
-    with results.progress(progressbar) as steps:
+    with progress(progressbar) as steps:
         for name, (idata, model) in fits.items():
             integral = Integral(model, with_coefficients=True)
             response = Response(integral, var_name)
@@ -74,7 +74,7 @@ def _row(
     posterior: Any,
     count: int,
     rng: np.random.Generator,
-    steps: results.Steps,
+    steps: Steps,
 ) -> dict[str, float]:
     latents, y, rows = latent_draws(integral, posterior, seed=0), response.observed, None
     count = min(count, latents.count)

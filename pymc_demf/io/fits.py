@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_demf.checks import require_memory
 from pymc_demf.io import domains
 from pymc_demf.io.atomic import replacing
+from pymc_demf.memory import require_memory
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.space import Space
-from pymc_demf.ops.compat import from_groups, groups_of
 from pymc_demf.results import stamps
+from pymc_demf.results.groups import from_groups, groups_of
 
 _VERSION, _VERSION_KEY, _GROUP, _JSON = 1, "pymc_demf_format", "demf_domain", "json:"
 # netCDF has no missing strings, and nutpie's statistics do.

@@ -10,8 +10,8 @@ import numpy as np
 import pymetis
 from scipy import sparse
 
-from pymc_demf.checks import require_memory
 from pymc_demf.linalg.lapack import kernel
+from pymc_demf.memory import require_memory
 
 # Wider panels waste storage and work on their own triangle, and run no faster.
 _MAX_WIDTH = 256

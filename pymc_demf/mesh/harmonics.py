@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from pymc_demf.checks import finite_array, name_rows, point_array, positive, require_memory, whole
+from pymc_demf.checks import finite_array, name_rows, point_array, positive, whole
+from pymc_demf.memory import require_memory
 from pymc_demf.mesh.space import Space, box, frozen
 from pymc_demf.mesh.sphere import on_sphere
 

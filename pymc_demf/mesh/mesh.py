@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_demf.checks import name_rows, point_array, positive, require_memory, whole
+from pymc_demf.checks import name_rows, point_array, positive, whole
+from pymc_demf.memory import require_memory
 from pymc_demf.mesh import elements
 from pymc_demf.mesh.locate import Locator, SphereLocator, SurfaceLocator
 from pymc_demf.mesh.mesher import triangulate

@@ -7,7 +7,8 @@ import pythoncdt as cdt
 import shapely
 from scipy.spatial import KDTree
 
-from pymc_demf.checks import name_rows, point_array, positive, require_memory
+from pymc_demf.checks import name_rows, point_array, positive
+from pymc_demf.memory import require_memory
 from pymc_demf.mesh.polygons import read_polygons
 
 _MIN_ANGLE = np.radians(21)

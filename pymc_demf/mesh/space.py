@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_demf.checks import require_memory
+from pymc_demf.memory import require_memory
 from pymc_demf.mesh.elements import weight_matrix
 
 # Up to so many vertices, the eigenproblem takes seconds.

@@ -3,7 +3,6 @@
 import hashlib
 import warnings
 from functools import cache
-from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,10 +12,8 @@ import pytensor.tensor as pt
 from llvmlite import binding
 from numba.core import cgutils
 from numba.extending import intrinsic
-from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
-from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.link.numba.dispatch import basic as dispatch
 
 from pymc_demf.linalg.lapack import kernel
@@ -86,16 +83,6 @@ class Coloured(NativeOp):
 
     def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         return [cotangents[0], *disconnected(1)]
-
-
-class _TeachJax(GraphRewriter):
-    """Changes nothing. Running only in JAX's mode, it spares everyone else JAX's import."""
-
-    def apply(self, fgraph: Any) -> None:
-        import_module("pymc_demf.ops.jax")
-
-
-optdb.register("pymc_demf_jax", _TeachJax(), "jax", position=100)
 
 
 def _linked_by_name(kernel: Any, node: Any, symbol: str) -> Any:

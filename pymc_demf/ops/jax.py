@@ -1,4 +1,4 @@
-"""The modal route under JAX. `base` imports this when a graph is first compiled for JAX.
+"""The modal route under JAX. `jax_hook` imports this when a graph is first compiled for JAX.
 
 The recursion and the change of basis run in JAX. The recursion's coefficients come from the same
 kernels as elsewhere, by a call to the host, since their care for digits is not worth having twice.

@@ -1,42 +1,19 @@
 """Independent tasks on one shared object, here or on an executor."""
 
 import sys
-import threading
-import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
-import cloudpickle
+from pymc_demf.parallel.shipment import Parcel
 
 Map = Callable[[Callable[[Any, Any], Any], Iterable[Any]], Iterator[Any]]
 """Takes a module's function and items, and yields function(shared, item) in their order."""
 
 # Results wait here until their turn, so only this many tasks are out at once on a plain executor.
 _WINDOW = 32
-_lock = threading.Lock()
-_opened: dict[str, Any] = {}
-
-
-class Parcel:
-    """An object that is pickled once, and that a process unpickles once."""
-
-    def __init__(self, shared: Any) -> None:
-        self.key, self._content = f"pymc-demf-{uuid.uuid4().hex}", cloudpickle.dumps(shared)
-
-    def call(self, function: Callable[[Any, Any], Any], item: Any) -> Any:
-        with _lock:
-            if self.key not in _opened:
-                _opened.clear()
-                _opened[self.key] = cloudpickle.loads(self._content)
-            shared = _opened[self.key]
-        return function(shared, item)
-
-    def close(self) -> None:
-        with _lock:
-            _opened.pop(self.key, None)
 
 
 def check_executor(executor: Any) -> None:

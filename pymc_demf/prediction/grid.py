@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_demf.checks import finite_array, require_memory
+from pymc_demf.checks import finite_array
+from pymc_demf.memory import require_memory
 from pymc_demf.mesh.space import box
 from pymc_demf.model.conditional import find_field
 from pymc_demf.prediction.predict import predict

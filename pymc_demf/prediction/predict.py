@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_demf.checks import require_memory
 from pymc_demf.gmrf.prior.reader import Reader
 from pymc_demf.inference.analysis.fields import at_draws
+from pymc_demf.memory import require_memory
 from pymc_demf.model.conditional import find_field
 from pymc_demf.model.project import current_rows, symbolic_rows
-from pymc_demf.ops.compat import groups_of
 from pymc_demf.parallel.workers import spread
-from pymc_demf.results import draws as results
 from pymc_demf.results import stamps
+from pymc_demf.results.draws import SAMPLE_DIMS, draws_of
+from pymc_demf.results.groups import groups_of
 
 _BLOCK_BYTES = 2**26
 _CHUNK_BYTES = 2**23
@@ -60,7 +60,7 @@ def predict(
     (u, field), posterior = find_field(u, model), groups_of(idata)["posterior"]
     stored = posterior.get(u.name)
     batch = () if stored is None else stored.shape[2 : 2 + u.ndim - len(field.shape)]
-    draws = results.draws_of(posterior, u.name, batch + field.shape)
+    draws = draws_of(posterior, u.name, batch + field.shape)
     stamps.check(draws, field)
     if isinstance(points, Variable) or isinstance(times, Variable):
         points, elapsed = current_rows(symbolic_rows(field, points, times))
@@ -82,7 +82,7 @@ def predict(
     if summary:
         moments = _moments(reader, blocks, width).reshape(2, *batch, reader.n_rows)
         dims = (*leading[2:], "point")
-        kept = {dim: labels for dim, labels in coords.items() if dim not in results.SAMPLE_DIMS}
+        kept = {dim: labels for dim, labels in coords.items() if dim not in SAMPLE_DIMS}
         return xr.Dataset({"mean": (dims, moments[0]), "sd": (dims, moments[1])}, kept)
     require_memory(
         8.0 * count * width * reader.n_rows,

@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 from scipy import fft, sparse
 
-from pymc_demf.checks import require_memory
+from pymc_demf.memory import require_memory
 from pymc_demf.theory.transforms import fade, radial_transform
 
 CrossSpectrum = Callable[[np.ndarray, np.ndarray], np.ndarray]

@@ -15,7 +15,7 @@ from scipy import sparse, stats
 import pymc_demf as demf
 from pymc_demf.gmrf.prior.methods import draw
 from pymc_demf.gmrf.prior.reader import Reader
-from pymc_demf.gmrf.solvers import posterior
+from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.ops.interpret import Interpreted
@@ -86,10 +86,10 @@ def test_every_solver_that_takes_it(name, monkeypatch):
     a = sparse.coo_array(case.domain.projector(*case.rows()))
     design = Design((field,), 25, a.row.astype(np.int64), a.col.astype(np.int64))
     prior = Prior(rng.normal(size=25), theta, a.data, rng.normal(size=(25, 2)), np.array([2, 0.3]))
-    solvers = [solver for solver in posterior.SOLVERS if solver.cost(design)]
+    solvers = [solver for solver in groups.SOLVERS if solver.cost(design)]
     assert len(solvers) >= len(case.methods)
     for solver in solvers:
-        monkeypatch.setattr(posterior, "SOLVERS", (solver,))
+        monkeypatch.setattr(groups, "SOLVERS", (solver,))
         check_posterior(design, prior, np.append(0, rng.uniform(0.1, 5, 24)), [case.covariance()])
         check_gradient(design, prior, rng)
 

@@ -8,7 +8,7 @@ from cases import THETA, Survey, assert_same_posterior, quiet_fit
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
-from pymc_demf.ops.compat import groups_of
+from pymc_demf.results.groups import groups_of
 
 S = Survey(25)
 NAMES = [*THETA, "noise", "beta"]

@@ -1,8 +1,7 @@
-"""Predictions, forecasts and leave-one-out, against dense kriging."""
+"""Predictions and forecasts, against dense kriging."""
 
 import tracemalloc
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -15,7 +14,7 @@ from scipy import stats
 import pymc_demf as demf
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.reader import Reader
-from pymc_demf.ops.compat import from_groups
+from pymc_demf.results.groups import from_groups
 
 S = Survey()
 N = len(S.y)
@@ -130,40 +129,3 @@ def test_memory_follows_a_chunk_and_chunks_share_a_draw():
     tracemalloc.stop()
     assert peak < 8 * 400 * len(points) / 8
     assert_allclose(summary["sd"][-2:], summary["sd"][:2])
-
-
-def test_leave_one_out_equals_kriging(fitted):
-    model, idata = fitted
-    left_out = demf.leave_one_out(idata, model, progressbar=False)
-    precision = np.linalg.inv(TOTAL)
-    variance = 1 / np.diag(precision)
-    mean = S.y - variance * (precision @ (S.y - 0.5))
-    expected = stats.norm.logpdf(S.y, mean, np.sqrt(variance))
-    assert_allclose(left_out.log_likelihood["y"][0, 5], expected, atol=1e-7)
-    assert_allclose(left_out.leave_one_out["y_mean"], mean, atol=1e-7)
-    assert_allclose(left_out.leave_one_out["y_sd"] ** 2, variance - 0.09, atol=1e-7)
-
-
-def test_leave_one_out_for_counts_is_close_to_refitting():
-    counts = np.random.default_rng(0).poisson(3 * np.exp(S.signal))
-
-    def model(rows):
-        with pm.Model() as model:
-            eta = pm.Deterministic("eta", 1 + S.field(free=False))
-            pm.Poisson("y", pm.math.exp(eta[rows]), observed=counts[rows])
-        return model
-
-    whole = model(np.arange(N))
-    found = demf.leave_one_out(quiet_fit(whole, 1), whole, progressbar=False).log_likelihood["y"]
-    for row in (0, 1, 2):
-        eta = quiet_fit(model(np.delete(np.arange(N), row)), 4000).posterior["eta"][0, :, row]
-        expected = np.log(stats.poisson.pmf(counts[row], np.exp(eta)).mean())
-        assert_allclose(found[0, 0, row], expected, atol=0.1)
-
-
-def test_compare_prefers_the_model_with_the_covariate():
-    with pm.Model() as without:
-        pm.Normal("y", S.field(), pm.HalfNormal("noise"), observed=S.y)
-    models = {"without": without, "with": S.gaussian_model()}
-    fits = {k: demf.leave_one_out(quiet_fit(m), m, progressbar=False) for k, m in models.items()}
-    assert list(az.compare(fits).index) == ["with", "without"]

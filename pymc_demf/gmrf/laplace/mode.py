@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_demf.gmrf.solvers.groups import Group
 from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite
-from pymc_demf.gmrf.solvers.posterior import Group, Posterior, Prior, Solution
+from pymc_demf.gmrf.solvers.posterior import Posterior, Prior, Solution
 
 _MAX_STEPS = 400
 # A solve costs a small share of a factorisation, so one factor preconditions several steps.

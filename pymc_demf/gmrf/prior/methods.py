@@ -5,7 +5,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from pymc_demf.checks import memory_limit, require_memory
 from pymc_demf.gmrf.prior.combinations import is_modal, is_sparse, why_not_modal
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.laws import Root
@@ -13,6 +12,7 @@ from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.precision import expand, require_sparse
 from pymc_demf.gmrf.prior.scales import Scales, scales
 from pymc_demf.linalg import supernodal
+from pymc_demf.memory import memory_limit, require_memory
 
 METHODS = ("auto", "cholesky", "modal")
 

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 from scipy.special import comb
 
-from pymc_demf.checks import require_memory
 from pymc_demf.gmrf.prior.combinations import why_not_sparse, with_options
 from pymc_demf.gmrf.prior.field import PARAMETERS, Field
 from pymc_demf.gmrf.prior.operator import powers_of
@@ -20,6 +19,7 @@ from pymc_demf.gmrf.prior.scales import (
     steps_at,
 )
 from pymc_demf.linalg.symbolic import Plan, analyse
+from pymc_demf.memory import require_memory
 from pymc_demf.mesh.domain import Domain
 
 

@@ -21,8 +21,8 @@ from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-from pymc_demf.checks import require_memory
 from pymc_demf.inference.analysis.graphs import FlatModel
+from pymc_demf.memory import require_memory
 from pymc_demf.ops.compat import RESHAPING_OPS
 
 # These only move the elements of their first input; the next two move all their real inputs'.

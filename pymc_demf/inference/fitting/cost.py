@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_demf.checks import memory_limit, positive, whole
+from pymc_demf.checks import positive, whole
 from pymc_demf.inference.marginal.latents import FIELD_MEMORY, stored_bytes
 from pymc_demf.inference.marginal.likelihood import Integral
 from pymc_demf.linalg.lapack import gemm
+from pymc_demf.memory import memory_limit
 
 # The default number of proposals spends about this many flops.
 _BUDGET = 3.5e11

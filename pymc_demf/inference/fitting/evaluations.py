@@ -11,7 +11,7 @@ from pymc_demf.inference.fitting.optimise import Peak
 from pymc_demf.inference.marginal.latents import Known, coefficient_law, modes_to_keep
 from pymc_demf.inference.marginal.posterior import Target
 from pymc_demf.parallel.workers import Map
-from pymc_demf.results.draws import Steps
+from pymc_demf.results.progress import Steps
 
 _MOST_RECORDED_COEFFICIENTS = 100
 

@@ -6,21 +6,22 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 
 from pymc_demf.checks import positive, whole
 from pymc_demf.inference.fitting.checkpoint import Checkpoint
 from pymc_demf.inference.fitting.cost import number_of_proposals
 from pymc_demf.inference.fitting.evaluations import Evaluations
-from pymc_demf.inference.fitting.importance import importance_sample, resample
+from pymc_demf.inference.fitting.importance import importance_sample
 from pymc_demf.inference.fitting.optimise import Peak, find_peak
 from pymc_demf.inference.fitting.reliability import assess
 from pymc_demf.inference.marginal.latents import FIELD_MEMORY, complete, latent_draws, stored_bytes
 from pymc_demf.inference.marginal.likelihood import Integral
 from pymc_demf.inference.marginal.posterior import Target
-from pymc_demf.ops.compat import from_groups, groups_of
 from pymc_demf.parallel.workers import check_executor, spread
-from pymc_demf.results import draws as results
+from pymc_demf.results.groups import from_groups
+from pymc_demf.results.labels import data_groups, labelled
+from pymc_demf.results.progress import progress
+from pymc_demf.results.weights import resample
 
 
 def fit(
@@ -76,7 +77,7 @@ def fit(
     record = Checkpoint(checkpoint, seed, seed_is_chosen=random_seed is not None)
     rng = np.random.default_rng(record.seed)
     integral.analyse()
-    with results.progress(progressbar) as steps, spread(executor, target) as each:
+    with progress(progressbar) as steps, spread(executor, target) as each:
         steps.stage("Finding the mode")
         _start(target, record)
         evaluations = Evaluations(target, each, record, steps)
@@ -91,20 +92,20 @@ def fit(
         arrays = {
             n: np.array([[values[i][k] for i in chosen]]) for k, n in enumerate(integral.names)
         }
-        known = results.labelled(model, arrays, samples)
+        known = labelled(model, arrays, samples)
         latents = latent_draws(integral, known, int(rng.integers(2**63)))
         latents.known = dict(enumerate(map(evaluations.known, found.points[chosen])))
         posterior = complete(latents, known, field_memory, rng, steps, each)
 
     posterior = posterior[[x.name for x in model.unobserved_RVs]]
     posterior.attrs |= {"inference_library": "pymc_demf"}
-    stats = results.labelled(model, {"lp": found.logp[chosen][None]}, samples)
+    stats = labelled(model, {"lp": found.logp[chosen][None]}, samples)
     stats.attrs = assess(target, peak, found, evaluations) | {
         "n_gradients": record.count("gradient"),
         "n_values": record.count("density"),
         "sampling_time": time.perf_counter() - began,
     }
-    return from_groups({"posterior": posterior, "sample_stats": stats} | results.data_groups(model))
+    return from_groups({"posterior": posterior, "sample_stats": stats} | data_groups(model))
 
 
 def _start(target: Target, record: Checkpoint) -> None:
@@ -124,26 +125,3 @@ def _may_be_skewed(target: Target, peak: Peak) -> bool:
     """It is not if the rows are Gaussian, and every parameter is known to within a twentieth."""
     sharp = target.bounded & (np.linalg.norm(peak.root, axis=1) < 0.05)
     return not (peak.converged and sharp.all() and target.integral.is_gaussian)
-
-
-def starting_values(idata: Any, model: Any = None) -> dict[str, np.ndarray]:
-    """One typical draw of a fit, as `initvals` for `pm.sample` or `start` for `pm.fit`.
-
-    It is the draw whose scalar parameters lie nearest their medians. A draw suits a sampler better
-    than a mean, whose field would be too smooth.
-
-    Parameters
-    ----------
-    idata : the result of `fit`
-    model : pm.Model, optional
-        The model to be started, original or marginal. By default the model in context.
-    """
-    posterior = groups_of(idata)["posterior"]
-    names = [rv.name for rv in pm.modelcontext(model).free_RVs if rv.name in posterior]
-    distance = xr.zeros_like(posterior["chain"] * posterior["draw"], dtype=float)
-    for name in names:
-        if posterior[name].ndim == 2:
-            ranks = posterior[name].values.argsort(axis=None).argsort()
-            distance += np.square(ranks / len(ranks) - 0.5).reshape(distance.shape)
-    chain, draw = np.unravel_index(distance.values.argmin(), distance.shape)
-    return {name: posterior[name].isel(chain=chain, draw=draw).values for name in names}

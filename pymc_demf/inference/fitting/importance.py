@@ -8,12 +8,11 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from pymc_demf.inference.fitting.optimise import Peak
-from pymc_demf.ops.compat import pareto_smooth
+from pymc_demf.results.weights import K_HAT_LIMIT, pareto_smooth
 
 # The log-density at rows of points.
 Densities = Callable[[np.ndarray], np.ndarray]
 
-K_HAT_LIMIT = 0.7
 _TAILS = stats.t(df=7)
 _MAX_ROUNDS = 4
 
@@ -52,12 +51,6 @@ class Weighted(NamedTuple):
     @property
     def ess(self) -> float:
         return float(1 / np.square(self.weights).sum())
-
-
-def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Systematic resampling. Copies stay side by side, so ArviZ's ESS allows for them."""
-    marks = (rng.random() + np.arange(count)) / count
-    return np.searchsorted(np.cumsum(weights)[:-1], marks * weights.sum(), side="right")
 
 
 def importance_sample(

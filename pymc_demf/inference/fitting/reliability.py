@@ -7,10 +7,11 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_demf.inference.fitting.evaluations import Evaluations
-from pymc_demf.inference.fitting.importance import K_HAT_LIMIT, Weighted
+from pymc_demf.inference.fitting.importance import Weighted
 from pymc_demf.inference.fitting.optimise import Peak
 from pymc_demf.inference.marginal.posterior import Target
-from pymc_demf.results import draws as results
+from pymc_demf.results.progress import log
+from pymc_demf.results.weights import K_HAT_LIMIT
 
 _BIAS_LIMIT = 1.0
 
@@ -27,7 +28,7 @@ def assess(target: Target, peak: Peak, found: Weighted, evaluations: Evaluations
     shifts = np.abs(without @ centred) / sds * corrections.any()
     bias = float(shifts.max(initial=0))
     if len(peak.mode):
-        results.log.info(
+        log.info(
             f"Pareto k-hat {found.k_hat:.2f}; the {len(found.points)} weighted points count as "
             f"{found.ess:.0f}." + (f" Corrected a Laplace bias of {bias:.2f} sd." if bias else "")
         )

@@ -14,8 +14,10 @@ from pymc_demf.inference.analysis.likelihood import Values
 from pymc_demf.inference.marginal.likelihood import Integral
 from pymc_demf.ops.interpret import Interpreted
 from pymc_demf.parallel.workers import Map
-from pymc_demf.results import draws as results
 from pymc_demf.results import stamps
+from pymc_demf.results.draws import SAMPLE_DIMS, flat_draws, sample_coords
+from pymc_demf.results.labels import labelled
+from pymc_demf.results.progress import Steps, log
 
 FIELD_MEMORY = 2**30
 _KNOWN_MODES_BYTES = 2**28
@@ -189,15 +191,15 @@ def complete(
     known: xr.Dataset,
     field_memory: float,
     rng: np.random.Generator,
-    steps: results.Steps,
+    steps: Steps,
     spread: Map,
 ) -> xr.Dataset:
     """The posterior with every variable of the model. `spread` shares an object's `integral`."""
     integral, roles, flat = draws.integral, draws.integral.roles, draws.integral.roles.flat
-    samples = tuple(known.sizes[dim] for dim in results.SAMPLE_DIMS)
+    samples = tuple(known.sizes[dim] for dim in SAMPLE_DIMS)
     latents = set(roles.latents)
     given = [n for n in flat.inputs if n in known and latents.isdisjoint(flat.lineage([n]) | {n})]
-    given_draws = results.flat_draws(known, flat, given)
+    given_draws = flat_draws(known, flat, given)
     derived = [x.name for x in flat.model.unobserved_RVs if x.name not in {*given, *latents}]
     lazy = [] if stored_bytes(integral, draws.count, field_memory) else roles.fields
     with_fields = not (lazy and flat.lineage(derived).isdisjoint(lazy))
@@ -221,7 +223,7 @@ def complete(
 
     arrays = {name: x.reshape(samples + x.shape[1:]) for name, x in arrays.items()}
     arrays |= {name: indexing.LazilyIndexedArray(_Redrawn(draws, name, samples)) for name in lazy}
-    posterior = known.assign(results.labelled(flat.model, arrays, results.sample_coords(known)))
+    posterior = known.assign(labelled(flat.model, arrays, sample_coords(known)))
     for name in roles.fields:
         field = flat.nodes[name].owner.op.field
         posterior[name].attrs = stamps.of(field.domain or field.mesh)
@@ -231,7 +233,7 @@ def complete(
             "fields_not_stored": f"The draws of {', '.join(lazy)} would take {n_bytes / 2**30:.2f} "
             "GiB, more than `field_memory`. They are not stored, but redrawn when they are read."
         }
-        results.log.info(posterior.attrs["fields_not_stored"])
+        log.info(posterior.attrs["fields_not_stored"])
     return posterior
 
 
@@ -254,6 +256,6 @@ def latent_draws(integral: Integral, posterior: xr.Dataset, seed: int) -> Latent
     flat = integral.roles.flat
     for name in set(integral.roles.fields).intersection(posterior):
         stamps.check(posterior[name], flat.nodes[name].owner.op.field)
-    parameters = results.flat_draws(posterior, flat, integral.names)
+    parameters = flat_draws(posterior, flat, integral.names)
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     return LatentDraws(integral, parameters, count, seed)

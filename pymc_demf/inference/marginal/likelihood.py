@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_demf.checks import require_memory
 from pymc_demf.gmrf.laplace.correction import correction
 from pymc_demf.gmrf.laplace.mode import LaplaceError, Mode, find_mode
 from pymc_demf.gmrf.solvers.assembled import Assembled
-from pymc_demf.gmrf.solvers.posterior import Unsolvable, split_groups
+from pymc_demf.gmrf.solvers.groups import Unsolvable, split_groups
 from pymc_demf.inference.analysis.likelihood import Integrand, Values
 from pymc_demf.inference.analysis.roles import Roles, refusal
 from pymc_demf.inference.analysis.submodel import parameter_model, starting_point
 from pymc_demf.linalg.threads import blas_threads_for
+from pymc_demf.memory import require_memory
 
 # What the likelihood and the solves cost, in the flops of a factorisation that take as long.
 _FLOPS_PER_ROW = 4e4

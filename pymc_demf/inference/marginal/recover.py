@@ -8,7 +8,6 @@ import pymc as pm
 import xarray as xr
 
 from pymc_demf.checks import positive
-from pymc_demf.inference.fitting.importance import K_HAT_LIMIT, resample
 from pymc_demf.inference.marginal.latents import (
     FIELD_MEMORY,
     Known,
@@ -19,9 +18,12 @@ from pymc_demf.inference.marginal.latents import (
     modes_to_keep,
 )
 from pymc_demf.inference.marginal.likelihood import Integral
-from pymc_demf.ops.compat import from_groups, groups_of, pareto_smooth
 from pymc_demf.parallel.workers import Map, spread
-from pymc_demf.results import draws as results
+from pymc_demf.results.draws import SAMPLE_DIMS, sample_coords
+from pymc_demf.results.groups import from_groups, groups_of
+from pymc_demf.results.labels import data_groups
+from pymc_demf.results.progress import Steps, progress
+from pymc_demf.results.weights import K_HAT_LIMIT, pareto_smooth, resample
 
 
 def recover(
@@ -60,13 +62,13 @@ def recover(
     integral, rng = Integral(model, with_coefficients=False), np.random.default_rng(random_seed)
     draws = latent_draws(integral, groups["posterior"], int(rng.integers(2**63)))
     integral.analyse()
-    with results.progress(progressbar) as steps, spread(executor, draws) as each:
+    with progress(progressbar) as steps, spread(executor, draws) as each:
         if reweigh:
             chosen = _resampled(draws, groups["posterior"].sizes["chain"], rng, steps, each)
             draws.select(chosen.ravel())
             groups = {name: _select(name, group, chosen) for name, group in groups.items()}
         posterior = complete(draws, groups["posterior"], field_memory, rng, steps, each)
-    return from_groups(groups | results.data_groups(model) | {"posterior": posterior})
+    return from_groups(groups | data_groups(model) | {"posterior": posterior})
 
 
 def _correction(draws: LatentDraws, run: Run) -> tuple[float, Known]:
@@ -76,7 +78,7 @@ def _correction(draws: LatentDraws, run: Run) -> tuple[float, Known]:
 
 
 def _resampled(
-    draws: LatentDraws, n_chains: int, rng: np.random.Generator, steps: results.Steps, each: Map
+    draws: LatentDraws, n_chains: int, rng: np.random.Generator, steps: Steps, each: Map
 ) -> np.ndarray:
     """For each chain and draw, the number of the draw that takes its place."""
     steps.stage("Correcting the approximation", draws.count)
@@ -108,10 +110,10 @@ def _resampled(
 
 def _select(name: str, group: xr.Dataset, chosen: np.ndarray) -> xr.Dataset:
     """Keep every group that goes with the posterior's draws aligned with them."""
-    sizes = tuple(group.sizes.get(dim) for dim in results.SAMPLE_DIMS)
+    sizes = tuple(group.sizes.get(dim) for dim in SAMPLE_DIMS)
     if sizes != chosen.shape or "prior" in name or "warmup" in name:
         return group
-    picks = (xr.Variable(results.SAMPLE_DIMS, x) for x in np.divmod(chosen, chosen.shape[1]))
-    unlabelled = group.drop_vars(results.SAMPLE_DIMS)
-    picked = unlabelled.isel(dict(zip(results.SAMPLE_DIMS, picks, strict=True)))
-    return picked.assign_coords(results.sample_coords(group))
+    picks = (xr.Variable(SAMPLE_DIMS, x) for x in np.divmod(chosen, chosen.shape[1]))
+    unlabelled = group.drop_vars(SAMPLE_DIMS)
+    picked = unlabelled.isel(dict(zip(SAMPLE_DIMS, picks, strict=True)))
+    return picked.assign_coords(sample_coords(group))

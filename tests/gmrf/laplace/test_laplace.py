@@ -13,9 +13,9 @@ from scipy import linalg, optimize, stats
 from scipy.special import expit
 
 import pymc_demf as demf
-from pymc_demf.inference.fitting.importance import resample
 from pymc_demf.inference.marginal.likelihood import Integral
-from pymc_demf.ops.compat import from_groups
+from pymc_demf.results.groups import from_groups
+from pymc_demf.results.weights import resample
 
 S = Survey()
 N, RNG = len(S.y), np.random.default_rng(1)

@@ -13,7 +13,7 @@ from pymc_demf.gmrf.prior import determinant
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.scales import pull_back, scales
-from pymc_demf.gmrf.solvers import posterior
+from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.assembled import Sparse
 from pymc_demf.mesh import mesh, space
 from pymc_demf.ops.modal import Eigenbasis
@@ -66,7 +66,7 @@ def test_long_series_in_any_unit_equal_the_modes(order, knots):
 
 
 def test_the_sparse_route_finds_no_eigenvectors(monkeypatch):
-    monkeypatch.setattr(posterior, "SOLVERS", (Sparse,))
+    monkeypatch.setattr(groups, "SOLVERS", (Sparse,))
     monkeypatch.setattr(mesh, "eigenbasis", None)
     survey, domain = Survey(), demf.Domain(square(5), range(4))
     with pm.Model() as model:

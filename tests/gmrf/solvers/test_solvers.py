@@ -7,7 +7,7 @@ from scipy import sparse
 
 import pymc_demf as demf
 from pymc_demf.gmrf.prior.field import PARAMETERS, Field
-from pymc_demf.gmrf.solvers import posterior
+from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.assembled import Sparse, Sweep
 from pymc_demf.gmrf.solvers.filter import Filter
 from pymc_demf.gmrf.solvers.interface import Design
@@ -41,7 +41,7 @@ every_case = pytest.mark.parametrize(
 
 
 def problem(case, solver, monkeypatch):
-    monkeypatch.setattr(posterior, "SOLVERS", (solver,))
+    monkeypatch.setattr(groups, "SOLVERS", (solver,))
     monkeypatch.setattr(bordered, "STRIP", 7)
     (kinds, between, n, _), rng = CASES[case], np.random.default_rng(0)
     points, times = rng.random((n, 2)), rng.uniform(0, 4, n)
@@ -84,7 +84,7 @@ def test_posterior_equals_dense_algebra(case, solver, monkeypatch):
 
 def test_negative_weights_pass_over_the_filter(monkeypatch):
     design, prior, rng = problem("B", Filter, monkeypatch)
-    monkeypatch.setattr(posterior, "SOLVERS", ALL)
+    monkeypatch.setattr(groups, "SOLVERS", ALL)
     w = np.append(-0.05, rng.uniform(1, 5, design.n_rows - 1))
     check_posterior(design, prior, w, dense(design, prior))
 

@@ -7,13 +7,13 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
-from cases import THETA, Survey, covariance, normal_logp, quiet_fit
+from cases import THETA, Survey, assert_same, covariance, normal_logp, quiet_fit
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import softmax
 
 import pymc_demf as demf
-from pymc_demf.ops.compat import groups_of
+from pymc_demf.results.groups import groups_of
 
 S = Survey()
 N = len(S.y)
@@ -168,3 +168,8 @@ def test_starting_values_suit_both_models(fitted):
         start = demf.starting_values(idata, target)
         assert set(start) == {rv.name for rv in target.free_RVs}
         assert 0.2 < (idata.posterior["sigma"] < start["sigma"]).mean() < 0.8
+
+
+def test_coefficients_stay_joint_with_fields_that_are_not_stored():
+    model = Survey().gaussian_model()
+    assert_same(*(quiet_fit(model, 50, proposals=32, field_memory=x) for x in (0, 1e9)))

@@ -23,7 +23,7 @@ from family import dense_covariance
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
-from pymc_demf.ops.compat import from_groups
+from pymc_demf.results.groups import from_groups
 
 S = Survey()
 N = len(S.y)

@@ -1,0 +1,19 @@
+"""Loading the Ops' JAX forms when a graph is first compiled for JAX, and not before."""
+
+from importlib import import_module
+from typing import Any
+
+from pytensor.compile import optdb
+from pytensor.graph.rewriting.basic import GraphRewriter
+
+
+class _TeachJax(GraphRewriter):
+    """Changes nothing. Running only in JAX's mode, it spares everyone else JAX's import."""
+
+    def apply(self, fgraph: Any) -> None:
+        import_module("pymc_demf.ops.jax")
+
+
+def register() -> None:
+    """Add the loader to PyTensor's rewrites for JAX."""
+    optdb.register("pymc_demf_jax", _TeachJax(), "jax", position=100)

@@ -1,0 +1,29 @@
+"""The groups of a result, in ArviZ 1's DataTree or ArviZ 0's InferenceData."""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import Any
+
+import xarray as xr
+
+# ArviZ is imported where it is used, since it imports Matplotlib and JAX if they are there.
+ARVIZ_1 = int(version("arviz").split(".")[0]) >= 1
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups of a result, as plain Datasets."""
+    if isinstance(idata, xr.DataTree):
+        return {name: child.to_dataset() for name, child in idata.children.items()}
+    if not hasattr(idata, "posterior"):
+        raise TypeError(
+            f"`idata` must be what fit, pm.sample or approx.sample returns, not "
+            f"{type(idata).__name__}. After pm.fit, pass approx.sample(1000)."
+        )
+    return {name: idata[name] for name in idata.groups()}
+
+
+def from_groups(groups: dict[str, xr.Dataset]) -> Any:
+    """What `pm.sample` returns in this version."""
+    return (
+        xr.DataTree.from_dict(groups) if ARVIZ_1 else import_module("arviz").InferenceData(**groups)
+    )

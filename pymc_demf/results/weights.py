@@ -1,0 +1,28 @@
+"""Importance weights: smoothing them, and resampling by them."""
+
+from importlib import import_module
+
+import numpy as np
+
+from pymc_demf.results.groups import ARVIZ_1
+
+
+def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Pareto-smoothed weights that sum to one, and k-hat."""
+    if ARVIZ_1:
+        from arviz_stats.base import array_stats
+
+        smoothed, k_hat = array_stats.psislw(-log_weights)
+    else:
+        smoothed, k_hat = import_module("arviz").psislw(log_weights.copy())
+    weights = np.exp(smoothed - smoothed.max())
+    return weights / weights.sum(), float(k_hat)
+
+
+K_HAT_LIMIT = 0.7
+
+
+def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Systematic resampling. Copies stay side by side, so ArviZ's ESS allows for them."""
+    marks = (rng.random() + np.arange(count)) / count
+    return np.searchsorted(np.cumsum(weights)[:-1], marks * weights.sum(), side="right")

@@ -1,0 +1,71 @@
+"""Meshes in files."""
+
+import pytest
+from family import GLOBE, HILL, LAND, LINE, MESH
+from numpy.testing import assert_array_equal
+
+import pymc_demf as demf
+
+
+@pytest.mark.parametrize("mesh", [MESH, GLOBE, HILL, LINE])
+def test_meshes_go_out_and_come_back(mesh, tmp_path):
+    for names in (["loc.csv", "tv.csv"], ["mesh.vtu"], ["mesh.msh"]):
+        paths = [tmp_path / name for name in names]
+        demf.write_mesh(mesh, *paths)
+        assert demf.read_mesh(*paths) == mesh
+
+
+def test_what_a_mesh_file_cannot_do(tmp_path):
+    with pytest.warns(UserWarning, match="no barrier"):
+        demf.write_mesh(LAND, tmp_path / "mesh.vtu")
+    (tmp_path / "mesh.vtu").write_text("<VTKFile")
+    with pytest.raises(ValueError, match="mesh.vtu is damaged"):
+        demf.read_mesh(tmp_path / "mesh.vtu")
+    with pytest.raises(ValueError, match="Name the one of `triangles` too"):
+        demf.read_mesh(tmp_path / "loc.csv")
+
+
+def read(tmp_path, content):
+    (tmp_path / "loc.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    (tmp_path / "tv.csv").write_text('"","V1","V2","V3"\n"1",1,2,3\n')
+    return demf.read_mesh(tmp_path / "loc.csv", tmp_path / "tv.csv")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"","V1","V2","V3"\n"1",0,0,0\n"2",1.5,0,0\n"3",0,-2.25,0\n',
+        '"V1" "V2"\n"1" 0 0\n"2" 1.5 0\n"3"  0 -2.25\n',
+        ",0,1\n0,0,0\n1,1.5,0\n2,0,-2.25\n",
+        "# a note\nY,X\n0,0\n0,1.5\n-2.25,0\n",
+        "0,0\n1.5E+00,0\n0,-2.25",
+        "\ufeff0, 0\r\n1.5, 0\r\n0, \u22122.25\r\n\r\n",
+        "sep=;\r\nx;y;\r\n0;0;\r\n1,5;0;\r\n0;-2,25;\r\n;;\r\n",
+        'My mesh,\n,\nx,y\n0,0\n"1,5",0\n0,"-2,25"\n',
+        "x\ty\r\n0\t0\r\n1,5\t0\r\n0\t-2,25\r\n".encode("utf-16"),
+        "Länge,Höhe\r0,0\r1.5,0\r0,-2.25\r".encode("cp1252"),
+    ],
+)
+def test_tables_read_the_same_however_they_were_saved(content, tmp_path):
+    assert_array_equal(read(tmp_path, content).vertices, [[0, 0], [1.5, 0], [0, -2.25]])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,y\n0,\n1,0\n0,1\n", "line 2, column 2"),
+        ("x,y\n#REF!,0\n0,0\n1,0\n0,1\n", "'#REF!' in line 2"),
+        ("x,y\n0,0\n1,NA\n0,1\n", "'NA' in line 3"),
+        ("x,y\n0,0\n1,0\n0\n", "1 cells in line 4"),
+        ("x,y\n0,0,0,0\n1,5,0,0\n0,0,2,5\n", "commas both in numbers and between"),
+        ('x,y\n0,0\n"1,500",0\n0,2\n', "'1,500' in line 3.*thousands"),
+        ("x;y\n0;0\n1.500,5;0\n0;2\n", "line 3.*thousands"),
+        (",x,y\n2,0,0\n1,1,0\n3,0,1\n", "row numbers that do not count up"),
+        ("x,y\n0,0\n1,0\n", "loc.csv and .*tv.csv.*does not exist"),
+        (b"PK\x03\x04", "workbook"),
+        ("", "no rows of numbers"),
+    ],
+)
+def test_tables_that_are_unclear_fail_with_the_cause(content, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)

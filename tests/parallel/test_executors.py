@@ -1,0 +1,87 @@
+"""Threads, processes and Dask."""
+
+import multiprocessing
+import os
+import signal
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import dask
+import pytest
+import xarray as xr
+from cases import count_model, quiet_fit
+from distributed import Client, LocalCluster
+
+import pymc_demf as demf
+from pymc_demf.parallel.workers import spread
+from pymc_demf.results.groups import groups_of
+
+QUIET = {"random_seed": 0, "progressbar": False}
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "10s"}),
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def everything(model, executor):
+    idata = quiet_fit(model, 200, proposals=64, executor=executor)
+    again = demf.recover(idata, model, reweigh=True, field_memory=0, executor=executor, **QUIET)
+    new = demf.predict(again, "u", [0.5, 0.5], [1, 5], model, random_seed=0, executor=executor)
+    scores = demf.score_forecasts(
+        idata, model, origins=[1, 2], horizons=[0.5, 1], executor=executor, **QUIET
+    )
+    return groups_of(idata)["posterior"], groups_of(again)["posterior"], new, scores
+
+
+@pytest.mark.parametrize(
+    "engine", ["threads", *(pytest.param(x, marks=pytest.mark.slow) for x in ("dask", "processes"))]
+)
+def test_an_executor_changes_no_result(engine, request):
+    model, spawn = count_model(), multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(2, spawn) if engine == "processes" else ThreadPoolExecutor(2) as pool:
+        found = everything(model, request.getfixturevalue("client") if engine == "dask" else pool)
+    for one, other in zip(found, everything(model, None), strict=True):
+        xr.testing.assert_allclose(one, other, 1e-6, 1e-7)
+
+
+@pytest.mark.slow
+def test_data_arrive_once_at_each_worker_and_outlive_them_all(client, tmp_path):
+    def arrive(folder):
+        with (folder / str(os.getpid())).open("a") as file:
+            file.write("x")
+        return folder
+
+    class Data:
+        def __reduce__(self):
+            return arrive, (tmp_path,)
+
+    def task(folder, item):
+        if item == 9 and not (folder / "killed").exists():
+            (folder / "killed").write_text("x")
+            for pid in pids:
+                if pid != os.getpid():
+                    os.kill(pid, signal.SIGKILL)
+            os.kill(os.getpid(), signal.SIGKILL)
+        return item**2
+
+    pids = list(client.run(os.getpid).values())
+    with spread(client, Data()) as each:
+        assert list(each(task, range(20))) == [item**2 for item in range(20)]
+    arrivals = [path.read_text() for path in tmp_path.iterdir()]
+    assert len(arrivals) >= 3
+    assert set(arrivals) == {"x"}
+    client.wait_for_workers(2)
+    assert not any(
+        "demf" in str(x) for x in client.run(lambda dask_worker: [*dask_worker.plugins]).values()
+    )
+
+
+def test_a_wrong_executor():
+    with pytest.raises(TypeError, match="`executor` must be a distributed.Client"):
+        quiet_fit(count_model(), executor=4)
