@@ -19,7 +19,7 @@ from scipy.linalg import lapack
 
 import pymc_demf as demf
 from pymc_demf.gmrf.prior import methods as prior
-from pymc_demf.inference.marginal.likelihood import Integral
+from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
 
 
 def floor(vertices, knots):
@@ -44,15 +44,15 @@ def measure(vertices, days, stations, seasonal_fields=False, repeats=1, with_flo
     """The value and gradient that `fit` takes at each step, near the truth."""
     model = globe.simulate(vertices, days, stations, seasonal_fields)
     prior._colouring.cache_clear()  # the simulation's own factor is no part of a fit
-    cost, integral = demf.estimate_cost(model, field_memory=0), Integral(model, True)
-    integral.analyse()
-    solver = type(integral.groups[0].solver(False)).__name__
+    cost, marginal = demf.estimate_cost(model, field_memory=0), marginal_likelihood_of(model, True)
+    marginal.prepare()
+    solver = type(marginal.groups[0].solver(False)).__name__
     for repeat in range(repeats):
         floors = [floor(vertices, days)] if with_floor else []
         truth = globe.TRUTH | globe.SEASONAL
-        values = [np.array(truth[name] * 1.01**repeat) for name in integral.names]
-        value = seconds(integral.mode, values)
-        both = value + seconds(integral.gradient, values)
+        values = [np.array(truth[name] * 1.01**repeat) for name in marginal.model.parameters.names]
+        value = seconds(marginal.mode, values)
+        both = value + seconds(marginal.gradient, values)
         line = f"{vertices} × {days}, {stations * days:,} rows, {solver}: value {value:.1f} s, "
         line += f"with gradient {both:.1f} s, {peak():.2f} GiB; estimated "
         line += f"{cost.seconds_per_gradient:.1f} s, {cost.memory / 2**30:.2f} GiB"

@@ -11,6 +11,7 @@ from pymc_demf.checking.table import score_fits
 from pymc_demf.gmrf.prior.precision import precision
 from pymc_demf.inference.fitting.cost import estimate_cost
 from pymc_demf.inference.fitting.fit import fit
+from pymc_demf.inference.fitting.starting import starting_values
 from pymc_demf.inference.marginal.marginalize import marginalize
 from pymc_demf.inference.marginal.recover import recover
 from pymc_demf.inference.marginal.variational import natural_gradient

@@ -1,10 +1,17 @@
 """Checks of user input, with errors that name the argument, the rows and the remedy."""
 
+import datetime
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+import pandas as pd
 import shapely
+from numpy.typing import ArrayLike
+
+from pymc_demf.aliases import Points
 
 _ROWS_SHOWN = 5
 _EXTRAS = {"matplotlib": "plots", "meshio": "meshio"}
@@ -21,18 +28,18 @@ def name_rows(bad: np.ndarray, values: np.ndarray | None = None) -> str:
     return f"{len(rows)} of {len(bad)} rows ({'; '.join(shown)}{more})"
 
 
-def _show(value: Any) -> str:
-    if np.ndim(value):
+def _show(value: np.ndarray | np.generic) -> str:
+    if isinstance(value, np.ndarray):
         return f"({', '.join(_show(part) for part in value)})"
     return f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)
 
 
-def finite_array(values: Any, name: str, *, allow_nan: bool = False) -> np.ndarray:
+def finite_array(values: ArrayLike, name: str, *, allow_nan: bool = False) -> np.ndarray:
     """Read any container of numbers by position, as finite float64."""
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
     try:
-        if hasattr(values, "iloc"):
+        if isinstance(values, pd.Series | pd.DataFrame):
             values = values.to_numpy(na_value=np.nan) if values.isna().any(axis=None) else values
         raw = np.asarray(values)
         if raw.dtype.kind in "cmM":
@@ -50,7 +57,7 @@ def finite_array(values: Any, name: str, *, allow_nan: bool = False) -> np.ndarr
     return array
 
 
-def point_array(points: Any, name: str, widths: tuple[int, ...]) -> np.ndarray:
+def point_array(points: Points, name: str, widths: tuple[int, ...]) -> np.ndarray:
     """Read points as an (n, width) array; a GeoSeries or GeoDataFrame of points is accepted."""
     points = getattr(points, "geometry", points)
     if _holds_geometries(points):
@@ -77,17 +84,18 @@ def point_array(points: Any, name: str, widths: tuple[int, ...]) -> np.ndarray:
     return array
 
 
-def _holds_geometries(points: Any) -> bool:
+def _holds_geometries(points: Points) -> bool:
     if isinstance(points, list | tuple):
         return any(isinstance(point, shapely.Geometry) for point in points[:1])
     array = np.asarray(points)
     return array.dtype == object and array.ndim < 2 and bool(np.any(shapely.is_geometry(array)))
 
 
-def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+def positive(value: ArrayLike | datetime.timedelta, name: str, *, or_zero: bool = False) -> float:
     """Read one finite, positive number."""
     try:
-        number = float(value) if np.ndim(value) == 0 else np.nan
+        array = np.asarray(value)
+        number = np.nan if array.ndim or array.dtype.kind in "mM" else float(array.item())
     except (TypeError, ValueError):
         number = np.nan
     if not (np.isfinite(number) and (number > 0 or (or_zero and number == 0))):
@@ -96,7 +104,7 @@ def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     return number
 
 
-def whole(value: Any, name: str, least: int = 1) -> int:
+def whole(value: float, name: str, least: int = 1) -> int:
     """Read one whole number that is no smaller than `least`."""
     number = positive(value, name)
     if number != int(number) or number < least:
@@ -104,11 +112,11 @@ def whole(value: Any, name: str, least: int = 1) -> int:
     return int(number)
 
 
-def optional(module: str, what: str) -> Any:
-    """A module that an extra installs."""
-    package = module.split(".")[0]
+@contextmanager
+def needing_extra(package: str, what: str) -> Iterator[None]:
+    """A context for importing a package that an extra installs, which says so if it is absent."""
     try:
-        return import_module(module)
+        yield
     except ModuleNotFoundError as error:
         if (error.name or "").split(".")[0] != package:
             raise
@@ -116,3 +124,9 @@ def optional(module: str, what: str) -> Any:
             f"{what} needs {package}. Install it, or pymc-demf with the extra "
             f"[{_EXTRAS.get(package, 'data')}]."
         ) from None
+
+
+def optional(module: str, what: str) -> ModuleType:
+    """A module that an extra installs."""
+    with needing_extra(module.split(".")[0], what):
+        return import_module(module)

@@ -11,7 +11,7 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -66,7 +66,7 @@ def load(name: str) -> pd.DataFrame:
     return table
 
 
-def _read(file: _File) -> Any:
+def _read(file: _File) -> pd.DataFrame:
     path = _find(file)
     try:
         content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
@@ -119,20 +119,25 @@ def _numbers(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _coast(table: pd.DataFrame) -> pd.DataFrame:
-    def rings(item: Any) -> list[np.ndarray]:
+    def rings(item: list | np.ndarray) -> list[np.ndarray]:
         return (
             [ring for x in item for ring in rings(x)]
             if isinstance(item, list)
             else [np.array(item)]
         )
 
-    found = rings(list(table["geometry"]))
-    rows = pd.DataFrame(np.vstack(found), columns=["lon", "lat"])
-    return rows.assign(polygon=np.repeat(np.arange(len(found)) + 1, list(map(len, found))))
+    outlines = rings(list(table["geometry"]))
+    rows = pd.DataFrame(np.vstack(outlines), columns=["lon", "lat"])
+    return rows.assign(polygon=np.repeat(np.arange(len(outlines)) + 1, list(map(len, outlines))))
 
 
 def _stations(
-    station: Any, lon: Any, lat: Any, metres: Any, time: Any, celsius: Any
+    station: pd.Series,
+    lon: pd.Series,
+    lat: pd.Series,
+    metres: pd.Series,
+    time: pd.Series,
+    celsius: pd.Series,
 ) -> pd.DataFrame:
     numbers = {"lon": lon, "lat": lat, "elevation": metres, "temperature": celsius}
     return pd.DataFrame(numbers).astype(float).assign(station=station.astype(str), time=time)

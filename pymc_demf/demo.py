@@ -6,8 +6,10 @@ The data are the Met Office's OSTIA sea surface temperatures, as packaged in iri
 """
 
 import argparse
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import arviz as az
 import numpy as np
@@ -18,11 +20,14 @@ import pymc_demf as demf
 from pymc_demf import datasets
 from pymc_demf.checks import optional
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _XY = ["longitude", "latitude"]
 _MONTH = "2009-12"
 
 
-def _model(train: pd.DataFrame, mesh: demf.Mesh) -> Any:
+def _model(train: pd.DataFrame, mesh: demf.Mesh) -> pm.Model:
     domain = demf.Domain(mesh, times=train.time.unique())
     with pm.Model() as model:
         u = demf.DEMF(
@@ -38,10 +43,10 @@ def _model(train: pd.DataFrame, mesh: demf.Mesh) -> Any:
     return model
 
 
-def _plot(plt: Any, month: pd.DataFrame, train: pd.DataFrame) -> Any:
+def _plot(plt: ModuleType, month: pd.DataFrame, train: pd.DataFrame) -> "Figure":
     figure, axes = plt.subplots(3, figsize=(11, 5), sharex=True, layout="constrained")
-    signed = {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
-    panels: list[tuple[str, str, dict[str, Any]]] = [
+    signed: dict[str, str | float] = {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
+    panels: list[tuple[str, str, Mapping[str, str | float]]] = [
         ("anomaly", f"Sea surface temperature anomaly, {_MONTH}", signed),
         ("mean", "Posterior mean, from the marked sites", signed),
         ("sd", "Posterior sd", {}),
@@ -67,15 +72,17 @@ def _main(output: Path) -> float:
     print(az.summary(idata, var_names=["~u"], kind="stats"))
 
     guess = demf.predict(idata, model["u"], held_out[_XY], held_out.time, summary=True)["mean"]
-    error, spread = np.sqrt(np.mean((guess.values - held_out.anomaly) ** 2)), held_out.anomaly.std()
-    print(f"RMSE at held-out sites: {error:.2f} °C, where the sd is {spread:.2f} °C")
+    error, sd = np.sqrt(np.mean((guess.values - held_out.anomaly) ** 2)), held_out.anomaly.std()
+    print(f"RMSE at held-out sites: {error:.2f} °C, where the sd is {sd:.2f} °C")
 
     month = rows[rows.time.dt.to_period("M") == _MONTH]
-    found = demf.predict(idata, model["u"], month[_XY], month.time, summary=True)
+    mapped = demf.predict(idata, model["u"], month[_XY], month.time, summary=True)
     output.mkdir(parents=True, exist_ok=True)
-    _plot(plt, month.assign(mean=found["mean"], sd=found["sd"]), train).savefig(output / "demo.png")
+    _plot(plt, month.assign(mean=mapped["mean"], sd=mapped["sd"]), train).savefig(
+        output / "demo.png"
+    )
     print(f"Saved {output / 'demo.png'}")
-    return error / spread
+    return error / sd
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse, stats
 
 import pymc_demf as demf
-from pymc_demf.gmrf.laplace.mode import Rows, find_mode
+from pymc_demf.gmrf.laplace.mode import LogLikelihood, find_mode
 from pymc_demf.gmrf.solvers.groups import split_groups
 from pymc_demf.gmrf.solvers.posterior import Posterior
 from pymc_demf.results.groups import groups_of
@@ -163,7 +163,7 @@ def check_gradient(design, prior, rng):
 
     def poisson(eta):
         rate = np.exp(eta)
-        return Rows((y * eta - rate).sum(), y - rate, rate, -rate)
+        return LogLikelihood((y * eta - rate).sum(), y - rate, rate, -rate)
 
     gradient = find_mode(groups, prior, poisson).adjoint(with_design=True)
     for name, part in prior._asdict().items():

@@ -184,7 +184,7 @@ def _in_time(domain, ends, alpha_t, kappa):
             (x / kappa**2 / 2) ** nu * special.kv(nu, x) / np.sqrt(np.pi) / special.gamma(alpha_t)
         )
     if not cyclic and alpha_t == 2:
-        matrices = demf.Domain(LINE, ends)._basis.matrices(2)
+        matrices = demf.Domain(LINE, ends).temporal.matrices(2)
         return np.linalg.inv(sum(kappa ** (4 - k) * j.toarray() for k, j in matrices.items()))
     change = (np.roll(np.eye(n), 1, axis=1) - np.eye(n))[: len(h)]
     mass = np.diag(np.abs(change.T) @ h / 2)

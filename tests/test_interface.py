@@ -6,6 +6,7 @@ Distributions are listed by `dist`, since the rest of their arguments are PyMC's
 """
 
 import inspect
+import typing
 from functools import cached_property, reduce
 from pathlib import Path
 
@@ -39,3 +40,10 @@ def test_every_exported_name_is_pinned():
     modules = (f"{x}.{name}" for x in ("datasets", "plots") for name in getattr(demf, x).__all__)
     pinned = {*NAMES, *(name.partition(".")[0] for name in NAMES)}
     assert {*demf.__all__, *modules} <= pinned
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if inspect.isfunction(find(name))])
+def test_arguments_and_results_have_real_types(name):
+    hints = typing.get_type_hints(find(name))
+    assert {*inspect.signature(find(name)).parameters, "return"} - {"self"} == set(hints)
+    assert not {typing.Any, object} & {x for key, x in hints.items() if key != "kwargs"}

@@ -39,7 +39,10 @@ def test_the_pages(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_sphinx_has_no_warnings(tmp_path):
     subprocess.run([sys.executable, "-m", "sphinx", "-qW", ROOT / "docs", tmp_path], check=True)
-    assert "score_forecasts" in (tmp_path / "reference.html").read_text(encoding="utf-8")
+    page = (tmp_path / "reference.html").read_text(encoding="utf-8")
+    assert "score_forecasts" in page
+    assert "random_seed: RandomSeed" in re.sub("<.*?>", "", page)
+    assert "TypeAliasForwardRef" not in page
 
 
 @pytest.mark.slow

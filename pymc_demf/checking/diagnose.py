@@ -1,21 +1,20 @@
 """Whether a fit's mesh, knots and data suit the ranges that it found."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from textwrap import fill
-from typing import Any
 
 import numpy as np
 import pymc as pm
 from scipy.spatial import KDTree
 
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.inference.analysis.affine import Analysis
-from pymc_demf.inference.analysis.fields import posterior_parameters, prior_parameters
-from pymc_demf.inference.analysis.graphs import FlatModel
+from pymc_demf.inference.analysis.fields import data_support, posterior_parameters, prior_parameters
 from pymc_demf.mesh.mesh import Mesh
 from pymc_demf.model.project import is_field
 from pymc_demf.results import stamps
-from pymc_demf.results.groups import groups_of
+from pymc_demf.results.groups import Results, groups_of
 from pymc_demf.theory.continuous import ContinuousField
 
 Findings = Iterator[tuple[str, str]]
@@ -33,7 +32,7 @@ class Diagnosis(dict[tuple[str, str], str]):
         )
 
 
-def diagnose(idata: Any, model: Any = None) -> Diagnosis:
+def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
     """Say what to change, if the discretisation or the data do not suit the fitted ranges.
 
     Parameters
@@ -56,38 +55,21 @@ def diagnose(idata: Any, model: Any = None) -> Diagnosis:
     model, posterior = pm.modelcontext(model), groups_of(idata)["posterior"]
     if not (fields := list(filter(is_field, model.basic_RVs))):
         raise ValueError("`model` has no DEMF or Matern. Pass the original, not the marginal one.")
-    flat, found = FlatModel(model), Diagnosis()
+    diagnosis = Diagnosis()
     for u in fields:
         field = u.owner.op.field
         if u.name in posterior:
             stamps.check(posterior[u.name], field)
         draws, prior = posterior_parameters(u, posterior, _DRAWS), prior_parameters(u, _DRAWS)
         centre = {name: np.median(x, axis=0) for name, x in draws.items()}
-        vertices, between = _data_support(flat, u.name, field)
+        vertices, between = data_support(model, u.name)
         for topic, advice in (
             *_in_space(field, centre, vertices),
             *_in_time(field, centre, between),
             *_identification(draws, prior),
         ):
-            found[u.name, topic] = advice
-    return found
-
-
-def _data_support(flat: FlatModel, name: str, field: Field) -> tuple[np.ndarray, bool]:
-    """The vertices that the data read, and whether any row lies between knots."""
-    terms = []
-    if name in flat.inputs:
-        evidence = [flat.nodes[x.name] for x in flat.model.observed_RVs + flat.model.potentials]
-        analysis = Analysis(flat, [name], evidence, long_sums=False)
-        terms = [each for x in analysis.predictors for each in analysis.forms[x] if len(each.rows)]
-    if not terms:
-        return np.arange(field.mesh.size), False
-    between = False
-    for each in terms:
-        knots, one = each.columns // field.mesh.size % field.n_knots, np.empty(each.rows.max() + 1)
-        one[each.rows] = knots
-        between |= bool((one[each.rows] != knots).any())
-    return np.unique(np.concatenate([each.columns % field.mesh.size for each in terms])), between
+            diagnosis[u.name, topic] = advice
+    return diagnosis
 
 
 def _in_space(field: Field, centre: dict[str, np.ndarray], vertices: np.ndarray) -> Findings:
@@ -95,7 +77,7 @@ def _in_space(field: Field, centre: dict[str, np.ndarray], vertices: np.ndarray)
     if "range_space" in field.varying:
         ranges = ranges[..., vertices]
     stretch = np.linalg.norm(centre.get("anisotropy", [0]), axis=-1).max()
-    shortest, size, kind = ranges.min() * np.exp(-stretch / 2), mesh._element, "harmonics"
+    shortest, size, kind = ranges.min() * np.exp(-stretch / 2), mesh.resolution, "harmonics"
     if isinstance(mesh, Mesh):
         read = np.isin(mesh.triangles, vertices).sum(axis=1)
         corners, kind = mesh.vertices[mesh.triangles[read == read.max()]], "vertices"
@@ -149,7 +131,7 @@ def _in_time(field: Field, centre: dict[str, np.ndarray], between: bool) -> Find
         yield "knots", advice
 
 
-def _identification(draws: dict[str, np.ndarray], prior: Any) -> Findings:
+def _identification(draws: dict[str, np.ndarray], prior: dict[str, np.ndarray] | None) -> Findings:
     for name, more in (("range_space", "sites, near and far apart"), ("range_time", "times")):
         low, high = np.quantile(draws[name].reshape(len(draws[name]), -1), [0.05, 0.95], axis=0)
         if (width := np.log(high / low))[worst := np.argmax(high / low)] < 1e-9:
@@ -168,5 +150,5 @@ def _identification(draws: dict[str, np.ndarray], prior: Any) -> Findings:
             yield name, advice
 
 
-def _rounded(x: Any) -> str:
+def _rounded(x: float) -> str:
     return np.format_float_positional(x, 2, fractional=False, trim="-")

@@ -1,34 +1,37 @@
 """Forecasts from several origins, scored on the data that follow each (the paper's 5.2.4)."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from pymc_demf.checking.hindcast import Hindcast
+from pymc_demf.aliases import RandomSeed, Times
+from pymc_demf.checking.hindcast import FieldNames, Hindcast
 from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_draws, from_moments
 from pymc_demf.checks import finite_array, positive
-from pymc_demf.inference.marginal.likelihood import Integral
-from pymc_demf.parallel.workers import check_executor, spread
-from pymc_demf.results.groups import groups_of
-from pymc_demf.results.progress import progress
+from pymc_demf.inference.marginal.latents import latent_draws
+from pymc_demf.inference.marginal.likelihood import MarginalLikelihood, marginal_likelihood_of
+from pymc_demf.parallel.workers import Executor, check_executor, workers_on
+from pymc_demf.results.groups import Results, groups_of
+from pymc_demf.results.progress import show_progress
 
 
 def score_forecasts(
-    idata: Any,
-    model: Any = None,
+    idata: Results,
+    model: pm.Model | None = None,
     *,
-    origins: Any,
-    horizons: Any,
+    origins: Times,
+    horizons: ArrayLike,
     window: float | None = None,
-    fields: Any = None,
+    fields: FieldNames | None = None,
     var_name: str | None = None,
-    random_seed: Any = None,
-    executor: Any = None,
+    random_seed: RandomSeed = None,
+    executor: Executor | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Forecast the model's own observations from each origin, and score them by horizon.
@@ -70,33 +73,38 @@ def score_forecasts(
         )
     window = np.inf if window is None else positive(window, "window")
     check_executor(executor)
-    integral = Integral(pm.modelcontext(model), with_coefficients=True)
-    response = Response(integral, var_name)
-    hindcast = Hindcast(integral, central_values(integral, groups_of(idata)["posterior"]), fields)
+    marginal = marginal_likelihood_of(pm.modelcontext(model))
+    response = Response(marginal.model, var_name)
+    values = central_values(latent_draws(marginal, groups_of(idata)["posterior"], seed=0))
+    hindcast = Hindcast(marginal, values, fields)
     try:
         starts = hindcast.domain.elapsed(origins)
     except ValueError as error:
         raise ValueError(str(error).replace("`times`", "`origins`")) from None
-    labels = hindcast.domain._label(starts)
+    labels = hindcast.domain.times_at(starts)
 
-    scorer = _Scorer(integral, hindcast, response, horizons, window)
+    scorer = _Scorer(marginal, hindcast, response, horizons, window)
     for start, label in zip(starts, labels, strict=True):
         scorer.check(start, label)
     seed, tables = int(np.random.default_rng(random_seed).integers(2**63)), []
-    with progress(progressbar) as steps, spread(executor, scorer) as each:
-        steps.stage("Forecasting from each origin", len(starts))
-        for table in each(_Scorer.table, [(start, [seed, i]) for i, start in enumerate(starts)]):
+    with show_progress(progressbar) as progress, workers_on(executor, scorer) as workers:
+        progress.stage("Forecasting from each origin", len(starts))
+        for table in workers.map(
+            _Scorer.table, [(start, [seed, i]) for i, start in enumerate(starts)]
+        ):
             tables.append(table.to_xarray())
-            steps.advance()
+            progress.advance()
     if not tables:
         raise ValueError("`origins` is empty.")
     return xr.concat(tables, pd.Index(labels, name="origin"))
 
 
 class _Scorer:
+    """Scores the forecasts from any origin. Workers share it."""
+
     def __init__(
         self,
-        integral: Integral,
+        marginal: MarginalLikelihood,
         hindcast: Hindcast,
         response: Response,
         horizons: np.ndarray,
@@ -104,7 +112,7 @@ class _Scorer:
     ) -> None:
         self._hindcast, self._response = hindcast, response
         self._horizons, self._window = horizons, window
-        pointwise = Pointwise(integral, hindcast.values, integral.mode(hindcast.values))
+        pointwise = Pointwise(marginal, hindcast.values, marginal.mode(hindcast.values))
         rows = pointwise.split(pointwise.predictor_rows())[response.name]
         times = np.append(hindcast.times, np.nan)[rows.reshape(len(rows), -1)]
         self._times = np.fmax.reduce(times, axis=0)
@@ -115,7 +123,8 @@ class _Scorer:
         slots = np.searchsorted(edges, self._times) - 1
         return np.where(slots < len(self._horizons), slots, -1)
 
-    def check(self, origin: float, label: Any) -> None:
+    def check(self, origin: float, label: np.generic) -> None:
+        """Refuse an origin that has no observations before it, or none after it."""
         past = self._hindcast.between(origin - self._window, origin).any()
         if not (past and (self._slots(origin) >= 0).any()):
             first, last = self._hindcast.domain.times[[0, -1]]
@@ -126,6 +135,7 @@ class _Scorer:
             )
 
     def table(self, task: tuple[float, list[int]]) -> pd.DataFrame:
+        """The mean scores by horizon, for an origin and a seed."""
         (origin, seed), response, values = task, self._response, self._hindcast.values
         rng, slots = np.random.default_rng(seed), self._slots(origin)
         eta = self._hindcast.predictors(origin - self._window, origin, origin + self._horizons[-1])
@@ -133,14 +143,14 @@ class _Scorer:
         y = response.observed[chosen]
         if response.is_normal:
             mean, variance = response.moments(values, *eta, SIMULATIONS, rng)
-            found = from_moments(y, mean[chosen], np.sqrt(variance[chosen]))
+            scores = from_moments(y, mean[chosen], np.sqrt(variance[chosen]))
         else:
             draws, density = [], np.full(len(y), -np.inf)
             for drawn_eta, drawn in response.simulate(values, *eta, SIMULATIONS, rng):
                 draws.append(drawn[chosen])
                 density = np.logaddexp(density, response.logp(values, drawn_eta)[chosen])
-            found = from_draws(y, np.array(draws)) | {"LS": np.log(SIMULATIONS) - density}
+            scores = from_draws(y, np.array(draws)) | {"LS": np.log(SIMULATIONS) - density}
         counts = np.bincount(slots[chosen], minlength=len(self._horizons))
         divisor = np.where(counts, counts, np.nan)
-        means = {k: np.bincount(slots[chosen], x, len(counts)) / divisor for k, x in found.items()}
+        means = {k: np.bincount(slots[chosen], x, len(counts)) / divisor for k, x in scores.items()}
         return pd.DataFrame(means | {"n": counts}, pd.Index(self._horizons, name="horizon"))

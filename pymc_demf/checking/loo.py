@@ -1,21 +1,24 @@
 """Leave-one-out predictions, with the fields integrated out."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from scipy.special import softmax
 
 from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.inference.marginal.latents import latent_draws
-from pymc_demf.inference.marginal.likelihood import Integral
+from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
 from pymc_demf.results.draws import sample_coords
-from pymc_demf.results.groups import from_groups, groups_of
+from pymc_demf.results.groups import Results, from_groups, groups_of
 from pymc_demf.results.labels import data_groups, labelled
-from pymc_demf.results.progress import progress
+from pymc_demf.results.progress import show_progress
 
 
-def leave_one_out(idata: Any, model: Any = None, *, progressbar: bool = True) -> Any:
+def leave_one_out(
+    idata: Results, model: pm.Model | None = None, *, progressbar: bool = True
+) -> Results:
     """Add each observation's density given all the others, for `az.loo` and `az.compare`.
 
     The usual pointwise likelihood is conditional on the field, which has seen the observation, and
@@ -38,25 +41,25 @@ def leave_one_out(idata: Any, model: Any = None, *, progressbar: bool = True) ->
     predictor without that row, for the observed variables that have one predictor.
     """
     model, groups = pm.modelcontext(model), groups_of(idata)
-    integral = Integral(model, with_coefficients=True)
-    draws = latent_draws(integral, groups["posterior"], seed=0)
-    found, counts, rows = [], [], None
-    with progress(progressbar) as steps:
-        steps.stage("Leaving each row out", draws.count)
-        for run in draws.runs():
-            pointwise = Pointwise(integral, run.values, run.mode(integral))
+    marginal = marginal_likelihood_of(model)
+    draws = latent_draws(marginal, groups["posterior"], seed=0)
+    left_out, counts, rows = [], [], None
+    with show_progress(progressbar) as progress:
+        progress.stage("Leaving each row out", draws.count)
+        for batch in draws.batches():
+            pointwise = Pointwise(marginal, batch.values, batch.mode(marginal))
             rows = pointwise.predictor_rows() if rows is None else rows
-            found.append(pointwise.without_each(rows))
-            counts.append(len(run.draws))
-            steps.advance(len(run.draws))
+            left_out.append(pointwise.without_each(rows))
+            counts.append(len(batch.numbers))
+            progress.advance(len(batch.numbers))
 
-    logp, mean, variance = np.stack(found, axis=1)
+    logp, mean, variance = np.stack(left_out, axis=1)
     weights = softmax(np.log(counts)[:, None] - logp, axis=0)
     centre = (weights * mean).sum(axis=0)
     sd = np.sqrt((weights * (variance + (mean - centre) ** 2)).sum(axis=0))
     samples = sample_coords(groups["posterior"])
     logp = np.repeat(logp, counts, axis=0).reshape(*map(len, samples.values()), -1)
-    predictions: dict[str, Any] = {}
+    predictions: dict[str, xr.DataArray] = {}
     for label, moment in (("mean", centre), ("sd", sd)):
         arrays = {n: x for n, x in pointwise.split(moment).items() if not np.isnan(x).all()}
         predictions |= {f"{n}_{label}": x for n, x in labelled(model, arrays).items()}

@@ -1,14 +1,14 @@
 """Each observation's density, with its linear predictor integrated out."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
 
+from pymc_demf.aliases import Values
 from pymc_demf.gmrf.laplace.mode import Mode
-from pymc_demf.inference.marginal.likelihood import Integral
+from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 
 NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -19,14 +19,14 @@ _PROBE = 0.02
 class Pointwise:
     """All the observations' log-densities, as one vector, near one mode."""
 
-    def __init__(self, integral: Integral, values: list[np.ndarray], mode: Mode) -> None:
-        self._integrand, self._values = integral.integrand, values
-        with integral.threads():
+    def __init__(self, marginal: MarginalLikelihood, values: Values, mode: Mode) -> None:
+        self._likelihood, self._values = marginal.model.likelihood, values
+        with marginal.threads():
             self._eta, self._sd = mode.eta, np.sqrt(mode.posterior.variances)
-            self._shift = mode.mode_and_shift.rows[:, 1]
+            self._shift = mode.shift
         shift = self._shift - mode.posterior.variances * mode.skew
         self._tilt = shift / np.maximum(self._sd, 1e-300)
-        arrays = self._integrand.pointwise(self._eta, *values)
+        arrays = self._likelihood.pointwise(values, self._eta)
         self._shapes = [array.shape for array in arrays]
         self._centre = np.concatenate(arrays, axis=None)
 
@@ -35,33 +35,34 @@ class Pointwise:
         """The posterior mean and sd of each row of η."""
         return self._eta + self._shift, self._sd
 
-    def _by_predictor(self) -> Iterator[Any]:
+    def _by_predictor(self) -> Iterator[Callable[[float | np.ndarray], np.ndarray]]:
         """For each predictor, the change as a function of its shift in posterior sds."""
-        starts, number = self._integrand.row_starts, np.arange(len(self._eta))
+        starts, number = self._likelihood.predictor_starts, np.arange(len(self._eta))
         for start, stop in zip(starts, starts[1:], strict=False):
             yield partial(self._change, (start <= number) & (number < stop))
 
     def with_each(self) -> np.ndarray:
         """Over the posterior: the log of each density's mean, and its log's mean and variance."""
-        found = np.array([self._centre, self._centre, np.zeros_like(self._centre)])
+        summaries = np.array([self._centre, self._centre, np.zeros_like(self._centre)])
         centre = self._shift / np.maximum(self._sd, 1e-300)
         for change in self._by_predictor():
             changes = np.array([change(centre + z) for z in NODES])
             mean = WEIGHTS @ changes
-            found += logsumexp(changes + _LOG_WEIGHTS, 0), mean, WEIGHTS @ (changes - mean) ** 2
-        return found
+            summaries += logsumexp(changes + _LOG_WEIGHTS, 0), mean, WEIGHTS @ (changes - mean) ** 2
+        return summaries
 
-    def _change(self, moved: np.ndarray, z: Any) -> np.ndarray:
+    def _change(self, moved: np.ndarray, z: float | np.ndarray) -> np.ndarray:
         """The change when the predictors `moved` shift by z posterior sds."""
         eta = self._eta + z * moved * self._sd
         return (
-            np.concatenate(self._integrand.pointwise(eta, *self._values), axis=None) - self._centre
+            np.concatenate(self._likelihood.pointwise(self._values, eta), axis=None) - self._centre
         )
 
     def split(self, vector: np.ndarray) -> dict[str, np.ndarray]:
+        """Each observed variable's part of a vector, in the variable's shape."""
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
         parts = zip(
-            self._integrand.observed, np.split(vector, ends, -1), self._shapes, strict=False
+            self._likelihood.observed_names, np.split(vector, ends, -1), self._shapes, strict=False
         )
         return {name: part.reshape(vector.shape[:-1] + shape) for name, part, shape in parts}
 
@@ -70,12 +71,12 @@ class Pointwise:
 
         Moving the rows whose number has a given bit shows that bit for every observation at once.
         """
-        starts, number = self._integrand.row_starts, np.arange(len(self._eta))
+        starts, number = self._likelihood.predictor_starts, np.arange(len(self._eta))
         rows = np.full((len(starts) - 1, len(self._centre)), -1)
-        for found, start, stop in zip(rows, starts, starts[1:], strict=False):
+        for own_rows, start, stop in zip(rows, starts, starts[1:], strict=False):
             for bit in range(int(stop).bit_length()):
                 moved = (start <= number) & (number < stop) & ((number + 1) >> bit & 1 == 1)
-                found += (self._change(moved, 1.0) != 0) << bit
+                own_rows += (self._change(moved, 1.0) != 0) << bit
         return rows
 
     def without_each(self, rows: np.ndarray) -> np.ndarray:
@@ -83,7 +84,7 @@ class Pointwise:
 
         In posterior sds z, an observation contributes g z − w z²/2 to the Gaussian, and the other
         rows' skew adds t z. Without it z has mean (t − g) / (1 − w) and variance 1 / (1 − w). Its
-        density is a ratio: a quadrature over the full posterior, to a Gaussian integral.
+        density is a ratio: a quadrature over the full posterior, to a Gaussian marginal.
         """
         logp, moments = self._centre.copy(), np.full((2, len(self._centre)), np.nan)
         for row, change in zip(rows, self._by_predictor(), strict=True):

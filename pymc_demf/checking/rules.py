@@ -1,9 +1,12 @@
 """Scoring rules (Gneiting and Raftery, 2007; Bolin and Wallin, 2023)."""
 
-from typing import Any
+from __future__ import annotations
+
+from math import prod
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from pymc_demf.checks import finite_array, name_rows
@@ -12,7 +15,13 @@ from pymc_demf.results.draws import SAMPLE_DIMS
 _VALUES_PER_CHUNK = 2**22
 
 
-def score(observed: Any, *, mean: Any = None, sd: Any = None, draws: Any = None) -> xr.Dataset:
+def score(
+    observed: ArrayLike,
+    *,
+    mean: ArrayLike | None = None,
+    sd: ArrayLike | None = None,
+    draws: ArrayLike | None = None,
+) -> xr.Dataset:
     """Score predictions of observations, point by point. Average with `.mean()`, or by group.
 
     Predictions must include the observations' own noise. Everything is read by position.
@@ -43,20 +52,20 @@ def score(observed: Any, *, mean: Any = None, sd: Any = None, draws: Any = None)
     y = np.atleast_1d(finite_array(observed, "observed", allow_nan=True))
     if y.ndim != 1:
         raise ValueError(f"`observed` must be a vector, not of shape {y.shape}. Flatten it.")
-    if draws is None:
-        mean, sd = (_per_point(*pair, len(y)) for pair in ((mean, "mean"), (sd, "sd")))
+    if mean is not None and sd is not None:
+        mean, sd = _per_point(mean, "mean", len(y)), _per_point(sd, "sd", len(y))
         if (sd <= 0).any():
             raise ValueError(f"`sd` must be positive, and is not in {name_rows(sd <= 0, sd)}.")
-        found = from_moments(y, mean, sd)
-    else:
+        scores = from_moments(y, mean, sd)
+    elif draws is not None:
         draws = _read_draws(draws, len(y))
         ends = range(0, len(y), size := max(_VALUES_PER_CHUNK // len(draws), 1))
         parts = [from_draws(y[i : i + size], draws[:, i : i + size]) for i in ends or [0]]
-        found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return xr.Dataset({name: ("point", x) for name, x in found.items()}, {"point": range(len(y))})
+        scores = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return xr.Dataset({name: ("point", x) for name, x in scores.items()}, {"point": range(len(y))})
 
 
-def _per_point(values: Any, name: str, count: int) -> np.ndarray:
+def _per_point(values: ArrayLike, name: str, count: int) -> np.ndarray:
     values = finite_array(values, name)
     if values.shape not in ((), (count,)):
         raise ValueError(
@@ -66,7 +75,7 @@ def _per_point(values: Any, name: str, count: int) -> np.ndarray:
     return np.broadcast_to(values, count)
 
 
-def _read_draws(draws: Any, count: int) -> np.ndarray:
+def _read_draws(draws: ArrayLike, count: int) -> np.ndarray:
     if isinstance(draws, xr.DataArray):
         draws = draws.transpose(*(dim for dim in SAMPLE_DIMS if dim in draws.dims), ...)
     draws = finite_array(draws, "draws")
@@ -75,10 +84,11 @@ def _read_draws(draws: Any, count: int) -> np.ndarray:
             f"`draws` has shape {draws.shape}. Give at least two draws of each of the {count} "
             "observations, with the observations last."
         )
-    return draws.reshape(np.prod(draws.shape[:-1]), count)
+    return draws.reshape(prod(draws.shape[:-1]), count)
 
 
 def from_moments(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
+    """The scores of Gaussian predictions."""
     z = (y - mean) / sd
     miss = sd * (z * special.erf(z / np.sqrt(2)) + 2 * stats.norm.pdf(z))
     log_score = np.log(sd) - stats.norm.logpdf(z)
@@ -86,31 +96,37 @@ def from_moments(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, n
 
 
 def from_draws(y: np.ndarray, draws: np.ndarray) -> dict[str, np.ndarray]:
-    """Scores that divide by the spread are NaN where all draws are equal."""
+    """The scores of draws (draw, point). Those that divide by the spread are NaN if it is zero."""
     ordered, n = np.sort(draws, axis=0), len(draws)
     variance, (low, median, high) = (
         ordered.var(0, ddof=1),
         np.quantile(ordered, [0.25, 0.5, 0.75], 0),
     )
-    spread = (2 * np.arange(n) - n + 1) @ (ordered - median) * 2 / (n * (n - 1))
+    mean_gap = (2 * np.arange(n) - n + 1) @ (ordered - median) * 2 / (n * (n - 1))
     robust = np.where(high > low, (high - low) / 1.34, np.inf)
     width = 1.06 * np.minimum(np.sqrt(variance), robust) * n**-0.2  # Silverman's rule
     with np.errstate(divide="ignore", invalid="ignore"):
         log_score = np.log(n) - special.logsumexp(stats.norm.logpdf(y, ordered, width), axis=0)
         miss = np.abs(ordered - y).mean(axis=0)
-        return _scores(y, ordered.mean(axis=0), median, variance, log_score, miss, spread)
+        return _scores(y, ordered.mean(axis=0), median, variance, log_score, miss, mean_gap)
 
 
 def _scores(
-    y: np.ndarray, mean: Any, median: Any, variance: Any, log_score: Any, miss: Any, spread: Any
+    y: np.ndarray,
+    mean: np.ndarray,
+    median: np.ndarray,
+    variance: np.ndarray,
+    log_score: np.ndarray,
+    miss: np.ndarray,
+    mean_gap: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """`miss` is E|X − y|, and `spread` is E|X − X′|."""
+    """All the scores, where `miss` is E|X − y| and `mean_gap` is E|X − X′|."""
     return {
         "ME": y - mean,
         "MAE": np.abs(y - median),
         "MSE": (y - mean) ** 2,
         "LS": log_score,
         "DS": (y - mean) ** 2 / variance + np.log(variance),
-        "CRPS": miss - spread / 2,
-        "SCRPS": miss / spread + np.log(spread) / 2,
+        "CRPS": miss - mean_gap / 2,
+        "SCRPS": miss / mean_gap + np.log(mean_gap) / 2,
     }

@@ -1,28 +1,31 @@
 """The paper's table of fits."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from scipy.special import logsumexp
 
+from pymc_demf.aliases import RandomSeed
 from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_moments
 from pymc_demf.checks import whole
-from pymc_demf.inference.marginal.latents import latent_draws
-from pymc_demf.inference.marginal.likelihood import Integral
-from pymc_demf.results.groups import groups_of
-from pymc_demf.results.progress import Steps, progress
+from pymc_demf.inference.marginal.latents import LatentDraws, latent_draws
+from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
+from pymc_demf.results.groups import Results, groups_of
+from pymc_demf.results.progress import Progress, show_progress
 
 
 def score_fits(
-    fits: Mapping[str, tuple[Any, Any]],
+    fits: Mapping[str, tuple[Results, pm.Model]],
     var_name: str | None = None,
     *,
     draws: int = 16,
-    random_seed: Any = None,
+    random_seed: RandomSeed = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
     """Compare fits of the same observations, as the paper's section 5.2.3 does.
@@ -53,50 +56,53 @@ def score_fits(
     if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
         raise TypeError("`fits` must be a dict such as {'A': (idata, model), 'B': (idata, model)}.")
     draws, rng, rows, first = whole(draws, "draws"), np.random.default_rng(random_seed), {}, None
-    with progress(progressbar) as steps:
+    with show_progress(progressbar) as progress:
         for name, (idata, model) in fits.items():
-            integral = Integral(model, with_coefficients=True)
-            response = Response(integral, var_name)
+            marginal = marginal_likelihood_of(model)
+            response = Response(marginal.model, var_name)
             first = first or (name, response.observed)
             if not np.array_equal(response.observed, first[1]):
                 raise ValueError(
                     f"`fits` {first[0]!r} and {name!r} have different observations, so their "
                     "scores cannot be compared. Score them in separate calls."
                 )
-            steps.stage(f"Scoring {name}", draws)
-            rows[name] = _row(integral, response, groups_of(idata)["posterior"], draws, rng, steps)
+            progress.stage(f"Scoring {name}", draws)
+            latents = latent_draws(marginal, groups_of(idata)["posterior"], seed=0)
+            rows[name] = _row(latents, response, draws, rng, progress)
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def _row(
-    integral: Integral,
+    latents: LatentDraws,
     response: Response,
-    posterior: Any,
     count: int,
     rng: np.random.Generator,
-    steps: Steps,
+    progress: Progress,
 ) -> dict[str, float]:
-    latents, y, rows = latent_draws(integral, posterior, seed=0), response.observed, None
+    """One fit's scores, from `count` evenly spaced draws of its parameters."""
+    marginal, y, rows = latents.marginal, response.observed, None
     count = min(count, latents.count)
     # Means over the draws of the parameters; the first two on the log scale.
     logs, sums, eta = np.full((2, len(y)), -np.inf), np.zeros((4, len(y))), 0.0
-    for run in latents.runs(((np.arange(count) + 0.5) * latents.count / count).astype(int)):
+    for batch in latents.batches(((np.arange(count) + 0.5) * latents.count / count).astype(int)):
         pointwise, share = (
-            Pointwise(integral, run.values, run.mode(integral)),
-            len(run.draws) / count,
+            Pointwise(marginal, batch.values, batch.mode(marginal)),
+            len(batch.numbers) / count,
         )
         rows = pointwise.predictor_rows() if rows is None else rows
         stacked = np.vstack([pointwise.with_each(), pointwise.without_each(rows)[0]])
-        lpd, logp, spread, left_out = pointwise.split(stacked)[response.name].reshape(4, -1)
+        lpd, logp, logp_variance, left_out = pointwise.split(stacked)[response.name].reshape(4, -1)
         simulations = int(np.ceil(SIMULATIONS * share))
-        mean, variance = response.moments(run.values, *pointwise.moments, simulations, rng)
+        mean, variance = response.moments(batch.values, *pointwise.moments, simulations, rng)
         logs = logsumexp([logs, np.array([lpd, -left_out]) + np.log(share)], axis=0)
-        sums += share * np.array([logp, spread + logp**2, mean - y, variance + (mean - y) ** 2])
+        sums += share * np.array(
+            [logp, logp_variance + logp**2, mean - y, variance + (mean - y) ** 2]
+        )
         eta += share * pointwise.moments[0]
-        steps.advance(len(run.draws))
+        progress.advance(len(batch.numbers))
 
     logp, logp_squared, error, error_squared = sums
-    plug_in = response.logp(central_values(integral, posterior), np.asarray(eta))
+    plug_in = response.logp(central_values(latents), np.asarray(eta))
     sd = np.sqrt(np.maximum(error_squared - error**2, 1e-300))
     scores = from_moments(y, y + error, sd)
     columns = {

@@ -1,46 +1,48 @@
 """Domains as plain arrays. See docs/files.md for the format."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from pymc_demf.mesh.domain import Domain
-from pymc_demf.mesh.harmonics import Harmonics
+from pymc_demf.mesh.harmonics import Cosines, Harmonics, SphericalHarmonics
 from pymc_demf.mesh.mesh import Mesh
+from pymc_demf.mesh.space import Space
 
 
-def to_dataset(domain: Any) -> xr.Dataset:
+def to_dataset(domain: Domain | Space) -> xr.Dataset:
+    """All that defines a domain or a space, as arrays and attributes."""
     space = domain.mesh if isinstance(domain, Domain) else domain
     data = xr.Dataset()
     if isinstance(space, Mesh):
         data["vertices"] = ("vertex", "axis"), space.vertices
         data["triangles"] = ("triangle", "corner"), space.triangles
-        data["relative_range"] = "triangle", space._ranges
+        data["relative_range"] = "triangle", space.relative_ranges
         data.attrs = {"space": "mesh"}
-    elif space.radius:
+    elif isinstance(space, SphericalHarmonics):
         data.attrs = {
             "space": "spherical harmonics",
-            "degree": space._degree,
+            "degree": space.degree,
             "radius": space.radius,
         }
-    else:
-        data["corners"] = ("end", "axis"), space._corners
+    elif isinstance(space, Cosines):
+        data["corners"] = ("end", "axis"), space.corners
         data.attrs = {"space": "cosines", "n_harmonics": space.size}
     if isinstance(domain, Domain):
-        name = "knot_microseconds" if domain._dated else "knots"
-        data[name] = "knot", domain.times.astype(np.int64 if domain._dated else float)
-        data.attrs |= {"time_basis": domain.time_basis, "time_unit": domain._time_unit}
+        name = "knot_microseconds" if domain.has_dates else "knots"
+        data[name] = "knot", domain.times.astype(np.int64 if domain.has_dates else float)
+        data.attrs |= {"time_basis": domain.time_basis, "time_unit": domain.time_unit}
         data.attrs |= {} if domain.period is None else {"period": domain.period}
     return data
 
 
-def from_dataset(data: xr.Dataset) -> Any:
+def from_dataset(data: xr.Dataset) -> Domain | Space:
+    """The inverse of `to_dataset`."""
     attrs = data.attrs
-    space: Any
+    space: Space
     if attrs["space"] == "mesh":
-        space = Mesh(data["vertices"].values, data["triangles"].values)
-        space._set_ranges(data["relative_range"].values)
+        space = Mesh.from_arrays(
+            *(data[x].values for x in ("vertices", "triangles", "relative_range"))
+        )
     elif attrs["space"] == "cosines":
         lower, upper = data["corners"].values
         space = Harmonics.rectangle(lower, upper, attrs["n_harmonics"])

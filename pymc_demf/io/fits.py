@@ -1,27 +1,31 @@
 """A fit and its domain in one netCDF file. See docs/files.md for the format."""
 
+from __future__ import annotations
+
 import json
 import uuid
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pymc_demf.aliases import FilePath
 from pymc_demf.io import domains
 from pymc_demf.io.atomic import replacing
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.space import Space
 from pymc_demf.results import stamps
-from pymc_demf.results.groups import from_groups, groups_of
+from pymc_demf.results.groups import Results, from_groups, groups_of
 
 _VERSION, _VERSION_KEY, _GROUP, _JSON = 1, "pymc_demf_format", "demf_domain", "json:"
 # netCDF has no missing strings, and nutpie's statistics do.
 _MISSING = "demf_missing"
 
 
-def save(path: Any, idata: Any, domain: Any) -> None:
+def save(path: FilePath, idata: Results, domain: Domain | Space) -> None:
     """Keep a fit with its domain in one netCDF file, which `load` and ArviZ both open.
 
     The file is replaced only once it is complete. Draws that were not stored are written in full.
@@ -59,7 +63,7 @@ def save(path: Any, idata: Any, domain: Any) -> None:
                 ) from None
 
 
-def load(path: Any) -> tuple[Any, Any]:
+def load(path: FilePath) -> tuple[Results, Domain | Space]:
     """Open what `save` wrote, as `(idata, domain)`. Nothing in the file is run.
 
     Build the model again on the returned domain, and then predict as before.
@@ -101,7 +105,7 @@ def load(path: Any) -> tuple[Any, Any]:
     return idata, domain
 
 
-def _holders(group: xr.Dataset) -> list[Any]:
+def _holders(group: xr.Dataset) -> list[xr.Dataset | xr.Variable]:
     """All that has attributes."""
     return [group, *group.variables.values()]
 
@@ -119,7 +123,7 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
     return group
 
 
-def _encoded(attrs: dict[Any, Any]) -> dict[Any, Any]:
+def _encoded(attrs: dict[Hashable, Any]) -> dict[Hashable, Any]:
     """netCDF keeps numbers and strings as they are. The rest go as JSON."""
 
     def plain(x: Any) -> bool:
@@ -133,7 +137,7 @@ def _encoded(attrs: dict[Any, Any]) -> dict[Any, Any]:
     return {k: x if plain(x) else _JSON + json.dumps(x, default=simpler) for k, x in attrs.items()}
 
 
-def _decoded(attrs: dict[Any, Any]) -> dict[Any, Any]:
+def _decoded(attrs: dict[Hashable, Any]) -> dict[Hashable, Any]:
     return {
         k: json.loads(x.removeprefix(_JSON)) if isinstance(x, str) and x.startswith(_JSON) else x
         for k, x in attrs.items()

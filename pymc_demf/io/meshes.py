@@ -1,13 +1,15 @@
 """Meshes from and to fmesher's tables and meshio's formats."""
 
+from __future__ import annotations
+
 import contextlib
 import io
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from pymc_demf.aliases import FilePath, Polygons
 from pymc_demf.checks import optional
 from pymc_demf.io.atomic import replacing
 from pymc_demf.io.tables import read_numbers
@@ -17,7 +19,11 @@ _TABLES = (".csv", ".tsv", ".txt")
 
 
 def read_mesh(
-    path: Any, triangles: Any = None, *, barrier: Any = None, barrier_range: float = 0.1
+    path: FilePath,
+    triangles: FilePath | None = None,
+    *,
+    barrier: Polygons | None = None,
+    barrier_range: float = 0.1,
 ) -> Mesh:
     """Read a mesh from two tables, or from one file in a format that meshio knows.
 
@@ -43,7 +49,7 @@ def read_mesh(
         raise ValueError(f"In {files}: {error}") from None
 
 
-def write_mesh(mesh: Mesh, path: Any, triangles: Any = None) -> None:
+def write_mesh(mesh: Mesh, path: FilePath, triangles: FilePath | None = None) -> None:
     """Write a mesh as two tables, or as one file in the meshio format that its ending names.
 
     The tables are as fmesher takes them: three coordinates, and vertex numbers from 1.
@@ -85,17 +91,17 @@ def _from_meshio(path: Path) -> tuple[np.ndarray, np.ndarray]:
     try:
         # On a file that it cannot read, meshio prints the reason and exits.
         with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
-            found = meshio.read(path)
+            content = meshio.read(path)
     except (Exception, SystemExit) as error:
         reason = " ".join(said.getvalue().split()) or error
         raise ValueError(f"{path} is damaged, or not in a format of meshio's: {reason}") from None
-    cells = found.cells_dict
+    cells = content.cells_dict
     if others := sorted(cells.keys() - {"triangle", "line", "vertex"}):
         raise ValueError(f"{path} has cells of type {others}. Mesh it with linear triangles alone.")
     if "triangle" in cells:
         # Meshers also list the points that define the geometry, such as a circle's centre.
         used, numbers = np.unique(cells["triangle"], return_inverse=True)
-        return found.points[used], numbers.reshape(-1, 3)
-    if "line" not in cells or np.ptp(found.points[:, 1:], axis=0).any():
+        return content.points[used], numbers.reshape(-1, 3)
+    if "line" not in cells or np.ptp(content.points[:, 1:], axis=0).any():
         raise ValueError(f"{path} has no triangles, and is not a line along the x axis.")
-    return found.points[:, :1], cells["line"]
+    return content.points[:, :1], cells["line"]

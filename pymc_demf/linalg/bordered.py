@@ -18,27 +18,29 @@ STRIP = 384
 """The most columns of T⁻¹E that are held."""
 
 
-class Plan(NamedTuple):
+class BorderedPlan(NamedTuple):
     """T's plan, and the patterns of E and F with the number of each value as their data."""
 
-    blocks: tridiagonal.Plan
+    blocks: tridiagonal.SweepPlan
     edge: sparse.csr_array
     corner: sparse.coo_array
 
 
-class Factor(NamedTuple):
-    blocks: tridiagonal.Factor
+class BorderedFactor(NamedTuple):
+    """T's factor, the matrix E, and R."""
+
+    blocks: tridiagonal.SweepFactor
     edge: sparse.csr_array
     root: np.ndarray
 
 
-def analyse(starts: np.ndarray, columns: np.ndarray, n: int, size: int) -> Plan:
+def analyse(starts: np.ndarray, columns: np.ndarray, n: int, size: int) -> BorderedPlan:
     """Plan for a lower triangle in compressed rows, of which T has the first `n`."""
     first, shape = starts[n], (len(starts) - 1 - n, len(starts) - 1)
     numbers = np.arange(first, len(columns))
     border = sparse.csr_array((numbers, columns[first:], starts[n:] - first), shape=shape)
     blocks = tridiagonal.analyse(starts[: n + 1], columns[:first], size)
-    return Plan(blocks, border[:, :n].T.tocsr(), border[:, n:].tocoo())
+    return BorderedPlan(blocks, border[:, :n].T.tocsr(), border[:, n:].tocoo())
 
 
 def _strips(count: int) -> Iterator[slice]:
@@ -46,7 +48,7 @@ def _strips(count: int) -> Iterator[slice]:
     return (slice(start, start + width) for start in range(0, count, width))
 
 
-def factorise(plan: Plan, values: np.ndarray) -> tuple[Factor, float]:
+def factorise(plan: BorderedPlan, values: np.ndarray) -> tuple[BorderedFactor, float]:
     """The factor, and the log-determinant, which is NaN unless the matrix is positive definite."""
     blocks, log_det = tridiagonal.factorise(plan.blocks, values)
     edge = sparse.csr_array(
@@ -61,17 +63,17 @@ def factorise(plan: Plan, values: np.ndarray) -> tuple[Factor, float]:
             schur[:, strip] -= edge.T @ x
             del x
         log_det += inverse_root(schur)
-    return Factor(blocks, edge, np.tril(schur).T), log_det
+    return BorderedFactor(blocks, edge, np.tril(schur).T), log_det
 
 
-def _pushed(plan: Plan, factor: Factor, border: np.ndarray) -> np.ndarray:
+def _pushed(plan: BorderedPlan, factor: BorderedFactor, border: np.ndarray) -> np.ndarray:
     """−T⁻¹E times the border's values: how they move the rest."""
     x = factor.edge @ -border
     tridiagonal.solve(plan.blocks, factor.blocks, x)
     return x
 
 
-def solve(plan: Plan, factor: Factor, b: np.ndarray) -> np.ndarray:
+def solve(plan: BorderedPlan, factor: BorderedFactor, b: np.ndarray) -> np.ndarray:
     """The matrix's inverse times b."""
     x, n = np.array(b, order="C"), plan.edge.shape[0]
     tridiagonal.solve(plan.blocks, factor.blocks, x[:n])
@@ -81,7 +83,7 @@ def solve(plan: Plan, factor: Factor, b: np.ndarray) -> np.ndarray:
     return x
 
 
-def colour(plan: Plan, factor: Factor, z: np.ndarray) -> np.ndarray:
+def colour(plan: BorderedPlan, factor: BorderedFactor, z: np.ndarray) -> np.ndarray:
     """A draw whose covariance is the matrix's inverse, from white z."""
     x, n = np.array(z, order="C"), plan.edge.shape[0]
     tridiagonal.colour(plan.blocks, factor.blocks, x[:n])
@@ -91,7 +93,7 @@ def colour(plan: Plan, factor: Factor, z: np.ndarray) -> np.ndarray:
     return x
 
 
-def selected_inverse(plan: Plan, factor: Factor) -> np.ndarray:
+def selected_inverse(plan: BorderedPlan, factor: BorderedFactor) -> np.ndarray:
     """The inverse where the matrix has values, doubled off the diagonal.
 
     It is T⁻¹ in the first block, plus V Vᵀ for V = [−T⁻¹E R; R].

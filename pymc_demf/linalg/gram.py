@@ -1,6 +1,6 @@
 """AᵀWA for a tall, sparse A, and the adjoint of that, in memory that follows A's entries."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +8,7 @@ from scipy import sparse
 from pymc_demf.linalg.lapack import kernel
 
 
-class Rows(NamedTuple):
+class SortedEntries(NamedTuple):
     """A's entries, sorted by row and then by column. One place may hold several."""
 
     order: np.ndarray  # the number that each had before
@@ -20,23 +20,24 @@ class Rows(NamedTuple):
     places: np.ndarray
 
 
-def analyse(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Rows:
-    index: Any = np.int32 if max(len(rows), *shape) < 2**31 else np.int64
+def analyse(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> SortedEntries:
+    """Sort the entries of a matrix of this shape, by row and by column."""
+    index: type[np.integer] = np.int32 if max(len(rows), *shape) < 2**31 else np.int64
     order = np.argsort(rows * shape[1] + columns, kind="stable").astype(index)
     starts = np.append(0, np.cumsum(np.bincount(rows, minlength=shape[0]))).astype(index)
     columns = columns[order].astype(index)
     numbers = np.arange(len(rows), dtype=index)
     turned = sparse.csr_array((numbers, columns, starts), shape=shape).tocsc()
-    return Rows(order, starts, columns, turned.indptr, turned.indices, turned.data)
+    return SortedEntries(order, starts, columns, turned.indptr, turned.indices, turned.data)
 
 
-def matrix(a: Rows, entries: np.ndarray) -> sparse.csr_array:
+def matrix(a: SortedEntries, entries: np.ndarray) -> sparse.csr_array:
     """A, from its entries in their first order. Its `data` are what the kernels take."""
     shape = len(a.row_start) - 1, len(a.column_start) - 1
     return sparse.csr_array((entries[a.order], a.columns, a.row_start), shape=shape)
 
 
-def pattern(a: Rows) -> sparse.csr_array:
+def pattern(a: SortedEntries) -> sparse.csr_array:
     """Where the lower triangle of AᵀA has values."""
     marks = matrix(a, np.ones(len(a.order), dtype=bool))
     return sparse.tril(marks.T.tocsr() @ marks, format="csr")
@@ -44,7 +45,7 @@ def pattern(a: Rows) -> sparse.csr_array:
 
 @kernel
 def add_products(
-    a: Rows,
+    a: SortedEntries,
     data: np.ndarray,
     w: np.ndarray,
     starts: np.ndarray,
@@ -68,7 +69,7 @@ def add_products(
 
 @kernel
 def times_symmetric(
-    a: Rows, data: np.ndarray, starts: np.ndarray, columns: np.ndarray, values: np.ndarray
+    a: SortedEntries, data: np.ndarray, starts: np.ndarray, columns: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """A S at A's sorted entries, for such a triangle of S that is doubled off the diagonal."""
     out, halves = np.zeros(len(data)), np.empty(len(starts) - 1)

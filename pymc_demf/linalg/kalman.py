@@ -31,7 +31,7 @@ class Dynamics(NamedTuple):
     blocks: np.ndarray  # the first recursion, their number, the parts, and the place in the state
 
 
-class Filtered(NamedTuple):
+class ForwardPass(NamedTuple):
     """What the forward pass keeps: P after each step, and D, L⁻¹, E and Z by row."""
 
     covariance: np.ndarray
@@ -119,8 +119,8 @@ def _add_noise(model: Dynamics, t: int, p: np.ndarray) -> None:
 
 
 @kernel
-def _arrives(steps: Schedule, step: int) -> bool:
-    return step == 0 or steps.knot[step] != steps.knot[step - 1]
+def _arrives(schedule: Schedule, step: int) -> bool:
+    return step == 0 or schedule.knot[step] != schedule.knot[step - 1]
 
 
 @kernel
@@ -149,23 +149,23 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 @kernel
 def run(
-    steps: Schedule, model: Dynamics, rows: np.ndarray, root: np.ndarray
-) -> tuple[Filtered, float]:
+    schedule: Schedule, model: Dynamics, rows: np.ndarray, root: np.ndarray
+) -> tuple[ForwardPass, float]:
     """The forward pass, and log|I + W Cov(rows)|."""
-    n, widest = rows.shape[1], (steps.row_start[1:] - steps.row_start[:-1]).max()
-    covariance, inverse = np.empty((len(steps.knot), n, n)), np.zeros((len(rows), widest))
-    kept = Filtered(covariance, root, inverse, np.empty(rows.shape), np.empty(rows.shape))
+    n, widest = rows.shape[1], (schedule.row_start[1:] - schedule.row_start[:-1]).max()
+    covariance, inverse = np.empty((len(schedule.knot), n, n)), np.zeros((len(rows), widest))
+    kept = ForwardPass(covariance, root, inverse, np.empty(rows.shape), np.empty(rows.shape))
     p, log_det = np.zeros((n, n)), 0.0
-    for step, t in enumerate(steps.knot):
-        if _arrives(steps, step):
+    for step, t in enumerate(schedule.knot):
+        if _arrives(schedule, step):
             _move_rows(model, t, p, 0)
             _move_columns(model, t, p, 0)
             _add_noise(model, t, p)
-        lo, hi = steps.row_start[step], steps.row_start[step + 1]
+        lo, hi = schedule.row_start[step], schedule.row_start[step + 1]
         scaled = _scale_rows(rows[lo:hi], root[lo:hi])
-        spread = _product(scaled, 0, p, 0)
+        cross_covariance = _product(scaled, 0, p, 0)
         small = inverse[lo:hi, : hi - lo]
-        gemm(1.0, spread, 0, scaled, 1, 0.0, small)
+        gemm(1.0, cross_covariance, 0, scaled, 1, 0.0, small)
         for i in range(hi - lo):
             small[i, i] += 1
             small[i, i + 1 :] = 0.0
@@ -174,33 +174,33 @@ def run(
             break
         trtri(small)
         gemm(1.0, small, 0, scaled, 0, 0.0, kept.design[lo:hi])
-        gemm(1.0, small, 0, spread, 0, 0.0, kept.gain[lo:hi])
+        gemm(1.0, small, 0, cross_covariance, 0, 0.0, kept.gain[lo:hi])
         gemm(-1.0, kept.gain[lo:hi], 1, kept.gain[lo:hi], 0, 1.0, p)
         _copy(p, covariance[step])
     return kept, log_det
 
 
 @kernel
-def pulls(steps: Schedule, model: Dynamics, kept: Filtered, r: np.ndarray) -> np.ndarray:
+def pulls(schedule: Schedule, model: Dynamics, kept: ForwardPass, r: np.ndarray) -> np.ndarray:
     """λ, of shape (knots, state, k): the noise that drives (Q + HᵀWH)⁻¹ Hᵀ r is gᵀλ."""
     x = np.zeros((kept.gain.shape[1], r.shape[1]))
     scaled, surprise = _scale_rows(r, 1 / kept.root), np.empty(r.shape)
-    for step, t in enumerate(steps.knot):
-        if _arrives(steps, step):
+    for step, t in enumerate(schedule.knot):
+        if _arrives(schedule, step):
             _move_rows(model, t, x, 0)
-        lo, hi = steps.row_start[step], steps.row_start[step + 1]
+        lo, hi = schedule.row_start[step], schedule.row_start[step + 1]
         gemm(1.0, kept.inverse[lo:hi, : hi - lo], 0, scaled[lo:hi], 0, 0.0, surprise[lo:hi])
         gemm(-1.0, kept.design[lo:hi], 0, x, 0, 1.0, surprise[lo:hi])
         gemm(1.0, kept.gain[lo:hi], 1, surprise[lo:hi], 0, 1.0, x)
     out = np.empty((len(model.chain), len(x), r.shape[1]))
     x.fill(0.0)
-    for step in range(len(steps.knot) - 1, -1, -1):
-        lo, hi = steps.row_start[step], steps.row_start[step + 1]
+    for step in range(len(schedule.knot) - 1, -1, -1):
+        lo, hi = schedule.row_start[step], schedule.row_start[step + 1]
         gemm(-1.0, kept.gain[lo:hi], 0, x, 0, 1.0, surprise[lo:hi])
         gemm(1.0, kept.design[lo:hi], 1, surprise[lo:hi], 0, 1.0, x)
-        if _arrives(steps, step):
-            _copy(x, out[steps.knot[step]])
-            _move_rows(model, steps.knot[step], x, 1)
+        if _arrives(schedule, step):
+            _copy(x, out[schedule.knot[step]])
+            _move_rows(model, schedule.knot[step], x, 1)
     return out
 
 
@@ -247,18 +247,18 @@ def states(model: Dynamics, z: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def observe(steps: Schedule, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+def observe(schedule: Schedule, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
     """H x."""
     out = np.empty((len(rows), x.shape[2]))
-    for step, t in enumerate(steps.knot):
-        lo, hi = steps.row_start[step], steps.row_start[step + 1]
+    for step, t in enumerate(schedule.knot):
+        lo, hi = schedule.row_start[step], schedule.row_start[step + 1]
         gemm(1.0, rows[lo:hi], 0, x[t], 0, 0.0, out[lo:hi])
     return out
 
 
 @kernel
 def reverse(
-    steps: Schedule, model: Dynamics, rows: np.ndarray, kept: Filtered, in_full: bool
+    schedule: Schedule, model: Dynamics, rows: np.ndarray, kept: ForwardPass, in_full: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The log-determinant's derivative in `chain`, and each row's posterior variance.
 
@@ -268,8 +268,8 @@ def reverse(
     n = rows.shape[1]
     chain_bar, variances = np.zeros(model.chain.shape), np.empty(len(rows))
     covariances, adjoint = np.empty((len(rows) if in_full else 0, n)), np.zeros((n, n))
-    for step in range(len(steps.knot) - 1, -1, -1):
-        lo, hi, t = steps.row_start[step], steps.row_start[step + 1], steps.knot[step]
+    for step in range(len(schedule.knot) - 1, -1, -1):
+        lo, hi, t = schedule.row_start[step], schedule.row_start[step + 1], schedule.knot[step]
         design, gain = kept.design[lo:hi], kept.gain[lo:hi]
         later = _product(gain, 0, adjoint, 0)
         unmix = _scale_rows(kept.inverse[lo:hi, : hi - lo].T.copy(), 1 / kept.root[lo:hi])
@@ -285,7 +285,7 @@ def reverse(
         gemm(0.5, small, 0, design, 0, -1.0, later)
         gemm(1.0, design, 1, later, 0, 1.0, adjoint)
         gemm(1.0, later, 1, design, 0, 1.0, adjoint)
-        if _arrives(steps, step):
+        if _arrives(schedule, step):
             _noise_adjoint(model, t, adjoint, chain_bar[t])
             if step:
                 _move_columns(model, t, adjoint, 1)

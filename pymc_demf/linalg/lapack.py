@@ -5,14 +5,18 @@ matrices use their lower triangle. Fortran sees every matrix transposed, hence t
 arguments. Routines are linked by name, not by address, so that Numba can cache their callers.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import get_cython_function_address, intrinsic
+
+Function = TypeVar("Function", bound=Callable)
 
 _N, _T, _U, _L, _R = (ord(letter) for letter in "NTULR")
 _PANEL = 48
@@ -20,22 +24,27 @@ _PANEL = 48
 _FEW_COLUMNS = 3
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Function) -> Function:
     """Compile on first use, keep on disk, and let other threads run meanwhile."""
     return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
 
 
-def _typed(signature: str) -> Any:
+def _typed(signature: str) -> Callable[[Function], Function]:
     """A kernel with one signature, in which M is any matrix: callers add no variants to compile."""
     return numba.njit(signature.replace("M", "f8[:, :]"), cache=True, nogil=True)
 
 
-def _routine(library: str, name: str) -> Any:
+def _routine(library: str, name: str) -> Callable[[tuple], int]:
     """A function of one tuple: the Fortran arguments. LAPACK's `info` is added and returned."""
     symbol = f"pymc_demf_{name}"
     binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         pointers = []
         for kind, value in zip(
             signature.args[0], cgutils.unpack_tuple(builder, values[0]), strict=True

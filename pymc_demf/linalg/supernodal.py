@@ -8,11 +8,11 @@ columns of an (n, k) array.
 import numpy as np
 
 from pymc_demf.linalg.lapack import gemm, kernel, mirror, potrf, syrk, trmm, trsm
-from pymc_demf.linalg.symbolic import Plan
+from pymc_demf.linalg.symbolic import CholeskyPlan
 
 
 @kernel
-def _panel(plan: Plan, storage: np.ndarray, node: int) -> tuple[np.ndarray, np.ndarray]:
+def _panel(plan: CholeskyPlan, storage: np.ndarray, node: int) -> tuple[np.ndarray, np.ndarray]:
     """A supernode's dense block, and the rows of the matrix that it stands for."""
     rows = plan.rows[plan.row_start[node] : plan.row_start[node + 1]]
     block = storage[plan.panel_start[node] : plan.panel_start[node + 1]]
@@ -20,7 +20,7 @@ def _panel(plan: Plan, storage: np.ndarray, node: int) -> tuple[np.ndarray, np.n
 
 
 @kernel
-def _largest_panel(plan: Plan) -> int:
+def _largest_panel(plan: CholeskyPlan) -> int:
     height, width = 0, 0
     for node in range(len(plan.first) - 1):
         height = max(height, plan.row_start[node + 1] - plan.row_start[node])
@@ -29,7 +29,7 @@ def _largest_panel(plan: Plan) -> int:
 
 
 @kernel
-def _run_end(plan: Plan, rows: np.ndarray, start: int) -> int:
+def _run_end(plan: CholeskyPlan, rows: np.ndarray, start: int) -> int:
     """The end of the run of `rows` that are columns of one supernode."""
     stop = start + 1
     while stop < len(rows) and plan.owner[rows[stop]] == plan.owner[rows[start]]:
@@ -39,7 +39,7 @@ def _run_end(plan: Plan, rows: np.ndarray, start: int) -> int:
 
 @kernel
 def _exchange(
-    plan: Plan, storage: np.ndarray, rows: np.ndarray, block: np.ndarray, add: int
+    plan: CholeskyPlan, storage: np.ndarray, rows: np.ndarray, block: np.ndarray, add: int
 ) -> None:
     """Add `block` to the entries (rows, rows[:width]) of `storage`, or read them into it."""
     node = plan.owner[rows[0]]
@@ -68,7 +68,7 @@ def _exchange(
 
 
 @kernel
-def factorise(plan: Plan, values: np.ndarray) -> tuple[np.ndarray, float]:
+def factorise(plan: CholeskyPlan, values: np.ndarray) -> tuple[np.ndarray, float]:
     """L and log|A|. If A is not positive definite, they are the identity and NaN."""
     factor, work = np.zeros(plan.panel_start[-1]), np.zeros(_largest_panel(plan))
     for entry in range(len(values)):
@@ -94,7 +94,7 @@ def factorise(plan: Plan, values: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 @kernel
-def _identity(plan: Plan, factor: np.ndarray) -> np.ndarray:
+def _identity(plan: CholeskyPlan, factor: np.ndarray) -> np.ndarray:
     factor[:] = 0.0
     for node in range(len(plan.first) - 1):
         panel = _panel(plan, factor, node)[0]
@@ -120,7 +120,7 @@ def _put(x: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
 
 
 @kernel
-def forward(plan: Plan, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
+def forward(plan: CholeskyPlan, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
     """L⁻¹ P b."""
     x = _take(b, plan.order)
     for node in range(len(plan.first) - 1):
@@ -133,7 +133,7 @@ def forward(plan: Plan, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def backward(plan: Plan, factor: np.ndarray, z: np.ndarray) -> np.ndarray:
+def backward(plan: CholeskyPlan, factor: np.ndarray, z: np.ndarray) -> np.ndarray:
     """Pᵀ L⁻ᵀ z, which has covariance A⁻¹ if z is white."""
     x = z.copy()
     for node in range(len(plan.first) - 2, -1, -1):
@@ -148,7 +148,7 @@ def backward(plan: Plan, factor: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def whiten(plan: Plan, factor: np.ndarray, u: np.ndarray) -> np.ndarray:
+def whiten(plan: CholeskyPlan, factor: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Lᵀ P u, the inverse of `backward`."""
     x = _take(u, plan.order)
     for node in range(len(plan.first) - 1):
@@ -161,7 +161,7 @@ def whiten(plan: Plan, factor: np.ndarray, u: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def selected_inverse(plan: Plan, factor: np.ndarray) -> np.ndarray:
+def selected_inverse(plan: CholeskyPlan, factor: np.ndarray) -> np.ndarray:
     """The derivative of log|A|: the entries of A⁻¹ where A has values, doubled off the diagonal."""
     seed = np.zeros(len(factor))
     for node in range(len(plan.first) - 1):
@@ -173,7 +173,7 @@ def selected_inverse(plan: Plan, factor: np.ndarray) -> np.ndarray:
 
 @kernel
 def backward_adjoint(
-    plan: Plan, factor: np.ndarray, u: np.ndarray, z_bar: np.ndarray
+    plan: CholeskyPlan, factor: np.ndarray, u: np.ndarray, z_bar: np.ndarray
 ) -> np.ndarray:
     """The adjoint of A's values in u = `backward`(z), for one vector, given z̄ = `forward`(ū)."""
     seed = np.zeros(len(factor))
@@ -188,7 +188,7 @@ def backward_adjoint(
 
 
 @kernel
-def _reverse(plan: Plan, factor: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
+def _reverse(plan: CholeskyPlan, factor: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
     """Turn L̄ into the symmetric Ā with df = tr(Ā dA), last supernode first.
 
     For a panel (L₁, L₂), with Ā₂₂ known and X = (L̄₂ − 2 Ā₂₂ L₂) L₁⁻¹:

@@ -15,7 +15,7 @@ from pymc_demf.linalg.product import dot
 _STRIP = 24
 
 
-class Blocks(NamedTuple):
+class ArmPlan(NamedTuple):
     """The lower triangle's pattern, row by row. The last block may be smaller than `size`."""
 
     size: int
@@ -25,26 +25,26 @@ class Blocks(NamedTuple):
     columns: np.ndarray
 
 
-def analyse(starts: np.ndarray, columns: np.ndarray, size: int) -> Blocks:
+def analyse(starts: np.ndarray, columns: np.ndarray, size: int) -> ArmPlan:
     """Plan for compressed rows with sorted columns, none of them empty."""
     n = len(starts) - 1
     coupled = columns < np.repeat(np.arange(n) // size * size, np.diff(starts))
     own_start = starts[:-1] + np.add.reduceat(coupled, starts[:-1], dtype=np.int64)
-    return Blocks(size, -(-n // size), starts, own_start, columns)
+    return ArmPlan(size, -(-n // size), starts, own_start, columns)
 
 
-def storage(plan: Blocks) -> tuple[int, int, int]:
+def storage(plan: ArmPlan) -> tuple[int, int, int]:
     """The shape of the array that holds the inverses."""
     return plan.n_blocks // 2, plan.size + 1, plan.size
 
 
 @kernel
-def _span(plan: Blocks, block: int) -> tuple[int, int]:
+def _span(plan: ArmPlan, block: int) -> tuple[int, int]:
     return block * plan.size, min((block + 1) * plan.size, len(plan.own_start))
 
 
 @kernel
-def _couple(plan: Blocks, values: np.ndarray, row: int, x: np.ndarray, out: np.ndarray) -> None:
+def _couple(plan: ArmPlan, values: np.ndarray, row: int, x: np.ndarray, out: np.ndarray) -> None:
     """out −= that row of B, times x. Entries go in fours, to quarter the stores."""
     before, last = (row // plan.size - 1) * plan.size, plan.own_start[row] - 1
     for e0 in range(plan.row_start[row], last + 1, 4):
@@ -58,7 +58,7 @@ def _couple(plan: Blocks, values: np.ndarray, row: int, x: np.ndarray, out: np.n
 
 
 @kernel
-def _couple_back(plan: Blocks, values: np.ndarray, block: int, x: np.ndarray) -> np.ndarray:
+def _couple_back(plan: ArmPlan, values: np.ndarray, block: int, x: np.ndarray) -> np.ndarray:
     """Bᵀ x."""
     start, stop = _span(plan, block)
     out = np.zeros((plan.size, x.shape[1]))
@@ -71,7 +71,7 @@ def _couple_back(plan: Blocks, values: np.ndarray, block: int, x: np.ndarray) ->
 
 
 @kernel
-def _gain(plan: Blocks, values: np.ndarray, block: int, x: np.ndarray, out: np.ndarray) -> None:
+def _gain(plan: ArmPlan, values: np.ndarray, block: int, x: np.ndarray, out: np.ndarray) -> None:
     """out ← (B x)ᵀ, by strips that stay in the cache."""
     (start, stop), strip = _span(plan, block), np.empty((_STRIP, plan.size))
     for top in range(start, stop, _STRIP):
@@ -86,14 +86,14 @@ def _gain(plan: Blocks, values: np.ndarray, block: int, x: np.ndarray, out: np.n
 
 
 @kernel
-def _held(plan: Blocks, inverses: np.ndarray, block: int) -> np.ndarray:
+def _held(plan: ArmPlan, inverses: np.ndarray, block: int) -> np.ndarray:
     """The square whose lower triangle is S_b⁻¹, or whose upper one if b is odd."""
     top = 1 - block % 2
     return inverses[block // 2, top : top + plan.size]
 
 
 @kernel
-def _unpack(plan: Blocks, inverses: np.ndarray, block: int, out: np.ndarray) -> None:
+def _unpack(plan: ArmPlan, inverses: np.ndarray, block: int, out: np.ndarray) -> None:
     """S_b⁻¹ in full."""
     _copy_triangle(_held(plan, inverses, block), out, block % 2)
     if block % 2:
@@ -112,7 +112,7 @@ def _copy_triangle(a: np.ndarray, out: np.ndarray, upper: int) -> None:
 
 
 @kernel
-def factorise(plan: Blocks, values: np.ndarray, inverses: np.ndarray) -> tuple[np.ndarray, float]:
+def factorise(plan: ArmPlan, values: np.ndarray, inverses: np.ndarray) -> tuple[np.ndarray, float]:
     """Fill `inverses`, and return the last S_b's lower triangle and the others' log-determinant.
 
     That is NaN unless they are positive definite.
@@ -142,7 +142,7 @@ def factorise(plan: Blocks, values: np.ndarray, inverses: np.ndarray) -> tuple[n
 
 
 @kernel
-def eliminate(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
+def eliminate(plan: ArmPlan, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
     """The first pass of a solve. The last block of x becomes the right-hand side for its S_b."""
     for block in range(plan.n_blocks):
         start, stop = _span(plan, block)
@@ -154,7 +154,7 @@ def eliminate(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: np.ndar
 
 
 @kernel
-def colour(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
+def colour(plan: ArmPlan, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
     """The first pass of a draw: white blocks of x get the covariances S_b⁻¹."""
     work = np.empty((plan.size, plan.size))
     for block in range(plan.n_blocks - 1):
@@ -164,13 +164,14 @@ def colour(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: np.ndarray
 
 @kernel
 def colour_block(covariance: np.ndarray, x: np.ndarray) -> None:
+    """White x ← a draw with this covariance, which is spoilt."""
     if np.isnan(potrf(covariance)):
         raise FloatingPointError("The field's posterior is too ill-conditioned to draw from.")
     trmm(covariance, 0, x, 0)
 
 
 @kernel
-def back_substitute(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
+def back_substitute(plan: ArmPlan, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
     """The second pass of either, once the last block of x is final."""
     for block in range(plan.n_blocks - 2, -1, -1):
         start, stop = _span(plan, block)
@@ -180,7 +181,7 @@ def back_substitute(plan: Blocks, values: np.ndarray, inverses: np.ndarray, x: n
 
 @kernel
 def selected_inverse(
-    plan: Blocks, values: np.ndarray, inverses: np.ndarray, last: np.ndarray, out: np.ndarray
+    plan: ArmPlan, values: np.ndarray, inverses: np.ndarray, last: np.ndarray, out: np.ndarray
 ) -> None:
     """The entries of Σ = A⁻¹ where A has values, doubled off the diagonal; NaN if digits fail.
 

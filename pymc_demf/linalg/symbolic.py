@@ -17,7 +17,7 @@ from pymc_demf.memory import require_memory
 _MAX_WIDTH = 256
 
 
-class Plan(NamedTuple):
+class CholeskyPlan(NamedTuple):
     """Where everything lies in the factor of a permuted matrix."""
 
     order: np.ndarray  # the original index of each permuted one
@@ -35,7 +35,7 @@ class Plan(NamedTuple):
         return float((width * (height - width / 2) ** 2).sum())
 
 
-def analyse(rows: np.ndarray, columns: np.ndarray, n: int) -> Plan:
+def analyse(rows: np.ndarray, columns: np.ndarray, n: int) -> CholeskyPlan:
     """Plan for a symmetric matrix, given each entry of one triangle once."""
     off = rows != columns
     half = sparse.coo_array((np.ones(off.sum(), np.int8), (rows[off], columns[off])), shape=(n, n))
@@ -67,7 +67,7 @@ def analyse(rows: np.ndarray, columns: np.ndarray, n: int) -> Plan:
     keys = np.repeat(np.arange(len(width)), height) * n + structure
     local = np.searchsorted(keys, node * n + i) - row_start[node]
     slots = panel_start[node] + local * width[node] + j - first[node]
-    return Plan(order, first, owner, row_start, structure, panel_start, slots)
+    return CholeskyPlan(order, first, owner, row_start, structure, panel_start, slots)
 
 
 def _lower(graph: sparse.csr_array, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,19 +123,19 @@ def _column_counts(starts: np.ndarray, neighbours: np.ndarray, parent: np.ndarra
 def _supernodes(parent: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Merge chains of the tree, at the price of some stored zeros: more when narrow."""
     first = np.full(len(parent) + 1, 0)
-    found, filled = 0, counts[0]
+    node, filled = 0, counts[0]
     for j in range(1, len(parent)):
-        width = j + 1 - first[found]
+        width = j + 1 - first[node]
         stored = width * counts[j] + width * (width - 1) // 2
         filled += counts[j]
         allowed = 0.6 if width <= 16 else 0.2 if width <= 48 else 0.05
         no_new_zeros = counts[j] == counts[j - 1] - 1
         cheap = no_new_zeros or stored - filled <= allowed * stored
         if parent[j - 1] != j or width > _MAX_WIDTH or not cheap:
-            found += 1
-            first[found], filled = j, counts[j]
-    first[found + 1] = len(parent)
-    return first[: found + 2]
+            node += 1
+            first[node], filled = j, counts[j]
+    first[node + 1] = len(parent)
+    return first[: node + 2]
 
 
 @kernel

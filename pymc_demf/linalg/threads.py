@@ -5,14 +5,17 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import ThreadpoolController, threadpool_limits
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # Below this, threads cost more than they gain.
 SMALLEST_THREADED_BLOCK = 600
 _lock = threading.Lock()
-_limits: list[Any] = []
+_limits: list[threadpool_limits | None] = []
 _controller = cache(ThreadpoolController)
 
 
@@ -32,7 +35,7 @@ def blas_threads_for(block: int) -> Iterator[None]:
                 limit.restore_original_limits()
 
 
-def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Map, with a thread for each item if that is about as many as BLAS may use.
 
     Independent factorisations use a few cores better than BLAS can. Many cores are left to it.

@@ -15,12 +15,12 @@ from pymc_demf.linalg import sweep, threads
 from pymc_demf.linalg.lapack import inverse_root, lauum, symm
 
 
-class Plan(NamedTuple):
+class SweepPlan(NamedTuple):
     """A's lower triangle in compressed rows, and its arms."""
 
     starts: np.ndarray
     columns: np.ndarray
-    arms: list[sweep.Blocks]
+    arms: list[sweep.ArmPlan]
     joint: slice  # its rows
     places: np.ndarray  # of the later rows, in the second arm
     take: np.ndarray  # that arm's values, among those of the later rows, a 1 and a 0
@@ -30,18 +30,20 @@ class Plan(NamedTuple):
         return slice(self.starts[self.joint.stop], self.starts[-1])
 
 
-class Factor(NamedTuple):
-    arms: list[tuple[sweep.Blocks, np.ndarray, np.ndarray]]  # with their values and inverses
+class SweepFactor(NamedTuple):
+    """What the sweeps keep, and the joint's block of the inverse."""
+
+    arms: list[tuple[sweep.ArmPlan, np.ndarray, np.ndarray]]  # with their values and inverses
     joint: np.ndarray  # the lower triangle of its block of A⁻¹
 
 
-def analyse(starts: np.ndarray, columns: np.ndarray, size: int) -> Plan:
+def analyse(starts: np.ndarray, columns: np.ndarray, size: int) -> SweepPlan:
     """Plan for compressed rows with sorted columns, none of them empty."""
     n, none = len(starts) - 1, np.empty(0, dtype=int)
     last = (n - 1) // size
     if size < threads.SMALLEST_THREADED_BLOCK or last < 2:
         arm = sweep.analyse(starts, columns, size)
-        return Plan(starts, columns, [arm], slice(last * size, n), none, none)
+        return SweepPlan(starts, columns, [arm], slice(last * size, n), none, none)
 
     def placed(rows: np.ndarray) -> np.ndarray:
         return (last - rows // size) * size + rows % size
@@ -56,34 +58,34 @@ def analyse(starts: np.ndarray, columns: np.ndarray, size: int) -> Plan:
         (numbers, (np.append(np.maximum(i, j), added), np.append(np.minimum(i, j), added)))
     )
     second = sweep.analyse(turned.indptr.astype(np.int64), turned.indices.astype(np.int32), size)
-    return Plan(starts, columns, [first, second], joint, places, turned.data)
+    return SweepPlan(starts, columns, [first, second], joint, places, turned.data)
 
 
-def factorise(plan: Plan, values: np.ndarray) -> tuple[Factor, float]:
+def factorise(plan: SweepPlan, values: np.ndarray) -> tuple[SweepFactor, float]:
     """The factor, and the log-determinant, which is NaN unless A is positive definite."""
     own = values, np.append(values[plan.later_values], [1, 0])[plan.take]
     arms = [(arm, x, np.empty(sweep.storage(arm))) for arm, x in zip(plan.arms, own, strict=False)]
-    found = threads.side_by_side(lambda arm: sweep.factorise(*arm), arms)
-    joint = np.add.reduce([np.tril(schur) for schur, _ in found])
-    log_det = sum(part for _, part in found) + inverse_root(joint)
+    swept = threads.side_by_side(lambda arm: sweep.factorise(*arm), arms)
+    joint = np.add.reduce([np.tril(schur) for schur, _ in swept])
+    log_det = sum(part for _, part in swept) + inverse_root(joint)
     lauum(joint)
-    return Factor(arms, joint), log_det
+    return SweepFactor(arms, joint), log_det
 
 
-def solve(plan: Plan, factor: Factor, x: np.ndarray) -> None:
+def solve(plan: SweepPlan, factor: SweepFactor, x: np.ndarray) -> None:
     """x ← A⁻¹ x."""
     _two_passes(
         plan, factor, x, sweep.eliminate, lambda b: symm(1, factor.joint, 0, b.copy(), 0, b)
     )
 
 
-def colour(plan: Plan, factor: Factor, x: np.ndarray) -> None:
+def colour(plan: SweepPlan, factor: SweepFactor, x: np.ndarray) -> None:
     """White x ← a draw with covariance A⁻¹."""
     _two_passes(plan, factor, x, sweep.colour, lambda z: sweep.colour_block(factor.joint.copy(), z))
 
 
 def _two_passes(
-    plan: Plan, factor: Factor, x: np.ndarray, inwards: Callable, at_joint: Callable
+    plan: SweepPlan, factor: SweepFactor, x: np.ndarray, inwards: Callable, at_joint: Callable
 ) -> None:
     joint, later = x[plan.joint], x[plan.joint.stop :]
     turned = [np.zeros((len(arm.own_start), x.shape[1])) for arm in plan.arms[1:]]
@@ -101,7 +103,7 @@ def _two_passes(
         part.take(plan.places, axis=0, out=later, mode="clip")
 
 
-def selected_inverse(plan: Plan, factor: Factor, out: np.ndarray) -> None:
+def selected_inverse(plan: SweepPlan, factor: SweepFactor, out: np.ndarray) -> None:
     """The entries of A⁻¹ where A has values, doubled off the diagonal; NaN if digits fail."""
     outs, later = (out, np.empty(len(plan.take))), out[plan.later_values]
     tasks = [(*arm, factor.joint, part) for arm, part in zip(factor.arms, outs, strict=False)]

@@ -1,1 +1,1 @@
-"""Bases in space and time, their matrices, and the meshers."""
+"""Bases in space and time: their matrices, locating points in them, and making meshes."""

@@ -3,11 +3,12 @@
 import datetime
 import numbers
 import re
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
+from pymc_demf.aliases import Times
 from pymc_demf.checks import finite_array, name_rows
 
 _ISO_DATE = re.compile(r"\d{4}-(0[1-9]|1[0-2])(-\d{2}([T ]\d{2}.*)?)?")
@@ -15,13 +16,13 @@ _DATES = "datetime64[us]"
 TIME_UNITS = ("W", "D", "h", "m", "s", "ms")
 
 
-def read_times(times: Any) -> np.ndarray:
+def read_times(times: Times) -> np.ndarray:
     """A vector of float64 numbers, or of dates; dates with a zone are converted to UTC."""
-    if np.ndim(times) > 1:
-        raise ValueError(f"`times` must be one value or a vector, not of shape {np.shape(times)}.")
     if isinstance(getattr(times, "dtype", None), pd.DatetimeTZDtype):
         times = pd.DatetimeIndex(times).tz_convert(None)
     values = np.atleast_1d(np.asarray(times))
+    if values.ndim > 1:
+        raise ValueError(f"`times` must be one value or a vector, not of shape {values.shape}.")
     if values.dtype.kind in "mb":
         raise ValueError(f"`times` must be numbers or dates, not {values.dtype}.")
     if values.dtype.kind in "OUST":
@@ -37,7 +38,7 @@ def read_times(times: Any) -> np.ndarray:
             )
         values = dates
     if values.dtype.kind != "M":
-        return np.atleast_1d(finite_array(times, "times"))
+        return finite_array(np.ma.ravel(times) if np.ma.isMaskedArray(times) else values, "times")
     if (bad := np.isnat(values)).any():
         raise ValueError(
             f"`times` is missing (NaT) in {name_rows(bad)}. Fill in or remove those rows."
@@ -45,7 +46,7 @@ def read_times(times: Any) -> np.ndarray:
     return values.astype(_DATES)
 
 
-def _date(value: Any) -> np.datetime64:
+def _date(value: Hashable) -> np.datetime64:
     if isinstance(value, pd.Period):
         value = value.start_time
     is_iso = isinstance(value, str) and _ISO_DATE.fullmatch(value)

@@ -1,12 +1,16 @@
 """Space by time."""
 
+from __future__ import annotations
+
 import datetime
-from typing import Any
+import hashlib
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_demf.aliases import Points, Times
 from pymc_demf.checks import name_rows, positive
 from pymc_demf.mesh.clock import TIME_UNITS, read_times
 from pymc_demf.mesh.elements import weight_matrix
@@ -45,8 +49,8 @@ class Domain:
     def __init__(
         self,
         mesh: Space,
-        times: Any,
-        period: Any = None,
+        times: Times,
+        period: float | datetime.timedelta | np.timedelta64 | None = None,
         time_basis: str = "linear",
         *,
         time_unit: str = "D",
@@ -56,7 +60,7 @@ class Domain:
             raise ValueError(f"`time_basis` must be one of {(*TIME_BASES,)}, not {time_basis!r}.")
         if time_unit not in TIME_UNITS:
             raise ValueError(f"`time_unit` must be one of {TIME_UNITS}, not {time_unit!r}.")
-        self._mesh, self._times, self._time_unit = mesh, read_times(times), time_unit
+        self._mesh, self._times, self.time_unit = mesh, read_times(times), time_unit
         self._times.flags.writeable = False
         least = 2 if period is None else 3
         if len(self._times) < least:
@@ -71,13 +75,13 @@ class Domain:
                 "These are the knots, not the data's times: pass np.unique(times), or an even grid."
             )
         self._period = None if period is None else self._read_period(period)
-        self._time_basis, self._basis = (
+        self._time_basis, self.temporal = (
             time_basis,
             TIME_BASES[time_basis](self._knots, self._period),
         )
 
-    def _read_period(self, period: Any) -> float:
-        if self._dated and isinstance(period, datetime.timedelta | np.timedelta64):
+    def _read_period(self, period: float | datetime.timedelta | np.timedelta64) -> float:
+        if self.has_dates and isinstance(period, datetime.timedelta | np.timedelta64):
             period = pd.Timedelta(period).to_timedelta64() / self._tick
         period = positive(period, "period")
         if period <= (span := self._knots[-1] - self._knots[0]) * (1 + 1e-9):
@@ -88,7 +92,7 @@ class Domain:
         return period
 
     @property
-    def mesh(self) -> Any:
+    def mesh(self) -> Space:
         """The `Mesh` or `Harmonics`."""
         return self._mesh
 
@@ -110,65 +114,71 @@ class Domain:
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of a field on this domain: (knots, vertices), or the sizes of other bases."""
-        return len(self._basis.centres), self._mesh.size
+        return len(self.temporal.centres), self._mesh.size
 
     @property
     def weights(self) -> np.ndarray:
         """Integration weights: `(weights * f).sum()` integrates f over the mesh and the times."""
-        return np.outer(self._basis.integrals, self._mesh._integrals)
+        return np.outer(self.temporal.integrals, self._mesh.integrals)
 
-    def elapsed(self, times: Any) -> np.ndarray:
+    def elapsed(self, times: Times) -> np.ndarray:
         """Times as numbers, which `pm.Data` can hold.
 
         Dates become the time since the first knot, in `time_unit`. Numbers stay as they are.
         """
         values = read_times(times)
-        if len(values) and (values.dtype.kind == "M") != self._dated:
-            kinds = ("numbers", "dates") if self._dated else ("dates", "numbers")
+        if len(values) and (values.dtype.kind == "M") != self.has_dates:
+            kinds = ("numbers", "dates") if self.has_dates else ("dates", "numbers")
             raise ValueError(
                 "`times` holds {}, but the domain's knots are {}. Use one kind.".format(*kinds)
             )
         return (values - self._times[0]) / self._tick if values.dtype.kind == "M" else values
 
-    def projector(self, points: Any, times: Any) -> sparse.csr_array:
+    def projector(self, points: Points, times: Times) -> sparse.csr_array:
         """The matrix that takes a field, flattened with space fastest, to (point, time) rows."""
-        index, weight = self._locate(points, self.elapsed(times))
+        index, weight = self.locate(points, self.elapsed(times))
         return weight_matrix(index, weight, self.shape[0] * self.shape[1])
 
     @property
-    def _dated(self) -> bool:
+    def has_dates(self) -> bool:
+        """Whether the knots are dates, and not numbers."""
         return self._times.dtype.kind == "M"
 
     @property
-    def _tick(self) -> Any:
-        return np.ones((), dtype=f"timedelta64[{self._time_unit}]")[()]
+    def _tick(self) -> np.timedelta64:
+        return np.ones(1, dtype=f"timedelta64[{self.time_unit}]")[0]
 
     @property
-    def _labels(self) -> np.ndarray:
+    def labels(self) -> np.ndarray:
         """The times along a field's first axis."""
-        centres = self._basis.centres
-        return self._times if centres is self._basis.knots else self._label(centres)
+        centres = self.temporal.centres
+        return self._times if centres is self.temporal.knots else self.times_at(centres)
 
-    def _label(self, elapsed: np.ndarray) -> np.ndarray:
+    def times_at(self, elapsed: np.ndarray) -> np.ndarray:
         """The inverse of `elapsed`."""
-        if not self._dated:
+        if not self.has_dates:
             return elapsed
         micros = np.round(elapsed * (self._tick / np.timedelta64(1, "us")))
         return self._times[0] + micros.astype("timedelta64[us]")
 
-    def _locate(self, points: Any, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def locate(self, points: Points, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row, the flat positions in the field that it touches, and their weights."""
-        knots, shares = self._basis.bracket(elapsed)
+        knots, shares = self.temporal.bracket(elapsed)
         if (bad := ((knots < 0) | (knots >= self.shape[0])).any(axis=1)).any():
             first, last = self._times[[0, -1]]
             raise ValueError(
                 f"`times` lie outside the knots, {first} to {last}, in "
-                f"{name_rows(bad, self._label(elapsed))}. Extend the domain's `times` to cover "
+                f"{name_rows(bad, self.times_at(elapsed))}. Extend the domain's `times` to cover "
                 "the data; to forecast, use `predict` or `conditional`."
             )
-        return combine(*self._mesh._locate(points), knots, shares, self._mesh.size)
+        return combine(*self._mesh.locate(points), knots, shares, self._mesh.size)
 
-    def _key(self) -> tuple[Any, ...]:
+    @property
+    def knots_digest(self) -> str:
+        """A digest of all that defines the basis in time."""
+        return hashlib.sha256(repr(self._key()[1:]).encode()).hexdigest()
+
+    def _key(self) -> tuple[Hashable, ...]:
         knots = self._times.tobytes(), self._knots.tobytes()
         return self._mesh, *knots, self._period, self._time_basis
 

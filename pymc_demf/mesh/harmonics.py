@@ -1,15 +1,19 @@
 """The Laplacian's own eigenfunctions as the basis in space."""
 
+from __future__ import annotations
+
 import hashlib
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse, special
 
+from pymc_demf.aliases import Points
 from pymc_demf.checks import finite_array, name_rows, point_array, positive, whole
 from pymc_demf.memory import require_memory
-from pymc_demf.mesh.space import Space, box, frozen
+from pymc_demf.mesh.space import Eigenbasis, Space, box, frozen
 from pymc_demf.mesh.sphere import on_sphere
 
 _CHUNK = 2**10
@@ -28,13 +32,13 @@ class Harmonics(Space):
     16
     """
 
-    _axis = "harmonic"
+    axis_name = "harmonic"
 
     def __init__(self, eigenvalues: np.ndarray, volume: float) -> None:
         self._eigenvalues, self._volume = frozen(eigenvalues), volume
 
     @staticmethod
-    def rectangle(lower: Any, upper: Any, n_harmonics: int) -> "Harmonics":
+    def rectangle(lower: ArrayLike, upper: ArrayLike, n_harmonics: int) -> Harmonics:
         """The smoothest products of cosines, between the corners `lower` and `upper`.
 
         As on a mesh, the variance is too high at the edge: leave a margin of one spatial range.
@@ -46,13 +50,13 @@ class Harmonics(Space):
                 f"`lower` and `upper` must be opposite corners (x, y), the first with the smaller "
                 f"coordinates, not {lower} and {upper}."
             )
-        return _Cosines(lower, upper, _count(whole(n_harmonics, "n_harmonics", least=2)))
+        return Cosines(lower, upper, _count(whole(n_harmonics, "n_harmonics", least=2)))
 
     @staticmethod
-    def sphere(degree: int, radius: float = 1) -> "Harmonics":
+    def sphere(degree: int, radius: float = 1) -> Harmonics:
         """The (degree + 1)² real spherical harmonics up to `degree`. Points are as on a mesh."""
         _count((whole(degree, "degree") + 1) ** 2)
-        return _Spherical(int(degree), positive(radius, "radius"))
+        return SphericalHarmonics(int(degree), positive(radius, "radius"))
 
     @property
     def mass(self) -> np.ndarray:
@@ -66,32 +70,32 @@ class Harmonics(Space):
         return sparse.csr_array((self._eigenvalues.copy(), index[:-1], index))
 
     @property
-    def _integrals(self) -> np.ndarray:
+    def integrals(self) -> np.ndarray:
         return np.sqrt(self._volume) * (self._eigenvalues == 0)
 
     @property
-    def _extent(self) -> float:
+    def diameter(self) -> float:
         return float(np.pi / np.sqrt(self._eigenvalues[1]))
 
     @property
-    def _element(self) -> float:
+    def resolution(self) -> float:
         return float(np.pi / np.sqrt(self._eigenvalues[-1]))
 
     @cached_property
-    def _modes(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._eigenvalues, np.eye(self.size)
+    def eigenbasis(self) -> Eigenbasis:
+        return Eigenbasis(self._eigenvalues, np.eye(self.size))
 
     @cached_property
-    def _digest(self) -> str:  # type: ignore[override]
+    def digest(self) -> str:  # type: ignore[override]
         return hashlib.sha256(repr(self._key()).encode()).hexdigest()
 
-    def _key(self) -> tuple[Any, ...]:
+    def _key(self) -> tuple[Sequence[float] | float, float]:
         raise NotImplementedError
 
     def _values(self, placed: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def _weigh(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def weigh(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         [points] = placed
         require_memory(
             64.0 * len(points) * self.size,
@@ -109,9 +113,11 @@ def _count(n: int) -> int:
     return n
 
 
-class _Cosines(Harmonics):
+class Cosines(Harmonics):
+    """Products of cosines on the rectangle between two `corners`."""
+
     def __init__(self, lower: np.ndarray, upper: np.ndarray, count: int) -> None:
-        self._corners, sides = np.array([lower, upper]), upper - lower
+        self.corners, sides = np.array([lower, upper]), upper - lower
         waves = np.indices([count] * len(sides)).reshape(len(sides), -1).T
         waves = waves[(waves + 1).prod(axis=1) <= count]
         eigenvalues = np.square(np.pi * waves / sides).sum(axis=1)
@@ -122,7 +128,7 @@ class _Cosines(Harmonics):
 
     @property
     def dim(self) -> int:
-        return self._corners.shape[1]
+        return self.corners.shape[1]
 
     @property
     def radius(self) -> None:
@@ -130,20 +136,20 @@ class _Cosines(Harmonics):
 
     @property
     def _plane(self) -> np.ndarray | None:
-        return self._corners if self.dim == 2 else None
+        return self.corners if self.dim == 2 else None
 
-    def _key(self) -> tuple[Any, ...]:
-        return self._corners.tolist(), self.size
+    def _key(self) -> tuple[Sequence[float] | float, float]:
+        return self.corners.tolist(), self.size
 
-    def _read_points(self, points: Any) -> np.ndarray:
+    def read_points(self, points: Points) -> np.ndarray:
         return point_array(points, "points", (self.dim,))
 
-    def _place(self, points: Any) -> tuple[np.ndarray, ...]:
-        points, (lower, upper) = self._read_points(points), self._corners
+    def place(self, points: Points) -> tuple[np.ndarray, ...]:
+        points, (lower, upper) = self.read_points(points), self.corners
         shares = (points - lower) / (upper - lower)
         if (bad := (np.abs(shares - 0.5) > 0.5 + 2e-7).any(axis=1)).any():
             raise ValueError(
-                f"`points` lie outside the rectangle {box(self._corners)} in "
+                f"`points` lie outside the rectangle {box(self.corners)} in "
                 f"{name_rows(bad, points)}; they span {box(points)}. Check the unit and the "
                 "projection, then widen the rectangle or remove those rows."
             )
@@ -154,12 +160,14 @@ class _Cosines(Harmonics):
         return np.cos(np.pi * placed[:, None] * self._waves).prod(axis=2) * norms
 
     def __repr__(self) -> str:
-        return f"<{self.size} harmonics on {box(self._corners)}>"
+        return f"<{self.size} harmonics on {box(self.corners)}>"
 
 
-class _Spherical(Harmonics):
+class SphericalHarmonics(Harmonics):
+    """Real spherical harmonics up to a `degree`."""
+
     def __init__(self, degree: int, radius: float) -> None:
-        self._degree, self._radius = degree, radius
+        self.degree, self._radius = degree, radius
         self._k = k = np.repeat(np.arange(degree + 1), 2 * np.arange(degree + 1) + 1)
         self._m = np.arange(len(k)) - k * (k + 1)
         super().__init__(k * (k + 1) / radius**2, 4 * np.pi * radius**2)
@@ -172,19 +180,19 @@ class _Spherical(Harmonics):
     def radius(self) -> float:
         return self._radius
 
-    def _key(self) -> tuple[Any, ...]:
-        return self._degree, self._radius
+    def _key(self) -> tuple[Sequence[float] | float, float]:
+        return self.degree, self._radius
 
-    def _read_points(self, points: Any) -> np.ndarray:
+    def read_points(self, points: Points) -> np.ndarray:
         return point_array(points, "points", (2, 3))
 
-    def _place(self, points: Any) -> tuple[np.ndarray, ...]:
-        return (on_sphere(self._read_points(points), self._radius),)
+    def place(self, points: Points) -> tuple[np.ndarray, ...]:
+        return (on_sphere(self.read_points(points), self._radius),)
 
     def _values(self, placed: np.ndarray) -> np.ndarray:
         (x, y, z), m = placed.T, self._m
         colatitude, phase = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)[:, None] * m
-        legendre = special.sph_legendre_p_all(self._degree, self._degree, colatitude)[0]
+        legendre = special.sph_legendre_p_all(self.degree, self.degree, colatitude)[0]
         around = np.where(m < 0, -np.sin(phase), np.cos(phase)) * np.sqrt(1 + (m != 0))
         return legendre[self._k, np.abs(m)].T * around / self._radius
 

@@ -52,9 +52,9 @@ class Locator:
             rows = np.flatnonzero(depth < 0)
             pairs = KDTree(points[rows]).sparse_distance_matrix(tree, reach, output_type="ndarray")
             rows, tried = rows[pairs["i"]], ids[pairs["j"]]
-            found = self._depth(points[rows], tried)
-            np.maximum.at(depth, rows, found)
-            best = found == depth[rows]
+            depths = self._depth(points[rows], tried)
+            np.maximum.at(depth, rows, depths)
+            best = depths == depth[rows]
             cells[rows[best]] = tried[best]
         weights = self._weights(points, cells)
         # Rounding must not make a point on an edge or a vertex touch further vertices.

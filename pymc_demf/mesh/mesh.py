@@ -1,21 +1,25 @@
 """The spatial mesh."""
 
+from __future__ import annotations
+
 import hashlib
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from pymc_demf.aliases import Points, Polygons
 from pymc_demf.checks import name_rows, point_array, positive, whole
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh import elements
 from pymc_demf.mesh.locate import Locator, SphereLocator, SurfaceLocator
-from pymc_demf.mesh.mesher import triangulate
+from pymc_demf.mesh.mesher import Lengths, triangulate
 from pymc_demf.mesh.polygons import on_land, read_polygons
-from pymc_demf.mesh.space import Space, box, eigenbasis, frozen
+from pymc_demf.mesh.space import Eigenbasis, Space, box, frozen, solve_eigenproblem
 from pymc_demf.mesh.sphere import common_radius, fibonacci_sphere, on_sphere
-from pymc_demf.mesh.validate import read_mesh
+from pymc_demf.mesh.validate import validated_arrays
 
 
 class Mesh(Space):
@@ -42,43 +46,55 @@ class Mesh(Space):
     array([[0.25, 0.25, 0.5 ]])
     """
 
-    _axis = "vertex"
+    axis_name = "vertex"
 
     def __init__(
-        self, vertices: Any, triangles: Any, *, barrier: Any = None, barrier_range: float = 0.1
+        self,
+        vertices: Points,
+        triangles: ArrayLike,
+        *,
+        barrier: Polygons | None = None,
+        barrier_range: float = 0.1,
     ) -> None:
-        self._vertices, self._triangles = map(frozen, read_mesh(vertices, triangles))
-        self._radius = common_radius(self._vertices)
-        ranges = np.ones(len(self._triangles))
+        points, cells = validated_arrays(vertices, triangles)
+        ranges = np.ones(len(cells))
         if barrier is not None:
             if not 1e-4 <= positive(barrier_range, "barrier_range") < 1:
                 raise ValueError(f"`barrier_range` must lie in [1e-4, 1), not {barrier_range!r}.")
-            land = on_land(barrier, self._vertices, self._triangles, self._radius is not None)
-            ranges[land] = barrier_range
-        self._set_ranges(ranges)
+            spherical = common_radius(points) is not None
+            ranges[on_land(barrier, points, cells, spherical)] = barrier_range
+        self._build(points, cells, ranges)
 
-    def _set_ranges(self, ranges: np.ndarray) -> None:
-        """Finish a new mesh with each triangle's range, as a share of that in water."""
-        self._ranges = ranges
+    @classmethod
+    def from_arrays(cls, vertices: np.ndarray, triangles: np.ndarray, ranges: np.ndarray) -> Mesh:
+        """The mesh that has these `vertices`, `triangles` and `relative_ranges`, as in a file."""
+        mesh = cls.__new__(cls)
+        mesh._build(*validated_arrays(vertices, triangles), ranges)
+        return mesh
+
+    def _build(self, vertices: np.ndarray, triangles: np.ndarray, ranges: np.ndarray) -> None:
+        self._vertices, self._triangles = frozen(vertices), frozen(triangles)
+        self._radius = common_radius(vertices)
+        self.relative_ranges = frozen(ranges)  # each triangle's, as a share of that in water
         if self.land.any():
             # A short range raises the variance inland, and this brings it back to σ² or less.
-            self._scale = np.full(self.n_vertices, ranges.min())
-            self._scale[self._triangles[~self.land]] = 1
+            self.vertex_scale = np.full(self.n_vertices, ranges.min())
+            self.vertex_scale[self._triangles[~self.land]] = 1
         content = self._vertices.tobytes() + self._triangles.tobytes() + ranges.tobytes()
-        self._digest = hashlib.sha256(content).hexdigest()
+        self.digest = hashlib.sha256(content).hexdigest()
 
     @classmethod
     def from_points(
         cls,
-        points: Any,
-        max_edge: Any = None,
-        offset: Any = None,
+        points: Points,
+        max_edge: Lengths | None = None,
+        offset: Lengths | None = None,
         cutoff: float | None = None,
-        boundary: Any = None,
+        boundary: Polygons | None = None,
         *,
-        barrier: Any = None,
+        barrier: Polygons | None = None,
         barrier_range: float = 0.1,
-    ) -> "Mesh":
+    ) -> Mesh:
         """Mesh the plane around `points`, with a coarser outer ring.
 
         All lengths are in the points' unit. Angles exceed 20°, except near sharper corners of
@@ -110,7 +126,7 @@ class Mesh(Space):
         return cls(vertices, triangles, barrier=land, barrier_range=barrier_range)
 
     @classmethod
-    def sphere(cls, n_vertices: int, radius: float = 1) -> "Mesh":
+    def sphere(cls, n_vertices: int, radius: float = 1) -> Mesh:
         """Mesh a whole sphere evenly.
 
         Points are then (longitude, latitude) in degrees, or xyz. Ranges are in the unit of
@@ -122,7 +138,7 @@ class Mesh(Space):
         return cls(vertices * positive(radius, "radius"), triangles)
 
     @classmethod
-    def line(cls, knots: Any) -> "Mesh":
+    def line(cls, knots: Points) -> Mesh:
         """Mesh one spatial dimension. The mesh's `triangles` are then its segments."""
         vertices = point_array(knots, "knots", (1,))
         if len(vertices) < 2:
@@ -163,7 +179,7 @@ class Mesh(Space):
     @property
     def land(self) -> np.ndarray:
         """Whether each triangle is part of the barrier."""
-        return self._ranges < 1
+        return self.relative_ranges < 1
 
     @cached_property
     def mass(self) -> np.ndarray:
@@ -177,26 +193,27 @@ class Mesh(Space):
     @property
     def stiffness(self) -> sparse.csr_array:
         """The stiffness matrix G, in which land counts by its squared range."""
-        return self._stiffness()
+        return self.stiffness_for(None)
 
-    def _stiffness(self, tensor: np.ndarray | None = None) -> sparse.csr_array:
+    def stiffness_for(self, tensor: np.ndarray | None) -> sparse.csr_array:
+        """The stiffness matrix of ∇·H∇ for the 2 × 2 `tensor` H, or for None the identity."""
         local = elements.local_stiffness(self._vertices, self._triangles, tensor)
-        return elements.assemble(self._triangles, local * self._ranges[:, None, None] ** 2)
+        return elements.assemble(self._triangles, local * self.relative_ranges[:, None, None] ** 2)
 
     @property
-    def _integrals(self) -> np.ndarray:
+    def integrals(self) -> np.ndarray:
         return self.mass
 
     @cached_property
-    def _element(self) -> float:
+    def resolution(self) -> float:
         return float(np.median(self.mass) ** (1 / self.dim))
 
-    def _read_points(self, points: Any) -> np.ndarray:
+    def read_points(self, points: Points) -> np.ndarray:
         widths = (2, 3) if self._radius else (self._vertices.shape[1],)
         return point_array(points, "points", widths)
 
-    def _place(self, points: Any) -> tuple[np.ndarray, ...]:
-        points = self._read_points(points)
+    def place(self, points: Points) -> tuple[np.ndarray, ...]:
+        points = self.read_points(points)
         placed = points if self._radius is None else on_sphere(points, self._radius)
         cells, weights = self._locator(placed)
         if (outside := cells < 0).any():
@@ -210,21 +227,21 @@ class Mesh(Space):
     def _plane(self) -> np.ndarray | None:
         return self._vertices if self._vertices.shape[1] == 2 else None
 
-    def _contains(self, points: np.ndarray) -> np.ndarray:
+    def contains(self, points: np.ndarray) -> np.ndarray:
         return self._locator(on_sphere(points, self._radius) if self._radius else points)[0] >= 0
 
-    def _weigh(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def weigh(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return placed[0], placed[1]
 
     def _advice(self, points: np.ndarray, outside: np.ndarray) -> str:
         spans = f"The mesh spans {box(self._vertices)} and the points span {box(points)}. "
         away = np.abs(points[outside] - self._vertices.mean(axis=0)).max(axis=1)
-        if (away > 2 * self._extent).any() or (outside.all() and len(points) > 1):
+        if (away > 2 * self.diameter).any() or (outside.all() and len(points) > 1):
             spans += "Are they in the same unit and projection, with the columns in one order? "
         return spans + "Build the mesh from all the points that you need, or remove those rows."
 
     @cached_property
-    def _extent(self) -> float:
+    def diameter(self) -> float:
         return float(np.linalg.norm(np.ptp(self._vertices, axis=0)))
 
     @cached_property
@@ -235,8 +252,8 @@ class Mesh(Space):
         )
 
     @cached_property
-    def _modes(self) -> tuple[np.ndarray, np.ndarray]:
-        return eigenbasis(self.mass, self.stiffness)
+    def eigenbasis(self) -> Eigenbasis:
+        return solve_eigenproblem(self.mass, self.stiffness)
 
     def __getstate__(self) -> dict[str, Any]:
         # The eigenbasis travels along: its signs are arbitrary, and whitened values depend on them.

@@ -1,15 +1,20 @@
 """Quality triangulations of the plane: shapely draws the regions, and CDT fills them."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pythoncdt as cdt
 import shapely
 from scipy.spatial import KDTree
 
+from pymc_demf.aliases import Points, Polygons
 from pymc_demf.checks import name_rows, point_array, positive
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh.polygons import read_polygons
+
+Lengths: TypeAlias = float | Sequence[float | None]
+"""One length, or a pair for the inner region and the outer ring."""
 
 _MIN_ANGLE = np.radians(21)
 _MAX_ROUNDS = 60
@@ -19,7 +24,12 @@ _GRID = 2.0**-32
 
 
 def triangulate(
-    points: Any, max_edge: Any, offset: Any, cutoff: float | None, boundary: Any, land: Any
+    points: Points,
+    max_edge: Lengths | None,
+    offset: Lengths | None,
+    cutoff: float | None,
+    boundary: Polygons | None,
+    land: shapely.Geometry | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Vertices and triangles; `Mesh.from_points` describes the arguments."""
     sites = point_array(points, "points", (2,))
@@ -76,17 +86,15 @@ def triangulate(
     return _restore(vertices, cloud, scaled(cloud - origin), origin, unit), triangles
 
 
-def _pair(value: Any, name: str, alone: int) -> list[Any]:
+def _pair(value: Lengths | None, name: str, alone: int) -> list[Any]:
     """(inner, outer) lengths, where a single number fills the place `alone`."""
-    pair = [None, None]
-    if np.shape(value) == (2,):
-        pair = list(value)
-    else:
-        pair[alone] = value
+    pair = np.asarray(value, dtype=object).tolist()
+    if np.shape(pair) != (2,):
+        pair = [None, value] if alone else [value, None]
     return [x if x is None else positive(x, name, or_zero=name == "offset") for x in pair]
 
 
-def _read_boundary(boundary: Any, sites: np.ndarray) -> Any:
+def _read_boundary(boundary: Polygons, sites: np.ndarray) -> shapely.Geometry:
     boundary = read_polygons(boundary, "boundary", holes=True)
     shapely.prepare(boundary)
     slack = 1e-7 * np.sqrt(boundary.envelope.area)
@@ -98,7 +106,7 @@ def _read_boundary(boundary: Any, sites: np.ndarray) -> Any:
     return shapely.remove_repeated_points(boundary, slack)
 
 
-def _shore(land: Any, region: Any, edge: float) -> np.ndarray:
+def _shore(land: shapely.Geometry, region: shapely.Geometry, edge: float) -> np.ndarray:
     """Points just off the coast, which edges then follow.
 
     Forcing edges onto a real coast would fill its inlets with slivers.
@@ -111,11 +119,11 @@ def _shore(land: Any, region: Any, edge: float) -> np.ndarray:
     return _thin(points[shapely.contains_xy(region, *points.T)], 0.6 * edge)
 
 
-def _filled(region: Any) -> list[Any]:
+def _filled(region: shapely.Geometry) -> list[shapely.Polygon]:
     return [shapely.Polygon(part.exterior) for part in shapely.get_parts(region)]
 
 
-def _widen(hull: Any, width: float, edge: float) -> Any:
+def _widen(hull: shapely.Geometry, width: float, edge: float) -> shapely.Geometry:
     """A convex polygon about `width` beyond `hull`, with no needlessly short sides."""
     if not width:
         return hull
@@ -130,7 +138,12 @@ def _widen(hull: Any, width: float, edge: float) -> Any:
 
 
 def _seeds(
-    sites: np.ndarray, shore: np.ndarray, inner: Any, outlines: list[Any], edge: float, gap: float
+    sites: np.ndarray,
+    shore: np.ndarray,
+    inner: shapely.Geometry,
+    outlines: list[shapely.Geometry],
+    edge: float,
+    gap: float,
 ) -> np.ndarray:
     """The shore, the thinned sites, and a hexagonal lattice wherever they leave room."""
     walls = shapely.union_all([shape.boundary for shape in outlines])
@@ -164,7 +177,11 @@ def _thin(sites: np.ndarray, gap: float) -> np.ndarray:
 
 
 def _refine(
-    seeds: np.ndarray, outlines: list[tuple[Any, float]], inner: Any, fine: float, coarse: float
+    seeds: np.ndarray,
+    outlines: list[tuple[shapely.Geometry, float]],
+    inner: shapely.Geometry,
+    fine: float,
+    coarse: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Insert vertices until all angles are wide and all edges short."""
     rings = [
@@ -210,9 +227,9 @@ def _delaunay(
         100 * len(vertices), cdt.RefinementCriterion.SMALLEST_ANGLE, _MIN_ANGLE, outside, floor
     )
     mesh.finalize_triangulation(outside)
-    found = mesh.vertices_array()
+    points = mesh.vertices_array()
     return (
-        np.column_stack([found["x"], found["y"]]),
+        np.column_stack([points["x"], points["y"]]),
         mesh.triangles_array()["vertices"].astype(np.int64),
         np.array(sorted((edge.v1, edge.v2) for edge in mesh.fixed_edges_iter())),
     )

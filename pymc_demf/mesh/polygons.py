@@ -1,18 +1,23 @@
 """Reading regions, and finding the triangles that lie on land."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
 
+from pymc_demf.aliases import Polygons
 from pymc_demf.checks import point_array
 
 
-def read_polygons(polygons: Any, name: str, holes: bool) -> Any:
+def read_polygons(polygons: Polygons, name: str, holes: bool) -> shapely.Geometry:
     """One valid (multi)polygon. With `holes`, a list of rings is an outline and its holes."""
     polygons = getattr(polygons, "geometry", polygons)
     if not isinstance(polygons, shapely.Geometry):
-        parts = list(polygons.to_numpy() if hasattr(polygons, "iloc") else polygons)
+        if isinstance(polygons, pd.Series | pd.DataFrame):
+            polygons = polygons.to_numpy()
+        parts: list[Any] = list(polygons) if isinstance(polygons, Iterable) else []
         if not (parts and isinstance(parts[0], shapely.Geometry)):
             rings = parts if parts and np.ndim(parts[0]) == 2 else [parts]
             rings = [point_array(ring, name, (2,)) for ring in rings]
@@ -30,7 +35,7 @@ def read_polygons(polygons: Any, name: str, holes: bool) -> Any:
     return shapely.force_2d(polygons)
 
 
-def _require_valid(shape: Any, what: str) -> None:
+def _require_valid(shape: shapely.Geometry, what: str) -> None:
     if shape.geom_type not in ("Polygon", "MultiPolygon") or shape.is_empty:
         raise ValueError(f"{what} must be one or more polygons, not {shape.wkt[:40]}.")
     if not shape.is_valid:
@@ -40,7 +45,9 @@ def _require_valid(shape: Any, what: str) -> None:
         )
 
 
-def on_land(barrier: Any, vertices: np.ndarray, cells: np.ndarray, spherical: bool) -> np.ndarray:
+def on_land(
+    barrier: Polygons, vertices: np.ndarray, cells: np.ndarray, spherical: bool
+) -> np.ndarray:
     """Whether each triangle's centre lies in `barrier`, or `barrier` parts its corners."""
     if vertices.shape[1] != 2 and not spherical:
         raise ValueError(
@@ -69,7 +76,7 @@ def _degrees(xyz: np.ndarray) -> np.ndarray:
     return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
 
 
-def _blocked(land: Any, centres: np.ndarray, corners: np.ndarray) -> np.ndarray:
+def _blocked(land: shapely.Geometry, centres: np.ndarray, corners: np.ndarray) -> np.ndarray:
     inside, cells = shapely.contains_xy(land, *centres.T), shapely.polygons(corners)
     coastal = np.flatnonzero(~inside & shapely.is_valid(cells) & shapely.intersects(land, cells))
     inside[coastal] = _parted(cells[coastal], land, shapely.multipoints(corners[coastal]))
@@ -84,7 +91,7 @@ def _blocked(land: Any, centres: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return closed
 
 
-def _parted(shapes: np.ndarray, land: Any, corners: np.ndarray) -> np.ndarray:
+def _parted(shapes: np.ndarray, land: shapely.Geometry, corners: np.ndarray) -> np.ndarray:
     """Whether each shape has corners in separate waters."""
     waters, shape = shapely.get_parts(shapely.difference(shapes, land), return_index=True)
     return np.bincount(shape[shapely.intersects(waters, corners[shape])], minlength=len(shapes)) > 1

@@ -1,12 +1,16 @@
 """What a basis in space offers, be it finite elements or harmonics."""
 
+from __future__ import annotations
+
 import logging
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
+from pymc_demf.aliases import Points
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh.elements import weight_matrix
 
@@ -14,13 +18,32 @@ from pymc_demf.mesh.elements import weight_matrix
 _QUICK_EIGENBASIS = 3000
 
 
-class Space:
-    """Basis functions ψ with a diagonal mass matrix. A space never changes."""
+@dataclass(frozen=True, eq=False)
+class Eigenbasis:
+    """The eigenvalues μ and eigenvectors V with G V = C V diag(μ) and VᵀC V = I."""
 
-    _digest: str
-    _axis: str
+    values: np.ndarray  # (mode,), increasing
+    vectors: np.ndarray  # (basis function, mode)
+
+    @cached_property
+    def transposed(self) -> np.ndarray:
+        """Vᵀ with contiguous rows."""
+        return np.ascontiguousarray(self.vectors.T)
+
+    def __getstate__(self) -> dict[str, np.ndarray]:
+        return {"values": self.values, "vectors": self.vectors}
+
+
+class Space:
+    """Basis functions ψ with a diagonal mass matrix. A space never changes.
+
+    Users are offered the members that docs/reference.rst lists. The others serve the layers above.
+    """
+
+    digest: str
+    axis_name: str
     """What the basis functions are called in dims."""
-    _scale: np.ndarray | None = None
+    vertex_scale: np.ndarray | None = None
     """A fixed factor on each of a field's values."""
 
     @property
@@ -44,32 +67,36 @@ class Space:
     def stiffness(self) -> sparse.csr_array:
         raise NotImplementedError
 
-    def projector(self, points: Any) -> sparse.csr_array:
+    def projector(self, points: Points) -> sparse.csr_array:
         """The matrix that takes a field's values to values at `points`."""
-        return weight_matrix(*self._locate(points), self.size)
+        return weight_matrix(*self.locate(points), self.size)
 
     @property
-    def _integrals(self) -> np.ndarray:
+    def integrals(self) -> np.ndarray:
         """The integral of each basis function."""
         raise NotImplementedError
 
     @property
-    def _extent(self) -> float:
+    def diameter(self) -> float:
         """About the diameter."""
         raise NotImplementedError
 
     @property
-    def _element(self) -> float:
+    def resolution(self) -> float:
         """About the shortest length that is resolved."""
         raise NotImplementedError
 
     @property
-    def _modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """μ and V with G V = C V diag(μ) and VᵀC V = I."""
+    def eigenbasis(self) -> Eigenbasis:
+        """The Laplacian's modes, found once.
+
+        Their signs are arbitrary, so find them before the space is sent to other processes.
+        """
         raise NotImplementedError
 
     @property
-    def _has_quick_modes(self) -> bool:
+    def has_quick_eigenbasis(self) -> bool:
+        """Whether the eigenproblem takes only seconds."""
         return self.size <= _QUICK_EIGENBASIS
 
     @property
@@ -78,7 +105,7 @@ class Space:
         return None
 
     @property
-    def _bounds(self) -> tuple[float, ...]:
+    def bounds(self) -> tuple[float, ...]:
         """(left, right, bottom, top), in degrees on a sphere."""
         if self.radius:
             return -180, 180, -90, 90
@@ -88,40 +115,42 @@ class Space:
             )
         return tuple(np.column_stack([plane.min(axis=0), plane.max(axis=0)]).ravel())
 
-    def _contains(self, points: np.ndarray) -> np.ndarray:
-        """For points of two coordinates."""
-        left, right, bottom, top = self._bounds
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        """Whether each point, of two coordinates, lies in the space."""
+        left, right, bottom, top = self.bounds
         inside = ((points >= [left, bottom]) & (points <= [right, top])).all(axis=1)
         return inside | bool(self.radius)
 
-    def _read_points(self, points: Any) -> np.ndarray:
+    def read_points(self, points: Points) -> np.ndarray:
+        """Any container of points, as an array with one row for each."""
         raise NotImplementedError
 
-    def _place(self, points: Any) -> tuple[np.ndarray, ...]:
+    def place(self, points: Points) -> tuple[np.ndarray, ...]:
         """Check the points, and describe each by a few numbers."""
         raise NotImplementedError
 
-    def _weigh(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The basis functions that reach each of some rows of `_place`, and their values."""
+    def weigh(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The basis functions that reach each of some rows of `place`, and their values."""
         raise NotImplementedError
 
-    def _locate(self, points: Any) -> tuple[np.ndarray, np.ndarray]:
-        return self._weigh(*self._place(points))
+    def locate(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """For each point, the basis functions that reach it, and their values."""
+        return self.weigh(*self.place(points))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Space) and self._digest == other._digest
+        return isinstance(other, Space) and self.digest == other.digest
 
     def __hash__(self) -> int:
-        return int(self._digest[:15], 16)
+        return int(self.digest[:15], 16)
 
 
-def require_space(mesh: Any) -> None:
+def require_space(mesh: Space) -> None:
     if not isinstance(mesh, Space):
         raise TypeError(f"`mesh` must be a Mesh or Harmonics, not {type(mesh).__name__}.")
 
 
-def eigenbasis(mass: np.ndarray, stiffness: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """μ and V with G V = C V diag(μ) and VᵀC V = I, for finite elements."""
+def solve_eigenproblem(mass: np.ndarray, stiffness: sparse.csr_array) -> Eigenbasis:
+    """The eigenbasis of finite elements."""
     require_memory(
         32 * len(mass) ** 2,
         f"The eigenbasis of a mesh with {len(mass):,} vertices",
@@ -140,13 +169,15 @@ def eigenbasis(mass: np.ndarray, stiffness: sparse.csr_array) -> tuple[np.ndarra
     # Each piece of the mesh has a constant mode, whose rounding error would otherwise swamp γ_s²
     # at long ranges.
     values[: connected_components(stiffness)[0]] = 0
-    return np.maximum(values, 0), np.ascontiguousarray(vectors / root[:, None])
+    return Eigenbasis(np.maximum(values, 0), np.ascontiguousarray(vectors / root[:, None]))
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
+    """The same array, made read-only."""
     array.flags.writeable = False
     return array
 
 
 def box(points: np.ndarray) -> str:
+    """The points' bounding box, as text."""
     return " × ".join(f"[{axis.min():.7g}, {axis.max():.7g}]" for axis in points.T)

@@ -14,7 +14,7 @@ Matrices = dict[int, sparse.csr_array]
 _SLACK = 1e-6
 
 
-class Linear:
+class LinearBasis:
     """Hat functions with lumped mass. Cyclic `ends` and `steps` include the wrap-around."""
 
     def __init__(self, knots: np.ndarray, period: float | None) -> None:
@@ -114,7 +114,7 @@ class Linear:
         return index % len(self.knots) if self.cyclic else index
 
 
-class Exact(Linear):
+class ExactBasis(LinearBasis):
     """Hat functions, whose coefficients take the continuous model's covariance."""
 
     def __init__(self, knots: np.ndarray, period: float | None) -> None:
@@ -126,7 +126,7 @@ class Exact(Linear):
         super().__init__(knots, period)
 
 
-class Quadratic(Linear):
+class QuadraticBasis(LinearBasis):
     """Second-order B-splines: one on each step, and on an interval one more at each end.
 
     J is the continuous model's energy on the splines. On an interval that includes the terms that
@@ -172,12 +172,12 @@ class Quadratic(Linear):
         n, table = len(self.centres), self.quadrature()
         index = self._wrapped(np.arange(len(self.steps))[:, None] + np.arange(3) - self.cyclic)
         rows, columns = (x.ravel() for x in np.broadcast_arrays(index[:, :, None], index[:, None]))
-        found = {}
+        energies = {}
         for j in range(alpha_t + 1):
             local = comb(alpha_t, j) * np.einsum("eqa,eqb->eab", table[:, :, j], table[:, :, j])
-            found[2 * j] = sparse.coo_array((local.ravel(), (rows, columns)), shape=(n, n))
+            energies[2 * j] = sparse.coo_array((local.ravel(), (rows, columns)), shape=(n, n))
         if self.cyclic:
-            return _by_order(found)
+            return _by_order(energies)
         # At an end, u is the mean of two coefficients, and u′ their difference over the step.
         level, slope = _corners([[0.25, 0.25], [0.25, 0.25]], n), sparse.lil_array((n, n))
         mixed = sparse.lil_array((n, n))
@@ -186,11 +186,11 @@ class Quadratic(Linear):
             slope[pair] += np.array([[2, -2], [-2, 2]]) / h**2
             mixed[pair] += np.array([[1, 0], [0, -1]]) / h
         if alpha_t == 1:
-            return _by_order(found | {1: level})
-        return _by_order(found | {1: 2 * level, 2: found[2] + mixed, 3: slope})
+            return _by_order(energies | {1: level})
+        return _by_order(energies | {1: 2 * level, 2: energies[2] + mixed, 3: slope})
 
 
-class Harmonic(Linear):
+class FourierBasis(LinearBasis):
     """As many sines and cosines as knots, held as their sum's values at the knots."""
 
     def __init__(self, knots: np.ndarray, period: float | None) -> None:
@@ -230,7 +230,12 @@ class Harmonic(Linear):
         return values * np.sqrt((1 + (self._frequencies > 0)) / self.steps.sum())
 
 
-TIME_BASES = {"linear": Linear, "exact": Exact, "quadratic": Quadratic, "harmonic": Harmonic}
+TIME_BASES = {
+    "linear": LinearBasis,
+    "exact": ExactBasis,
+    "quadratic": QuadraticBasis,
+    "harmonic": FourierBasis,
+}
 
 
 def _by_order(matrices: dict) -> Matrices:

@@ -1,14 +1,14 @@
 """Reading meshes that other software made."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
+from pymc_demf.aliases import Points
 from pymc_demf.checks import finite_array, name_rows, point_array
 from pymc_demf.mesh.elements import cell_sizes
 
 
-def read_mesh(vertices: Any, triangles: Any) -> tuple[np.ndarray, np.ndarray]:
+def validated_arrays(vertices: Points, triangles: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Vertices and 0-based cells, or an error that names the defect."""
     points = point_array(vertices, "vertices", (2, 3, 1))
     if points.shape[1] == 3 and len(points) and np.ptp(points[:, 2]) == 0:
@@ -39,7 +39,7 @@ def read_mesh(vertices: Any, triangles: Any) -> tuple[np.ndarray, np.ndarray]:
     return points, cells
 
 
-def _read_cells(triangles: Any, n_vertices: int, corners: int) -> np.ndarray:
+def _read_cells(triangles: ArrayLike, n_vertices: int, corners: int) -> np.ndarray:
     cells = finite_array(triangles, "triangles")
     if cells.ndim != 2 or cells.shape[1] != corners or not len(cells):
         raise ValueError(

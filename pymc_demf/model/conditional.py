@@ -1,17 +1,31 @@
 """A field at new places and times, as a variable for posterior predictive sampling."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
+from pytensor.tensor import TensorVariable
+from scipy import sparse
 
-from pymc_demf.checks import finite_array
+from pymc_demf.aliases import Points, Times
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.reader import Reader
+from pymc_demf.gmrf.prior.reader import FieldReader
 from pymc_demf.model.project import current_rows, is_field, symbolic_rows
-from pymc_demf.ops.base import PythonOp
+from pymc_demf.ops.base import Computed, PythonOp
+from pymc_demf.ops.compat import Tensors
+from pymc_demf.ops.latest_rows import LatestRows
+
+
+def _reader_and_chunks(
+    field: Field, points: np.ndarray, elapsed: np.ndarray
+) -> tuple[FieldReader, list[tuple[slice, sparse.csr_array]]]:
+    reader = FieldReader(field, points, elapsed)
+    return reader, list(reader.chunks())
 
 
 class Conditional(PythonOp):
@@ -25,20 +39,13 @@ class Conditional(PythonOp):
 
     def __init__(self, field: Field) -> None:
         self.field = field
-        self._latest: tuple[Any, ...] | None = None
+        self.reader = LatestRows(partial(_reader_and_chunks, field))
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         batch = inputs[3].type.shape[: -len(self.field.shape)]
         return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=(*batch, None))])
 
-    def reader(self, points: np.ndarray, elapsed: np.ndarray) -> tuple[Reader, list[Any]]:
-        latest = self._latest
-        if latest is None or not all(map(np.array_equal, (points, elapsed), latest)):
-            reader = Reader(self.field, points, finite_array(elapsed, "times"))
-            self._latest = latest = points.copy(), elapsed.copy(), reader, list(reader.chunks())
-        return latest[2], latest[3]
-
-    def compute(self, *inputs: np.ndarray) -> Any:
+    def compute(self, *inputs: np.ndarray) -> Computed:
         points, elapsed, seed, u, *parameters = inputs
         (reader, chunks), batch = self.reader(points, elapsed), u.shape[: -len(self.field.shape)]
         rng, out = np.random.default_rng(int(seed * 2**53)), np.empty((*batch, reader.n_rows))
@@ -49,26 +56,36 @@ class Conditional(PythonOp):
                 out[at][rows] = matrix @ extended
         return out
 
-    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def adjoint(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
+    ) -> list[TensorVariable]:
         raise ValueError(
             "`conditional` is for pm.sample_posterior_predictive and has no gradient. Add it after "
             "fitting, and use `project` in the likelihood."
         )
 
 
-def require_field(u: Any) -> Field:
+def require_field(u: TensorVariable) -> Field:
+    """The field of a `DEMF` or `Matern` variable, or an error for anything else."""
     if not is_field(u):
         raise TypeError(f"`u` must be the DEMF or Matern variable itself, not {u!r}.")
     return u.owner.op.field
 
 
-def find_field(u: Any, model: Any) -> tuple[Any, Field]:
+def find_field(u: TensorVariable | str, model: pm.Model | None) -> tuple[TensorVariable, Field]:
     """The variable and its field, where `u` may also be a name in `model` or the one in context."""
     u = pm.modelcontext(model)[u] if isinstance(u, str) else u
     return u, require_field(u)
 
 
-def conditional(name: str, u: Any, points: Any, times: Any = None, *, dims: Any = None) -> Any:
+def conditional(
+    name: str,
+    u: TensorVariable,
+    points: Points | TensorVariable,
+    times: Times | TensorVariable | None = None,
+    *,
+    dims: str | Sequence[str] | None = None,
+) -> TensorVariable:
     """The field at any places and times, as a new variable of the model in context.
 
     Add it after fitting, build on it as on any variable, and name the results in

@@ -1,5 +1,8 @@
 """The `DEMF` and `Matern` distributions."""
 
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import convert_shape
 from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_demf.gmrf.prior.combinations import with_options
 from pymc_demf.gmrf.prior.field import HIGHEST_ALPHA, PARAMETERS, Field
@@ -22,13 +26,17 @@ _TRANSFORMS = ("transform", "default_transform")
 
 
 def _field_rv(
-    *parameters: Any, field: Field, method: str, size: Any = None, rng: Any = None
-) -> Any:
+    *parameters: TensorVariable,
+    field: Field,
+    method: str,
+    size: TensorLike | None = None,
+    rng: Variable | None = None,
+) -> TensorVariable:
     return draw_from(FieldRV(field=field, method=method), *parameters, size=size, rng=rng)[2]
 
 
 class _FieldDistribution(Continuous):
-    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> TensorVariable:
         if kwargs.get("observed") is not None:
             _require_complete(name, kwargs["observed"])
         elif kwargs.get("sum_to_zero") and None in map(kwargs.get, _TRANSFORMS, _TRANSFORMS):
@@ -45,11 +53,18 @@ class _FieldDistribution(Continuous):
 
     @classmethod
     def _dist(
-        cls, field: Field, named: dict[str, Any], method: str, sum_to_zero: bool, **kwargs: Any
-    ) -> Any:
-        shape: Any = kwargs.get("shape")
-        plain = isinstance(shape, tuple) and all(isinstance(n, int) for n in shape)
-        if plain and shape[-len(field.shape) :] != field.shape:
+        cls,
+        field: Field,
+        named: Mapping[str, TensorLike | None],
+        method: str,
+        sum_to_zero: bool,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        shape = kwargs.get("shape")
+        plain = (
+            shape if isinstance(shape, tuple) and all(isinstance(n, int) for n in shape) else None
+        )
+        if plain is not None and plain[-len(field.shape) :] != field.shape:
             raise ValueError(f"`shape` must end in the field's {field.shape}, not {shape}.")
         batched = kwargs.get("size") is not None or (
             shape is not None and len(convert_shape(shape)) > len(field.shape)
@@ -118,19 +133,20 @@ class DEMF(_FieldDistribution):
     rv_op = staticmethod(_field_rv)
 
     @classmethod
-    def dist(  # type: ignore[override]
+    def dist(
         cls,
         domain: Domain,
-        order: Any = (1, 2, 1),
+        order: Sequence[TensorLike] | TensorVariable = (1, 2, 1),
         *,
-        sigma: Any,
-        range_space: Any,
-        range_time: Any,
-        anisotropy: Any = None,
+        sigma: TensorLike,
+        range_space: TensorLike,
+        range_time: TensorLike,
+        anisotropy: TensorLike | None = None,
         sum_to_zero: bool = False,
         method: str = "auto",
         **kwargs: Any,
-    ) -> Any:
+    ) -> TensorVariable:
+        """The distribution outside a model. `DEMF` takes the same arguments after its name."""
         named = dict(zip(PARAMETERS, (sigma, range_space, range_time), strict=True))
         if isinstance(order, Variable) and order.type.shape == (3,):
             order = list(order)
@@ -169,36 +185,39 @@ class Matern(_FieldDistribution):
     rv_op = staticmethod(_field_rv)
 
     @classmethod
-    def dist(  # type: ignore[override]
+    def dist(
         cls,
         mesh: Space,
-        order: Any = 2,
+        order: TensorLike = 2,
         *,
-        sigma: Any,
-        range_space: Any,
-        anisotropy: Any = None,
+        sigma: TensorLike,
+        range_space: TensorLike,
+        anisotropy: TensorLike | None = None,
         sum_to_zero: bool = False,
         method: str = "auto",
         **kwargs: Any,
-    ) -> Any:
+    ) -> TensorVariable:
+        """The distribution outside a model. `Matern` takes the same arguments after its name."""
         named = dict(zip(PARAMETERS, (sigma, range_space, 1.0), strict=True))
         named |= {"alpha_e": _free(order), "anisotropy": anisotropy}
         return cls._dist(Field.spatial(mesh, _at_most(order)), named, method, sum_to_zero, **kwargs)
 
 
-def _is_symbolic(value: Any) -> bool:
+def _is_symbolic(value: TensorLike) -> bool:
     return isinstance(value, Variable) and not isinstance(value, Constant)
 
 
-def _free(alpha: Any) -> Any:
+def _free(alpha: TensorLike) -> TensorVariable | None:
+    """An α if it is estimated, and otherwise None."""
     return alpha if _is_symbolic(alpha) else None
 
 
-def _at_most(alpha: Any) -> Any:
+def _at_most(alpha: TensorLike) -> float:
+    """The highest value of an α: the number itself, or the limit of one that is estimated."""
     return HIGHEST_ALPHA if _is_symbolic(alpha) else getattr(alpha, "value", alpha)
 
 
-def _parameter(field: Field, name: str, value: Any) -> Any:
+def _parameter(field: Field, name: str, value: TensorLike) -> TensorVariable:
     """A tensor whose shape is known, since that says whether it varies over the domain."""
     if isinstance(value, tuple | list) and any(isinstance(x, Variable) for x in value):
         value = pt.stack(value)
@@ -211,7 +230,7 @@ def _parameter(field: Field, name: str, value: Any) -> Any:
     return tensor
 
 
-def _require_complete(name: str, observed: Any) -> None:
+def _require_complete(name: str, observed: TensorLike) -> None:
     if not isinstance(observed, Variable) and np.ma.is_masked(np.ma.masked_invalid(observed)):
         raise ValueError(
             f"`observed` of the field {name!r} has missing values. Leave the field unobserved, "
@@ -219,21 +238,27 @@ def _require_complete(name: str, observed: Any) -> None:
         )
 
 
-def _default_dims(model: Any, name: str, args: Any, kwargs: Any, dist: Any) -> Any:
+def _default_dims(
+    model: pm.Model,
+    name: str,
+    args: tuple,
+    kwargs: dict[str, Any],
+    dist: Callable[..., TensorVariable],
+) -> tuple[str, ...] | None:
     """Label a single field's axes, so that results carry the knots' times."""
     own = ("domain", "mesh", "order", "method", "anisotropy", *PARAMETERS)
     rv = dist(*args, **{key: value for key, value in kwargs.items() if key in own})
     field = rv.owner.op.field
-    if max(rv.ndim, np.ndim(kwargs.get("observed"))) > len(field.shape):
+    if max(rv.ndim, np.ndim(kwargs.get("observed", 0))) > len(field.shape):
         return None
-    coords = {} if field.domain is None else {"time": field.domain._labels}
-    coords[field.mesh._axis] = np.arange(field.mesh.size)
+    coords = {} if field.domain is None else {"time": field.domain.labels}
+    coords[field.mesh.axis_name] = np.arange(field.mesh.size)
     coords = {f"{model.name_for(name)}_{axis}": labels for axis, labels in coords.items()}
     model.add_coords(coords)
     return tuple(coords)
 
 
-def _check_dims(rv: Any) -> None:
+def _check_dims(rv: TensorVariable) -> None:
     model, shape = pm.modelcontext(None), rv.owner.op.field.shape
     dims = model.named_vars_to_dims.get(rv.name, ())
     for dim, length in zip(dims[::-1], shape[::-1], strict=False):

@@ -9,6 +9,8 @@ import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_demf.checks import positive
@@ -33,7 +35,8 @@ class PCSigma(pm.Exponential):
     rv_op = pm.Exponential.rv_op
 
     @classmethod
-    def dist(cls, upper: float, prob: float, **kwargs: Any) -> Any:  # type: ignore[override]
+    def dist(cls, upper: float, prob: float, **kwargs: Any) -> TensorVariable:
+        """The distribution outside a model. `PCSigma` takes the same arguments after its name."""
         return super().dist(scale=np.float64(positive(upper, "upper") / _surprise(prob)), **kwargs)
 
 
@@ -45,7 +48,14 @@ class PCRangeRV(SymbolicRandomVariable):
     _print_name = ("PCRange", "\\operatorname{PCRange}")
 
     @classmethod
-    def rv_op(cls, scale: Any, power: Any, *, rng: Any = None, size: Any = None) -> Any:
+    def rv_op(
+        cls,
+        scale: TensorVariable,
+        power: TensorVariable,
+        *,
+        rng: Variable | None = None,
+        size: TensorVariable | None = None,
+    ) -> TensorVariable:
         scale, power, size = pt.as_tensor(scale), pt.as_tensor(power), normalize_size_param(size)
         rng, next_rng, draws = draw_from(pt.random.exponential, size=size, rng=rng)
         outputs = [next_rng, scale * draws ** (-1 / power)]
@@ -68,22 +78,27 @@ class PCRange(PositiveContinuous):
     rv_op = PCRangeRV.rv_op
 
     @classmethod
-    def dist(cls, lower: float, prob: float, dim: int = 2, **kwargs: Any) -> Any:  # type: ignore[override]
+    def dist(cls, lower: float, prob: float, dim: int = 2, **kwargs: Any) -> TensorVariable:
+        """The distribution outside a model. `PCRange` takes the same arguments after its name."""
         power = np.float64(positive(dim, "dim") / 2)
         scale = positive(lower, "lower") * _surprise(prob) ** (1 / power)
         return super().dist([scale, power], **kwargs)
 
-    def support_point(rv: Any, size: Any, scale: Any, power: Any) -> Any:
+    def support_point(
+        rv: TensorVariable, size: TensorVariable, scale: TensorVariable, power: TensorVariable
+    ) -> TensorVariable:
         median = scale * np.log(2) ** (-1 / power)
         return median if rv_size_is_none(size) else pt.full(size, median)
 
-    def logp(value: Any, scale: Any, power: Any) -> Any:
+    def logp(value: TensorVariable, scale: TensorVariable, power: TensorVariable) -> TensorVariable:
         ratio = pt.log(scale) - pt.log(value)
         density = pt.log(power / scale) + (power + 1) * ratio - pt.exp(power * ratio)
         return pt.switch(value > 0, density, -np.inf)
 
-    def logcdf(value: Any, scale: Any, power: Any) -> Any:
+    def logcdf(
+        value: TensorVariable, scale: TensorVariable, power: TensorVariable
+    ) -> TensorVariable:
         return pt.switch(value > 0, -((scale / value) ** power), -np.inf)
 
-    def icdf(value: Any, scale: Any, power: Any) -> Any:
+    def icdf(value: TensorVariable, scale: TensorVariable, power: TensorVariable) -> TensorVariable:
         return scale * (-pt.log(value)) ** (-1 / power)

@@ -1,19 +1,26 @@
 """Reading a field at points and times."""
 
-from typing import Any
+from __future__ import annotations
 
+from collections.abc import Sequence
+
+import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs, walk
+from pytensor.tensor import TensorVariable
 
+from pymc_demf.aliases import Points, Times
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.model.variable import FieldRV, check_shape
 from pymc_demf.ops.locate import Locate
 
 
-def project(u: Any, points: Any, times: Any = None) -> Any:
+def project(
+    u: TensorVariable, points: Points | TensorVariable, times: Times | TensorVariable | None = None
+) -> TensorVariable:
     """The field at each (point, time) row, as a vector tensor.
 
     Parameters
@@ -46,11 +53,13 @@ def project(u: Any, points: Any, times: Any = None) -> Any:
     return (flat[..., index] * weight).sum(axis=-1)
 
 
-def symbolic_rows(field: Field, points: Any, times: Any) -> list[Any]:
+def symbolic_rows(
+    field: Field, points: Points | TensorVariable, times: Times | TensorVariable | None
+) -> list[TensorVariable]:
     """Points and elapsed times as float64 tensors, whichever of them already are tensors."""
     field.check_times_given(times is not None)
     if not isinstance(points, Variable):
-        points = field.mesh._read_points(points)
+        points = field.mesh.read_points(points)
     if not isinstance(times, Variable):
         times = field.elapsed(times)
     elif times.ndim > 1:
@@ -64,22 +73,22 @@ def symbolic_rows(field: Field, points: Any, times: Any) -> list[Any]:
     return rows
 
 
-def current_rows(rows: list[Any]) -> list[Any]:
+def current_rows(rows: list[TensorVariable]) -> list[np.ndarray]:
     """The values that `symbolic_rows` have now."""
     return pytensor.function([], rows, mode="FAST_COMPILE")()
 
 
-def is_field(variable: Any) -> bool:
+def is_field(variable: Variable) -> bool:
     """Whether this is a `DEMF` or `Matern` variable."""
     return getattr(variable, "owner", None) is not None and isinstance(variable.owner.op, FieldRV)
 
 
-def _field_behind(u: Any) -> Field:
-    def parents(variable: Any) -> Any:
+def _field_behind(u: TensorVariable) -> Field:
+    def parents(variable: Variable) -> Sequence[Variable]:
         return variable.owner.inputs if variable.owner and not is_field(variable) else ()
 
-    found = filter(is_field, walk([u], parents)) if isinstance(u, Variable) else ()
-    fields = sorted((rv.owner.op.field for rv in found), key=lambda field: -len(field.shape))
+    variables = filter(is_field, walk([u], parents)) if isinstance(u, Variable) else ()
+    fields = sorted((rv.owner.op.field for rv in variables), key=lambda field: -len(field.shape))
     if not fields:
         raise TypeError(
             f"`u` must be a DEMF or Matern variable, not {type(u).__name__}. For an array of "

@@ -1,33 +1,38 @@
 """A field as a random variable: its draws, its density and its whitening."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
 import numba
 import numpy as np
 import pytensor.tensor as pt
+from numba.core.dispatcher import Dispatcher
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transform_value import TransformedValue
 from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_demf.aliases import Numeric
 from pymc_demf.gmrf.prior.field import PARAMETERS, Field
 from pymc_demf.gmrf.prior.methods import draw
 from pymc_demf.ops.base import Coloured
+from pymc_demf.ops.compat import Shape, Tensors
 from pymc_demf.ops.route import Route
 
 
 class FieldRV(RandomVariable):
     """The Op behind `DEMF` and `Matern`. Its parameters are those of `Field.layout`."""
 
-    __props__ = (*RandomVariable.__props__, "field", "method")  # type: ignore[assignment]
+    __props__ = (*RandomVariable.__props__, "field", "method")
     dtype = "float64"
 
     def __init__(self, *, field: Field, method: str, **kwargs: Any) -> None:
@@ -37,10 +42,12 @@ class FieldRV(RandomVariable):
         cores = ",".join(f"({name if shape else ''})" for name, shape in field.layout.items())
         super().__init__(**{"name": label.lower(), "signature": f"{cores}->{support}"} | kwargs)
 
-    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
+    def _supp_shape_from_params(
+        self, dist_params: Tensors, param_shapes: Sequence[Shape] | None = None
+    ) -> Shape:
         return self.field.shape
 
-    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
+    def rng_fn(self, rng: np.random.Generator, *arguments: np.ndarray) -> np.ndarray:
         *parameters, size = arguments
         batch = tuple(size) if size is not None else np.broadcast_shapes(*self.batches(parameters))
         theta = self.field.joined(parameters, batch)
@@ -49,7 +56,7 @@ class FieldRV(RandomVariable):
             draws[at] = draw(self.field, self.method, theta[at], draws[at])
         return draws
 
-    def batches(self, parameters: Any) -> list[tuple[Any, ...]]:
+    def batches(self, parameters: Sequence[Numeric]) -> list[Shape]:
         """The shape of each parameter, less the axes that one field takes."""
         pairs = zip(parameters, self.ndims_params, strict=True)
         return [tuple(x.shape)[: x.ndim - core] for x, core in pairs]
@@ -59,15 +66,15 @@ class FieldRV(RandomVariable):
 
 
 @numba_core_rv_funcify.register(FieldRV)
-def _draw_under_numba(op: FieldRV, node: Any) -> tuple[Any, None]:
+def _draw_under_numba(op: FieldRV, node: Apply) -> tuple[Dispatcher, None]:
     field, method, shape = op.field, op.method, op.field.shape
     array = numba.types.Array(numba.float64, len(shape), "C")
 
-    def call(z: np.ndarray, parameters: Any) -> np.ndarray:
+    def call(z: np.ndarray, parameters: Sequence[np.ndarray]) -> np.ndarray:
         return np.ascontiguousarray(draw(field, method, field.joined(parameters), z))
 
     @numba_njit
-    def core(rng: Any, *parameters: Any) -> np.ndarray:
+    def core(rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         z = rng.standard_normal(shape)
         with numba.objmode(u=array):
             u = call(z, parameters)
@@ -76,12 +83,12 @@ def _draw_under_numba(op: FieldRV, node: Any) -> tuple[Any, None]:
     return core, None
 
 
-def computable(field: Field, parameters: Any) -> Any:
+def computable(field: Field, parameters: Tensors) -> TensorVariable:
     """Whether the parameters lie within the field's limits."""
     return reduce(pt.and_, field.requirements(parameters).values())
 
 
-def _stand_ins(field: Field, parameters: Any) -> list[Any]:
+def _stand_ins(field: Field, parameters: Tensors) -> list[TensorVariable]:
     """The parameters, or if they cannot be computed with, some that can."""
     plain = {"anisotropy": 0.0} | field.order._asdict()
     plain |= {name: np.sqrt(np.prod(field.limits[name])) for name in PARAMETERS}
@@ -92,7 +99,12 @@ def _stand_ins(field: Field, parameters: Any) -> list[Any]:
     ]
 
 
-def _per_field(op: FieldRV, function: Callable[..., Any], value: Any, parameters: Any) -> Any:
+def _per_field(
+    op: FieldRV,
+    function: Callable[[Route, TensorVariable], TensorVariable],
+    value: TensorVariable,
+    parameters: Tensors,
+) -> TensorVariable:
     """`function(route, value)` for each field of a batch."""
     field, value = op.field, pt.as_tensor(value).astype("float64")
     check_shape(field, value, "The field's value")
@@ -107,7 +119,8 @@ def _per_field(op: FieldRV, function: Callable[..., Any], value: Any, parameters
     return vectorize_graph(result, dict(zip(core, given, strict=True)))
 
 
-def check_shape(field: Field, value: Any, what: str) -> None:
+def check_shape(field: Field, value: TensorVariable, what: str) -> None:
+    """Refuse a tensor whose last axes are known not to be the field's."""
     given = value.type.shape[-len(field.shape) :]
     pairs = zip(given, field.shape, strict=False)
     if len(given) < len(field.shape) or any(a not in (None, b) for a, b in pairs):
@@ -126,31 +139,37 @@ class Whitening(Transform):
     def __init__(self, op: FieldRV) -> None:
         self.op, self.ndim_supp = op, op.ndim_supp
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return _per_field(self.op, Route.whiten, value, inputs[2:])
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         u = _per_field(self.op, Route.colour, value, inputs[2:])
         return Coloured()(u, value)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         zeros = pt.zeros(tuple(value.shape)[: value.ndim - self.ndim_supp])
         if self.op.field.sum_to_zero:
             zeros += _per_field(self.op, Route.spare_logp, value, inputs[2:])
         return zeros - _half_log_det(self.op, value, inputs[2:])
 
 
-def _half_log_det(op: FieldRV, value: Any, parameters: Any) -> Any:
+def _half_log_det(op: FieldRV, value: TensorVariable, parameters: Tensors) -> TensorVariable:
     return _per_field(op, lambda route, _: route.log_det / 2, value, parameters)
 
 
 @_default_transform.register(FieldRV)
-def _whiten_by_default(op: FieldRV, rv: Any) -> Whitening:
+def _whiten_by_default(op: FieldRV, rv: TensorVariable) -> Whitening:
     return Whitening(op)
 
 
 @_support_point.register(FieldRV)
-def _zero_field(op: FieldRV, rv: Any, rng: Any, size: Any, *parameters: Any) -> Any:
+def _zero_field(
+    op: FieldRV,
+    rv: TensorVariable,
+    rng: Variable,
+    size: TensorVariable,
+    *parameters: TensorVariable,
+) -> TensorVariable:
     batch = size
     if rv_size_is_none(size):
         batch = pt.broadcast_shape(*op.batches(parameters), arrays_are_shapes=True)
@@ -158,7 +177,14 @@ def _zero_field(op: FieldRV, rv: Any, rng: Any, size: Any, *parameters: Any) -> 
 
 
 @_logprob.register(FieldRV)
-def _density(op: FieldRV, values: Any, rng: Any, size: Any, *parameters: Any, **kwargs: Any) -> Any:
+def _density(
+    op: FieldRV,
+    values: Tensors,
+    rng: Variable,
+    size: TensorVariable,
+    *parameters: TensorVariable,
+    **kwargs: Any,
+) -> TensorVariable:
     """The true log-density of u.
 
     If u was just coloured from z then uᵀQu = zᵀz. The log-determinant is kept as a term of its
@@ -175,7 +201,7 @@ def _density(op: FieldRV, values: Any, rng: Any, size: Any, *parameters: Any, **
     return constant - quadratic / 2 + _half_log_det(op, value, parameters)
 
 
-def _white_source(value: Any) -> Any:
+def _white_source(value: TensorVariable) -> TensorVariable | None:
     """z, if PyMC is passing this variable's own value as `Whitening.backward`(z)."""
     if not (value.owner and isinstance(value.owner.op, TransformedValue)):
         return None

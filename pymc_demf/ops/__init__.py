@@ -1,1 +1,1 @@
-"""Thin PyTensor Ops over the layers below."""
+"""The layers below as PyTensor Ops, and running graphs without a compiler."""

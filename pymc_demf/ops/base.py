@@ -2,22 +2,31 @@
 
 import hashlib
 import warnings
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numba
 import numpy as np
 import pytensor.tensor as pt
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Signature
 from numba.extending import intrinsic
+from numpy.typing import ArrayLike
 from pytensor.gradient import DisconnectedType
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.link.numba.dispatch import basic as dispatch
+from pytensor.tensor import TensorVariable
 
 from pymc_demf.linalg.lapack import kernel
-from pymc_demf.ops.compat import PortableOp
+from pymc_demf.ops.compat import OutputStorage, PortableOp, Shape, Tensors
+
+Computed: TypeAlias = ArrayLike | tuple[ArrayLike, ...]
+"""The value of an Op's one output, or those of several."""
 
 
 class NativeOp(PortableOp):
@@ -28,20 +37,22 @@ class NativeOp(PortableOp):
     """
 
     __props__ = ()
-    kernel: ClassVar[Any]
+    kernel: ClassVar[Any]  # Numba's Dispatcher, which mypy would take for a method
     like: ClassVar[tuple[int, ...]]
 
-    def output_types(self, inputs: list[Any]) -> list[Any]:
+    def output_types(self, inputs: Tensors) -> list[TensorVariable]:
         return [pt.tensor(dtype="float64", shape=inputs[i].type.shape) for i in self.like]
 
-    def shapes(self, node: Any, shapes: Any) -> list[Any]:
+    def shapes(self, node: Apply | None, shapes: Sequence[Shape]) -> list[Shape]:
         return [shapes[i] for i in self.like]
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         tensors = [pt.as_tensor(value) for value in inputs]
         return Apply(self, tensors, self.output_types(tensors))
 
-    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], output_storage: OutputStorage
+    ) -> None:
         results = type(self).kernel(*(np.require(x, requirements=["C", "W"]) for x in inputs))
         _store(results, output_storage)
 
@@ -49,20 +60,22 @@ class NativeOp(PortableOp):
 class PythonOp(PortableOp):
     """Calls `compute`. Under Numba it takes the interpreter's lock, by design and so quietly."""
 
-    def compute(self, *inputs: np.ndarray) -> Any:
+    def compute(self, *inputs: np.ndarray) -> Computed:
         raise NotImplementedError
 
-    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], output_storage: OutputStorage
+    ) -> None:
         _store(self.compute(*map(np.asarray, inputs)), output_storage)
 
 
-def _store(results: Any, output_storage: Any) -> None:
+def _store(results: Computed, output_storage: OutputStorage) -> None:
     results = results if isinstance(results, tuple) else (results,)
     for cell, result in zip(output_storage, results, strict=True):
         cell[0] = np.asarray(result)
 
 
-def disconnected(count: int) -> list[Any]:
+def disconnected(count: int) -> list[Variable]:
     """The adjoints of inputs that the outputs are not differentiated by."""
     return [DisconnectedType()() for _ in range(count)]
 
@@ -78,14 +91,16 @@ class Coloured(NativeOp):
     kernel = _first
     like = (0,)
 
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True], [False]]
 
-    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def adjoint(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
+    ) -> list[TensorVariable]:
         return [cotangents[0], *disconnected(1)]
 
 
-def _linked_by_name(kernel: Any, node: Any, symbol: str) -> Any:
+def _linked_by_name(kernel: Dispatcher, node: Apply, symbol: str) -> Callable:
     """The compiled kernel, as a function of one tuple of contiguous arrays.
 
     Called the ordinary way, a kernel is copied into each graph and optimised again, which takes
@@ -100,7 +115,12 @@ def _linked_by_name(kernel: Any, node: Any, symbol: str) -> Any:
     address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
     binding.add_symbol(symbol, address)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         convention = context.call_conv
         prototype = convention.get_function_type(returns, arrays)
         function = cgutils.get_or_insert_function(builder.module, prototype, symbol)
@@ -121,7 +141,7 @@ def _source_digest() -> str:
 
 
 @dispatch.register_funcify_and_cache_key(NativeOp)
-def _native(op: NativeOp, node: Any, **kwargs: Any) -> tuple[Any, str]:
+def _native(op: NativeOp, node: Apply, **kwargs: Any) -> tuple[Dispatcher, str]:
     title, names = type(op).__name__, [f"x{i}" for i in range(len(node.inputs))]
     kinds = [(x.dtype, x.ndim) for x in node.inputs]
     key = hashlib.sha256(f"{title}{kinds}{_source_digest()}".encode()).hexdigest()
@@ -133,7 +153,8 @@ def _native(op: NativeOp, node: Any, **kwargs: Any) -> tuple[Any, str]:
 
 
 @dispatch.register_funcify_and_cache_key(PythonOp)
-def in_object_mode(op: PythonOp, node: Any, **kwargs: Any) -> tuple[Any, None]:
+def in_object_mode(op: PythonOp, node: Apply, **kwargs: Any) -> tuple[Dispatcher, None]:
+    """An Op's `perform`, as Numba code that takes the interpreter's lock."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")
         return dispatch.generate_fallback_impl(op, node), None

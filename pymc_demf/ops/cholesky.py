@@ -4,10 +4,13 @@ The factor is a by-product that is never differentiated: each Op that uses it al
 matrix's values, and sends its adjoint straight to them.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
+from pytensor.tensor import TensorVariable
 
 from pymc_demf.gmrf.prior import operator
 from pymc_demf.gmrf.prior.field import Field
@@ -15,21 +18,22 @@ from pymc_demf.gmrf.prior.precision import expand
 from pymc_demf.gmrf.prior.scales import Scales
 from pymc_demf.linalg import supernodal
 from pymc_demf.linalg.lapack import kernel
-from pymc_demf.linalg.symbolic import Plan
+from pymc_demf.linalg.symbolic import CholeskyPlan
 from pymc_demf.ops.base import NativeOp, disconnected
+from pymc_demf.ops.compat import Shape, Tensors
 
-_PARTS = len(Plan._fields)
+_PARTS = len(CholeskyPlan._fields)
 
 
-def pack(plan: Plan) -> np.ndarray:
+def pack(plan: CholeskyPlan) -> np.ndarray:
     """The plan as one array, so that it is one input of an Op: offsets first, then the parts."""
     return np.concatenate([np.cumsum([_PARTS + 1, *map(len, plan)]), *plan]).astype(np.int64)
 
 
 @kernel
-def _unpack(packed: np.ndarray) -> Plan:
+def _unpack(packed: np.ndarray) -> CholeskyPlan:
     p = [packed[packed[i] : packed[i + 1]] for i in range(_PARTS)]
-    return Plan(p[0], p[1], p[2], p[3], p[4], p[5], p[6])
+    return CholeskyPlan(p[0], p[1], p[2], p[3], p[4], p[5], p[6])
 
 
 @kernel
@@ -73,21 +77,26 @@ class Factorise(NativeOp):
 
     kernel = _factorise
 
-    def output_types(self, inputs: list[Any]) -> list[Any]:
+    def output_types(self, inputs: Tensors) -> list[TensorVariable]:
         return [pt.dvector(), pt.tensor(dtype="float64", shape=(2,))]
 
-    def shapes(self, node: Any, shapes: Any) -> list[Any]:
+    def shapes(self, node: Apply | None, shapes: Sequence[Shape]) -> list[Shape]:
+        assert node is not None
         plan = node.inputs[0]
-        return [(plan[plan[Plan._fields.index("panel_start") + 1] - 1],), (2,)]
+        return [(plan[plan[CholeskyPlan._fields.index("panel_start") + 1] - 1],), (2,)]
 
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False, False], [False, True]]
 
-    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def adjoint(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
+    ) -> list[TensorVariable]:
         return [*disconnected(1), cotangents[1][0] * SelectedInverse()(*inputs, outputs[0])]
 
 
 class SelectedInverse(NativeOp):
+    """(plan, values, factor) → the log-determinant's derivative in the values."""
+
     kernel = _selected_inverse
     like = (1,)
 
@@ -95,13 +104,15 @@ class SelectedInverse(NativeOp):
 class Colour(NativeOp):
     """(plan, values, factor, z) → Pᵀ L⁻ᵀ z."""
 
-    kernel = _colour
+    kernel: ClassVar[Any] = _colour
     like = (3,)
 
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False], [True], [False], [True]]
 
-    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def adjoint(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
+    ) -> list[TensorVariable]:
         values_bar, z_bar = ColourAdjoint()(*inputs[:3], outputs[0], cotangents[0])
         return [*disconnected(1), values_bar, *disconnected(1), z_bar]
 
@@ -111,13 +122,17 @@ class Transpose(Colour):
 
     kernel = _transpose
 
-    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def adjoint(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
+    ) -> list[TensorVariable]:
         c_bar = Colour()(*inputs[:3], cotangents[0])
         values_bar = ColourAdjoint()(*inputs[:3], c_bar, inputs[3])[0]
         return [*disconnected(1), values_bar, *disconnected(1), c_bar]
 
 
 class ColourAdjoint(NativeOp):
+    """(plan, values, factor, u, its adjoint) → the adjoints of the values and z."""
+
     kernel = _colour_adjoint
     like = (1, 3)
 
@@ -129,55 +144,60 @@ class Whiten(NativeOp):
     like = (2,)
 
 
-class Powers(NativeOp):
+class PowersOp(NativeOp):
     """(five tables, C, G) → the matrices G_j."""
 
     kernel = operator.powers
 
-    def output_types(self, inputs: list[Any]) -> list[Any]:
+    def output_types(self, inputs: Tensors) -> list[TensorVariable]:
         return [pt.dmatrix()]
 
-    def shapes(self, node: Any, shapes: Any) -> list[Any]:
+    def shapes(self, node: Apply | None, shapes: Sequence[Shape]) -> list[Shape]:
+        assert node is not None
         return [(node.inputs[4][0] + 1, shapes[3][0])]
 
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False]] * 5 + [[True]] * 2
 
-    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def adjoint(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
+    ) -> list[TensorVariable]:
         return [*disconnected(5), *PowersAdjoint()(*inputs, outputs[0], cotangents[0])]
 
 
 class PowersAdjoint(NativeOp):
+    """(the inputs of `PowersOp`, its output, that output's adjoint) → the adjoints of C and G."""
+
     kernel = operator.powers_adjoint
     like = (5, 6)
 
 
-def _add_at(index: np.ndarray, terms: Any, length: int) -> Any:
+def _add_at(index: np.ndarray, terms: TensorVariable, length: int) -> TensorVariable:
     return pt.zeros(length, dtype="float64")[index].inc(terms)
 
 
-class CholeskyRoute:
-    """See `route.Root`."""
+class CholeskyRoot:
+    """The `SymbolicRoot` R = Pᵀ L⁻ᵀ, from the sparse factor of Q."""
 
     def __init__(self, field: Field, scales: Scales) -> None:
         self._terms = terms = expand(field)
         self._plan, spatial = pt.constant(pack(terms.plan)), None
         if field.operator_varies:
             stiffness = terms.powers.stiffness_values(scales.stiffness, _add_at)
-            spatial = Powers()(*terms.powers.patterns, scales.mass * field.mesh.mass, stiffness)
+            spatial = PowersOp()(*terms.powers.patterns, scales.mass * field.mesh.mass, stiffness)
         self._values = terms.values(scales, spatial)
         self._factor, result = Factorise()(self._plan, self._values)
         self.log_det, self.factorised = result[0], result[1] > 0
 
-    def colour(self, z: Any) -> Any:
+    def colour(self, z: TensorVariable) -> TensorVariable:
         return Colour()(self._plan, self._values, self._factor, z.ravel()).reshape(z.shape)
 
-    def transpose(self, c: Any) -> Any:
+    def transpose(self, c: TensorVariable) -> TensorVariable:
         return Transpose()(self._plan, self._values, self._factor, c.ravel()).reshape(c.shape)
 
-    def whiten(self, u: Any) -> Any:
+    def whiten(self, u: TensorVariable) -> TensorVariable:
         return Whiten()(self._plan, self._factor, u.ravel()).reshape(u.shape)
 
-    def quadratic(self, u: Any) -> Any:
+    def quadratic(self, u: TensorVariable) -> TensorVariable:
         terms, u = self._terms, u.ravel()
         return (self._values * terms.multiplicity * u[terms.rows] * u[terms.columns]).sum()

@@ -1,12 +1,14 @@
-"""All that differs between PyMC 6 (PyTensor 3, ArviZ 1) and PyMC 5 (PyTensor 2, ArviZ 0)."""
+"""What differs between PyTensor 3 (with PyMC 6) and PyTensor 2 (with PyMC 5)."""
 
+from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.tensor import subtensor
+from pytensor.tensor import TensorLike, TensorVariable, subtensor
 from pytensor.tensor.exceptions import ShapeError
 from pytensor.tensor.reshape import JoinDims, SplitDims
 
@@ -23,33 +25,50 @@ RESHAPING_OPS = (
 )
 
 
+Tensors: TypeAlias = Sequence[TensorVariable]
+Shape: TypeAlias = tuple[int | TensorVariable, ...]
+OutputStorage: TypeAlias = list[list[np.ndarray | None]]
+
+
 class PortableOp(Op):
     """An Op that states its adjoint and its shapes once for both versions."""
 
-    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def adjoint(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
+    ) -> list[TensorVariable]:
         raise NotImplementedError(f"{self} has no gradient.")
 
-    def shapes(self, node: Any, shapes: Any) -> list[Any]:
+    def shapes(self, node: Apply | None, shapes: Sequence[Shape]) -> list[Shape]:
         raise ShapeError(f"The shapes of {self} depend on values.")
 
-    def infer_shape(self, *arguments: Any) -> list[Any]:
+    def infer_shape(self, *arguments: Any) -> list[Shape]:
         return self.shapes(*arguments[-2:])
 
     if _PYTENSOR_3:
 
-        def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        def pullback(
+            self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
+        ) -> list[TensorVariable]:
             return self.adjoint(inputs, outputs, cotangents)
 
     else:
 
-        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> list[Any]:
+        def L_op(
+            self, inputs: Tensors, outputs: Tensors, output_grads: Tensors
+        ) -> list[TensorVariable]:
             return self.adjoint(inputs, outputs, output_grads)
 
 
-def draw_from(op: Any, *parameters: Any, size: Any, rng: Any) -> tuple[Any, Any, Any]:
+def draw_from(
+    op: Callable[..., TensorVariable],
+    *parameters: TensorVariable,
+    size: TensorLike | None,
+    rng: Variable | None,
+) -> tuple[Variable, Variable, TensorVariable]:
     """The generator, its next state, and a RandomVariable's draws from it."""
     if rng is None:
         rng = pytensor.shared(np.random.default_rng())
     explicit = {"return_next_rng": True} if _PYTENSOR_3 else {}
     drawn = op(*parameters, size=size, rng=rng, **explicit)
-    return (rng, *(drawn if _PYTENSOR_3 else drawn.owner.outputs))
+    next_rng, draws = drawn if _PYTENSOR_3 else drawn.owner.outputs
+    return rng, next_rng, draws

@@ -4,14 +4,16 @@ The recursion and the change of basis run in JAX. The recursion's coefficients c
 kernels as elsewhere, by a call to the host, since their care for digits is not worth having twice.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from pytensor.graph.basic import Apply
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pymc_demf.ops.base import Coloured, NativeOp, PythonOp
+from pymc_demf.ops.base import Coloured, Computed, NativeOp, PythonOp
 from pymc_demf.ops.laws import Factors, Links, Recur, RecurAdjoint
 from pymc_demf.ops.modal import TimesTranspose
 
@@ -23,12 +25,12 @@ def _cannot(what: str, remedy: str = "") -> NotImplementedError:
 
 
 @jax_funcify.register(NativeOp)
-def _cholesky(op: NativeOp, **kwargs: Any) -> Any:
+def _cholesky(op: NativeOp, **kwargs: Any) -> NoReturn:
     raise _cannot("a field with method='cholesky'", "Pass method='modal' to DEMF or Matern. ")
 
 
 @jax_funcify.register(PythonOp)
-def _python(op: PythonOp, **kwargs: Any) -> Any:
+def _python(op: PythonOp, **kwargs: Any) -> NoReturn:
     if isinstance(op, Factors):
         raise _cannot("a field with a fractional alpha_t")
     raise _cannot(
@@ -37,17 +39,17 @@ def _python(op: PythonOp, **kwargs: Any) -> Any:
 
 
 @jax_funcify.register(Coloured)
-def _coloured(op: Coloured, **kwargs: Any) -> Any:
+def _coloured(op: Coloured, **kwargs: Any) -> Callable:
     return lambda u, z: u
 
 
 @jax_funcify.register(TimesTranspose)
-def _times_transpose(op: TimesTranspose, **kwargs: Any) -> Any:
+def _times_transpose(op: TimesTranspose, **kwargs: Any) -> Callable:
     return lambda x, matrix, transpose: jnp.dot(x, transpose)
 
 
-def _recur(chain: Any, z: Any) -> Any:
-    def step(state: Any, now: Any) -> Any:
+def _recur(chain: jax.Array, z: jax.Array) -> jax.Array:
+    def step(state: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         link, noise = now
         state = (link[:, :-1] * state).sum(axis=1) + link[:, -1] * noise
         return state, state
@@ -56,31 +58,33 @@ def _recur(chain: Any, z: Any) -> Any:
 
 
 @jax_funcify.register(Recur)
-def _recursion(op: Recur, **kwargs: Any) -> Any:
+def _recursion(op: Recur, **kwargs: Any) -> Callable:
     return _recur
 
 
 @jax_funcify.register(RecurAdjoint)
-def _recursion_adjoint(op: RecurAdjoint, **kwargs: Any) -> Any:
+def _recursion_adjoint(op: RecurAdjoint, **kwargs: Any) -> Callable:
     return lambda chain, z, states, bar: jax.vjp(_recur, chain, z)[1](bar)
 
 
 @jax_funcify.register(Links)
-def _links(op: Links, node: Any, **kwargs: Any) -> Any:
+def _links(op: Links, node: Apply, **kwargs: Any) -> Callable:
     if op.field.warped:
         raise _cannot("a field whose `range_time` varies by knot")
     which, table = (np.array(x.data) for x in node.inputs[:2])
-    shapes = tuple(jax.ShapeDtypeStruct(shape, np.float64) for shape in op.shapes(node, None))
+    shapes = tuple(jax.ShapeDtypeStruct(shape, np.float64) for shape in op.shapes(node, ()))
 
-    def on_host(rates: Any) -> Any:
+    def on_host(rates: jax.Array) -> Computed:
         return type(op).kernel(which, table, np.array(rates, dtype=np.float64))
 
     @jax.custom_jvp
-    def links(rates: Any) -> Any:
+    def links(rates: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.pure_callback(on_host, shapes, rates, vmap_method="sequential")
 
     @links.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
+    def _(
+        primals: tuple[jax.Array], tangents: tuple[jax.Array]
+    ) -> tuple[tuple[jax.Array, jax.Array], ...]:
         chain, slope = links(*primals)
         return (chain, slope), (slope * tangents[0] / primals[0], jnp.zeros_like(slope))
 

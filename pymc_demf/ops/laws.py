@@ -1,17 +1,19 @@
-"""The modes' laws in time, in a graph. Each form mirrors its namesake in `gmrf.laws`.
+"""The modes' laws in time, in a graph. Each form mirrors a law of `gmrf.prior.laws`.
 
 A form offers R z, Rᵀ x and R⁻¹ x for its root R, and the `log_det` of the covariance R Rᵀ.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
+from pytensor.tensor import TensorVariable
 
 from pymc_demf.gmrf.prior import chains, laws
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.ops.base import NativeOp, PythonOp, disconnected
+from pymc_demf.ops.base import Computed, NativeOp, PythonOp, disconnected
+from pymc_demf.ops.compat import Shape, Tensors
 
 _ALWAYS = np.array(True)
 
@@ -33,17 +35,19 @@ class Links(_FieldOp, NativeOp):
 
     __props__ = ("field",)  # type: ignore[assignment]
 
-    def shapes(self, node: Any, shapes: Any) -> list[Any]:
-        size = laws.law_of(self.field).size
+    def shapes(self, node: Apply | None, shapes: Sequence[Shape]) -> list[Shape]:
+        size = laws.chain_law_of(self.field).size
         return [(self.field.n_knots, size, size + 1, self.field.mesh.size)] * 2
 
-    def output_types(self, inputs: list[Any]) -> list[Any]:
-        return [pt.tensor(dtype="float64", shape=shape) for shape in self.shapes(None, None)]
+    def output_types(self, inputs: Tensors) -> list[TensorVariable]:
+        return [pt.tensor(dtype="float64", shape=shape) for shape in self.shapes(None, ())]
 
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False, False], [self.field.warped] * 2, [True, True]]
 
-    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def adjoint(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
+    ) -> list[TensorVariable]:
         if isinstance(cotangents[1].type, pt.TensorType):
             raise NotImplementedError("A field has first derivatives in its ranges, not second.")
         (_, steps, rates), bar = inputs, cotangents[0]
@@ -52,30 +56,32 @@ class Links(_FieldOp, NativeOp):
         return [*disconnected(2 - len(steps_bar)), *steps_bar, rates_bar]
 
 
-class FirstOrder(Links):
+class FirstOrderLinks(Links):
     kernel = chains.first_order
 
 
-class SecondOrder(Links):
+class SecondOrderLinks(Links):
     kernel = chains.second_order
 
 
-class Quadratic(Links):
+class QuadraticLinks(Links):
     kernel = chains.quadratic
 
 
-class Exact(Links):
+class ExactLinks(Links):
     kernel = chains.exact
 
 
 class StepsAdjoint(_FieldOp, PythonOp):
+    """(rates, steps, the chain's adjoint) → the adjoint of the steps."""
+
     __props__ = ("field",)
 
-    def make_node(self, rates: Any, steps: Any, bar: Any) -> Apply:
+    def make_node(self, rates: TensorVariable, steps: TensorVariable, bar: TensorVariable) -> Apply:
         return Apply(self, [rates, steps, bar], [steps.type()])
 
-    def compute(self, *inputs: np.ndarray) -> Any:
-        return laws.law_of(self.field).steps_adjoint(*map(np.array, inputs))
+    def compute(self, *inputs: np.ndarray) -> Computed:
+        return laws.chain_law_of(self.field).steps_adjoint(*map(np.array, inputs))
 
 
 class Recur(NativeOp):
@@ -83,41 +89,45 @@ class Recur(NativeOp):
 
     kernel = chains.recur
 
-    def output_types(self, inputs: list[Any]) -> list[Any]:
+    def output_types(self, inputs: Tensors) -> list[TensorVariable]:
         return [pt.tensor(dtype="float64", shape=self.shapes(None, [inputs[0].type.shape])[0])]
 
-    def shapes(self, node: Any, shapes: Any) -> list[Any]:
+    def shapes(self, node: Apply | None, shapes: Sequence[Shape]) -> list[Shape]:
         return [(shapes[0][0], shapes[0][1], shapes[0][3])]
 
-    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def adjoint(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
+    ) -> list[TensorVariable]:
         return list(RecurAdjoint()(*inputs, outputs[0], cotangents[0]))
 
 
 class RecurAdjoint(NativeOp):
+    """(chain, z, states, their adjoint) → the adjoints of the chain and z."""
+
     kernel = chains.recur_adjoint
     like = (0, 1)
 
 
-class _Chain:
+class _ChainForm:
     factorised = _ALWAYS
 
-    def __init__(self, field: Field, rates: Any, steps: Any) -> None:
-        law = laws.law_of(field)
+    def __init__(self, field: Field, rates: TensorVariable, steps: TensorVariable) -> None:
+        law = laws.chain_law_of(field)
         op = next(op for op in Links.__subclasses__() if op.kernel is law.kernel)
         self._chain = chain = op(field)(*law.arguments(rates, steps))[0]
         self._move, self._loading, self._size = chain[:, :, :-1], chain[:, :, -1], law.size
         self.log_det = 2 * pt.log(self._loading[:, 0]).sum()
 
-    def colour(self, z: Any) -> Any:
+    def colour(self, z: TensorVariable) -> TensorVariable:
         return Recur()(self._chain, z)[:, 0]
 
-    def transpose(self, x: Any) -> Any:
+    def transpose(self, x: TensorVariable) -> TensorVariable:
         """λ_t = T_{t+1}ᵀ λ_{t+1} + x_t, and then gᵀλ."""
         back = pt.concatenate([self._move[:1], self._move[:0:-1]]).swapaxes(1, 2)
         first = pt.zeros_like(self._loading)[:, 0].set(1)
         return (_recur(back, first, x[::-1])[::-1] * self._loading).sum(axis=1)
 
-    def whiten(self, x: Any) -> Any:
+    def whiten(self, x: TensorVariable) -> TensorVariable:
         """The states follow from x by a recursion of their own, and predict the next value."""
         move, sd = self._move, self._loading[:, 0]
         gain, states = self._loading / sd[:, None], x[:, None]
@@ -126,30 +136,31 @@ class _Chain:
         return x[1:].inc(-(move[1:, 0] * states[:-1]).sum(axis=1)) / sd
 
 
-def _recur(move: Any, loading: Any, z: Any) -> Any:
+def _recur(move: TensorVariable, loading: TensorVariable, z: TensorVariable) -> TensorVariable:
     return Recur()(pt.concatenate([move, loading[:, :, None]], axis=2), z)
 
 
-class _Waves:
+class _WaveForm:
     factorised = _ALWAYS
 
-    def __init__(self, field: Field, rates: Any, steps: Any) -> None:
+    def __init__(self, field: Field, rates: TensorVariable, steps: TensorVariable) -> None:
         law = laws.law_of(field)
+        assert isinstance(law, laws.WaveLaw)
         variances, self._basis = law.variances(rates), law.basis
         self._sd = pt.sqrt(variances)
         self.log_det = pt.log(variances).sum() + field.mesh.size * law.offset
 
-    def colour(self, z: Any) -> Any:
+    def colour(self, z: TensorVariable) -> TensorVariable:
         return _times(self._basis, z * self._sd)
 
-    def transpose(self, x: Any) -> Any:
+    def transpose(self, x: TensorVariable) -> TensorVariable:
         return _times(self._basis.T, x) * self._sd
 
-    def whiten(self, x: Any) -> Any:
+    def whiten(self, x: TensorVariable) -> TensorVariable:
         return _times(np.linalg.inv(self._basis), x) / self._sd
 
 
-def _times(matrix: np.ndarray, x: Any) -> Any:
+def _times(matrix: np.ndarray, x: TensorVariable) -> TensorVariable:
     return pt.dot(matrix, x) if len(matrix) > 1 else x
 
 
@@ -158,24 +169,26 @@ class Factors(_FieldOp, PythonOp):
 
     __props__ = ("field",)
 
-    def make_node(self, rates: Any, steps: Any) -> Apply:
-        outputs = [pt.tensor(dtype="float64", shape=shape) for shape in self.shapes(None, None)]
+    def make_node(self, rates: TensorVariable, steps: TensorVariable) -> Apply:
+        outputs = [pt.tensor(dtype="float64", shape=shape) for shape in self.shapes(None, ())]
         return Apply(self, [rates, pt.as_tensor(steps)], outputs)
 
-    def shapes(self, node: Any, shapes: Any) -> list[Any]:
+    def shapes(self, node: Apply | None, shapes: Sequence[Shape]) -> list[Shape]:
         return [(self.field.mesh.size, self.field.n_knots, self.field.n_knots)] * 2 + [()]
 
-    def compute(self, *inputs: np.ndarray) -> Any:
+    def compute(self, *inputs: np.ndarray) -> Computed:
         try:
-            lower, done = laws.law_of(self.field).factors(*inputs), 1.0
+            lower, done = laws.DenseLaw(self.field).factors(*inputs), 1.0
         except np.linalg.LinAlgError:
             lower, done = np.tile(np.eye(self.field.n_knots), (self.field.mesh.size, 1, 1)), 0.0
         return lower, np.linalg.inv(lower), done
 
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True, True, False], [self.field.warped, self.field.warped, False]]
 
-    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def adjoint(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
+    ) -> list[TensorVariable]:
         lower, inverse = (x if isinstance(x.type, pt.TensorType) else None for x in cotangents[:2])
         bar = pt.zeros_like(outputs[0]) if lower is None else lower
         if inverse is not None:
@@ -185,33 +198,42 @@ class Factors(_FieldOp, PythonOp):
 
 
 class FactorsAdjoint(_FieldOp, PythonOp):
+    """(rates, steps, factors, inverses, the factors' adjoint) → the first two's adjoints."""
+
     __props__ = ("field",)
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, list(inputs), [x.type() for x in inputs[:2]])
 
-    def compute(self, *inputs: np.ndarray) -> Any:
-        rates_bar, steps_bar = laws.law_of(self.field).factors_adjoint(*inputs)
+    def compute(self, *inputs: np.ndarray) -> Computed:
+        rates_bar, steps_bar = laws.DenseLaw(self.field).factors_adjoint(*inputs)
         return rates_bar, np.zeros_like(inputs[1]) if steps_bar is None else steps_bar
 
 
-class _Full:
-    def __init__(self, field: Field, rates: Any, steps: Any) -> None:
+class _DenseForm:
+    def __init__(self, field: Field, rates: TensorVariable, steps: TensorVariable) -> None:
         self._lower, self._inverse, done = Factors(field)(rates, steps)
         self.factorised = done > 0
         diagonal = (self._lower * np.eye(field.n_knots)).sum(axis=2)
         self.log_det = 2 * pt.log(diagonal).sum()
 
-    def colour(self, z: Any) -> Any:
+    def colour(self, z: TensorVariable) -> TensorVariable:
         return (self._lower * z.T[:, None]).sum(axis=2).T
 
-    def transpose(self, x: Any) -> Any:
+    def transpose(self, x: TensorVariable) -> TensorVariable:
         return (self._lower * x.T[:, :, None]).sum(axis=1).T
 
-    def whiten(self, x: Any) -> Any:
+    def whiten(self, x: TensorVariable) -> TensorVariable:
         return (self._inverse * x.T[:, None]).sum(axis=2).T
 
 
-def in_time(field: Field, rates: Any, steps: Any) -> Any:
-    forms = {laws.Chain: _Chain, laws.Waves: _Waves, laws.Full: _Full}
-    return forms[type(laws.law_of(field))](field, rates, steps)
+def in_time(
+    field: Field, rates: TensorVariable, steps: TensorVariable
+) -> _ChainForm | _WaveForm | _DenseForm:
+    """The form of the field's law, at these rates and steps."""
+    match laws.law_of(field):
+        case laws.ChainLaw():
+            return _ChainForm(field, rates, steps)
+        case laws.WaveLaw():
+            return _WaveForm(field, rates, steps)
+    return _DenseForm(field, rates, steps)

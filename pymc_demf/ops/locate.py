@@ -4,12 +4,15 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numba.core.dispatcher import Dispatcher
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch import basic as dispatch
+from pytensor.tensor import TensorVariable
 
-from pymc_demf.checks import finite_array
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.ops.base import PythonOp, in_object_mode
+from pymc_demf.ops.base import Computed, PythonOp, in_object_mode
+from pymc_demf.ops.compat import Tensors
+from pymc_demf.ops.latest_rows import LatestRows
 
 
 class Locate(PythonOp):
@@ -23,35 +26,32 @@ class Locate(PythonOp):
 
     def __init__(self, field: Field) -> None:
         self.field = field
-        self.latest: tuple[np.ndarray, ...] | None = None
+        self.located = LatestRows(field.locate)
 
-    def make_node(self, points: Any, elapsed: Any) -> Apply:
+    def make_node(self, points: TensorVariable, elapsed: TensorVariable) -> Apply:
         return Apply(self, [points, elapsed], [pt.lmatrix(), pt.dmatrix()])
 
-    def compute(self, *inputs: np.ndarray) -> Any:
-        latest = self.latest
-        if latest is None or not all(map(np.array_equal, inputs, latest)):
-            points, elapsed = inputs
-            located = self.field.locate(points, finite_array(elapsed, "times"))
-            self.latest = latest = (points.copy(), elapsed.copy(), *located)
-        return latest[2].copy(), latest[3].copy()
+    def compute(self, *inputs: np.ndarray) -> Computed:
+        return tuple(x.copy() for x in self.located(*inputs))
 
-    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def adjoint(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
+    ) -> list[TensorVariable]:
         raise ValueError("`points` and `times` must be data, not random variables.")
 
 
 @dispatch.register_funcify_and_cache_key(Locate)
-def _natively_if_known(op: Locate, node: Any, **kwargs: Any) -> tuple[Any, None]:
+def _natively_if_known(op: Locate, node: Apply, **kwargs: Any) -> tuple[Dispatcher, None]:
     search = in_object_mode(op, node)[0]
-    if op.latest is None:
+    if op.located.kept is None:
         return search, None
-    known_points, known_elapsed, index, weight = op.latest
+    known_points, known_elapsed, (index, weight) = op.located.kept
 
     @dispatch.numba_njit
-    def locate(points: np.ndarray, elapsed: np.ndarray) -> Any:
+    def locate(points: np.ndarray, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if np.array_equal(points, known_points) and np.array_equal(elapsed, known_elapsed):
             return index.copy(), weight.copy()
-        found = search(points, elapsed)
-        return np.ascontiguousarray(found[0]), np.ascontiguousarray(found[1])
+        new_index, new_weight = search(points, elapsed)
+        return np.ascontiguousarray(new_index), np.ascontiguousarray(new_weight)
 
     return locate, None

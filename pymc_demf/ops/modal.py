@@ -1,19 +1,20 @@
 """The modal route in a graph."""
 
-from functools import lru_cache
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
+from pytensor.tensor import TensorVariable
 
 from pymc_demf.gmrf.prior import modal
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.scales import Scales, steps_at
 from pymc_demf.linalg.lapack import kernel
 from pymc_demf.linalg.product import times_transpose
-from pymc_demf.mesh.space import Space
-from pymc_demf.ops.base import NativeOp, PythonOp, disconnected
+from pymc_demf.mesh.space import Eigenbasis, Space
+from pymc_demf.ops.base import Computed, NativeOp, PythonOp, disconnected
+from pymc_demf.ops.compat import Shape, Tensors
 from pymc_demf.ops.laws import in_time
 
 
@@ -28,19 +29,20 @@ class TimesTranspose(NativeOp):
     kernel = _times_transpose
     like = (0,)
 
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True], [False], [False]]
 
-    def adjoint(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def adjoint(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
+    ) -> list[TensorVariable]:
         return [self(cotangents[0], inputs[2], inputs[1]), *disconnected(2)]
 
 
-@lru_cache(maxsize=2)
-def _eigenbasis(mesh: Space) -> tuple[np.ndarray, ...]:
-    return *mesh._modes, np.ascontiguousarray(mesh._modes[1].T)
+def _arrays(basis: Eigenbasis) -> tuple[np.ndarray, ...]:
+    return basis.values, basis.vectors, basis.transposed
 
 
-class Eigenbasis(PythonOp):
+class EigenbasisOp(PythonOp):
     """() → (μ, V, Vᵀ). Compiling folds it into constants, so `fit` never waits for it."""
 
     __props__ = ("mesh",)
@@ -49,23 +51,25 @@ class Eigenbasis(PythonOp):
         self.mesh = mesh
 
     def make_node(self) -> Apply:
-        shapes = self.shapes(None, None)
+        shapes = self.shapes(None, ())
         return Apply(self, [], [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
-    def shapes(self, node: Any, shapes: Any) -> list[Any]:
+    def shapes(self, node: Apply | None, shapes: Sequence[Shape]) -> list[Shape]:
         return [(self.mesh.size,) * ndim for ndim in (1, 2, 2)]
 
-    def compute(self, *inputs: np.ndarray) -> Any:
-        return _eigenbasis(self.mesh)
+    def compute(self, *inputs: np.ndarray) -> Computed:
+        return _arrays(self.mesh.eigenbasis)
 
 
-class ModalRoute:
-    """See `route.Root`."""
+class ModalRoot:
+    """The `SymbolicRoot` that colours each mode in time, and then leaves the eigenbasis."""
 
     def __init__(self, field: Field, scales: Scales) -> None:
         mesh, self._mass = field.mesh, field.mesh.mass
         eigenvalues, vectors, transposed = (
-            map(pt.constant, _eigenbasis(mesh)) if mesh._has_quick_modes else Eigenbasis(mesh)()
+            map(pt.constant, _arrays(mesh.eigenbasis))
+            if mesh.has_quick_eigenbasis
+            else EigenbasisOp(mesh)()
         )
         self._bases = vectors, transposed
         rates, factors = modal.spectrum(eigenvalues, scales)
@@ -74,14 +78,14 @@ class ModalRoute:
         self.log_det = field.n_knots * in_space - self._time.log_det
         self.factorised = self._time.factorised
 
-    def colour(self, z: Any) -> Any:
+    def colour(self, z: TensorVariable) -> TensorVariable:
         return TimesTranspose()(self._time.colour(z) * self._sd, *self._bases)
 
-    def transpose(self, c: Any) -> Any:
+    def transpose(self, c: TensorVariable) -> TensorVariable:
         return self._time.transpose(TimesTranspose()(c, *self._bases[::-1]) * self._sd)
 
-    def whiten(self, u: Any) -> Any:
+    def whiten(self, u: TensorVariable) -> TensorVariable:
         return self._time.whiten(TimesTranspose()(u * self._mass, *self._bases[::-1]) / self._sd)
 
-    def quadratic(self, u: Any) -> Any:
+    def quadratic(self, u: TensorVariable) -> TensorVariable:
         return pt.square(self.whiten(u)).sum()

@@ -6,44 +6,49 @@ that join later too. Scattered data would be lost with the last worker that held
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Generic
 
 import cloudpickle
-from distributed import WorkerPlugin, get_worker
+from distributed import Client, Future, Worker, WorkerPlugin, get_worker
+
+from pymc_demf.parallel.shipment import Item, Result, Shared, Shipment
 
 
 class _Delivery(WorkerPlugin):
-    def __init__(self, parcel: Any) -> None:
-        self.parcel = parcel
+    def __init__(self, shipment: Shipment) -> None:
+        self.shipment = shipment
 
-    def teardown(self, worker: Any) -> None:
-        self.parcel.close()
+    def teardown(self, worker: Worker) -> None:
+        self.shipment.close()
 
 
-class _Pending:
-    """Tasks and results travel as bytes: Dask's own arrays may arrive unaligned or read-only."""
+class _Pending(Generic[Result]):
+    """A task's future. Results travel as bytes: Dask's own arrays may be unaligned or read-only."""
 
-    def __init__(self, future: Any) -> None:
+    def __init__(self, future: Future) -> None:
         self._future, self.cancel = future, future.cancel
 
-    def result(self) -> Any:
+    def result(self) -> Result:
         return cloudpickle.loads(self._future.result())
 
 
 def _run(key: str, task: bytes) -> bytes:
-    delivery: Any = get_worker().plugins[key]
-    return cloudpickle.dumps(delivery.parcel.call(*cloudpickle.loads(task)))
+    delivery: _Delivery = get_worker().plugins[key]
+    return cloudpickle.dumps(delivery.shipment.call(*cloudpickle.loads(task)))
 
 
 @contextmanager
-def delivered(client: Any, parcel: Any) -> Iterator[Callable[[Any, Any], Any]]:
-    """A function that submits a task on the parcel's content."""
+def delivered(
+    client: Client, shipment: Shipment[Shared]
+) -> Iterator[Callable[[Callable[[Shared, Item], Result], Item], _Pending[Result]]]:
+    """A function that submits a task on the shipment's content."""
 
-    def submit(*task: Any) -> _Pending:
-        return _Pending(client.submit(_run, parcel.key, cloudpickle.dumps(task), pure=False))
+    def submit(function: Callable[[Shared, Item], Result], item: Item) -> _Pending[Result]:
+        task = function, item
+        return _Pending(client.submit(_run, shipment.key, cloudpickle.dumps(task), pure=False))
 
-    client.register_plugin(_Delivery(parcel), name=parcel.key)
+    client.register_plugin(_Delivery(shipment), name=shipment.key)
     try:
         yield submit
     finally:
-        client.unregister_worker_plugin(parcel.key)
+        client.unregister_worker_plugin(shipment.key)

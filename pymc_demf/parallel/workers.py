@@ -3,56 +3,46 @@
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent import futures
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeAlias
 
-from pymc_demf.parallel.shipment import Parcel
-
-Map = Callable[[Callable[[Any, Any], Any], Iterable[Any]], Iterator[Any]]
-"""Takes a module's function and items, and yields function(shared, item) in their order."""
+from pymc_demf.parallel.shipment import Item, Result, Shared, Shipment
 
 # Results wait here until their turn, so only this many tasks are out at once on a plain executor.
 _WINDOW = 32
 
 
-def check_executor(executor: Any) -> None:
-    if not (executor is None or isinstance(executor, Executor) or _is_dask(executor)):
-        raise TypeError(
-            "`executor` must be a distributed.Client or a concurrent.futures.Executor, not "
-            f"{type(executor).__name__}. For a Dask cluster, pass cluster.get_client()."
-        )
+class DaskClient(Protocol):
+    """A `distributed.Client`, named without importing Dask."""
+
+    def nthreads(self) -> dict[str, int]: ...
 
 
-def _is_dask(executor: Any) -> bool:
-    return "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client)
+Executor: TypeAlias = futures.Executor | DaskClient
 
 
-@contextmanager
-def spread(executor: Any, shared: Any) -> Iterator[Map]:
-    """A map over the executor's workers, each of which has `shared`."""
-    check_executor(executor)
-    if executor is None:
-        yield lambda function, items: (function(shared, item) for item in items)
-    elif isinstance(executor, ThreadPoolExecutor):
-        yield _in_order(lambda function, item: executor.submit(function, shared, item), _WINDOW)
-    elif isinstance(executor, Executor):
-        call = Parcel(shared).call
-        yield _in_order(lambda function, item: executor.submit(call, function, item), _WINDOW)
-    else:
-        from pymc_demf.parallel.cluster import delivered
+@dataclass(frozen=True)
+class Workers(Generic[Shared]):
+    """Runs tasks that all read `shared`. Without `submit`, they run in the calling thread."""
 
-        with delivered(executor, Parcel(shared)) as submit:
-            yield _in_order(submit, max(2 * sum(executor.nthreads().values()), 4))
+    shared: Shared
+    submit: Callable | None = None  # (function, item) → a future
+    window: int = _WINDOW
 
-
-def _in_order(submit: Callable[[Any, Any], Any], window: int) -> Map:
-    def results(function: Callable[[Any, Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        waiting: deque[Any] = deque()
+    def map(
+        self, function: Callable[[Shared, Item], Result], items: Iterable[Item]
+    ) -> Iterator[Result]:
+        """`function(shared, item)` for each item, in their order. The function must pickle."""
+        if self.submit is None:
+            yield from (function(self.shared, item) for item in items)
+            return
+        waiting: deque[futures.Future[Result]] = deque()
         try:
             for item in items:
-                waiting.append(submit(function, item))
-                if len(waiting) >= window:
+                waiting.append(self.submit(function, item))
+                if len(waiting) >= self.window:
                     yield waiting.popleft().result()
             while waiting:
                 yield waiting.popleft().result()
@@ -60,4 +50,32 @@ def _in_order(submit: Callable[[Any, Any], Any], window: int) -> Map:
             for future in waiting:
                 future.cancel()
 
-    return results
+
+def check_executor(executor: Executor | None) -> None:
+    """Refuse anything but None, an Executor or a Dask client."""
+    is_dask = "distributed" in sys.modules and isinstance(
+        executor, sys.modules["distributed"].Client
+    )
+    if not (executor is None or isinstance(executor, futures.Executor) or is_dask):
+        raise TypeError(
+            "`executor` must be a distributed.Client or a concurrent.futures.Executor, not "
+            f"{type(executor).__name__}. For a Dask cluster, pass cluster.get_client()."
+        )
+
+
+@contextmanager
+def workers_on(executor: Executor | None, shared: Shared) -> Iterator[Workers[Shared]]:
+    """The executor's workers, each of which has `shared`."""
+    check_executor(executor)
+    if executor is None:
+        yield Workers(shared)
+    elif isinstance(executor, futures.ThreadPoolExecutor):
+        yield Workers(shared, lambda function, item: executor.submit(function, shared, item))
+    elif isinstance(executor, futures.Executor):
+        call = Shipment(shared).call
+        yield Workers(shared, lambda function, item: executor.submit(call, function, item))
+    else:
+        from pymc_demf.parallel.cluster import delivered
+
+        with delivered(executor, Shipment(shared)) as submit:
+            yield Workers(shared, submit, max(2 * sum(executor.nthreads().values()), 4))

@@ -1,32 +1,38 @@
 """Predictions on a regular grid."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
+import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
+from pymc_demf.aliases import RandomSeed, Times
 from pymc_demf.checks import finite_array
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh.space import box
 from pymc_demf.model.conditional import find_field
+from pymc_demf.parallel.workers import Executor
 from pymc_demf.prediction.predict import predict
+from pymc_demf.results.groups import Results
 
 _PLANE: dict[str, dict[str, str]] = {"y": {}, "x": {}}
 _SPHERE = {"lat": {"units": "degrees_north"}, "lon": {"units": "degrees_east"}}
 
 
 def predict_grid(
-    idata: Any,
-    u: Any,
-    x: Any,
-    y: Any,
-    times: Any = None,
-    model: Any = None,
+    idata: Results,
+    u: TensorVariable | str,
+    x: ArrayLike,
+    y: ArrayLike,
+    times: Times | None = None,
+    model: pm.Model | None = None,
     *,
     summary: bool = True,
-    random_seed: Any = None,
-    executor: Any = None,
-) -> Any:
+    random_seed: RandomSeed = None,
+    executor: Executor | None = None,
+) -> xr.DataArray | xr.Dataset:
     """The field at every combination of `x`, `y` and `times`, labelled and ready for netCDF.
 
     Cells that lie outside the mesh are NaN.
@@ -47,7 +53,7 @@ def predict_grid(
     """
     u, field = find_field(u, model)
     mesh, elapsed = field.mesh, field.elapsed(times)
-    left, right, bottom, top = mesh._bounds
+    left, right, bottom, top = mesh.bounds
     axes = [_axis(y, "y"), _axis(x, "x")]
     require_memory(
         100.0 * len(elapsed) * axes[0].size * axes[1].size,
@@ -55,19 +61,19 @@ def predict_grid(
         "Predict it in parts.",
     )
     points = np.dstack(np.meshgrid(*axes[::-1])).reshape(-1, 2)
-    if not (inside := mesh._contains(points)).any():
+    if not (inside := mesh.contains(points)).any():
         raise ValueError(
             f"`x` and `y` span {box(points)}, all outside the mesh, which spans "
             f"{box(np.array([[left, bottom], [right, top]]))}. Are they in its unit and projection?"
         )
-    coords: dict[str, Any] = {}
+    coords: dict[str, np.ndarray | xr.Variable] = {}
     if field.domain:
-        coords["time"] = field.domain._label(elapsed)
+        coords["time"] = field.domain.times_at(elapsed)
     for (name, attrs), axis in zip((_SPHERE if mesh.radius else _PLANE).items(), axes, strict=True):
         coords[name] = xr.Variable(name, axis, attrs)
     rows = np.tile(points[inside], (len(elapsed), 1))
     when = np.repeat(coords["time"], inside.sum()) if field.domain else None
-    found = predict(
+    predicted = predict(
         idata, u, rows, when, summary=summary, random_seed=random_seed, executor=executor
     )
 
@@ -79,11 +85,11 @@ def predict_grid(
         cells = cells.reshape(*shape, *map(len, coords.values()))
         return xr.DataArray(cells, labels, (*leading, *coords), values.name)
 
-    found = found.map(gridded) if summary else gridded(found)
-    return found.squeeze("time") if field.domain and not np.ndim(times) else found
+    predicted = predicted.map(gridded) if isinstance(predicted, xr.Dataset) else gridded(predicted)
+    return predicted.squeeze("time") if field.domain and not np.asarray(times).ndim else predicted
 
 
-def _axis(values: Any, name: str) -> np.ndarray:
+def _axis(values: ArrayLike, name: str) -> np.ndarray:
     values = np.atleast_1d(finite_array(values, name))
     if values.ndim > 1 or not values.size or len(np.unique(values)) < len(values):
         raise ValueError(

@@ -1,6 +1,4 @@
-"""Reading draws from results, and labelling new ones."""
-
-from typing import Any
+"""Reading draws from a posterior."""
 
 import numpy as np
 import xarray as xr
@@ -28,15 +26,11 @@ def draws_of(posterior: xr.Dataset, name: str, shape: tuple[int, ...]) -> xr.Dat
     return draws
 
 
-def flat_draws(posterior: xr.Dataset, flat: Any, names: list[str]) -> list[np.ndarray]:
-    """Each variable's draws, with chains joined."""
-    return [
-        draws_of(posterior, name, flat.shapes[name])
-        .values.reshape(-1, *flat.shapes[name])
-        .astype(flat.inputs[name].dtype)
-        for name in names
-    ]
+def joined_draws(posterior: xr.Dataset, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """One variable's draws, with the chains joined along the first axis."""
+    return draws_of(posterior, name, shape).values.reshape(-1, *shape)
 
 
-def sample_coords(posterior: xr.Dataset) -> dict[str, Any]:
+def sample_coords(posterior: xr.Dataset) -> dict[str, np.ndarray]:
+    """The labels of the chains and the draws."""
     return {dim: posterior[dim].values for dim in SAMPLE_DIMS}

@@ -2,15 +2,21 @@
 
 from importlib import import_module
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
-# ArviZ is imported where it is used, since it imports Matplotlib and JAX if they are there.
+# ArviZ 1 is imported where it is used, since it imports Matplotlib and JAX if they are there.
 ARVIZ_1 = int(version("arviz").split(".")[0]) >= 1
 
 
-def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+if TYPE_CHECKING or ARVIZ_1:  # noqa: SIM108 (mypy needs the statement)
+    Results = xr.DataTree
+else:
+    Results = import_module("arviz").InferenceData
+
+
+def groups_of(idata: Results) -> dict[str, xr.Dataset]:
     """The groups of a result, as plain Datasets."""
     if isinstance(idata, xr.DataTree):
         return {name: child.to_dataset() for name, child in idata.children.items()}
@@ -22,7 +28,7 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     return {name: idata[name] for name in idata.groups()}
 
 
-def from_groups(groups: dict[str, xr.Dataset]) -> Any:
+def from_groups(groups: dict[str, xr.Dataset]) -> Results:
     """What `pm.sample` returns in this version."""
     return (
         xr.DataTree.from_dict(groups) if ARVIZ_1 else import_module("arviz").InferenceData(**groups)

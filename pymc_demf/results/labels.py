@@ -1,14 +1,18 @@
 """Labelling new arrays with a model's dims and coords."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
+from xarray.core.indexing import LazilyIndexedArray
 
 
 def labelled(
-    model: Any, arrays: dict[str, Any], samples: dict[str, Any] | None = None
+    model: pm.Model,
+    arrays: Mapping[str, np.ndarray | LazilyIndexedArray],
+    samples: Mapping[str, np.ndarray] | None = None,
 ) -> xr.Dataset:
     """A Dataset with the model's dims and coords, after the leading dims of `samples`."""
     coords, dims = coords_and_dims_for_inferencedata(model)
@@ -23,11 +27,11 @@ def labelled(
     return xr.Dataset(variables, coords=used)
 
 
-def data_groups(model: Any) -> dict[str, xr.Dataset]:
+def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
     """The observed and constant data, as `pm.sample` stores them."""
-    found = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
+    groups = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
     return {
         group: labelled(model, {name: np.asarray(x) for name, x in data.items()})
-        for group, data in found.items()
+        for group, data in groups.items()
         if data
     }

@@ -4,30 +4,35 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from rich import progress as bars
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 # A child of PyMC's logger, so that one setting governs both.
 log = logging.getLogger("pymc.demf")
 
 
-class Steps:
-    """Progress through the stages of a long computation."""
+class Progress:
+    """Progress through the stages of a long computation, each with a bar of its own."""
 
-    def __init__(self, progress: Progress) -> None:
-        self._progress = progress
+    def __init__(self, display: bars.Progress) -> None:
+        self._display = display
 
     def stage(self, title: str, total: int | None = None) -> None:
-        for task in self._progress.tasks:
-            self._progress.update(task.id, total=task.completed)
-        self._task = self._progress.add_task(title, total=total)
+        """Finish the present stage, and begin one of `total` steps."""
+        for task in self._display.tasks:
+            self._display.update(task.id, total=task.completed)
+        self._task = self._display.add_task(title, total=total)
 
     def advance(self, count: int = 1) -> None:
-        self._progress.advance(self._task, count)
+        self._display.advance(self._task, count)
 
 
 @contextmanager
-def progress(show: bool) -> Iterator[Steps]:
-    columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=Console(), disable=not show, refresh_per_second=2) as bars:
-        yield Steps(bars)
+def show_progress(show: bool) -> Iterator[Progress]:
+    """A `Progress` that draws its bars if `show` is set."""
+    text, bar = bars.Progress.get_default_columns()[:2]
+    columns = text, bar, bars.MofNCompleteColumn(), bars.TimeElapsedColumn()
+    with bars.Progress(
+        *columns, console=Console(), disable=not show, refresh_per_second=2
+    ) as display:
+        yield Progress(display)

@@ -1,1 +1,1 @@
-"""The continuous model."""
+"""The continuous model: its orders, spectra and covariances."""

@@ -1,18 +1,24 @@
 """The continuous model: its scales, spectra and covariances (the paper's section 3)."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from functools import partial
 from math import pi, sqrt
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import optimize, special
 
+from pymc_demf.aliases import RandomSeed
 from pymc_demf.checks import finite_array, name_rows, positive, whole
 from pymc_demf.theory.lattice import Lattice
 from pymc_demf.theory.matern import flat_constant, matern, sphere_constant
 from pymc_demf.theory.order import space_time_order
 from pymc_demf.theory.transforms import legendre_transform, radial_transform
+
+Real: TypeAlias = float | np.ndarray
 
 
 class ContinuousField:
@@ -39,7 +45,7 @@ class ContinuousField:
 
     def __init__(
         self,
-        order: Any,
+        order: ArrayLike,
         *,
         sigma: float = 1,
         range_space: float,
@@ -59,14 +65,14 @@ class ContinuousField:
     @classmethod
     def from_gammas(
         cls,
-        order: Any,
+        order: ArrayLike,
         *,
         gamma_t: float,
         gamma_s: float,
         gamma_e: float,
         dim: int = 2,
         radius: float | None = None,
-    ) -> "ContinuousField":
+    ) -> ContinuousField:
         """The field with the SPDE's own scales."""
         order = space_time_order(order, whole(dim, "dim"))
         range_space = sqrt(8 * order.nu_s(dim)) / positive(gamma_s, "gamma_s")
@@ -91,20 +97,20 @@ class ContinuousField:
         in_space = self._constant * self.gamma_s ** (self.dim - 2 * self.order.alpha)
         return sqrt(in_space * flat_constant(self.order.alpha_t, 1) / self.gamma_t) / self.sigma
 
-    def spectrum(self, frequency_space: Any, frequency_time: Any) -> np.ndarray:
+    def spectrum(self, frequency_space: ArrayLike, frequency_time: ArrayLike) -> np.ndarray:
         """The space-time spectral density."""
         self._require_flat("spectrum")
         omega = finite_array(frequency_space, "frequency_space") / self.gamma_s
         density = self._density(omega, finite_array(frequency_time, "frequency_time"))
         return density / self.gamma_s**self.dim
 
-    def cross_spectrum(self, frequency_space: Any, lag: Any) -> np.ndarray:
+    def cross_spectrum(self, frequency_space: ArrayLike, lag: ArrayLike) -> np.ndarray:
         """The spatial cross-spectral density of the field at two times."""
         self._require_flat("cross_spectrum")
         omega = finite_array(frequency_space, "frequency_space") / self.gamma_s
         return self._cross(omega, finite_array(lag, "lag")) / self.gamma_s**self.dim
 
-    def temporal_spectrum(self, frequency_time: Any) -> np.ndarray:
+    def temporal_spectrum(self, frequency_time: ArrayLike) -> np.ndarray:
         """The spectral density of the series at one place."""
         frequency = finite_array(frequency_time, "frequency_time")
         alpha_t, alpha_s, alpha_e = self.order
@@ -114,7 +120,7 @@ class ContinuousField:
             return pi * self._density(0.0, 0.0) / (alpha_s * b) * shape
         return self._transform(self._density, 0.0, frequency)
 
-    def covariance(self, distance: Any, lag: Any) -> np.ndarray:
+    def covariance(self, distance: ArrayLike, lag: ArrayLike) -> np.ndarray:
         """The covariance of the field at two places and times."""
         distance, lag = np.broadcast_arrays(self._distances(distance), finite_array(lag, "lag"))
         if self.radius:
@@ -138,7 +144,9 @@ class ContinuousField:
 
         return self.range_time * float(np.exp(optimize.brentq(excess, -200, 2, xtol=1e-10)))
 
-    def lattice_covariance(self, shape: Any, spacing: Any, *, average: bool = False) -> np.ndarray:
+    def lattice_covariance(
+        self, shape: Sequence[int], spacing: Sequence[float], *, average: bool = False
+    ) -> np.ndarray:
         """The covariance of a lattice's first cell with each of its cells.
 
         Parameters
@@ -151,7 +159,12 @@ class ContinuousField:
         return self._lattice(shape, spacing, average).covariance()
 
     def simulate(
-        self, shape: Any, spacing: Any, *, average: bool = False, random_seed: Any = None
+        self,
+        shape: Sequence[int],
+        spacing: Sequence[float],
+        *,
+        average: bool = False,
+        random_seed: RandomSeed = None,
     ) -> np.ndarray:
         """One draw on a lattice, free of boundary effects. See `lattice_covariance`."""
         lattice, rng = self._lattice(shape, spacing, average), np.random.default_rng(random_seed)
@@ -165,29 +178,31 @@ class ContinuousField:
     @property
     def _constant(self) -> float:
         if self.radius:
-            return sphere_constant(self.order.alpha, np.float64(self.gamma_s * self.radius))
-        return flat_constant(self.order.alpha, self.dim)
+            return float(sphere_constant(self.order.alpha, np.asarray(self.gamma_s * self.radius)))
+        return float(flat_constant(self.order.alpha, self.dim))
 
-    def _in_space(self, omega: Any) -> Any:
+    def _in_space(self, omega: Real) -> np.ndarray:
         """The spectral density at one time. Here and below, ω is in units of γ_s."""
         scale = self.sigma**2 / (self._constant * (2 * pi) ** self.dim)
         return scale * (1 + omega**2) ** -self.order.alpha
 
-    def _in_time(self, rate: Any, lag: Any) -> Any:
+    def _in_time(self, rate: Real, lag: Real) -> np.ndarray:
         return matern(self.order.alpha_t - 0.5, self._rate * rate * np.abs(lag))
 
-    def _relative_rate(self, omega: Any) -> Any:
+    def _relative_rate(self, omega: Real) -> np.ndarray:
         return np.exp(np.minimum(np.log1p(omega**2) * self.order.alpha_s / 2, 300))
 
-    def _cross(self, omega: Any, lag: Any) -> Any:
+    def _cross(self, omega: Real, lag: Real) -> np.ndarray:
         return self._in_space(omega) * self._in_time(self._relative_rate(omega), lag)
 
-    def _density(self, omega: Any, frequency: Any) -> Any:
+    def _density(self, omega: Real, frequency: Real) -> np.ndarray:
         rate, alpha_t = self._rate * self._relative_rate(omega), self.order.alpha_t
         in_time = (1 + (frequency / rate) ** 2) ** -alpha_t / rate
         return self._in_space(omega) * in_time / (2 * pi * flat_constant(alpha_t, 1))
 
-    def _transform(self, spectrum: Callable[[Any, Any], Any], distance: Any, other: Any) -> Any:
+    def _transform(
+        self, spectrum: Callable[[Real, Real], np.ndarray], distance: Real, other: Real
+    ) -> np.ndarray:
         """`spectrum(ω, other)` taken to a distance, for each pair of the two."""
 
         def one(distance: float, other: float) -> float:
@@ -202,7 +217,7 @@ class ContinuousField:
         with np.errstate(over="ignore", invalid="ignore"):
             return np.vectorize(one, otypes=[float])(distance, other)[()]
 
-    def _distances(self, distance: Any) -> np.ndarray:
+    def _distances(self, distance: ArrayLike) -> np.ndarray:
         distance = finite_array(distance, "distance")
         longest = pi * self.radius * (1 + 1e-9) if self.radius else np.inf
         if (bad := (distance < 0) | (distance > longest)).any():
@@ -212,7 +227,7 @@ class ContinuousField:
             )
         return distance
 
-    def _lattice(self, shape: Any, spacing: Any, average: bool) -> Lattice:
+    def _lattice(self, shape: Sequence[int], spacing: Sequence[float], average: bool) -> Lattice:
         self._require_flat("lattice")
         for name, value in (("shape", shape), ("spacing", spacing)):
             if np.shape(value) != (self.dim + 1,):
@@ -241,7 +256,13 @@ class ContinuousField:
 
 
 def correlation(
-    order: Any, distance: Any, lag: Any, *, range_space: float, range_time: float, dim: int = 2
+    order: ArrayLike,
+    distance: ArrayLike,
+    lag: ArrayLike,
+    *,
+    range_space: float,
+    range_time: float,
+    dim: int = 2,
 ) -> np.ndarray:
     """The continuous model's correlation on R^d. `distance` and `lag` broadcast.
 

@@ -3,11 +3,13 @@
 The constants serve floats, complex steps and symbolic tensors alike.
 """
 
+from collections.abc import Callable
 from math import pi
-from typing import Any
 
 import numpy as np
 from scipy import special
+
+from pymc_demf.aliases import Numeric
 
 _SPHERE_TERMS = 256
 
@@ -26,12 +28,14 @@ def matern_slope(nu: float, x: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(value), value, 0)
 
 
-def flat_constant(alpha: Any, dim: int, gamma: Any = special.gamma) -> Any:
+def flat_constant(
+    alpha: "float | Numeric", dim: int, gamma: Callable[[Numeric], Numeric] = special.gamma
+) -> Numeric:
     """C_{R^d,α} = Γ(α − d/2) / (Γ(α) (4π)^(d/2)). Tensors need their own `gamma` function."""
     return gamma(alpha - dim / 2) / (gamma(alpha) * (4 * pi) ** (dim / 2))
 
 
-def sphere_constant(alpha: Any, gamma_s: Any) -> Any:
+def sphere_constant(alpha: "float | Numeric", gamma_s: Numeric) -> Numeric:
     """γ_s^(2α − 2) Σ_k (2k + 1) / (4π [γ_s² + k(k + 1)]^α), on the unit sphere.
 
     That is the paper's C_{S²,α}(γ_s), scaled so that it tends to C_{R²,α} at short ranges. The tail

@@ -1,7 +1,9 @@
 """The orders of a field, and the smoothness that they imply."""
 
 from math import isclose
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
 
 from pymc_demf.checks import finite_array, positive, whole
 
@@ -75,7 +77,7 @@ class Order(NamedTuple):
         return f"({', '.join(f'{a:g}' for a in self)})" if self.alpha_t else f"{self.alpha_e:g}"
 
 
-def space_time_order(order: Any, dim: int) -> Order:
+def space_time_order(order: ArrayLike, dim: int) -> Order:
     """Check the `order` of a DEMF."""
     values = finite_array(order, "order")
     if values.shape != (3,) or (values < 0).any():
@@ -91,7 +93,7 @@ def space_time_order(order: Any, dim: int) -> Order:
     return _with_variance(Order(*values.tolist()), dim)
 
 
-def spatial_order(order: Any, dim: int) -> Order:
+def spatial_order(order: ArrayLike, dim: int) -> Order:
     """Check the `order` of a Matérn field, which has α_t = α_s = 0."""
     value = finite_array(order, "order")
     if value.ndim:

@@ -14,7 +14,7 @@ from scipy import sparse, stats
 
 import pymc_demf as demf
 from pymc_demf.gmrf.prior.methods import draw
-from pymc_demf.gmrf.prior.reader import Reader
+from pymc_demf.gmrf.prior.reader import FieldReader
 from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.gmrf.solvers.posterior import Prior
@@ -109,7 +109,7 @@ def test_forecasts_equal_kriging_on_a_longer_domain(name):
     cov, known = longer.covariance(), slice(more * case.mesh.size, -more * case.mesh.size)
     gain = np.linalg.solve(cov[known, known], cov[known] @ new.T).T
 
-    reader, n = Reader(field, point, times), field.size
+    reader, n = FieldReader(field, point, times), field.size
     [(_, matrix)] = reader.chunks()
     units = np.eye(n + 24 * case.mesh.size)
     maps = np.array([matrix @ reader.extend(e[:n], theta, Noise(e[n:])) for e in units]).T

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import pymc_demf as demf
 from pymc_demf.inference.fitting.optimise import find_peak
-from pymc_demf.inference.marginal.likelihood import Integral
-from pymc_demf.inference.marginal.posterior import Target
+from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
+from pymc_demf.inference.marginal.posterior import MarginalPosterior
 
 pytestmark = needs_shared
 
@@ -70,10 +70,10 @@ def test_piemonte_marginal_likelihood(order):
 def test_tmb_optima(case, order):
     nll, parameters, beta = TMB[case, order]
     named = dict(zip(["range_space", "range_time", "sigma", "noise"], parameters, strict=False))
-    integral = Integral(benchmark_model(case, order), with_coefficients=False)
-    values = [np.asarray(named.get(name, beta)) for name in integral.names]
-    assert_allclose(-integral.mode(values).value, nll, atol=1e-4, rtol=0)
-    for name, slope in zip(integral.names, integral.gradient(values), strict=True):
+    marginal = marginal_likelihood_of(benchmark_model(case, order), with_coefficients=False)
+    values = [np.asarray(named.get(name, beta)) for name in marginal.model.parameters.names]
+    assert_allclose(-marginal.mode(values).value, nll, atol=1e-4, rtol=0)
+    for name, slope in zip(marginal.model.parameters.names, marginal.gradient(values), strict=True):
         assert_allclose(slope * named.get(name, 0.1), 0, atol=0.01, err_msg=name)
 
 
@@ -108,12 +108,12 @@ def test_inla_posterior_for_piemonte():
 
 def test_the_optimiser_reaches_a_temporal_range_of_decades():
     """INLA's posterior mode of log σ, log r_s and log r_t for order (1, 2, 1)."""
-    target = Target(Integral(benchmark_model("piemonte", (1, 2, 1)), with_coefficients=True))
+    target = MarginalPosterior(marginal_likelihood_of(benchmark_model("piemonte", (1, 2, 1))))
 
     def density(points):
-        return tuple(map(np.array, zip(*map(target.logp_and_gradient, points), strict=True)))
+        return tuple(map(np.array, zip(*(target.evaluate(x)[:2] for x in points), strict=True)))
 
-    peak = find_peak(density, target.start, target.bounded)
+    peak = find_peak(density, target.hyperprior.start, target.hyperprior.bounded)
     assert peak.converged
     sds = np.linalg.norm(peak.root, axis=1)
     assert (np.abs(peak.mode[:3] - [2.154, 7.290, 10.980]) < sds[:3]).all()

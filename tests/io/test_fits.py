@@ -73,7 +73,7 @@ def test_every_kind_of_domain_comes_back(tmp_path):
         again = demf.load(tmp_path / "fit.nc")[1]
         assert (again, repr(again)) == (domain, repr(domain))
         meshes = (getattr(x, "mesh", x) for x in (again, domain))
-        assert_array_equal(*(mesh._scale for mesh in meshes))
+        assert_array_equal(*(mesh.vertex_scale for mesh in meshes))
 
 
 def test_format_version_1_opens():

@@ -145,7 +145,7 @@ def test_sphere():
 
 
 def test_sphere_has_the_laplacians_spectrum():
-    assert_allclose(Mesh.sphere(600)._modes[0][:9], [0, 2, 2, 2, 6, 6, 6, 6, 6], rtol=0.02)
+    assert_allclose(Mesh.sphere(600).eigenbasis.values[:9], [0, 2, 2, 2, 6, 6, 6, 6, 6], rtol=0.02)
 
 
 def test_line():

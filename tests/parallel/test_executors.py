@@ -12,7 +12,7 @@ from cases import count_model, quiet_fit
 from distributed import Client, LocalCluster
 
 import pymc_demf as demf
-from pymc_demf.parallel.workers import spread
+from pymc_demf.parallel.workers import workers_on
 from pymc_demf.results.groups import groups_of
 
 QUIET = {"random_seed": 0, "progressbar": False}
@@ -71,8 +71,8 @@ def test_data_arrive_once_at_each_worker_and_outlive_them_all(client, tmp_path):
         return item**2
 
     pids = list(client.run(os.getpid).values())
-    with spread(client, Data()) as each:
-        assert list(each(task, range(20))) == [item**2 for item in range(20)]
+    with workers_on(client, Data()) as workers:
+        assert list(workers.map(task, range(20))) == [item**2 for item in range(20)]
     arrivals = [path.read_text() for path in tmp_path.iterdir()]
     assert len(arrivals) >= 3
     assert set(arrivals) == {"x"}

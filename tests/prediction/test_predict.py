@@ -13,7 +13,7 @@ from scipy import stats
 
 import pymc_demf as demf
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.reader import Reader
+from pymc_demf.gmrf.prior.reader import FieldReader
 from pymc_demf.results.groups import from_groups
 
 S = Survey()
@@ -55,7 +55,7 @@ def test_forecasts_equal_kriging_on_a_longer_domain(order, times):
     known = np.repeat((knots >= 0) & (knots <= 3), 16)
     gain = np.linalg.solve(cov[known][:, known], cov[known] @ new.T).T
 
-    reader = Reader(Field.space_time(S.domain, order), point, np.array(times, float))
+    reader = FieldReader(Field.space_time(S.domain, order), point, np.array(times, float))
     [(_, matrix)] = reader.chunks()
     theta = np.array([*THETA.values()])
     maps = np.array([matrix @ reader.extend(e[:64], theta, Noise(e[64:])) for e in np.eye(160)]).T

@@ -9,19 +9,19 @@ propagation, and the rows' slopes then add their share through the covariance.
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from pymc_demf.gmrf.laplace.mode import Likelihood, Mode
+from pymc_demf.gmrf.laplace.mode import Mode, RowFunction
 
 # In posterior sds. On an even grid the trapezoid rule integrates a Gaussian almost exactly.
 _NODES = np.arange(-4.0, 5.0)[:, None]
 _LOG_WEIGHTS = -(_NODES**2) / 2 - logsumexp(-(_NODES**2) / 2)
 
 
-def correction(mode: Mode, likelihood: Likelihood) -> float:
+def correction(mode: Mode, likelihood: RowFunction) -> float:
     """What to add to `mode.value`: zero for Gaussian rows."""
     if not mode.rows.third.any():
         return 0.0
     rows, sd = mode.rows, np.sqrt(mode.posterior.variances)
-    shift = mode.mode_and_shift.rows[:, 1]
+    shift = mode.shift
     d = np.vstack([np.zeros_like(sd), shift + sd * _NODES])
     there = [rows, *(likelihood(mode.eta + step) for step in d[1:])]
     slopes = np.array([x.slope for x in there]) - rows.slope + rows.weight * d - mode.skew

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.gmrf.solvers.groups import Group
+from pymc_demf.gmrf.solvers.groups import FieldGroup
 from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite
 from pymc_demf.gmrf.solvers.posterior import Posterior, Prior, Solution
 
@@ -26,13 +26,13 @@ class LaplaceError(ArithmeticError):
     """No approximation exists at these parameters. The message says why."""
 
 
-class Rows(NamedTuple):
+class LogLikelihood(NamedTuple):
     """The log-likelihood ℓ at some η, and its derivatives row by row."""
 
     total: float
-    slope: np.ndarray
+    slope: np.ndarray  # ℓ′
     weight: np.ndarray  # −ℓ″
-    third: np.ndarray
+    third: np.ndarray  # ℓ‴
 
     @property
     def finite(self) -> bool:
@@ -44,18 +44,19 @@ class Rows(NamedTuple):
         return bool(self.weight.min() >= -1e-10 * self.weight.max())
 
 
-Likelihood = Callable[[np.ndarray], Rows]
+RowFunction = Callable[[np.ndarray], LogLikelihood]
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Mode:
     """The latent mode, and the Gaussian around it."""
 
     posterior: Posterior
-    rows: Rows
-    f: np.ndarray
-    a: np.ndarray
+    rows: LogLikelihood
+    f: np.ndarray  # (row,): η less its offset
+    a: np.ndarray  # (row,)
     unique: bool  # no sign was seen that the likelihood is not log-concave
+    known_skew: np.ndarray | None = None  # `skew` from an earlier visit, which saves its cost
 
     @property
     def eta(self) -> np.ndarray:
@@ -63,7 +64,7 @@ class Mode:
 
     @property
     def is_worth_keeping(self) -> bool:
-        """Whether it can start another search, and that would take more than one step."""
+        """Whether it would shorten a later search: it is unique, and the rows are not Gaussian."""
         return self.unique and bool(self.rows.third.any())
 
     @property
@@ -74,6 +75,8 @@ class Mode:
     @cached_property
     def skew(self) -> np.ndarray:
         """The derivative of −log_det / 2 in η."""
+        if self.known_skew is not None:
+            return self.known_skew
         third = self.rows.third
         return third * self.posterior.variances / 2 if third.any() else third
 
@@ -83,6 +86,11 @@ class Mode:
         posterior = self.posterior
         return posterior.solve(np.column_stack([posterior.w * self.f + self.a, self.skew]))
 
+    @property
+    def shift(self) -> np.ndarray:
+        """The mean of η less its mode, to first order."""
+        return self.mode_and_shift.rows[:, 1]
+
     def adjoint(self, with_design: bool) -> Prior:
         """The derivative of `value` in the prior, the mode's own change included."""
         both, slope = self.mode_and_shift, self.rows.slope
@@ -91,7 +99,7 @@ class Mode:
 
 
 def find_mode(
-    groups: list[Group], prior: Prior, likelihood: Likelihood, start: np.ndarray | None = None
+    groups: list[FieldGroup], prior: Prior, likelihood: RowFunction, start: np.ndarray | None = None
 ) -> Mode:
     """Maximise ℓ(offset + f) − aᵀf / 2, from the predictors `start` or else from the prior mean.
 
@@ -111,7 +119,7 @@ def find_mode(
 class _Search:
     """Newton's method with a line search. Between factorisations its steps are conjugate."""
 
-    def __init__(self, groups: list[Group], prior: Prior, likelihood: Likelihood) -> None:
+    def __init__(self, groups: list[FieldGroup], prior: Prior, likelihood: RowFunction) -> None:
         self._groups, self._prior, self._likelihood = groups, prior, likelihood
         self._f = self._a = np.zeros(len(prior.offset))
         self._rows = likelihood(prior.offset)

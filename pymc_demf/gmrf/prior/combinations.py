@@ -15,6 +15,7 @@ _LARGEST_UNSTATED_BATCH = 10
 
 
 def why_not_sparse(field: Field) -> str | None:
+    """The option that denies the field a sparse precision, if any does."""
     if {"alpha_s", "alpha_e"}.intersection(field.varying):
         return "an order that is estimated gives fractional powers of K"
     if field.domain and field.domain.time_basis == "exact":
@@ -30,6 +31,7 @@ def why_not_sparse(field: Field) -> str | None:
 
 
 def why_not_modal(field: Field) -> str | None:
+    """The option that denies the field fixed eigenvectors, if any does."""
     if "anisotropy" in field.varying:
         return "`anisotropy` changes the eigenvectors in space"
     if "range_space" in field.varying:
@@ -69,9 +71,9 @@ def with_options(
         if not core or (shape[-1:] == core and core != (1,)):
             varying.append(name)
         elif not batched and max(shape, default=1) > _LARGEST_UNSTATED_BATCH:
-            each = "knot" if name == "range_time" else "vertex"
+            place = "knot" if name == "range_time" else "vertex"
             raise ValueError(
-                f"`{name}` has shape {shape}. Give one value, or one for each {each} of the "
+                f"`{name}` has shape {shape}. Give one value, or one for each {place} of the "
                 f"{core[0]}. For a batch of so many fields, state its `shape` or `dims`."
             )
     field = replace(field, varying=tuple(varying), sum_to_zero=bool(sum_to_zero))
@@ -109,7 +111,7 @@ def _check_space(field: Field) -> None:
 def _check_time(field: Field) -> None:
     if field.domain is None:
         return
-    alpha_t, basis, name = field.order.alpha_t, field.domain._basis, field.time_basis
+    alpha_t, basis, name = field.order.alpha_t, field.domain.temporal, field.time_basis
     if alpha_t > _HIGHEST_ALPHA_T:
         raise ValueError(
             f"`order` must have alpha_t of at most {_HIGHEST_ALPHA_T}, not {alpha_t:g}."

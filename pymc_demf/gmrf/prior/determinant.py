@@ -22,13 +22,13 @@ from pymc_demf.linalg import supernodal
 _QUICK_DEGREE = 1500
 
 
-def log_det(field: Field, given: Scales) -> tuple[float, Callable[[], Adjoint]]:
+def log_det(field: Field, scales: Scales) -> tuple[float, Callable[[], Adjoint]]:
     """log|Q| of a sparse field, or NaN if it cannot be computed, and a function for its adjoint."""
     if (terms := _to_factorise(field)) is None:
-        modes = Modes(field, given)
+        modes = Modes(field, scales)
         return modes.log_det(), modes.log_det_adjoint
-    factor, value = supernodal.factorise(terms.plan, terms.values(given))
-    return value, lambda: terms.adjoint(given, supernodal.selected_inverse(terms.plan, factor))
+    factor, value = supernodal.factorise(terms.plan, terms.values(scales))
+    return value, lambda: terms.adjoint(scales, supernodal.selected_inverse(terms.plan, factor))
 
 
 @lru_cache(maxsize=8)
@@ -37,7 +37,9 @@ def _to_factorise(field: Field) -> Expansion | None:
     degree = field.n_knots * (len(field.powers) - 1)
     affordable = degree <= max(_QUICK_DEGREE, np.cbrt(cholesky_cost(field)[0]))
     uncouples = field.domain is not None and not field.warped and affordable
-    if (field.mesh._has_quick_modes or not uncouples) and choose_method(field, "auto") == "modal":
+    if (field.mesh.has_quick_eigenbasis or not uncouples) and choose_method(
+        field, "auto"
+    ) == "modal":
         return None
     return uncoupled(field) if uncouples else expand(field)
 
@@ -45,7 +47,7 @@ def _to_factorise(field: Field) -> Expansion | None:
 def uncoupled(field: Field) -> Expansion:
     """For a field with time, whose steps are fixed."""
     assert field.domain is not None
-    basis, knots = field.domain._basis, np.arange(field.n_knots)
+    basis, knots = field.domain.temporal, np.arange(field.n_knots)
     mass, *others = (term.toarray() for term in basis.matrices(int(field.order.alpha_t)).values())
     if field.cyclic:
         waves = basis.waves[1]

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from pymc_demf.aliases import Numeric, Points, Times
 from pymc_demf.checks import finite_array, name_rows, positive
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.space import Space, require_space
@@ -36,7 +38,7 @@ class Field:
     sum_to_zero: bool = False
 
     @classmethod
-    def space_time(cls, domain: Domain, order: Any) -> "Field":
+    def space_time(cls, domain: Domain, order: ArrayLike) -> "Field":
         if not isinstance(domain, Domain):
             raise TypeError(
                 f"`domain` must be a Domain, not {type(domain).__name__}. Use Domain(mesh, times)."
@@ -44,7 +46,7 @@ class Field:
         return cls(domain.mesh, domain, space_time_order(order, domain.mesh.dim))
 
     @classmethod
-    def spatial(cls, mesh: Space, order: Any) -> "Field":
+    def spatial(cls, mesh: Space, order: ArrayLike) -> "Field":
         require_space(mesh)
         return cls(mesh, None, spatial_order(order, mesh.dim))
 
@@ -79,12 +81,12 @@ class Field:
 
     @property
     def steps(self) -> np.ndarray:
-        return np.ones(1) if self.domain is None else self.domain._basis.steps
+        return np.ones(1) if self.domain is None else self.domain.temporal.steps
 
     @property
     def bandwidth(self) -> int:
         """How many knots apart the precision couples."""
-        return self.domain._basis.bandwidth(self.order.alpha_t) if self.domain else 0
+        return self.domain.temporal.bandwidth(self.order.alpha_t) if self.domain else 0
 
     @property
     def powers(self) -> dict[int, float]:
@@ -100,6 +102,7 @@ class Field:
 
     @property
     def warped(self) -> bool:
+        """Whether `range_time` varies by knot, which stretches the steps."""
         return "range_time" in self.varying
 
     @property
@@ -110,7 +113,7 @@ class Field:
     @property
     def constraint(self) -> np.ndarray:
         """The unit vector (knots, vertices) to which a field that sums to zero is orthogonal."""
-        weights = self.domain.weights if self.domain else self.mesh._integrals[None]
+        weights = self.domain.weights if self.domain else self.mesh.integrals[None]
         return weights / np.linalg.norm(weights)
 
     @cached_property
@@ -128,12 +131,14 @@ class Field:
         """Where each parameter starts when all are joined in one vector, and the total."""
         return np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.layout.values())])
 
-    def split(self, theta: np.ndarray) -> list[Any]:
+    def split(self, theta: np.ndarray) -> list[np.ndarray]:
         """The parameters, from one vector of them all."""
         places = zip(self.parameter_starts, self.layout.values(), strict=False)
         return [theta[at : at + shape[0]] if shape else theta[at] for at, shape in places]
 
-    def joined(self, parameters: Sequence[Any], batch: tuple[int, ...] = (), xp: Any = np) -> Any:
+    def joined(
+        self, parameters: Sequence[Numeric], batch: tuple[int, ...] = (), xp: ModuleType = np
+    ) -> Numeric:
         """The inverse of `split`, for each field of a batch. `xp` is the arrays' library."""
         pairs = zip(parameters, self.layout.values(), strict=True)
         parts = [
@@ -147,7 +152,7 @@ class Field:
         """For each parameter, the interval in which powers of it stay well inside float64."""
         digits = 100 if {"alpha_s", "alpha_e"}.intersection(self.varying) else 50
         ratio = 10 ** min(10, digits / max(self.powers[0], self.order.alpha_t, 1))
-        element, step = self.mesh._element, float(np.median(self.steps))
+        element, step = self.mesh.resolution, float(np.median(self.steps))
         return {
             "sigma": (1e-50, 1e50),
             "range_space": (element / ratio, element * ratio),
@@ -157,11 +162,13 @@ class Field:
             "anisotropy": (-7, 7),
         }
 
-    def order_at(self, parameters: Sequence[Any]) -> Order:
-        named = zip(self.layout, parameters, strict=True)
-        return self.order._replace(**{name: x for name, x in named if name in Order._fields})
+    def order_at(self, parameters: Sequence[Numeric]) -> Order:
+        """The order, with the values of any α that is estimated."""
+        alphas, named = self.order._asdict(), zip(self.layout, parameters, strict=True)
+        alphas.update((name, x) for name, x in named if name in Order._fields)
+        return Order(**alphas)
 
-    def requirements(self, parameters: Sequence[Any]) -> dict[str, Any]:
+    def requirements(self, parameters: Sequence[Numeric]) -> dict[str, Numeric]:
         """Whether each parameter can be computed with, for numbers and tensors alike."""
         met = {}
         for (name, shape), x in zip(self.layout.items(), parameters, strict=True):
@@ -175,15 +182,15 @@ class Field:
         """What cannot be computed with in these parameters, if anything."""
         parameters = self.split(theta)
         shown = dict(zip(self.layout, parameters, strict=True))
-        shown["nu_s"] = self.order_at(parameters).nu_s(self.mesh.dim)
+        shown["nu_s"] = np.asarray(self.order_at(parameters).nu_s(self.mesh.dim))
         for name, met in self.requirements(parameters).items():
             if not met:
                 ends = dict.fromkeys(f"{f(shown[name]):g}" for f in (np.min, np.max))
                 return f"{name} is {' to '.join(ends)}"
         return None
 
-    def check_parameter(self, name: str, value: Any) -> np.ndarray:
-        """A parameter that was given as numbers."""
+    def check_parameter(self, name: str, value: ArrayLike) -> np.ndarray:
+        """A parameter that was given as numbers, or an error if it lies beyond its limits."""
         if np.ndim(value) == 0 and name in PARAMETERS:
             positive(value, name)
         values, (low, high) = finite_array(value, name), self.limits[name]
@@ -201,10 +208,10 @@ class Field:
             )
         return values
 
-    def elapsed(self, times: Any) -> np.ndarray:
+    def elapsed(self, times: Times | None) -> np.ndarray:
         """`times` as numbers. They are needed exactly if the field has time."""
         self.check_times_given(times is not None)
-        return np.zeros(1) if self.domain is None else self.domain.elapsed(times)
+        return np.zeros(1) if self.domain is None or times is None else self.domain.elapsed(times)
 
     def check_times_given(self, given: bool) -> None:
         if given and self.domain is None:
@@ -212,17 +219,17 @@ class Field:
         if not given and self.domain is not None:
             raise ValueError("`times` is needed for a DEMF: one per point, or one for all.")
 
-    def locate(self, points: Any, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def locate(self, points: Points, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row, the flat positions in the field that it touches, and their weights."""
         if self.domain is None:
-            return self.mesh._locate(points)
-        return self.domain._locate(points, elapsed)
+            return self.mesh.locate(points)
+        return self.domain.locate(points, elapsed)
 
     def bracket(self, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The knots around each time, which may lie beyond the ends, and their weights."""
         if self.domain is None:
             return np.zeros((1, 1), dtype=np.int64), np.ones((1, 1))
-        return self.domain._basis.bracket(elapsed)
+        return self.domain.temporal.bracket(elapsed)
 
     @property
     def label(self) -> str:

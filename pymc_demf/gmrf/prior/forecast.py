@@ -10,9 +10,9 @@ from math import comb
 import numpy as np
 
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.laws import Chain
+from pymc_demf.gmrf.prior.laws import ChainLaw
 from pymc_demf.gmrf.prior.modal import Modes
-from pymc_demf.gmrf.prior.scales import scales
+from pymc_demf.gmrf.prior.scales import scales_at
 
 # J_j between inner knots of unit spacing: its row sum, alternating row sum and outermost entry.
 _STENCILS: dict[str, list[tuple[float, ...]]] = {
@@ -49,7 +49,7 @@ def beyond(
 
 @lru_cache(maxsize=1)
 def _modes(field: Field, key: bytes) -> Modes:
-    return Modes(field, scales(field, field.split(np.frombuffer(key))))
+    return Modes(field, scales_at(field, field.split(np.frombuffer(key))))
 
 
 def _exactly(
@@ -58,7 +58,7 @@ def _exactly(
     """The values after x, under the law on all the `steps`."""
     law, rates, known = modes.law, modes.rates, len(x)
     z = rng.standard_normal((len(steps) + 1 - known, len(rates)))
-    if isinstance(law, Chain):
+    if isinstance(law, ChainLaw):
         z = np.vstack([law.whiten(rates, steps[: known - 1], x), z])
         return law.root(rates, steps).times(z)[known:]
     covariance = law.covariance(rates, steps).T
@@ -77,14 +77,16 @@ def _steadily(
     The paper's lemma gives the a. The state is x and its latest change, and long gaps are crossed
     by doubling, so that no digits cancel when κh is small.
     """
-    alpha_t, k = modes.law.alpha_t, modes.rates * h
+    alpha_t, k = int(modes.field.order.alpha_t), modes.rates * h
     terms = np.array([comb(alpha_t, j) * k ** (2 * (alpha_t - j)) for j in range(alpha_t + 1)])
     stencils = np.array(_STENCILS[str(modes.field.time_basis)][: alpha_t + 1])
     plus, minus, outer = stencils.T @ terms
     total, alternating = np.sqrt(plus), np.sqrt(minus)
     # (a₀ − a₂)², with the alternating sum's largest part cancelled against the outer entry's.
-    spread = (plus + 2 * total * alternating + (stencils[:, 1] - 16 * stencils[:, 2]) @ terms) / 4
-    a0 = (total + alternating) / 4 + np.sqrt(np.maximum(spread, 0)) / 2
+    squared_gap = (
+        plus + 2 * total * alternating + (stencils[:, 1] - 16 * stencils[:, 2]) @ terms
+    ) / 4
+    a0 = (total + alternating) / 4 + np.sqrt(np.maximum(squared_gap, 0)) / 2
     pull, keep = total / a0, outer / a0**2
     move = np.array([[1 - pull, keep], [-pull, keep]]).transpose(2, 0, 1)
     noise = np.ones((2, 2)) * (h ** (2 * alpha_t - 1) / a0**2)[:, None, None]

@@ -10,7 +10,7 @@ from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.laws import Root
 from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.precision import expand, require_sparse
-from pymc_demf.gmrf.prior.scales import Scales, scales
+from pymc_demf.gmrf.prior.scales import Scales, scales_at
 from pymc_demf.linalg import supernodal
 from pymc_demf.memory import memory_limit, require_memory
 
@@ -75,14 +75,14 @@ def _colouring(field: Field, method: str, key: bytes) -> Callable[[np.ndarray], 
         min(order := field.order_at(field.split(theta))) < 0 or order.nu_s(field.mesh.dim) <= 0
     ):
         raise ValueError(f"The field cannot be drawn where {field.fault(theta)}. Check its priors.")
-    given = scales(field, field.split(theta))
-    root = _sparse_root(field, given) if method == "cholesky" else None
+    scales = scales_at(field, field.split(theta))
+    root = _sparse_root(field, scales) if method == "cholesky" else None
     # Priors with heavy tails draw ranges at which only the modal form keeps its digits.
     if root is None and field.warped and field.cyclic:
         raise ValueError(
             "The field's precision has no digits left at these ranges. Check its priors."
         )
-    root, scale = root or Modes(field, given).root(), 1.0 if given.scale is None else given.scale
+    root, scale = root or Modes(field, scales).root(), 1.0 if scales.scale is None else scales.scale
     if not field.sum_to_zero:
         return lambda z: root.times(z) * scale
     normal = root.transpose(field.constraint * scale)
@@ -90,9 +90,9 @@ def _colouring(field: Field, method: str, key: bytes) -> Callable[[np.ndarray], 
     return lambda z: root.times(z - normal * np.vdot(normal, z)) * scale
 
 
-def _sparse_root(field: Field, given: Scales) -> Root | None:
+def _sparse_root(field: Field, scales: Scales) -> Root | None:
     terms = expand(field)
-    factor, value = supernodal.factorise(terms.plan, terms.values(given))
+    factor, value = supernodal.factorise(terms.plan, terms.values(scales))
     if np.isnan(value):
         return None
     return Root(

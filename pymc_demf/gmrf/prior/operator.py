@@ -1,14 +1,16 @@
 """The matrices G_j = C (C⁻¹G)^j on one pattern, for a C and a G that may depend on parameters."""
 
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from pymc_demf.aliases import Numeric
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.linalg.lapack import kernel
+from pymc_demf.mesh.mesh import Mesh
 
 _DIRECTIONS = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]], dtype=float)
 
@@ -22,7 +24,7 @@ class Powers:
 
     def __init__(self, field: Field) -> None:
         self._field, self.highest = field, int(max(field.powers.values()))
-        mesh: Any = field.mesh
+        mesh = field.mesh
         self._stiffness = stiffness = mesh.stiffness
         neighbours = stiffness.copy()
         neighbours.data[:] = 1
@@ -41,22 +43,27 @@ class Powers:
 
         parts = sparse.coo_array(stiffness.data[:, None])
         if "anisotropy" in field.varying:
-            parts = sparse.coo_array(np.transpose([mesh._stiffness(h).data for h in _DIRECTIONS]))
+            assert isinstance(mesh, Mesh)
+            parts = sparse.coo_array(
+                np.transpose([mesh.stiffness_for(h).data for h in _DIRECTIONS])
+            )
         elif "range_space" in field.varying and mesh.dim == 1:
             parts = _segment_means(stiffness)
         self._entry, self._weight, self._share = parts.row, parts.col, parts.data
 
-    def stiffness_values(self, weights: Any, add_at: Any = None) -> Any:
+    def stiffness_values(
+        self, weights: Numeric, add_at: Callable[..., Numeric] = np.bincount
+    ) -> Numeric:
         """G's values. Tensors need their own `add_at`(index, terms, length)."""
         terms = weights[self._weight] * self._share
-        return (add_at or np.bincount)(self._entry, terms, self._stiffness.nnz)
+        return add_at(self._entry, terms, self._stiffness.nnz)
 
     def stiffness(self, weights: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array((self.stiffness_values(weights), *self.patterns[1::-1]))
 
     def _arguments(self, scales: Scales | None) -> tuple[np.ndarray, ...]:
         mass, values = np.array(self._field.mesh.mass), self._stiffness.data
-        if scales is not None:
+        if scales is not None and scales.stiffness is not None:
             mass, values = mass * scales.mass, self.stiffness_values(scales.stiffness)
         return *self.patterns, mass, values
 
@@ -65,7 +72,9 @@ class Powers:
         return powers(*self._arguments(scales))
 
     def adjoint(self, scales: Scales, table: np.ndarray, bar: np.ndarray) -> Adjoint:
-        mass_bar, values_bar = powers_adjoint(*self._arguments(scales), table, bar)
+        assert scales.stiffness is not None
+        arguments = *self._arguments(scales), table, bar
+        mass_bar, values_bar = powers_adjoint(*arguments)
         terms = values_bar[self._entry] * self._share
         return {
             "mass": mass_bar * self._field.mesh.mass,

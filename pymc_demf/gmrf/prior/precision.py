@@ -1,12 +1,15 @@
 """The sparse precision Q = γ_e² Σ_k γ_t^k J_{k/2} ⊗ K_{α_s(α_t − k/2) + α_e}."""
 
+from __future__ import annotations
+
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import comb
 
+from pymc_demf.aliases import Numeric
 from pymc_demf.gmrf.prior.combinations import why_not_sparse, with_options
 from pymc_demf.gmrf.prior.field import PARAMETERS, Field
 from pymc_demf.gmrf.prior.operator import powers_of
@@ -14,11 +17,11 @@ from pymc_demf.gmrf.prior.scales import (
     Adjoint,
     Scales,
     scalar_adjoint,
-    scales,
+    scales_at,
     steps_adjoint,
     steps_at,
 )
-from pymc_demf.linalg.symbolic import Plan, analyse
+from pymc_demf.linalg.symbolic import CholeskyPlan, analyse
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh.domain import Domain
 
@@ -55,50 +58,50 @@ class Expansion:
         self.columns = earlier[pair_t] * field.mesh.size + second[pair_s]
         if field.domain and field.warped:
             # J₀ is linear in the steps, and J₁ in their inverses.
-            change = field.domain._basis.differences.toarray().T
+            change = field.domain.temporal.differences.toarray().T
             self._by_inverse = change[later] * change[earlier]
             self._by_step = np.maximum(self._by_inverse, 0) / 2
             self._temporal[:, [0, -1]] = 0
 
-    def _coefficients(self, given: Scales) -> Any:
-        in_time = given.rate**self._in_time / given.noise
-        return in_time * given.space**self._in_space * self._binomial
+    def _coefficients(self, scales: Scales) -> Numeric:
+        in_time = scales.rate**self._in_time / scales.noise
+        return in_time * scales.space**self._in_space * self._binomial
 
-    def _temporal_at(self, given: Scales) -> Any:
+    def _temporal_at(self, scales: Scales) -> Numeric:
         if not self._field.warped:
             return self._temporal
-        steps, (first, *_, last) = steps_at(self._field, given), np.eye(len(self._in_time))
+        steps, (first, *_, last) = steps_at(self._field, scales), np.eye(len(self._in_time))
         mass, stiffness = steps @ self._by_step.T, steps**-1 @ self._by_inverse.T
         return mass[:, None] * first + stiffness[:, None] * last + self._temporal
 
-    def _spatial_at(self, given: Scales) -> np.ndarray:
-        return self.powers.table(given) if self._field.operator_varies else self._spatial
+    def _spatial_at(self, scales: Scales) -> np.ndarray:
+        return self.powers.table(scales) if self._field.operator_varies else self._spatial
 
-    def values(self, given: Scales, spatial: Any = None) -> Any:
+    def values(self, scales: Scales, spatial: Numeric | None = None) -> Numeric:
         """Q's lower triangle. Tensors bring their own table of the G_j, if that varies."""
-        in_space = self._coefficients(given) @ (
-            self._spatial_at(given) if spatial is None else spatial
+        in_space = self._coefficients(scales) @ (
+            self._spatial_at(scales) if spatial is None else spatial
         )
-        return (in_space.T @ self._temporal_at(given).T).T.ravel()[self.take]
+        return (in_space.T @ self._temporal_at(scales).T).T.ravel()[self.take]
 
-    def adjoint(self, given: Scales, values_bar: np.ndarray) -> Adjoint:
+    def adjoint(self, scales: Scales, values_bar: np.ndarray) -> Adjoint:
         temporal, spatial, c = (
-            self._temporal_at(given),
-            self._spatial_at(given),
-            self._coefficients(given),
+            self._temporal_at(scales),
+            self._spatial_at(scales),
+            self._coefficients(scales),
         )
         table = np.zeros((len(temporal), spatial.shape[1]))
         table.ravel()[self.take] = values_bar
         in_space = temporal.T @ table
-        found = scalar_adjoint(self._coefficients, given, in_space @ spatial.T)
+        adjoint = scalar_adjoint(self._coefficients, scales, in_space @ spatial.T)
         if self._field.operator_varies:
-            found |= self.powers.adjoint(given, spatial, c.T @ in_space)
+            adjoint |= self.powers.adjoint(scales, spatial, c.T @ in_space)
         if self._field.warped:
             mass, *_, stiffness = c @ spatial @ table.T
-            steps = steps_at(self._field, given)
+            steps = steps_at(self._field, scales)
             steps_bar = mass @ self._by_step - stiffness @ self._by_inverse / steps**2
-            found |= steps_adjoint(self._field, steps_bar)
-        return found
+            adjoint |= steps_adjoint(self._field, steps_bar)
+        return adjoint
 
     @cached_property
     def multiplicity(self) -> np.ndarray:
@@ -106,7 +109,7 @@ class Expansion:
         return 2.0 - (self.rows == self.columns)
 
     @cached_property
-    def plan(self) -> Plan:
+    def plan(self) -> CholeskyPlan:
         return analyse(self.rows, self.columns, self._field.size)
 
 
@@ -127,7 +130,7 @@ def _temporal_entries(field: Field) -> tuple[np.ndarray, ...]:
     """Coupled pairs of knots, later one first, and each J there."""
     if field.domain is None:
         return np.zeros(1, dtype=np.int64), np.zeros(1, dtype=np.int64), np.ones((1, 1))
-    terms = list(field.domain._basis.matrices(int(field.order.alpha_t)).values())
+    terms = list(field.domain.temporal.matrices(int(field.order.alpha_t)).values())
     pairs = sparse.tril(sum(abs(term) for term in terms))
     values = np.column_stack([term[pairs.row, pairs.col] for term in terms])
     return pairs.row.astype(np.int64), pairs.col.astype(np.int64), values
@@ -135,12 +138,12 @@ def _temporal_entries(field: Field) -> tuple[np.ndarray, ...]:
 
 def precision(
     domain: Domain,
-    order: Any,
+    order: ArrayLike,
     *,
-    sigma: Any,
-    range_space: Any,
-    range_time: Any,
-    anisotropy: Any = None,
+    sigma: ArrayLike,
+    range_space: ArrayLike,
+    range_time: ArrayLike,
+    anisotropy: ArrayLike | None = None,
 ) -> sparse.csr_array:
     """The precision matrix Q of a `DEMF`, with the space index running fastest.
 
@@ -154,9 +157,9 @@ def precision(
     (15, 15)
     """
     field = Field.space_time(domain, order)
-    named = dict(zip(PARAMETERS, (sigma, range_space, range_time), strict=True))
-    named |= {} if anisotropy is None else {"anisotropy": anisotropy}
-    named = {name: field.check_parameter(name, value) for name, value in named.items()}
+    given = dict(zip(PARAMETERS, (sigma, range_space, range_time), strict=True))
+    given |= {} if anisotropy is None else {"anisotropy": anisotropy}
+    named = {name: field.check_parameter(name, value) for name, value in given.items()}
     field = with_options(field, {name: value.shape for name, value in named.items()})
     for name, shape in field.layout.items():
         if named[name].shape != shape:
@@ -164,10 +167,10 @@ def precision(
                 f"`{name}` has shape {named[name].shape}. Give one value, or one for each "
                 f"{'knot' if name == 'range_time' else 'vertex'}."
             )
-    given, terms = scales(field, list(named.values())), expand(field)
-    values = terms.values(given) * terms.multiplicity / 2
-    if given.scale is not None:
-        scale = np.tile(given.scale, field.n_knots)
+    scales, terms = scales_at(field, list(named.values())), expand(field)
+    values = terms.values(scales) * terms.multiplicity / 2
+    if scales.scale is not None:
+        scale = np.tile(scales.scale, field.n_knots)
         values /= scale[terms.rows] * scale[terms.columns]
     half = sparse.coo_array((values, (terms.rows, terms.columns)), shape=(field.size,) * 2)
     return sparse.csr_array(half + half.T)

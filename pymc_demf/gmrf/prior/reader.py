@@ -1,10 +1,11 @@
 """Reading many draws of a field at fixed places and times."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from pymc_demf.aliases import Points
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.forecast import beyond
 from pymc_demf.mesh.domain import check_row_counts, combine
@@ -13,11 +14,11 @@ from pymc_demf.mesh.elements import weight_matrix
 _ENTRIES_PER_CHUNK = 2**21
 
 
-class Reader:
-    """Points and times, which may lie beyond the knots."""
+class FieldReader:
+    """Reads draws of one field at fixed points and times, which may lie beyond the knots."""
 
-    def __init__(self, field: Field, points: Any, elapsed: np.ndarray) -> None:
-        self._field, self._placed = field, field.mesh._place(points)
+    def __init__(self, field: Field, points: Points, elapsed: np.ndarray) -> None:
+        self._field, self._placed = field, field.mesh.place(points)
         knots, self._shares = field.bracket(elapsed)
         self.n_rows = check_row_counts(len(self._placed[0]), len(knots))
         self.knots, slots = np.unique(knots, return_inverse=True)
@@ -25,7 +26,7 @@ class Reader:
         self._outside = (self.knots < 0) | (self.knots >= field.n_knots)
         self.forecasts = bool(self._outside.any())
 
-    def extend(self, u: np.ndarray, theta: Any, rng: np.random.Generator) -> np.ndarray:
+    def extend(self, u: np.ndarray, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One draw at the knots that the rows need, which every chunk of rows then shares.
 
         `theta` holds the joined parameters, which only forecasts need.
@@ -36,15 +37,15 @@ class Reader:
             out[self._outside] = beyond(self._field, theta, u, self.knots[self._outside], rng)
         return out.ravel()
 
-    def chunks(self, size: int = 2**16) -> Iterator[tuple[slice, Any]]:
+    def chunks(self, size: int = 2**16) -> Iterator[tuple[slice, sparse.csr_array]]:
         """Stretches of rows, each with the matrix that takes `extend`'s result to them."""
         space = self._field.mesh
-        width = space._weigh(*(x[:1] for x in self._placed))[0].size * self._slots[:1].size or 1
+        width = space.weigh(*(x[:1] for x in self._placed))[0].size * self._slots[:1].size or 1
         size = min(size, max(_ENTRIES_PER_CHUNK // width, 1))
         for start in range(0, self.n_rows, size):
             rows = slice(start, start + size)
             slots, shares, *placed = (
                 x if len(x) == 1 else x[rows] for x in (self._slots, self._shares, *self._placed)
             )
-            index, weight = combine(*space._weigh(*placed), slots, shares, space.size)
+            index, weight = combine(*space.weigh(*placed), slots, shares, space.size)
             yield rows, weight_matrix(index, weight, len(self.knots) * space.size)

@@ -9,37 +9,44 @@ steps in local decay times. That keeps the variance at σ² and the operators in
 commuting. γ_s, or κ, is then 1.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
+from pymc_demf.aliases import Numeric
 from pymc_demf.gmrf.prior.field import PARAMETERS, Field
 from pymc_demf.theory.matern import flat_constant, sphere_constant
 
-Adjoint = dict[str, Any]
+Adjoint = dict[str, np.ndarray]
 """Derivatives in some of the `Scales`, by name."""
 
 STEP = 1e-30
 
 
 class Scales(NamedTuple):
-    """Numbers, complex steps or tensors. Those that may be None are so unless they apply."""
+    """The numbers in the formula above: real, complex steps or tensors.
 
-    space: Any  # γ_s
-    rate: Any
-    noise: Any
-    alpha_s: Any
-    alpha_e: Any
-    pace: Any  # the rate at each knot
-    mass: Any  # a factor on C at each vertex
-    stiffness: Any  # the weights of `operator.Powers`
-    scale: Any  # a factor on the field at each vertex
+    The last four are None unless the field has the option that needs them.
+    """
+
+    space: Numeric  # γ_s
+    rate: Numeric
+    noise: Numeric
+    alpha_s: "float | Numeric"
+    alpha_e: "float | Numeric"
+    pace: "Numeric | None"  # the rate at each knot
+    mass: "Numeric | None"  # a factor on C at each vertex
+    stiffness: "Numeric | None"  # the weights of `operator.Powers`
+    scale: "Numeric | None"  # a factor on the field at each vertex
 
 
-def scales(field: Field, parameters: Sequence[Any], gamma: Any = special.gamma) -> Scales:
-    """Tensors need their own `gamma` function."""
+def scales_at(
+    field: Field, parameters: Sequence[Numeric], gamma: Callable[[Numeric], Numeric] = special.gamma
+) -> Scales:
+    """The scales at these parameters. Tensors need their own `gamma` function."""
     sigma, range_space, range_time = parameters[:3]
     mesh, order = field.mesh, field.order_at(parameters)
     space = (8 * order.nu_s(mesh.dim)) ** np.float64(0.5) * range_space**-1
@@ -50,7 +57,7 @@ def scales(field: Field, parameters: Sequence[Any], gamma: Any = special.gamma) 
         variance = sigma**2 / flat_constant(order.alpha, mesh.dim, gamma)
 
     pace = mass = stiffness = None
-    scale, one = mesh._scale, np.float64(1)
+    scale, one = mesh.vertex_scale, np.float64(1)
     if field.scale_varies:
         scale, variance = variance**0.5 * (1 if scale is None else scale), one
     if field.warped:
@@ -67,7 +74,7 @@ def scales(field: Field, parameters: Sequence[Any], gamma: Any = special.gamma) 
     return Scales(space, rate, noise, order.alpha_s, order.alpha_e, pace, mass, stiffness, scale)
 
 
-def _tensor(v: Any) -> Any:
+def _tensor(v: Numeric) -> Numeric:
     """H = exp([[v₁, v₂], [v₂, −v₁]]), as its parts along I and those two directions."""
     # H is an even function of the length, so the offset that keeps it off zero costs no digits.
     length = ((v**2).sum() + 1e-14) ** 0.5
@@ -80,29 +87,32 @@ def _spans(field: Field) -> tuple[np.ndarray, np.ndarray]:
     return first, (first + 1) % field.n_knots
 
 
-def steps_at(field: Field, given: Scales) -> Any:
-    """The steps between the knots, on the clock that `given.rate` refers to."""
-    if given.pace is None:
+def steps_at(field: Field, scales: Scales) -> Numeric:
+    """The steps between the knots, on the clock that `scales.rate` refers to."""
+    if scales.pace is None:
         return field.steps
     first, second = _spans(field)
-    return (given.pace[first] + given.pace[second]) * (field.steps / 2)
+    return (scales.pace[first] + scales.pace[second]) * (field.steps / 2)
 
 
 def steps_adjoint(field: Field, steps_bar: np.ndarray | None) -> Adjoint:
+    """The adjoint of `steps_at`."""
     if steps_bar is None:
         return {}
     half = steps_bar * field.steps / 2
-    return {"pace": sum(np.bincount(end, half, field.n_knots) for end in _spans(field))}
+    return {"pace": np.add(*(np.bincount(end, half, field.n_knots) for end in _spans(field)))}
 
 
-def scalar_adjoint(function: Any, given: Scales, bar: Any) -> Adjoint:
+def scalar_adjoint(
+    function: Callable[[Scales], ArrayLike], scales: Scales, bar: np.ndarray
+) -> Adjoint:
     """The adjoint of `function(scales)` in the scalars, by complex steps."""
-    found = {}
+    adjoint = {}
     for name in ("space", "rate", "noise", "alpha_s", "alpha_e"):
-        step = STEP * (abs(getattr(given, name)) or 1)
-        value = function(given._replace(**{name: getattr(given, name) + 1j * step}))
-        found[name] = (np.imag(value) * bar).sum() / step
-    return found
+        step = STEP * (abs(getattr(scales, name)) or 1)
+        value = function(scales._replace(**{name: getattr(scales, name) + 1j * step}))
+        adjoint[name] = (np.imag(value) * bar).sum() / step
+    return adjoint
 
 
 def pull_back(field: Field, theta: np.ndarray, *adjoints: Adjoint) -> np.ndarray:
@@ -116,7 +126,7 @@ def pull_back(field: Field, theta: np.ndarray, *adjoints: Adjoint) -> np.ndarray
         for at in places if name == "anisotropy" else [places]:
             stepped = theta.astype(complex)
             stepped[at] += 1j * steps[at]
-            moved = scales(field, field.split(stepped))
+            moved = scales_at(field, field.split(stepped))
             local = name in PARAMETERS and name in field.varying
             for key, bar in (item for adjoint in adjoints for item in adjoint.items()):
                 change = np.imag(getattr(moved, key)) * bar

@@ -1,7 +1,7 @@
 """Conditioning with H assembled in the vertex basis: by the dense sweep or the sparse Cholesky."""
 
 from functools import cached_property
-from typing import Any
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -11,17 +11,20 @@ from pymc_demf.gmrf.prior import methods as prior
 from pymc_demf.gmrf.prior.combinations import is_sparse
 from pymc_demf.gmrf.prior.precision import expand
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
-from pymc_demf.gmrf.solvers.interface import Cost, Design, NotPositiveDefinite
+from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite, SolverCost
 from pymc_demf.linalg import bordered, gram, supernodal, symbolic
 from pymc_demf.linalg.lapack import kernel
 
 _BYTES_PER_ENTRY, _FLOPS_PER_PAIR = 32, 300
 
 
-class Assembled:
+Factor = TypeVar("Factor")
+
+
+class Assembled(Generic[Factor]):
     """The pattern of H, and where the fields' precisions and the rows' products go in it."""
 
-    takes_negative_weights = True
+    takes_negative_weights: ClassVar[bool] = True
 
     def __init__(self, design: Design, position: np.ndarray) -> None:
         self.design, self.position = design, position
@@ -46,35 +49,35 @@ class Assembled:
     def condition(self, scales: list[Scales], entries: np.ndarray, w: np.ndarray) -> "_Factorised":
         return _Factorised(self, scales, entries, w)
 
-    def factorise(self, values: np.ndarray) -> tuple[Any, float]:
+    def factorise(self, values: np.ndarray) -> tuple[Factor, float]:
         raise NotImplementedError
 
-    def solve(self, factor: Any, b: np.ndarray) -> np.ndarray:
+    def solve(self, factor: Factor, b: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def colour(self, factor: Any, z: np.ndarray) -> np.ndarray:
+    def colour(self, factor: Factor, z: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def selected_inverse(self, factor: Any) -> np.ndarray:
+    def selected_inverse(self, factor: Factor) -> np.ndarray:
         raise NotImplementedError
 
 
-class Sweep(Assembled):
-    """For many rows per knot. A block holds the fields at one or two neighbouring knots.
+class Sweep(Assembled[bordered.BorderedFactor]):
+    """The dense sweep over the knots, which suits many rows for each knot.
 
-    Fields without time are a border.
+    A block holds the fields at one or two neighbouring knots. Fields without time are a border.
     """
 
     @staticmethod
-    def cost(design: Design) -> Cost | None:
+    def cost(design: Design) -> SolverCost | None:
         timed = [field for field in design.fields if field.domain]
         if not (timed and design.is_sequential and all(map(is_sparse, design.fields))):
             return None
         block, size = _block_size(design), float(sum(field.size for field in timed))
-        border = design.starts[-1] - size
+        border = design.n_columns - size
         flops = size * (block * (5 * block + 300) + border * (9 * block + 1500)) + 2 * border**3
         memory = 8 * size * (block / 2 + 300 + min(border, bordered.STRIP)) + 24 * border**2
-        return Cost(
+        return SolverCost(
             flops + _FLOPS_PER_PAIR * design.n_pairs,
             memory + 32 * block**2 + _BYTES_PER_ENTRY * len(design.rows),
             block,
@@ -89,24 +92,24 @@ class Sweep(Assembled):
         n = sum(field.size for field in design.fields if field.domain)
         self._plan = bordered.analyse(*self.pattern, n, _block_size(design))
 
-    def factorise(self, values: np.ndarray) -> tuple[Any, float]:
+    def factorise(self, values: np.ndarray) -> tuple[bordered.BorderedFactor, float]:
         return bordered.factorise(self._plan, values)
 
-    def solve(self, factor: Any, b: np.ndarray) -> np.ndarray:
+    def solve(self, factor: bordered.BorderedFactor, b: np.ndarray) -> np.ndarray:
         return bordered.solve(self._plan, factor, b)
 
-    def colour(self, factor: Any, z: np.ndarray) -> np.ndarray:
+    def colour(self, factor: bordered.BorderedFactor, z: np.ndarray) -> np.ndarray:
         return bordered.colour(self._plan, factor, z)
 
-    def selected_inverse(self, factor: Any) -> np.ndarray:
+    def selected_inverse(self, factor: bordered.BorderedFactor) -> np.ndarray:
         return bordered.selected_inverse(self._plan, factor)
 
 
-class Sparse(Assembled):
-    """For large meshes with few knots, and for any design that the others cannot take."""
+class Sparse(Assembled[np.ndarray]):
+    """The sparse Cholesky solver: for large meshes with few knots, and what no other takes."""
 
     @staticmethod
-    def cost(design: Design) -> Cost | None:
+    def cost(design: Design) -> SolverCost | None:
         if not all(map(is_sparse, design.fields)):
             return None
         timeless = sum(field.size for field in design.fields if not field.domain)
@@ -114,30 +117,30 @@ class Sparse(Assembled):
             [prior.cholesky_cost(field, timeless if field.domain else 0) for field in design.fields]
         )
         memory = np.sqrt(memory).sum() ** 2
-        block = int(memory / 8 / design.starts[-1])
+        block = int(memory / 8 / design.n_columns)
         flops = 8 * np.cbrt(flops).sum() ** 3 + _FLOPS_PER_PAIR * design.n_pairs
-        return Cost(flops, 2 * memory + _BYTES_PER_ENTRY * len(design.rows), block)
+        return SolverCost(flops, 2 * memory + _BYTES_PER_ENTRY * len(design.rows), block)
 
     def __init__(self, design: Design) -> None:
-        super().__init__(design, np.arange(design.starts[-1]))
+        super().__init__(design, np.arange(design.n_columns))
         columns = self.pattern[1].astype(np.int64)
         self._plan = symbolic.analyse(self._pattern_rows(), columns, self.noise_size)
 
-    def factorise(self, values: np.ndarray) -> tuple[Any, float]:
+    def factorise(self, values: np.ndarray) -> tuple[np.ndarray, float]:
         return supernodal.factorise(self._plan, values)
 
-    def solve(self, factor: Any, b: np.ndarray) -> np.ndarray:
+    def solve(self, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
         return self.colour(factor, supernodal.forward(self._plan, factor, b))
 
-    def colour(self, factor: Any, z: np.ndarray) -> np.ndarray:
+    def colour(self, factor: np.ndarray, z: np.ndarray) -> np.ndarray:
         return supernodal.backward(self._plan, factor, z)
 
-    def selected_inverse(self, factor: Any) -> np.ndarray:
+    def selected_inverse(self, factor: np.ndarray) -> np.ndarray:
         return supernodal.selected_inverse(self._plan, factor)
 
 
 class _Factorised:
-    """See `solver.Conditioned`."""
+    """H as a factor in the vertex basis. It is an `Unconstrained`."""
 
     def __init__(
         self, solver: Assembled, scales: list[Scales], entries: np.ndarray, w: np.ndarray
@@ -154,8 +157,10 @@ class _Factorised:
     def _prior_values(self) -> np.ndarray:
         solver = self._solver
         values = np.zeros(len(solver.pattern[1]))
-        for terms, slots, given in zip(solver.terms, solver.prior_slots, self._scales, strict=True):
-            values[slots] = terms.values(given)
+        for terms, slots, scales in zip(
+            solver.terms, solver.prior_slots, self._scales, strict=True
+        ):
+            values[slots] = terms.values(scales)
         return values
 
     def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -192,16 +197,16 @@ class _Factorised:
         return sparse.csr_array((shares, a.indices, a.indptr), a.shape) @ np.ones(a.shape[1])
 
     def covariances(self) -> np.ndarray:
-        found = np.empty(len(self._a.data))
-        found[self._solver.rows.order] = self._times_inverse()
-        return found
+        covariances = np.empty(len(self._a.data))
+        covariances[self._solver.rows.order] = self._times_inverse()
+        return covariances
 
     def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
         solver = self._solver
         values_bar = -self._inverse / 2 - _outer_on_pattern(*solver.pattern, left, right)
         return [
-            [terms.adjoint(given, values_bar[slots]), {k: x / 2 for k, x in own().items()}]
-            for terms, slots, given, (_, own) in zip(
+            [terms.adjoint(scales, values_bar[slots]), {k: x / 2 for k, x in own().items()}]
+            for terms, slots, scales, (_, own) in zip(
                 solver.terms, solver.prior_slots, self._scales, self._priors, strict=True
             )
         ]

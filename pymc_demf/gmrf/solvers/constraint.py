@@ -12,14 +12,14 @@ def constrained(free: Unconstrained, design: Design, scale: np.ndarray | None) -
     chosen = [i for i, field in enumerate(design.fields) if field.sum_to_zero]
     if not chosen:
         return free
-    normals = np.zeros((design.starts[-1], len(chosen)))
+    normals = np.zeros((design.n_columns, len(chosen)))
     for column, i in enumerate(chosen):
         normals[slice(*design.starts[i : i + 2]), column] = design.fields[i].constraint.ravel()
     return _Constrained(free, design, normals if scale is None else normals * scale[:, None])
 
 
 class _Constrained:
-    """See `solver.Conditioned`. Given Cᵀx = 0, the covariance H⁻¹ loses S Sᵀ.
+    """A `Conditioned` given Cᵀx = 0, under which the covariance H⁻¹ loses S Sᵀ.
 
     S is H⁻¹C, scaled by a root of (CᵀH⁻¹C)⁻¹; and the same holds for the prior's Q.
     """

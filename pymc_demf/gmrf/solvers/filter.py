@@ -4,16 +4,17 @@ It works with covariances, and so keeps its digits at ranges where the precision
 """
 
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 
 from pymc_demf.gmrf.prior.combinations import is_modal
-from pymc_demf.gmrf.prior.laws import law_of
+from pymc_demf.gmrf.prior.laws import LawAdjoint, chain_law_of
 from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.gmrf.solvers.in_modes import InModes
-from pymc_demf.gmrf.solvers.interface import Cost, Design, NotPositiveDefinite
+from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite, SolverCost
 from pymc_demf.linalg import kalman
 
 _ROWS_PER_STEP = 96
@@ -22,7 +23,7 @@ _ROWS_PER_STEP = 96
 def _lags(design: Design) -> np.ndarray:
     """How many knots before its row's last one each entry lies."""
     field, knot, _ = design.places
-    timed = np.array([each.domain is not None for each in design.fields])[field]
+    timed = np.array([one_field.domain is not None for one_field in design.fields])[field]
     return (design.knot_spans[1][design.rows] - knot) * timed
 
 
@@ -31,21 +32,22 @@ def _parts(design: Design) -> list[tuple[int, list[int]]]:
 
     Earlier values that rows read, and that the recursion does not hold, are added to its state.
     """
-    found, lags = [], _lags(design)
+    parts, lags = [], _lags(design)
     for i, field in enumerate(design.fields):
-        size, held = (law_of(field).size, law_of(field).lags) if field.domain else (1, 0)
+        law = chain_law_of(field) if field.domain else None
+        size, held = (law.size, law.lags) if law else (1, 0)
         extra = max(lags[design.places[0] == i].max(initial=0) - held, 0)
-        found.append((size + extra, [*range(held + 1), *range(size, size + extra)]))
-    return found
+        parts.append((size + extra, [*range(held + 1), *range(size, size + extra)]))
+    return parts
 
 
 class Filter:
-    """The layout of the state, and the order in which rows are taken in."""
+    """The Kalman solver: the layout of its state, and the order in which rows are taken in."""
 
-    takes_negative_weights = False
+    takes_negative_weights: ClassVar[bool] = False
 
     @staticmethod
-    def cost(design: Design) -> Cost | None:
+    def cost(design: Design) -> SolverCost | None:
         if not design.is_sequential or not all(
             is_modal(field) and field.order.alpha_t % 1 == 0 for field in design.fields
         ):
@@ -55,7 +57,7 @@ class Filter:
         steps = max(field.n_knots for field in design.fields) + rows // _ROWS_PER_STEP
         per_step = min(rows / steps, _ROWS_PER_STEP)
         flops = state**2 * (10 * rows + 40 * steps) + 16 * state * per_step * rows
-        return Cost(flops, 8 * state * (state * (steps + 4) + 4 * rows), int(state))
+        return SolverCost(flops, 8 * state * (state * (steps + 4) + 4 * rows), int(state))
 
     def __init__(self, design: Design) -> None:
         self.design, self.parts = design, _parts(design)
@@ -67,7 +69,7 @@ class Filter:
         self.n_modes, self.n_state = int(widths.sum()), int(widths @ sizes)
         self.noise_size = self.n_knots * self.n_modes + design.n_rows
         self._bases = [
-            field.mesh._modes[1]
+            field.mesh.eigenbasis.vectors
             for field, size in zip(design.fields, sizes, strict=True)
             for _ in range(size)
         ]
@@ -78,7 +80,7 @@ class Filter:
         counts = np.bincount(last, minlength=self.n_knots)
         n_steps = np.maximum(-(-counts // _ROWS_PER_STEP), 1)
         shares = [np.diff(np.arange(k + 1) * n // k) for n, k in zip(counts, n_steps, strict=True)]
-        self.steps = kalman.Schedule(
+        self.schedule = kalman.Schedule(
             np.repeat(np.arange(self.n_knots), n_steps), np.cumsum(np.concatenate([[0], *shares]))
         )
         field, _, vertex = design.places
@@ -106,7 +108,7 @@ class Filter:
 
 
 class _Filtered(InModes):
-    """See `solver.Conditioned`. The positions of a solution are the state's."""
+    """H as the filter's forward pass. The positions of a solution are the state's."""
 
     def __init__(
         self, solver: Filter, scales: list[Scales], rows: np.ndarray, w: np.ndarray
@@ -123,12 +125,13 @@ class _Filtered(InModes):
                 # It keeps the value that it is given at the first knot.
                 own[0, 0, -1], own[1:, 0, 0] = sd, 1
                 continue
-            unit, m = modes.law.chain(modes.rates, modes.steps), modes.law.size
+            law = chain_law_of(modes.field)
+            unit, m = law.chain(modes.rates, modes.steps), law.size
             own[:, :m, :m], own[:, :m, -1] = unit[:, :, :m], unit[:, :, m] * sd
             own[:, by_lag[1:], by_lag[:-1]] = 1
         self._model = kalman.Dynamics(chain, solver.blocks)
         self._kept, self.log_det = kalman.run(
-            solver.steps, self._model, rows, self.root[solver.order]
+            solver.schedule, self._model, rows, self.root[solver.order]
         )
         if not np.isfinite(self.log_det):
             raise NotPositiveDefinite
@@ -143,21 +146,21 @@ class _Filtered(InModes):
 
     def solve(self, r: np.ndarray) -> np.ndarray:
         solver = self._solver
-        return self._driven(kalman.pulls(solver.steps, self._model, self._kept, r[solver.order]))
+        return self._driven(kalman.pulls(solver.schedule, self._model, self._kept, r[solver.order]))
 
-    def spread(self, b: np.ndarray) -> np.ndarray:
+    def prior_solve(self, b: np.ndarray) -> np.ndarray:
         return self._driven(kalman.prior_pulls(self._model, b))
 
     def prior_draw(self, z: np.ndarray) -> np.ndarray:
         return kalman.states(self._model, z.reshape(self._solver.n_knots, -1, z.shape[1]))
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        return kalman.observe(self._solver.steps, self._rows, x[0])[self._solver.rank]
+        return kalman.observe(self._solver.schedule, self._rows, x[0])[self._solver.rank]
 
     def _reverse(self, in_full: bool = False) -> tuple[np.ndarray, ...]:
         if self._reversed is None or (in_full and not len(self._reversed[2])):
-            steps = self._solver.steps
-            self._reversed = kalman.reverse(steps, self._model, self._rows, self._kept, in_full)
+            schedule = self._solver.schedule
+            self._reversed = kalman.reverse(schedule, self._model, self._rows, self._kept, in_full)
         return self._reversed
 
     def variances(self) -> np.ndarray:
@@ -167,9 +170,9 @@ class _Filtered(InModes):
         return self._solver.times_basis(self._reverse(True)[2], transpose=True)[self._solver.places]
 
     def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
-        inner, found = partial(np.einsum, "tajk,tbjk->tabj"), []
+        inner, adjoints = partial(np.einsum, "tajk,tbjk->tabj"), []
         for modes, (first, n, size, at) in zip(self.modes, self._solver.blocks, strict=True):
-            m = modes.law.size if modes.field.domain else 1
+            m = chain_law_of(modes.field).size if modes.field.domain else 1
             own = np.s_[:, :m, [*range(m), -1], first : first + n]
             bar, g = self._reverse()[0][own] / -2, self._model.chain[own][:, :, m]
             sides = [
@@ -182,8 +185,8 @@ class _Filtered(InModes):
                 bar[1:, :, :m] += inner(one[1, 1:], other[0, :-1])
             factors_bar = (bar[:, :, m] * g).sum(axis=(0, 1)) / (2 * modes.factors)
             bar[:, :, m] *= np.sqrt(modes.factors)
-            bars = np.zeros(n), None
+            bars: LawAdjoint = np.zeros(n), None
             if modes.field.domain:
-                bars = modes.law.chain_adjoint(modes.rates, modes.steps, bar)
-            found.append([modes.adjoint(bars, factors_bar)])
-        return found
+                bars = chain_law_of(modes.field).chain_adjoint(modes.rates, modes.steps, bar)
+            adjoints.append([modes.adjoint(bars, factors_bar)])
+        return adjoints

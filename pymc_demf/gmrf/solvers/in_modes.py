@@ -8,7 +8,7 @@ LEAST_WEIGHT = 1e-150
 
 
 class InModes:
-    """Part of `solver.Conditioned`, for weights that are not negative.
+    """The common part of an `Unconstrained` in the modes' basis, for weights that are not negative.
 
     A solution stacks x and its pull Q x. Each has the axes (knot, position, k), and holds a field's
     modes at its place in `places`.
@@ -24,7 +24,7 @@ class InModes:
     def project(self, x: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def spread(self, b: np.ndarray) -> np.ndarray:
+    def prior_solve(self, b: np.ndarray) -> np.ndarray:
         """The solution Q⁻¹ b, for b with a solution's axes."""
         raise NotImplementedError
 
@@ -51,7 +51,7 @@ class InModes:
         for modes, place, part in zip(self.modes, self.places, parts, strict=True):
             n_knots = modes.field.n_knots
             placed[:n_knots, place] = modes.basis.T @ part.reshape(n_knots, -1, b.shape[1])
-        prior = self.spread(placed)
+        prior = self.prior_solve(placed)
         return prior - self.solve(self.root[:, None] ** 2 * self.project(prior)), prior
 
     def colour(self, z: np.ndarray) -> np.ndarray:

@@ -24,25 +24,36 @@ class Design:
 
     fields: tuple[Field, ...]
     n_rows: int
-    rows: np.ndarray
-    columns: np.ndarray
+    rows: np.ndarray  # (entry,)
+    columns: np.ndarray  # (entry,)
 
     @cached_property
     def starts(self) -> np.ndarray:
         """Each field's first column, and the total."""
         return np.cumsum([0, *(field.size for field in self.fields)])
 
+    @property
+    def n_columns(self) -> int:
+        """The number of values in all the fields."""
+        return int(self.starts[-1])
+
     @cached_property
     def parameter_starts(self) -> np.ndarray:
-        """The same for the fields' joined parameters."""
+        """Where each field's parameters start when all are joined, and the total."""
         return np.cumsum([0, *(field.parameter_starts[-1] for field in self.fields)])
+
+    def split_parameters(self, joined: np.ndarray) -> list[np.ndarray]:
+        """Each field's own parameters."""
+        return np.split(joined, self.parameter_starts[1:-1])
 
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The field, knot and vertex of each entry."""
         by_column = [
-            np.broadcast_arrays(i, *np.indices((each.n_knots, each.mesh.size)).reshape(2, -1))
-            for i, each in enumerate(self.fields)
+            np.broadcast_arrays(
+                i, *np.indices((one_field.n_knots, one_field.mesh.size)).reshape(2, -1)
+            )
+            for i, one_field in enumerate(self.fields)
         ]
         field, knot, vertex = np.hstack(by_column).astype(np.int32)
         return field[self.columns], knot[self.columns], vertex[self.columns]
@@ -51,7 +62,7 @@ class Design:
     def knot_spans(self) -> tuple[np.ndarray, np.ndarray]:
         """The first and last knot that each row touches, in fields that have time."""
         field, knot, _ = self.places
-        timed = np.array([each.domain is not None for each in self.fields])[field]
+        timed = np.array([one_field.domain is not None for one_field in self.fields])[field]
         last = np.zeros(self.n_rows, dtype=knot.dtype)
         np.maximum.at(last, self.rows[timed], knot[timed])
         first = last.copy()
@@ -105,24 +116,30 @@ class Conditioned(Protocol):
 
 
 class Unconstrained(Conditioned, Protocol):
-    """What a constraint needs besides."""
+    """A `Conditioned` on which constraints can be imposed."""
 
     def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The solutions H⁻¹ b and Q⁻¹ b, for b in the order of the design's columns."""
 
 
 class Solver(Protocol):
-    """One design, analysed."""
+    """One way of conditioning, with all that it can prepare from the design alone."""
 
     noise_size: int
     takes_negative_weights: ClassVar[bool]
+
+    def __init__(self, design: Design) -> None: ...
+
+    @staticmethod
+    def cost(design: Design) -> "SolverCost | None":
+        """What this design would take, or None if the solver cannot take it."""
 
     def condition(self, scales: list[Scales], entries: np.ndarray, w: np.ndarray) -> Unconstrained:
         """Factorise at these scales of the fields, entries of A, and weights W."""
 
 
 @dataclass(frozen=True)
-class Cost:
+class SolverCost:
     """Rough flops of a value and gradient, bytes held, and the side of the dense blocks."""
 
     flops: float

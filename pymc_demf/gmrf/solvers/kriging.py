@@ -4,16 +4,17 @@ With K = A Q⁻¹ Aᵀ, W = D² and B = I + D K D, a solution is Q⁻¹ Aᵀ D B
 """
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from pymc_demf.gmrf.prior.combinations import is_modal
+from pymc_demf.gmrf.prior.laws import Root
 from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.gmrf.solvers.in_modes import InModes
-from pymc_demf.gmrf.solvers.interface import Cost, Design, NotPositiveDefinite
+from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite, SolverCost
 
 
 class _Pieces(NamedTuple):
@@ -46,12 +47,12 @@ def _gather(design: Design, number: int) -> _Pieces:
 
 
 class Kriging:
-    """The pieces of the rows."""
+    """The solver that factorises the rows' covariance. It holds A's entries by knot and row."""
 
-    takes_negative_weights = False
+    takes_negative_weights: ClassVar[bool] = False
 
     @staticmethod
-    def cost(design: Design) -> Cost | None:
+    def cost(design: Design) -> SolverCost | None:
         if not all(map(is_modal, design.fields)):
             return None
         rows = float(design.n_rows)
@@ -62,7 +63,7 @@ class Kriging:
             pieces = (last - first + 1.0).sum() if field.domain else rows
             flops += n * (pieces * (8 * rows + 200 * knots) + knots**2 * (8 * knots + 2000))
             memory += n * (32 * pieces + 80 * knots**2)
-        return Cost(flops, memory, design.n_rows)
+        return SolverCost(flops, memory, design.n_rows)
 
     def __init__(self, design: Design) -> None:
         self.design = design
@@ -76,7 +77,7 @@ class Kriging:
         return _Kriged(self, scales, entries, w)
 
 
-class _Term:
+class _FieldShare:
     """One field's share of the rows: each piece's weights on the modes, and their covariance."""
 
     def __init__(self, modes: Modes, pieces: _Pieces, place: slice, entries: np.ndarray) -> None:
@@ -94,21 +95,21 @@ class _Term:
 
 
 class _Kriged(InModes):
-    """See `solver.Conditioned`. The positions of a solution are the modes of all the fields."""
+    """H through the factor of B. The positions of a solution are the modes of all the fields."""
 
     def __init__(
         self, solver: Kriging, scales: list[Scales], entries: np.ndarray, w: np.ndarray
     ) -> None:
         super().__init__(list(map(Modes, solver.design.fields, scales)), solver.places, w)
         self._solver = solver
-        self._terms = [
-            _Term(*each, entries)
-            for each in zip(self.modes, solver.pieces, self.places, strict=True)
+        self._shares = [
+            _FieldShare(modes, pieces, place, entries)
+            for modes, pieces, place in zip(self.modes, solver.pieces, self.places, strict=True)
         ]
         self._prior = prior = np.zeros((len(w), len(w)))
-        for term in self._terms:
-            for t, at in term.pieces.at_knots:
-                prior[term.pieces.rows[at]] += term.weights[at] @ term.with_knot(t).T
+        for share in self._shares:
+            for t, at in share.pieces.at_knots:
+                prior[share.pieces.rows[at]] += share.weights[at] @ share.with_knot(t).T
         scaled = prior * self.root * self.root[:, None]
         scaled[np.diag_indices(len(w))] += 1
         try:
@@ -125,34 +126,36 @@ class _Kriged(InModes):
         root = self.root[:, None]
         a = root * linalg.cho_solve((self._factor, True), r / root, check_finite=False)
         pulls = np.zeros((*self._solver.shape, r.shape[1]))
-        for term in self._terms:
-            for t, at in term.pieces.at_knots:
-                pulls[term.place][t] = term.weights[at].T @ a[term.pieces.rows[at]]
-        return self.spread(pulls)
+        for share in self._shares:
+            for t, at in share.pieces.at_knots:
+                pulls[share.place][t] = share.weights[at].T @ a[share.pieces.rows[at]]
+        return self.prior_solve(pulls)
 
-    def spread(self, b: np.ndarray) -> np.ndarray:
+    def prior_solve(self, b: np.ndarray) -> np.ndarray:
         x = np.zeros(b.shape)
-        for term in self._terms:
-            x[term.place] = np.einsum("stm,tmk->smk", term.covariance, b[term.place], optimize=True)
+        for share in self._shares:
+            x[share.place] = np.einsum(
+                "stm,tmk->smk", share.covariance, b[share.place], optimize=True
+            )
         return np.stack([x, b])
 
     @cached_property
-    def _roots(self) -> list[Any]:
+    def _roots(self) -> list[Root]:
         return [modes.law.root(modes.rates, modes.steps) for modes in self.modes]
 
     def prior_draw(self, z: np.ndarray) -> np.ndarray:
         z = z.reshape(*self._solver.shape, -1)
         x = np.zeros(z.shape)
-        for term, root in zip(self._terms, self._roots, strict=True):
-            columns = [root.times(column.copy()) for column in np.moveaxis(z[term.place], 2, 0)]
-            x[term.place] = np.stack(columns, axis=2) * np.sqrt(term.modes.factors)[:, None]
+        for share, root in zip(self._shares, self._roots, strict=True):
+            columns = [root.times(column.copy()) for column in np.moveaxis(z[share.place], 2, 0)]
+            x[share.place] = np.stack(columns, axis=2) * np.sqrt(share.modes.factors)[:, None]
         return x
 
     def project(self, x: np.ndarray) -> np.ndarray:
         rows = np.zeros((len(self.root), x.shape[3]))
-        for term in self._terms:
-            for t, at in term.pieces.at_knots:
-                rows[term.pieces.rows[at]] += term.weights[at] @ x[0][term.place][t]
+        for share in self._shares:
+            for t, at in share.pieces.at_knots:
+                rows[share.pieces.rows[at]] += share.weights[at] @ x[0][share.place][t]
         return rows
 
     @cached_property
@@ -170,22 +173,24 @@ class _Kriged(InModes):
 
     def covariances(self) -> np.ndarray:
         out = np.empty(len(self._solver.design.rows))
-        for term in self._terms:
-            pieces, modal = term.pieces, np.empty(term.weights.shape)
+        for share in self._shares:
+            pieces, modal = share.pieces, np.empty(share.weights.shape)
             for t, at in pieces.at_knots:
-                modal[at] = self._left[pieces.rows[at]] @ term.with_knot(t)
-            out[pieces.entries] = (modal @ term.modes.basis.T)[pieces.slots, pieces.vertices]
+                modal[at] = self._left[pieces.rows[at]] @ share.with_knot(t)
+            out[pieces.entries] = (modal @ share.modes.basis.T)[pieces.slots, pieces.vertices]
         return out
 
     def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
-        found, prior_bar = [], self._left * (self.root[:, None] ** 2 / -2)
-        for term in self._terms:
-            modes, pieces = term.modes, term.pieces
-            bar = np.einsum("smk,tmk->stm", left[1][term.place], right[1][term.place])
+        adjoints, prior_bar = [], self._left * (self.root[:, None] ** 2 / -2)
+        for share in self._shares:
+            modes, pieces = share.modes, share.pieces
+            bar = np.einsum("smk,tmk->stm", left[1][share.place], right[1][share.place])
             for t, at in pieces.at_knots:
-                by_row = prior_bar[pieces.rows[at]].T @ term.weights[at]
-                bar[t] += pieces.to_knots @ (term.weights * by_row[pieces.rows])
+                by_row = prior_bar[pieces.rows[at]].T @ share.weights[at]
+                bar[t] += pieces.to_knots @ (share.weights * by_row[pieces.rows])
             bar = (bar + bar.swapaxes(0, 1)) / 2
             bars = modes.law.covariance_adjoint(modes.rates, modes.steps, bar * modes.factors)
-            found.append([modes.adjoint(bars, (bar * term.covariance).sum((0, 1)) / modes.factors)])
-        return found
+            adjoints.append(
+                [modes.adjoint(bars, (bar * share.covariance).sum((0, 1)) / modes.factors)]
+            )
+        return adjoints

@@ -6,40 +6,42 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pymc_demf.gmrf.prior.scales import pull_back, scales
+from pymc_demf.gmrf.prior.scales import pull_back, scales_at
 from pymc_demf.gmrf.solvers.constraint import constrained
-from pymc_demf.gmrf.solvers.groups import Group
+from pymc_demf.gmrf.solvers.groups import FieldGroup
 from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite, Solver
 
 
 class Prior(NamedTuple):
     """η = offset + A u + X b, for zero-mean fields u and independent zero-mean coefficients b."""
 
-    offset: np.ndarray
+    offset: np.ndarray  # (row,)
     parameters: np.ndarray  # of all the fields, joined
-    entries: np.ndarray  # of A
-    covariates: np.ndarray  # X
-    precisions: np.ndarray  # of b
+    entries: np.ndarray  # (entry,): of A, in the design's order
+    covariates: np.ndarray  # (row, coefficient): X
+    precisions: np.ndarray  # (coefficient,): of b
 
 
-class _Part:
+class _ConditionedGroup:
     """One group, conditioned. Its solver sees the fields before their factors at the vertices."""
 
-    def __init__(self, group: Group, solver: Solver, prior: Prior, w: np.ndarray) -> None:
+    def __init__(self, group: FieldGroup, solver: Solver, prior: Prior, w: np.ndarray) -> None:
         self._design = design = group.design
         self._thetas = [prior.parameters[place] for place in group.parameters]
-        given = [scales(f, f.split(x)) for f, x in zip(design.fields, self._thetas, strict=True)]
+        scales = [
+            scales_at(f, f.split(x)) for f, x in zip(design.fields, self._thetas, strict=True)
+        ]
         self._scale, self._entries = None, prior.entries[group.entries]
-        if any(each.scale is not None for each in given):
+        if any(own.scale is not None for own in scales):
             self._scale = np.concatenate(
                 [
-                    np.resize(1.0 if each.scale is None else each.scale, field.size)
-                    for field, each in zip(design.fields, given, strict=True)
+                    np.resize(1.0 if own.scale is None else own.scale, field.size)
+                    for field, own in zip(design.fields, scales, strict=True)
                 ]
             )
             self._entries = self._entries * self._scale[design.columns]
         self.solved = constrained(
-            solver.condition(given, self._entries, w[group.rows]), design, self._scale
+            solver.condition(scales, self._entries, w[group.rows]), design, self._scale
         )
 
     def values(self, x: np.ndarray) -> np.ndarray:
@@ -47,14 +49,16 @@ class _Part:
         return values if self._scale is None else values * self._scale[:, None]
 
     def covariances(self) -> np.ndarray:
-        found = self.solved.covariances()
-        return found if self._scale is None else found * self._scale[self._design.columns]
+        covariances = self.solved.covariances()
+        return (
+            covariances if self._scale is None else covariances * self._scale[self._design.columns]
+        )
 
     def gradient(
         self, left: np.ndarray, right: np.ndarray, entries_bar: np.ndarray
     ) -> list[np.ndarray]:
         """In each field's parameters. A factor at a vertex acts as it would on A's entries."""
-        design, found = self._design, []
+        design, gradients = self._design, []
         for i, adjoints in enumerate(self.solved.gradient(left, right)):
             if (field := design.fields[i]).scale_varies and self._scale is not None:
                 own = design.places[0] == i
@@ -62,8 +66,8 @@ class _Part:
                 adjoints.append(
                     {"scale": np.bincount(design.places[2][own], terms, field.mesh.size)}
                 )
-            found.append(pull_back(field, self._thetas[i], *adjoints))
-        return found
+            gradients.append(pull_back(field, self._thetas[i], *adjoints))
+        return gradients
 
 
 class Solution(NamedTuple):
@@ -81,11 +85,11 @@ class Posterior:
     S = τ + XᵀW X̃, and given them the fields move by −Z b.
     """
 
-    def __init__(self, groups: list[Group], prior: Prior, w: np.ndarray) -> None:
+    def __init__(self, groups: list[FieldGroup], prior: Prior, w: np.ndarray) -> None:
         self.groups, self.prior, self.w = groups, prior, w
         self._solvers = [group.solver(bool((w[group.rows] < 0).any())) for group in groups]
         self._parts = [
-            _Part(group, solver, prior, w)
+            _ConditionedGroup(group, solver, prior, w)
             for group, solver in zip(groups, self._solvers, strict=True)
         ]
         self._pairs = list(zip(groups, self._parts, strict=True))
@@ -168,8 +172,11 @@ class Posterior:
         if with_design := with_design or any(
             field.scale_varies for group in self.groups for field in group.design.fields
         ):
-            by_row, spread = np.column_stack([offset_bar, slope]), self._residual @ self._covariance
-            covariates = by_row @ both.coefficients.T - self.w[:, None] * spread
+            by_row, with_coefficients = (
+                np.column_stack([offset_bar, slope]),
+                self._residual @ self._covariance,
+            )
+            covariates = by_row @ both.coefficients.T - self.w[:, None] * with_coefficients
             entries = np.empty_like(self.prior.entries)
         mixing = linalg.block_diag([[0.5], [1.0]], self._covariance / 2)
         for (group, part), x, z in zip(self._pairs, both.fields, self._z, strict=True):
@@ -178,12 +185,12 @@ class Posterior:
             if with_design:
                 rows = np.arange(len(self.w))[group.rows][group.design.rows]
                 at = part.values(joined)[group.design.columns]
-                covariances = part.covariances() - (spread[rows] * at[:, 2:]).sum(axis=1)
+                covariances = part.covariances() - (with_coefficients[rows] * at[:, 2:]).sum(axis=1)
                 direct = (by_row[rows] * at[:, :2]).sum(axis=1)
                 entries[group.entries] = entries_bar = direct - self.w[rows] * covariances
             left = np.ascontiguousarray(np.delete(joined, 1, axis=-1))
-            found = part.gradient(left, _mix(joined, mixing), entries_bar)
-            for place, gradient in zip(group.parameters, found, strict=True):
+            gradients = part.gradient(left, _mix(joined, mixing), entries_bar)
+            for place, gradient in zip(group.parameters, gradients, strict=True):
                 parameters[place] = gradient
         mode, shift = both.coefficients.T
         unexplained = 1 / self.prior.precisions - np.diag(self._covariance)

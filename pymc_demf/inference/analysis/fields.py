@@ -1,19 +1,26 @@
-"""A field's parameters, which may be any expressions of a model's variables."""
+"""What a graph says of single variables, in any model: even one that `describe` refuses."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
+from pymc_demf.inference.analysis.affine import affine_forms
+from pymc_demf.inference.analysis.graphs import FlatModel
 from pymc_demf.ops.interpret import Interpreted
 from pymc_demf.results.draws import SAMPLE_DIMS
 
 
-def at_draws(u: Any, posterior: xr.Dataset) -> Callable[[int, int], list[np.ndarray]]:
-    """A function from a chain and a draw to the parameters."""
+def parameters_at_draws(
+    u: TensorVariable, posterior: xr.Dataset
+) -> Callable[[int, int], list[np.ndarray]]:
+    """A function from a chain and a draw to a field's parameters, which may be any expressions."""
     outputs = list(u.owner.op.dist_params(u.owner))
     drawn = [x for x in ancestors(outputs) if x.owner and hasattr(x.owner.op, "ndim_supp")]
     stored = [x for x in drawn if x.name in posterior]
@@ -27,22 +34,66 @@ def at_draws(u: Any, posterior: xr.Dataset) -> Callable[[int, int], list[np.ndar
     return lambda chain, draw: function(*(array[chain, draw] for array in arrays))
 
 
-def _stacked(u: Any, draws: list[list[np.ndarray]]) -> dict[str, np.ndarray]:
+def _stacked(u: TensorVariable, draws: list[list[np.ndarray]]) -> dict[str, np.ndarray]:
     return dict(zip(u.owner.op.field.layout, map(np.array, zip(*draws, strict=True)), strict=True))
 
 
-def posterior_parameters(u: Any, posterior: xr.Dataset, most: int) -> dict[str, np.ndarray]:
-    """Each parameter by name, at evenly spaced draws."""
-    function, (chains, draws) = at_draws(u, posterior), map(posterior.sizes.get, SAMPLE_DIMS)
+def posterior_parameters(
+    u: TensorVariable, posterior: xr.Dataset, most: int
+) -> dict[str, np.ndarray]:
+    """Each of a field's parameters by name, at evenly spaced draws."""
+    function, (chains, draws) = (
+        parameters_at_draws(u, posterior),
+        map(posterior.sizes.get, SAMPLE_DIMS),
+    )
     count = int(chains or 1) * int(draws or 1)
     chosen = np.linspace(0, count - 1, min(count, most)).astype(int)
     return _stacked(u, [function(*divmod(i, draws)) for i in chosen])
 
 
-def prior_parameters(u: Any, count: int) -> dict[str, np.ndarray] | None:
-    """The same from the prior, or None if that is improper."""
+def prior_parameters(u: TensorVariable, count: int) -> dict[str, np.ndarray] | None:
+    """Draws of each of a field's parameters from the prior, or None if that is improper."""
     function = Interpreted([], list(u.owner.op.dist_params(u.owner)).copy, seed=0)
     try:
         return _stacked(u, [function() for _ in range(count)])
     except NotImplementedError:
         return None
+
+
+class DataSupport(NamedTuple):
+    """Where the data read a field."""
+
+    vertices: np.ndarray
+    between_knots: bool  # whether any row does
+
+
+def data_support(model: pm.Model, name: str) -> DataSupport:
+    """Where the likelihood reads the named field: everywhere, if that cannot be told."""
+    flat, field, blocks = FlatModel(model), model[name].owner.op.field, []
+    if name in flat.inputs:
+        affine = affine_forms(flat, [name], [flat.nodes[x] for x in flat.evidence], long_sums=False)
+        blocks = [block for x in affine.predictors for block in affine.forms[x] if len(block.rows)]
+    if not blocks:
+        return DataSupport(np.arange(field.mesh.size), False)
+    between = False
+    for block in blocks:
+        knots = block.columns // field.mesh.size % field.n_knots
+        one_for_each_row = np.empty(block.rows.max() + 1)
+        one_for_each_row[block.rows] = knots
+        between |= bool((one_for_each_row[block.rows] != knots).any())
+    columns = np.concatenate([block.columns for block in blocks])
+    return DataSupport(np.unique(columns % field.mesh.size), between)
+
+
+def fixed_priors(model: pm.Model) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
+    """The log-density of each continuous scalar whose prior depends on no other variable."""
+    flat = FlatModel(model)
+
+    def logp(name: str, values: np.ndarray) -> np.ndarray:
+        return Interpreted([], [pm.logp(flat.nodes[name], values)].copy)()[0]
+
+    return {
+        name: partial(logp, name)
+        for name, x in flat.inputs.items()
+        if not x.ndim and x.dtype.startswith("float") and not flat.parents(name)
+    }

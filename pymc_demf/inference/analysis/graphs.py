@@ -1,20 +1,24 @@
 """A model's graph, cut at its random variables, with its data as they stand now."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.pytensorf import constant_fold
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from pymc_demf.ops.compat import OutputStorage, Tensors
+from pymc_demf.ops.interpret import simplified
 
-def frozen_data(outputs: Iterable[Any]) -> dict[Any, Any]:
+
+def frozen_data(outputs: Iterable[Variable]) -> dict[Variable, Constant]:
     """A constant for each `pm.Data` and dimension length behind `outputs`."""
     return {
         x: pt.TensorConstant(x.type, x.get_value(), name=x.name)
@@ -23,11 +27,12 @@ def frozen_data(outputs: Iterable[Any]) -> dict[Any, Any]:
     }
 
 
-def freeze(outputs: list[Any]) -> list[Any]:
+def freeze(outputs: list[Variable]) -> list[Variable]:
+    """The same graphs, with their data as constants."""
     return clone_replace(outputs, frozen_data(outputs))
 
 
-def inputs_behind(outputs: Iterable[Any], among: Iterable[Any]) -> list[Any]:
+def inputs_behind(outputs: Iterable[Variable], among: Iterable[Variable]) -> list[Variable]:
     """Those of `among`, in their order, that `outputs` are computed from."""
     behind = set(ancestors(outputs))
     return [x for x in among if x in behind]
@@ -42,9 +47,10 @@ class FlatModel:
     nodes : name → a random variable with those inputs, and the data, in place of its parents;
         or the expression of a Potential or Deterministic
     observed : name → the data of an observed variable
+    shapes : name → the shape of a free variable
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: pm.Model) -> None:
         self.model = model
         rvs, expressions = model.basic_RVs, model.potentials + model.deterministics
         self.inputs = {rv.name: rv.type(rv.name) for rv in model.free_RVs}
@@ -72,20 +78,26 @@ class FlatModel:
         """Free the values that `example` has kept, some of which are as large as the data."""
         self._values = {x: np.ones(self.shapes[name], x.dtype) for name, x in self.inputs.items()}
 
+    @property
+    def evidence(self) -> list[str]:
+        """The names of the observed variables and the Potentials."""
+        # PyMC 5's sample_posterior_predictive appends to `observed_RVs` what is already there.
+        return list(dict.fromkeys(x.name for x in self.model.observed_RVs + self.model.potentials))
+
     def parents(self, name: str) -> set[str]:
         """The free variables that this one is defined from directly."""
         return {x.name for x in inputs_behind([self.nodes[name]], self.inputs.values())}
 
     def lineage(self, names: Iterable[str]) -> set[str]:
         """The free variables that these are defined from, at any remove."""
-        found: set[str] = set()
+        lineage: set[str] = set()
         waiting = list(names)
         while waiting:
-            waiting += (new := self.parents(waiting.pop()) - found)
-            found |= new
-        return found
+            waiting += (new := self.parents(waiting.pop()) - lineage)
+            lineage |= new
+        return lineage
 
-    def logp(self, name: str, node: Any) -> Any:
+    def logp(self, name: str, node: TensorVariable) -> TensorVariable:
         """The pointwise log-density of an observed variable or Potential, from its node."""
         if name not in self.observed:
             return node
@@ -96,7 +108,7 @@ class FlatModel:
         filled[seen] = self.example(data)
         return pm.logp(whole, filled)[seen]
 
-    def whole(self, name: str, node: Any) -> tuple[Any, np.ndarray | None]:
+    def whole(self, name: str, node: TensorVariable) -> tuple[TensorVariable, np.ndarray | None]:
         """An observed variable with its missing rows, and if it has any, which rows were seen."""
         if not isinstance(node.owner.op, PartialObservedRV):
             return node, None
@@ -104,7 +116,7 @@ class FlatModel:
             raise ValueError(f"{name!r} is multivariate, and is missing parts of its rows.")
         return node.owner.inputs[0], ~self.example(self.nodes[name].owner.inputs[1])
 
-    def example(self, variable: Any) -> np.ndarray:
+    def example(self, variable: Variable) -> np.ndarray:
         """A value of any variable, with every free one at 1: exact for data, and for shapes."""
         waiting = [variable]
         while waiting:
@@ -116,8 +128,21 @@ class FlatModel:
             elif unknown := [y for y in x.owner.inputs if y not in self._values]:
                 waiting += unknown
             else:
-                cells: list[list[Any]] = [[None] for _ in x.owner.outputs]
+                cells: OutputStorage = [[None] for _ in x.owner.outputs]
                 with np.errstate(all="ignore"):
                     x.owner.op.perform(x.owner, [self._values[y] for y in x.owner.inputs], cells)
                 self._values |= {y: cell[0] for y, cell in zip(x.owner.outputs, cells, strict=True)}
         return self._values[variable]
+
+
+def gradients(cost: TensorVariable, inputs: Tensors) -> list[TensorVariable]:
+    """The gradient of the stabilised cost in each input: zeros for discrete or unused ones."""
+    real = [x for x in inputs if x.dtype.startswith("float")]
+    slopes = pytensor.grad(simplified([cost])[0], real, disconnected_inputs="ignore")
+    by_input = dict(zip(real, slopes, strict=True))
+    return [by_input.get(x, pt.zeros(x.shape)).astype("float64") for x in inputs]
+
+
+def joined(parts: Iterable[TensorLike]) -> TensorVariable:
+    """The parts, flattened, as one vector."""
+    return pt.concatenate([pt.zeros(0), *(pt.as_tensor(part).ravel() for part in parts)])

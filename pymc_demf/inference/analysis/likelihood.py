@@ -1,200 +1,80 @@
-"""A model as functions: its latent Gaussian prior, and its likelihood row by row."""
+"""The likelihood as a function of the linear predictors, row by row."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import NormalRV
 
-from pymc_demf.gmrf.laplace.mode import Mode, Rows
-from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.solvers.interface import Design
-from pymc_demf.gmrf.solvers.posterior import Prior
-from pymc_demf.inference.analysis.affine import Terms
-from pymc_demf.inference.analysis.graphs import inputs_behind
+from pymc_demf.aliases import Values
+from pymc_demf.gmrf.laplace.mode import LogLikelihood, Mode
+from pymc_demf.inference.analysis.graphs import FlatModel, gradients, inputs_behind
 from pymc_demf.inference.analysis.roles import Roles
-from pymc_demf.ops.interpret import Interpreted, simplified
-
-Values = list[np.ndarray]
+from pymc_demf.ops.interpret import Interpreted
 
 
-def gradients(cost: Any, inputs: list[Any]) -> list[Any]:
-    """The gradient of the stabilised cost in each input: zeros for discrete or unused ones."""
-    real = [x for x in inputs if x.dtype.startswith("float")]
-    found = pytensor.grad(simplified([cost])[0], real, disconnected_inputs="ignore")
-    by_input = dict(zip(real, found, strict=True))
-    return [by_input.get(x, pt.zeros(x.shape)).astype("float64") for x in inputs]
+class Likelihood:
+    """ℓ(η; parameters), where η lists all the linear predictors, flattened, one after another.
 
-
-def _joined(parts: list[Any]) -> Any:
-    return pt.concatenate([pt.zeros(0), *(pt.as_tensor(part).ravel() for part in parts)])
-
-
-class Integrand:
-    """Everything as a function of the values of `roles.parameters`.
-
-    η lists all the linear predictors, flattened, one after another.
+    Attributes
+    ----------
+    predictor_starts : each predictor's first row of η, and the total
+    observed_names : all the model's observed variables, in the order of `pointwise`
     """
 
-    def __init__(self, roles: Roles) -> None:
-        self.roles, flat = roles, roles.flat
-        self.inputs = [flat.inputs[name] for name in roles.parameters]
-        shapes = [np.shape(flat.example(x)) for x in roles.analysis.predictors]
-        self.row_starts = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes)])
-        self.starts: dict[str, int] = {}
-        self._parts, self._fixed = {}, {}
-        for name, part in self._build_prior().items():
-            if isinstance(part, np.ndarray):
-                self._fixed[name] = part
-            elif inputs_behind([part], self.inputs):
-                self._parts[name] = part
-            else:
-                [self._fixed[name]] = Interpreted([], [part].copy)()
-        if "covariates" in self._fixed:
-            self._fixed["covariates"] = self._dense(self._fixed["covariates"])
-            del self._border
-        self._prior = Interpreted(self.inputs, self._prior_graph)
-
-        self.eta = eta = pt.tensor("eta", dtype="float64", shape=(self.design.n_rows,))
-        self._cuts = {
-            x: pt.specify_shape(eta[start:stop].reshape(shape), x.type.shape)
-            for x, shape, start, stop in zip(
-                roles.analysis.predictors,
-                shapes,
-                self.row_starts,
-                self.row_starts[1:],
-                strict=False,
+    def __init__(self, flat: FlatModel, roles: Roles) -> None:
+        self._flat, self._evidence = flat, roles.evidence
+        self._inputs = [flat.inputs[name] for name in roles.parameters]
+        self.observed_names = list(flat.observed)
+        predictors = roles.affine.predictors
+        examples = [flat.example(x) for x in predictors]
+        self.predictor_starts = starts = np.cumsum([0, *map(np.size, examples)])
+        self._eta = eta = pt.tensor("eta", dtype="float64", shape=(int(starts[-1]),))
+        self._swaps = roles.affine.shapes | {
+            x: pt.specify_shape(eta[start:stop].reshape(np.shape(example)), x.type.shape)
+            for x, example, start, stop in zip(
+                predictors, examples, starts, starts[1:], strict=False
             )
         }
-        self._rows = Interpreted([eta, *self.inputs], self._derivatives)
-        self._direct = bool(inputs_behind(self._logps(roles.terms), self.inputs))
-        extra = [pt.dvector("variances"), pt.dvector("shift")]
-        self._rows_adjoint = Interpreted(
-            [eta, *extra, *self.inputs], partial(self._surrogate_gradient, *extra)
+        self._has_parameters = bool(inputs_behind(self._logps(self._evidence), self._inputs))
+
+        arguments, moments = [eta, *self._inputs], [pt.dvector("variances"), pt.dvector("shift")]
+        self._rows = Interpreted(arguments, self._derivative_graphs)
+        self._pointwise = Interpreted(arguments, partial(self._logps, self.observed_names))
+        self._gradient = Interpreted(
+            [*moments, *arguments], partial(self._gradient_graph, *moments)
         )
-        bars = [pt.dvector() for _ in self._parts]
-        self._prior_adjoint = Interpreted(
-            [*bars, *self.inputs], partial(self._prior_gradient, bars)
-        )
-        self.observed = list(flat.observed)
-        self.pointwise = Interpreted([eta, *self.inputs], partial(self._logps, self.observed))
 
-    def _build_prior(self) -> dict[str, Any]:
-        """The parts of the prior as vectors, with one number for each stored entry of A and X."""
-        roles, flat = self.roles, self.roles.flat
-        fields: list[Field] = []
-        parameters, means, precisions = [], {}, []
-        for name in roles.latents:
-            node, shape = flat.nodes[name].owner, flat.shapes[name]
-            arguments = node.op.dist_params(node)
-            if name in roles.fields:
-                self.starts[name] = sum(field.size for field in fields)
-                batch = shape[: -node.op.ndim_supp]
-                fields += [node.op.field] * np.prod(batch, dtype=int)
-                parameters.append(node.op.field.joined(arguments, batch, pt))
-                mean = pt.zeros(shape)
-            else:
-                self.starts[name] = sum(
-                    np.prod(flat.shapes[n], dtype=int) for n in self._before(name)
-                )
-                mean, sd = (pt.broadcast_to(x.astype("float64"), shape) for x in arguments)
-                precisions.append(pt.switch(sd > 0, sd**-2, np.nan))
-            means[flat.inputs[name]] = pt.specify_shape(mean, flat.inputs[name].type.shape)
-        self._means = _joined([means[flat.inputs[name]] for name in roles.coefficients])
-
-        pieces = [
-            (terms, start, self.starts[terms.source])
-            for x, start in zip(roles.analysis.predictors, self.row_starts, strict=False)
-            for terms in roles.analysis.forms[x]
-        ]
-        (rows, columns, entries), (border_rows, border_columns, covariates) = (
-            _stack([piece for piece in pieces if piece[0].source in names])
-            for names in (roles.fields, roles.coefficients)
-        )
-        self.design = Design(tuple(fields), int(self.row_starts[-1]), rows, columns)
-        self.n_coefficients = sum(int(np.prod(flat.shapes[name])) for name in roles.coefficients)
-        self._border = border_rows * self.n_coefficients + border_columns
-        offset = _joined(clone_replace(roles.analysis.predictors, means))
-        parts = Prior(offset, _joined(parameters), entries, covariates, _joined(precisions))
-        graphs = {k: x for k, x in parts._asdict().items() if not isinstance(x, np.ndarray)}
-        found = simplified(clone_replace(list(graphs.values()), roles.analysis.shapes | means))
-        return parts._asdict() | dict(zip(graphs, found, strict=True))
-
-    def _dense(self, covariates: np.ndarray) -> np.ndarray:
-        shape = self.design.n_rows, self.n_coefficients
-        sums = np.bincount(self._border, covariates, shape[0] * shape[1])
-        return sums.astype(float, copy=False).reshape(shape)
-
-    def _before(self, name: str) -> list[str]:
-        return self.roles.coefficients[: self.roles.coefficients.index(name)]
-
-    def _prior_graph(self) -> list[Any]:
-        return [*self._parts.values(), self._means]
-
-    def _prior_gradient(self, bars: list[Any]) -> list[Any]:
-        pairs = zip(self._parts.values(), bars, strict=True)
-        return gradients(sum(((x * bar).sum() for x, bar in pairs), pt.zeros(())), self.inputs)
-
-    def nodes(self, names: list[str]) -> list[Any]:
-        """These variables as expressions of `eta` and the `inputs`."""
-        nodes = [self.roles.flat.nodes[name] for name in names]
-        return clone_replace(nodes, self.roles.analysis.shapes | self._cuts)
-
-    def _logps(self, names: list[str]) -> list[Any]:
-        return list(map(self.roles.flat.logp, names, self.nodes(names)))
-
-    def _derivatives(self) -> list[Any]:
-        """ℓ and three derivatives. Rows do not interact, so the gradient of a sum gives each."""
-        found = [pt.add(*(logp.sum() for logp in self._logps(self.roles.terms)))]
-        for _ in range(3):
-            found += gradients(found[-1].sum(), [self.eta])
-        return found
-
-    def _surrogate_gradient(self, variances: Any, shift: Any) -> list[Any]:
-        """Where parameters enter ℓ directly, the gradient is that of Σ ℓ + vℓ″/2 + (A w) ℓ′."""
-        total, slope, second, _ = self._derivatives()
-        return gradients(total + (variances * second / 2 + shift * slope).sum(), self.inputs)
-
-    def prior(self, values: Values) -> Prior:
-        parts = dict(zip(self._parts, self._prior(*values), strict=False))
-        if "covariates" in parts:
-            parts["covariates"] = self._dense(parts["covariates"])
-        return Prior(**self._fixed, **parts)
-
-    def coefficient_means(self, values: Values) -> np.ndarray:
-        return self._prior(*values)[-1]
-
-    def rows(self, values: Values, eta: np.ndarray) -> Rows:
+    def rows(self, values: Values, eta: np.ndarray) -> LogLikelihood:
+        """ℓ, and its derivatives in each row of η."""
         total, slope, second, third = self._rows(eta, *values)
-        return Rows(float(total), slope, -second, third)
+        return LogLikelihood(float(total), slope, -second, third)
+
+    def pointwise(self, values: Values, eta: np.ndarray) -> list[np.ndarray]:
+        """The log-density of each observation, for each of `observed_names`."""
+        return self._pointwise(eta, *values)
 
     def gradient(self, values: Values, mode: Mode) -> Values:
-        """The derivative of `mode.value` in each parameter."""
-        adjoint = mode.adjoint(with_design="entries" in self._parts or "covariates" in self._parts)
-        bars = {name: getattr(adjoint, name).ravel() for name in self._parts}
-        if "covariates" in bars:
-            bars["covariates"] = bars["covariates"][self._border]
-        found = self._prior_adjoint(*bars.values(), *values)
-        if not self._direct:
-            return found
-        shift = mode.mode_and_shift.rows[:, 1]
-        direct = self._rows_adjoint(mode.eta, mode.posterior.variances, shift, *values)
-        return [np.asarray(one + other) for one, other in zip(found, direct, strict=True)]
+        """The part of `mode.value`'s gradient that comes from parameters inside ℓ itself."""
+        if not self._has_parameters:
+            return [np.zeros(x.shape) for x in values]
+        return self._gradient(mode.posterior.variances, mode.shift, mode.eta, *values)
 
-    def interacting(self, values: Values) -> str | None:
+    def interacting(self, values: Values, offset: np.ndarray) -> str | None:
         """An observed variable or Potential in which rows of η interact, if there is one.
 
-        Without interaction the Hessian is diagonal, so H v = v · H 1 for a random v.
+        Without interaction the Hessian is diagonal, so H v = v · H 1 for a random v. That is tried
+        at a random η near `offset`.
         """
-        rng, offset = np.random.default_rng(0), self.prior(values).offset
+        rng = np.random.default_rng(0)
         v = rng.uniform(1, 2, len(offset))
         eta = offset + 0.1 * rng.random(len(offset)) * (np.abs(offset) + 1)
-        for name, logp in zip(self.roles.terms, self._logps(self.roles.terms), strict=True):
-            [slope] = gradients(logp.sum(), [self.eta])
-            products = [gradients((slope * x).sum(), [self.eta])[0] for x in (v, np.ones(len(v)))]
-            mixed, plain = Interpreted([self.eta, *self.inputs], products.copy)(eta, *values)
+        for name, logp in zip(self._evidence, self._logps(self._evidence), strict=True):
+            [slope] = gradients(logp.sum(), [self._eta])
+            products = [gradients((slope * x).sum(), [self._eta])[0] for x in (v, np.ones(len(v)))]
+            mixed, plain = Interpreted([self._eta, *self._inputs], products.copy)(eta, *values)
             finite = np.isfinite(mixed + plain)
             if (
                 np.abs(mixed - v * plain)[finite] > 1e-6 * np.abs(mixed[finite]).max(initial=0)
@@ -202,12 +82,71 @@ class Integrand:
                 return name
         return None
 
+    def observed_variable(self, var_name: str | None) -> "ObservedVariable":
+        """The observed variable that users know by this name; by default the only one."""
+        names = {}
+        for name in (name for name in self.observed_names if name in self._evidence):
+            stem = name.removesuffix("_observed")  # PyMC splits a variable with missing values
+            names[stem if f"{stem}_unobserved" in self._flat.inputs else name] = name
+        if var_name is None and len(names) == 1:
+            [var_name] = names
+        if var_name not in names:
+            raise ValueError(
+                f"`var_name` must be one of the observed variables that depend on a field, "
+                f"{list(names)}, not {var_name!r}."
+            )
+        [node] = self._nodes([names[var_name]])
+        return ObservedVariable(self._flat, names[var_name], node, [self._eta, *self._inputs])
 
-def _stack(pieces: list[tuple[Terms, int, int]]) -> tuple[np.ndarray, np.ndarray, Any]:
-    """The entries of one matrix, from blocks and their first rows and columns."""
-    none, weights = np.zeros(0, np.int64), [terms.weights for terms, *_ in pieces]
-    rows = np.concatenate([none, *(terms.rows + start for terms, start, _ in pieces)])
-    columns = np.concatenate([none, *(terms.columns + start for terms, _, start in pieces)])
-    if all(isinstance(x, np.ndarray) for x in weights):
-        return rows, columns, np.concatenate([np.zeros(0), *weights])
-    return rows, columns, _joined(weights)
+    def _nodes(self, names: list[str]) -> list[TensorVariable]:
+        """These variables as expressions of η and the parameters."""
+        return clone_replace([self._flat.nodes[name] for name in names], self._swaps)
+
+    def _logps(self, names: list[str]) -> list[TensorVariable]:
+        return list(map(self._flat.logp, names, self._nodes(names)))
+
+    def _derivative_graphs(self) -> list[TensorVariable]:
+        """ℓ and three derivatives. Rows do not interact, so the gradient of a sum gives each."""
+        graphs = [pt.add(*(logp.sum() for logp in self._logps(self._evidence)))]
+        for _ in range(3):
+            graphs += gradients(graphs[-1].sum(), [self._eta])
+        return graphs
+
+    def _gradient_graph(
+        self, variances: TensorVariable, shift: TensorVariable
+    ) -> list[TensorVariable]:
+        """The gradient of Σ ℓ + vℓ″/2 + s ℓ′, for the rows' variances v and their shift s."""
+        total, slope, second, _ = self._derivative_graphs()
+        return gradients(total + (variances * second / 2 + shift * slope).sum(), self._inputs)
+
+
+class ObservedVariable:
+    """One observed variable, flattened and without its missing rows.
+
+    Its functions take η, and then the parameters' values.
+    """
+
+    def __init__(
+        self, flat: FlatModel, name: str, node: TensorVariable, inputs: list[TensorVariable]
+    ) -> None:
+        self.name, self._inputs = name, inputs
+        self.data = np.ravel(flat.example(flat.observed[name])).astype(float)
+        self._whole, self._seen = flat.whole(name, node)
+        if self._whole.owner.op.ndim_supp:
+            raise ValueError(f"{name!r} is multivariate, and scores are for single values.")
+        self.is_normal = type(self._whole.owner.op) is NormalRV
+
+    def sampler(self, seed: int) -> Interpreted:
+        """A function that draws the variable."""
+        return self._function([self._whole], seed)
+
+    def distribution_parameters(self) -> Interpreted:
+        """A function that gives the parameters of each row's distribution."""
+        node = self._whole.owner
+        return self._function(list(node.op.dist_params(node)))
+
+    def _function(self, outputs: list[TensorVariable], seed: int | None = None) -> Interpreted:
+        shape = self._whole.shape if self._seen is None else self._seen.shape
+        outputs = [pt.broadcast_to(x, shape) for x in outputs]
+        outputs = [x.ravel() if self._seen is None else x[self._seen] for x in outputs]
+        return Interpreted(self._inputs, outputs.copy, seed)

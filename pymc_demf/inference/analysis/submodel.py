@@ -1,21 +1,19 @@
 """The part of a model that does not depend on its fields, and where to start in it."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.replace import clone_replace
 
-from pymc_demf.inference.analysis.graphs import frozen_data
-from pymc_demf.inference.analysis.likelihood import Values
-from pymc_demf.inference.analysis.roles import Roles
+from pymc_demf.aliases import Values
+from pymc_demf.inference.analysis.graphs import FlatModel, frozen_data
+from pymc_demf.model.project import is_field
 from pymc_demf.ops.interpret import Interpreted
 
 
-def parameter_model(roles: Roles, free: list[str]) -> Any:
+def submodel(flat: FlatModel, free: list[str]) -> pm.Model:
     """A new model of the variables `free`, and of all else that depends on them alone."""
-    flat, model = roles.flat, roles.flat.model
+    model = flat.model
     names = [
         name
         for name in model.named_vars
@@ -24,7 +22,7 @@ def parameter_model(roles: Roles, free: list[str]) -> Any:
     ]
     originals = [model[name] for name in names]
     copies = clone_replace(originals, frozen_data(originals))
-    guesses = _range_guesses(roles)
+    guesses = _range_guesses(flat)
     reduced = pm.Model(model=None, check_bounds=model.check_bounds)
     for dim, labels in model.coords.items():
         reduced.add_coord(dim, labels, length=int(flat.example(model.dim_lengths[dim])))
@@ -47,7 +45,7 @@ def parameter_model(roles: Roles, free: list[str]) -> Any:
     return reduced
 
 
-def starting_point(reduced: Any, names: list[str], transformed: bool = False) -> Values:
+def starting_point(reduced: pm.Model, names: list[str], transformed: bool = False) -> Values:
     """The initial values of these variables, on their own scales or the samplers'."""
     values = make_initial_point_expression(
         free_rvs=reduced.free_RVs,
@@ -59,15 +57,15 @@ def starting_point(reduced: Any, names: list[str], transformed: bool = False) ->
     return Interpreted([], lambda: [by_name[name] for name in names])()
 
 
-def _range_guesses(roles: Roles) -> dict[str, float]:
+def _range_guesses(flat: FlatModel) -> dict[str, float]:
     """Start ranges at a fifth of the domain, unless their priors all but rule that out.
 
     A vague prior's own centre may lie where the likelihood is flat, in whatever unit.
     """
-    flat, guesses = roles.flat, {}
-    for name in roles.fields:
+    guesses, informed = {}, flat.lineage(flat.evidence)
+    for name in (name for name in flat.inputs if name in informed and is_field(flat.nodes[name])):
         node = flat.nodes[name].owner
-        sizes = node.op.field.mesh._extent, node.op.field.steps.sum()
+        sizes = node.op.field.mesh.diameter, node.op.field.steps.sum()
         for x, size in zip(node.op.dist_params(node)[1:3], sizes, strict=True):
             if x in flat.inputs.values() and not x.ndim and not flat.parents(x.name):
                 prior = flat.nodes[x.name]

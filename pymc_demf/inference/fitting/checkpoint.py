@@ -6,20 +6,25 @@ A fit is a function of its seed and of those evaluations, so it resumes by runni
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from pymc_demf.aliases import FilePath
+
 _FORMAT, _VERSION = "pymc-demf checkpoint", 1
+
+Record: TypeAlias = dict[str, Any]
+"""One line of the file: numbers, arrays and strings by name."""
 
 
 class Checkpoint:
     """Records by kind and point. Without a path they are only kept in memory."""
 
-    def __init__(self, path: Any, seed: int, seed_is_chosen: bool) -> None:
+    def __init__(self, path: FilePath | None, seed: int, seed_is_chosen: bool) -> None:
         self._path, self.seed = None if path is None else Path(path), seed
-        self._records: dict[tuple[str, bytes], dict[str, Any]] = {}
-        self._model: dict[str, Any] | None = None
+        self._records: dict[tuple[str, bytes], Record] = {}
+        self._model: Record | None = None
         if self._path is None:
             return
         if self._path.exists() and self._path.stat().st_size:
@@ -66,17 +71,20 @@ class Checkpoint:
             )
         os.truncate(str(self._path), self._length)
 
-    def get(self, kind: str, x: np.ndarray) -> dict[str, Any] | None:
-        return self._records.get((kind, x.tobytes()))
+    def __contains__(self, key: tuple[str, np.ndarray]) -> bool:
+        return (key[0], key[1].tobytes()) in self._records
 
-    def add(self, kind: str, x: np.ndarray, record: dict[str, Any]) -> None:
+    def __getitem__(self, key: tuple[str, np.ndarray]) -> Record:
+        return self._records[key[0], key[1].tobytes()]
+
+    def add(self, kind: str, x: np.ndarray, record: Record) -> None:
         self._records[kind, x.tobytes()] = record
         self._write({"kind": kind, "x": x, **record})
 
     def count(self, kind: str) -> int:
         return sum(key[0] == kind for key in self._records)
 
-    def _write(self, record: dict[str, Any]) -> None:
+    def _write(self, record: Record) -> None:
         if self._path is not None:
             with self._path.open("a", encoding="ascii", newline="\n") as file:
                 file.write(json.dumps(record, default=lambda x: x.tolist()) + "\n")

@@ -2,14 +2,14 @@
 
 import time
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymc_demf.checks import positive, whole
-from pymc_demf.inference.marginal.latents import FIELD_MEMORY, stored_bytes
-from pymc_demf.inference.marginal.likelihood import Integral
+from pymc_demf.inference.analysis.description import describe
+from pymc_demf.inference.marginal.completion import FIELD_MEMORY, stored_bytes
+from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 from pymc_demf.linalg.lapack import gemm
 from pymc_demf.memory import memory_limit
 
@@ -36,7 +36,7 @@ class FitCost:
 
 
 def estimate_cost(
-    model: Any = None,
+    model: pm.Model | None = None,
     draws: int = 1000,
     *,
     proposals: int | None = None,
@@ -47,31 +47,30 @@ def estimate_cost(
     Nothing is factorised: the time comes from a count of flops and a short test of this machine,
     and can be out by a factor of three. It also answers for a model that `fit` refuses as too big.
     """
-    draws, field_memory = (
-        whole(draws, "draws"),
-        positive(field_memory, "field_memory", or_zero=True),
-    )
-    integral = Integral(pm.modelcontext(model), with_coefficients=True, check_memory=False)
-    size = sum(x.size for x in integral.start)
-    count = number_of_proposals(proposals, integral, size)
-    stored = stored_bytes(integral, draws, field_memory)
-    step = integral.flops / _flops_per_second(integral) * (1 if integral.is_gaussian else _SEARCH)
+    draws = whole(draws, "draws")
+    field_memory = positive(field_memory, "field_memory", or_zero=True)
+    description = describe(pm.modelcontext(model))
+    marginal, size = MarginalLikelihood(description), description.parameters.size
+    count = number_of_proposals(proposals, marginal, size)
+    stored = stored_bytes(description, draws, field_memory)
+    step = marginal.flops / _flops_per_second(marginal) * (1 if marginal.is_exact else _SEARCH)
     values = count + 4 * size + 2 + (min(count, draws) if stored else 0)
     seconds = step * (10 + 6 * size + _VALUE_SHARE * values)
-    return FitCost(float(integral.memory + stored), float(seconds), float(step))
+    return FitCost(float(marginal.memory + stored), float(seconds), float(step))
 
 
-def number_of_proposals(proposals: int | None, integral: Integral, n_parameters: int) -> int:
+def number_of_proposals(proposals: int | None, marginal: MarginalLikelihood, size: int) -> int:
+    """How many points of `size` coordinates to weigh in a round: those asked for, or by cost."""
     if proposals is not None:
         return whole(proposals, "proposals", least=32)
-    affordable = np.clip(np.floor(np.log2(_BUDGET / integral.flops)), 7, 10)
-    return int(2 ** max(affordable, np.ceil(np.log2(24 * n_parameters + 1))))
+    affordable = np.clip(np.floor(np.log2(_BUDGET / marginal.flops)), 7, 10)
+    return int(2 ** max(affordable, np.ceil(np.log2(24 * size + 1))))
 
 
-def _flops_per_second(integral: Integral) -> float:
-    side = int(np.clip(max(group.cost.block for group in integral.groups), 100, 800))
+def _flops_per_second(marginal: MarginalLikelihood) -> float:
+    side = int(np.clip(marginal.block, 100, 800))
     (a, out), times = np.ones((2, side, side)), []
-    with integral.threads():
+    with marginal.threads():
         for _ in range(5):
             began = time.perf_counter()
             gemm(1.0, a, 0, a, 0, 0.0, out)

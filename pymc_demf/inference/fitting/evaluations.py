@@ -1,109 +1,135 @@
 """The costly evaluations of a fit: each is done once, by any worker, and recorded."""
 
 from collections.abc import Callable
-from itertools import islice
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.inference.fitting.checkpoint import Checkpoint
+from pymc_demf.inference.fitting.checkpoint import Checkpoint, Record
 from pymc_demf.inference.fitting.optimise import Peak
-from pymc_demf.inference.marginal.latents import Known, coefficient_law, modes_to_keep
-from pymc_demf.inference.marginal.posterior import Target
-from pymc_demf.parallel.workers import Map
-from pymc_demf.results.progress import Steps
+from pymc_demf.inference.marginal.cache import ModeCache
+from pymc_demf.inference.marginal.latents import coefficient_law
+from pymc_demf.inference.marginal.likelihood import CachedMode
+from pymc_demf.inference.marginal.posterior import MarginalPosterior
+from pymc_demf.parallel.workers import Workers
+from pymc_demf.results.progress import Progress
 
 _MOST_RECORDED_COEFFICIENTS = 100
 
 
-def _gradient(target: Target, task: Any) -> tuple[dict[str, Any], None]:
-    value, gradient = target.logp_and_gradient(*task)
-    failure = "" if np.isfinite(value) else target.failure
-    return {"logp": value, "gradient": gradient, "failure": failure}, None
+class _Task(NamedTuple):
+    x: np.ndarray
+    eta: np.ndarray | None  # a guess of the predictors at the latent mode
+    keep_mode: bool
 
 
-def _density(target: Target, task: Any) -> tuple[dict[str, Any], Any]:
+_Outcome = tuple[Record, CachedMode | None]
+
+
+def _gradient(posterior: MarginalPosterior, task: _Task) -> _Outcome:
+    return posterior.evaluate(task.x, eta=task.eta)._asdict(), None
+
+
+def _density(posterior: MarginalPosterior, task: _Task) -> _Outcome:
     """The density with Laplace's error taken out, and what the draws can reuse of the mode."""
-    (x, start, keep_mode), integral = task, target.integral
-    if not np.isfinite(value := target.logp(x, start)):
-        return {"logp": value, "failure": target.failure}, None
-    values = target.values(x)
-    mode, correction = integral.mode(values), integral.correction(values)
+    logp, _, failure = posterior.evaluate(task.x, with_gradient=False, eta=task.eta)
+    if failure:
+        return {"logp": logp, "failure": failure}, None
+    marginal, values = posterior.marginal, posterior.hyperprior.values(task.x)
+    mode, correction = marginal.mode(values), marginal.correction(values)
     if not np.isfinite(correction):
         return {"logp": -np.inf, "failure": "the likelihood vanishes around the field's mode"}, None
-    record: dict[str, Any] = {"logp": value + correction, "correction": correction}
-    if len(mode.posterior.root) <= _MOST_RECORDED_COEFFICIENTS:
-        record["coefficients"] = coefficient_law(integral, values, mode)
-    return record, (mode.eta, mode.skew) if keep_mode and mode.is_worth_keeping else None
+    record: Record = {"logp": logp + correction, "correction": correction}
+    if marginal.model.n_coefficients <= _MOST_RECORDED_COEFFICIENTS:
+        record["coefficients"] = coefficient_law(marginal, values, mode)
+    worth_keeping = task.keep_mode and mode.is_worth_keeping
+    return record, CachedMode(mode.eta, mode.skew) if worth_keeping else None
 
 
 class Evaluations:
-    """The target at several points at once. `failure` says why it was last −inf."""
+    """The marginal posterior at several points at once.
 
-    def __init__(self, target: Target, spread: Map, checkpoint: Checkpoint, steps: Steps) -> None:
-        self._target, self._spread, self._checkpoint = target, spread, checkpoint
-        self._steps, self.failure = steps, ""
-        self._modes: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+    Attributes
+    ----------
+    failure : why it was last −inf
+    cache : the modes that were met on the way
+    """
 
-    def _records(
-        self, kind: str, function: Any, points: np.ndarray, task: Callable[[np.ndarray], Any]
-    ) -> list[Any]:
-        missing = {x.tobytes(): x for x in points if self._checkpoint.get(kind, x) is None}
-        self._steps.advance(len(points) - len(missing))
-        tasks = map(task, missing.values())
-        # A lone point stays here, where the search for the field's mode can start from the last.
-        found = (
-            self._spread(function, tasks)
-            if len(missing) > 1
-            else (function(self._target, each) for each in tasks)
-        )
-        for x, (record, mode) in zip(missing.values(), found, strict=True):
-            self._checkpoint.add(kind, x, record)
-            if mode and self._has_room():
-                self._modes[x.tobytes()] = mode
-            self._steps.advance()
-        records: list[Any] = [self._checkpoint.get(kind, x) for x in points]
-        self.failure = next(filter(None, (x.get("failure") for x in records[::-1])), self.failure)
-        return records
-
-    def _has_room(self) -> bool:
-        return len(self._modes) < modes_to_keep(self._target.integral)
+    def __init__(
+        self, workers: Workers[MarginalPosterior], checkpoint: Checkpoint, progress: Progress
+    ) -> None:
+        self._posterior, self._workers = workers.shared, workers
+        self._marginal, self._hyperprior = workers.shared.marginal, workers.shared.hyperprior
+        self._checkpoint, self._progress = checkpoint, progress
+        self.failure, self.cache = "", ModeCache(self._marginal.model.n_rows)
+        self._with_modes: list[np.ndarray] = []
+        self._begin()
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The plain Laplace value at each point, and its gradient."""
-        start = self._target.integral.latest_eta
-        records = self._records("gradient", _gradient, points, lambda x: (x, start))
+        eta = self._marginal.latest_eta
+        records = self._records("gradient", _gradient, points, lambda x: eta)
         values, gradients = ([x[key] for x in records] for key in ("logp", "gradient"))
         return np.array(values), np.reshape(gradients, points.shape)
 
     def densities(self, peak: Peak, points: np.ndarray) -> np.ndarray:
         """The corrected value at each point."""
-        guess = self._guess(peak)
-        records = self._records(
-            "density", _density, points, lambda x: (x, guess(x), self._has_room())
-        )
+        records = self._records("density", _density, points, self._guess(peak))
         return np.array([x["logp"] for x in records])
 
-    def _guess(self, peak: Peak) -> Callable[[np.ndarray], Any]:
+    def correction(self, x: np.ndarray) -> float:
+        """What `densities` added to the Laplace value at this point."""
+        return self._checkpoint["density", x]["correction"]
+
+    def _begin(self) -> None:
+        """Evaluate the start, by which a checkpoint knows its model."""
+        start = self._hyperprior.start
+        logp, gradient, failure = self._posterior.evaluate(start)
+        if failure:
+            raise RuntimeError(
+                f"`fit` cannot start: at the initial values, {failure}. The likelihood must be "
+                "smooth in the field. Check the data and the link function with model.debug(), "
+                "set `initval` on the parameters, or use pm.sample()."
+            )
+        self._checkpoint.begin(self._hyperprior.labels.tolist(), np.hstack([logp, start, gradient]))
+        if ("gradient", start) not in self._checkpoint:
+            self._checkpoint.add("gradient", start, {"logp": logp, "gradient": gradient})
+
+    def _records(
+        self,
+        kind: str,
+        function: Callable[[MarginalPosterior, _Task], _Outcome],
+        points: np.ndarray,
+        guess: Callable[[np.ndarray], np.ndarray | None],
+    ) -> list[Record]:
+        missing = {x.tobytes(): x for x in points if (kind, x) not in self._checkpoint}
+        self._progress.advance(len(points) - len(missing))
+        tasks = (_Task(x, guess(x), self.cache.has_room) for x in missing.values())
+        # A lone point stays here, where the search for the field's mode can start from the last.
+        workers = self._workers if len(missing) > 1 else Workers(self._posterior)
+        for x, (record, mode) in zip(missing.values(), workers.map(function, tasks), strict=True):
+            self._checkpoint.add(kind, x, record)
+            if mode and self.cache.has_room:
+                self.cache.keep(self._hyperprior.values(x), mode)
+                self._with_modes.append(x)
+            self._progress.advance()
+        records = [self._checkpoint[kind, x] for x in points]
+        for x, record in zip(points, records, strict=True):
+            self.failure = record.get("failure") or self.failure
+            if "coefficients" in record:
+                self.cache.keep(self._hyperprior.values(x), None, record["coefficients"])
+        return records
+
+    def _guess(self, peak: Peak) -> Callable[[np.ndarray], np.ndarray | None]:
         """The predictors at the mode, linear in x through the first points that were weighed."""
-        first = dict(islice(self._modes.items(), 4 * len(peak.mode) + 2))
+        first = self._with_modes[: 4 * len(peak.mode) + 2]
         if len(first) <= len(peak.mode):
-            latest = self._target.integral.latest_eta
+            latest = self._marginal.latest_eta
             return lambda x: latest
 
-        def terms(x: np.ndarray) -> np.ndarray:
+        def basis(x: np.ndarray) -> np.ndarray:
             return np.append(1, np.linalg.solve(peak.root, x - peak.mode))
 
-        inverse = np.linalg.pinv([terms(np.frombuffer(key)) for key in first])
-        slopes = inverse @ [eta for eta, _ in first.values()]
-        return lambda x: terms(x) @ slopes
-
-    def _weighed(self, x: np.ndarray) -> Any:
-        return self._checkpoint.get("density", x)
-
-    def correction(self, x: np.ndarray) -> float:
-        return self._weighed(x)["correction"]
-
-    def known(self, x: np.ndarray) -> Known:
-        eta, skew = self._modes.get(x.tobytes(), (None, None))
-        return Known(eta, skew, self._weighed(x).get("coefficients"))
+        modes = filter(None, (self.cache.mode(self._hyperprior.values(x)) for x in first))
+        slopes = np.linalg.pinv([basis(x) for x in first]) @ np.array([x.eta for x in modes])
+        return lambda x: basis(x) @ slopes

@@ -76,11 +76,11 @@ def importance_sample(
             )
         points_in, densities_in = points[possible], densities[possible]
         mixture = logsumexp([proposal.logp(points_in) for proposal in proposals], axis=0)
-        found = Weighted(points_in, densities_in, *pareto_smooth(densities_in - mixture))
-        good = found.k_hat <= K_HAT_LIMIT and found.ess >= 0.4 * count
+        weighted = Weighted(points_in, densities_in, *pareto_smooth(densities_in - mixture))
+        good = weighted.k_hat <= K_HAT_LIMIT and weighted.ess >= 0.4 * count
         if good or len(proposals) == _MAX_ROUNDS:
-            return found
-        proposals.append(_refit(found, proposals[-1]))
+            return weighted
+        proposals.append(_refit(weighted, proposals[-1]))
 
 
 def _first_proposal(logp: Densities, peak: Peak) -> Proposal:
@@ -100,11 +100,11 @@ def _first_proposal(logp: Densities, peak: Peak) -> Proposal:
     return Proposal(centre, peak.root, *np.sqrt(2 / falls.clip(0.3, 20)))
 
 
-def _refit(found: Weighted, last: Proposal) -> Proposal:
+def _refit(weighted: Weighted, last: Proposal) -> Proposal:
     """Match the weighted moments, shrunk towards the last proposal while few points count."""
-    centre = found.weights @ found.points
-    z = np.linalg.solve(last.root, (found.points - centre).T)
-    trust = found.ess / (found.ess + len(centre))
-    covariance = trust * (z * found.weights) @ z.T + (1 - trust) * np.eye(len(centre))
+    centre = weighted.weights @ weighted.points
+    z = np.linalg.solve(last.root, (weighted.points - centre).T)
+    trust = weighted.ess / (weighted.ess + len(centre))
+    covariance = trust * (z * weighted.weights) @ z.T + (1 - trust) * np.eye(len(centre))
     wider = np.full(len(centre), 1 + 0.5 / len(centre))
     return Proposal(centre, last.root @ np.linalg.cholesky(covariance), wider, wider)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 # The values and gradients at rows of points; a value is −inf wherever it cannot be computed.
-Density = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+ValuesAndGradients = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _MAX_STEPS = 300
 _MAX_RESTARTS = 4
@@ -21,7 +21,7 @@ class Peak(NamedTuple):
     flattest: int  # the coordinate that is most to blame if it did not
 
 
-def find_peak(density: Density, start: np.ndarray, bounded: np.ndarray) -> Peak:
+def find_peak(density: ValuesAndGradients, start: np.ndarray, bounded: np.ndarray) -> Peak:
     """BFGS, restarted from the measured curvature until the mode lies within 0.05 sd.
 
     `bounded` marks log and logit coordinates, whose unit is known: they move by 2 at most a step.
@@ -37,7 +37,7 @@ def find_peak(density: Density, start: np.ndarray, bounded: np.ndarray) -> Peak:
 
 
 def _first_root(
-    density: Density, x: np.ndarray, gradient: np.ndarray, bounded: np.ndarray
+    density: ValuesAndGradients, x: np.ndarray, gradient: np.ndarray, bounded: np.ndarray
 ) -> np.ndarray:
     """About one conditional sd along each coordinate, by probing until the step suits it.
 
@@ -65,7 +65,7 @@ def _first_root(
 
 
 def _climb(
-    density: Density,
+    density: ValuesAndGradients,
     x: np.ndarray,
     value: float,
     gradient: np.ndarray,
@@ -95,7 +95,11 @@ def _climb(
 
 
 def _curvature(
-    density: Density, x: np.ndarray, gradient: np.ndarray, inverse: np.ndarray, bounded: np.ndarray
+    density: ValuesAndGradients,
+    x: np.ndarray,
+    gradient: np.ndarray,
+    inverse: np.ndarray,
+    bounded: np.ndarray,
 ) -> tuple[np.ndarray, bool, int]:
     """A root of the covariance, by differences of gradients over a share of the expected sds."""
     if not len(x):

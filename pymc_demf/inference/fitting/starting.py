@@ -1,15 +1,15 @@
 """Starting other samplers from a fit."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_demf.results.groups import groups_of
+from pymc_demf.results.groups import Results, groups_of
 
 
-def starting_values(idata: Any, model: Any = None) -> dict[str, np.ndarray]:
+def starting_values(idata: Results, model: pm.Model | None = None) -> dict[str, np.ndarray]:
     """One typical draw of a fit, as `initvals` for `pm.sample` or `start` for `pm.fit`.
 
     It is the draw whose scalar parameters lie nearest their medians. A draw suits a sampler better

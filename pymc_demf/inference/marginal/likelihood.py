@@ -1,18 +1,21 @@
-"""The integral of a model over its fields, as a function of its parameters."""
+"""The integral of a model over its Gaussian terms, as a function of its parameters."""
 
 import threading
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 
+from pymc_demf.aliases import Values
 from pymc_demf.gmrf.laplace.correction import correction
 from pymc_demf.gmrf.laplace.mode import LaplaceError, Mode, find_mode
-from pymc_demf.gmrf.solvers.assembled import Assembled
 from pymc_demf.gmrf.solvers.groups import Unsolvable, split_groups
-from pymc_demf.inference.analysis.likelihood import Integrand, Values
-from pymc_demf.inference.analysis.roles import Roles, refusal
-from pymc_demf.inference.analysis.submodel import parameter_model, starting_point
+from pymc_demf.gmrf.solvers.posterior import Prior
+from pymc_demf.inference.analysis.description import LatentGaussianModel, describe
+from pymc_demf.inference.analysis.roles import refusal
 from pymc_demf.linalg.threads import blas_threads_for
 from pymc_demf.memory import require_memory
 
@@ -22,129 +25,128 @@ _FLOPS_PER_ROW = 4e4
 _BYTES_PER_ROW, _BYTES_PER_COVARIATE, _BYTES_PER_ENTRY = 200, 28, 44
 
 
-def _separate_rows(model: Any, with_coefficients: bool) -> tuple[Integrand, Values]:
-    """The first way of cutting the graph in which rows do not interact, and starting values."""
-    for long_sums in (False, True):
-        roles = Roles(model, with_coefficients, long_sums)
-        start = starting_point(parameter_model(roles, roles.parameters), roles.parameters)
-        for _ in range(2):
-            integrand = Integrand(roles)
-            if not (name := integrand.interacting(start)):
-                roles.analysis.forms.clear()
-                roles.flat.forget_examples()
-                return integrand, start
-            roles.analysis.retreat()
-        if not roles.analysis.ended_at_sum:
-            break
-    raise refusal(
-        str(name),
-        "has rows that depend on more than one linear predictor of the fields",
-        "Each row may combine fields linearly, but only once. ",
-    )
+class CachedMode(NamedTuple):
+    """What is known of a mode. With its predictors and skew, one factorisation restores it."""
+
+    eta: np.ndarray | None = None  # (row,): the predictors, or a guess of them
+    skew: np.ndarray | None = None  # (row,)
 
 
-class Integral:
-    """The marginal likelihood and the latent posterior, given the values of `names`.
+class MarginalLikelihood:
+    """The marginal likelihood and the latent posterior of a `model`, given its parameters.
 
     Each thread keeps its latest mode, to answer again without work and to start the next search.
-    With `with_coefficients`, Normal variables that enter linearly are integrated out too.
+
+    Attributes
+    ----------
+    groups : the fields that are solved together
+    flops, memory : the rough cost of a value and gradient, and the bytes that it holds
+    block : the side of the largest dense block
     """
 
-    def __init__(self, model: Any, with_coefficients: bool, check_memory: bool = True) -> None:
-        self.integrand, self.start = _separate_rows(model, with_coefficients)
-        self.roles = roles = self.integrand.roles
-        self.names = roles.parameters
-        self._local = threading.local()
-        design = self.integrand.design
-        if not len(design.rows):
-            raise refusal(roles.fields[0], "has no weight in any observed row")
+    def __init__(self, model: LatentGaussianModel) -> None:
+        self.model, self._local = model, threading.local()
         try:
-            self.groups = split_groups(design)
+            self.groups = split_groups(model.design)
         except Unsolvable as error:
-            raise refusal(self.field_name(error.args[0]), error.args[1]) from None
-        self.flops = sum(group.cost.flops for group in self.groups) + _FLOPS_PER_ROW * design.n_rows
-        per_row = _BYTES_PER_ROW + _BYTES_PER_COVARIATE * self.integrand.n_coefficients
-        self.memory = sum(group.cost.memory for group in self.groups)
-        self.memory += per_row * design.n_rows + _BYTES_PER_ENTRY * len(design.rows)
-        if check_memory:
-            self.require_memory()
+            raise refusal(model.field_names[error.number], error.reason) from None
+        costs = [group.cost for group in self.groups]
+        self.block = max(cost.block for cost in costs)
+        self.flops = sum(cost.flops for cost in costs) + _FLOPS_PER_ROW * model.n_rows
+        per_row = _BYTES_PER_ROW + _BYTES_PER_COVARIATE * model.n_coefficients
+        self.memory = sum(cost.memory for cost in costs)
+        self.memory += per_row * model.n_rows + _BYTES_PER_ENTRY * len(model.design.rows)
 
     def require_memory(self, beside: float = 0) -> None:
-        design = self.integrand.design
+        """Refuse the work if it does not fit `beside` so many bytes of draws."""
+        model = self.model
         require_memory(
             self.memory + beside,
-            f"Integrating out {design.starts[-1]:,} field values from {design.n_rows:,} rows",
+            f"Integrating out {model.n_field_values:,} field values from {model.n_rows:,} rows",
             "Use a coarser mesh or fewer knots, and let each row read few of the values."
             + (" Or lower `field_memory`." if beside else ""),
         )
 
-    def analyse(self) -> None:
+    def prepare(self) -> None:
         """Do now what every worker would repeat. An eigenbasis could also differ between them."""
         for group in self.groups:
-            if not isinstance(group.solver(negative_weights=False), Assembled):
-                for field in group.design.fields:
-                    _ = field.mesh._modes
+            group.prepare()
 
     @cached_property
-    def is_gaussian(self) -> bool:
-        """Whether the log-likelihood is quadratic in the fields, and the integral so exact."""
-        eta = self.integrand.prior(self.start).offset + 0.1
-        return not self.integrand.rows(self.start, eta).third.any()
+    def is_exact(self) -> bool:
+        """Whether the log-likelihood is quadratic in the terms, as for Gaussian data."""
+        start = self.model.parameters.start
+        return not self.model.likelihood.rows(
+            start, self.model.prior(start).offset + 0.1
+        ).third.any()
 
     @property
     def latest_eta(self) -> np.ndarray | None:
         """Where this thread's next search would start."""
         return getattr(self._local, "eta", None)
 
-    def field_name(self, number: int) -> str:
-        column = self.integrand.design.starts[number]
-        return [name for name in self.roles.fields if self.integrand.starts[name] <= column][-1]
+    def threads(self) -> AbstractContextManager[None]:
+        """A context for all work on a mode, which sets the threads of BLAS."""
+        return blas_threads_for(self.block)
 
-    def threads(self) -> Any:
-        """A context for all work on a mode."""
-        return blas_threads_for(max(group.cost.block for group in self.groups))
-
-    def mode(self, values: Values, start: np.ndarray | None = None) -> Mode:
-        """Raises `LaplaceError` where there is none. `start` is a guess of the predictors."""
-        local, key = self._local, b"".join(value.tobytes() for value in values)
+    def mode(self, values: Values, cached: CachedMode | None = None) -> Mode:
+        """The latent mode, whose `value` is the log marginal likelihood; or a `LaplaceError`."""
+        local, key = self._local, key_of(values)
         if getattr(local, "key", None) != key:
             local.key = local.mode = None
-            prior = self.integrand.prior(values)
-            self._check(prior)
-            start = self.latest_eta if start is None else start
-            with self.threads():
-                mode = find_mode(self.groups, prior, partial(self.integrand.rows, values), start)
+            mode = self._search(values, cached or CachedMode())
             local.key, local.mode = key, mode
             local.eta = mode.eta if mode.is_worth_keeping else None
         return local.mode
-
-    def _check(self, prior: Any) -> None:
-        design = self.integrand.design
-        thetas = np.split(prior.parameters, design.parameter_starts[1:-1])
-        for number, (field, theta) in enumerate(zip(design.fields, thetas, strict=True)):
-            if fault := field.fault(theta):
-                raise LaplaceError(
-                    f"in {self.field_name(number)!r}, {fault}, beyond what can be computed"
-                )
-        if not all(np.isfinite(part).all() for part in prior) or (prior.precisions <= 0).any():
-            raise LaplaceError("the linear predictor or a coefficient's prior is not finite")
 
     def correction(self, values: Values) -> float:
         """An estimate of the log marginal likelihood less its Laplace approximation."""
         mode = self.mode(values)
         with self.threads(), np.errstate(all="ignore"):
-            return correction(mode, partial(self.integrand.rows, values))
+            return correction(mode, partial(self.model.likelihood.rows, values))
 
     def gradient(self, values: Values) -> Values:
-        mode = self.mode(values)
+        """The derivative of the Laplace approximation in each parameter."""
+        mode, prior = self.mode(values), self.model.prior
         with self.threads(), np.errstate(all="ignore"):
-            found = self.integrand.gradient(values, mode)
-        if not all(np.isfinite(part).all() for part in found):
+            through_prior = prior.gradient(values, mode.adjoint(with_design=prior.design_varies))
+            direct = self.model.likelihood.gradient(values, mode)
+        gradient = [np.asarray(a + b) for a, b in zip(through_prior, direct, strict=True)]
+        if not all(np.isfinite(part).all() for part in gradient):
             raise LaplaceError("the gradient is not finite")
-        return found
+        return gradient
+
+    def _search(self, values: Values, cached: CachedMode) -> Mode:
+        prior = self.model.prior(values)
+        self._require_computable(prior)
+        start = self.latest_eta if cached.eta is None else cached.eta
+        with self.threads():
+            mode = find_mode(self.groups, prior, partial(self.model.likelihood.rows, values), start)
+        return replace(mode, known_skew=cached.skew)
+
+    def _require_computable(self, prior: Prior) -> None:
+        design = self.model.design
+        thetas = design.split_parameters(prior.parameters)
+        for name, field, theta in zip(self.model.field_names, design.fields, thetas, strict=True):
+            if fault := field.fault(theta):
+                raise LaplaceError(f"in {name!r}, {fault}, beyond what can be computed")
+        if not all(np.isfinite(part).all() for part in prior) or (prior.precisions <= 0).any():
+            raise LaplaceError("the linear predictor or a coefficient's prior is not finite")
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_local": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _local=threading.local())
+
+
+def marginal_likelihood_of(model: pm.Model, with_coefficients: bool = True) -> MarginalLikelihood:
+    """Read a PyMC model as `describe` does, and refuse it if it cannot fit in memory."""
+    marginal = MarginalLikelihood(describe(model, with_coefficients))
+    marginal.require_memory()
+    return marginal
+
+
+def key_of(values: Values) -> bytes:
+    """The parameters' values as a key for a cache."""
+    return b"".join(value.tobytes() for value in values)

@@ -1,15 +1,12 @@
 """The marginal model."""
 
-from typing import Any
-
 import pymc as pm
 
-from pymc_demf.inference.analysis.submodel import parameter_model
-from pymc_demf.inference.marginal.likelihood import Integral
-from pymc_demf.inference.marginal.op import MarginalLikelihood
+from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
+from pymc_demf.inference.marginal.op import MarginalLogp
 
 
-def marginalize(model: Any = None) -> Any:
+def marginalize(model: pm.Model | None = None) -> pm.Model:
     """A new model without the fields, whose density is the marginal likelihood times the priors.
 
     It is exact for Gaussian data, and a Laplace approximation for any other likelihood in which
@@ -24,10 +21,8 @@ def marginalize(model: Any = None) -> Any:
     model : pm.Model, optional
         By default the model in context. It is not changed.
     """
-    integral = Integral(pm.modelcontext(model), with_coefficients=False)
-    flat, fields = integral.roles.flat, set(integral.roles.fields)
-    free = [name for name in flat.inputs if fields.isdisjoint(flat.lineage([name]) | {name})]
-    marginal = parameter_model(integral.roles, free)
-    likelihood = MarginalLikelihood(integral)(*(marginal[name] for name in integral.names))
-    pm.Potential("marginal_likelihood", likelihood, model=marginal)
-    return marginal
+    marginal = marginal_likelihood_of(pm.modelcontext(model), with_coefficients=False)
+    reduced = marginal.model.dependents.model_without_terms()
+    parameters = [reduced[name] for name in marginal.model.parameters.names]
+    pm.Potential("marginal_likelihood", MarginalLogp(marginal)(*parameters), model=reduced)
+    return reduced

@@ -1,41 +1,36 @@
 """From draws of the marginal model to draws of the whole one."""
 
+from __future__ import annotations
+
 import warnings
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_demf.aliases import RandomSeed
 from pymc_demf.checks import positive
-from pymc_demf.inference.marginal.latents import (
-    FIELD_MEMORY,
-    Known,
-    LatentDraws,
-    Run,
-    complete,
-    latent_draws,
-    modes_to_keep,
-)
-from pymc_demf.inference.marginal.likelihood import Integral
-from pymc_demf.parallel.workers import Map, spread
+from pymc_demf.inference.marginal.completion import FIELD_MEMORY, complete
+from pymc_demf.inference.marginal.latents import DrawBatch, LatentDraws, latent_draws
+from pymc_demf.inference.marginal.likelihood import CachedMode, marginal_likelihood_of
+from pymc_demf.parallel.workers import Executor, Workers, workers_on
 from pymc_demf.results.draws import SAMPLE_DIMS, sample_coords
-from pymc_demf.results.groups import from_groups, groups_of
+from pymc_demf.results.groups import Results, from_groups, groups_of
 from pymc_demf.results.labels import data_groups
-from pymc_demf.results.progress import Steps, progress
+from pymc_demf.results.progress import Progress, show_progress
 from pymc_demf.results.weights import K_HAT_LIMIT, pareto_smooth, resample
 
 
 def recover(
-    idata: Any,
-    model: Any = None,
-    random_seed: Any = None,
+    idata: Results,
+    model: pm.Model | None = None,
+    random_seed: RandomSeed = None,
     *,
     reweigh: bool = False,
     field_memory: float = FIELD_MEMORY,
-    executor: Any = None,
+    executor: Executor | None = None,
     progressbar: bool = True,
-) -> Any:
+) -> Results:
     """Draw the fields back after fitting `marginalize(model)`, jointly with the other variables.
 
     Whatever depends on the fields, missing responses included, is drawn too. For data that are not
@@ -59,43 +54,50 @@ def recover(
     """
     model, groups = pm.modelcontext(model), groups_of(idata)
     field_memory = positive(field_memory, "field_memory", or_zero=True)
-    integral, rng = Integral(model, with_coefficients=False), np.random.default_rng(random_seed)
-    draws = latent_draws(integral, groups["posterior"], int(rng.integers(2**63)))
-    integral.analyse()
-    with progress(progressbar) as steps, spread(executor, draws) as each:
+    marginal = marginal_likelihood_of(model, with_coefficients=False)
+    rng = np.random.default_rng(random_seed)
+    draws = latent_draws(marginal, groups["posterior"], int(rng.integers(2**63)))
+    marginal.prepare()
+    with show_progress(progressbar) as progress, workers_on(executor, draws) as workers:
         if reweigh:
-            chosen = _resampled(draws, groups["posterior"].sizes["chain"], rng, steps, each)
-            draws.select(chosen.ravel())
+            corrections = _corrections(draws, progress, workers)
+            chosen = _resampled(corrections, groups["posterior"].sizes["chain"], rng)
+            draws = draws.resampled(chosen.ravel())
             groups = {name: _select(name, group, chosen) for name, group in groups.items()}
-        posterior = complete(draws, groups["posterior"], field_memory, rng, steps, each)
+        posterior = complete(
+            model, groups["posterior"], draws, field_memory, rng, progress, workers
+        )
     return from_groups(groups | data_groups(model) | {"posterior": posterior})
 
 
-def _correction(draws: LatentDraws, run: Run) -> tuple[float, Known]:
-    mode = run.mode(draws.integral)
-    known = Known(mode.eta, mode.skew) if mode.is_worth_keeping else Known()
-    return draws.integral.correction(run.values), known
-
-
-def _resampled(
-    draws: LatentDraws, n_chains: int, rng: np.random.Generator, steps: Steps, each: Map
+def _corrections(
+    draws: LatentDraws, progress: Progress, workers: Workers[LatentDraws]
 ) -> np.ndarray:
+    """The error of the Laplace approximation at each draw. The modes go into the draws' cache."""
+    progress.stage("Correcting the approximation", draws.count)
+    corrections, batches = np.empty(draws.count), draws.batches()
+    for batch, (correction, mode) in zip(batches, workers.map(_correct, batches), strict=True):
+        corrections[batch.numbers] = correction
+        draws.cache.keep(batch.values, mode)
+        progress.advance(len(batch.numbers))
+    return corrections
+
+
+def _correct(draws: LatentDraws, batch: DrawBatch) -> tuple[float, CachedMode | None]:
+    mode = batch.mode(draws.marginal)
+    cached = CachedMode(mode.eta, mode.skew) if mode.is_worth_keeping else None
+    return draws.marginal.correction(batch.values), cached
+
+
+def _resampled(corrections: np.ndarray, n_chains: int, rng: np.random.Generator) -> np.ndarray:
     """For each chain and draw, the number of the draw that takes its place."""
-    steps.stage("Correcting the approximation", draws.count)
-    corrections, numbers = np.empty(draws.count), np.arange(draws.count)
-    runs = draws.runs()
-    for i, (run, (correction, known)) in enumerate(zip(runs, each(_correction, runs), strict=True)):
-        corrections[run.draws] = correction
-        if i < modes_to_keep(draws.integral):
-            draws.known |= dict.fromkeys(run.draws, known)
-        steps.advance(len(run.draws))
-    by_chain = numbers.reshape(n_chains, -1)
+    by_chain = np.arange(len(corrections)).reshape(n_chains, -1)
     if not corrections.any():
         return by_chain
-    if draws.count < 100 or not np.isfinite(corrections).all():
+    if len(corrections) < 100 or not np.isfinite(corrections).all():
         raise ValueError(
             f"`reweigh` needs at least 100 draws with a finite correction at each, and `idata` has "
-            f"{np.isfinite(corrections).sum()} of {draws.count}. Draw more, or leave it off."
+            f"{np.isfinite(corrections).sum()} of {len(corrections)}. Draw more, or leave it off."
         )
     weights, k_hat = pareto_smooth(corrections)
     if k_hat > K_HAT_LIMIT:

@@ -4,17 +4,19 @@ The approximation is x = μ + L z. Steps are taken in its own coordinates, μ + 
 a lower triangular A, in which the Fisher information is 1, or 2 on A's diagonal.
 """
 
-from typing import Any
-
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.tensor import TensorVariable
 
 # The longest m and A. A's gradient is mostly noise while the mean is far off.
 _LONGEST_MOVE, _LONGEST_STRETCH = 0.5, 0.25
 
 
-def natural_gradient(loss_or_grads: Any, params: list[Any]) -> dict[Any, Any]:
+def natural_gradient(
+    loss_or_grads: TensorVariable | list[TensorVariable], params: list[SharedVariable]
+) -> dict[SharedVariable, TensorVariable]:
     """An `obj_optimizer` for full-rank ADVI on a marginal model. It has no rate to tune.
 
     σ and the ranges lie along a narrow ridge, along which PyMC's own optimisers creep. Here the
@@ -64,5 +66,6 @@ def natural_gradient(loss_or_grads: Any, params: list[Any]) -> dict[Any, Any]:
     return {old: pt.where(wild, old, x.astype(old.dtype)) for old, x in updates.items()}
 
 
-def _share(step: Any, longest: float) -> Any:
+def _share(step: TensorVariable, longest: float) -> TensorVariable:
+    """The factor that shortens a step to at most `longest`."""
     return longest / pt.maximum(pt.sqrt(pt.square(step).sum()), longest)

@@ -13,7 +13,8 @@ from scipy import linalg, optimize, stats
 from scipy.special import expit
 
 import pymc_demf as demf
-from pymc_demf.inference.marginal.likelihood import Integral
+from pymc_demf.inference.analysis.description import describe
+from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
 from pymc_demf.results.groups import from_groups
 from pymc_demf.results.weights import resample
 
@@ -100,14 +101,14 @@ def dense_laplace(logp, root, offset=0.2, h=2e-3):
 
 def check(model, expected, **values):
     """The value, and its gradient against finite differences."""
-    integral = Integral(model, with_coefficients=False)
-    x = np.array([values[name] for name in integral.names])
+    marginal = marginal_likelihood_of(model, with_coefficients=False)
+    x = np.array([values[name] for name in marginal.model.parameters.names])
 
     def value(x):
-        return integral.mode(list(map(np.asarray, x))).value
+        return marginal.mode(list(map(np.asarray, x))).value
 
     assert_allclose(value(x), expected, atol=1e-6, rtol=0)
-    gradient = integral.gradient(list(map(np.asarray, x)))
+    gradient = marginal.gradient(list(map(np.asarray, x)))
     assert_allclose(gradient, finite_gradient(value, x, 1e-4), rtol=1e-5, atol=2e-5)
 
 
@@ -161,17 +162,19 @@ def test_a_cox_process_with_weights_from_the_domain():
         return np.append(eta[:N], -S.domain.weights.ravel() * np.exp(eta[N:]))
 
     check(model, dense_laplace(logp, root), **THETA, level=0.2)
-    assert np.bincount(Integral(model, True).integrand.design.rows).max() <= 6
+    assert np.bincount(describe(model).design.rows).max() <= 6
 
 
 @pytest.mark.parametrize("family", ["Poisson", "StudentT"])
 def test_the_value_depends_on_no_earlier_call_or_other_thread(family):
-    integral = Integral(family_model(family), with_coefficients=False)
-    centre = np.array([(THETA | {"level": 0.2, "k": K})[name] for name in integral.names])
+    marginal = marginal_likelihood_of(family_model(family), with_coefficients=False)
+    centre = np.array(
+        [(THETA | {"level": 0.2, "k": K})[name] for name in marginal.model.parameters.names]
+    )
     points = centre * np.exp(RNG.normal(0, 0.7, (24, len(centre))))
 
     def value(x):
-        return integral.mode(list(map(np.asarray, x))).value
+        return marginal.mode(list(map(np.asarray, x))).value
 
     forwards = list(map(value, points))
     assert_allclose(list(map(value, points[::-1]))[::-1], forwards, atol=1e-7, rtol=0)
@@ -202,7 +205,7 @@ def test_the_mean_is_corrected_for_skew():
     exact = weights @ draws / weights.sum()
 
     posterior = quiet_fit(model, 4000).posterior.mean(("chain", "draw"))
-    mode = Integral(model, with_coefficients=True).mode([]).mode_and_shift
+    mode = marginal_likelihood_of(model, with_coefficients=True).mode([]).mode_and_shift
     uncorrected = np.append(mode.rows[:, 0], mode.coefficients[0, 0]) - exact
     corrected = np.append(posterior["eta"], posterior["level"]) - exact
     assert (np.abs(corrected) < np.abs(uncorrected) / 4).all()
@@ -217,9 +220,9 @@ def test_fit_and_reweighing_correct_the_approximations_value():
         pm.Bernoulli("y", logit_p=demf.project(u, few.points, few.times), observed=present)
     unit = few.a @ covariance(few.domain, (1, 2, 1), **THETA | {"sigma": 1}) @ few.a.T
     signed = rng.multivariate_normal(np.zeros(14), unit, 400_000) * (2 * present - 1)
-    prior, integral = stats.norm.pdf(np.log(sigmas), 0.7, 0.7), Integral(model, True)
+    prior, marginal = stats.norm.pdf(np.log(sigmas), 0.7, 0.7), marginal_likelihood_of(model, True)
     exact = prior * [expit(s * signed).prod(axis=1).mean() for s in sigmas]
-    plain = prior * np.exp([integral.mode([np.asarray(s)]).value for s in sigmas])
+    plain = prior * np.exp([marginal.mode([np.asarray(s)]).value for s in sigmas])
     mean = np.average(np.log(sigmas), weights=exact)
     error = abs(np.average(np.log(sigmas), weights=plain) - mean)
     assert abs(np.log(quiet_fit(model, proposals=128).posterior["sigma"]).mean() - mean) < error / 2

@@ -12,11 +12,11 @@ import pymc_demf as demf
 from pymc_demf.gmrf.prior import determinant
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.modal import Modes
-from pymc_demf.gmrf.prior.scales import pull_back, scales
+from pymc_demf.gmrf.prior.scales import pull_back, scales_at
 from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.assembled import Sparse
 from pymc_demf.mesh import mesh, space
-from pymc_demf.ops.modal import Eigenbasis
+from pymc_demf.ops.modal import EigenbasisOp
 
 SPARSE = [
     name
@@ -32,7 +32,7 @@ def every_mesh_is_large(monkeypatch):
 
 
 def log_det(field, theta):
-    return determinant.log_det(field, scales(field, field.split(theta)))
+    return determinant.log_det(field, scales_at(field, field.split(theta)))
 
 
 @pytest.mark.parametrize("name", SPARSE)
@@ -45,7 +45,7 @@ def test_value_and_gradient_equal_dense_algebra(name):
 
     del arguments["sum_to_zero"]
     expected = np.linalg.slogdet(demf.precision(**arguments).toarray())[1]
-    if (scale := scales(field, field.split(theta)).scale) is not None:
+    if (scale := scales_at(field, field.split(theta)).scale) is not None:
         expected += 2 * field.n_knots * np.log(scale).sum()
     value, adjoint = log_det(field, theta)
     assert_allclose(value, expected, rtol=1e-10)
@@ -60,14 +60,14 @@ def test_long_series_in_any_unit_equal_the_modes(order, knots):
     steps = rng.uniform(0.1, 2, knots) if order[0] == 1 else np.ones(knots)
     field = Field.space_time(demf.Domain(square(3), 86400 * steps.cumsum()), order)
     for range_time in (0.1, 3, 100):
-        given = scales(field, [1.3, 0.8, 86400 * range_time])
+        given = scales_at(field, [1.3, 0.8, 86400 * range_time])
         value = determinant.log_det(field, given)[0]
         assert_allclose(value, Modes(field, given).log_det(), rtol=1e-8)
 
 
 def test_the_sparse_route_finds_no_eigenvectors(monkeypatch):
     monkeypatch.setattr(groups, "SOLVERS", (Sparse,))
-    monkeypatch.setattr(mesh, "eigenbasis", None)
+    monkeypatch.setattr(mesh, "solve_eigenproblem", None)
     survey, domain = Survey(), demf.Domain(square(5), range(4))
     with pm.Model() as model:
         u = demf.DEMF("u", domain, **THETA | {"sigma": pm.LogNormal("sigma")})
@@ -83,9 +83,9 @@ def test_samplers_get_the_modes_when_they_compile(monkeypatch):
         return model.compile_logp(mode="FAST_COMPILE")(point)
 
     model = Survey().gaussian_model()
-    assert any(isinstance(node.op, Eigenbasis) for node in applys_between([], [model.logp()]))
+    assert any(isinstance(node.op, EigenbasisOp) for node in applys_between([], [model.logp()]))
     function = model.compile_logp(mode="FAST_COMPILE").f
-    assert not any(isinstance(node.op, Eigenbasis) for node in function.maker.fgraph.apply_nodes)
+    assert not any(isinstance(node.op, EigenbasisOp) for node in function.maker.fgraph.apply_nodes)
     waited = density(model)
     monkeypatch.undo()
     assert waited == density(Survey().gaussian_model())

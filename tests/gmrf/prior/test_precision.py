@@ -9,7 +9,7 @@ from pymc_demf.gmrf.prior.combinations import with_options
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.methods import choose_method, draw
 from pymc_demf.gmrf.prior.modal import Modes
-from pymc_demf.gmrf.prior.scales import scales
+from pymc_demf.gmrf.prior.scales import scales_at
 
 DOMAINS = {
     "interval": Domain(square(), np.arange(5) * 0.7),
@@ -57,11 +57,13 @@ def test_draws_have_the_exact_covariance(name, order, method):
 @pytest.mark.parametrize("mesh", [Mesh.line(np.linspace(0, 8, 161)), Mesh.sphere(900, radius=0.7)])
 def test_variance_is_sigma_squared_at_every_knot(order, mesh):
     field = Field.space_time(Domain(mesh, np.arange(6) * 0.02), order)
-    assert_allclose(variances(field, 1.3, 2.0, 30.0) @ mesh._modes[1][80] ** 2, 1.3**2, rtol=0.03)
+    assert_allclose(
+        variances(field, 1.3, 2.0, 30.0) @ mesh.eigenbasis.vectors[80] ** 2, 1.3**2, rtol=0.03
+    )
 
 
 def variances(field, *parameters):
-    modes = Modes(field, scales(field, np.array(parameters, float)))
+    modes = Modes(field, scales_at(field, np.array(parameters, float)))
     return modes.law.covariance(modes.rates, modes.steps).diagonal().T * modes.factors
 
 

@@ -1,0 +1,152 @@
+"""The variables beside the Gaussian terms: the parameters, and those that follow from both."""
+
+from collections.abc import Container
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.replace import clone_replace
+from pytensor.tensor import TensorVariable
+
+from pymc_demf.aliases import Values
+from pymc_demf.inference.analysis.graphs import FlatModel, gradients
+from pymc_demf.inference.analysis.roles import Roles, refusal
+from pymc_demf.inference.analysis.submodel import starting_point, submodel
+from pymc_demf.ops.interpret import Interpreted
+from pymc_demf.results.draws import joined_draws
+
+
+class Parameters:
+    """The free variables that the data inform, and that are not integrated out.
+
+    Attributes
+    ----------
+    names : in the order of all `Values`
+    start : their initial values
+    size : the number of values in all
+    """
+
+    def __init__(self, flat: FlatModel, names: list[str]) -> None:
+        self._flat, self.names = flat, names
+        self.start = starting_point(submodel(flat, names), names)
+        self.size = sum(x.size for x in self.start)
+
+    def draws_in(self, posterior: xr.Dataset) -> list[np.ndarray]:
+        """Each parameter's draws, with the chains joined."""
+        return _draws(self._flat, posterior, self.names)
+
+    def hyperprior(self) -> "Hyperprior":
+        """Their prior on the scale on which they are explored. Discrete ones have none."""
+        return Hyperprior(submodel(self._flat, self.names), self.names)
+
+
+class Hyperprior:
+    """The parameters' prior, as a function of one unconstrained vector x.
+
+    It includes the likelihood of any data that depend on no Gaussian term.
+
+    Attributes
+    ----------
+    start : the starting vector
+    labels : the variable that each coordinate belongs to
+    bounded : which coordinates are transformed, and so free of units
+    """
+
+    def __init__(self, model: pm.Model, names: list[str]) -> None:
+        rvs = [model[name] for name in names]
+        for rv in rvs:
+            if not rv.dtype.startswith("float"):
+                raise refusal(rv.name, "is discrete", "Use pm.sample() on marginalize(model). ")
+        value_vars = [model.rvs_to_values[rv] for rv in rvs]
+        graph = [model.logp(), *model.replace_rvs_by_values(rvs)] if rvs else [model.logp()]
+        starts = starting_point(model, names, transformed=True)
+        self.start = np.concatenate([np.empty(0), *map(np.ravel, starts)])
+        sizes = [start.size for start in starts]
+        self.labels = np.repeat(names, sizes)
+        transformed = [model.rvs_to_transforms[rv] is not None for rv in rvs]
+        self.bounded = np.repeat(transformed, sizes).astype(bool)
+
+        x, ends = pt.dvector("x"), np.cumsum(sizes, dtype=int)
+        pieces = {
+            var: x[end - start.size : end].reshape(start.shape).astype(var.dtype)
+            for var, start, end in zip(value_vars, starts, ends, strict=True)
+        }
+        logp, *values = clone_replace(graph, pieces)
+        bars = [value.type.clone(dtype="float64", shape=(None,) * value.ndim)() for value in values]
+        cost = logp + sum(
+            (v.ravel() * bar.ravel()).sum() for v, bar in zip(values, bars, strict=True)
+        )
+        self._forward = Interpreted([x], lambda: [logp, *values])
+        self._backward = Interpreted([x, *bars], lambda: gradients(cost, [x]))
+
+    def logp(self, x: np.ndarray) -> float:
+        """The log-density, with the Jacobian of the transforms."""
+        return float(self._forward(x)[0])
+
+    def values(self, x: np.ndarray) -> Values:
+        """The parameters on their own scales."""
+        return [np.array(value) for value in self._forward(x)[1:]]
+
+    def gradient(self, x: np.ndarray, slopes: Values) -> np.ndarray:
+        """The gradient of `logp` plus a function that has these `slopes` in the `values`."""
+        return self._backward(x, *slopes)[0]
+
+
+class Derivation(NamedTuple):
+    """How to complete a draw: `function`(*a draw of each of `given`, *of `terms`) → `derived`."""
+
+    given: list[np.ndarray]  # the known free variables' draws, with the chains joined
+    terms: list[str]
+    derived: list[str]
+    function: Interpreted
+
+
+class Dependents:
+    """Deterministics, missing responses, and the free variables that no data inform."""
+
+    def __init__(self, flat: FlatModel, roles: Roles) -> None:
+        self._flat, self._terms = flat, [term.name for term in roles.terms]
+
+    def model_without_terms(self) -> pm.Model:
+        """A new model of all that depends on no Gaussian term."""
+        return submodel(self._flat, self._independent())
+
+    def derivation(self, known: xr.Dataset, if_needed: Container[str], seed: int) -> Derivation:
+        """The way to draw or compute all that `known` lacks, given the terms.
+
+        The terms in `if_needed` are asked for only if something depends on one of them.
+        """
+        flat = self._flat
+        given = [name for name in self._independent() if name in known]
+        derived = [
+            x.name for x in flat.model.unobserved_RVs if x.name not in {*given, *self._terms}
+        ]
+        needed = any(name in if_needed for name in flat.lineage(derived))
+        terms = [name for name in self._terms if needed or name not in if_needed]
+        inputs = [flat.inputs[name] for name in given + terms]
+        function = Interpreted(inputs, self._graphs(derived).copy, seed)
+        return Derivation(_draws(flat, known, given), terms, derived, function)
+
+    def _independent(self) -> list[str]:
+        """The free variables that no term lies behind."""
+        flat, terms = self._flat, set(self._terms)
+        return [name for name in flat.inputs if terms.isdisjoint(flat.lineage([name]) | {name})]
+
+    def _graphs(self, names: list[str]) -> list[TensorVariable]:
+        """These variables, with the free ones among them drawn inside the graph."""
+        flat, graphs = self._flat, {}
+        drawn: dict[TensorVariable, TensorVariable] = {}
+        for name in (name for name in flat.model.named_vars if name in names):
+            graphs[name] = clone_replace(flat.nodes[name], drawn)
+            if name in flat.inputs:
+                drawn[flat.inputs[name]] = graphs[name]
+        return [graphs[name] for name in names]
+
+
+def _draws(flat: FlatModel, posterior: xr.Dataset, names: list[str]) -> list[np.ndarray]:
+    return [
+        joined_draws(posterior, name, flat.shapes[name]).astype(flat.inputs[name].dtype)
+        for name in names
+    ]

@@ -1,0 +1,27 @@
+"""Keeping what was worked out for the points and times that an Op saw last."""
+
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from pymc_demf.checks import finite_array
+
+Answer = TypeVar("Answer")
+
+
+class LatestRows(Generic[Answer]):
+    """A function of points and elapsed times, which is run again only when they change."""
+
+    def __init__(self, function: Callable[[np.ndarray, np.ndarray], Answer]) -> None:
+        self._function = function
+        self.kept: tuple[np.ndarray, np.ndarray, Answer] | None = None
+
+    def __call__(self, points: np.ndarray, elapsed: np.ndarray) -> Answer:
+        kept = self.kept  # read once, since another thread may replace it
+        if kept is None or not (
+            np.array_equal(points, kept[0]) and np.array_equal(elapsed, kept[1])
+        ):
+            answer = self._function(points, finite_array(elapsed, "times"))
+            self.kept = kept = points.copy(), elapsed.copy(), answer
+        return kept[2]
