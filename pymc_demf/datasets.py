@@ -24,8 +24,8 @@ __all__ = ["load"]
 
 _HOST = "https://raw.githubusercontent.com"
 _INLA = "hrue/r-inla/3973ce5e00819e0f5ea1c09fb7c99c4b49b7b817/r-inla.org/case-studies/Cameletti2012"
-_SDMTMB = "pbs-assess/sdmTMB/d80470a2311333d3c77a284bb3eccd7c1530ac23/data"
-_OLD_SDMTMB = "pbs-assess/sdmTMB/97ec6f1225f6ac95cd0084031ca4890b7c66ac37/data"
+_SDMTMB = "sdmTMB/sdmTMB/d80470a2311333d3c77a284bb3eccd7c1530ac23/data"
+_OLD_SDMTMB = "sdmTMB/sdmTMB/97ec6f1225f6ac95cd0084031ca4890b7c66ac37/data"
 _GHCN = "PhilChodrow/PIC16B/7d12d32e070e7ff3840b971c0ce4185ef1911796/datasets/noaa-ghcn"
 _METEO = "cran/meteo/bba8385d16d9485302412f8003428024bbead1e3/data"
 
@@ -33,7 +33,8 @@ _METEO = "cran/meteo/bba8385d16d9485302412f8003428024bbead1e3/data"
 class _File(NamedTuple):
     remote: str
     local: str
-    sha256: str | None  # of the file as its owner keeps it
+    sha256: str  # of the file as its owner keeps it
+    converted: bool = False  # the local copy is a CSV of R's file, and is checked by its content
 
 
 class _Set(NamedTuple):
@@ -72,7 +73,8 @@ def _read(file: _File) -> pd.DataFrame:
         content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
     except (EOFError, gzip.BadGzipFile):
         content = b""
-    if not content or file.sha256 not in (None, hashlib.sha256(content).hexdigest()):
+    converted = file.converted and path.suffix != ".rda"
+    if not content or not (converted or file.sha256 == hashlib.sha256(content).hexdigest()):
         raise ValueError(
             f"{path} is not the published file: it is damaged, or was saved again by another "
             f"program. Fetch it from {_HOST}/{file.remote}."
@@ -87,7 +89,8 @@ def _read(file: _File) -> pd.DataFrame:
 
 def _find(file: _File) -> Path:
     if folder := os.environ.get("PYMC_DEMF_DATA"):
-        if not (path := Path(folder, file.local)).is_file():
+        original = Path(folder, file.local).with_name(Path(file.remote).name)
+        if not (path := original if original.is_file() else Path(folder, file.local)).is_file():
             raise FileNotFoundError(
                 f"PYMC_DEMF_DATA names {folder}, which has no {file.local}. Unset it to download."
             )
@@ -97,8 +100,8 @@ def _find(file: _File) -> Path:
         return Path(pooch.retrieve(url, file.sha256, path=pooch.os_cache("pymc-demf")))
     except OSError as error:
         raise OSError(
-            f"Could not download {url}: {error}. Without a network, put it at {file.local} in a "
-            "folder, and name that in PYMC_DEMF_DATA."
+            f"Could not download {url}: {error}. Without a network, put it in the folder "
+            f"{Path(file.local).parent} of another, and name that in PYMC_DEMF_DATA."
         ) from None
 
 
@@ -151,7 +154,7 @@ def _monthly(wide: pd.DataFrame, stations: pd.DataFrame) -> pd.DataFrame:
 
 
 def _daily(values: pd.DataFrame, stations: pd.DataFrame) -> pd.DataFrame:
-    """These files' checksums are not known, so their content is checked."""
+    """The stations' daily rows. Their totals are checked, since local copies are converted."""
     rows = pd.merge(*(x.astype({"staid": str}) for x in (values, stations)), on="staid")
     if pd.api.types.is_numeric_dtype(time := rows.time):  # R counts days, or seconds, from 1970
         time = pd.to_datetime(time.astype(float), unit="D" if time.max() < 1e6 else "s")
@@ -265,8 +268,18 @@ _SETS = {
         "NOAA's GSOD and ECA&D, as merged by Milan Kilibarda and Tomislav Hengl "
         "in the R package meteo (GPL).",
         (
-            _File(f"{_METEO}/dtempc.rda", "global_temp_2011_07/dtempc.csv.gz", None),
-            _File(f"{_METEO}/stations.rda", "global_temp_2011_07/stations.csv", None),
+            _File(
+                f"{_METEO}/dtempc.rda",
+                "global_temp_2011_07/dtempc.csv.gz",
+                "13059a7ce74e53b8e6f156239edddda2d35ddb91b15b4edb1202ecad463a4b7c",
+                converted=True,
+            ),
+            _File(
+                f"{_METEO}/stations.rda",
+                "global_temp_2011_07/stations.csv",
+                "73183ccbd14db17e15617f36255b5556ca8b71e98a4e0b76837f47fd424281a1",
+                converted=True,
+            ),
         ),
     ),
 }

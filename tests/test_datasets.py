@@ -1,6 +1,7 @@
 """Loading the data sets, from a folder and from a server on loopback."""
 
 import gzip
+import hashlib
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -73,9 +74,10 @@ def test_a_local_folder_is_checked_too(tmp_path, monkeypatch):
     ],
 )
 def test_downloads_equal_the_local_copies(name, rows, served, monkeypatch):
-    for file in datasets._SETS[name].files:
+    files = list(datasets._SETS[name].files)
+    for i, file in enumerate(files):
         local = SHARED / "data" / file.local
-        if file.sha256:
+        if not file.converted:
             content = local.read_bytes()
             served(file, gzip.decompress(content) if local.suffix == ".gz" else content)
             continue
@@ -85,7 +87,12 @@ def test_downloads_equal_the_local_copies(name, rows, served, monkeypatch):
         if "time" in table:  # as R holds dates
             table["time"] = (pd.to_datetime(table.time) - pd.Timestamp(0)).dt.days.astype(float)
         texts = table.columns.intersection(["staid", "data_source"])
-        rdata.write_rda(served(file, b""), {"x": table.astype(dict.fromkeys(texts, object))})
+        stand_in = served(file, b"")
+        rdata.write_rda(stand_in, {"x": table.astype(dict.fromkeys(texts, object))})
+        with pytest.raises(ValueError, match="SHA256"):
+            datasets._read(file)
+        files[i] = file._replace(sha256=hashlib.sha256(stand_in.read_bytes()).hexdigest())
+    monkeypatch.setitem(datasets._SETS, name, datasets._SETS[name]._replace(files=files))
     fetched = datasets.load(name)
     monkeypatch.setenv("PYMC_DEMF_DATA", str(SHARED / "data"))
     pd.testing.assert_frame_equal(fetched, datasets.load(name))

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_demf.linalg import tridiagonal
-from pymc_demf.linalg.lapack import inverse_root, kernel
+from pymc_demf.linalg.compiling import kernel
+from pymc_demf.linalg.lapack import inverse_root
 from pymc_demf.linalg.product import dot
 
 STRIP = 384

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_demf.linalg.lapack import kernel
+from pymc_demf.linalg.compiling import kernel
 
 
 class SortedEntries(NamedTuple):

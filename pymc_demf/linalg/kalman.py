@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.linalg.lapack import gemm, kernel, potrf, trtri
+from pymc_demf.linalg.compiling import kernel
+from pymc_demf.linalg.lapack import gemm, potrf, trtri
 from pymc_demf.linalg.product import dot
 
 

@@ -6,9 +6,7 @@ arguments. Routines are linked by name, not by address, so that Numba can cache 
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
-import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
@@ -16,7 +14,7 @@ from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import get_cython_function_address, intrinsic
 
-Function = TypeVar("Function", bound=Callable)
+from pymc_demf.linalg.compiling import Function, kernel_with
 
 _N, _T, _U, _L, _R = (ord(letter) for letter in "NTULR")
 _PANEL = 48
@@ -24,14 +22,9 @@ _PANEL = 48
 _FEW_COLUMNS = 3
 
 
-def kernel(function: Function) -> Function:
-    """Compile on first use, keep on disk, and let other threads run meanwhile."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
-
-
 def _typed(signature: str) -> Callable[[Function], Function]:
     """A kernel with one signature, in which M is any matrix: callers add no variants to compile."""
-    return numba.njit(signature.replace("M", "f8[:, :]"), cache=True, nogil=True)
+    return kernel_with(signature.replace("M", "f8[:, :]"))
 
 
 def _routine(library: str, name: str) -> Callable[[tuple], int]:

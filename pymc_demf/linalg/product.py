@@ -4,11 +4,12 @@ BLAS spends most of such a product on repacking the large matrix, and its thread
 parallel chains.
 """
 
-import numba
 import numpy as np
 
+from pymc_demf.linalg.compiling import kernel_with
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+
+@kernel_with(reorders_sums=True)
 def times_transpose(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """x @ matrix.T, in tiles of 4 × 3 sums that stay in registers; edge tiles repeat a row."""
     out = np.empty((len(x), len(matrix)))
@@ -31,7 +32,7 @@ def times_transpose(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return out
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@kernel_with(reorders_sums=True)
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     """a @ b for short vectors, without the cost of a call to BLAS."""
     total = 0.0

@@ -7,7 +7,8 @@ columns of an (n, k) array.
 
 import numpy as np
 
-from pymc_demf.linalg.lapack import gemm, kernel, mirror, potrf, syrk, trmm, trsm
+from pymc_demf.linalg.compiling import kernel
+from pymc_demf.linalg.lapack import gemm, mirror, potrf, syrk, trmm, trsm
 from pymc_demf.linalg.symbolic import CholeskyPlan
 
 

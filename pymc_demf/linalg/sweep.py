@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.linalg.lapack import inverse_root, kernel, lauum, mirror, potrf, symm, syrk, trmm
+from pymc_demf.linalg.compiling import kernel
+from pymc_demf.linalg.lapack import inverse_root, lauum, mirror, potrf, symm, syrk, trmm
 from pymc_demf.linalg.product import dot
 
 _STRIP = 24

@@ -7,10 +7,10 @@ panel, whose first rows are its own triangle.
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 from scipy import sparse
 
-from pymc_demf.linalg.lapack import kernel
+from pymc_demf.linalg.compiling import kernel
+from pymc_demf.linalg.ordering import fill_reducing_order
 from pymc_demf.memory import require_memory
 
 # Wider panels waste storage and work on their own triangle, and run no faster.
@@ -40,10 +40,7 @@ def analyse(rows: np.ndarray, columns: np.ndarray, n: int) -> CholeskyPlan:
     off = rows != columns
     half = sparse.coo_array((np.ones(off.sum(), np.int8), (rows[off], columns[off])), shape=(n, n))
     graph = sparse.csr_array(half + half.T)
-    order = np.arange(n)
-    if graph.nnz:
-        adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-        order = np.asarray(pymetis.nested_dissection(adjacency=adjacency)[0], dtype=np.int64)
+    order = fill_reducing_order(graph)
     order = order[_postorder(_elimination_tree(*_lower(graph, order)))]
     starts, neighbours = _lower(graph, order)
     parent = _elimination_tree(starts, neighbours)

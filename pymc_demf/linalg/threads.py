@@ -3,11 +3,11 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import TypeVar
 
-from threadpoolctl import ThreadpoolController, threadpool_limits
+from threadpoolctl import LibController, ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -15,24 +15,67 @@ Result = TypeVar("Result")
 # Below this, threads cost more than they gain.
 SMALLEST_THREADED_BLOCK = 600
 _lock = threading.Lock()
-_limits: list[threadpool_limits | None] = []
-_controller = cache(ThreadpoolController)
+_holders: list[threading.Thread] = []
+_originals: dict[LibController, int] = {}
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def blas_threads() -> int:
+    """How many threads BLAS may use, as seen from the calling thread."""
+    return min((x.num_threads for x in _libraries().lib_controllers), default=1)
 
 
 @contextmanager
 def blas_threads_for(block: int) -> Iterator[None]:
-    """One thread for small blocks. The setting is global, so the last caller out restores it."""
+    """One thread for small blocks, in any number of overlapping threads.
+
+    OpenBLAS's limit holds for the process, so the first caller in sets it and the last one out
+    restores it. MKL's and OpenMP's hold for one thread, so each caller sets whatever is left.
+    """
     if block >= SMALLEST_THREADED_BLOCK:
         yield
         return
     with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+        if not _holders and blas_threads() > 1:
+            _apart(_limit_process)
+        _holders.append(threading.current_thread())
     try:
-        yield
+        unlimited = [x.filepath for x in _libraries().lib_controllers if x.num_threads > 1]
+        with (
+            _libraries().select(filepath=unlimited).limit(limits=1) if unlimited else nullcontext()
+        ):
+            yield
     finally:
         with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+            _holders.remove(threading.current_thread())
+            if not _holders and _originals:
+                _apart(_restore_process)
+
+
+def _apart(function: Callable[[], None]) -> None:
+    """Run in a thread that then ends, and so changes only the limits that hold for the process.
+
+    threadpoolctl also lets no other thread change such a limit while its last setter lives.
+    """
+    thread = threading.Thread(target=function)
+    thread.start()
+    thread.join()
+
+
+def _limit_process() -> None:
+    for library in _libraries().lib_controllers:
+        _originals[library] = library.num_threads
+        library.set_num_threads(1)
+
+
+def _restore_process() -> None:
+    while _originals:
+        library, count = _originals.popitem()
+        library.set_num_threads(count)
 
 
 def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -40,10 +83,13 @@ def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> l
 
     Independent factorisations use a few cores better than BLAS can. Many cores are left to it.
     """
-    if len(items) > 1:
-        allowed = [x.num_threads for x in _controller().select(user_api="blas").lib_controllers]
-        if len(items) <= min(allowed, default=1) < 2 * len(items):
-            with blas_threads_for(0), ThreadPoolExecutor(len(items) - 1) as pool:
-                others = pool.map(function, items[1:])
-                return [function(items[0]), *others]
-    return list(map(function, items))
+    if not (len(items) > 1 and len(items) <= blas_threads() < 2 * len(items)):
+        return list(map(function, items))
+
+    def on_one_core(item: Item) -> Result:
+        with blas_threads_for(0):
+            return function(item)
+
+    with blas_threads_for(0), ThreadPoolExecutor(len(items) - 1) as pool:
+        others = pool.map(on_one_core, items[1:])
+        return [function(items[0]), *others]
