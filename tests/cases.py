@@ -109,6 +109,9 @@ class Noise:
     def __init__(self, values):
         self.values, self.used = values, 0
 
+    def spawn(self, count):
+        return [self] * count
+
     def standard_normal(self, shape):
         start, self.used = self.used, self.used + np.prod(shape)
         return self.values[start : self.used].reshape(shape)
@@ -210,3 +213,15 @@ def drawn(mesh, times=DAYS, **options):
     values = np.random.default_rng(0).normal(size=(1, 5, *u.type.shape))
     posterior = xr.Dataset({"u": (("chain", "draw", *"abc"[: u.ndim]), values)})
     return xr.DataTree.from_dict({"posterior": posterior}), u
+
+
+def damaged(content, rng):
+    """The bytes cut short, or with a stretch changed, left out or repeated."""
+    at, length = rng.integers(len(content)), rng.integers(1, 6)
+    junk = bytes(rng.choice(list(b'0123456789.,;-e"\n []{}:\0\xffNa'), length).tolist())
+    return [
+        content[:at],
+        content[:at] + junk + content[at + length :],
+        content[:at] + content[at + length :],
+        content[: at + length] + content[at:],
+    ][rng.integers(4)]

@@ -14,6 +14,7 @@ from pymc_demf.inference.analysis.fields import data_support, posterior_paramete
 from pymc_demf.mesh.mesh import Mesh
 from pymc_demf.model.project import is_field
 from pymc_demf.results import stamps
+from pymc_demf.results.fitted_data import as_fitted
 from pymc_demf.results.groups import Results, groups_of
 from pymc_demf.theory.continuous import ContinuousField
 
@@ -56,13 +57,14 @@ def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
     if not (fields := list(filter(is_field, model.basic_RVs))):
         raise ValueError("`model` has no DEMF or Matern. Pass the original, not the marginal one.")
     diagnosis = Diagnosis()
-    for u in fields:
+    with as_fitted(idata, model) as model:
+        supports = [data_support(model, u.name) for u in fields]
+    for u, (vertices, between) in zip(fields, supports, strict=True):
         field = u.owner.op.field
         if u.name in posterior:
             stamps.check(posterior[u.name], field)
         draws, prior = posterior_parameters(u, posterior, _DRAWS), prior_parameters(u, _DRAWS)
         centre = {name: np.median(x, axis=0) for name, x in draws.items()}
-        vertices, between = data_support(model, u.name)
         for topic, advice in (
             *_in_space(field, centre, vertices),
             *_in_time(field, centre, between),

@@ -17,6 +17,7 @@ from pymc_demf.checks import finite_array, positive
 from pymc_demf.inference.marginal.latents import latent_draws
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood, marginal_likelihood_of
 from pymc_demf.parallel.workers import Executor, check_executor, workers_on
+from pymc_demf.results.fitted_data import as_fitted
 from pymc_demf.results.groups import Results, groups_of
 from pymc_demf.results.progress import show_progress
 
@@ -73,7 +74,8 @@ def score_forecasts(
         )
     window = np.inf if window is None else positive(window, "window")
     check_executor(executor)
-    marginal = marginal_likelihood_of(pm.modelcontext(model))
+    with as_fitted(idata, model) as model:
+        marginal = marginal_likelihood_of(model)
     response = Response(marginal.model, var_name)
     values = central_values(latent_draws(marginal, groups_of(idata)["posterior"], seed=0))
     hindcast = Hindcast(marginal, values, fields)
@@ -112,7 +114,7 @@ class _Scorer:
     ) -> None:
         self._hindcast, self._response = hindcast, response
         self._horizons, self._window = horizons, window
-        pointwise = Pointwise(marginal, hindcast.values, marginal.mode(hindcast.values))
+        pointwise = Pointwise(marginal, hindcast.values, marginal.corrected(hindcast.values))
         rows = pointwise.split(pointwise.predictor_rows())[response.name]
         times = np.append(hindcast.times, np.nan)[rows.reshape(len(rows), -1)]
         self._times = np.fmax.reduce(times, axis=0)
@@ -142,11 +144,11 @@ class _Scorer:
         chosen = slots >= 0
         y = response.observed[chosen]
         if response.is_normal:
-            mean, variance = response.moments(values, *eta, SIMULATIONS, rng)
+            mean, variance = response.moments(values, eta, SIMULATIONS, rng)
             scores = from_moments(y, mean[chosen], np.sqrt(variance[chosen]))
         else:
             draws, density = [], np.full(len(y), -np.inf)
-            for drawn_eta, drawn in response.simulate(values, *eta, SIMULATIONS, rng):
+            for drawn_eta, drawn in response.simulate(values, eta, SIMULATIONS, rng):
                 draws.append(drawn[chosen])
                 density = np.logaddexp(density, response.logp(values, drawn_eta)[chosen])
             scores = from_draws(y, np.array(draws)) | {"LS": np.log(SIMULATIONS) - density}

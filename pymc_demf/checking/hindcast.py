@@ -8,6 +8,8 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Values
+from pymc_demf.checking.pointwise import RowLaw
+from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
 from pymc_demf.gmrf.laplace.mode import LogLikelihood, find_mode
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.solvers.groups import split_groups
@@ -50,10 +52,10 @@ class Hindcast:
         with np.errstate(invalid="ignore"):
             self.times[: len(moments)] = moments / np.bincount(rows, sizes)
 
-        mode = marginal.mode(values)
+        posterior = marginal.corrected(values)
         with marginal.threads():
-            centre = mode.mode_and_shift
-            fields = mode.posterior.values(centre.fields).sum(axis=1)
+            centre = posterior.mean
+            fields = posterior.mode.posterior.values(centre.fields).sum(axis=1)
         self._entries, self._eta = prior.entries, prior.offset + centre.rows.sum(axis=1)
         fast = np.bincount(rows, prior.entries[own] * fields[design.columns[own]], design.n_rows)
         self._slow = self._eta - fast
@@ -62,9 +64,7 @@ class Hindcast:
         """Which rows lie later than `after`, and no later than `until`."""
         return (self.times > after + self.rounding) & (self.times <= until + self.rounding)
 
-    def predictors(
-        self, after: float, origin: float, until: float
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def predictors(self, after: float, origin: float, until: float) -> RowLaw:
         """The mean and sd of every row up to `until`, given those from `after` to `origin`."""
         active = self.between(after, until)
         design, prior = self._problem(active)
@@ -81,9 +81,9 @@ class Hindcast:
         mean, sd = self._eta.copy(), np.zeros(len(self._eta))
         with blas_threads_for(max(group.cost.block for group in groups)):
             mode = find_mode(groups, prior, likelihood)
-            mean[numbers] = mode.eta + mode.shift
+            mean[numbers] = prior.offset + CorrectedPosterior(mode, likelihood).mean.rows[:, 0]
             sd[numbers] = np.sqrt(mode.posterior.variances)
-        return mean, sd
+        return RowLaw(mean, sd)
 
     def _problem(self, active: np.ndarray) -> tuple[Design, Prior]:
         """The active rows, on only the knots that they read."""

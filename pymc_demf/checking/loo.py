@@ -11,6 +11,7 @@ from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.inference.marginal.latents import latent_draws
 from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
 from pymc_demf.results.draws import sample_coords
+from pymc_demf.results.fitted_data import as_fitted
 from pymc_demf.results.groups import Results, from_groups, groups_of
 from pymc_demf.results.labels import data_groups, labelled
 from pymc_demf.results.progress import show_progress
@@ -40,14 +41,22 @@ def leave_one_out(
     `leave_one_out` holds `{name}_mean` and `{name}_sd`: the posterior of each row's linear
     predictor without that row, for the observed variables that have one predictor.
     """
-    model, groups = pm.modelcontext(model), groups_of(idata)
+    with as_fitted(idata, model) as model:
+        groups = groups_of(idata)
+        added = _left_out(model, groups["posterior"], progressbar)
+        return from_groups(groups | data_groups(model) | added)
+
+
+def _left_out(model: pm.Model, posterior: xr.Dataset, progressbar: bool) -> dict[str, xr.Dataset]:
+    """The two new groups."""
     marginal = marginal_likelihood_of(model)
-    draws = latent_draws(marginal, groups["posterior"], seed=0)
+    marginal.model.likelihood.require_observations()
+    draws = latent_draws(marginal, posterior, seed=0)
     left_out, counts, rows = [], [], None
     with show_progress(progressbar) as progress:
         progress.stage("Leaving each row out", draws.count)
         for batch in draws.batches():
-            pointwise = Pointwise(marginal, batch.values, batch.mode(marginal))
+            pointwise = Pointwise(marginal, batch.values, batch.posterior(marginal))
             rows = pointwise.predictor_rows() if rows is None else rows
             left_out.append(pointwise.without_each(rows))
             counts.append(len(batch.numbers))
@@ -57,14 +66,13 @@ def leave_one_out(
     weights = softmax(np.log(counts)[:, None] - logp, axis=0)
     centre = (weights * mean).sum(axis=0)
     sd = np.sqrt((weights * (variance + (mean - centre) ** 2)).sum(axis=0))
-    samples = sample_coords(groups["posterior"])
+    samples = sample_coords(posterior)
     logp = np.repeat(logp, counts, axis=0).reshape(*map(len, samples.values()), -1)
     predictions: dict[str, xr.DataArray] = {}
     for label, moment in (("mean", centre), ("sd", sd)):
         arrays = {n: x for n, x in pointwise.split(moment).items() if not np.isnan(x).all()}
         predictions |= {f"{n}_{label}": x for n, x in labelled(model, arrays).items()}
-    added = {
+    return {
         "log_likelihood": labelled(model, pointwise.split(logp), samples),
         "leave_one_out": labelled(model, {}).assign(predictions),
     }
-    return from_groups(groups | data_groups(model) | added)

@@ -1,39 +1,71 @@
 """Each observation's density, with its linear predictor integrated out."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from pymc_demf.aliases import Values
-from pymc_demf.gmrf.laplace.mode import Mode
+from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
+from pymc_demf.gmrf.laplace.levels import LevelMarginal
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 
 NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _LOG_WEIGHTS = np.log(WEIGHTS)[:, None]
 _PROBE = 0.02
+# A row's log-likelihood is taken to fall no further than this, which keeps differences exact.
+_IMPOSSIBLE = -1e4
+
+
+class RowLaw(NamedTuple):
+    """Each row of η as a Gaussian, plus the effect of any skewed levels."""
+
+    centre: np.ndarray
+    sd: np.ndarray
+    levels: Sequence[LevelMarginal] = ()
+
+    @property
+    def mean(self) -> np.ndarray:
+        mean = self.centre.copy()
+        for level in self.levels:
+            mean[level.rows] += level.moved @ softmax(level.log_mass)
+        return mean
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """A draw in which the rows' Gaussian parts are independent."""
+        eta = rng.normal(self.centre, self.sd)
+        for level in self.levels:
+            eta[level.rows] += level.moved[:, rng.choice(len(level.t), p=softmax(level.log_mass))]
+        return eta
 
 
 class Pointwise:
     """All the observations' log-densities, as one vector, near one mode."""
 
-    def __init__(self, marginal: MarginalLikelihood, values: Values, mode: Mode) -> None:
+    def __init__(
+        self, marginal: MarginalLikelihood, values: Values, posterior: CorrectedPosterior
+    ) -> None:
         self._likelihood, self._values = marginal.model.likelihood, values
         with marginal.threads():
-            self._eta, self._sd = mode.eta, np.sqrt(mode.posterior.variances)
-            self._shift = mode.shift
-        shift = self._shift - mode.posterior.variances * mode.skew
-        self._tilt = shift / np.maximum(self._sd, 1e-300)
+            self._eta, self._sd = posterior.mode.eta, np.sqrt(posterior.variances)
+            self._shift, self._levels = posterior.shift.rows[:, 0], posterior.level_marginals
+        own_skew = (
+            posterior.skew
+            * posterior.variances
+            / np.maximum(posterior.mode.posterior.variances, 1e-300)
+        )
+        self._tilt = (self._shift - posterior.variances * own_skew) / np.maximum(self._sd, 1e-300)
         arrays = self._likelihood.pointwise(values, self._eta)
         self._shapes = [array.shape for array in arrays]
         self._centre = np.concatenate(arrays, axis=None)
 
     @property
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior mean and sd of each row of η."""
-        return self._eta + self._shift, self._sd
+    def law(self) -> RowLaw:
+        """The posterior of each row of η."""
+        return RowLaw(self._eta + self._shift, self._sd, self._levels)
 
     def _by_predictor(self) -> Iterator[Callable[[float | np.ndarray], np.ndarray]]:
         """For each predictor, the change as a function of its shift in posterior sds."""
@@ -41,7 +73,7 @@ class Pointwise:
         for start, stop in zip(starts, starts[1:], strict=False):
             yield partial(self._change, (start <= number) & (number < stop))
 
-    def with_each(self) -> np.ndarray:
+    def with_each(self, rows: np.ndarray) -> np.ndarray:
         """Over the posterior: the log of each density's mean, and its log's mean and variance."""
         summaries = np.array([self._centre, self._centre, np.zeros_like(self._centre)])
         centre = self._shift / np.maximum(self._sd, 1e-300)
@@ -49,7 +81,20 @@ class Pointwise:
             changes = np.array([change(centre + z) for z in NODES])
             mean = WEIGHTS @ changes
             summaries += logsumexp(changes + _LOG_WEIGHTS, 0), mean, WEIGHTS @ (changes - mean) ** 2
+        for level in self._levels:
+            mass, rises = softmax(level.log_mass), np.maximum(level.rises, _IMPOSSIBLE)
+            mean = rises @ mass
+            added = logsumexp(rises, 1, mass), mean, np.square(rises - mean[:, None]) @ mass
+            summaries += self._by_observation(level, np.array(added), rows)
         return summaries
+
+    def _by_observation(
+        self, level: LevelMarginal, values: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """Values (k, the level's row), for the observations that depend on those rows."""
+        by_row = np.zeros((len(values), len(self._eta) + 1))
+        by_row[:, level.rows] = values
+        return by_row[:, rows].sum(axis=1)
 
     def _change(self, moved: np.ndarray, z: float | np.ndarray) -> np.ndarray:
         """The change when the predictors `moved` shift by z posterior sds."""
@@ -97,4 +142,15 @@ class Pointwise:
             logp += np.log(rest) / 2 - g**2 / (2 * rest)
             sd, only = self._sd[row], (row >= 0) & ((rows >= 0).sum(axis=0) == 1)
             moments[:, only] = np.array([self._eta[row] - sd * g / rest, sd**2 / rest])[:, only]
-        return np.vstack([logp, moments])
+        left_out = np.vstack([logp, moments])
+        for level in self._levels:
+            rises = np.maximum(level.rises, _IMPOSSIBLE)
+            cavity = level.log_mass - rises
+            mass, ratio = (
+                softmax(cavity, axis=1),
+                logsumexp(level.log_mass) - logsumexp(cavity, axis=1),
+            )
+            mean = (mass * level.moved).sum(axis=1)
+            variance = (mass * np.square(level.moved - mean[:, None])).sum(axis=1)
+            left_out += self._by_observation(level, np.array([ratio, mean, variance]), rows)
+        return left_out

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_demf.aliases import Values
-from pymc_demf.checking.pointwise import NODES, WEIGHTS
+from pymc_demf.checking.pointwise import NODES, WEIGHTS, RowLaw
 from pymc_demf.inference.analysis.description import LatentGaussianModel
 from pymc_demf.inference.marginal.latents import LatentDraws
 
@@ -26,12 +26,12 @@ class Response:
         return densities[self._likelihood.observed_names.index(self.name)].ravel()
 
     def simulate(
-        self, values: Values, mean: np.ndarray, sd: np.ndarray, count: int, rng: np.random.Generator
+        self, values: Values, rows: RowLaw, count: int, rng: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Draws of the predictors, each with a draw of the variable. Rows are independent."""
         draw = self._variable.sampler(int(rng.integers(2**63)))
         for _ in range(count):
-            eta = rng.normal(mean, sd)
+            eta = rows.draw(rng)
             try:
                 yield eta, draw(eta, *values)[0].astype(float)
             except NotImplementedError:
@@ -41,18 +41,18 @@ class Response:
                 ) from None
 
     def moments(
-        self, values: Values, mean: np.ndarray, sd: np.ndarray, count: int, rng: np.random.Generator
+        self, values: Values, rows: RowLaw, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The predictive mean and variance: by quadrature if Normal, or else by `count` draws."""
         sums = np.zeros((2, len(self.observed)))
         if self.is_normal:
             law = self._variable.distribution_parameters()
             for z, weight in zip(NODES, WEIGHTS, strict=True):
-                centre, noise = law(mean + z * sd, *values)
+                centre, noise = law(rows.mean + z * rows.sd, *values)
                 error = centre - self.observed
                 sums += weight * np.array([error, error**2 + noise**2])
         else:
-            for _, y in self.simulate(values, mean, sd, count, rng):
+            for _, y in self.simulate(values, rows, count, rng):
                 sums += np.array([y - self.observed, (y - self.observed) ** 2]) / count
         return self.observed + sums[0], np.maximum(sums[1] - sums[0] ** 2, 0)
 

@@ -16,6 +16,7 @@ from pymc_demf.checking.rules import from_moments
 from pymc_demf.checks import whole
 from pymc_demf.inference.marginal.latents import LatentDraws, latent_draws
 from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
+from pymc_demf.results.fitted_data import as_fitted
 from pymc_demf.results.groups import Results, groups_of
 from pymc_demf.results.progress import Progress, show_progress
 
@@ -58,7 +59,8 @@ def score_fits(
     draws, rng, rows, first = whole(draws, "draws"), np.random.default_rng(random_seed), {}, None
     with show_progress(progressbar) as progress:
         for name, (idata, model) in fits.items():
-            marginal = marginal_likelihood_of(model)
+            with as_fitted(idata, model) as fitted:
+                marginal = marginal_likelihood_of(fitted)
             response = Response(marginal.model, var_name)
             first = first or (name, response.observed)
             if not np.array_equal(response.observed, first[1]):
@@ -86,19 +88,19 @@ def _row(
     logs, sums, eta = np.full((2, len(y)), -np.inf), np.zeros((4, len(y))), 0.0
     for batch in latents.batches(((np.arange(count) + 0.5) * latents.count / count).astype(int)):
         pointwise, share = (
-            Pointwise(marginal, batch.values, batch.mode(marginal)),
+            Pointwise(marginal, batch.values, batch.posterior(marginal)),
             len(batch.numbers) / count,
         )
         rows = pointwise.predictor_rows() if rows is None else rows
-        stacked = np.vstack([pointwise.with_each(), pointwise.without_each(rows)[0]])
+        stacked = np.vstack([pointwise.with_each(rows), pointwise.without_each(rows)[0]])
         lpd, logp, logp_variance, left_out = pointwise.split(stacked)[response.name].reshape(4, -1)
         simulations = int(np.ceil(SIMULATIONS * share))
-        mean, variance = response.moments(batch.values, *pointwise.moments, simulations, rng)
+        mean, variance = response.moments(batch.values, pointwise.law, simulations, rng)
         logs = logsumexp([logs, np.array([lpd, -left_out]) + np.log(share)], axis=0)
         sums += share * np.array(
             [logp, logp_variance + logp**2, mean - y, variance + (mean - y) ** 2]
         )
-        eta += share * pointwise.moments[0]
+        eta += share * pointwise.law.mean
         progress.advance(len(batch.numbers))
 
     logp, logp_squared, error, error_squared = sums

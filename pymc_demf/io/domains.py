@@ -1,8 +1,10 @@
 """Domains as plain arrays. See docs/files.md for the format."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from pymc_demf.io.labels import zone_named
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.harmonics import Cosines, Harmonics, SphericalHarmonics
 from pymc_demf.mesh.mesh import Mesh
@@ -17,7 +19,7 @@ def to_dataset(domain: Domain | Space) -> xr.Dataset:
         data["vertices"] = ("vertex", "axis"), space.vertices
         data["triangles"] = ("triangle", "corner"), space.triangles
         data["relative_range"] = "triangle", space.relative_ranges
-        data.attrs = {"space": "mesh"}
+        data.attrs = {"space": "mesh"} | ({"crs": space.crs} if space.crs else {})
     elif isinstance(space, SphericalHarmonics):
         data.attrs = {
             "space": "spherical harmonics",
@@ -31,6 +33,7 @@ def to_dataset(domain: Domain | Space) -> xr.Dataset:
         name = "knot_microseconds" if domain.has_dates else "knots"
         data[name] = "knot", domain.times.astype(np.int64 if domain.has_dates else float)
         data.attrs |= {"time_basis": domain.time_basis, "time_unit": domain.time_unit}
+        data.attrs |= {"time_zone": domain.zone} if domain.zone else {}
         data.attrs |= {} if domain.period is None else {"period": domain.period}
     return data
 
@@ -40,9 +43,10 @@ def from_dataset(data: xr.Dataset) -> Domain | Space:
     attrs = data.attrs
     space: Space
     if attrs["space"] == "mesh":
-        space = Mesh.from_arrays(
-            *(data[x].values for x in ("vertices", "triangles", "relative_range"))
+        vertices, triangles, ranges = (
+            data[x].values for x in ("vertices", "triangles", "relative_range")
         )
+        space = Mesh.from_arrays(vertices, triangles, ranges, attrs.get("crs"))
     elif attrs["space"] == "cosines":
         lower, upper = data["corners"].values
         space = Harmonics.rectangle(lower, upper, attrs["n_harmonics"])
@@ -52,6 +56,8 @@ def from_dataset(data: xr.Dataset) -> Domain | Space:
         return space
     dated = "knot_microseconds" in data
     times = data["knot_microseconds"].values.astype("M8[us]") if dated else data["knots"].values
+    if zone := attrs.get("time_zone"):
+        times = pd.DatetimeIndex(times, tz="UTC").tz_convert(zone_named(zone))
     return Domain(
         space, times, attrs.get("period"), attrs["time_basis"], time_unit=attrs["time_unit"]
     )

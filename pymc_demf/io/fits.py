@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_demf.aliases import FilePath
-from pymc_demf.io import domains
+from pymc_demf.io import domains, labels
 from pymc_demf.io.atomic import replacing
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh.domain import Domain
@@ -20,7 +20,7 @@ from pymc_demf.mesh.space import Space
 from pymc_demf.results import stamps
 from pymc_demf.results.groups import Results, from_groups, groups_of
 
-_VERSION, _VERSION_KEY, _GROUP, _JSON = 1, "pymc_demf_format", "demf_domain", "json:"
+_VERSION, _VERSION_KEY, _GROUP, _JSON = 2, "pymc_demf_format", "demf_domain", "json:"
 # netCDF has no missing strings, and nutpie's statistics do.
 _MISSING = "demf_missing"
 
@@ -55,11 +55,13 @@ def save(path: FilePath, idata: Results, domain: Domain | Space) -> None:
         root.to_netcdf(draft, engine="h5netcdf")
         for name, group in groups.items():
             try:
-                _storable(group).to_netcdf(draft, "a", group=name, engine="h5netcdf")
+                _storable(labels.as_text(group)).to_netcdf(
+                    draft, "a", group=name, engine="h5netcdf"
+                )
             except (ValueError, TypeError, NotImplementedError) as error:
                 raise ValueError(
                     f"`idata` has something in its group {name!r} that netCDF cannot hold: "
-                    f"{error}. Use numbers, dates or strings as labels."
+                    f"{error}. Its variables must hold numbers, dates or strings."
                 ) from None
 
 
@@ -74,7 +76,7 @@ def load(path: FilePath) -> tuple[Results, Domain | Space]:
         with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=True) as tree:
             attrs = dict(tree.attrs)
             version = attrs.pop(_VERSION_KEY, None)
-            groups = groups_of(tree.load()) if version == _VERSION else {}
+            groups = groups_of(tree.load()) if version in range(1, _VERSION + 1) else {}
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise ValueError(
             f"{path} is truncated, damaged or not a netCDF file ({error}). Copy or save it again."
@@ -83,7 +85,7 @@ def load(path: FilePath) -> tuple[Results, Domain | Space]:
         raise ValueError(
             f"{path} was not written by pymc_demf.save, and has no domain. Open it with ArviZ."
         )
-    if version != _VERSION:
+    if version not in range(1, _VERSION + 1):
         raise ValueError(
             f"{path} has format version {version}, and this release reads up to {_VERSION}. "
             "Upgrade pymc-demf."
@@ -100,7 +102,7 @@ def load(path: FilePath) -> tuple[Results, Domain | Space]:
         for variable in group.variables.values():
             if mark := variable.attrs.pop(_MISSING, None):
                 variable.values = np.where(variable.values == mark, np.array(None), variable.values)
-    idata = from_groups(groups)
+    idata = from_groups({name: labels.from_text(group) for name, group in groups.items()})
     idata.attrs = _decoded(attrs)
     return idata, domain
 

@@ -12,10 +12,32 @@ import numpy as np
 from pymc_demf.aliases import FilePath, Polygons
 from pymc_demf.checks import optional
 from pymc_demf.io.atomic import replacing
-from pymc_demf.io.tables import read_numbers
+from pymc_demf.io.columns import triangle_columns, vertex_columns
+from pymc_demf.io.tables import read_table
 from pymc_demf.mesh.mesh import Mesh
 
 _TABLES = (".csv", ".tsv", ".txt")
+# meshio's name for each format that is tested. Some of its other readers hang on a damaged file.
+_FORMATS = {
+    ".mesh": "medit",
+    ".msh": "gmsh",
+    ".obj": "obj",
+    ".ply": "ply",
+    ".stl": "stl",
+    ".vtk": "vtk",
+    ".vtu": "vtu",
+    ".xdmf": "xdmf",
+}
+_ONLY_TRIANGLES = ("obj", "stl")
+
+
+class _Ending(io.BufferedReader):
+    """A file that cannot be read past its end, where the reader of PLY would wait."""
+
+    def readline(self, size: int | None = -1) -> bytes:
+        if not (line := super().readline(size)):
+            raise EOFError("it ends too soon")
+        return line
 
 
 def read_mesh(
@@ -25,7 +47,7 @@ def read_mesh(
     barrier: Polygons | None = None,
     barrier_range: float = 0.1,
 ) -> Mesh:
-    """Read a mesh from two tables, or from one file in a format that meshio knows.
+    """Read a mesh from two tables, or from one file in a format of meshio's.
 
     Parameters
     ----------
@@ -38,10 +60,9 @@ def read_mesh(
     """
     path = Path(path)
     if triangles is None:
-        _require_no_table(path)
-        arrays = _from_meshio(path)
+        arrays = _from_meshio(path, _format_of(path))
     else:
-        arrays = read_numbers(path), read_numbers(Path(triangles))
+        arrays = vertex_columns(read_table(path)), triangle_columns(read_table(Path(triangles)))
     try:
         return Mesh(*arrays, barrier=barrier, barrier_range=barrier_range)
     except ValueError as error:
@@ -61,15 +82,16 @@ def write_mesh(mesh: Mesh, path: FilePath, triangles: FilePath | None = None) ->
             "These formats hold no barrier: pass it to read_mesh again, or use `save`.",
             stacklevel=2,
         )
+    if mesh.crs:
+        warnings.warn("These formats hold no CRS. Use `save` to keep it.", stacklevel=2)
     path, points = Path(path), np.pad(mesh.vertices, [(0, 0), (0, 3 - mesh.vertices.shape[1])])
     if triangles is None:
-        _require_no_table(path)
-        meshio = optional("meshio", "Writing this format")
-        if not (formats := meshio.extension_to_filetypes.get(path.suffix.lower())):
-            raise ValueError(f"`path` {path} has no ending that meshio knows. Try .vtu.")
+        kind, meshio = _format_of(path), optional("meshio", "Writing this format")
+        if mesh.dim == 1 and kind in _ONLY_TRIANGLES:
+            raise ValueError(f"`path` {path} names a format that holds no line. Use .vtu.")
         cells = [("triangle" if mesh.dim == 2 else "line", np.array(mesh.triangles))]
         # Not through a draft: some formats are several files that name each other.
-        meshio.write(path, meshio.Mesh(points, cells), "gmsh" if "gmsh" in formats else None)
+        meshio.write(path, meshio.Mesh(points, cells), kind)
         return
     tables = (points if mesh.dim == 2 else mesh.vertices), mesh.triangles + 1
     with replacing(path) as first, replacing(Path(triangles)) as second:
@@ -79,22 +101,32 @@ def write_mesh(mesh: Mesh, path: FilePath, triangles: FilePath | None = None) ->
             )
 
 
-def _require_no_table(path: Path) -> None:
-    if path.suffix.lower() in _TABLES:
+def _format_of(path: Path) -> str:
+    if (ending := path.suffix.lower()) in _TABLES:
         raise ValueError(f"`path` {path} is a table of vertices. Name the one of `triangles` too.")
+    if ending not in _FORMATS:
+        raise ValueError(
+            f"`path` {path} ends in {ending!r}, which is not among the formats that are offered: "
+            f"{', '.join(_FORMATS)}, or two tables. Convert it, or pass its arrays to Mesh."
+        )
+    return _FORMATS[ending]
 
 
-def _from_meshio(path: Path) -> tuple[np.ndarray, np.ndarray]:
+def _from_meshio(path: Path, kind: str) -> tuple[np.ndarray, np.ndarray]:
     meshio, said = optional("meshio", "Reading this format"), io.StringIO()
     if not path.is_file():
         raise FileNotFoundError(f"`path` {path} is not a file.")
     try:
         # On a file that it cannot read, meshio prints the reason and exits.
         with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
-            content = meshio.read(path)
+            if kind == "ply":
+                with _Ending(io.FileIO(path)) as file:
+                    content = meshio.read(file, kind)
+            else:
+                content = meshio.read(path, kind)
     except (Exception, SystemExit) as error:
         reason = " ".join(said.getvalue().split()) or error
-        raise ValueError(f"{path} is damaged, or not in a format of meshio's: {reason}") from None
+        raise ValueError(f"{path} is damaged, or not in the {kind} format: {reason}") from None
     cells = content.cells_dict
     if others := sorted(cells.keys() - {"triangle", "line", "vertex"}):
         raise ValueError(f"{path} has cells of type {others}. Mesh it with linear triangles alone.")

@@ -1,60 +1,87 @@
-"""Tables of numbers, as R, Windows and spreadsheets save them."""
+"""Tables, as R, Windows and spreadsheets save them."""
 
 import codecs
 import csv
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_LIKE_A_NUMBER = re.compile(r"[-+.,\d\s]*\d([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-# What the first column is called if it only numbers the rows.
-_INDEX_TITLES = ("", "id", "index", "row", "unnamed: 0", "...1")
 
 
-def read_numbers(path: Path) -> np.ndarray:
-    """All the rows, without any titles or row numbers; or an error that names the line."""
+class Table(NamedTuple):
+    """A file's rows of cells, as text."""
+
+    path: Path
+    titles: list[str] | None  # one for each column; "" where R leaves that of the row names out
+    lines: list[int]  # each row's, from 1
+    cells: list[list[str]]
+    delimiter: str
+
+    @property
+    def width(self) -> int:
+        return len(self.cells[0])
+
+    def numbers(self, columns: Sequence[int]) -> np.ndarray:
+        """These columns, or an error that names the line of a cell that is no plain number."""
+        rows = [
+            (n, [cells[j] for j in columns])
+            for n, cells in zip(self.lines, self.cells, strict=True)
+        ]
+        comma = _has_decimal_commas(self.path, rows, self.delimiter)
+        table = np.empty((len(rows), len(columns)))
+        for i, (n, cells) in enumerate(rows):
+            for j, cell in enumerate(cells):
+                if not _NUMBER.fullmatch(text := cell.replace(",", ".") if comma else cell):
+                    raise ValueError(
+                        f"{self.path} has {cell[:40]!r} in line {n}, column {columns[j] + 1}, "
+                        "which is not a plain number. Save it without units, thousands separators "
+                        "or empty cells."
+                    )
+                table[i, j] = float(text)
+        return table
+
+
+def read_table(path: Path) -> Table:
+    """The rows from the first that has a number, and the titles above it."""
     lines = [(n, line) for n, line in enumerate(_text(path).splitlines(), 1) if line.strip()]
     lines = [(n, line) for n, line in lines if not line.startswith(("# ", "sep="))]
-    tail = "".join(line for _, line in lines[-3:])
+    tail = re.sub('"[^"]*"', "", "".join(line for _, line in lines[-3:]))
     delimiter = next((x for x in "\t;|," if x in tail), " ")
-    rows = [(n, cells) for n, line in lines if any(cells := _cells(line, delimiter))]
-    while rows and all(len(cells) > 1 and not cells[-1] for _, cells in rows):
-        rows = [(n, cells[:-1]) for n, cells in rows]
+    try:
+        rows = [(n, cells) for n, line in lines if any(cells := _cells(line, delimiter))]
+    except csv.Error as error:
+        raise ValueError(f"{path} is not a table of text ({error}). Save it as CSV.") from None
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
-    titles, rows = rows[start - 1][1] if start else None, rows[start:]
+    titles, rows = _trimmed(rows[start - 1][1], 0) if start else None, rows[start:]
     if not rows:
         raise ValueError(f"{path} has no rows of numbers.")
 
-    width = len(rows[0][1])
-    comma = _has_decimal_commas(path, rows, delimiter)
-    table = np.empty((len(rows), width))
+    filled = max(len(_trimmed(cells, 0)) for _, cells in rows)
+    width = min(len(rows[0][1]), max(filled, len(titles or ())))
     for i, (n, cells) in enumerate(rows):
-        while len(cells) > width and not cells[-1]:
-            cells = cells[:-1]
-        if len(cells) != width or (titles and len(titles) not in (width, width - 1)):
+        count = len(_trimmed(cells, width))
+        if count != width or (titles and len(titles) not in (width, width - 1)):
             raise ValueError(
-                f"{path} has {len(cells)} cells in line {n}, where the lines before it have "
+                f"{path} has {count} cells in line {n}, where the lines before it have "
                 f"{len(titles) if titles and not i else width}. Is it cut short, or does it use "
                 "commas both in numbers and between them?"
             )
-        for j, cell in enumerate(cells):
-            if not _NUMBER.fullmatch(text := cell.replace(",", ".") if comma else cell):
-                raise ValueError(
-                    f"{path} has {cell!r} in line {n}, column {j + 1}, which is not a plain "
-                    "number. Save it without units, thousands separators or empty cells."
-                )
-            table[i, j] = float(text)
-    if titles and (len(titles) < width or titles[0].lower() in _INDEX_TITLES):
-        if (np.diff(table[:, 0]) != 1).any() or table[0, 0] not in (0, 1):
-            raise ValueError(
-                f"{path} starts with a column of row numbers that do not count up from 0 or 1. "
-                "Sort the rows by it, or give every column a title."
-            )
-        table = table[:, 1:]
-    axes = [title.lower() for title in titles or ()][-table.shape[1] :]
-    return table[:, np.argsort(axes)] if "".join(sorted(axes)) in ("xy", "xyz") else table
+    if titles:
+        titles = [""] * (width - len(titles)) + titles
+    return Table(
+        path, titles, [n for n, _ in rows], [cells[:width] for _, cells in rows], delimiter
+    )
+
+
+def _trimmed(cells: list[str], width: int) -> list[str]:
+    """The cells without the empty ones at the end, beyond the first `width`."""
+    return cells[: max([width, *(j + 1 for j, cell in enumerate(cells) if cell)])]
 
 
 def _text(path: Path) -> str:
@@ -82,7 +109,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def _is_data(cells: list[str]) -> bool:
     """A damaged first row must not pass for titles. pandas numbers its own: ",0,1"."""
     numbered = not cells[0] and cells[1:] == list(map(str, range(len(cells) - 1)))
-    return not numbered and any(re.fullmatch(r"[-+.,\d\s]*\d([eE][-+]?\d+)?", x) for x in cells)
+    return not numbered and any(_LIKE_A_NUMBER.fullmatch(x) for x in cells)
 
 
 def _has_decimal_commas(path: Path, rows: list[tuple[int, list[str]]], delimiter: str) -> bool:

@@ -3,6 +3,7 @@
 import datetime
 import numbers
 import re
+import warnings
 from collections.abc import Hashable
 
 import numpy as np
@@ -29,6 +30,7 @@ def read_times(times: Times) -> np.ndarray:
         codes, distinct = pd.factorize(values.astype(object))
         if all(isinstance(value, numbers.Real) for value in distinct):
             return finite_array(np.append(distinct, np.nan)[codes], "times")
+        _warn_if_unclear(distinct)
         dates = np.array([*map(_date, distinct), "NaT"], dtype=_DATES)[codes]
         if (bad := np.isnat(dates) & (codes >= 0)).any():
             raise ValueError(
@@ -53,6 +55,39 @@ def _date(value: Hashable) -> np.datetime64:
     if not (is_iso or isinstance(value, datetime.date | np.datetime64)):
         return np.datetime64("NaT", "us")
     try:
-        return pd.Timestamp(str(value) if is_iso else value).to_datetime64()
+        return pd.Timestamp(_plain(value)).to_datetime64()
     except ValueError:
         return np.datetime64("NaT", "us")
+
+
+def zone_of(times: Times) -> str | None:
+    """The name of the first date's time zone, or "" if it has none; None for anything else."""
+    if isinstance(dtype := getattr(times, "dtype", None), pd.DatetimeTZDtype):
+        return str(dtype.tz)
+    values = np.asarray(times).ravel()
+    if not len(values) or values.dtype.kind not in "MOUST" or np.isnat(_date(first := values[0])):
+        return None
+    return "" if isinstance(first, pd.Period) else str(pd.Timestamp(_plain(first)).tz or "")
+
+
+def _plain(value: Hashable) -> Hashable:
+    return str(value) if isinstance(value, str) else value
+
+
+def _warn_if_unclear(distinct: np.ndarray) -> None:
+    """Say how dates are read that look like seasons, or of which only some have a zone."""
+    seasons = [isinstance(x, str) and re.fullmatch(r"(\d{4})-(0[1-9]|1[0-2])", x) for x in distinct]
+    if all(x and (int(x[1]) + 1) % 100 == int(x[2]) for x in seasons):
+        warnings.warn(
+            f"`times` holds {str(distinct[0])!r}, which is read as a month, "
+            f"{pd.Timestamp(str(distinct[0])):%B %Y}. If it is a season that spans two years, give "
+            "its first year as a number.",
+            stacklevel=5,
+        )
+    dates = (x for x in distinct if not isinstance(x, pd.Period) and not np.isnat(_date(x)))
+    if len({pd.Timestamp(_plain(x)).tz is None for x in dates}) > 1:
+        warnings.warn(
+            "`times` holds dates with a time zone and dates without one, which are read as UTC. "
+            "Give them all a zone.",
+            stacklevel=5,
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import hashlib
+import warnings
 from collections.abc import Hashable
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import sparse
 
 from pymc_demf.aliases import Points, Times
 from pymc_demf.checks import name_rows, positive
-from pymc_demf.mesh.clock import TIME_UNITS, read_times
+from pymc_demf.mesh.clock import TIME_UNITS, read_times, zone_of
 from pymc_demf.mesh.elements import weight_matrix
 from pymc_demf.mesh.space import Space, require_space
 from pymc_demf.mesh.temporal import TIME_BASES
@@ -62,13 +63,14 @@ class Domain:
             raise ValueError(f"`time_unit` must be one of {TIME_UNITS}, not {time_unit!r}.")
         self._mesh, self._times, self.time_unit = mesh, read_times(times), time_unit
         self._times.flags.writeable = False
+        self.zone = zone_of(times)  # the knots' own; `times` is in UTC
         least = 2 if period is None else 3
         if len(self._times) < least:
             raise ValueError(
                 f"`times` must hold at least {least} knots, not {len(self._times)}. "
                 "For a field without time, use Matern."
             )
-        self._knots = self.elapsed(self._times)
+        self._knots = self._since_start(self._times)
         if (bad := np.diff(self._knots, prepend=-np.inf) <= 0).any():
             raise ValueError(
                 f"`times` must increase, and does not in {name_rows(bad, self._times)}. "
@@ -132,6 +134,30 @@ class Domain:
             raise ValueError(
                 "`times` holds {}, but the domain's knots are {}. Use one kind.".format(*kinds)
             )
+        if (
+            (zone := zone_of(times)) is not None
+            and self.zone is not None
+            and bool(zone) != bool(self.zone)
+        ):
+            self._warn_of_zones(values, zone)
+        return self._since_start(values)
+
+    def _warn_of_zones(self, values: np.ndarray, zone: str) -> None:
+        if zone == "UTC":
+            return
+        if zone:
+            reading = f"is in the time zone {zone}, but the knots have none, and are read as UTC"
+        elif self.zone != "UTC" and not np.array_equal(values, self._times):
+            reading = f"has no time zone, and is read as UTC, though the knots are in {self.zone}"
+        else:
+            return
+        warnings.warn(f"`times` {reading}. Give both a zone, with tz_localize.", stacklevel=4)
+
+    def stated(self, times: np.ndarray) -> Times:
+        """Times as the domain holds them, in UTC, with a zone again if the knots had one."""
+        return pd.DatetimeIndex(times, tz="UTC") if self.zone else times
+
+    def _since_start(self, values: np.ndarray) -> np.ndarray:
         return (values - self._times[0]) / self._tick if values.dtype.kind == "M" else values
 
     def projector(self, points: Points, times: Times) -> sparse.csr_array:

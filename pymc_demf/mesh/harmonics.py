@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse, special
 
 from pymc_demf.aliases import Points
-from pymc_demf.checks import finite_array, name_rows, point_array, positive, whole
+from pymc_demf.checks import finite_array, name_rows, positive, whole
 from pymc_demf.memory import require_memory
+from pymc_demf.mesh.coordinates import DEGREES, read_places
 from pymc_demf.mesh.space import Eigenbasis, Space, box, frozen
 from pymc_demf.mesh.sphere import on_sphere
 
@@ -142,7 +143,7 @@ class Cosines(Harmonics):
         return self.corners.tolist(), self.size
 
     def read_points(self, points: Points) -> np.ndarray:
-        return point_array(points, "points", (self.dim,))
+        return read_places(points, "points", (self.dim,), within=self.corners)
 
     def place(self, points: Points) -> tuple[np.ndarray, ...]:
         points, (lower, upper) = self.read_points(points), self.corners
@@ -184,7 +185,7 @@ class SphericalHarmonics(Harmonics):
         return self.degree, self._radius
 
     def read_points(self, points: Points) -> np.ndarray:
-        return point_array(points, "points", (2, 3))
+        return read_places(points, "points", (2, 3), DEGREES)
 
     def place(self, points: Points) -> tuple[np.ndarray, ...]:
         return (on_sphere(self.read_points(points), self._radius),)

@@ -14,9 +14,10 @@ from pymc_demf.aliases import Points, Polygons
 from pymc_demf.checks import name_rows, point_array, positive, whole
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh import elements
+from pymc_demf.mesh.coordinates import DEGREES, crs_of, in_crs, read_places, warn_if_degrees
 from pymc_demf.mesh.locate import Locator, SphereLocator, SurfaceLocator
-from pymc_demf.mesh.mesher import Lengths, triangulate
-from pymc_demf.mesh.polygons import on_land, read_polygons
+from pymc_demf.mesh.regions.mesher import Lengths, triangulate
+from pymc_demf.mesh.regions.polygons import on_land, read_polygons
 from pymc_demf.mesh.space import Eigenbasis, Space, box, frozen, solve_eigenproblem
 from pymc_demf.mesh.sphere import common_radius, fibonacci_sphere, on_sphere
 from pymc_demf.mesh.validate import validated_arrays
@@ -56,23 +57,25 @@ class Mesh(Space):
         barrier: Polygons | None = None,
         barrier_range: float = 0.1,
     ) -> None:
-        points, cells = validated_arrays(vertices, triangles)
-        ranges = np.ones(len(cells))
-        if barrier is not None:
-            if not 1e-4 <= positive(barrier_range, "barrier_range") < 1:
-                raise ValueError(f"`barrier_range` must lie in [1e-4, 1), not {barrier_range!r}.")
-            spherical = common_radius(points) is not None
-            ranges[on_land(barrier, points, cells, spherical)] = barrier_range
-        self._build(points, cells, ranges)
+        warn_if_degrees(vertices, "vertices")
+        points, cells = validated_arrays(read_places(vertices, "vertices", (2, 3, 1)), triangles)
+        crs, spherical = crs_of(vertices), common_radius(points) is not None
+        land = in_crs(barrier, DEGREES if spherical else crs)
+        self._build(points, cells, _relative_ranges(points, cells, land, barrier_range), crs)
 
     @classmethod
-    def from_arrays(cls, vertices: np.ndarray, triangles: np.ndarray, ranges: np.ndarray) -> Mesh:
-        """The mesh that has these `vertices`, `triangles` and `relative_ranges`, as in a file."""
+    def from_arrays(
+        cls, vertices: np.ndarray, triangles: np.ndarray, ranges: np.ndarray, crs: str | None
+    ) -> Mesh:
+        """The mesh that has these `vertices`, `triangles`, `relative_ranges` and `crs`."""
         mesh = cls.__new__(cls)
-        mesh._build(*validated_arrays(vertices, triangles), ranges)
+        mesh._build(*validated_arrays(vertices, triangles), ranges, crs)
         return mesh
 
-    def _build(self, vertices: np.ndarray, triangles: np.ndarray, ranges: np.ndarray) -> None:
+    def _build(
+        self, vertices: np.ndarray, triangles: np.ndarray, ranges: np.ndarray, crs: str | None
+    ) -> None:
+        self._crs = crs
         self._vertices, self._triangles = frozen(vertices), frozen(triangles)
         self._radius = common_radius(vertices)
         self.relative_ranges = frozen(ranges)  # each triangle's, as a share of that in water
@@ -103,7 +106,8 @@ class Mesh(Space):
         Parameters
         ----------
         points : array (n, 2)
-            Where the data are, and wherever else the mesh must reach.
+            Where the data are, and wherever else the mesh must reach. If they state a CRS, as a
+            GeoSeries does, the mesh keeps it, and converts points and polygons that state another.
         max_edge : float or (inner, outer), optional
             The longest edge. Aim at a fifth of the spatial range or less. By default it is a
             fifteenth of the region's diameter, and three times that in the ring.
@@ -113,17 +117,29 @@ class Mesh(Space):
             the points. By default the ring is a quarter of the diameter wide, and absent when
             `boundary` is given.
         cutoff : float, optional
-            Points closer than this share a vertex. By default half of `max_edge`.
+            Points closer than this share a vertex: by default half of `max_edge`. Detail of
+            `boundary` that is finer is cleaned away. Without a `cutoff`, `boundary` is followed
+            exactly, unless that takes four times the vertices that cleaning it would.
         boundary : shapely polygon(s), array (k, 2), or list of arrays, optional
             The region to mesh finely, in place of the points' convex hull. In a list, the first
-            ring is the outline and the others are holes. Holes are never meshed.
+            ring is the outline and the others are holes. Holes are not meshed. Cleaning
+            leaves all the `points` inside.
         barrier, barrier_range
             As for `Mesh`. Vertices are placed along the coast. Channels narrower than `max_edge`
             may close.
         """
-        land = None if barrier is None else read_polygons(barrier, "barrier", holes=False)
-        vertices, triangles = triangulate(points, max_edge, offset, cutoff, boundary, land)
-        return cls(vertices, triangles, barrier=land, barrier_range=barrier_range)
+        warn_if_degrees(points, "points")
+        crs = crs_of(points) or crs_of(boundary)
+        if crs_of(points) is None:
+            warn_if_degrees(boundary, "boundary")
+        sites, region, land = read_places(points, "points", (2,)), None, None
+        if boundary is not None:
+            region = read_polygons(in_crs(boundary, crs), "boundary", holes=True)
+        if barrier is not None:
+            land = read_polygons(in_crs(barrier, crs), "barrier", holes=False)
+        vertices, triangles = triangulate(sites, max_edge, offset, cutoff, region, land)
+        ranges = _relative_ranges(vertices, triangles, land, barrier_range)
+        return cls.from_arrays(vertices, triangles, ranges, crs)
 
     @classmethod
     def sphere(cls, n_vertices: int, radius: float = 1) -> Mesh:
@@ -177,6 +193,11 @@ class Mesh(Space):
         return self._radius
 
     @property
+    def crs(self) -> str | None:
+        """The CRS of the points that the mesh was made from, as WKT, if they stated one."""
+        return self._crs
+
+    @property
     def land(self) -> np.ndarray:
         """Whether each triangle is part of the barrier."""
         return self.relative_ranges < 1
@@ -209,8 +230,9 @@ class Mesh(Space):
         return float(np.median(self.mass) ** (1 / self.dim))
 
     def read_points(self, points: Points) -> np.ndarray:
-        widths = (2, 3) if self._radius else (self._vertices.shape[1],)
-        return point_array(points, "points", widths)
+        if self._radius:
+            return read_places(points, "points", (2, 3), DEGREES)
+        return read_places(points, "points", self._vertices.shape[1:], self._crs, self._vertices)
 
     def place(self, points: Points) -> tuple[np.ndarray, ...]:
         points = self.read_points(points)
@@ -264,3 +286,16 @@ class Mesh(Space):
         place = f"a sphere of radius {self._radius:g}" if self._radius else box(self._vertices)
         land = f", {self.land.sum()} of them land," if self.land.any() else ""
         return f"<Mesh of {self.n_vertices} vertices and {cells}{land} on {place}>"
+
+
+def _relative_ranges(
+    vertices: np.ndarray, triangles: np.ndarray, barrier: Polygons | None, barrier_range: float
+) -> np.ndarray:
+    """Each triangle's range, as a share of that in water."""
+    ranges = np.ones(len(triangles))
+    if barrier is not None:
+        if not 1e-4 <= positive(barrier_range, "barrier_range") < 1:
+            raise ValueError(f"`barrier_range` must lie in [1e-4, 1), not {barrier_range!r}.")
+        spherical = common_radius(vertices) is not None
+        ranges[on_land(barrier, vertices, triangles, spherical)] = barrier_range
+    return ranges

@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 from pymc_demf.aliases import Points, Times
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.model.variable import FieldRV, check_shape
+from pymc_demf.ops.compat import is_random
 from pymc_demf.ops.locate import Locate
 
 
@@ -66,7 +67,7 @@ def symbolic_rows(
         raise ValueError(f"`times` must be one value or a vector, not {times.ndim}-dimensional.")
     rows = [pt.as_tensor(points).astype("float64"), pt.atleast_1d(times).astype("float64")]
     for variable in ancestors(rows):
-        if variable.owner and hasattr(variable.owner.op, "ndim_supp"):
+        if is_random(variable):
             raise ValueError(
                 f"`points` and `times` must be data, but depend on the random {variable}."
             )

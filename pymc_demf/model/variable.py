@@ -26,6 +26,7 @@ from pymc_demf.gmrf.prior.field import PARAMETERS, Field
 from pymc_demf.gmrf.prior.methods import draw
 from pymc_demf.ops.base import Coloured
 from pymc_demf.ops.compat import Shape, Tensors
+from pymc_demf.ops.object_mode import in_object_mode
 from pymc_demf.ops.route import Route
 
 
@@ -73,12 +74,11 @@ def _draw_under_numba(op: FieldRV, node: Apply) -> tuple[Dispatcher, None]:
     def call(z: np.ndarray, parameters: Sequence[np.ndarray]) -> np.ndarray:
         return np.ascontiguousarray(draw(field, method, field.joined(parameters), z))
 
+    colour = in_object_mode(call, array)
+
     @numba_njit
     def core(rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
-        z = rng.standard_normal(shape)
-        with numba.objmode(u=array):
-            u = call(z, parameters)
-        return u
+        return colour(rng.standard_normal(shape), parameters)
 
     return core, None
 

@@ -1,7 +1,7 @@
 """The two kinds of Op: a Numba kernel that runs natively, and a Python function."""
 
 import hashlib
-import warnings
+import inspect
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
@@ -22,8 +22,9 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.link.numba.dispatch import basic as dispatch
 from pytensor.tensor import TensorVariable
 
-from pymc_demf.linalg.lapack import kernel
+from pymc_demf.linalg.compiling import FOLDER_DIGEST, digest_of, kernel
 from pymc_demf.ops.compat import OutputStorage, PortableOp, Shape, Tensors
+from pymc_demf.ops.object_mode import in_object_mode
 
 Computed: TypeAlias = ArrayLike | tuple[ArrayLike, ...]
 """The value of an Op's one output, or those of several."""
@@ -134,17 +135,16 @@ def _linked_by_name(kernel: Dispatcher, node: Apply, symbol: str) -> Callable:
 
 
 @cache
-def _source_digest() -> str:
-    """Changes with the kernels, so that no cached graph outlives them."""
-    paths = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+def _source_digest(kernel: Dispatcher) -> str:
+    """Changes with a kernel, with all that it may call, and with this file."""
+    return FOLDER_DIGEST + digest_of([Path(inspect.getfile(kernel.py_func)), Path(__file__)])
 
 
 @dispatch.register_funcify_and_cache_key(NativeOp)
 def _native(op: NativeOp, node: Apply, **kwargs: Any) -> tuple[Dispatcher, str]:
     title, names = type(op).__name__, [f"x{i}" for i in range(len(node.inputs))]
     kinds = [(x.dtype, x.ndim) for x in node.inputs]
-    key = hashlib.sha256(f"{title}{kinds}{_source_digest()}".encode()).hexdigest()
+    key = hashlib.sha256(f"{title}{kinds}{_source_digest(type(op).kernel)}".encode()).hexdigest()
     arguments = "".join(f"np.ascontiguousarray({name}), " for name in names)
     source = f"def {title}({', '.join(names)}):\n    return kernel(({arguments}))"
     scope = {"np": np, "kernel": _linked_by_name(type(op).kernel, node, f"pymc_demf_{key}")}
@@ -153,8 +153,14 @@ def _native(op: NativeOp, node: Apply, **kwargs: Any) -> tuple[Dispatcher, str]:
 
 
 @dispatch.register_funcify_and_cache_key(PythonOp)
-def in_object_mode(op: PythonOp, node: Apply, **kwargs: Any) -> tuple[Dispatcher, None]:
-    """An Op's `perform`, as Numba code that takes the interpreter's lock."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Numba will use object mode")
-        return dispatch.generate_fallback_impl(op, node), None
+def compiled_python(op: PythonOp, node: Apply, **kwargs: Any) -> tuple[Dispatcher, None]:
+    """An Op's `compute` for Numba's code, and no key for a cache."""
+    kinds = [dispatch.get_numba_type(x.type) for x in node.outputs]
+
+    def perform(*inputs: np.ndarray) -> Computed:
+        cells: OutputStorage = [[None] for _ in kinds]
+        op.perform(node, inputs, cells)
+        outputs = tuple(np.asarray(cell[0]) for cell in cells)
+        return outputs if len(kinds) > 1 else outputs[0]
+
+    return in_object_mode(perform, numba.types.Tuple(kinds) if len(kinds) > 1 else kinds[0]), None

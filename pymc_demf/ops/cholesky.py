@@ -17,7 +17,7 @@ from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.precision import expand
 from pymc_demf.gmrf.prior.scales import Scales
 from pymc_demf.linalg import supernodal
-from pymc_demf.linalg.lapack import kernel
+from pymc_demf.linalg.compiling import kernel
 from pymc_demf.linalg.symbolic import CholeskyPlan
 from pymc_demf.ops.base import NativeOp, disconnected
 from pymc_demf.ops.compat import Shape, Tensors

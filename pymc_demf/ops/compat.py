@@ -10,6 +10,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.tensor import TensorLike, TensorVariable, subtensor
 from pytensor.tensor.exceptions import ShapeError
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.reshape import JoinDims, SplitDims
 
 _PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
@@ -72,3 +73,16 @@ def draw_from(
     drawn = op(*parameters, size=size, rng=rng, **explicit)
     next_rng, draws = drawn if _PYTENSOR_3 else drawn.owner.outputs
     return rng, next_rng, draws
+
+
+def is_random(variable: Variable) -> bool:
+    """Whether this is the draw of a random variable, plain or with named dimensions."""
+    node = variable.owner
+    return (
+        node is not None
+        and not isinstance(variable.type, RandomType)
+        and (
+            hasattr(node.op, "ndim_supp")
+            or any(isinstance(x.type, RandomType) for x in node.inputs)
+        )
+    )

@@ -21,6 +21,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.ifelse import IfElse
 from pytensor.link.vm import VMLinker
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
@@ -28,7 +29,13 @@ from scipy import special
 
 from pymc_demf.ops.compat import OutputStorage, inline_ofg_node
 
-_REWRITES = ("ShapeOpt", "canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
+_REWRITES = (
+    "lower_xtensor",
+    "ShapeOpt",
+    "canonicalize",
+    "stabilize",
+    "local_check_parameter_to_ninf_switch",
+)
 # PyTensor's own interpreter would call these once for each element.
 _VECTORISED: dict[type, Callable[..., np.ndarray]] = {
     ps.Add: lambda *terms: reduce(np.add, terms),
@@ -118,3 +125,13 @@ class Interpreted:
 
     def __reduce__(self) -> tuple[type["Interpreted"], tuple]:
         return Interpreted, (self._inputs, self._outputs, self._seed)
+
+
+def perform(node: Apply, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The values of one node's outputs."""
+    if isinstance(node.op, IfElse):
+        count = len(node.outputs)
+        return list(inputs[1 : 1 + count] if inputs[0] else inputs[1 + count :])
+    cells: list[list] = [[None] for _ in node.outputs]
+    node.op.perform(node, inputs, cells)
+    return [cell[0] for cell in cells]

@@ -10,7 +10,7 @@ from pytensor.link.numba.dispatch import basic as dispatch
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.ops.base import Computed, PythonOp, in_object_mode
+from pymc_demf.ops.base import Computed, PythonOp, compiled_python
 from pymc_demf.ops.compat import Tensors
 from pymc_demf.ops.latest_rows import LatestRows
 
@@ -42,7 +42,7 @@ class Locate(PythonOp):
 
 @dispatch.register_funcify_and_cache_key(Locate)
 def _natively_if_known(op: Locate, node: Apply, **kwargs: Any) -> tuple[Dispatcher, None]:
-    search = in_object_mode(op, node)[0]
+    search = compiled_python(op, node)[0]
     if op.located.kept is None:
         return search, None
     known_points, known_elapsed, (index, weight) = op.located.kept

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 from pymc_demf.gmrf.prior import modal
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.scales import Scales, steps_at
-from pymc_demf.linalg.lapack import kernel
+from pymc_demf.linalg.compiling import kernel
 from pymc_demf.linalg.product import times_transpose
 from pymc_demf.mesh.space import Eigenbasis, Space
 from pymc_demf.ops.base import Computed, NativeOp, PythonOp, disconnected

@@ -72,7 +72,7 @@ def predict_grid(
     for (name, attrs), axis in zip((_SPHERE if mesh.radius else _PLANE).items(), axes, strict=True):
         coords[name] = xr.Variable(name, axis, attrs)
     rows = np.tile(points[inside], (len(elapsed), 1))
-    when = np.repeat(coords["time"], inside.sum()) if field.domain else None
+    when = field.domain.stated(np.repeat(coords["time"], inside.sum())) if field.domain else None
     predicted = predict(
         idata, u, rows, when, summary=summary, random_seed=random_seed, executor=executor
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Iterator
 from math import prod
 
@@ -55,7 +56,8 @@ def predict(
     summary : bool
         Return only the mean and sd over draws. Memory then follows a chunk of points.
     random_seed : int or Generator, optional
-        For the noise of forecasts.
+        For the noise of forecasts. Calls with one integer seed read the same paths, up to 400 steps
+        from the knots (40 for a fractional alpha_t).
     executor : optional
         As for `fit`. It pays when the field's draws were not stored, or for forecasts.
 
@@ -70,7 +72,8 @@ def predict(
     else:
         elapsed = field.elapsed(times)
     reader = FieldReader(field, points, elapsed)
-    seed = int(np.random.default_rng(random_seed).integers(2**63))
+    # Two fields must not share their noise when they are given one seed.
+    seed = int(np.random.default_rng(random_seed).integers(2**63)) ^ zlib.crc32(u.name.encode())
     blocks = _extended(_Extension(reader, u, draws, posterior, seed), executor)
 
     dims, shape = draws.dims[: -len(field.shape)], draws.shape[: -len(field.shape)]

@@ -1,11 +1,14 @@
 """Labelling new arrays with a model's dims and coords."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
-from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
+from pymc.backends.arviz import find_constants, find_observations
+from pytensor.graph.traversal import graph_inputs
+from pytensor.scalar import Cast
 from xarray.core.indexing import LazilyIndexedArray
 
 
@@ -15,7 +18,8 @@ def labelled(
     samples: Mapping[str, np.ndarray] | None = None,
 ) -> xr.Dataset:
     """A Dataset with the model's dims and coords, after the leading dims of `samples`."""
-    coords, dims = coords_and_dims_for_inferencedata(model)
+    coords = {dim: _index(labels) for dim, labels in model.coords.items() if labels is not None}
+    dims = model.named_vars_to_dims
     leading, variables = dict(samples or {}), {}
     used = leading.copy()
     for name, array in arrays.items():
@@ -29,9 +33,25 @@ def labelled(
 
 def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
     """The observed and constant data, as `pm.sample` stores them."""
-    groups = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
+    groups = {"observed_data": find_observations(model), "constant_data": _constants(model)}
     return {
         group: labelled(model, {name: np.asarray(x) for name, x in data.items()})
         for group, data in groups.items()
         if data
     }
+
+
+def _index(labels: Sequence[Hashable]) -> np.ndarray | pd.Index:
+    """Labels as `pm.sample` stores them. Tuples, which NumPy would take apart, stay whole."""
+    if any(isinstance(label, tuple) for label in labels):
+        return pd.Index(list(labels), tupleize_cols=False)
+    return np.array(labels)
+
+
+def _constants(model: pm.Model) -> dict[str, np.ndarray]:
+    """PyMC leaves out all that observed values are computed from; here only they are left out."""
+    observed = {model.rvs_to_values[rv] for rv in model.observed_RVs}
+    behind = set(graph_inputs(observed)) - observed
+    casts = (x.owner for x in observed if x.owner)
+    behind -= {x.inputs[0] for x in casts if isinstance(getattr(x.op, "scalar_op", None), Cast)}
+    return find_constants(model) | {x.name: x.eval() for x in model.data_vars if x in behind}

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -96,7 +97,7 @@ def test_bad_files_are_refused_by_name(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="fit.nc is truncated, damaged"):
             demf.load(path)
-    for attrs, message in (({"pymc_demf_format": 2}, "format version 2"), ({}, "not written by")):
+    for attrs, message in (({"pymc_demf_format": 3}, "format version 3"), ({}, "not written by")):
         xr.Dataset(attrs=attrs).to_netcdf(path, engine="h5netcdf")
         with pytest.raises(ValueError, match=f"fit.nc.*{message}"):
             demf.load(path)
@@ -126,3 +127,38 @@ def test_another_mesh_of_the_same_size_is_refused(tmp_path):
         for use in (forecast, demf.recover, demf.leave_one_out, demf.diagnose):
             with pytest.raises(ValueError, match="'u' on another mesh than this model's"):
                 use(fit, other)
+
+
+YEARS = pd.date_range("2020", periods=3, freq="YS")
+LABELS = {
+    "dates": [day.date() for day in YEARS],
+    "periods": YEARS.to_period(),
+    "zoned": YEARS.tz_localize("Europe/Oslo"),
+    "offset": YEARS.tz_localize("+05:30"),
+    "durations": YEARS - YEARS[0],
+    "intervals": pd.cut([0.5, 1.5, 2.5], [0, 1, 2, 3]).categories,
+    "categories": pd.CategoricalIndex(["b", "a", "c"], list("cbad"), ordered=True),
+    "tuples": [("north", 1), ("north", 2), ("south", 1)],
+    "mixed": pd.Index(["other", 2, None]),
+}
+
+
+def test_any_labels_come_back_equal(tmp_path):
+    survey = Survey()
+    with pm.Model(coords=LABELS) as model:
+        levels = sum(pm.Normal(f"by_{dim}", dims=dim) for dim in LABELS)
+        pm.Normal("y", levels[np.arange(40) % 3] + survey.field(free=False), 1, observed=survey.y)
+    idata = quiet_fit(model, 5)
+    demf.save(tmp_path / "fit.nc", idata, survey.domain)
+    again = demf.load(tmp_path / "fit.nc")[0]
+    for dim in LABELS:
+        assert list(again.posterior.indexes[dim]) == list(idata.posterior.indexes[dim]), dim
+    assert again.posterior["by_tuples"].shape == (1, 5, 3)
+
+
+def test_format_version_2_opens():
+    idata, domain = demf.load(VERSION_1.with_name("format_2.nc"))
+    assert "UTM zone 32N" in domain.mesh.crs
+    assert domain.elapsed(pd.Timestamp("2022-01-02", tz="Europe/Oslo")) == 1
+    assert list(idata.posterior.indexes["year"]) == list(YEARS.to_period())
+    assert_array_equal(idata.posterior["level"], [[[1, 2, 3]]])

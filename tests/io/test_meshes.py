@@ -1,10 +1,13 @@
 """Meshes in files."""
 
+import numpy as np
+import pandas as pd
 import pytest
 from family import GLOBE, HILL, LAND, LINE, MESH
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_demf as demf
+from tests.cases import damaged
 
 
 @pytest.mark.parametrize("mesh", [MESH, GLOBE, HILL, LINE])
@@ -69,3 +72,63 @@ def test_tables_read_the_same_however_they_were_saved(content, tmp_path):
 def test_tables_that_are_unclear_fail_with_the_cause(content, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
+
+
+def test_tables_in_any_layout_are_read_by_name(tmp_path):
+    rng, paths = np.random.default_rng(0), [tmp_path / "loc.csv", tmp_path / "tv.csv"]
+    titles = [("x", "y"), ("lon", "lat"), ("V1", "V2"), ("Easting", "Northing")]
+    for _ in range(100):
+        vertices = pd.DataFrame(MESH.vertices, columns=titles[rng.integers(4)])
+        triangles = pd.DataFrame(MESH.triangles + 1, columns=["v1", "v2", "v3"])
+        for table, path in zip((vertices, triangles), paths, strict=True):
+            table = table.assign(depth=rng.random(len(table)), kind="sea")
+            table = table.iloc[:, rng.permutation(table.shape[1])]
+            table.index += rng.integers(2)
+            delimiter, decimal = [",.", ";,", "\t.", " ."][rng.integers(4)]
+            table.to_csv(
+                path,
+                sep=delimiter,
+                decimal=decimal,
+                index=bool(rng.integers(2)),
+                index_label=rng.choice(["node", "nr", "Punkt"]),
+                quoting=int(rng.integers(3)),
+                encoding=rng.choice(["utf-8", "utf-8-sig", "utf-16"]),
+            )
+        assert demf.read_mesh(*paths) == MESH
+
+
+def test_a_damaged_table_gives_its_own_numbers_or_an_error(tmp_path):
+    rng, paths = np.random.default_rng(0), [tmp_path / "loc.csv", tmp_path / "tv.csv"]
+    demf.write_mesh(MESH, *paths)
+    wholes, refused = [path.read_bytes() for path in paths], 0
+    for _ in range(400):
+        for path, whole, spoilt in zip(paths, wholes, rng.permutation(2), strict=True):
+            path.write_bytes(damaged(whole, rng) if spoilt else whole)
+        try:
+            found = demf.read_mesh(*paths).vertices
+        except ValueError as error:
+            refused += 1
+            assert ".csv" in str(error)  # noqa: PT017
+            continue
+        lines = [x for x in paths[0].read_text("latin-1").splitlines() if x.strip(' ,"')]
+        expected = np.array([x.replace('"', "").split(",") for x in lines[-len(found) :]], float)
+        assert np.isin(found, expected).all()
+    assert 100 < refused < 400
+
+
+@pytest.mark.parametrize(
+    "ending", [".mesh", ".msh", ".obj", ".ply", ".stl", ".vtk", ".vtu", ".xdmf"]
+)
+def test_each_format_comes_back_and_never_hangs(ending, tmp_path):
+    demf.write_mesh(MESH, path := tmp_path / f"mesh{ending}")
+    again = demf.read_mesh(path)
+    assert_allclose(*(np.sort(mesh.mass) for mesh in (again, MESH)), rtol=1e-6)
+    path.write_bytes(path.read_bytes()[:30])
+    with pytest.raises(ValueError, match=path.name):
+        demf.read_mesh(path)
+
+
+def test_other_formats_are_refused_by_name(tmp_path):
+    (path := tmp_path / "mesh.ele").write_text("")
+    with pytest.raises(ValueError, match="'.ele', which is not among the formats"):
+        demf.read_mesh(path)

@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from cases import MODELS, THETA, Noise, Survey, covariance, quiet_fit
+from cases import MODELS, THETA, Noise, Survey, covariance, quiet_fit, square
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -129,3 +129,16 @@ def test_memory_follows_a_chunk_and_chunks_share_a_draw():
     tracemalloc.stop()
     assert peak < 8 * 400 * len(points) / 8
     assert_allclose(summary["sd"][-2:], summary["sd"][:2])
+
+
+@pytest.mark.parametrize("basis", ["linear", "exact"])
+def test_forecasts_from_separate_calls_are_one_path(basis):
+    with pm.Model():
+        u = demf.DEMF("u", demf.Domain(square(), range(3), time_basis=basis), **THETA)
+    values = np.random.default_rng(0).normal(size=(1, 5, 3, 16))
+    idata = xr.DataTree.from_dict(
+        {"posterior": xr.Dataset({"u": (("chain", "draw", "t", "v"), values)})}
+    )
+    apart = [demf.predict(idata, u, [0.5, 0.5], t, random_seed=1) for t in (4, 7.5)]
+    together = demf.predict(idata, u, [0.5, 0.5], [4, 7.5], random_seed=1)
+    assert_allclose(np.concatenate(apart, axis=-1), together)

@@ -1,10 +1,12 @@
 """How far the log marginal likelihood lies from its Laplace approximation.
 
-Let ℓᵢ exceed its quadratic at the mode by eᵢ(d), let k be the mode's `skew` and s the shift that it
-causes. Exactly, the ratio of the two integrals is exp(kᵀs / 2) E[Π exp(eᵢ(dᵢ) − kᵢdᵢ)], where d is
+Let ℓᵢ exceed its quadratic at the mode by eᵢ(d), let k be a tilt such as the skew, and s the shift
+that it causes. The ratio of the two integrals is exp(kᵀs / 2) E[Π exp(eᵢ(dᵢ) − kᵢdᵢ)], where d is
 the Gaussian posterior moved by s. The expectation is taken row by row, as in expectation
 propagation, and the rows' slopes then add their share through the covariance.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -16,15 +18,19 @@ _NODES = np.arange(-4.0, 5.0)[:, None]
 _LOG_WEIGHTS = -(_NODES**2) / 2 - logsumexp(-(_NODES**2) / 2)
 
 
-def correction(mode: Mode, likelihood: RowFunction) -> float:
-    """What to add to `mode.value`: zero for Gaussian rows."""
-    if not mode.rows.third.any():
-        return 0.0
-    rows, sd = mode.rows, np.sqrt(mode.posterior.variances)
-    shift = mode.shift
+def correction(
+    mode: Mode,
+    likelihood: RowFunction,
+    sd: np.ndarray,
+    skew: np.ndarray,
+    shift: np.ndarray,
+    covariance_times: Callable[[np.ndarray], np.ndarray],
+) -> float:
+    """What to add to `mode.value`, for rows with these sds, the tilt k and its shift s."""
+    rows = mode.rows
     d = np.vstack([np.zeros_like(sd), shift + sd * _NODES])
     there = [rows, *(likelihood(mode.eta + step) for step in d[1:])]
-    slopes = np.array([x.slope for x in there]) - rows.slope + rows.weight * d - mode.skew
+    slopes = np.array([x.slope for x in there]) - rows.slope + rows.weight * d - skew
     bends = rows.weight - np.array([x.weight for x in there])
 
     def rise(start: int, end: int) -> np.ndarray:
@@ -40,5 +46,5 @@ def correction(mode: Mode, likelihood: RowFunction) -> float:
     # Where a derivative overflows, the likelihood itself has vanished.
     terms = np.where(np.isfinite(excess[1:]), excess[1:], -np.inf) + _LOG_WEIGHTS
     pull = (softmax(terms, axis=0) * _NODES).sum(axis=0) / np.maximum(sd, 1e-300)
-    shared = pull @ mode.posterior.solve(pull[:, None]).rows[:, 0] - np.square(pull * sd).sum()
-    return float(mode.skew @ shift / 2 + logsumexp(terms, axis=0).sum() + shared / 2)
+    shared = pull @ covariance_times(pull) - np.square(pull * sd).sum()
+    return float(skew @ shift / 2 + logsumexp(terms, axis=0).sum() + shared / 2)

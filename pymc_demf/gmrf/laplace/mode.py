@@ -20,6 +20,9 @@ _MAX_STEPS = 400
 _STEPS_PER_FACTOR = 12
 # The squared distance to the mode, in posterior sds. The log-determinant's error is its root.
 _TOLERANCE = 1e-17
+# Rounding may stop the search short of that, but not above this.
+_LOOSEST = 1e-6
+_SMALL_GAIN = 1e-2
 
 
 class LaplaceError(ArithmeticError):
@@ -56,7 +59,6 @@ class Mode:
     f: np.ndarray  # (row,): η less its offset
     a: np.ndarray  # (row,)
     unique: bool  # no sign was seen that the likelihood is not log-concave
-    known_skew: np.ndarray | None = None  # `skew` from an earlier visit, which saves its cost
 
     @property
     def eta(self) -> np.ndarray:
@@ -75,8 +77,6 @@ class Mode:
     @cached_property
     def skew(self) -> np.ndarray:
         """The derivative of −log_det / 2 in η."""
-        if self.known_skew is not None:
-            return self.known_skew
         third = self.rows.third
         return third * self.posterior.variances / 2 if third.any() else third
 
@@ -152,7 +152,7 @@ class _Search:
             else:
                 step = posterior.solve(residual[:, None]).rows[:, 0]
                 distance = residual @ step
-            at_rounding = distance < 1e-12 and distance > previous / 2 and age > 2
+            at_rounding = distance < self._floor() and distance > previous / 2 and age > 2
             if distance < _TOLERANCE or at_rounding:
                 return self._finish()
             if age and self._stale() and (age >= _STEPS_PER_FACTOR or distance > previous / 2):
@@ -164,7 +164,7 @@ class _Search:
             if not residual @ direction[0] > 0:
                 direction = newton
             if not self._line_search(direction, residual @ direction[0]):
-                if distance < 1e-8:
+                if distance < _LOOSEST:
                     return self._finish()
                 raise LaplaceError("Newton's method found no step that improves the field")
             age, previous, last = age + 1, distance, step
@@ -174,6 +174,11 @@ class _Search:
         self._posterior = None  # frees the old factor before the new one is made
         self._posterior = Posterior(self._groups, self._prior, w)
         return self._posterior
+
+    def _floor(self) -> float:
+        """The distance below which rounding may be all that is left: η itself has 16 digits."""
+        in_sds = np.abs(self._rows.weight) @ np.square(self._prior.offset + self._f)
+        return float(np.clip(1e-22 * in_sds, 1e-12, _LOOSEST))
 
     def _stale(self) -> bool:
         """Whether a new factor would be a better preconditioner."""
@@ -195,6 +200,14 @@ class _Search:
         rows = self._likelihood(self._prior.offset + f)
         change = rows.total - self._rows.total - (a @ f - self._a @ self._f) / 2
         rounding = 1e-12 * (abs(self._rows.total) + len(f))
+        if 0 < gain < _SMALL_GAIN and change > -_SMALL_GAIN:
+            # ℓ may be a difference of huge terms, as for large counts. Its slopes are not.
+            df, old = f - self._f, self._rows
+            change = (
+                df @ (rows.slope + old.slope - a - self._a) / 2
+                + df**2 @ (rows.weight - old.weight) / 12
+            )
+            rounding = 0.0
         if not (rows.finite and change >= gain - rounding):
             return False
         self._f, self._a, self._rows = f, a, rows

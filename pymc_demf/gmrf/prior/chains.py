@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from pymc_demf.linalg.lapack import kernel
+from pymc_demf.linalg.compiling import kernel
 
 Pair = tuple[np.ndarray, np.ndarray]
 

@@ -1,7 +1,8 @@
 """A field beyond its knots, given its values at them.
 
 The knots go on at the nearest step h. The process is reversible, so the past is a forecast from the
-other end.
+other end. Near the ends every knot is drawn, in turn and from a stream of noise for each end. One
+seed so gives one path, whichever of its knots are asked for.
 """
 
 from functools import lru_cache
@@ -10,9 +11,15 @@ from math import comb
 import numpy as np
 
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.laws import ChainLaw
+from pymc_demf.gmrf.prior.laws import ChainLaw, DenseLaw, Law
 from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.scales import scales_at
+from pymc_demf.linalg.compiling import kernel
+from pymc_demf.memory import require_memory
+
+JOINT_STEPS = 400
+"""How far from an end every knot is drawn. Farther ones are reached in one jump each."""
+_DENSE_STEPS = 40  # the same for a fractional α_t, whose cost is cubic
 
 # J_j between inner knots of unit spacing: its row sum, alternating row sum and outermost entry.
 _STENCILS: dict[str, list[tuple[float, ...]]] = {
@@ -29,22 +36,23 @@ def beyond(
     scale, pace = 1 if modes.scales.scale is None else modes.scales.scale, modes.scales.pace
     sd = np.sqrt(modes.factors)
     x, steps = (u / scale * modes.mass) @ modes.basis / sd, modes.steps
-    horizons = knots[knots > 0] - (field.n_knots - 1), -knots[knots < 0][::-1]
+    reach = _DENSE_STEPS if isinstance(modes.law, DenseLaw) else JOINT_STEPS
+    wanted = knots[knots > 0] - (field.n_knots - 1), -knots[knots < 0][::-1]
+    drawn = [np.union1d(np.arange(1, min(h.max(initial=0), reach) + 1), h) for h in wanted]
     # Each turn adds values at the end and reverses time, so that the past sees the future too.
-    for end, ahead in zip((-1, 0), horizons, strict=True):
+    for end, ahead, stream in zip((-1, 0), drawn, rng.spawn(2), strict=True):
         if len(ahead):
-            h, gaps = (
-                field.steps[end] * (1 if pace is None else pace[end]),
-                np.diff(ahead, prepend=0),
-            )
+            h = field.steps[end] * (1 if pace is None else pace[end])
+            gaps = np.diff(ahead, prepend=0)
             steps = np.append(steps, h * gaps)
             if field.time_basis == "exact":
-                x = np.vstack([x, _exactly(modes, steps, x, rng)])
+                x = np.vstack([x, _exactly(modes, steps, x, stream)])
             else:
-                x = np.vstack([x, _steadily(modes, h, gaps, x[-2:], rng)])
+                x = np.vstack([x, _steadily(modes, h, gaps, x[-2:], stream)])
         x, steps = x[::-1], steps[::-1].copy()
-    before = len(horizons[1])
-    return (np.delete(x, np.s_[before : before + len(u)], axis=0) * sd) @ modes.basis.T * scale
+    future, past = (np.searchsorted(*pair) for pair in zip(drawn, wanted, strict=True))
+    rows = np.append(len(drawn[1]) - 1 - past[::-1], len(drawn[1]) + len(u) + future)
+    return (x[rows] * sd) @ modes.basis.T * scale
 
 
 @lru_cache(maxsize=1)
@@ -61,12 +69,22 @@ def _exactly(
     if isinstance(law, ChainLaw):
         z = np.vstack([law.whiten(rates, steps[: known - 1], x), z])
         return law.root(rates, steps).times(z)[known:]
-    covariance = law.covariance(rates, steps).T
-    old, new = np.s_[:known], np.s_[known:]
-    gain = covariance[:, new, old] @ np.linalg.pinv(covariance[:, old, old], 1e-14, hermitian=True)
-    values, vectors = np.linalg.eigh(covariance[:, new, new] - gain @ covariance[:, old, new])
-    noise = vectors @ (np.sqrt(np.maximum(values, 0)) * z.T)[..., None]
-    return (gain @ x.T[..., None] + noise)[..., 0].T
+    root = _causal_root(law, rates.tobytes(), steps.tobytes())
+    past = np.linalg.solve(root[:, :known, :known], x.T[..., None])
+    return (root[:, known:] @ np.concatenate([past, z.T[..., None]], axis=1))[..., 0].T
+
+
+@lru_cache(maxsize=2)
+def _causal_root(law: Law, rates: bytes, steps: bytes) -> np.ndarray:
+    """Each mode's Cholesky factor, in which no value depends on the noise of a later one."""
+    require_memory(
+        3.0 * len(rates) * (len(steps) / 8) ** 2,
+        f"A forecast over {len(steps) // 8:,} knots with a fractional alpha_t",
+        "Forecast less far, or use wider knots.",
+    )
+    covariance = law.covariance(np.frombuffer(rates), np.frombuffer(steps)).T
+    # A mode that is all but constant has a covariance that is singular to rounding.
+    return np.linalg.cholesky(covariance * (1 + 1e-12 * np.eye(covariance.shape[1])))
 
 
 def _steadily(
@@ -91,8 +109,11 @@ def _steadily(
     move = np.array([[1 - pull, keep], [-pull, keep]]).transpose(2, 0, 1)
     noise = np.ones((2, 2)) * (h ** (2 * alpha_t - 1) / a0**2)[:, None, None]
 
-    state, path = np.stack([latest[1], latest[1] - latest[0]], axis=1)[..., None], []
-    for gap in gaps:
+    near = int((np.cumsum(gaps) <= JOINT_STEPS).sum())
+    shocks = rng.standard_normal((near, len(k))) * np.sqrt(noise[:, 0, 0])
+    start = np.stack([latest[1], latest[1] - latest[0]], axis=1)
+    path, state = list(_walk(start, pull, keep, shocks)), start[..., None]
+    for gap in gaps[near:]:
         power, variance = move, noise
         for bit in bin(gap)[3:]:
             power, variance = power @ power, variance + power @ variance @ power.mT
@@ -104,3 +125,15 @@ def _steadily(
         state = power @ state + np.stack([sd * z[0], shared * z[0] + own * z[1]], axis=1)[..., None]
         path.append(state[:, 0, 0])
     return np.array(path)
+
+
+@kernel
+def _walk(state: np.ndarray, pull: np.ndarray, keep: np.ndarray, shocks: np.ndarray) -> np.ndarray:
+    """The values (step, mode) after single steps. `state` (mode, 2) moves along in place."""
+    path = np.empty(shocks.shape)
+    for t in range(len(shocks)):
+        for i in range(len(state)):
+            state[i, 1] = keep[i] * state[i, 1] - pull[i] * state[i, 0] + shocks[t, i]
+            state[i, 0] += state[i, 1]
+            path[t, i] = state[i, 0]
+    return path

@@ -9,7 +9,7 @@ from scipy import sparse
 from pymc_demf.aliases import Numeric
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
-from pymc_demf.linalg.lapack import kernel
+from pymc_demf.linalg.compiling import kernel
 from pymc_demf.mesh.mesh import Mesh
 
 _DIRECTIONS = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]], dtype=float)

@@ -13,7 +13,7 @@ from pymc_demf.gmrf.prior.precision import expand
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite, SolverCost
 from pymc_demf.linalg import bordered, gram, supernodal, symbolic
-from pymc_demf.linalg.lapack import kernel
+from pymc_demf.linalg.compiling import kernel
 
 _BYTES_PER_ENTRY, _FLOPS_PER_PAIR = 32, 300
 

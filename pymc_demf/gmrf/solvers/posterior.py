@@ -77,6 +77,17 @@ class Solution(NamedTuple):
     coefficients: np.ndarray
     rows: np.ndarray  # A u + X b
 
+    def column(self, k: int) -> "Solution":
+        """The right-hand side k alone."""
+        return Solution(
+            [x[..., [k]] for x in self.fields], self.coefficients[:, [k]], self.rows[:, [k]]
+        )
+
+    def plus(self, other: "Solution") -> "Solution":
+        """The sum, in which a single right-hand side serves all."""
+        fields = [x + y for x, y in zip(self.fields, other.fields, strict=True)]
+        return Solution(fields, self.coefficients + other.coefficients, self.rows + other.rows)
+
 
 class Posterior:
     """The Gaussian with precision diag(Q, τ) + [A X]ᵀ W [A X].

@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pymc as pm
+import pytensor
 
+from pymc_demf.aliases import Values
 from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.inference.analysis.graphs import FlatModel
 from pymc_demf.inference.analysis.likelihood import Likelihood
@@ -57,6 +60,15 @@ class LatentGaussianModel:
         """The length of b."""
         return sum(term.size for term in self.coefficients)
 
+    def faulty_rows(self, values: Values) -> str | None:
+        """Which rows cannot be computed with at these parameters and zero terms, in words."""
+        prior = self.prior(values)
+        weights = prior.covariates.sum(axis=1) + np.bincount(
+            self.design.rows, prior.entries, self.n_rows
+        )
+        eta = np.where(np.isfinite(weights), prior.offset, weights)
+        return self.likelihood.faulty_rows(values, eta)
+
 
 def describe(model: pm.Model, with_coefficients: bool = True) -> LatentGaussianModel:
     """Read a model's graph, or refuse it with the reason.
@@ -66,7 +78,13 @@ def describe(model: pm.Model, with_coefficients: bool = True) -> LatentGaussianM
     """
     if not any(map(is_field, model.free_RVs)):
         raise ValueError("`model` has no DEMF or Matern to integrate out. Use pm.sample().")
+    if pytensor.config.floatX != "float64":
+        raise ValueError(
+            "Integrating the fields out needs double precision, but PyTensor's floatX is "
+            f"{pytensor.config.floatX}. Remove it from PYTENSOR_FLAGS or .pytensorrc."
+        )
     flat = FlatModel(model)
+    flat.require_matching_shapes()
     for long_sums in (False, True):
         roles = assign_roles(flat, with_coefficients, long_sums)
         parameters = Parameters(flat, roles.parameters)

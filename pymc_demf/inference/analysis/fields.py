@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_demf.inference.analysis.affine import affine_forms
 from pymc_demf.inference.analysis.graphs import FlatModel
+from pymc_demf.ops.compat import is_random
 from pymc_demf.ops.interpret import Interpreted
 from pymc_demf.results.draws import SAMPLE_DIMS
 
@@ -22,7 +23,7 @@ def parameters_at_draws(
 ) -> Callable[[int, int], list[np.ndarray]]:
     """A function from a chain and a draw to a field's parameters, which may be any expressions."""
     outputs = list(u.owner.op.dist_params(u.owner))
-    drawn = [x for x in ancestors(outputs) if x.owner and hasattr(x.owner.op, "ndim_supp")]
+    drawn = list(filter(is_random, ancestors(outputs)))
     stored = [x for x in drawn if x.name in posterior]
     for x in set(drawn).intersection(ancestors(outputs, blockers=stored)).difference(stored):
         raise ValueError(f"`idata` has no draws of {x}, which the parameters of {u} need.")

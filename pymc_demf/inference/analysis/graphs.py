@@ -7,15 +7,20 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
+from pymc.logprob.utils import local_remove_check_parameter
 from pymc.pytensorf import constant_fold
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import TensorLike, TensorVariable
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pymc_demf.ops.compat import OutputStorage, Tensors
-from pymc_demf.ops.interpret import simplified
+from pymc_demf.inference.analysis.named_dims import with_plain_tensors
+from pymc_demf.ops.compat import Tensors
+from pymc_demf.ops.interpret import perform, simplified
 
 
 def frozen_data(outputs: Iterable[Variable]) -> dict[Variable, Constant]:
@@ -51,7 +56,7 @@ class FlatModel:
     """
 
     def __init__(self, model: pm.Model) -> None:
-        self.model = model
+        self.model = model = with_plain_tensors(model)
         rvs, expressions = model.basic_RVs, model.potentials + model.deterministics
         self.inputs = {rv.name: rv.type(rv.name) for rv in model.free_RVs}
         data = freeze([model.rvs_to_values[rv] for rv in model.observed_RVs])
@@ -84,6 +89,31 @@ class FlatModel:
         # PyMC 5's sample_posterior_predictive appends to `observed_RVs` what is already there.
         return list(dict.fromkeys(x.name for x in self.model.observed_RVs + self.model.potentials))
 
+    def require_matching_shapes(self) -> None:
+        """Refuse data that broadcast against their distribution, such as a column against a row."""
+        for name, data in self.observed.items():
+            whole, seen = self.whole(name, self.nodes[name])
+            parameters = (
+                whole.owner.op.dist_params(whole.owner)
+                if hasattr(whole.owner.op, "dist_params")
+                else ()
+            )
+            cores = getattr(whole.owner.op, "ndims_params", None)
+            if cores is None or any(cores) or whole.owner.op.ndim_supp:
+                continue
+            shape = np.shape(self.example(data) if seen is None else seen)
+            for x in parameters:
+                own = np.shape(self.example(x))
+                if any(
+                    a not in (1, b)
+                    for a, b in zip(own[::-1], (*shape[::-1], *[1] * len(own)), strict=False)
+                ):
+                    raise ValueError(
+                        f"`observed` of {name!r} has shape {shape}, but a parameter of its "
+                        f"distribution has {own}. Give the response and each covariate one value "
+                        "for each row: a column of shape (n, 1) needs .ravel()."
+                    )
+
     def parents(self, name: str) -> set[str]:
         """The free variables that this one is defined from directly."""
         return {x.name for x in inputs_behind([self.nodes[name]], self.inputs.values())}
@@ -102,8 +132,9 @@ class FlatModel:
         if name not in self.observed:
             return node
         data, (whole, seen) = self.observed[name], self.whole(name, node)
+        whole = _with_plain_constants(whole)
         if seen is None:
-            return pm.logp(node, data)
+            return pm.logp(whole, data)
         filled = np.full(seen.shape, self.example(data).flat[0])
         filled[seen] = self.example(data)
         return pm.logp(whole, filled)[seen]
@@ -128,10 +159,9 @@ class FlatModel:
             elif unknown := [y for y in x.owner.inputs if y not in self._values]:
                 waiting += unknown
             else:
-                cells: OutputStorage = [[None] for _ in x.owner.outputs]
                 with np.errstate(all="ignore"):
-                    x.owner.op.perform(x.owner, [self._values[y] for y in x.owner.inputs], cells)
-                self._values |= {y: cell[0] for y, cell in zip(x.owner.outputs, cells, strict=True)}
+                    outputs = perform(x.owner, [self._values[y] for y in x.owner.inputs])
+                self._values |= dict(zip(x.owner.outputs, outputs, strict=True))
         return self._values[variable]
 
 
@@ -146,3 +176,26 @@ def gradients(cost: TensorVariable, inputs: Tensors) -> list[TensorVariable]:
 def joined(parts: Iterable[TensorLike]) -> TensorVariable:
     """The parts, flattened, as one vector."""
     return pt.concatenate([pt.zeros(0), *(pt.as_tensor(part).ravel() for part in parts)])
+
+
+def _with_plain_constants(rv: TensorVariable) -> TensorVariable:
+    """The same variable, in which a constant with added axes is a constant again.
+
+    Only so does PyMC see that a bound is infinite, and leave it out of the derivatives.
+    """
+    inputs = [
+        pt.constant(perform(x.owner, [x.owner.inputs[0].data])[0])
+        if x.owner
+        and isinstance(x.owner.op, DimShuffle)
+        and isinstance(x.owner.inputs[0], Constant)
+        else x
+        for x in rv.owner.inputs
+    ]
+    return rv.owner.clone_with_new_inputs(inputs).outputs[rv.index]
+
+
+def without_checks(logps: list[TensorVariable]) -> list[TensorVariable]:
+    """The same densities, without the checks of their parameters that act on all rows at once."""
+    graph = FunctionGraph(outputs=logps, clone=True, copy_inputs=False)
+    in2out(local_remove_check_parameter).rewrite(graph)
+    return list(graph.outputs)

@@ -5,12 +5,14 @@ from functools import partial
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 
 from pymc_demf.aliases import Values
+from pymc_demf.checks import name_rows
 from pymc_demf.gmrf.laplace.mode import LogLikelihood, Mode
-from pymc_demf.inference.analysis.graphs import FlatModel, gradients, inputs_behind
+from pymc_demf.inference.analysis.graphs import FlatModel, gradients, inputs_behind, without_checks
 from pymc_demf.inference.analysis.roles import Roles
 from pymc_demf.ops.interpret import Interpreted
 
@@ -38,6 +40,8 @@ class Likelihood:
                 predictors, examples, starts, starts[1:], strict=False
             )
         }
+        behind = {name: set(ancestors([flat.nodes[name]])) for name in roles.evidence}
+        self._users = [next(_shown(n) for n in behind if x in behind[n]) for x in predictors]
         self._has_parameters = bool(inputs_behind(self._logps(self._evidence), self._inputs))
 
         arguments, moments = [eta, *self._inputs], [pt.dvector("variances"), pt.dvector("shift")]
@@ -70,6 +74,7 @@ class Likelihood:
         """
         rng = np.random.default_rng(0)
         v = rng.uniform(1, 2, len(offset))
+        offset = np.where(np.isfinite(offset), offset, 0)
         eta = offset + 0.1 * rng.random(len(offset)) * (np.abs(offset) + 1)
         for name, logp in zip(self._evidence, self._logps(self._evidence), strict=True):
             [slope] = gradients(logp.sum(), [self._eta])
@@ -82,12 +87,50 @@ class Likelihood:
                 return name
         return None
 
+    def faulty_rows(self, values: Values, eta: np.ndarray) -> str | None:
+        """Which rows make the likelihood fail at η, in words; None if none can be blamed."""
+        starts = self.predictor_starts
+        blocks = list(zip(self._users, starts, starts[1:], strict=False))
+        for name, start, stop in blocks:
+            if (bad := ~np.isfinite(eta[start:stop])).any():
+                rows = name_rows(bad, eta[start:stop])
+                return (
+                    f"the linear predictor of {name!r} is not finite in {rows}: an offset or a "
+                    "covariate there is NaN or infinite, such as the log of zero"
+                )
+        # A failed check of a distribution's parameters would hide which rows are to blame.
+        unchecked = without_checks(self._logps(self.observed_names))
+        densities = Interpreted([self._eta, *self._inputs], unchecked.copy)(eta, *values)
+        for name, logp in zip(self.observed_names, densities, strict=True):
+            if not np.isfinite(logp).all():
+                rows = self._name_rows(name, ~np.isfinite(logp))
+                return f"the density of {_shown(name)!r} is zero or not finite in {rows}"
+        derivatives = np.sum(self.rows(values, eta)[1:], axis=0)
+        for name, start, stop in blocks:
+            if (bad := ~np.isfinite(derivatives[start:stop])).any():
+                return (
+                    f"the derivatives of the density of {name!r} are not finite in {name_rows(bad)}"
+                )
+        return None
+
+    def _name_rows(self, name: str, bad: np.ndarray) -> str:
+        """Observations by their numbers among all the variable's rows, missing ones included."""
+        flat = self._flat
+        data, seen = flat.example(flat.observed[name]), flat.whole(name, flat.nodes[name])[1]
+        if data.shape != bad.shape:
+            return name_rows(bad.ravel())
+        seen = np.ones(data.size, dtype=bool) if seen is None else seen.ravel()
+        whole_bad, whole_data = np.zeros(len(seen), dtype=bool), np.zeros(len(seen))
+        whole_bad[seen], whole_data[seen] = bad.ravel(), data.ravel()
+        return name_rows(whole_bad, whole_data)
+
     def observed_variable(self, var_name: str | None) -> "ObservedVariable":
         """The observed variable that users know by this name; by default the only one."""
         names = {}
         for name in (name for name in self.observed_names if name in self._evidence):
             stem = name.removesuffix("_observed")  # PyMC splits a variable with missing values
             names[stem if f"{stem}_unobserved" in self._flat.inputs else name] = name
+        self.require_observations()
         if var_name is None and len(names) == 1:
             [var_name] = names
         if var_name not in names:
@@ -97,6 +140,15 @@ class Likelihood:
             )
         [node] = self._nodes([names[var_name]])
         return ObservedVariable(self._flat, names[var_name], node, [self._eta, *self._inputs])
+
+    def require_observations(self) -> None:
+        """Refuse a likelihood that has no observations to score."""
+        if not set(self._evidence).intersection(self.observed_names):
+            raise ValueError(
+                f"The fields reach the data only through the Potential {self._evidence[0]!r}, "
+                "which has no observations to leave out or to score. Use an observed variable; "
+                "pm.CustomDist(logp=...) takes any density, weighted ones too."
+            )
 
     def _nodes(self, names: list[str]) -> list[TensorVariable]:
         """These variables as expressions of η and the parameters."""
@@ -118,6 +170,10 @@ class Likelihood:
         """The gradient of Σ ℓ + vℓ″/2 + s ℓ′, for the rows' variances v and their shift s."""
         total, slope, second, _ = self._derivative_graphs()
         return gradients(total + (variances * second / 2 + shift * slope).sum(), self._inputs)
+
+
+def _shown(name: str) -> str:
+    return name.removesuffix("_observed")
 
 
 class ObservedVariable:

@@ -6,8 +6,9 @@ from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.replace import clone_replace
 
 from pymc_demf.aliases import Values
-from pymc_demf.inference.analysis.graphs import FlatModel, frozen_data
+from pymc_demf.inference.analysis.graphs import FlatModel, freeze, frozen_data
 from pymc_demf.model.project import is_field
+from pymc_demf.model.started import started_at
 from pymc_demf.ops.interpret import Interpreted
 
 
@@ -21,8 +22,12 @@ def submodel(flat: FlatModel, free: list[str]) -> pm.Model:
         or (name in flat.nodes and name not in flat.inputs and flat.parents(name) <= set(free))
     ]
     originals = [model[name] for name in names]
-    copies = clone_replace(originals, frozen_data(originals))
-    guesses = _range_guesses(flat)
+    swaps, guesses = frozen_data(originals), _range_guesses(flat)
+    for name in set(guesses).intersection(names):
+        if model.rvs_to_initial_values[model[name]] is None:
+            [prior] = freeze([model[name]])
+            swaps[model[name]] = started_at(prior, guesses[name])
+    copies = clone_replace(originals, swaps)
     reduced = pm.Model(model=None, check_bounds=model.check_bounds)
     for dim, labels in model.coords.items():
         reduced.add_coord(dim, labels, length=int(flat.example(model.dim_lengths[dim])))
@@ -31,13 +36,12 @@ def submodel(flat: FlatModel, free: list[str]) -> pm.Model:
         if name in flat.observed:
             reduced.register_rv(new, name, observed=flat.example(flat.observed[name]), dims=dims)
         elif name in free:
-            start = model.rvs_to_initial_values[old]
             reduced.register_rv(
                 new,
                 name,
                 dims=dims,
                 default_transform=model.rvs_to_transforms[old],
-                initval=guesses.get(name) if start is None else start,
+                initval=model.rvs_to_initial_values[old],
             )
         else:
             kind = pm.Potential if old in model.potentials else pm.Deterministic

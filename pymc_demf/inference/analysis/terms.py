@@ -85,3 +85,13 @@ def split_by_term(terms: list[GaussianTerm], columns: np.ndarray) -> dict[str, n
     return {
         term.name: part.T.reshape(-1, *term.shape) for term, part in zip(terms, parts, strict=False)
     }
+
+
+def element_name(terms: list[GaussianTerm], column: int) -> str:
+    """Such as "level[2]", for a column among these terms side by side."""
+    for term in terms:
+        if column < term.size:
+            index = ", ".join(map(str, np.unravel_index(column, term.shape)))
+            return f"{term.name}[{index}]" if index else term.name
+        column -= term.size
+    raise IndexError(column)

@@ -110,8 +110,15 @@ class Dependents:
         self._flat, self._terms = flat, [term.name for term in roles.terms]
 
     def model_without_terms(self) -> pm.Model:
-        """A new model of all that depends on no Gaussian term."""
-        return submodel(self._flat, self._independent())
+        """A new model of all that depends on no Gaussian term.
+
+        It keeps each `pm.Data` as a constant, so that results record what they were fitted to.
+        """
+        model, reduced = self._flat.model, submodel(self._flat, self._independent())
+        for data in filter(lambda x: isinstance(x, TensorVariable), model.data_vars):
+            constant = pt.constant(self._flat.example(data), name=data.name)
+            reduced.register_data_var(constant, dims=model.named_vars_to_dims.get(data.name))
+        return reduced
 
     def derivation(self, known: xr.Dataset, if_needed: Container[str], seed: int) -> Derivation:
         """The way to draw or compute all that `known` lacks, given the terms.

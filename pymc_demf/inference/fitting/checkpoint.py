@@ -4,7 +4,9 @@ A fit is a function of its seed and of those evaluations, so it resumes by runni
 """
 
 import json
+import operator
 import os
+import zlib
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,6 +15,7 @@ import numpy as np
 from pymc_demf.aliases import FilePath
 
 _FORMAT, _VERSION = "pymc-demf checkpoint", 1
+_CHECK = b', "check": '
 
 Record: TypeAlias = dict[str, Any]
 """One line of the file: numbers, arrays and strings by name."""
@@ -38,23 +41,30 @@ class Checkpoint:
         # A last line without its end was being written when the fit was killed.
         *lines, rest = path.read_bytes().split(b"\n")
         self._length = path.stat().st_size - len(rest)
-        try:
-            head, *records = map(json.loads, lines)
-            known, version = head["format"] == _FORMAT, head["version"]
-            if known and version == _VERSION:
-                self.seed, self._model = head["seed"], head["model"]
-                self._records = {(x["kind"], np.array(x["x"], float).tobytes()): x for x in records}
-        except (ValueError, KeyError, TypeError):
-            known = False
-        if not known:
+        head = _parsed(lines[0]) if lines else None
+        if head is None or head.get("format") != _FORMAT:
             raise ValueError(
                 f"`checkpoint` {path} is damaged, or not a checkpoint. Name a new file."
             )
-        if version != _VERSION:
+        if head.get("version") != _VERSION:
             raise ValueError(
-                f"`checkpoint` {path} has format version {version}, and this release reads "
-                f"{_VERSION}. Upgrade pymc-demf."
+                f"`checkpoint` {path} has format version {head.get('version')}, and this release "
+                f"reads {_VERSION}. Upgrade pymc-demf."
             )
+        for number, line in enumerate(lines, 1):
+            try:
+                record = _verified(line)
+                if number == 1:
+                    self.seed, self._model = operator.index(record["seed"]), _model_in(record)
+                    size = len(self._model["labels"])
+                else:
+                    x = _point_in(record, size)
+                    self._records[record["kind"], x.tobytes()] = record
+            except (ValueError, KeyError, TypeError, OverflowError):
+                raise ValueError(
+                    f"`checkpoint` {path} is damaged in line {number}. Delete that line and all "
+                    "after it, or name a new file."
+                ) from None
 
     def begin(self, labels: list[str], signature: np.ndarray) -> None:
         """Start the file, or check that it is this model's: the same density at the same start."""
@@ -86,7 +96,44 @@ class Checkpoint:
 
     def _write(self, record: Record) -> None:
         if self._path is not None:
-            with self._path.open("a", encoding="ascii", newline="\n") as file:
-                file.write(json.dumps(record, default=lambda x: x.tolist()) + "\n")
+            text = json.dumps(record, default=lambda x: x.tolist()).encode()[:-1]
+            with self._path.open("ab") as file:
+                file.write(b"%s%s%d}\n" % (text, _CHECK, zlib.crc32(text)))
                 file.flush()
                 os.fsync(file.fileno())
+
+
+def _parsed(line: bytes) -> Record | None:
+    try:
+        record = json.loads(line)
+    except (ValueError, RecursionError):
+        return None
+    return record if isinstance(record, dict) else None
+
+
+def _verified(line: bytes) -> Record:
+    """The line's record, if it matches the checksum that it may have."""
+    record = _parsed(line)
+    if record is None:
+        raise ValueError
+    if "check" in record and record.pop("check") != zlib.crc32(line.rpartition(_CHECK)[0]):
+        raise ValueError
+    return record
+
+
+def _model_in(head: Record) -> Record:
+    labels = list(map(str, head["model"]["labels"]))
+    signature = np.array(head["model"]["signature"], float).reshape(2 * len(labels) + 1)
+    if head["seed"] < 0:
+        raise ValueError
+    return {"labels": labels, "signature": signature}
+
+
+def _point_in(record: Record, size: int) -> np.ndarray:
+    """The record's point, if it has all the numbers that its kind needs."""
+    needed = {"gradient": ("gradient", size), "density": ("correction", 1)}
+    if record["kind"] in needed and record["logp"] != -np.inf:
+        key, shape = needed[record["kind"]]
+        if not np.isfinite(np.array(record[key], float).reshape(shape) + record["logp"]).all():
+            raise ValueError
+    return np.array(record["x"], float).reshape(size)

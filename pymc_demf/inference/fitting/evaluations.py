@@ -36,14 +36,15 @@ def _density(posterior: MarginalPosterior, task: _Task) -> _Outcome:
     if failure:
         return {"logp": logp, "failure": failure}, None
     marginal, values = posterior.marginal, posterior.hyperprior.values(task.x)
-    mode, correction = marginal.mode(values), marginal.correction(values)
+    with marginal.threads():
+        latent = marginal.corrected(values)
+        correction, law = latent.correction(), coefficient_law(marginal, values, latent)
     if not np.isfinite(correction):
         return {"logp": -np.inf, "failure": "the likelihood vanishes around the field's mode"}, None
     record: Record = {"logp": logp + correction, "correction": correction}
-    if marginal.model.n_coefficients <= _MOST_RECORDED_COEFFICIENTS:
-        record["coefficients"] = coefficient_law(marginal, values, mode)
-    worth_keeping = task.keep_mode and mode.is_worth_keeping
-    return record, CachedMode(mode.eta, mode.skew) if worth_keeping else None
+    if law is not None and len(law) <= _MOST_RECORDED_COEFFICIENTS:
+        record["law"] = law
+    return record, CachedMode.of(latent) if task.keep_mode else None
 
 
 class Evaluations:
@@ -86,10 +87,11 @@ class Evaluations:
         start = self._hyperprior.start
         logp, gradient, failure = self._posterior.evaluate(start)
         if failure:
+            faulty = self._marginal.model.faulty_rows(self._hyperprior.values(start))
             raise RuntimeError(
-                f"`fit` cannot start: at the initial values, {failure}. The likelihood must be "
-                "smooth in the field. Check the data and the link function with model.debug(), "
-                "set `initval` on the parameters, or use pm.sample()."
+                f"`fit` cannot start: at the initial values, {faulty or failure}. The likelihood "
+                "must be smooth in the field. Check the data, the covariates and the link "
+                "function, set `initval` on the parameters, or use pm.sample()."
             )
         self._checkpoint.begin(self._hyperprior.labels.tolist(), np.hstack([logp, start, gradient]))
         if ("gradient", start) not in self._checkpoint:
@@ -116,8 +118,8 @@ class Evaluations:
         records = [self._checkpoint[kind, x] for x in points]
         for x, record in zip(points, records, strict=True):
             self.failure = record.get("failure") or self.failure
-            if "coefficients" in record:
-                self.cache.keep(self._hyperprior.values(x), None, record["coefficients"])
+            if record.get("law") is not None and len(record["law"]):
+                self.cache.keep(self._hyperprior.values(x), None, record["law"])
         return records
 
     def _guess(self, peak: Peak) -> Callable[[np.ndarray], np.ndarray | None]:

@@ -1,5 +1,6 @@
 """From draws of the parameters to a posterior with every variable of the model."""
 
+from collections import Counter
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -11,8 +12,9 @@ from xarray.core import indexing
 from pymc_demf.inference.analysis.description import LatentGaussianModel
 from pymc_demf.inference.analysis.terms import GaussianTerm
 from pymc_demf.inference.analysis.variables import Derivation
-from pymc_demf.inference.marginal.latents import DrawBatch, LatentDraws
+from pymc_demf.inference.marginal.latents import DrawBatch, DrawnTerms, LatentDraws
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
+from pymc_demf.inference.marginal.remarks import report
 from pymc_demf.parallel.workers import Workers
 from pymc_demf.results import stamps
 from pymc_demf.results.draws import SAMPLE_DIMS, sample_coords
@@ -85,11 +87,13 @@ def _draw_all(
 ) -> dict[str, np.ndarray]:
     """The draws of the terms and of the derived variables, with the chains joined."""
     with_fields = any(term.name in derivation.terms for term in draws.marginal.model.fields)
-    batches = draws.small_batches() if with_fields else draws.batches()
+    batches = draws.small_batches()
     blocks = workers.map(_draw_terms, ((batch, with_fields) for batch in batches))
     arrays: dict[str, np.ndarray] = {}
+    remarks: Counter = Counter()
     progress.stage("Drawing the fields", draws.count)
-    for batch, block in zip(batches, blocks, strict=True):
+    for batch, (block, noticed) in zip(batches, blocks, strict=True):
+        remarks.update(dict.fromkeys(noticed, len(batch.numbers)))
         for i, number in enumerate(batch.numbers):
             drawn = {name: np.asarray(block[name][i]) for name in derivation.terms}
             outputs = derivation.function(*(x[number] for x in derivation.given), *drawn.values())
@@ -102,13 +106,12 @@ def _draw_all(
                     arrays[name] = np.empty((draws.count, *value.shape), value.dtype)
                 arrays[name][number] = value
         progress.advance(len(batch.numbers))
+    report(remarks, draws.count)
     return arrays
 
 
-def _draw_terms(shared: HasMarginal, task: tuple[DrawBatch, bool]) -> dict[str, np.ndarray]:
-    batch, with_fields = task
-    fields = batch.fields(shared.marginal) if with_fields else {}
-    return fields | batch.coefficients(shared.marginal)
+def _draw_terms(shared: HasMarginal, task: tuple[DrawBatch, bool]) -> DrawnTerms:
+    return task[0].draw(shared.marginal, with_fields=task[1])
 
 
 class _Redrawn(BackendArray):
@@ -129,7 +132,7 @@ class _Redrawn(BackendArray):
         wanted = (chains[:, None] * self.shape[1] + draws).ravel()
         out = np.empty((len(wanted), *map(len, within)))
         for batch in self._draws.small_batches(np.unique(wanted)):
-            drawn = batch.fields(self._draws.marginal)[self._name]
+            drawn = batch.draw(self._draws.marginal, with_fields=True).draws[self._name]
             for number, value in zip(batch.numbers, drawn, strict=True):
                 out[wanted == number] = value[np.ix_(*within)]
         return out.reshape([len(pick) for pick in picks if np.ndim(pick)])

@@ -7,13 +7,22 @@ import numpy as np
 import xarray as xr
 
 from pymc_demf.aliases import Values
-from pymc_demf.gmrf.laplace.mode import LaplaceError, Mode
+from pymc_demf.gmrf.laplace.corrected import LONGEST_SHIFT, CorrectedPosterior
+from pymc_demf.gmrf.laplace.mode import LaplaceError
 from pymc_demf.inference.analysis.terms import split_by_term
 from pymc_demf.inference.marginal.cache import ModeCache
 from pymc_demf.inference.marginal.likelihood import CachedMode, MarginalLikelihood
+from pymc_demf.inference.marginal.remarks import Remarks, remarks_on
 from pymc_demf.results import stamps
 
 _BLOCK_BYTES = 2**26
+
+
+class DrawnTerms(NamedTuple):
+    """The draws (draw, *shape) of each term by name, and what was noticed while making them."""
+
+    draws: dict[str, np.ndarray]
+    remarks: Remarks
 
 
 class DrawBatch(NamedTuple):
@@ -25,38 +34,37 @@ class DrawBatch(NamedTuple):
     law: np.ndarray | None  # see `coefficient_law`
     seed: int
 
-    def mode(self, marginal: MarginalLikelihood) -> Mode:
+    def posterior(self, marginal: MarginalLikelihood) -> CorrectedPosterior:
+        """The latent posterior at these parameters."""
         try:
-            return marginal.mode(self.values, self.cached)
+            return marginal.corrected(self.values, self.cached)
         except LaplaceError as error:
+            reason = marginal.model.faulty_rows(self.values) or error
             raise ValueError(
-                f"The fields have no posterior at draw {self.numbers[0]} of `idata`: {error}. "
+                f"The fields have no posterior at draw {self.numbers[0]} of `idata`: {reason}. "
                 "Was it fitted with this model and these data?"
             ) from None
 
-    def coefficients(self, marginal: MarginalLikelihood) -> dict[str, np.ndarray]:
-        """The draws of each coefficient. They need no factorisation if their law is known."""
-        if not (size := marginal.model.n_coefficients):
-            return {}
-        law = self.law
-        if law is None:
-            law = coefficient_law(marginal, self.values, self.mode(marginal))
-        return split_by_term(
-            marginal.model.coefficients, law[:, :1] + law[:, 1:] @ self._noise(size)
+    def draw(self, marginal: MarginalLikelihood, with_fields: bool) -> DrawnTerms:
+        """Coefficients alone need no factorisation, if their law is known."""
+        model, streams = (
+            marginal.model,
+            [np.random.default_rng([self.seed, n]) for n in self.numbers],
         )
-
-    def fields(self, marginal: MarginalLikelihood) -> dict[str, np.ndarray]:
-        """The draws of each field. Their centre is the mode, corrected for skew."""
-        mode = self.mode(marginal)
+        if not with_fields and (self.law is not None or not model.n_coefficients):
+            law = np.empty((0, 1)) if self.law is None else self.law
+            noise = np.transpose([rng.standard_normal(len(law)) for rng in streams])
+            return DrawnTerms(
+                split_by_term(model.coefficients, law[:, :1] + law[:, 1:] @ noise), {}
+            )
+        posterior = self.posterior(marginal)
         with marginal.threads():
-            noise = mode.posterior.colour(self._noise(mode.posterior.noise_size))
-            pairs = zip(mode.mode_and_shift.fields, noise.fields, strict=True)
-            values = mode.posterior.values([x.sum(axis=-1, keepdims=True) + e for x, e in pairs])
-        return split_by_term(marginal.model.fields, values)
-
-    def _noise(self, size: int) -> np.ndarray:
-        streams = (np.random.default_rng([self.seed, number]) for number in self.numbers)
-        return np.column_stack([rng.standard_normal(size) for rng in streams])
+            drawn, remarks = posterior.draw(streams), remarks_on(model, posterior)
+            means = model.prior.coefficient_means(self.values)[:, None]
+            draws = split_by_term(model.coefficients, means + drawn.coefficients)
+            if with_fields:
+                draws |= split_by_term(model.fields, posterior.mode.posterior.values(drawn.fields))
+        return DrawnTerms(draws, remarks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +122,14 @@ def latent_draws(
     return LatentDraws(marginal, parameters, count, seed, cache or ModeCache(model.n_rows))
 
 
-def coefficient_law(marginal: MarginalLikelihood, values: Values, mode: Mode) -> np.ndarray:
-    """The coefficients' mean, corrected for skew, in a column before a root of their covariance."""
-    with marginal.threads():
-        centre = mode.mode_and_shift.coefficients.sum(axis=1)
-    mean = marginal.model.prior.coefficient_means(values) + centre
-    return np.column_stack([mean, mode.posterior.root])
+def coefficient_law(
+    marginal: MarginalLikelihood, values: Values, posterior: CorrectedPosterior
+) -> np.ndarray | None:
+    """The coefficients' mean, in a column before a root of their covariance.
+
+    It is None unless they are Gaussian, and nothing about the posterior is in doubt.
+    """
+    if posterior.levels is not None or posterior.overshoot.max() > LONGEST_SHIFT:
+        return None
+    mean = marginal.model.prior.coefficient_means(values) + posterior.centre.coefficients[:, 0]
+    return np.column_stack([mean, posterior.mode.posterior.root])

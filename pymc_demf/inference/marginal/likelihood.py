@@ -2,7 +2,6 @@
 
 import threading
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_demf.aliases import Values
-from pymc_demf.gmrf.laplace.correction import correction
+from pymc_demf.gmrf.laplace.corrected import LONGEST_SHIFT, CorrectedPosterior
 from pymc_demf.gmrf.laplace.mode import LaplaceError, Mode, find_mode
 from pymc_demf.gmrf.solvers.groups import Unsolvable, split_groups
 from pymc_demf.gmrf.solvers.posterior import Prior
@@ -28,8 +27,16 @@ _BYTES_PER_ROW, _BYTES_PER_COVARIATE, _BYTES_PER_ENTRY = 200, 28, 44
 class CachedMode(NamedTuple):
     """What is known of a mode. With its predictors and skew, one factorisation restores it."""
 
-    eta: np.ndarray | None = None  # (row,): the predictors, or a guess of them
-    skew: np.ndarray | None = None  # (row,)
+    eta: np.ndarray  # (row,)
+    skew: np.ndarray | None  # (row,); None if it was in doubt, which a later visit must see again
+
+    @classmethod
+    def of(cls, posterior: CorrectedPosterior) -> "CachedMode | None":
+        """What is worth keeping of this posterior, if anything."""
+        if not posterior.mode.is_worth_keeping:
+            return None
+        doubted = posterior.overshoot.max() > LONGEST_SHIFT
+        return cls(posterior.mode.eta, None if doubted else posterior.skew)
 
 
 class MarginalLikelihood:
@@ -89,21 +96,28 @@ class MarginalLikelihood:
         """A context for all work on a mode, which sets the threads of BLAS."""
         return blas_threads_for(self.block)
 
-    def mode(self, values: Values, cached: CachedMode | None = None) -> Mode:
-        """The latent mode, whose `value` is the log marginal likelihood; or a `LaplaceError`."""
+    def mode(self, values: Values, eta: np.ndarray | None = None) -> Mode:
+        """The latent mode, whose `value` is the log marginal likelihood; or a `LaplaceError`.
+
+        `eta` is a guess of the predictors there.
+        """
         local, key = self._local, key_of(values)
         if getattr(local, "key", None) != key:
-            local.key = local.mode = None
-            mode = self._search(values, cached or CachedMode())
+            local.key = local.mode = local.corrected = None
+            mode = self._search(values, self.latest_eta if eta is None else eta)
             local.key, local.mode = key, mode
             local.eta = mode.eta if mode.is_worth_keeping else None
         return local.mode
 
-    def correction(self, values: Values) -> float:
-        """An estimate of the log marginal likelihood less its Laplace approximation."""
-        mode = self.mode(values)
-        with self.threads(), np.errstate(all="ignore"):
-            return correction(mode, partial(self.model.likelihood.rows, values))
+    def corrected(self, values: Values, cached: CachedMode | None = None) -> CorrectedPosterior:
+        """The latent posterior, with its corrections. Use it within `threads`."""
+        eta, skew = cached or (None, None)
+        mode = self.mode(values, eta)
+        if self._local.corrected is None:
+            rows = partial(self.model.likelihood.rows, values)
+            with self.threads():
+                self._local.corrected = CorrectedPosterior(mode, rows, skew)
+        return self._local.corrected
 
     def gradient(self, values: Values) -> Values:
         """The derivative of the Laplace approximation in each parameter."""
@@ -116,13 +130,11 @@ class MarginalLikelihood:
             raise LaplaceError("the gradient is not finite")
         return gradient
 
-    def _search(self, values: Values, cached: CachedMode) -> Mode:
+    def _search(self, values: Values, start: np.ndarray | None) -> Mode:
         prior = self.model.prior(values)
         self._require_computable(prior)
-        start = self.latest_eta if cached.eta is None else cached.eta
         with self.threads():
-            mode = find_mode(self.groups, prior, partial(self.model.likelihood.rows, values), start)
-        return replace(mode, known_skew=cached.skew)
+            return find_mode(self.groups, prior, partial(self.model.likelihood.rows, values), start)
 
     def _require_computable(self, prior: Prior) -> None:
         design = self.model.design

@@ -1,5 +1,7 @@
 """The marginal model."""
 
+import warnings
+
 import pymc as pm
 
 from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
@@ -22,6 +24,8 @@ def marginalize(model: pm.Model | None = None) -> pm.Model:
         By default the model in context. It is not changed.
     """
     marginal = marginal_likelihood_of(pm.modelcontext(model), with_coefficients=False)
+    if faulty := marginal.model.faulty_rows(marginal.model.parameters.start):
+        warnings.warn(f"No sampler can start: at the initial values, {faulty}.", stacklevel=2)
     reduced = marginal.model.dependents.model_without_terms()
     parameters = [reduced[name] for name in marginal.model.parameters.names]
     pm.Potential("marginal_likelihood", MarginalLogp(marginal)(*parameters), model=reduced)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_demf.gmrf.laplace.mode import LaplaceError
-from pymc_demf.inference.marginal.likelihood import CachedMode, MarginalLikelihood
+from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 
 
 class Evaluation(NamedTuple):
@@ -31,7 +31,7 @@ class MarginalPosterior:
             return Evaluation(-np.inf, gradient, "the priors' density is zero or not finite")
         values = self.hyperprior.values(x)
         try:
-            logp += self.marginal.mode(values, CachedMode(eta)).value
+            logp += self.marginal.mode(values, eta).value
             if with_gradient:
                 gradient = self.hyperprior.gradient(x, self.marginal.gradient(values))
         except LaplaceError as error:

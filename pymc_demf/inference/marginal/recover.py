@@ -15,6 +15,7 @@ from pymc_demf.inference.marginal.latents import DrawBatch, LatentDraws, latent_
 from pymc_demf.inference.marginal.likelihood import CachedMode, marginal_likelihood_of
 from pymc_demf.parallel.workers import Executor, Workers, workers_on
 from pymc_demf.results.draws import SAMPLE_DIMS, sample_coords
+from pymc_demf.results.fitted_data import as_fitted
 from pymc_demf.results.groups import Results, from_groups, groups_of
 from pymc_demf.results.labels import data_groups
 from pymc_demf.results.progress import Progress, show_progress
@@ -52,22 +53,23 @@ def recover(
     -------
     A copy of `idata` whose posterior has all the variables of `model`.
     """
-    model, groups = pm.modelcontext(model), groups_of(idata)
+    groups = groups_of(idata)
     field_memory = positive(field_memory, "field_memory", or_zero=True)
-    marginal = marginal_likelihood_of(model, with_coefficients=False)
     rng = np.random.default_rng(random_seed)
-    draws = latent_draws(marginal, groups["posterior"], int(rng.integers(2**63)))
-    marginal.prepare()
-    with show_progress(progressbar) as progress, workers_on(executor, draws) as workers:
-        if reweigh:
-            corrections = _corrections(draws, progress, workers)
-            chosen = _resampled(corrections, groups["posterior"].sizes["chain"], rng)
-            draws = draws.resampled(chosen.ravel())
-            groups = {name: _select(name, group, chosen) for name, group in groups.items()}
-        posterior = complete(
-            model, groups["posterior"], draws, field_memory, rng, progress, workers
-        )
-    return from_groups(groups | data_groups(model) | {"posterior": posterior})
+    with as_fitted(idata, model) as model:
+        marginal = marginal_likelihood_of(model, with_coefficients=False)
+        draws = latent_draws(marginal, groups["posterior"], int(rng.integers(2**63)))
+        marginal.prepare()
+        with show_progress(progressbar) as progress, workers_on(executor, draws) as workers:
+            if reweigh:
+                corrections = _corrections(draws, progress, workers)
+                chosen = _resampled(corrections, groups["posterior"].sizes["chain"], rng)
+                draws = draws.resampled(chosen.ravel())
+                groups = {name: _select(name, group, chosen) for name, group in groups.items()}
+            posterior = complete(
+                model, groups["posterior"], draws, field_memory, rng, progress, workers
+            )
+        return from_groups(groups | data_groups(model) | {"posterior": posterior})
 
 
 def _corrections(
@@ -84,9 +86,9 @@ def _corrections(
 
 
 def _correct(draws: LatentDraws, batch: DrawBatch) -> tuple[float, CachedMode | None]:
-    mode = batch.mode(draws.marginal)
-    cached = CachedMode(mode.eta, mode.skew) if mode.is_worth_keeping else None
-    return draws.marginal.correction(batch.values), cached
+    with draws.marginal.threads():
+        posterior = batch.posterior(draws.marginal)
+        return posterior.correction(), CachedMode.of(posterior)
 
 
 def _resampled(corrections: np.ndarray, n_chains: int, rng: np.random.Generator) -> np.ndarray:

@@ -14,6 +14,7 @@ from cases import THETA, Survey, assert_same, count_model, quiet_fit
 import pymc_demf as demf
 from pymc_demf.inference.fitting import evaluations
 from pymc_demf.inference.fitting.checkpoint import Checkpoint
+from tests.cases import damaged
 
 
 @pytest.mark.parametrize("kept", [1, 9, 60])
@@ -72,3 +73,26 @@ def test_a_foreign_checkpoint_is_refused_and_left_alone(tmp_path):
         with pytest.raises(ValueError, match=message):
             quiet_fit(survey.gaussian_model(), checkpoint=path)
         assert path.read_text() == content
+
+
+def test_a_damaged_checkpoint_is_read_rightly_or_refused(tmp_path):
+    path, rng = tmp_path / "fit.jsonl", np.random.default_rng(0)
+    written, points = Checkpoint(path, 7, True), rng.normal(size=(4, 2))
+    written.begin(["a", "b"], np.arange(5.0))
+    for x in points:
+        written.add("gradient", x, {"logp": x.sum(), "gradient": -x})
+    whole, refused = path.read_bytes(), 0
+    for _ in range(600):
+        path.write_bytes(damaged(whole, rng))
+        try:
+            read = Checkpoint(path, 7, False)
+            read.begin(["a", "b"], np.arange(5.0))
+        except ValueError as error:
+            refused += 1
+            assert "`checkpoint`" in str(error)  # noqa: PT017
+            continue
+        kept = [x for x in points if ("gradient", x) in read]
+        assert (read.seed, read.count("gradient")) == (7, len(kept))
+        for x in kept:
+            assert [read["gradient", x][key] for key in ("logp", "gradient")] == [x.sum(), [*-x]]
+    assert 300 < refused < 600

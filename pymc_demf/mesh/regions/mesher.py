@@ -1,17 +1,20 @@
 """Quality triangulations of the plane: shapely draws the regions, and CDT fills them."""
 
+import logging
+import numbers
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from contextlib import suppress
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pythoncdt as cdt
 import shapely
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from pymc_demf.aliases import Points, Polygons
-from pymc_demf.checks import name_rows, point_array, positive
+from pymc_demf.checks import name_rows, positive
 from pymc_demf.memory import require_memory
-from pymc_demf.mesh.polygons import read_polygons
+from pymc_demf.mesh.regions.outlines import cleaned
 
 Lengths: TypeAlias = float | Sequence[float | None]
 """One length, or a pair for the inner region and the outer ring."""
@@ -23,79 +26,168 @@ _MAX_ROUNDS = 60
 _GRID = 2.0**-32
 
 
+# Without a cutoff, an outline is followed exactly if that multiplies the vertices by at most this.
+_PRICE_OF_DETAIL = 4
+# As shares of the fine edge: the detail that is then cleaned away, and that which always is.
+_USUAL_DETAIL, _FINEST_DETAIL = 1 / 4, 1 / 100
+
+
+class _Sizes(NamedTuple):
+    """The lengths that shape a mesh, in the scaled unit."""
+
+    fine: float  # the longest edge in the inner region
+    coarse: float  # and in the ring
+    margin: float  # of the inner region around the sites
+    ring: float  # its width
+    gap: float  # the least distance between sites that are vertices
+
+
+class _TooManyVertices(Exception):
+    """A mesh has outgrown its budget."""
+
+
 def triangulate(
-    points: Points,
+    sites: np.ndarray,
     max_edge: Lengths | None,
     offset: Lengths | None,
     cutoff: float | None,
-    boundary: Polygons | None,
+    region: shapely.Geometry | None,
     land: shapely.Geometry | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Vertices and triangles; `Mesh.from_points` describes the arguments."""
-    sites = point_array(points, "points", (2,))
-    region = None if boundary is None else _read_boundary(boundary, sites)
+    region = None if region is None else _around(region, sites)
     cloud = sites if region is None else shapely.get_coordinates(region)
     if not len(cloud):
         raise ValueError("`points` is empty. Give at least one point, or a `boundary`.")
-    fine, coarse = _pair(max_edge, "max_edge", alone=0)
-    margin, ring = _pair(offset, "offset", alone=1)
     origin = cloud.min(axis=0)
-    unit = float(np.linalg.norm(np.ptp(cloud, axis=0))) or fine
+    unit = float(np.linalg.norm(np.ptp(cloud, axis=0))) or _pair(max_edge, "max_edge", alone=0)[0]
     if not unit:
         raise ValueError("`points` all lie at one place, which sets no scale. Give `max_edge`.")
 
-    def scaled(value: Any, default: float = 0.0) -> Any:
-        return default if value is None else np.round(value / unit / _GRID) * _GRID
+    def scaled(xy: np.ndarray) -> np.ndarray:
+        return _on_grid((xy - origin) / unit)
 
-    fine = max(scaled(fine, 1 / 15), _GRID)
-    coarse = max(scaled(coarse, 3 * fine), fine)
-    ring = scaled(ring, 0.25 if region is None else 0.0)
-    if cutoff is not None:
-        cutoff = positive(cutoff, "cutoff", or_zero=True)
-    gap = max(scaled(cutoff, fine / 2), 1e-6)
-    sites = scaled(sites - origin)
-    hull = shapely.multipoints(scaled(cloud - origin)).convex_hull
-    expected = 2 * (hull.buffer(fine).area / fine**2 + hull.buffer(ring).area / coarse**2)
+    sizes = _read_sizes(max_edge, offset, cutoff, unit, bounded=region is not None)
+    hull = shapely.multipoints(scaled(cloud)).convex_hull
+    _require_room(hull, sizes, unit)
+    land = None if land is None else shapely.transform(land, scaled)
+    if region is None:
+        if not (inner := _widen(hull, sizes.margin, sizes.fine)).area:
+            raise ValueError("`points` lie on one line. Give a positive inner `offset`.")
+        vertices, triangles = _fill(inner, scaled(sites), land, sizes, followed=False)
+    else:
+        inner = shapely.transform(region, scaled)
+        vertices, triangles = _fill_boundary(inner, scaled(sites), land, sizes, cutoff is not None)
+    return _restore(vertices, cloud, scaled(cloud), origin, unit), triangles
+
+
+def _on_grid(x: ArrayLike) -> np.ndarray:
+    return np.round(np.asarray(x) / _GRID) * _GRID
+
+
+def _read_sizes(
+    max_edge: Lengths | None,
+    offset: Lengths | None,
+    cutoff: float | None,
+    unit: float,
+    bounded: bool,
+) -> _Sizes:
+    def scaled(length: float | None, default: float) -> float:
+        return default if length is None else float(_on_grid(length / unit))
+
+    inner_edge, outer_edge = _pair(max_edge, "max_edge", alone=0)
+    margin, ring = _pair(offset, "offset", alone=1)
+    cutoff = None if cutoff is None else positive(cutoff, "cutoff", or_zero=True)
+    fine = max(scaled(inner_edge, 1 / 15), _GRID)
+    return _Sizes(
+        fine,
+        coarse=max(scaled(outer_edge, 3 * fine), fine),
+        margin=scaled(margin, fine / 2),
+        ring=scaled(ring, 0.0 if bounded else 0.25),
+        gap=max(scaled(cutoff, fine / 2), 1e-6),
+    )
+
+
+def _require_room(hull: shapely.Geometry, sizes: _Sizes, unit: float) -> None:
+    inner, outer = hull.buffer(sizes.fine).area, hull.buffer(sizes.ring).area
+    expected = 2 * (inner / sizes.fine**2 + outer / sizes.coarse**2)
     require_memory(
         2000 * expected,
         f"A mesh of about {expected:,.0f} vertices",
         f"Are `max_edge` and `offset` in the points' unit? They span {unit:.6g}.",
     )
-    if region is None:
-        inner = _widen(hull, scaled(margin, fine / 2), fine)
-        if not inner.area:
-            raise ValueError("`points` lie on one line. Give a positive inner `offset`.")
-    else:
-        inner = shapely.transform(region, lambda xy: scaled(xy - origin))
-    outer = inner
-    if ring:
-        holes = shapely.union_all(
-            [shapely.Polygon(hole) for part in shapely.get_parts(inner) for hole in part.interiors]
+
+
+def _fill_boundary(
+    region: shapely.Geometry,
+    sites: np.ndarray,
+    land: shapely.Geometry | None,
+    sizes: _Sizes,
+    has_cutoff: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mesh a given region, cleaned of the detail that is too fine."""
+    edge = min(sizes.fine, 1 / 4)
+    width = np.clip(sizes.gap, _FINEST_DETAIL * edge, edge) if has_cutoff else _USUAL_DETAIL * edge
+    simple = cleaned(region, sites, width)
+    if simple is region:
+        return _fill(region, sites, land, sizes, followed=True)
+    simple = shapely.transform(simple, _on_grid)
+    mesh = _fill(simple, sites, land, sizes, followed=True, shortest=width / 8)
+    most = _PRICE_OF_DETAIL * len(mesh[0])
+    if not has_cutoff and shapely.get_num_coordinates(region) < most:
+        with suppress(_TooManyVertices):
+            return _fill(region, sites, land, sizes, followed=True, most=most)
+    logging.getLogger("pymc.demf").info(
+        f"Detail of `boundary` below {width / sizes.fine:.2g} times `max_edge` was cleaned away, "
+        f"which changed its area by {simple.area / region.area - 1:+.1%}. `cutoff` sets that."
+    )
+    return mesh
+
+
+def _fill(
+    inner: shapely.Geometry,
+    sites: np.ndarray,
+    land: shapely.Geometry | None,
+    sizes: _Sizes,
+    followed: bool,
+    shortest: float = 0,
+    most: float = np.inf,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mesh the inner region and its ring, with at `most` so many vertices.
+
+    Edges follow the inner outline if it is `followed`; otherwise it only parts fine from coarse.
+    Those below `shortest` are not split for the sake of angles.
+    """
+    outlines = [(inner, sizes.fine)]
+    if sizes.ring:
+        rings = [hole for part in shapely.get_parts(inner) for hole in part.interiors]
+        holes = shapely.union_all([shapely.Polygon(ring) for ring in rings])
+        outer = _widen(inner.convex_hull, sizes.ring, sizes.coarse).difference(
+            holes.difference(inner)
         )
-        outer = _widen(inner.convex_hull, ring, coarse).difference(holes.difference(inner))
-
-    # The hull's outline only separates fine from coarse; a given boundary is followed by edges.
-    outlines = [(outer, coarse if ring else fine)]
-    if ring and region is not None:
-        outlines.append((shapely.union_all(_filled(inner)), fine))
-    shore = np.empty((0, 2))
-    if land is not None:
-        shore = _shore(shapely.transform(land, lambda xy: scaled(xy - origin)), inner, fine)
-    seeds = _seeds(sites, shore, inner, [shape for shape, _ in outlines], fine, gap)
-    vertices, triangles = _refine(seeds, outlines, inner, fine, coarse)
-    return _restore(vertices, cloud, scaled(cloud - origin), origin, unit), triangles
+        outlines = [(outer, sizes.coarse)]
+        if followed:
+            outlines.append((shapely.union_all(_filled(inner)), sizes.fine))
+    shore = np.empty((0, 2)) if land is None else _shore(land, inner, sizes.fine)
+    seeds = _seeds(sites, shore, inner, [shape for shape, _ in outlines], sizes.fine, sizes.gap)
+    return _refine(seeds, outlines, inner, sizes, shortest, most)
 
 
-def _pair(value: Lengths | None, name: str, alone: int) -> list[Any]:
+def _pair(value: Lengths | None, name: str, alone: int) -> list[float | None]:
     """(inner, outer) lengths, where a single number fills the place `alone`."""
     pair = np.asarray(value, dtype=object).tolist()
     if np.shape(pair) != (2,):
         pair = [None, value] if alone else [value, None]
+    if name == "offset" and any(isinstance(x, numbers.Real) and x < 0 for x in pair):
+        raise ValueError(
+            f"`offset` must be zero or a positive length, not {value!r}. For fmesher's negative "
+            "one, multiply its size by the diameter of the points."
+        )
     return [x if x is None else positive(x, name, or_zero=name == "offset") for x in pair]
 
 
-def _read_boundary(boundary: Polygons, sites: np.ndarray) -> shapely.Geometry:
-    boundary = read_polygons(boundary, "boundary", holes=True)
+def _around(boundary: shapely.Geometry, sites: np.ndarray) -> shapely.Geometry:
+    """The boundary without repeated points, or an error if it does not hold all the sites."""
     shapely.prepare(boundary)
     slack = 1e-7 * np.sqrt(boundary.envelope.area)
     if (bad := ~shapely.dwithin(boundary, shapely.points(sites), slack)).any():
@@ -180,8 +272,9 @@ def _refine(
     seeds: np.ndarray,
     outlines: list[tuple[shapely.Geometry, float]],
     inner: shapely.Geometry,
-    fine: float,
-    coarse: float,
+    sizes: _Sizes,
+    shortest: float,
+    most: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Insert vertices until all angles are wide and all edges short."""
     rings = [
@@ -192,20 +285,23 @@ def _refine(
     vertices, number = np.unique(np.vstack([*rings, seeds]), axis=0, return_inverse=True)
     loops = np.split(number.ravel(), np.cumsum([len(ring) for ring in rings]))[:-1]
     walls = np.vstack([np.column_stack([loop, np.roll(loop, -1)]) for loop in loops])
-    shortest = np.linalg.norm(vertices[walls[:, 0]] - vertices[walls[:, 1]], axis=1).min()
-    floor = min(shortest, KDTree(vertices).query(vertices, k=2)[0][:, 1].min()) / 8
+    nearest = np.linalg.norm(vertices[walls[:, 0]] - vertices[walls[:, 1]], axis=1).min()
+    nearest = min(nearest, KDTree(vertices).query(vertices, k=2)[0][:, 1].min())
+    floor = max(nearest / 8, shortest)
     shapely.prepare(inner)
     for _ in range(_MAX_ROUNDS):
-        vertices, triangles, walls = _delaunay(vertices, walls, floor)
+        vertices, triangles, walls = _delaunay(vertices, walls, floor, most)
+        if len(vertices) > most:
+            raise _TooManyVertices
         centres = vertices[triangles].mean(axis=1)
         triangles = triangles[shapely.contains_xy(outlines[0][0], *centres.T)]
         sides = np.sort(np.dstack([triangles, np.roll(triangles, 1, axis=1)]), axis=2)
         lengths = np.linalg.norm(vertices[sides[..., 0]] - vertices[sides[..., 1]], axis=2)
-        long = lengths.max(axis=1) > fine * (1 - 1e-8)
+        long = lengths.max(axis=1) > sizes.fine * (1 - 1e-8)
         corners = vertices[triangles[long]]
         shrunk = 0.999 * corners + 0.001 * corners.mean(axis=1, keepdims=True)
         long[long] = shapely.intersects(inner, shapely.polygons(shrunk))
-        long |= lengths.max(axis=1) > coarse * (1 - 1e-8)
+        long |= lengths.max(axis=1) > sizes.coarse * (1 - 1e-8)
         if not long.any():
             used, triangles = np.unique(triangles, return_inverse=True)
             return vertices[used], triangles.reshape(-1, 3)
@@ -214,7 +310,7 @@ def _refine(
 
 
 def _delaunay(
-    vertices: np.ndarray, walls: np.ndarray, floor: float
+    vertices: np.ndarray, walls: np.ndarray, floor: float, most: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One constrained triangulation with refined angles: its vertices, triangles and walls."""
     mesh = cdt.Triangulation(
@@ -224,7 +320,11 @@ def _delaunay(
     mesh.insert_edges(np.ascontiguousarray(walls, dtype=np.uintc))
     outside = mesh.collect_outer_triangles()
     mesh.refine_triangles(
-        100 * len(vertices), cdt.RefinementCriterion.SMALLEST_ANGLE, _MIN_ANGLE, outside, floor
+        int(min(100 * len(vertices), most)),
+        cdt.RefinementCriterion.SMALLEST_ANGLE,
+        _MIN_ANGLE,
+        outside,
+        floor,
     )
     mesh.finalize_triangulation(outside)
     points = mesh.vertices_array()

@@ -1,0 +1,1 @@
+"""Regions of the plane: reading and cleaning their outlines, and filling them with triangles."""

@@ -1,0 +1,128 @@
+"""Reading regions, and finding the triangles that lie on land."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from pymc_demf.aliases import Polygons
+from pymc_demf.mesh.coordinates import read_places
+from pymc_demf.mesh.regions.outlines import polygons_in, without_gaps
+
+# An invalid polygon is mended if that changes its area by no more than this share.
+_MENDABLE = 1e-3
+# Gaps in a barrier that are narrower than this share of the nearby edges are closed.
+_NARROWEST_CHANNEL = 0.05
+
+
+def read_polygons(polygons: Polygons, name: str, holes: bool) -> shapely.Geometry:
+    """One valid (multi)polygon. With `holes`, a list of rings is an outline and its holes.
+
+    Lines and points beside the polygons, as clipping leaves them, have no area and are passed over.
+    """
+    shapes = _shapes(getattr(polygons, "geometry", polygons), name, holes)
+    parts = [
+        _mended(part, f"`{name}`" if len(shapes) == 1 else f"`{name}`[{number}]")
+        for number, shape in enumerate(shapes)
+        for part in polygons_in(shape)
+    ]
+    if not (parts := [part for part in parts if not part.is_empty]):
+        raise ValueError(f"`{name}` must be one or more polygons, not {str(shapes[0])[:40]}.")
+    if len(shapes) == 1 and shapes[0].geom_type.endswith("Polygon") and shapes[0].is_valid:
+        return shapely.force_2d(shapes[0])
+    return shapely.force_2d(shapely.union_all(parts))
+
+
+def _shapes(polygons: Polygons, name: str, holes: bool) -> list[shapely.Geometry]:
+    if isinstance(polygons, shapely.Geometry):
+        return [polygons]
+    if isinstance(polygons, pd.DataFrame):
+        polygons = [read_places(polygons, name, (2,))]
+    parts: list[Any] = list(polygons) if isinstance(polygons, Iterable) else []
+    if any(isinstance(part, shapely.Geometry) for part in parts):
+        return parts
+    rings = parts if parts and np.ndim(parts[0]) == 2 else [parts]
+    rings = [read_places(ring, name, (2,)) for ring in rings]
+    if min(map(len, rings)) < 3:
+        raise ValueError(f"Each ring of `{name}` needs at least three points.")
+    outlines = list(map(shapely.Polygon, rings))
+    if not holes:
+        return outlines
+    if len(rings) > 1 and outlines[1].covers(outlines[0]):
+        raise ValueError(
+            f"`{name}` is a list of an outline and its holes, but its second ring encloses the "
+            "first. For fmesher's list(inner, outer), pass the inner ring alone, and the width "
+            "of the outer one as `offset`."
+        )
+    return [shapely.Polygon(rings[0], rings[1:])]
+
+
+def _mended(polygon: shapely.Polygon, what: str) -> shapely.Geometry:
+    """A valid polygon, if it lacks only that: spikes and slits of no width, or tiny loops."""
+    if polygon.is_valid:
+        return polygon
+    mended = shapely.union_all(polygons_in(shapely.make_valid(polygon)))
+    if abs(mended.area - polygon.area) > _MENDABLE * mended.area:
+        raise ValueError(
+            f"{what} is not a valid polygon ({shapely.is_valid_reason(polygon)}). "
+            "Mend it, for example with shapely.make_valid."
+        )
+    return mended
+
+
+def on_land(
+    barrier: Polygons, vertices: np.ndarray, cells: np.ndarray, spherical: bool
+) -> np.ndarray:
+    """Whether each triangle's centre lies in `barrier`, or `barrier` parts its corners."""
+    if vertices.shape[1] != 2 and not spherical:
+        raise ValueError(
+            "`barrier` needs a mesh on the plane or the sphere, to draw its polygons on."
+        )
+    land, corners = read_polygons(barrier, "barrier", holes=False), vertices[cells]
+    if spherical:
+        shapely.prepare(land)
+        centres, corners = _degrees(corners.mean(axis=1)), _degrees(corners)
+        corners[..., 0] -= 360 * np.round((corners[..., 0] - centres[:, :1]) / 360)
+        turns = np.array([[-360, 0], [0, 0], [360, 0]])
+        inside = np.any([_blocked(land, centres + x, corners + x) for x in turns], axis=0)
+    else:
+        edge = np.quantile(np.linalg.norm(corners[:, 0] - corners[:, 1], axis=1), 0.25)
+        near = land & shapely.multipoints(vertices).envelope.buffer(edge, join_style="mitre")
+        closed = without_gaps(near, _NARROWEST_CHANNEL * edge)
+        shapely.prepare(closed)
+        inside = _blocked(closed, corners.mean(axis=1), corners)
+    if inside.all() or not inside.any():
+        raise ValueError(
+            f"`barrier`, with bounds {land.bounds}, covers {'every' if inside.any() else 'no'} "
+            "triangle of the mesh. Give the land, in the unit and projection of the points, and "
+            "a mesh fine enough to show it."
+        )
+    return inside
+
+
+def _degrees(xyz: np.ndarray) -> np.ndarray:
+    x, y, z = np.moveaxis(xyz, -1, 0)
+    return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
+
+
+def _blocked(land: shapely.Geometry, centres: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    inside, cells = shapely.contains_xy(land, *centres.T), shapely.polygons(corners)
+    coastal = np.flatnonzero(~inside & shapely.is_valid(cells) & shapely.intersects(land, cells))
+    inside[coastal] = _parted(cells[coastal], land, shapely.multipoints(corners[coastal]))
+    # A vertex on thin land would join the waters on its two sides.
+    coastal = coastal[~inside[coastal]]
+    ashore = corners[coastal][shapely.intersects_xy(land, *corners[coastal].T).T]
+    closed = inside.copy()
+    for vertex in np.unique(ashore, axis=0):
+        fan = coastal[(corners[coastal] == vertex).all(axis=2).any(axis=1)]
+        rim = shapely.multipoints(corners[fan].reshape(1, -1, 2))
+        closed[fan] |= _parted(np.array([shapely.union_all(cells[fan])]), land, rim)
+    return closed
+
+
+def _parted(shapes: np.ndarray, land: shapely.Geometry, corners: np.ndarray) -> np.ndarray:
+    """Whether each shape has corners in separate waters."""
+    waters, shape = shapely.get_parts(shapely.difference(shapes, land), return_index=True)
+    return np.bincount(shape[shapely.intersects(waters, corners[shape])], minlength=len(shapes)) > 1

@@ -1,0 +1,93 @@
+"""The data that a result was fitted to, where the model's have since been swapped."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.pytensorf import extract_obs_data
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.scalar import Cast
+
+from pymc_demf.results.groups import Results, groups_of
+
+
+@contextmanager
+def as_fitted(idata: Results, model: pm.Model | None) -> Iterator[pm.Model]:
+    """The model, by default that in context, holding for a while the data of `idata`."""
+    model, groups = pm.modelcontext(model), groups_of(idata)
+    swapped = {
+        data: fitted
+        for data, fitted in _fitted_values(model, groups).items()
+        if not _same(data.get_value(borrow=True), fitted.values)
+    }
+    with ExitStack() as undo:
+        for data, fitted in swapped.items():
+            now = data.get_value(borrow=True)
+            undo.callback(data.set_value, now, borrow=True)
+            data.set_value(fitted.values.astype(now.dtype).reshape(fitted.shape[: now.ndim]))
+            for dim in set(model.named_vars_to_dims.get(data.name, ())).intersection(fitted.dims):
+                _restore_dim(model, dim, fitted[dim], undo)
+        if swapped:
+            warnings.warn(
+                f"The pm.Data {sorted(x.name for x in swapped)} have changed since the fit, so the "
+                "fitted values are used here. The model keeps the new ones.",
+                stacklevel=4,
+            )
+        _check_observed(model, groups.get("observed_data", xr.Dataset()))
+        yield model
+
+
+def _fitted_values(
+    model: pm.Model, groups: dict[str, xr.Dataset]
+) -> dict[SharedVariable, xr.DataArray]:
+    """The value that the result records for each of the model's containers."""
+    constant, observed = (groups.get(x, xr.Dataset()) for x in ("constant_data", "observed_data"))
+    fitted = {}
+    for rv in model.observed_RVs:
+        data = model.rvs_to_values[rv]
+        if data.owner and isinstance(getattr(data.owner.op, "scalar_op", None), Cast):
+            [data] = data.owner.inputs
+        if rv.name in observed and data in model.data_vars:
+            own = model.named_vars_to_dims.get(data.name) or observed[rv.name].dims
+            fitted[data] = observed[rv.name].rename(
+                dict(zip(observed[rv.name].dims, own, strict=False))
+            )
+    fitted |= {data: constant[data.name] for data in model.data_vars if data.name in constant}
+    return {
+        data: x
+        for data, x in fitted.items()
+        if isinstance(data, SharedVariable)
+        and hasattr(data.type, "shape")
+        and x.dtype.kind in "fiub"
+    }
+
+
+def _restore_dim(model: pm.Model, dim: str, labels: xr.DataArray, undo: ExitStack) -> None:
+    if isinstance(length := model.dim_lengths[dim], SharedVariable):
+        undo.callback(model.set_dim, dim, int(length.get_value()), model.coords[dim])
+        model.set_dim(dim, len(labels), None if model.coords[dim] is None else labels.values)
+
+
+def _check_observed(model: pm.Model, observed: xr.Dataset) -> None:
+    for rv in (rv for rv in model.observed_RVs if rv.name in observed):
+        data = model.rvs_to_values[rv]
+        if _same(extract_obs_data(data), observed[rv.name].values):
+            continue
+        if names := [x.name for x in graph_inputs([data]) if x in model.data_vars]:
+            raise ValueError(
+                f"The pm.Data {names} have changed since the fit, and `idata` does not record "
+                "them. Put the fitted values back with pm.set_data."
+            )
+        warnings.warn(
+            f"`idata` was fitted to other values of {rv.name!r} than this model observes. Its "
+            "parameters are used with the model's data.",
+            stacklevel=5,
+        )
+
+
+def _same(one: np.ndarray, other: np.ndarray) -> bool:
+    return np.array_equal(np.atleast_1d(one), np.atleast_1d(other), equal_nan=True)
