@@ -2,29 +2,41 @@
 
 from collections.abc import Callable, Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor
+from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.tensor import TensorLike, TensorVariable, subtensor
+from pytensor.tensor import TensorLike, TensorVariable, basic, subtensor
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.exceptions import ShapeError
+from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.reshape import JoinDims, SplitDims
+from pytensor.tensor.shape import Reshape, SpecifyShape
 
 _PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
 
 _rewriting = "pytensor.compile.rewriting" if _PYTENSOR_3 else "pytensor.tensor.rewriting.ofg"
 inline_ofg_node = import_module(_rewriting).inline_ofg_node
+_branching = "pytensor.conditional.op" if find_spec("pytensor.conditional") else "pytensor.ifelse"
+IfElse = import_module(_branching).IfElse
 
-# Ops that only move elements, and that not every version has.
-RESHAPING_OPS = (
-    JoinDims,
-    SplitDims,
-    *filter(None, [getattr(subtensor, "AdvancedSubtensor1", None)]),
+# These only move the elements of their real inputs, or add them into place. Not every version has
+# every one.
+MOVING_OPS = (
+    *(DimShuffle, Reshape, SpecifyShape, TypeCastingOp, Repeat, JoinDims, SplitDims),
+    *(basic.Alloc, basic.Join, basic.Split, basic.MakeVector, basic.ExtractDiag),
+    *(
+        getattr(subtensor, name)
+        for kind in ("Subtensor", "IncSubtensor")
+        for name in (kind, f"Advanced{kind}", f"Advanced{kind}1")
+        if hasattr(subtensor, name)
+    ),
 )
-
 
 Tensors: TypeAlias = Sequence[TensorVariable]
 Shape: TypeAlias = tuple[int | TensorVariable, ...]

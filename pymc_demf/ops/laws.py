@@ -72,6 +72,10 @@ class ExactLinks(Links):
     kernel = chains.exact
 
 
+class FixedLinks(Links):
+    kernel = chains.fixed
+
+
 class StepsAdjoint(_FieldOp, PythonOp):
     """(rates, steps, the chain's adjoint) → the adjoint of the steps."""
 

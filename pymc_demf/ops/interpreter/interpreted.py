@@ -1,0 +1,169 @@
+"""Functions of graphs, which are built on first use, serve any number of threads, and pickle."""
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pytensor.graph.basic import Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.tensor import TensorType
+
+from pymc_demf.ops.interpreter.program import Program, Step, run, steps_for
+from pymc_demf.ops.interpreter.taylor import CONSTANT, Rule, Term, Terms, is_real, rule_for
+
+_REWRITES = ("lower_xtensor", "ShapeOpt", "canonicalize", "stabilize")
+_building = threading.RLock()
+
+
+def simplified(outputs: list[Variable]) -> list[Variable]:
+    """A copy of the graph, on the same inputs, with constants folded and formulas stabilised."""
+    graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
+    # PyTensor 2 would rewrite 0 / x without end.
+    return list(rewrite_graph(graph, include=_REWRITES, exclude=["local_zero_div"]).outputs)
+
+
+class Interpreted:
+    """A function of `inputs`. `outputs` makes its graph, which runs as it stands."""
+
+    def __init__(self, inputs: list[Variable], outputs: Callable[[], list[Variable]]) -> None:
+        self._inputs, self._outputs = inputs, outputs
+        self._program: Program | None = None
+
+    def __call__(
+        self, *values: ArrayLike, rng: np.random.Generator | None = None
+    ) -> list[np.ndarray]:
+        program = self._built()
+        slots = program.slots(self._typed(values), rng)
+        with np.errstate(all="ignore"):
+            run(program.steps, slots)
+        return [np.array(slots[i]) for i in program.outputs]
+
+    def _typed(self, values: Sequence[ArrayLike]) -> list[ArrayLike]:
+        return [
+            np.asarray(value, x.dtype) if isinstance(x.type, TensorType) else value
+            for x, value in zip(self._inputs, values, strict=True)
+        ]
+
+    def _built(self) -> Program:
+        if self._program is None:
+            with _building:
+                self._program = self._program or self._build()
+        return self._program
+
+    def _build(self) -> Program:
+        return Program(self._inputs, self._outputs())
+
+    def __reduce__(self) -> tuple[type["Interpreted"], tuple]:
+        return type(self), (self._inputs, self._outputs)
+
+
+def evaluated(outputs: list[Variable]) -> list[np.ndarray]:
+    """The values of graphs that have no inputs. Random variables have a fixed seed."""
+    return Interpreted([], outputs.copy)(rng=np.random.default_rng(0))
+
+
+class Series(NamedTuple):
+    """value + first · t + second · t²."""
+
+    value: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+
+class Staged(Interpreted):
+    """A function whose first input changes far more often than the others."""
+
+    with_series = False
+
+    def _build(self) -> Program:
+        program, moving = super()._build(), {0}
+        early, late = [], []
+        for step in program.steps:
+            if moving.isdisjoint(step.reads):
+                early.append(step)
+            else:
+                late.append(step)
+                moving.update(step.writes)
+        self._late = steps_for(late, program.outputs)
+        self._rules = _rules_for(late) if self.with_series else {}
+        self._early = steps_for(early, [*program.outputs, *(i for x in late for i in x.reads)])
+        return program
+
+    def given(self, others: Sequence[ArrayLike]) -> "OfFirst":
+        """The function of the first input, with all that the `others` decide worked out."""
+        program = self._built()
+        slots = program.slots(self._typed([0.0, *others]))
+        with np.errstate(all="ignore"):
+            run(self._early, slots)
+        return OfFirst(self._late, self._rules, slots, program.outputs)
+
+
+class Expanded(Staged):
+    """A `Staged` function that also gives Taylor series in its first input."""
+
+    with_series = True
+
+
+@dataclass(frozen=True)
+class OfFirst:
+    """What `Staged.given` returns. Its results may be read-only."""
+
+    steps: list[Step]
+    rules: dict[int, Rule]  # by the slot that each is for
+    slots: dict[int, Any]
+    outputs: tuple[int, ...]
+
+    def __call__(self, x: np.ndarray) -> list[np.ndarray]:
+        slots = self.slots | {0: x}
+        with np.errstate(all="ignore"):
+            run(self.steps, slots)
+        return [np.asarray(slots[i]) for i in self.outputs]
+
+    def only(self, output: int) -> "OfFirst":
+        """The function of this one output."""
+        kept = self.outputs[output : output + 1]
+        return replace(self, steps=steps_for(self.steps, kept), outputs=kept)
+
+    def series(self, x: np.ndarray, first: np.ndarray, second: Term = None) -> list[Series]:
+        """Each output along the path x + first · t + second · t²."""
+        slots = self.slots | {0: x}
+        terms: dict[int, Terms] = {0: (first, second)}
+        with np.errstate(all="ignore"):
+            for step in self.steps:
+                inputs, given = (
+                    [slots[i] for i in step.reads],
+                    [terms.get(i, CONSTANT) for i in step.reads],
+                )
+                run([step], slots)
+                for i in step.writes:
+                    if i in self.rules:
+                        a, b = self.rules[i](inputs, given, y := slots[i])
+                        terms[i] = _shaped(a, y), _shaped(b, y)
+                for i in step.frees:
+                    terms.pop(i, None)
+        return [
+            Series(
+                np.asarray(slots[i]),
+                *(np.zeros(np.shape(slots[i])) if t is None else t for t in terms.get(i, CONSTANT)),
+            )
+            for i in self.outputs
+        ]
+
+
+def _rules_for(steps: list[Step]) -> dict[int, Rule]:
+    """For each real value that is a function of the first input."""
+    rules: dict[int, Rule] = {}
+    for step in steps:
+        moving = [i == 0 or i in rules for i in step.reads]
+        for k, (i, y) in enumerate(zip(step.writes, step.node.outputs, strict=True)):
+            if any(moving) and is_real(y):
+                rules[i] = rule_for(step, moving, k)
+    return rules
+
+
+def _shaped(term: Term, like: np.ndarray) -> Term:
+    return term if term is None or term.shape == like.shape else np.broadcast_to(term, like.shape)

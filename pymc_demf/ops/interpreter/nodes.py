@@ -1,0 +1,127 @@
+"""One node of a graph as a plain function of arrays."""
+
+import threading
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+import pytensor
+import pytensor.scalar as ps
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import HasInnerGraph
+from pytensor.tensor import TensorType
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Sum
+from pytensor.tensor.random.op import RandomVariable
+from scipy import special
+
+from pymc_demf.ops.compat import IfElse
+
+NodeFunction: TypeAlias = Callable[..., Any]
+"""The inputs' values → the output's, or a sequence of them if the node has several."""
+
+# PyTensor's own interpreter would call these once for each element.
+_VECTORISED: dict[type, Callable[..., np.ndarray]] = {
+    ps.Add: lambda *terms: reduce(np.add, terms),
+    ps.Mul: lambda *factors: reduce(np.multiply, factors),
+    ps.Cast: np.asarray,
+    ps.Identity: np.asarray,
+    ps.Second: lambda like, x: np.broadcast_to(x, np.broadcast(like, x).shape),
+    ps.Clip: np.clip,
+    ps.Softplus: lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
+    ps.Log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    ps.TriGamma: lambda x: special.zeta(2, x),
+}
+
+
+def function_of(node: Apply) -> NodeFunction:
+    """The node's function. A distribution's invalid parameters give −inf, as in sampling."""
+    op = node.op
+    if isinstance(op, Elemwise) and (function := _elementwise(node)):
+        return function
+    if isinstance(op, DimShuffle):
+        return partial(_shuffled, [*op.shuffle, *op.drop], len(op.shuffle), op.augment)
+    if isinstance(op, Sum):
+        return partial(np.add.reduce, axis=op.axis, dtype=node.out.dtype)
+    if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
+        return lambda x, *met: x if all(map(np.all, met)) else np.full(np.shape(x), -np.inf)
+    if isinstance(op, IfElse):
+        count = len(node.outputs)
+        return lambda first, *both: _unpacked(both[:count] if first else both[count:])
+    if isinstance(op, RandomVariable):
+        return partial(_drawn, op)
+    if isinstance(op, HasInnerGraph):
+        return _by_pytensor(node)
+    return partial(_performed, node, [isinstance(x.type, TensorType) for x in node.inputs])
+
+
+def perform(node: Apply, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The values of one node's outputs."""
+    outputs = function_of(node)(*inputs)
+    return [
+        np.asarray(x) if isinstance(variable.type, TensorType) else x
+        for variable, x in zip(node.outputs, outputs if node.nout > 1 else [outputs], strict=True)
+    ]
+
+
+def _elementwise(node: Apply) -> NodeFunction | None:
+    scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
+    function, spec = _VECTORISED.get(type(scalar)), getattr(scalar, "nfunc_spec", None)
+    if function is None and spec and spec[1:] == (node.nin, 1):
+        library, _, name = spec[0].rpartition(".")
+        function = getattr(special if "special" in library else np, name, None)
+    if function is None:
+        return None
+    if dtype == "bool" and not isinstance(scalar, ps.Cast):
+        return function
+    if all(x.dtype == dtype for x in node.inputs) and dtype == "float64":
+        return function
+    if dtype == "float64" or isinstance(scalar, ps.Cast):
+        return lambda *inputs: function(*(np.asarray(x, dtype) for x in inputs))
+    common = np.result_type(dtype, *(x.dtype for x in node.inputs))
+    return lambda *inputs: np.asarray(function(*(np.asarray(x, common) for x in inputs)), dtype)
+
+
+def _shuffled(order: Sequence[int], kept: int, added: Sequence[int], x: np.ndarray) -> np.ndarray:
+    x = np.asarray(x).transpose(order)
+    shape = list(x.shape[:kept])
+    for axis in added:
+        shape.insert(axis, 1)
+    return x.reshape(shape)
+
+
+def _drawn(
+    op: RandomVariable, rng: np.random.Generator, size: np.ndarray | None, *parameters: np.ndarray
+) -> tuple[np.random.Generator, np.ndarray]:
+    """The generator moves on in place."""
+    shape = None if size is None else tuple(size)
+    return rng, np.asarray(op.rng_fn(rng, *map(np.asarray, parameters), shape), op.dtype)
+
+
+def _performed(node: Apply, is_tensor: list[bool], *inputs: np.ndarray) -> Any:
+    cells: list[list] = [[None] for _ in node.outputs]
+    arrays = [np.asarray(x) if tensor else x for x, tensor in zip(inputs, is_tensor, strict=True)]
+    node.op.perform(node, arrays, cells)
+    return _unpacked([cell[0] for cell in cells])
+
+
+def _by_pytensor(node: Apply) -> NodeFunction:
+    """For loops, which only PyTensor runs. It copies a generator, and so gets a fresh one."""
+    inputs = [x.type() for x in node.inputs]
+    outputs, mode = node.clone_with_new_inputs(inputs).outputs, Mode("py", None)
+    function = pytensor.function(inputs, outputs, mode, on_unused_input="ignore")
+    lock = threading.Lock()
+
+    def call(*values: np.ndarray) -> Any:
+        fresh = (x.spawn(1)[0] if isinstance(x, np.random.Generator) else x for x in values)
+        with lock:
+            return _unpacked(function(*fresh))
+
+    return call
+
+
+def _unpacked(outputs: Sequence[np.ndarray]) -> Any:
+    return outputs[0] if len(outputs) == 1 else outputs

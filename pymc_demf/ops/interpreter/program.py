@@ -1,0 +1,119 @@
+"""A graph as a list of steps on numbered slots."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.random.type import RandomType
+
+from pymc_demf.ops.interpreter.nodes import NodeFunction, function_of
+
+
+class Step(NamedTuple):
+    """One node, with the slots that it reads and writes, and those that no later step needs."""
+
+    node: Apply
+    function: NodeFunction
+    reads: tuple[int, ...]
+    writes: tuple[int, ...]
+    frees: tuple[int, ...] = ()
+
+
+class Program:
+    """Inner graphs are inlined, equal nodes are merged, and constants are folded.
+
+    Attributes
+    ----------
+    steps : in an order in which they can run
+    outputs : their slots. The inputs have the first slots.
+    """
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        self._count = len(inputs)
+        self._constants: dict[int, Any] = {}
+        self._shared: dict[int, SharedVariable] = {}
+        self._seen: dict[Hashable, tuple[int, ...]] = {}
+        self.steps: list[Step] = []
+        with np.errstate(all="ignore"):
+            self.outputs = self._add(outputs, {x: i for i, x in enumerate(inputs)})
+        self.steps = steps_for(self.steps, self.outputs)
+        used = {slot for step in self.steps for slot in step.reads}.union(self.outputs)
+        self._constants = {i: x for i, x in self._constants.items() if i in used}
+        self._seen.clear()
+
+    def slots(
+        self, values: Sequence[Any], rng: np.random.Generator | None = None
+    ) -> dict[int, Any]:
+        """All that is known before the first step. `rng` serves every random variable."""
+        slots = self._constants | dict(enumerate(values))
+        for i, x in self._shared.items():
+            slots[i] = rng if isinstance(x.type, RandomType) else x.get_value(borrow=True)
+        return slots
+
+    def _add(self, outputs: Sequence[Variable], known: dict[Variable, int]) -> tuple[int, ...]:
+        def slot(x: Variable) -> int:
+            return known[x] if x in known else self._leaf(x)
+
+        for node in toposort(outputs, blockers=list(known)):
+            reads = tuple(map(slot, node.inputs))
+            if isinstance(node.op, OpFromGraph):
+                inner = dict(zip(node.op.inner_inputs, reads, strict=True))
+                writes = self._add(node.op.inner_outputs, inner)
+            else:
+                writes = self._node(node, reads)
+            known |= dict(zip(node.outputs, writes, strict=True))
+        return tuple(map(slot, outputs))
+
+    def _new(self, key: Hashable, count: int) -> tuple[int, ...]:
+        self._seen[key] = slots = tuple(range(self._count, self._count + count))
+        self._count += count
+        return slots
+
+    def _leaf(self, x: Variable) -> int:
+        small = isinstance(x, Constant) and isinstance(x.data, np.ndarray) and x.data.size < 9
+        key = (x.data.tobytes(), x.data.dtype, x.data.shape) if small else x
+        if key not in self._seen:
+            [slot] = self._new(key, 1)
+            if isinstance(x, Constant):
+                self._constants[slot] = x.data
+            elif isinstance(x, SharedVariable):
+                self._shared[slot] = x
+            else:
+                raise ValueError(f"The graph needs {x}, which is not among its inputs.")
+        return self._seen[key][0]
+
+    def _node(self, node: Apply, reads: tuple[int, ...]) -> tuple[int, ...]:
+        key = node.op, reads
+        if key not in self._seen:
+            step = Step(node, function_of(node), reads, self._new(key, node.nout))
+            if all(i in self._constants for i in reads):
+                run([step], self._constants)
+            else:
+                self.steps.append(step)
+        return self._seen[key]
+
+
+def steps_for(steps: Sequence[Step], wanted: Iterable[int]) -> list[Step]:
+    """Those of the steps that the `wanted` slots need, each freeing what it is the last to read."""
+    needed, kept = set(wanted), []
+    for step in reversed(steps):
+        if not needed.isdisjoint(step.writes):
+            kept.append(step._replace(frees=tuple(set(step.reads) - needed)))
+            needed.update(step.reads)
+    return kept[::-1]
+
+
+def run(steps: Iterable[Step], slots: dict[int, Any]) -> None:
+    """Take the steps, in place."""
+    for _, function, reads, writes, frees in steps:
+        outputs = function(*[slots[i] for i in reads])
+        if len(writes) == 1:
+            slots[writes[0]] = outputs
+        else:
+            slots.update(zip(writes, outputs, strict=True))
+        for i in frees:
+            del slots[i]

@@ -1,0 +1,178 @@
+"""Carrying the first two terms of a Taylor series through a node.
+
+A value along a path is x + x₁ t + x₂ t². A rule gives a result's (y₁, y₂), in which None is zero.
+One symbolic gradient then serves for the next two derivatives as well, whose own graphs would be
+many times its size.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from itertools import compress
+from typing import TypeAlias
+
+import numpy as np
+import pytensor
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorType, TensorVariable
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Sum
+from scipy import special
+
+from pymc_demf.ops.compat import MOVING_OPS, IfElse
+from pymc_demf.ops.interpreter.program import Program, Step, run
+
+Term: TypeAlias = np.ndarray | None
+Terms: TypeAlias = tuple[Term, Term]
+Rule: TypeAlias = Callable[[Sequence[np.ndarray], Sequence[Terms], np.ndarray], Terms]
+"""(the inputs, their terms, the result) → the result's terms."""
+
+CONSTANT: Terms = (None, None)
+
+# f′ and f″ / 2, from x and y = f(x).
+_UNARY: dict[type, Callable[[np.ndarray, np.ndarray], tuple]] = {
+    ps.Neg: lambda x, y: (-1.0, None),
+    ps.Abs: lambda x, y: (np.sign(x), None),
+    ps.Sign: lambda x, y: (None, None),
+    ps.Sqr: lambda x, y: (2 * x, 1.0),
+    ps.Sqrt: lambda x, y: (0.5 / y, -0.125 / (x * y)),
+    ps.Exp: lambda x, y: (y, y / 2),
+    ps.Expm1: lambda x, y: (slope := np.exp(x), slope / 2),
+    ps.Log: lambda x, y: (slope := 1 / x, slope**2 / -2),
+    ps.Log1p: lambda x, y: (slope := 1 / (1 + x), slope**2 / -2),
+    ps.Sigmoid: lambda x, y: (slope := y * special.expit(-x), slope * (0.5 - y)),
+    ps.Softplus: lambda x, y: (slope := special.expit(x), slope * special.expit(-x) / 2),
+}
+
+
+def rule_for(step: Step, moving: Sequence[bool], output: int) -> Rule:
+    """The rule for one output of a step, whose inputs may have terms where `moving` is set."""
+    node, op = step.node, step.node.op
+    kind = type(getattr(op, "scalar_op", None)) if isinstance(op, Elemwise) else None
+    if kind in _UNARY:
+        return lambda x, terms, y: _chained(_UNARY[kind](x[0], y), terms[0])
+    if kind is ps.Pow and not moving[1]:
+        return _power
+    if kind is ps.TrueDiv:
+        return _quotient
+    if kind is ps.Mul:
+        return _product
+    if kind is ps.Add:
+        return lambda x, terms, y: (_sum(*(t[0] for t in terms)), _sum(*(t[1] for t in terms)))
+    if kind is ps.Second:
+        return lambda x, terms, y: terms[1]
+    if kind in (ps.Cast, ps.Identity) or isinstance(op, CheckAndRaise):
+        return lambda x, terms, y: terms[0]
+    if kind in (ps.Sub, ps.Switch) or isinstance(op, (Sum, IfElse, *MOVING_OPS)):
+        first = int(kind is ps.Switch or isinstance(op, IfElse))
+        linear = [i >= first and is_real(x) for i, x in enumerate(node.inputs)]
+        return partial(_linear, step, linear, output)
+    types = tuple(x.type for x in node.inputs)
+    return partial(_by_gradients, _derivatives(op, types, tuple(moving), output), moving)
+
+
+def is_real(x: Variable) -> bool:
+    """Whether it is a tensor that can have derivatives."""
+    return isinstance(x.type, TensorType) and x.dtype.startswith("float")
+
+
+def _sum(*terms: Term) -> Term:
+    total = None
+    for x in terms:
+        total = total if x is None else x if total is None else total + x
+    return total
+
+
+def _times(a: Term | float, b: Term) -> Term:
+    return None if a is None or b is None else a * b
+
+
+def _chained(derivatives: tuple[Term | float, Term | float], terms: Terms) -> Terms:
+    slope, half_bend = derivatives
+    bent = _times(_times(half_bend, terms[0]), terms[0])
+    return _times(slope, terms[0]), _sum(_times(slope, terms[1]), bent)
+
+
+def _power(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Terms:
+    base, p = x
+    if np.size(p) == 1 and p in (1, 2):
+        return terms[0] if p == 1 else _chained((2 * base, 1.0), terms[0])
+    slope = p * base ** np.where(p == 0, 0, p - 1.0)
+    half = p * (p - 1.0) / 2
+    return _chained((slope, half * base ** np.where(half == 0, 0, p - 2.0)), terms[0])
+
+
+def _product(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Terms:
+    a, (a1, a2) = x[0], terms[0]
+    for k, (b, (b1, b2)) in enumerate(zip(x[1:], terms[1:], strict=True), 2):
+        a2 = _sum(_times(b, a2), _times(a1, b1), _times(a, b2))
+        a1 = _sum(_times(b, a1), _times(a, b1))
+        a = a * b if k < len(x) else a
+    return a1, a2
+
+
+def _quotient(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Terms:
+    ((a1, a2), (b1, b2)), inverse = terms, 1 / np.asarray(x[1], float)
+    first = _times(inverse, _sum(a1, _times(-1.0, _times(y, b1))))
+    return first, _times(inverse, _sum(a2, _times(-1.0, _sum(_times(y, b2), _times(first, b1)))))
+
+
+def _linear(
+    step: Step,
+    linear: list[bool],
+    output: int,
+    x: Sequence[np.ndarray],
+    terms: Sequence[Terms],
+    y: np.ndarray,
+) -> Terms:
+    def of(k: int) -> Term:
+        if all(t[k] is None for t, flag in zip(terms, linear, strict=True) if flag):
+            return None
+        inputs = [
+            value if not flag else np.zeros_like(value) if t[k] is None else t[k]
+            for value, t, flag in zip(x, terms, linear, strict=True)
+        ]
+        result = step.function(*inputs)
+        return result[output] if len(step.writes) > 1 else result
+
+    return of(0), of(1)
+
+
+def _by_gradients(
+    program: Program,
+    moving: Sequence[bool],
+    x: Sequence[np.ndarray],
+    terms: Sequence[Terms],
+    y: np.ndarray,
+) -> Terms:
+    given = [
+        np.zeros_like(value) if t[k] is None else t[k]
+        for k in (0, 1)
+        for value, t, flag in zip(x, terms, moving, strict=True)
+        if flag
+    ]
+    slots = program.slots([*x, *given, np.zeros_like(y)])
+    run(program.steps, slots)
+    return slots[program.outputs[0]], slots[program.outputs[1]]
+
+
+@lru_cache(maxsize=256)
+def _derivatives(op: Op, types: tuple, moving: tuple[bool, ...], output: int) -> Program:
+    """The rule for any other Op, from its own gradient."""
+    inputs = [kind() for kind in types]
+    y, moved = op.make_node(*inputs).outputs[output], [*compress(inputs, moving)]
+    first, second, bar = [x.type() for x in moved], [x.type() for x in moved], y.type()
+
+    def along(result: TensorVariable, directions: list[TensorVariable]) -> TensorVariable:
+        own = bar.copy()
+        slopes = pytensor.grad(None, moved, known_grads={result: own}, disconnected_inputs="ignore")
+        total = pt.add(*((a * b).sum() for a, b in zip(slopes, directions, strict=True)))
+        return pytensor.grad(total, own, disconnected_inputs="ignore")
+
+    slope = along(y, first)
+    return Program(
+        [*inputs, *first, *second, bar], [slope, along(y, second) + along(slope, first) / 2]
+    )
