@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 import pymc_demf as demf
 
@@ -38,6 +39,87 @@ def model(case, order):
     if case == "piemonte":
         return piemonte.pm10_model(stations(), mesh(case), order)
     return cod.presence_model(tows(), mesh(case), order)
+
+
+def spdetoy():
+    folder = SHARED / "data/spdetoy"
+    rows = pd.read_csv(folder / "data.csv")
+    nodes, triangles = (
+        pd.read_csv(folder / f"{x}.csv").iloc[:, 1:] for x in ("nodes", "triangles")
+    )
+    with pm.Model() as model:
+        u = demf.Matern(
+            "u",
+            demf.Mesh(nodes.to_numpy(), triangles.to_numpy()),
+            sigma=demf.PCSigma("sigma", upper=1, prob=0.5),
+            range_space=demf.PCRange("range_space", lower=0.3, prob=0.5),
+        )
+        mu = pm.Normal("intercept", 0, 10) + demf.project(u, rows[["s1", "s2"]])
+        pm.Normal("y", mu, demf.PCSigma("noise", upper=1, prob=0.5), observed=rows.y)
+    return model
+
+
+def readme():
+    """The model of the README's first example, from its own code."""
+    code, names = (ROOT / "README.md").read_text("utf-8").split("```python")[1], {}
+    exec(code.split("    idata = ")[0], names)
+    return names["model"]
+
+
+def simulated(n_rows, level, observe):
+    rng = np.random.default_rng(0)
+    points, times, x = (
+        rng.uniform(0, 10, (n_rows, 2)),
+        rng.integers(0, 8, n_rows),
+        rng.normal(size=n_rows),
+    )
+    domain = demf.Domain(demf.Mesh.from_points(points, max_edge=(1.6, 5), offset=4), np.arange(8))
+    truth = pm.draw(demf.DEMF.dist(domain, sigma=1, range_space=5, range_time=10), random_seed=rng)
+    eta = level + 0.5 * x + domain.projector(points, times) @ truth.ravel()
+    with pm.Model() as model:
+        u = demf.DEMF(
+            "u",
+            domain,
+            sigma=demf.PCSigma("sigma", upper=3, prob=0.05),
+            range_space=demf.PCRange("range_space", lower=1.5, prob=0.05),
+            range_time=demf.PCRange("range_time", lower=1.5, prob=0.05, dim=1),
+        )
+        beta = pm.Normal("beta", 0, 3, shape=2)
+        observe(beta[0] + beta[1] * x + demf.project(u, points, times), eta, rng)
+    return model
+
+
+def counts(predictor, eta, rng):
+    pm.Poisson("y", pm.math.exp(predictor), observed=rng.poisson(np.exp(eta)))
+
+
+def presences(predictor, eta, rng):
+    pm.Bernoulli("y", logit_p=predictor, observed=rng.logistic(size=len(eta)) < 2 * eta)
+
+
+def with_levels(n_sets):
+    """Counts with several sets of random levels, and so 3 + `n_sets` parameters."""
+
+    def observe(predictor, eta, rng):
+        for k in range(n_sets):
+            level, sd = rng.integers(0, 12, len(eta)), pm.HalfNormal(f"sd_{k}", 0.5)
+            predictor += pm.Normal(f"levels_{k}", 0, sd, shape=12)[level]
+            eta = eta + rng.normal(0, 0.25, 12)[level]
+        counts(predictor, eta, rng)
+
+    return simulated(1500, 0.5, observe)
+
+
+CASES = {
+    "cod": lambda: model("pcod", (1, 2, 1)),
+    "piemonte": lambda: model("piemonte", (1, 0, 2)),
+    "spdetoy": spdetoy,
+    "readme": readme,
+    "poisson": lambda: simulated(1000, 0, counts),
+    "sparse": lambda: simulated(300, -1.5, presences),
+    "ten": lambda: with_levels(7),
+    "twenty": lambda: with_levels(17),
+}
 
 
 def tmb(case, order, fit=False):

@@ -15,6 +15,7 @@ from pymc_demf.inference.fitting.starting import starting_values
 from pymc_demf.inference.marginal.marginalize import marginalize
 from pymc_demf.inference.marginal.recover import recover
 from pymc_demf.inference.marginal.variational import natural_gradient
+from pymc_demf.inference.sampling.sample import sample
 from pymc_demf.io.fits import load, save
 from pymc_demf.io.meshes import read_mesh, write_mesh
 from pymc_demf.mesh.domain import Domain
@@ -24,6 +25,7 @@ from pymc_demf.model.conditional import conditional
 from pymc_demf.model.distributions import DEMF, Matern
 from pymc_demf.model.priors import PCRange, PCSigma
 from pymc_demf.model.project import project
+from pymc_demf.model.tweedie import Tweedie
 from pymc_demf.ops import jax_hook
 from pymc_demf.prediction.grid import predict_grid
 from pymc_demf.prediction.predict import predict
@@ -44,6 +46,7 @@ __all__ = [
     "Order",
     "PCRange",
     "PCSigma",
+    "Tweedie",
     "conditional",
     "correlation",
     "diagnose",
@@ -59,6 +62,7 @@ __all__ = [
     "project",
     "read_mesh",
     "recover",
+    "sample",
     "save",
     "score",
     "score_fits",

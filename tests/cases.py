@@ -140,7 +140,7 @@ def quiet_fit(model, draws=1000, **options):
 
 def check_posterior(design, prior, w, covariances):
     found = Posterior(split_groups(design), prior, w)
-    cov = linalg.block_diag(*covariances, np.diag(1 / prior.precisions))
+    cov = linalg.block_diag(*covariances, np.linalg.inv(prior.precision))
     a = sparse.coo_array(
         (prior.entries, (design.rows, design.columns)), (len(w), design.starts[-1])
     )
@@ -171,6 +171,8 @@ def check_gradient(design, prior, rng):
     gradient = find_mode(groups, prior, poisson).adjoint(with_design=True)
     for name, part in prior._asdict().items():
         directions = rng.normal(size=(*part.shape, 2))
+        if name == "precision":
+            directions += directions.swapaxes(0, 1)
 
         def value(x, name=name, part=part, directions=directions):
             return find_mode(groups, prior._replace(**{name: part + directions @ x}), poisson).value
@@ -225,3 +227,9 @@ def damaged(content, rng):
         content[:at] + content[at + length :],
         content[: at + length] + content[at:],
     ][rng.integers(4)]
+
+
+def border(rng, n_rows):
+    """The covariates, precision and constant of a `Prior` with two coefficients."""
+    precision = np.array([[2, 0.4], [0.4, 0.3]])
+    return rng.normal(size=(n_rows, 2)), precision, np.array(np.linalg.slogdet(precision)[1] / 2)

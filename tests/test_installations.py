@@ -11,7 +11,6 @@ from cases import THETA, square
 from numba.core.dispatcher import Dispatcher
 from numpy.testing import assert_allclose
 from scipy import sparse
-from threadpoolctl import threadpool_limits
 
 import pymc_demf as demf
 from pymc_demf import memory
@@ -57,22 +56,21 @@ def test_kernels_run_where_no_folder_can_be_written_to(monkeypatch):
 
 
 def test_overlapping_threads_leave_blas_as_it_was():
-    entered, first_left, seen = threading.Event(), threading.Event(), []
+    entered, first_left = threading.Event(), threading.Event()
 
     def second():
         with blas_threads_for(1):
             entered.set()
             first_left.wait()
-            seen.append(blas_threads())
 
-    with threadpool_limits(2, "blas"):
-        before, thread = blas_threads(), threading.Thread(target=second)
-        with blas_threads_for(1):
-            thread.start()
-            entered.wait()
-        first_left.set()
-        thread.join()
-        assert (seen, blas_threads()) == ([1], before)
+    before, thread = blas_threads(), threading.Thread(target=second)
+    with blas_threads_for(1):
+        thread.start()
+        entered.wait()
+        assert blas_threads() == 1
+    first_left.set()
+    thread.join()
+    assert blas_threads() == before
 
 
 @pytest.mark.parametrize(

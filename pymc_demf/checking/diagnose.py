@@ -114,7 +114,7 @@ def _rim(mesh: Mesh) -> np.ndarray:
 
 
 def _in_time(field: Field, centre: dict[str, np.ndarray], between: bool) -> Findings:
-    if field.domain is None or (field.time_basis == "exact" and not between):
+    if not field.has_rate or (field.time_basis == "exact" and not between):
         return
     theory = ContinuousField(
         field.order_at([np.median(x) for x in centre.values()]),

@@ -70,11 +70,13 @@ class Hindcast:
         design, prior = self._problem(active)
         numbers, seen = np.flatnonzero(active), self.between(after, origin)[active]
 
+        whole = self._likelihood.given(self.values)
+
         def likelihood(own: np.ndarray) -> LogLikelihood:
             """The other rows stay as they are, and so add a constant."""
             eta = self._eta.copy()
             eta[numbers[seen]] = own[seen]
-            total, *parts = self._likelihood.rows(self.values, eta)
+            total, *parts = whole(eta)
             return LogLikelihood(total, *(np.where(seen, part[numbers], 0) for part in parts))
 
         groups = split_groups(design)
@@ -100,7 +102,7 @@ class Hindcast:
             fields.append(field)
             thetas.append(theta)
         count, rows = int(active.sum()), (np.cumsum(active) - 1)[whole.rows[kept]]
-        border = np.empty((count, 0)), np.empty(0)
+        border = np.empty((count, 0)), np.empty((0, 0)), np.zeros(())
         prior = Prior(self._slow[active], np.concatenate(thetas), self._entries[kept], *border)
         return Design(tuple(fields), count, rows, columns), prior
 
@@ -127,10 +129,11 @@ def _chosen(model: LatentGaussianModel, fields: FieldNames | None) -> tuple[list
 def _shortened(field: Field, theta: np.ndarray, knots: np.ndarray) -> tuple[Field, np.ndarray, int]:
     """The field on a stretch that covers `knots`, its parameters, and the stretch's first knot.
 
-    Its ends are stationary, so it is the same process. Splines and a constraint need all the knots.
+    Its ends are stationary, so it is the same process. Splines, a constraint and a walk need all
+    the knots.
     """
     domain = field.domain
-    if domain is None or field.sum_to_zero or domain.time_basis == "quadratic":
+    if domain is None or field.sum_to_zero or field.in_time or domain.time_basis == "quadratic":
         return field, theta, 0
     first = max(min(int(knots.min()), field.n_knots - _FEWEST_KNOTS), 0)
     stretch = slice(first, max(int(knots.max()) + 1, first + _FEWEST_KNOTS))

@@ -48,7 +48,8 @@ class Pointwise:
     def __init__(
         self, marginal: MarginalLikelihood, values: Values, posterior: CorrectedPosterior
     ) -> None:
-        self._likelihood, self._values = marginal.model.likelihood, values
+        self._likelihood = marginal.model.likelihood
+        self._densities = self._likelihood.pointwise(values)
         with marginal.threads():
             self._eta, self._sd = posterior.mode.eta, np.sqrt(posterior.variances)
             self._shift, self._levels = posterior.shift.rows[:, 0], posterior.level_marginals
@@ -58,7 +59,7 @@ class Pointwise:
             / np.maximum(posterior.mode.posterior.variances, 1e-300)
         )
         self._tilt = (self._shift - posterior.variances * own_skew) / np.maximum(self._sd, 1e-300)
-        arrays = self._likelihood.pointwise(values, self._eta)
+        arrays = self._densities(self._eta)
         self._shapes = [array.shape for array in arrays]
         self._centre = np.concatenate(arrays, axis=None)
 
@@ -99,9 +100,7 @@ class Pointwise:
     def _change(self, moved: np.ndarray, z: float | np.ndarray) -> np.ndarray:
         """The change when the predictors `moved` shift by z posterior sds."""
         eta = self._eta + z * moved * self._sd
-        return (
-            np.concatenate(self._likelihood.pointwise(self._values, eta), axis=None) - self._centre
-        )
+        return np.concatenate(self._densities(eta), axis=None) - self._centre
 
     def split(self, vector: np.ndarray) -> dict[str, np.ndarray]:
         """Each observed variable's part of a vector, in the variable's shape."""

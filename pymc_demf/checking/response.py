@@ -22,18 +22,18 @@ class Response:
 
     def logp(self, values: Values, eta: np.ndarray) -> np.ndarray:
         """The log-density of each observation."""
-        densities = self._likelihood.pointwise(values, eta)
+        densities = self._likelihood.pointwise(values)(eta)
         return densities[self._likelihood.observed_names.index(self.name)].ravel()
 
     def simulate(
         self, values: Values, rows: RowLaw, count: int, rng: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Draws of the predictors, each with a draw of the variable. Rows are independent."""
-        draw = self._variable.sampler(int(rng.integers(2**63)))
+        draw = self._variable.sampler()
         for _ in range(count):
             eta = rows.draw(rng)
             try:
-                yield eta, draw(eta, *values)[0].astype(float)
+                yield eta, draw(eta, *values, rng=rng)[0].astype(float)
             except NotImplementedError:
                 raise ValueError(
                     f"{self.name!r} cannot be scored, because it cannot be drawn from. Give its "

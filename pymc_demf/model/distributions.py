@@ -20,7 +20,7 @@ from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.space import Space
 from pymc_demf.model.variable import FieldRV
 from pymc_demf.ops.compat import draw_from
-from pymc_demf.ops.interpret import Interpreted
+from pymc_demf.ops.interpreter.interpreted import evaluated, simplified
 
 _TRANSFORMS = ("transform", "default_transform")
 
@@ -163,14 +163,18 @@ class DEMF(_FieldDistribution):
 
 
 class Matern(_FieldDistribution):
-    """A spatial Matérn field, of shape (vertex,).
+    """A spatial Matérn field, of shape (vertex,); or one for each knot, of shape (time, vertex).
 
     Parameters
     ----------
     name : str
-    mesh : Mesh or Harmonics
+    mesh : Mesh or Harmonics, or with `in_time` a Domain
     order : float or a PyMC variable
         The SPDE's power α. The smoothness is ν = α − d/2 in d dimensions.
+    in_time : {"independent", "random_walk"}, optional
+        "independent" is a new field at each knot, and is read only at knots. In "random_walk" each
+        step adds a field whose variance is sigma² times the step's length. The walk starts from
+        zero one step before the first knot.
     sigma, range_space, anisotropy, sum_to_zero, method, **kwargs
         As for `DEMF`.
 
@@ -187,11 +191,12 @@ class Matern(_FieldDistribution):
     @classmethod
     def dist(
         cls,
-        mesh: Space,
+        mesh: Space | Domain,
         order: TensorLike = 2,
         *,
         sigma: TensorLike,
         range_space: TensorLike,
+        in_time: str | None = None,
         anisotropy: TensorLike | None = None,
         sum_to_zero: bool = False,
         method: str = "auto",
@@ -200,7 +205,9 @@ class Matern(_FieldDistribution):
         """The distribution outside a model. `Matern` takes the same arguments after its name."""
         named = dict(zip(PARAMETERS, (sigma, range_space, 1.0), strict=True))
         named |= {"alpha_e": _free(order), "anisotropy": anisotropy}
-        return cls._dist(Field.spatial(mesh, _at_most(order)), named, method, sum_to_zero, **kwargs)
+        return cls._dist(
+            Field.spatial(mesh, _at_most(order), in_time), named, method, sum_to_zero, **kwargs
+        )
 
 
 def _is_symbolic(value: TensorLike) -> bool:
@@ -225,7 +232,7 @@ def _parameter(field: Field, name: str, value: TensorLike) -> TensorVariable:
         value = field.check_parameter(name, value.value if isinstance(value, Constant) else value)
     tensor = pt.as_tensor(value).astype("float64")
     if None in tensor.type.shape:
-        [shape] = Interpreted([], lambda: [tensor.shape])()
+        [shape] = evaluated(simplified([tensor.shape]))
         tensor = pt.specify_shape(tensor, tuple(map(int, shape)))
     return tensor
 
@@ -246,7 +253,7 @@ def _default_dims(
     dist: Callable[..., TensorVariable],
 ) -> tuple[str, ...] | None:
     """Label a single field's axes, so that results carry the knots' times."""
-    own = ("domain", "mesh", "order", "method", "anisotropy", *PARAMETERS)
+    own = ("domain", "mesh", "order", "method", "anisotropy", "in_time", *PARAMETERS)
     rv = dist(*args, **{key: value for key, value in kwargs.items() if key in own})
     field = rv.owner.op.field
     if max(rv.ndim, np.ndim(kwargs.get("observed", 0))) > len(field.shape):

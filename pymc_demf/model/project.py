@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
@@ -16,6 +15,7 @@ from pymc_demf.aliases import Points, Times
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.model.variable import FieldRV, check_shape
 from pymc_demf.ops.compat import is_random
+from pymc_demf.ops.interpreter.interpreted import evaluated
 from pymc_demf.ops.locate import Locate
 
 
@@ -76,7 +76,7 @@ def symbolic_rows(
 
 def current_rows(rows: list[TensorVariable]) -> list[np.ndarray]:
     """The values that `symbolic_rows` have now."""
-    return pytensor.function([], rows, mode="FAST_COMPILE")()
+    return evaluated(rows)
 
 
 def is_field(variable: Variable) -> bool:
@@ -89,7 +89,10 @@ def _field_behind(u: TensorVariable) -> Field:
         return variable.owner.inputs if variable.owner and not is_field(variable) else ()
 
     variables = filter(is_field, walk([u], parents)) if isinstance(u, Variable) else ()
-    fields = sorted((rv.owner.op.field for rv in variables), key=lambda field: -len(field.shape))
+    fields = sorted(
+        (rv.owner.op.field for rv in variables),
+        key=lambda field: (-len(field.shape), field.in_time != "independent"),
+    )
     if not fields:
         raise TypeError(
             f"`u` must be a DEMF or Matern variable, not {type(u).__name__}. For an array of "

@@ -38,7 +38,7 @@ class FieldRV(RandomVariable):
 
     def __init__(self, *, field: Field, method: str, **kwargs: Any) -> None:
         self.field, self.method = field, method
-        label, support = ("Matern", "(s)") if field.domain is None else ("DEMF", "(t,s)")
+        label, support = "DEMF" if field.has_rate else "Matern", "(t,s)" if field.domain else "(s)"
         self._print_name = (label, f"\\operatorname{{{label}}}")
         cores = ",".join(f"({name if shape else ''})" for name, shape in field.layout.items())
         super().__init__(**{"name": label.lower(), "signature": f"{cores}->{support}"} | kwargs)

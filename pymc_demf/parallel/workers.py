@@ -64,10 +64,15 @@ def check_executor(executor: Executor | None) -> None:
 
 
 @contextmanager
-def workers_on(executor: Executor | None, shared: Shared) -> Iterator[Workers[Shared]]:
-    """The executor's workers, each of which has `shared`."""
+def workers_on(
+    executor: Executor | None, shared: Shared, threads: int = 1
+) -> Iterator[Workers[Shared]]:
+    """The executor's workers, each of which has `shared`. Without one, so many `threads`."""
     check_executor(executor)
-    if executor is None:
+    if executor is None and threads > 1:
+        with futures.ThreadPoolExecutor(threads) as pool:
+            yield Workers(shared, lambda f, item: pool.submit(f, shared, item), 2 * threads + 2)
+    elif executor is None:
         yield Workers(shared)
     elif isinstance(executor, futures.ThreadPoolExecutor):
         yield Workers(shared, lambda function, item: executor.submit(function, shared, item))

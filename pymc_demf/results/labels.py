@@ -11,6 +11,9 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.scalar import Cast
 from xarray.core.indexing import LazilyIndexedArray
 
+from pymc_demf.results.draws import SAMPLE_DIMS, sample_coords
+from pymc_demf.results.groups import Results, from_groups
+
 
 def labelled(
     model: pm.Model,
@@ -39,6 +42,23 @@ def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
         for group, data in groups.items()
         if data
     }
+
+
+def as_results(
+    model: pm.Model,
+    everything: xr.Dataset,
+    stats: Mapping[str, np.ndarray],
+    attrs: Mapping[str, float | str],
+) -> Results:
+    """The groups that `pm.sample` would return, from all the draws and their statistics."""
+    posterior = everything[[x.name for x in model.unobserved_RVs]]
+    groups = {
+        "posterior": posterior.assign_attrs(inference_library="pymc_demf"),
+        "sample_stats": xr.Dataset(
+            {name: (SAMPLE_DIMS, x) for name, x in stats.items()}, sample_coords(everything), attrs
+        ),
+    }
+    return from_groups(groups | data_groups(model))
 
 
 def _index(labels: Sequence[Hashable]) -> np.ndarray | pd.Index:

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_demf as demf
-from pymc_demf.ops.interpret import Interpreted
+from pymc_demf.ops.interpreter.interpreted import Interpreted
 
 SKEW = {"anisotropy": [0.5, 0]}
 

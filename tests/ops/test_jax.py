@@ -8,7 +8,7 @@ from family import CASES
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
-from pymc_demf.ops.interpret import Interpreted
+from pymc_demf.ops.interpreter.interpreted import Interpreted
 
 pytestmark = pytest.mark.slow
 

@@ -82,18 +82,17 @@ class CorrectedPosterior:
         """How a slope r on the rows moves the Gaussian part."""
         return self._without_levels(self.mode.posterior.solve(r[:, None]))
 
-    def draw(self, streams: Sequence[np.random.Generator]) -> Solution:
-        """One draw from each generator. The first noise from each is the coefficients'."""
+    def deviations(self, streams: Sequence[np.random.Generator]) -> Solution:
+        """One draw less the `centre`, from each generator, whose first noise is the coefficients'."""
         posterior = self.mode.posterior
         noise = np.empty((len(streams), posterior.noise_size))
         for row, rng in zip(noise, streams, strict=True):
             rng.standard_normal(out=row)
         deviations = posterior.colour(noise.T)
         if self.levels is None:
-            return deviations.plus(self.centre)
+            return deviations
         rest = self.levels.removed(deviations)
-        t = self.levels.draw(rest.plus(self.shift), self.skew, streams)
-        return self.levels.added(rest.plus(self.centre), t)
+        return self.levels.added(rest, self.levels.draw(rest.plus(self.shift), self.skew, streams))
 
     def correction(self) -> float:
         """An estimate of the log marginal likelihood less the mode's `value`."""

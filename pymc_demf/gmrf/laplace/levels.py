@@ -77,7 +77,7 @@ class SkewedLevels:
     def removed(self, x: Solution) -> Solution:
         """The part x⊥ of deviations from the mode."""
         posterior = self._mode.posterior
-        pull = self.directions.T @ (posterior.prior.precisions[:, None] * x.coefficients)
+        pull = self.directions.T @ (posterior.prior.precision @ x.coefficients)
         pull += self.effects.T @ (posterior.w[:, None] * x.rows)
         return self.added(x, -self._covariance @ pull)
 
@@ -88,7 +88,7 @@ class SkewedLevels:
     def draw(
         self, rest: Solution, skew: np.ndarray, streams: Sequence[np.random.Generator]
     ) -> np.ndarray:
-        """t (level, draw) given each x⊥. The rows that are not followed act through their `skew`."""
+        """t (level, draw) given each x⊥. Rows that are not followed act through their `skew`."""
         moves = self._moves._replace(linear=skew @ self._unfelt)
         draws = [
             profiles.slice_sample(self._table, moves, d.copy(), self._sweeps, rng)
@@ -98,8 +98,9 @@ class SkewedLevels:
 
     def marginals(self, variances: np.ndarray, skew: np.ndarray) -> Iterator[LevelMarginal]:
         """Each direction with the others at the mode, for rows with these `variances` from x⊥."""
-        moves, table, precisions = self._moves, self._table, self._mode.posterior.prior.precisions
-        prior_sds, linear = (precisions @ self.directions**2) ** -0.5, skew @ self._unfelt
+        moves, table, prior = self._moves, self._table, self._mode.posterior.prior
+        along = (prior.precision @ self.directions * self.directions).sum(axis=0)
+        prior_sds, linear = np.maximum(along, 1e-12 / self._lengths**2) ** -0.5, skew @ self._unfelt
         for j, (length, prior_sd) in enumerate(zip(self._lengths, prior_sds, strict=True)):
             own = slice(*moves.starts[j : j + 2])
             rows, span = moves.rows[own], np.arcsinh(4 * prior_sd / length)
@@ -125,13 +126,14 @@ def find_levels(mode: Mode, likelihood: RowFunction) -> SkewedLevels | None:
     They are tried in the order of a pivoted Cholesky factorisation of the rows' covariance.
     """
     prior, w, third = mode.posterior.prior, mode.posterior.w, np.abs(mode.rows.third)
-    if not (len(prior.precisions) and third.any()):
+    if not (len(prior.precision) and third.any()):
         return None
-    factor = linalg.cholesky(np.diag(prior.precisions) + prior.covariates.T * w @ prior.covariates)
+    factor = linalg.cholesky(prior.precision + prior.covariates.T * w @ prior.covariates)
     root = linalg.solve_triangular(factor, np.eye(len(factor)))
     loadings = prior.covariates @ root
     variances = np.square(loadings).sum(axis=1)
-    from_prior = np.square(loadings @ root.T) @ prior.precisions / np.maximum(variances, 1e-300)
+    from_prior = np.einsum("ij,ij->i", loadings @ (root.T @ prior.precision @ root), loadings)
+    from_prior /= np.maximum(variances, 1e-300)
     # A direction's skewness is at most about its sd, times this.
     bound, pivots = _bend(mode) * (1 - from_prior), []
     taken = np.empty((0, len(w)))

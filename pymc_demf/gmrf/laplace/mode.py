@@ -116,6 +116,18 @@ def find_mode(
         raise LaplaceError(reason) from None
 
 
+def mode_at(
+    groups: list[FieldGroup], prior: Prior, likelihood: RowFunction, eta: np.ndarray
+) -> Mode:
+    """The Gaussian at predictors that are taken for the mode of a concave problem."""
+    rows = likelihood(eta)
+    try:
+        posterior = Posterior(groups, prior, np.maximum(rows.weight, 0))
+    except NotPositiveDefinite:
+        raise LaplaceError("the field's posterior precision is not positive definite") from None
+    return Mode(posterior, rows, eta - prior.offset, rows.slope, unique=True)
+
+
 class _Search:
     """Newton's method with a line search. Between factorisations its steps are conjugate."""
 

@@ -265,3 +265,12 @@ def recur_adjoint(chain: np.ndarray, z: np.ndarray, states: np.ndarray, bar: np.
                 for i in range(len(now)):
                     weight_bar[i] = value[i] * now[i]
     return chain_bar, z_bar
+
+
+@kernel
+def fixed(which: np.ndarray, table: np.ndarray, rates: np.ndarray) -> Pair:
+    """A chain that no rate changes. `table` holds T and g for each knot in turn."""
+    out = _blank(len(table) // 2, 1, len(rates))
+    for t in range(len(table) // 2):
+        out[0][t, 0, 0], out[0][t, 0, 1] = table[2 * t], table[2 * t + 1]
+    return out

@@ -36,7 +36,7 @@ def _to_factorise(field: Field) -> Expansion | None:
     """A matrix with Q's determinant, or None for the modes, which keep their digits best."""
     degree = field.n_knots * (len(field.powers) - 1)
     affordable = degree <= max(_QUICK_DEGREE, np.cbrt(cholesky_cost(field)[0]))
-    uncouples = field.domain is not None and not field.warped and affordable
+    uncouples = field.has_rate and not field.warped and affordable
     if (field.mesh.has_quick_eigenbasis or not uncouples) and choose_method(
         field, "auto"
     ) == "modal":

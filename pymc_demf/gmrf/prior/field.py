@@ -17,6 +17,7 @@ from pymc_demf.theory.order import Order, space_time_order, spatial_order
 PARAMETERS = ("sigma", "range_space", "range_time")
 HIGHEST_ALPHA = 6.0
 """The limit of an order that is estimated."""
+IN_TIME = ("independent", "random_walk")
 _LEAST_SMOOTHNESS = 1e-6
 
 
@@ -36,6 +37,7 @@ class Field:
     order: Order
     varying: tuple[str, ...] = ()
     sum_to_zero: bool = False
+    in_time: str | None = None  # one of `IN_TIME`, for a Matérn field at each knot
 
     @classmethod
     def space_time(cls, domain: Domain, order: ArrayLike) -> "Field":
@@ -46,9 +48,42 @@ class Field:
         return cls(domain.mesh, domain, space_time_order(order, domain.mesh.dim))
 
     @classmethod
-    def spatial(cls, mesh: Space, order: ArrayLike) -> "Field":
-        require_space(mesh)
-        return cls(mesh, None, spatial_order(order, mesh.dim))
+    def spatial(cls, mesh: Space | Domain, order: ArrayLike, in_time: str | None = None) -> "Field":
+        """With `in_time`, it is separable and of first order in time, but has no rate."""
+        if not isinstance(mesh, Domain) and in_time is None:
+            require_space(mesh)
+            return cls(mesh, None, spatial_order(order, mesh.dim))
+        if not isinstance(mesh, Domain):
+            raise TypeError("`in_time` needs knots: pass Domain(mesh, times) in place of the mesh.")
+        if in_time not in IN_TIME:
+            raise ValueError(
+                f"`in_time` must be one of {IN_TIME} for a Domain, not {in_time!r}. For a field that "
+                "does not change, pass domain.mesh."
+            )
+        if mesh.period is not None or mesh.time_basis not in ("linear", "exact"):
+            raise ValueError(
+                f"`in_time` {in_time!r} gives a field at each knot, so its Domain takes no `period`, "
+                "and no splines or harmonics in time."
+            )
+        return cls(
+            mesh.mesh,
+            mesh,
+            spatial_order(order, mesh.mesh.dim)._replace(alpha_t=1.0),
+            in_time=in_time,
+        )
+
+    @property
+    def has_rate(self) -> bool:
+        """Whether `range_time` matters."""
+        return self.domain is not None and self.in_time is None
+
+    @property
+    def links(self) -> tuple[np.ndarray, np.ndarray]:
+        """For `in_time`: at each knot, the share of the field before, and the variance that is added."""
+        walks, steps = self.in_time == "random_walk", np.append(self.steps[0], self.steps)
+        return (np.arange(self.n_knots) > 0) * float(walks), steps if walks else np.ones(
+            self.n_knots
+        )
 
     @property
     def n_knots(self) -> int:
@@ -76,6 +111,8 @@ class Field:
         """The domain's, except that linear elements have stationary ends only for α_t 1 and 2."""
         if self.domain is None:
             return None
+        if self.in_time:
+            return "linear"
         endless = self.on_interval and self.order.alpha_t not in (1, 2)
         return "exact" if endless and self.domain.time_basis == "linear" else self.domain.time_basis
 
@@ -86,13 +123,17 @@ class Field:
     @property
     def bandwidth(self) -> int:
         """How many knots apart the precision couples."""
+        if self.in_time:
+            return int(self.in_time == "random_walk")
         return self.domain.temporal.bandwidth(self.order.alpha_t) if self.domain else 0
 
     @property
     def powers(self) -> dict[int, float]:
         """The power of K in each term J_{k/2} ⊗ K of the precision, by k."""
         alpha_t, alpha_s, alpha_e = self.order
-        terms = range(0, int(2 * alpha_t) + 1, 1 if self.on_interval else 2)
+        terms = (
+            [2] if self.in_time else range(0, int(2 * alpha_t) + 1, 1 if self.on_interval else 2)
+        )
         return {k: alpha_s * (alpha_t - k / 2) + alpha_e for k in terms}
 
     @property
@@ -151,12 +192,12 @@ class Field:
     def limits(self) -> dict[str, tuple[float, float]]:
         """For each parameter, the interval in which powers of it stay well inside float64."""
         digits = 100 if {"alpha_s", "alpha_e"}.intersection(self.varying) else 50
-        ratio = 10 ** min(10, digits / max(self.powers[0], self.order.alpha_t, 1))
+        ratio = 10 ** min(10, digits / max(max(self.powers.values()), self.order.alpha_t, 1))
         element, step = self.mesh.resolution, float(np.median(self.steps))
         return {
             "sigma": (1e-50, 1e50),
             "range_space": (element / ratio, element * ratio),
-            "range_time": (step / ratio, step * ratio),
+            "range_time": (step / ratio, step * ratio) if not self.in_time else (0.5, 2),
             "alpha_s": (0, HIGHEST_ALPHA),
             "alpha_e": (0, HIGHEST_ALPHA),
             "anisotropy": (-7, 7),
@@ -217,26 +258,55 @@ class Field:
         if given and self.domain is None:
             raise ValueError("`times` was given, but a Matern field has no time. Leave it out.")
         if not given and self.domain is not None:
-            raise ValueError("`times` is needed for a DEMF: one per point, or one for all.")
+            raise ValueError(
+                "`times` is needed for a field on a Domain: one per point, or one for all."
+            )
 
     def locate(self, points: Points, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row, the flat positions in the field that it touches, and their weights."""
         if self.domain is None:
             return self.mesh.locate(points)
+        self.bracket(elapsed)
         return self.domain.locate(points, elapsed)
 
     def bracket(self, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The knots around each time, which may lie beyond the ends, and their weights."""
         if self.domain is None:
             return np.zeros((1, 1), dtype=np.int64), np.ones((1, 1))
-        return self.domain.temporal.bracket(elapsed)
+        knots, shares = self.domain.temporal.bracket(elapsed)
+        if self.in_time == "random_walk" and (bad := (knots < -1).any(axis=1)).any():
+            raise ValueError(
+                f"`times` lie before the walk starts, one step before the first knot, in "
+                f"{name_rows(bad, self.domain.times_at(elapsed))}."
+            )
+        if self.in_time == "independent":
+            beyond = (knots[:, 1] >= self.n_knots) | (knots[:, 0] < 0)
+            if (bad := (shares[:, 1] > 0) & ~beyond).any():
+                raise ValueError(
+                    f"`times` lie between the knots in {name_rows(bad, self.domain.times_at(elapsed))}, "
+                    "where a field that is independent in time has no value. Add knots there, or "
+                    "give each row the time of its knot."
+                )
+            # Each further time has a field of its own, however the knots are spaced.
+            knots = np.where(
+                beyond,
+                self.n_knots + (elapsed.astype(float).view(np.uint64) >> 2).astype(np.int64),
+                knots[:, 0],
+            )
+            knots = np.column_stack([knots, knots])
+            shares = np.broadcast_to([1.0, 0.0], shares.shape)
+        return knots, shares
 
     @property
     def label(self) -> str:
         """The order as users gave it."""
         named = self.order._asdict().items()
         shown = [name if name in self.varying else f"{x:g}" for name, x in named]
-        return f"({', '.join(shown)})" if self.domain else shown[2]
+        return (
+            f"({', '.join(shown)})"
+            if self.has_rate
+            else ", ".join(filter(None, [shown[2], self.in_time]))
+        )
 
     def __repr__(self) -> str:
         return f"Field(order={self.label}, shape={self.shape})"

@@ -5,6 +5,7 @@ other end. Near the ends every knot is drawn, in turn and from a stream of noise
 seed so gives one path, whichever of its knots are asked for.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 from math import comb
 
@@ -35,6 +36,8 @@ def beyond(
     modes = _modes(field, theta.tobytes())
     scale, pace = 1 if modes.scales.scale is None else modes.scales.scale, modes.scales.pace
     sd = np.sqrt(modes.factors)
+    if field.in_time:
+        return _by_knot(field, lambda z: (z * sd) @ modes.basis.T * scale, u, knots, rng)
     x, steps = (u / scale * modes.mass) @ modes.basis / sd, modes.steps
     reach = _DENSE_STEPS if isinstance(modes.law, DenseLaw) else JOINT_STEPS
     wanted = knots[knots > 0] - (field.n_knots - 1), -knots[knots < 0][::-1]
@@ -53,6 +56,28 @@ def beyond(
     future, past = (np.searchsorted(*pair) for pair in zip(drawn, wanted, strict=True))
     rows = np.append(len(drawn[1]) - 1 - past[::-1], len(drawn[1]) + len(u) + future)
     return (x[rows] * sd) @ modes.basis.T * scale
+
+
+def _by_knot(
+    field: Field,
+    colour: Callable[[np.ndarray], np.ndarray],
+    u: np.ndarray,
+    knots: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The same for a Matérn field that is independent in time, or a walk that starts at zero."""
+    if field.in_time == "independent":
+        seed = int(rng.integers(2**63))
+        return colour(
+            np.array([np.random.default_rng([seed, k]).standard_normal(u.shape[1]) for k in knots])
+        )
+    wanted = knots[knots > 0] - (field.n_knots - 1)
+    drawn = np.union1d(np.arange(1, min(wanted.max(initial=0), JOINT_STEPS) + 1), wanted)
+    sds = np.sqrt(field.steps[-1] * np.diff(drawn, prepend=0))[:, None]
+    path = (sds * rng.spawn(1)[0].standard_normal((len(drawn), u.shape[1]))).cumsum(axis=0)
+    out = np.zeros((len(knots), u.shape[1]))
+    out[knots > 0] = u[-1] + colour(path[np.searchsorted(drawn, wanted)])
+    return out
 
 
 @lru_cache(maxsize=1)

@@ -41,7 +41,10 @@ class ChainLaw:
         )
         self.size = self.alpha_t  # of the state
         self._table = None
-        if field.time_basis == "exact":
+        if field.in_time:
+            kept, variances = field.links
+            self.kernel, self._table = chains.fixed, np.column_stack([kept, variances**0.5]).ravel()
+        elif field.time_basis == "exact":
             self.kernel = chains.exact
         elif field.domain and field.time_basis == "quadratic":
             basis = field.domain.temporal

@@ -17,13 +17,17 @@ from pymc_demf.memory import memory_limit, require_memory
 METHODS = ("auto", "cholesky", "modal")
 
 
-def cholesky_cost(field: Field, beside: float = 0) -> tuple[float, float]:
+def cholesky_cost(field: Field, beside: float = 0, coupled: int = 0) -> tuple[float, float]:
     """Rough flops and bytes of a sparse factorisation, from the separators of nested dissection.
 
-    Values `beside` the field that have no time lie in every separator across time.
+    Values `beside` the field that have no time lie in every separator across time. Data may
+    couple knots that are `coupled` apart.
     """
-    n, reach = field.mesh.size, max(field.powers[0], 1)
-    across_time, across_space = n * max(field.bandwidth, 1) + beside, field.n_knots * reach
+    n, reach = field.mesh.size, max(*field.powers.values(), 1)
+    across_time, across_space = (
+        n * max(field.bandwidth, coupled, 1) + beside,
+        (field.n_knots if field.bandwidth or beside or coupled else 1) * reach,
+    )
     planar = field.mesh.dim == 2
     per_column = min(across_time, across_space * (2 * reach * np.log2(n) if planar else 1))
     separator = min(across_time, across_space * (np.sqrt(n) if planar else 1))

@@ -130,7 +130,13 @@ def _temporal_entries(field: Field) -> tuple[np.ndarray, ...]:
     """Coupled pairs of knots, later one first, and each J there."""
     if field.domain is None:
         return np.zeros(1, dtype=np.int64), np.zeros(1, dtype=np.int64), np.ones((1, 1))
-    terms = list(field.domain.temporal.matrices(int(field.order.alpha_t)).values())
+    if field.in_time:
+        kept, variances = field.links
+        change = sparse.eye_array(len(kept)) - sparse.diags_array(kept[1:], offsets=-1)
+        terms = [sparse.csr_array(change.T @ sparse.diags_array(1 / variances) @ change)]
+        terms[0].eliminate_zeros()
+    else:
+        terms = list(field.domain.temporal.matrices(int(field.order.alpha_t)).values())
     pairs = sparse.tril(sum(abs(term) for term in terms))
     values = np.column_stack([term[pairs.row, pairs.col] for term in terms])
     return pairs.row.astype(np.int64), pairs.col.astype(np.int64), values

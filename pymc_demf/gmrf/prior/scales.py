@@ -50,7 +50,7 @@ def scales_at(
     sigma, range_space, range_time = parameters[:3]
     mesh, order = field.mesh, field.order_at(parameters)
     space = (8 * order.nu_s(mesh.dim)) ** np.float64(0.5) * range_space**-1
-    rate = np.sqrt(8 * order.alpha_t - 4) * range_time**-1 if field.domain else np.float64(1)
+    rate = np.sqrt(8 * order.alpha_t - 4) * range_time**-1 if field.has_rate else np.float64(1)
     if mesh.radius:
         variance = sigma**2 / sphere_constant(order.alpha, space * mesh.radius)
     else:
@@ -69,7 +69,7 @@ def scales_at(
     if "anisotropy" in field.varying:
         stiffness = _tensor(parameters[-1])
     noise = variance * space**-mesh.dim
-    if field.domain:
+    if field.has_rate:
         noise = noise * rate ** (2 * order.alpha_t - 1) / flat_constant(order.alpha_t, 1)
     return Scales(space, rate, noise, order.alpha_s, order.alpha_e, pace, mass, stiffness, scale)
 

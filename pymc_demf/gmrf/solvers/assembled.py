@@ -10,12 +10,14 @@ from pymc_demf.gmrf.prior import determinant
 from pymc_demf.gmrf.prior import methods as prior
 from pymc_demf.gmrf.prior.combinations import is_sparse
 from pymc_demf.gmrf.prior.precision import expand
-from pymc_demf.gmrf.prior.scales import Adjoint, Scales
-from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite, SolverCost
+from pymc_demf.gmrf.prior.scales import Adjoint
+from pymc_demf.gmrf.solvers.interface import Design, Given, NotPositiveDefinite, SolverCost
 from pymc_demf.linalg import bordered, gram, supernodal, symbolic
 from pymc_demf.linalg.compiling import kernel
 
-_BYTES_PER_ENTRY, _FLOPS_PER_PAIR = 32, 300
+_BYTES_PER_ENTRY, _FLOPS_PER_PAIR, _FLOPS_PER_SUPERNODE = 32, 300, 2e5
+# A level that meets no more vertices than this is eliminated among them.
+_FEW_VERTICES = 30
 
 
 Factor = TypeVar("Factor")
@@ -31,9 +33,12 @@ class Assembled(Generic[Factor]):
         self.noise_size = n = len(position)
         self.terms = [expand(field) for field in design.fields]
         self.rows = gram.analyse(design.rows, position[design.columns], (design.n_rows, n))
+        patterns = [(x.rows, x.columns) for x in self.terms] + [
+            (x.rows, x.columns) for x in design.effects
+        ]
         places = [
-            (position[start + terms.rows], position[start + terms.columns])
-            for start, terms in zip(design.starts, self.terms, strict=False)
+            (position[start + rows], position[start + columns])
+            for start, (rows, columns) in zip(design.starts, patterns, strict=False)
         ]
         marks = gram.pattern(self.rows)
         for place in places:
@@ -46,8 +51,8 @@ class Assembled(Generic[Factor]):
     def _pattern_rows(self) -> np.ndarray:
         return np.repeat(np.arange(self.noise_size), np.diff(self.pattern[0]))
 
-    def condition(self, scales: list[Scales], entries: np.ndarray, w: np.ndarray) -> "_Factorised":
-        return _Factorised(self, scales, entries, w)
+    def condition(self, given: Given) -> "_Factorised":
+        return _Factorised(self, given)
 
     def factorise(self, values: np.ndarray) -> tuple[Factor, float]:
         raise NotImplementedError
@@ -65,13 +70,18 @@ class Assembled(Generic[Factor]):
 class Sweep(Assembled[bordered.BorderedFactor]):
     """The dense sweep over the knots, which suits many rows for each knot.
 
-    A block holds the fields at one or two neighbouring knots. Fields without time are a border.
+    A block holds the fields at one or two neighbouring knots. What has no time is a border.
     """
 
     @staticmethod
     def cost(design: Design) -> SolverCost | None:
         timed = [field for field in design.fields if field.domain]
-        if not (timed and design.is_sequential and all(map(is_sparse, design.fields))):
+        if not (
+            timed
+            and design.is_sequential
+            and design.reach <= 2
+            and all(map(is_sparse, design.fields))
+        ):
             return None
         block, size = _block_size(design), float(sum(field.size for field in timed))
         border = design.n_columns - size
@@ -88,6 +98,7 @@ class Sweep(Assembled[bordered.BorderedFactor]):
             np.repeat(np.arange(f.n_knots) if f.domain else np.inf, f.mesh.size)
             for f in design.fields
         ]
+        knots += [np.full(effects.size, np.inf) for effects in design.effects]
         super().__init__(design, np.concatenate(knots).argsort(kind="stable").argsort())
         n = sum(field.size for field in design.fields if field.domain)
         self._plan = bordered.analyse(*self.pattern, n, _block_size(design))
@@ -113,12 +124,20 @@ class Sparse(Assembled[np.ndarray]):
         if not all(map(is_sparse, design.fields)):
             return None
         timeless = sum(field.size for field in design.fields if not field.domain)
-        flops, memory = np.transpose(
-            [prior.cholesky_cost(field, timeless if field.domain else 0) for field in design.fields]
-        )
+        local, lasting, spread = _kinds_of_level(design)
+        costs = [
+            prior.cholesky_cost(field, timeless + lasting if field.domain else 0, design.reach)
+            for field in design.fields
+        ]
+        flops, memory = np.reshape(costs, (-1, 2)).T
         memory = np.sqrt(memory).sum() ** 2
         block = int(memory / 8 / design.n_columns)
         flops = 8 * np.cbrt(flops).sum() ** 3 + _FLOPS_PER_PAIR * design.n_pairs
+        # Levels that are spread over the domain are eliminated last, as one dense block.
+        memory += 8 * spread * (design.starts[len(design.fields)] + spread)
+        flops += _FLOPS_PER_SUPERNODE * local + spread * (spread + 2 * block) * 3 * (
+            design.n_columns - local
+        )
         return SolverCost(flops, 2 * memory + _BYTES_PER_ENTRY * len(design.rows), block)
 
     def __init__(self, design: Design) -> None:
@@ -142,31 +161,31 @@ class Sparse(Assembled[np.ndarray]):
 class _Factorised:
     """H as a factor in the vertex basis. It is an `Unconstrained`."""
 
-    def __init__(
-        self, solver: Assembled, scales: list[Scales], entries: np.ndarray, w: np.ndarray
-    ) -> None:
-        self._solver, self._scales, self._a = solver, scales, gram.matrix(solver.rows, entries)
-        values = self._prior_values()
-        gram.add_products(solver.rows, self._a.data, w, *solver.pattern, values)
+    def __init__(self, solver: Assembled, given: Given) -> None:
+        self._solver, self._a = solver, gram.matrix(solver.rows, given.entries)
+        self._scales = scales = given.scales
+        values = self._prior_values(given.precisions)
+        gram.add_products(solver.rows, self._a.data, given.w, *solver.pattern, values)
         self._priors = list(map(determinant.log_det, solver.design.fields, scales))
         self._factor, log_det = solver.factorise(values)
         self.log_det = log_det - sum(value for value, _ in self._priors)
         if not np.isfinite(self.log_det):
             raise NotPositiveDefinite
 
-    def _prior_values(self) -> np.ndarray:
+    def _prior_values(self, precisions: list[np.ndarray]) -> np.ndarray:
         solver = self._solver
+        of_fields = [terms.values(x) for terms, x in zip(solver.terms, self._scales, strict=True)]
         values = np.zeros(len(solver.pattern[1]))
-        for terms, slots, scales in zip(
-            solver.terms, solver.prior_slots, self._scales, strict=True
-        ):
-            values[slots] = terms.values(scales)
+        for slots, own in zip(solver.prior_slots, of_fields + precisions, strict=True):
+            values[slots] = own
         return values
 
     def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         solver, placed = self._solver, np.empty(b.shape)
         placed[solver.position] = b
-        factor, log_det = solver.factorise(self._prior_values())
+        # b is zero on the effects, so the identity can stand for their precision.
+        identities = [1.0 * (x.rows == x.columns) for x in solver.design.effects]
+        factor, log_det = solver.factorise(self._prior_values(identities))
         if np.isnan(log_det):
             raise NotPositiveDefinite
         return solver.solve(self._factor, placed), solver.solve(factor, placed)
@@ -207,14 +226,38 @@ class _Factorised:
         return [
             [terms.adjoint(scales, values_bar[slots]), {k: x / 2 for k, x in own().items()}]
             for terms, slots, scales, (_, own) in zip(
-                solver.terms, solver.prior_slots, self._scales, self._priors, strict=True
+                solver.terms, solver.prior_slots, self._scales, self._priors, strict=False
             )
+        ] + [
+            [{"precision": values_bar[slots]}] for slots in solver.prior_slots[len(solver.terms) :]
         ]
 
 
 def _block_size(design: Design) -> int:
     timed = [field for field in design.fields if field.domain]
-    return max(design.reach, *(f.bandwidth for f in timed)) * sum(f.mesh.size for f in timed)
+    return max(1, design.reach, *(f.bandwidth for f in timed)) * sum(f.mesh.size for f in timed)
+
+
+def _kinds_of_level(design: Design) -> tuple[int, int, int]:
+    """How many of the effects are local, how many of those span knots, and how many are not local."""
+    first = design.starts[len(design.fields)]
+    if not (count := design.n_columns - first):
+        return 0, 0, 0
+    own, (_, knot, vertex) = design.columns >= first, design.places
+
+    def marks(entries: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+        shape = design.n_rows, max(count, columns.max(initial=0) + 1)
+        return sparse.csr_array(
+            (np.ones(entries.sum(), bool), (design.rows[entries], columns[entries])), shape
+        )
+
+    levels = marks(own, design.columns - first).T.tocsr()[:count]
+    vertices, knots = (np.diff((levels @ marks(~own, x)).indptr) for x in (vertex, knot))
+    coupled = np.concatenate(
+        [np.bincount(np.append(x.rows, x.columns), minlength=x.size) for x in design.effects]
+    )
+    local = (vertices <= _FEW_VERTICES) & (coupled <= _FEW_VERTICES)
+    return int(local.sum()), int((local & (knots > 2)).sum()), int((~local).sum())
 
 
 @kernel

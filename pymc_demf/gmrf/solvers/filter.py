@@ -14,7 +14,7 @@ from pymc_demf.gmrf.prior.laws import LawAdjoint, chain_law_of
 from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.gmrf.solvers.in_modes import InModes
-from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite, SolverCost
+from pymc_demf.gmrf.solvers.interface import Design, Given, NotPositiveDefinite, SolverCost
 from pymc_demf.linalg import kalman
 
 _ROWS_PER_STEP = 96
@@ -48,8 +48,11 @@ class Filter:
 
     @staticmethod
     def cost(design: Design) -> SolverCost | None:
-        if not design.is_sequential or not all(
-            is_modal(field) and field.order.alpha_t % 1 == 0 for field in design.fields
+        if (
+            design.effects
+            or design.reach > 2
+            or not design.is_sequential
+            or not all(is_modal(field) and field.order.alpha_t % 1 == 0 for field in design.fields)
         ):
             return None
         widths = np.array([field.mesh.size for field in design.fields], dtype=float)
@@ -88,13 +91,13 @@ class Filter:
         self.places = self.rank[design.rows], starts[field] + part * widths[field] + vertex
         self._latest = (np.empty(0), np.empty(0))
 
-    def condition(self, scales: list[Scales], entries: np.ndarray, w: np.ndarray) -> "_Filtered":
-        known, rows = self._latest
+    def condition(self, given: Given) -> "_Filtered":
+        (known, rows), entries = self._latest, given.entries
         if not np.array_equal(entries, known):
             shape = (self.design.n_rows, self.n_state)
             rows = self.times_basis(sparse.csr_array((entries, self.places), shape=shape))
             self._latest = entries.copy(), rows
-        return _Filtered(self, scales, rows, w)
+        return _Filtered(self, given.scales, rows, given.w)
 
     def times_basis(self, matrix: np.ndarray, transpose: bool = False) -> np.ndarray:
         """`matrix` times the block-diagonal matrix of the state's eigenbases, or its transpose."""

@@ -4,14 +4,19 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_demf.gmrf.prior.combinations import why_not_modal, why_not_sparse
+from pymc_demf.gmrf.prior.combinations import is_modal, why_not_modal, why_not_sparse
 from pymc_demf.gmrf.solvers.assembled import Assembled, Sparse, Sweep
 from pymc_demf.gmrf.solvers.filter import Filter
-from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite, Solver
+from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite, Solver, SolverCost
 from pymc_demf.gmrf.solvers.kriging import Kriging
+from pymc_demf.gmrf.solvers.nuggets import Nuggets, has_nuggets, without_nuggets
 from pymc_demf.memory import memory_limit
 
 SOLVERS: tuple[type[Solver], ...] = (Filter, Sweep, Sparse, Kriging)
+# What the likelihood and the solves cost, in the flops of a factorisation that take as long.
+_FLOPS_PER_ROW = 4e4
+# Held outside the solvers: by the model, the design and the search for the mode.
+_BYTES_PER_ROW, _BYTES_PER_COVARIATE, _BYTES_PER_ENTRY = 200, 28, 44
 
 
 class Unsolvable(ValueError):
@@ -27,40 +32,40 @@ class FieldGroup:
 
     def __init__(self, whole: Design, members: np.ndarray) -> None:
         self.parameters = [slice(*whole.parameter_starts[i : i + 2]) for i in members]
-        self.columns = np.concatenate([np.arange(*whole.starts[i : i + 2]) for i in members])
+        self.columns = whole.columns_of(members)
         self.entries: slice | np.ndarray = slice(None)
         self.rows: slice | np.ndarray = slice(None)
         self.design = whole
         if (
-            len(members) < len(whole.fields)
+            len(members) < len(whole.starts) - 1
             or not np.bincount(whole.rows, None, whole.n_rows).all()
         ):
-            self.entries = np.flatnonzero(np.isin(whole.places[0], members))
-            self.rows, rows = np.unique(whole.rows[self.entries], return_inverse=True)
-            columns = np.searchsorted(self.columns, whole.columns[self.entries])
-            fields = tuple(whole.fields[i] for i in members)
-            self.design = Design(fields, len(self.rows), rows, columns)
-        costs = {kind: cost for kind in SOLVERS if (cost := kind.cost(self.design))}
+            self.design, self.entries, self.rows = whole.only(members)
+        self._inner = without_nuggets(self.design) if has_nuggets(self.design) else self.design
+        costs = {kind: cost for kind in SOLVERS if (cost := kind.cost(self._inner))}
         if not costs:
             raise _conflict(whole, members)
         room = max(memory_limit(), min(cost.memory for cost in costs.values()))
         fitting = [kind for kind in costs if costs[kind].memory <= room]
         self._kinds = sorted(fitting, key=lambda kind: costs[kind].flops)
         self.cost = costs[self._kinds[0]]
-        self._solvers: dict[type[Solver], Solver] = {}
+        self._solvers: dict[type[Solver], Solver | Nuggets] = {}
 
     def prepare(self) -> None:
         """Make the usual solver now, and any eigenbasis that it needs."""
-        if not isinstance(self.solver(negative_weights=False), Assembled):
+        self.solver(negative_weights=False)
+        if not issubclass(self._kinds[0], Assembled):
             for field in self.design.fields:
                 _ = field.mesh.eigenbasis
 
-    def solver(self, negative_weights: bool) -> Solver:
+    def solver(self, negative_weights: bool) -> Solver | Nuggets:
         """The cheapest solver that takes such weights, made on first use."""
         for kind in self._kinds:
             if kind.takes_negative_weights or not negative_weights:
                 if kind not in self._solvers:
-                    self._solvers[kind] = kind(self.design)
+                    inner = kind(self._inner)
+                    plain = self._inner is self.design
+                    self._solvers[kind] = inner if plain else Nuggets(self.design, inner)
                 return self._solvers[kind]
         raise NotPositiveDefinite(
             "a likelihood that is not log-concave needs fields with a sparse precision: a fixed, "
@@ -70,7 +75,7 @@ class FieldGroup:
 
 def split_groups(design: Design) -> list[FieldGroup]:
     """Fields that share no row are independent given the coefficients, and are solved apart."""
-    shape = (design.n_rows, len(design.fields))
+    shape = (design.n_rows, len(design.starts) - 1)
     marks = np.ones(len(design.rows), dtype=bool)
     touches = sparse.csr_array((marks, (design.rows, design.places[0])), shape)
     count, label = connected_components(touches.T @ touches)
@@ -79,6 +84,11 @@ def split_groups(design: Design) -> list[FieldGroup]:
 
 def _conflict(design: Design, members: np.ndarray) -> Unsolvable:
     """The error for a group in which one field needs the modes, and another a sparse precision."""
+    members = members[members < len(design.fields)]
+    if all(is_modal(design.fields[i]) for i in members):
+        return Unsolvable(
+            members[0], "has no sparse precision, which sparse effects need beside it"
+        )
     (number, not_sparse), (_, not_modal) = (
         next((i, reason) for i in members if (reason := why_not(design.fields[i])))
         for why_not in (why_not_sparse, why_not_modal)
@@ -88,3 +98,15 @@ def _conflict(design: Design, members: np.ndarray) -> Unsolvable:
         f"has no sparse precision ({not_sparse}), and shares rows with a field that needs one "
         f"({not_modal})",
     )
+
+
+def cost_of(design: Design, groups: list[FieldGroup], n_coefficients: int) -> SolverCost:
+    """That of a `Posterior`, with the likelihood and all else that the search for a mode holds."""
+    costs, rows, count = [group.cost for group in groups], design.n_rows, float(n_coefficients)
+    # Each coefficient takes a solve, which reads the factor, and a share of the gradient.
+    factors = sum(cost.memory for cost in costs)
+    flops = sum(cost.flops for cost in costs) + _FLOPS_PER_ROW * rows
+    flops += count * (2 * factors + rows * (8 * count + 600) + 4 * count**2)
+    memory = factors + _BYTES_PER_ENTRY * len(design.rows) + 64 * count * (count + design.n_columns)
+    memory += rows * (_BYTES_PER_ROW + _BYTES_PER_COVARIATE * count)
+    return SolverCost(flops, memory, max(cost.block for cost in costs))

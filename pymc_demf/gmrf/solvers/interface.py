@@ -6,7 +6,7 @@ posterior precision H = Q + AᵀWA. Solvers leave `Scales.scale` and constraints
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,50 +19,94 @@ class NotPositiveDefinite(ArithmeticError):
 
 
 @dataclass(frozen=True, eq=False)
+class Effects:
+    """Gaussian values without time or place, such as the levels of a random effect.
+
+    Their parameters are the values of their precision's lower triangle, at (`rows`, `columns`).
+    It may be singular, so its determinant is left to the caller.
+    """
+
+    size: int
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
-    """The pattern of A. Columns count through the fields, one after another, each flattened."""
+    """The pattern of A. Columns count through its members: the flattened fields, then `effects`."""
 
     fields: tuple[Field, ...]
     n_rows: int
     rows: np.ndarray  # (entry,)
     columns: np.ndarray  # (entry,)
+    effects: tuple[Effects, ...] = ()
+    example: np.ndarray | None = None  # entries whose proportions in time, in each row, are fixed
 
     @cached_property
     def starts(self) -> np.ndarray:
-        """Each field's first column, and the total."""
-        return np.cumsum([0, *(field.size for field in self.fields)])
+        """Each member's first column, and the total."""
+        return np.cumsum([0, *(x.size for x in self.fields), *(x.size for x in self.effects)])
 
     @property
     def n_columns(self) -> int:
-        """The number of values in all the fields."""
+        """The number of values in all the members."""
         return int(self.starts[-1])
 
     @cached_property
     def parameter_starts(self) -> np.ndarray:
-        """Where each field's parameters start when all are joined, and the total."""
-        return np.cumsum([0, *(field.parameter_starts[-1] for field in self.fields)])
+        """Where each member's parameters start when all are joined, and the total."""
+        of_fields = (field.parameter_starts[-1] for field in self.fields)
+        return np.cumsum([0, *of_fields, *(len(effects.rows) for effects in self.effects)])
 
     def split_parameters(self, joined: np.ndarray) -> list[np.ndarray]:
-        """Each field's own parameters."""
+        """Each member's own parameters."""
         return np.split(joined, self.parameter_starts[1:-1])
 
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The field, knot and vertex of each entry."""
-        by_column = [
-            np.broadcast_arrays(
-                i, *np.indices((one_field.n_knots, one_field.mesh.size)).reshape(2, -1)
-            )
-            for i, one_field in enumerate(self.fields)
+        """The member, knot and vertex of each entry. Effects have one knot."""
+        shapes = [(x.n_knots, x.mesh.size) for x in self.fields] + [
+            (1, x.size) for x in self.effects
         ]
-        field, knot, vertex = np.hstack(by_column).astype(np.int32)
-        return field[self.columns], knot[self.columns], vertex[self.columns]
+        by_column = [
+            np.broadcast_arrays(i, *np.indices(shape).reshape(2, -1))
+            for i, shape in enumerate(shapes)
+        ]
+        member, knot, vertex = np.hstack(by_column).astype(np.int32)
+        return member[self.columns], knot[self.columns], vertex[self.columns]
+
+    @property
+    def timed(self) -> np.ndarray:
+        """Whether each entry is of a field that has time."""
+        by_member = [x.domain is not None for x in self.fields] + [False] * len(self.effects)
+        return np.array(by_member)[self.places[0]]
+
+    def only(
+        self, members: np.ndarray, all_rows: bool = False
+    ) -> tuple["Design", np.ndarray, np.ndarray]:
+        """The design of these members, and the entries and the rows that it keeps."""
+        entries = np.flatnonzero(np.isin(self.places[0], members))
+        kept, rows = np.arange(self.n_rows), self.rows[entries]
+        if not all_rows:
+            kept, rows = np.unique(rows, return_inverse=True)
+        count = len(self.fields)
+        design = Design(
+            tuple(self.fields[i] for i in members if i < count),
+            len(kept),
+            rows,
+            np.searchsorted(self.columns_of(members), self.columns[entries]),
+            tuple(self.effects[i - count] for i in members if i >= count),
+            None if self.example is None else self.example[entries],
+        )
+        return design, entries, kept
+
+    def columns_of(self, members: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.arange(*self.starts[i : i + 2]) for i in members])
 
     @cached_property
     def knot_spans(self) -> tuple[np.ndarray, np.ndarray]:
         """The first and last knot that each row touches, in fields that have time."""
-        field, knot, _ = self.places
-        timed = np.array([one_field.domain is not None for one_field in self.fields])[field]
+        knot, timed = self.places[1], self.timed
         last = np.zeros(self.n_rows, dtype=knot.dtype)
         np.maximum.at(last, self.rows[timed], knot[timed])
         first = last.copy()
@@ -82,16 +126,25 @@ class Design:
 
     @property
     def is_sequential(self) -> bool:
-        """Whether time is one interval's knots, and no row reaches beyond nearby ones."""
+        """Whether time is one interval's knots."""
         counts = {field.n_knots for field in self.fields if field.domain is not None}
-        return len(counts) <= 1 and self.reach <= 2 and not any(f.cyclic for f in self.fields)
+        return len(counts) <= 1 and not any(f.cyclic for f in self.fields)
+
+
+class Given(NamedTuple):
+    """The numbers in H."""
+
+    scales: list[Scales]  # of each field
+    precisions: list[np.ndarray]  # of each set of effects
+    entries: np.ndarray  # of A
+    w: np.ndarray
 
 
 class Conditioned(Protocol):
     """H, factorised. A solution x is in the solver's own basis, with right-hand sides last."""
 
     log_det: float
-    """log|H| − log|Q|."""
+    """log|H|, less the fields' log|Q|."""
 
     def solve(self, r: np.ndarray) -> np.ndarray:
         """x = H⁻¹ Aᵀ r."""
@@ -112,7 +165,10 @@ class Conditioned(Protocol):
         """The entries of A H⁻¹ where A has entries."""
 
     def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
-        """For each field, terms of the derivative of −log_det / 2 − tr(leftᵀ Q right)."""
+        """For each member, terms of the derivative of −log_det / 2 − tr(leftᵀ Q right).
+
+        Those of effects are under "precision".
+        """
 
 
 class Unconstrained(Conditioned, Protocol):
@@ -134,8 +190,8 @@ class Solver(Protocol):
     def cost(design: Design) -> "SolverCost | None":
         """What this design would take, or None if the solver cannot take it."""
 
-    def condition(self, scales: list[Scales], entries: np.ndarray, w: np.ndarray) -> Unconstrained:
-        """Factorise at these scales of the fields, entries of A, and weights W."""
+    def condition(self, given: "Given") -> Unconstrained:
+        """Factorise."""
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from pymc_demf.gmrf.prior.laws import Root
 from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.gmrf.solvers.in_modes import InModes
-from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite, SolverCost
+from pymc_demf.gmrf.solvers.interface import Design, Given, NotPositiveDefinite, SolverCost
 
 
 class _Pieces(NamedTuple):
@@ -53,7 +53,7 @@ class Kriging:
 
     @staticmethod
     def cost(design: Design) -> SolverCost | None:
-        if not all(map(is_modal, design.fields)):
+        if design.effects or not all(map(is_modal, design.fields)):
             return None
         rows = float(design.n_rows)
         first, last = design.knot_spans
@@ -73,8 +73,8 @@ class Kriging:
         self.shape = max(field.n_knots for field in design.fields), int(ends[-1])
         self.noise_size = design.n_rows + self.shape[0] * self.shape[1]
 
-    def condition(self, scales: list[Scales], entries: np.ndarray, w: np.ndarray) -> "_Kriged":
-        return _Kriged(self, scales, entries, w)
+    def condition(self, given: Given) -> "_Kriged":
+        return _Kriged(self, given.scales, given.entries, given.w)
 
 
 class _FieldShare:

@@ -9,27 +9,31 @@ from scipy import linalg
 from pymc_demf.gmrf.prior.scales import pull_back, scales_at
 from pymc_demf.gmrf.solvers.constraint import constrained
 from pymc_demf.gmrf.solvers.groups import FieldGroup
-from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite, Solver
+from pymc_demf.gmrf.solvers.interface import Given, NotPositiveDefinite, Solver
+from pymc_demf.gmrf.solvers.nuggets import Nuggets
 
 
 class Prior(NamedTuple):
-    """η = offset + A u + X b, for zero-mean fields u and independent zero-mean coefficients b."""
+    """η = offset + A u + X b, for fields and effects u and coefficients b, all of mean zero."""
 
     offset: np.ndarray  # (row,)
-    parameters: np.ndarray  # of all the fields, joined
+    parameters: np.ndarray  # of all the design's members, joined
     entries: np.ndarray  # (entry,): of A, in the design's order
     covariates: np.ndarray  # (row, coefficient): X
-    precisions: np.ndarray  # (coefficient,): of b
+    precision: np.ndarray  # (coefficient, coefficient): τ
+    constant: np.ndarray  # (): half the log-determinant of the effects' precision and of τ
 
 
 class _ConditionedGroup:
     """One group, conditioned. Its solver sees the fields before their factors at the vertices."""
 
-    def __init__(self, group: FieldGroup, solver: Solver, prior: Prior, w: np.ndarray) -> None:
+    def __init__(
+        self, group: FieldGroup, solver: Solver | Nuggets, prior: Prior, w: np.ndarray
+    ) -> None:
         self._design = design = group.design
         self._thetas = [prior.parameters[place] for place in group.parameters]
         scales = [
-            scales_at(f, f.split(x)) for f, x in zip(design.fields, self._thetas, strict=True)
+            scales_at(f, f.split(x)) for f, x in zip(design.fields, self._thetas, strict=False)
         ]
         self._scale, self._entries = None, prior.entries[group.entries]
         if any(own.scale is not None for own in scales):
@@ -38,11 +42,11 @@ class _ConditionedGroup:
                     np.resize(1.0 if own.scale is None else own.scale, field.size)
                     for field, own in zip(design.fields, scales, strict=True)
                 ]
+                + [np.ones(effects.size) for effects in design.effects]
             )
             self._entries = self._entries * self._scale[design.columns]
-        self.solved = constrained(
-            solver.condition(scales, self._entries, w[group.rows]), design, self._scale
-        )
+        given = Given(scales, self._thetas[len(scales) :], self._entries, w[group.rows])
+        self.solved = constrained(solver.condition(given), design, self._scale)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         values = self.solved.values(x)
@@ -57,9 +61,12 @@ class _ConditionedGroup:
     def gradient(
         self, left: np.ndarray, right: np.ndarray, entries_bar: np.ndarray
     ) -> list[np.ndarray]:
-        """In each field's parameters. A factor at a vertex acts as it would on A's entries."""
+        """In each member's parameters. A factor at a vertex acts as it would on A's entries."""
         design, gradients = self._design, []
         for i, adjoints in enumerate(self.solved.gradient(left, right)):
+            if i >= len(design.fields):
+                gradients.append(adjoints[0]["precision"])
+                continue
             if (field := design.fields[i]).scale_varies and self._scale is not None:
                 own = design.places[0] == i
                 terms = (entries_bar * self._entries)[own] / self._scale[design.columns[own]] ** 2
@@ -108,13 +115,13 @@ class Posterior:
         self._z, explained = self._solve_fields(weighted)
         self._residual = np.subtract(prior.covariates, explained, out=explained)
         try:
-            factor = linalg.cholesky(np.diag(prior.precisions) + weighted.T @ self._residual)
+            factor = linalg.cholesky(prior.precision + weighted.T @ self._residual)
         except (linalg.LinAlgError, ValueError):
             raise NotPositiveDefinite from None
         self.root = linalg.solve_triangular(factor, np.eye(len(factor)))
         self._covariance = self.root @ self.root.T
         self.log_det = sum(part.solved.log_det for part in self._parts)
-        self.log_det += np.log(np.diag(factor) ** 2 / prior.precisions).sum()
+        self.log_det += 2 * (np.log(np.diag(factor)).sum() - prior.constant)
 
     def _solve_fields(self, r: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         fields = [part.solved.solve(r[group.rows]) for group, part in self._pairs]
@@ -155,10 +162,19 @@ class Posterior:
         return self._with(fields, self._project(fields, z.shape[1]), self.root @ own)
 
     def values(self, fields: list[np.ndarray]) -> np.ndarray:
-        """The fields at their knots and vertices, in the order of the design's columns."""
+        """The fields at their knots and vertices, and the effects, in the order of the design's columns."""
+        if len(self.groups) == 1:
+            return self._parts[0].values(fields[0])
         out = np.empty((sum(len(group.columns) for group in self.groups), fields[0].shape[-1]))
         for (group, part), x in zip(self._pairs, fields, strict=True):
             out[group.columns] = part.values(x)
+        return out
+
+    def latent(self, x: Solution) -> np.ndarray:
+        """All of x as (right-hand side, value): the design's columns, and then the coefficients."""
+        values = self.values(x.fields)
+        out = np.empty((values.shape[1], len(values) + len(x.coefficients)))
+        out[:, : len(values)], out[:, len(values) :] = values.T, x.coefficients.T
         return out
 
     @cached_property
@@ -204,9 +220,9 @@ class Posterior:
             for place, gradient in zip(group.parameters, gradients, strict=True):
                 parameters[place] = gradient
         mode, shift = both.coefficients.T
-        unexplained = 1 / self.prior.precisions - np.diag(self._covariance)
-        precisions = unexplained / 2 - mode * (mode / 2 + shift)
-        return Prior(offset_bar, parameters, entries, covariates, precisions)
+        pulled = np.outer(mode, mode + shift) + np.outer(shift, mode)
+        precision = -(self._covariance + pulled) / 2
+        return Prior(offset_bar, parameters, entries, covariates, precision, np.ones(()))
 
 
 def _mix(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:

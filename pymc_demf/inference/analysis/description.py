@@ -1,5 +1,6 @@
 """The one description of a model that the layers above read."""
 
+from collections.abc import Container
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,8 +11,9 @@ from pymc_demf.aliases import Values
 from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.inference.analysis.graphs import FlatModel
 from pymc_demf.inference.analysis.likelihood import Likelihood
+from pymc_demf.inference.analysis.placement import place_terms
 from pymc_demf.inference.analysis.prior import PriorFunction
-from pymc_demf.inference.analysis.roles import assign_roles, refusal
+from pymc_demf.inference.analysis.roles import NotLatentGaussian, assign_roles, refusal
 from pymc_demf.inference.analysis.terms import GaussianTerm
 from pymc_demf.inference.analysis.variables import Dependents, Parameters
 from pymc_demf.model.project import is_field
@@ -20,25 +22,26 @@ from pymc_demf.model.project import is_field
 @dataclass(frozen=True, eq=False)
 class LatentGaussianModel:
     """Given the parameters, Gaussian terms make η = offset + A u + X b, and each row of η has a
-    likelihood of its own. u holds the values of all the fields, and b all the coefficients.
+    likelihood of its own. u holds the values of the fields and effects, and b the coefficients.
     """
 
-    terms: list[GaussianTerm]  # the fields in the order of u, then the coefficients in that of b
+    terms: list[GaussianTerm]  # in the order of u, and then in that of b
     design: Design  # the pattern of A
     prior: PriorFunction  # the parameters → the offset, A, X and the terms' precisions
     likelihood: Likelihood
     parameters: Parameters
     dependents: Dependents
+    reasons: dict[str, str]  # why each Gaussian variable that is a parameter is not a term
 
     @property
     def fields(self) -> list[GaussianTerm]:
-        """The terms that make up u."""
+        """The terms that are fields."""
         return [term for term in self.terms if term.field]
 
     @property
     def coefficients(self) -> list[GaussianTerm]:
         """The terms that make up b."""
-        return [term for term in self.terms if not term.field]
+        return [term for term in self.terms if term.in_border]
 
     @property
     def field_names(self) -> list[str]:
@@ -52,13 +55,33 @@ class LatentGaussianModel:
 
     @property
     def n_field_values(self) -> int:
-        """The length of u."""
-        return self.design.n_columns
+        """The number of values in all the fields."""
+        return sum(term.size for term in self.fields)
+
+    @property
+    def n_values(self) -> int:
+        """The length of u and b together."""
+        return sum(term.size for term in self.terms)
 
     @property
     def n_coefficients(self) -> int:
         """The length of b."""
         return sum(term.size for term in self.coefficients)
+
+    @property
+    def integrated_out(self) -> str:
+        """The terms' names."""
+        return ", ".join(self.dependents.terms)
+
+    @property
+    def summary(self) -> str:
+        """What is integrated out and what is not, in words."""
+        sizes = zip(self.parameters.names, map(np.size, self.parameters.start), strict=True)
+        names = ", ".join(name if size == 1 else f"{name} ({size:,})" for name, size in sizes)
+        reasons = "".join(
+            f" {name!r} is not integrated out, because {why}." for name, why in self.reasons.items()
+        )
+        return f"Integrated out: {self.integrated_out}. Parameters: {names or 'none'}.{reasons}"
 
     def faulty_rows(self, values: Values) -> str | None:
         """Which rows cannot be computed with at these parameters and zero terms, in words."""
@@ -70,38 +93,57 @@ class LatentGaussianModel:
         return self.likelihood.faulty_rows(values, eta)
 
 
-def describe(model: pm.Model, with_coefficients: bool = True) -> LatentGaussianModel:
+def describe(model: pm.Model, also: Container[str] | None = None) -> LatentGaussianModel:
     """Read a model's graph, or refuse it with the reason.
 
     The graph is cut into predictors and a likelihood in the first way in which rows do not
-    interact. Without `with_coefficients`, only the fields are Gaussian terms.
+    interact. The terms are the fields, and those among `also` that can be: by default, all.
     """
     if not any(map(is_field, model.free_RVs)):
-        raise ValueError("`model` has no DEMF or Matern to integrate out. Use pm.sample().")
+        raise NotLatentGaussian("`model` has no DEMF or Matern to integrate out. Use pm.sample().")
     if pytensor.config.floatX != "float64":
-        raise ValueError(
+        raise NotLatentGaussian(
             "Integrating the fields out needs double precision, but PyTensor's floatX is "
             f"{pytensor.config.floatX}. Remove it from PYTENSOR_FLAGS or .pytensorrc."
         )
     flat = FlatModel(model)
     flat.require_matching_shapes()
-    for long_sums in (False, True):
-        roles = assign_roles(flat, with_coefficients, long_sums)
+    for apart in (True, False):
+        roles = assign_roles(flat, also, apart)
         parameters = Parameters(flat, roles.parameters)
         for cut in (roles, replace(roles, affine=roles.affine.retreated())):
-            prior, likelihood = PriorFunction(flat, cut), Likelihood(flat, cut)
+            terms = place_terms(flat, cut)
+            prior, likelihood = PriorFunction(flat, cut, terms), Likelihood(flat, cut)
             if name := likelihood.interacting(parameters.start, prior(parameters.start).offset):
                 continue
-            if not len(prior.design.rows):
-                raise refusal(cut.terms[0].name, "has no weight in any observed row")
+            if not (prior.design.columns < prior.design.starts[len(prior.design.fields)]).any():
+                raise refusal(terms[0].name, "has no weight in any observed row")
             flat.forget_examples()
+            design, dependents = _with_example(prior, parameters.start), Dependents(flat, cut)
             return LatentGaussianModel(
-                cut.terms, prior.design, prior, likelihood, parameters, Dependents(flat, cut)
+                terms, design, prior, likelihood, parameters, dependents, cut.reasons
             )
-        if not roles.affine.ended_at_sum:
-            break
     raise refusal(
         str(name),
         "has rows that depend on more than one linear predictor of the fields",
         "Each row may combine fields linearly, but only once. ",
     )
+
+
+def _with_example(prior: PriorFunction, start: Values) -> Design:
+    """The design, with its entries if rows span many knots, in proportions that stay fixed."""
+    design = prior.design
+    if design.reach <= 2:
+        return design
+    entries = prior(start).entries
+    if prior.design_varies:
+        rng = np.random.default_rng(0)
+        moved = [x * rng.uniform(0.6, 0.9, x.shape) + 0.05 * (x == 0) for x in start]
+        ratios = (
+            prior([x.astype(y.dtype) for x, y in zip(moved, start, strict=True)]).entries / entries
+        )
+        keys = design.rows * len(design.starts) + design.places[0]
+        _, first, slots = np.unique(keys, return_index=True, return_inverse=True)
+        if not np.allclose(ratios, ratios[first][slots], rtol=1e-10, atol=0):
+            return design
+    return replace(design, example=entries)

@@ -11,10 +11,10 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_demf.inference.analysis.affine import affine_forms
 from pymc_demf.inference.analysis.graphs import FlatModel
+from pymc_demf.inference.analysis.linear.affine import affine_forms
 from pymc_demf.ops.compat import is_random
-from pymc_demf.ops.interpret import Interpreted
+from pymc_demf.ops.interpreter.interpreted import Interpreted, evaluated
 from pymc_demf.results.draws import SAMPLE_DIMS
 
 
@@ -54,9 +54,10 @@ def posterior_parameters(
 
 def prior_parameters(u: TensorVariable, count: int) -> dict[str, np.ndarray] | None:
     """Draws of each of a field's parameters from the prior, or None if that is improper."""
-    function = Interpreted([], list(u.owner.op.dist_params(u.owner)).copy, seed=0)
+    function = Interpreted([], list(u.owner.op.dist_params(u.owner)).copy)
+    rng = np.random.default_rng(0)
     try:
-        return _stacked(u, [function() for _ in range(count)])
+        return _stacked(u, [function(rng=rng) for _ in range(count)])
     except NotImplementedError:
         return None
 
@@ -72,7 +73,7 @@ def data_support(model: pm.Model, name: str) -> DataSupport:
     """Where the likelihood reads the named field: everywhere, if that cannot be told."""
     flat, field, blocks = FlatModel(model), model[name].owner.op.field, []
     if name in flat.inputs:
-        affine = affine_forms(flat, [name], [flat.nodes[x] for x in flat.evidence], long_sums=False)
+        affine = affine_forms(flat, {name: None}, flat.evidence)
         blocks = [block for x in affine.predictors for block in affine.forms[x] if len(block.rows)]
     if not blocks:
         return DataSupport(np.arange(field.mesh.size), False)
@@ -91,7 +92,7 @@ def fixed_priors(model: pm.Model) -> dict[str, Callable[[np.ndarray], np.ndarray
     flat = FlatModel(model)
 
     def logp(name: str, values: np.ndarray) -> np.ndarray:
-        return Interpreted([], [pm.logp(flat.nodes[name], values)].copy)()[0]
+        return evaluated([pm.logp(flat.nodes[name], values)])[0]
 
     return {
         name: partial(logp, name)

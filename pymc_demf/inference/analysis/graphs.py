@@ -8,19 +8,21 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.utils import local_remove_check_parameter
-from pymc.pytensorf import constant_fold
-from pytensor.graph.basic import Constant, Variable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.basic import in2out
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, in2out, node_rewriter
+from pytensor.graph.traversal import ancestors, graph_inputs, walk
 from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_demf.inference.analysis.named_dims import with_plain_tensors
-from pymc_demf.ops.compat import Tensors
-from pymc_demf.ops.interpret import perform, simplified
+from pymc_demf.ops.compat import Tensors, inline_ofg_node
+from pymc_demf.ops.interpreter.interpreted import evaluated, simplified
+from pymc_demf.ops.interpreter.nodes import perform
 
 
 def frozen_data(outputs: Iterable[Variable]) -> dict[Variable, Constant]:
@@ -64,19 +66,18 @@ class FlatModel:
         stand_ins = self.inputs | self.observed
         swaps = frozen_data(rvs + expressions) | {rv: stand_ins[rv.name] for rv in rvs}
         parents = [parent for rv in rvs for parent in rv.owner.inputs]
-        cut = iter(clone_replace(parents + expressions, swaps))
+        cut = iter(_inlined(clone_replace(parents + expressions, swaps)))
         self.nodes = {}
         for rv in rvs:
             node = rv.owner.clone_with_new_inputs([next(cut) for _ in rv.owner.inputs])
             self.nodes[rv.name] = node.outputs[rv.index]
         self.nodes |= {x.name: next(cut) for x in expressions}
-        shapes = constant_fold(
-            freeze([rv.shape for rv in model.free_RVs]), raise_not_constant=False
-        )
-        self.shapes = {
-            name: tuple(map(int, shape if isinstance(shape, np.ndarray) else shape.eval()))
-            for name, shape in zip(self.inputs, shapes, strict=True)
-        }
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        for rv in model.free_RVs:
+            shape = (
+                rv.type.shape if None not in rv.type.shape else evaluated(simplified([rv.shape]))[0]
+            )
+            self.shapes[rv.name] = tuple(map(int, shape))
         self.forget_examples()
 
     def forget_examples(self) -> None:
@@ -117,6 +118,19 @@ class FlatModel:
     def parents(self, name: str) -> set[str]:
         """The free variables that this one is defined from directly."""
         return {x.name for x in inputs_behind([self.nodes[name]], self.inputs.values())}
+
+    def varies(self, variable: Variable) -> bool:
+        """Whether it is computed from any free variable."""
+        return bool(self.behind([variable]))
+
+    def behind(self, variables: list[Variable]) -> set[str]:
+        """The free variables whose values, and not only whose shapes, these are computed from."""
+
+        def parents(x: Variable) -> list[Variable]:
+            return x.owner.inputs if x.owner and not isinstance(x.owner.op, Shape | Shape_i) else []
+
+        reached = set(walk(variables, parents))
+        return {name for name, x in self.inputs.items() if x in reached}
 
     def lineage(self, names: Iterable[str]) -> set[str]:
         """The free variables that these are defined from, at any remove."""
@@ -166,9 +180,9 @@ class FlatModel:
 
 
 def gradients(cost: TensorVariable, inputs: Tensors) -> list[TensorVariable]:
-    """The gradient of the stabilised cost in each input: zeros for discrete or unused ones."""
+    """The gradient of the cost in each input: zeros for discrete or unused ones."""
     real = [x for x in inputs if x.dtype.startswith("float")]
-    slopes = pytensor.grad(simplified([cost])[0], real, disconnected_inputs="ignore")
+    slopes = pytensor.grad(cost, real, disconnected_inputs="ignore") if real else []
     by_input = dict(zip(real, slopes, strict=True))
     return [by_input.get(x, pt.zeros(x.shape)).astype("float64") for x in inputs]
 
@@ -198,4 +212,19 @@ def without_checks(logps: list[TensorVariable]) -> list[TensorVariable]:
     """The same densities, without the checks of their parameters that act on all rows at once."""
     graph = FunctionGraph(outputs=logps, clone=True, copy_inputs=False)
     in2out(local_remove_check_parameter).rewrite(graph)
+    return list(graph.outputs)
+
+
+@node_rewriter([OpFromGraph])
+def _inline(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    return None if hasattr(node.op, "ndim_supp") else inline_ofg_node(node)
+
+
+def _inlined(outputs: list[Variable]) -> list[Variable]:
+    """The same graphs, in which Ops such as `einsum` show the steps that they are made of."""
+    ops = (x.owner.op for x in ancestors(outputs) if x.owner)
+    if not any(isinstance(op, OpFromGraph) and not hasattr(op, "ndim_supp") for op in ops):
+        return outputs
+    graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
+    EquilibriumGraphRewriter([_inline], max_use_ratio=100).rewrite(graph)
     return list(graph.outputs)

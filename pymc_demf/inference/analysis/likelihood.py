@@ -1,6 +1,7 @@
 """The likelihood as a function of the linear predictors, row by row."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,10 +12,10 @@ from pytensor.tensor.random.basic import NormalRV
 
 from pymc_demf.aliases import Values
 from pymc_demf.checks import name_rows
-from pymc_demf.gmrf.laplace.mode import LogLikelihood, Mode
+from pymc_demf.gmrf.laplace.mode import LogLikelihood, Mode, RowFunction
 from pymc_demf.inference.analysis.graphs import FlatModel, gradients, inputs_behind, without_checks
 from pymc_demf.inference.analysis.roles import Roles
-from pymc_demf.ops.interpret import Interpreted
+from pymc_demf.ops.interpreter.interpreted import Expanded, Interpreted, Staged, simplified
 
 
 class Likelihood:
@@ -42,29 +43,41 @@ class Likelihood:
         }
         behind = {name: set(ancestors([flat.nodes[name]])) for name in roles.evidence}
         self._users = [next(_shown(n) for n in behind if x in behind[n]) for x in predictors]
-        self._has_parameters = bool(inputs_behind(self._logps(self._evidence), self._inputs))
+        self._has_parameters = bool(inputs_behind(self._nodes(self._evidence), self._inputs))
+        self._rows = Expanded([eta, *self._inputs], self._slope_graph)
+        self._pointwise = Staged([eta, *self._inputs], self._pointwise_graph)
+        self._gradient = Expanded([eta, *self._inputs], self._gradient_graph)
 
-        arguments, moments = [eta, *self._inputs], [pt.dvector("variances"), pt.dvector("shift")]
-        self._rows = Interpreted(arguments, self._derivative_graphs)
-        self._pointwise = Interpreted(arguments, partial(self._logps, self.observed_names))
-        self._gradient = Interpreted(
-            [*moments, *arguments], partial(self._gradient_graph, *moments)
-        )
+    def given(self, values: Values) -> RowFunction:
+        """η → ℓ and its derivatives in each row. Rows do not interact, so all move at once."""
+        function, ones = self._rows.given(values), np.ones(self.predictor_starts[-1])
 
-    def rows(self, values: Values, eta: np.ndarray) -> LogLikelihood:
-        """ℓ, and its derivatives in each row of η."""
-        total, slope, second, third = self._rows(eta, *values)
-        return LogLikelihood(float(total), slope, -second, third)
+        def rows(eta: np.ndarray) -> LogLikelihood:
+            total, slope = function.series(eta, ones)
+            return LogLikelihood(float(total.value), slope.value, -slope.first, 2 * slope.second)
 
-    def pointwise(self, values: Values, eta: np.ndarray) -> list[np.ndarray]:
-        """The log-density of each observation, for each of `observed_names`."""
-        return self._pointwise(eta, *values)
+        return rows
+
+    def total(self, values: Values) -> Callable[[np.ndarray], float]:
+        """η → ℓ."""
+        function = self._rows.given(values).only(0)
+        return lambda eta: float(function(eta)[0])
+
+    def pointwise(self, values: Values) -> Callable[[np.ndarray], list[np.ndarray]]:
+        """η → the log-density of each observation, for each of `observed_names`."""
+        return self._pointwise.given(values)
 
     def gradient(self, values: Values, mode: Mode) -> Values:
-        """The part of `mode.value`'s gradient that comes from parameters inside ℓ itself."""
+        """The part of `mode.value`'s gradient that comes from parameters inside ℓ itself.
+
+        It is that of Σ ℓ + vℓ″/2 + s ℓ′, for the rows' variances v and their shift s: the even
+        terms of ℓ along the path η + √v t + s t².
+        """
         if not self._has_parameters:
             return [np.zeros(x.shape) for x in values]
-        return self._gradient(mode.posterior.variances, mode.shift, mode.eta, *values)
+        sd = np.sqrt(mode.posterior.variances)
+        parts = self._gradient.given(values).series(mode.eta, sd, mode.shift)
+        return [x.value + x.second for x in parts]
 
     def interacting(self, values: Values, offset: np.ndarray) -> str | None:
         """An observed variable or Potential in which rows of η interact, if there is one.
@@ -72,20 +85,24 @@ class Likelihood:
         Without interaction the Hessian is diagonal, so H v = v · H 1 for a random v. That is tried
         at a random η near `offset`.
         """
-        rng = np.random.default_rng(0)
+        rng, offset = np.random.default_rng(0), np.where(np.isfinite(offset), offset, 0)
         v = rng.uniform(1, 2, len(offset))
-        offset = np.where(np.isfinite(offset), offset, 0)
         eta = offset + 0.1 * rng.random(len(offset)) * (np.abs(offset) + 1)
-        for name, logp in zip(self._evidence, self._logps(self._evidence), strict=True):
-            [slope] = gradients(logp.sum(), [self._eta])
-            products = [gradients((slope * x).sum(), [self._eta])[0] for x in (v, np.ones(len(v)))]
-            mixed, plain = Interpreted([self._eta, *self._inputs], products.copy)(eta, *values)
+
+        def interact(slopes: Expanded) -> bool:
+            function = slopes.given(values)
+            mixed, plain = (function.series(eta, x)[-1].first for x in (v, np.ones(len(v))))
             finite = np.isfinite(mixed + plain)
-            if (
-                np.abs(mixed - v * plain)[finite] > 1e-6 * np.abs(mixed[finite]).max(initial=0)
-            ).any():
+            limit = 1e-6 * np.abs(mixed[finite]).max(initial=0)
+            return bool((np.abs(mixed[finite] - (v * plain)[finite]) > limit).any())
+
+        if not interact(self._rows):
+            return None
+        for name, logp in zip(self._evidence, self._logps(self._evidence), strict=True):
+            slope = gradients(logp.sum(), [self._eta])
+            if interact(Expanded([self._eta, *self._inputs], slope.copy)):
                 return name
-        return None
+        return self._evidence[0]
 
     def faulty_rows(self, values: Values, eta: np.ndarray) -> str | None:
         """Which rows make the likelihood fail at η, in words; None if none can be blamed."""
@@ -105,7 +122,7 @@ class Likelihood:
             if not np.isfinite(logp).all():
                 rows = self._name_rows(name, ~np.isfinite(logp))
                 return f"the density of {_shown(name)!r} is zero or not finite in {rows}"
-        derivatives = np.sum(self.rows(values, eta)[1:], axis=0)
+        derivatives = np.sum(self.given(values)(eta)[1:], axis=0)
         for name, start, stop in blocks:
             if (bad := ~np.isfinite(derivatives[start:stop])).any():
                 return (
@@ -157,19 +174,18 @@ class Likelihood:
     def _logps(self, names: list[str]) -> list[TensorVariable]:
         return list(map(self._flat.logp, names, self._nodes(names)))
 
-    def _derivative_graphs(self) -> list[TensorVariable]:
-        """ℓ and three derivatives. Rows do not interact, so the gradient of a sum gives each."""
-        graphs = [pt.add(*(logp.sum() for logp in self._logps(self._evidence)))]
-        for _ in range(3):
-            graphs += gradients(graphs[-1].sum(), [self._eta])
-        return graphs
+    @cached_property
+    def _total(self) -> TensorVariable:
+        return simplified([pt.add(*(logp.sum() for logp in self._logps(self._evidence)))])[0]
 
-    def _gradient_graph(
-        self, variances: TensorVariable, shift: TensorVariable
-    ) -> list[TensorVariable]:
-        """The gradient of Σ ℓ + vℓ″/2 + s ℓ′, for the rows' variances v and their shift s."""
-        total, slope, second, _ = self._derivative_graphs()
-        return gradients(total + (variances * second / 2 + shift * slope).sum(), self._inputs)
+    def _slope_graph(self) -> list[TensorVariable]:
+        return [self._total, *gradients(self._total, [self._eta])]
+
+    def _pointwise_graph(self) -> list[TensorVariable]:
+        return simplified(self._logps(self.observed_names))
+
+    def _gradient_graph(self) -> list[TensorVariable]:
+        return gradients(self._total, self._inputs)
 
 
 def _shown(name: str) -> str:
@@ -192,17 +208,17 @@ class ObservedVariable:
             raise ValueError(f"{name!r} is multivariate, and scores are for single values.")
         self.is_normal = type(self._whole.owner.op) is NormalRV
 
-    def sampler(self, seed: int) -> Interpreted:
+    def sampler(self) -> Interpreted:
         """A function that draws the variable."""
-        return self._function([self._whole], seed)
+        return self._function([self._whole])
 
     def distribution_parameters(self) -> Interpreted:
         """A function that gives the parameters of each row's distribution."""
         node = self._whole.owner
         return self._function(list(node.op.dist_params(node)))
 
-    def _function(self, outputs: list[TensorVariable], seed: int | None = None) -> Interpreted:
+    def _function(self, outputs: list[TensorVariable]) -> Interpreted:
         shape = self._whole.shape if self._seen is None else self._seen.shape
         outputs = [pt.broadcast_to(x, shape) for x in outputs]
         outputs = [x.ravel() if self._seen is None else x[self._seen] for x in outputs]
-        return Interpreted(self._inputs, outputs.copy, seed)
+        return Interpreted(self._inputs, partial(simplified, outputs))

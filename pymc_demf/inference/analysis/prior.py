@@ -4,55 +4,64 @@ from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Numeric, Values
-from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.gmrf.solvers.posterior import Prior
-from pymc_demf.inference.analysis.graphs import FlatModel, gradients, inputs_behind, joined
+from pymc_demf.inference.analysis.graphs import FlatModel, gradients, joined
+from pymc_demf.inference.analysis.placement import design_of, matrix_of
 from pymc_demf.inference.analysis.roles import Roles
-from pymc_demf.inference.analysis.terms import GaussianTerm, prior_of
-from pymc_demf.ops.interpret import Interpreted, simplified
+from pymc_demf.inference.analysis.terms import GaussianTerm
+from pymc_demf.ops.interpreter.interpreted import Interpreted
 
 
 class PriorFunction:
     """The parameters' values → a `Prior`. Parts that no parameter changes are computed once.
 
-    η lists all the linear predictors, flattened, one after another. `design` is the pattern of the
-    fields' matrix A.
+    η lists all the linear predictors, flattened, one after another.
+
+    Attributes
+    ----------
+    design : the pattern of A
+    places : the row and the column of each entry of [A X]
     """
 
-    def __init__(self, flat: FlatModel, roles: Roles) -> None:
+    def __init__(self, flat: FlatModel, roles: Roles, terms: list[GaussianTerm]) -> None:
         self._inputs = [flat.inputs[name] for name in roles.parameters]
-        fields = [term for term in roles.terms if term.field]
-        coefficients = [term for term in roles.terms if not term.field]
-        n_rows = sum(np.size(flat.example(x)) for x in roles.affine.predictors)
-        rows, columns, entries = _matrix(flat, roles, fields)
-        self.design = Design(
-            tuple(x for term in fields for x in term.fields), n_rows, rows, columns
+        self.design, a = design_of(flat, roles.affine, terms)
+        x = matrix_of(flat, roles.affine, [term for term in terms if term.in_border])
+        self._covariate_places = x.rows, x.columns
+        n_rows, count = self.design.n_rows, sum(term.size for term in terms if term.in_border)
+        graphs, (rows, columns) = _prior_graphs(flat, roles, terms)
+        parts = graphs | {"entries": _joined(a.weights), "covariates": _joined(x.weights)}
+        # These two are dense, and their graphs give only their stored entries.
+        self._layouts = {
+            "covariates": ((n_rows, count), x.rows * count + x.columns),
+            "precision": ((count, count), rows * count + columns),
+        }
+        parts = _with_means(flat, roles, parts)
+        self._spread = Interpreted(self._inputs, [pt.as_tensor(parts["diagonal"])].copy)
+        self._weights = Interpreted(
+            self._inputs, partial(_all_weights, parts["entries"], parts["covariates"])
         )
-
-        rows, columns, covariates = _matrix(flat, roles, coefficients)
-        self._border_shape = n_rows, sum(term.size for term in coefficients)
-        self._border_places = rows * self._border_shape[1] + columns
-        parts, self._means = _prior_graphs(flat, roles, entries, covariates)
-
-        self._varying: dict[str, TensorVariable] = {}
-        self._fixed: dict[str, np.ndarray] = {}
-        for name, part in parts.items():
-            if isinstance(part, np.ndarray):
-                self._fixed[name] = part
-            elif inputs_behind([part], self._inputs):
-                self._varying[name] = part
-            else:
-                [self._fixed[name]] = Interpreted([], [part].copy)()
-        if "covariates" in self._fixed:
-            self._fixed["covariates"] = self._dense(self._fixed["covariates"])
-            del self._border_places
-        self._forward = Interpreted(self._inputs, [*self._varying.values(), self._means].copy)
+        self.spread_varies = flat.varies(parts.pop("diagonal"))
+        self._varying = {
+            k: x for k, x in parts.items() if not isinstance(x, np.ndarray) and flat.varies(x)
+        }
+        self._fixed = {
+            name: self._dense(name, x if isinstance(x, np.ndarray) else flat.example(x))
+            for name, x in parts.items()
+            if name not in self._varying
+        }
+        self._forward = Interpreted(self._inputs, list(self._varying.values()).copy)
         bars = [pt.dvector() for _ in self._varying]
         self._backward = Interpreted([*bars, *self._inputs], partial(self._gradient_graph, bars))
+
+    @property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        design, (rows, columns) = self.design, self._covariate_places
+        return np.append(design.rows, rows), np.append(design.columns, design.n_columns + columns)
 
     @property
     def design_varies(self) -> bool:
@@ -60,69 +69,93 @@ class PriorFunction:
         return "entries" in self._varying or "covariates" in self._varying
 
     def __call__(self, values: Values) -> Prior:
-        parts = dict(zip(self._varying, self._forward(*values), strict=False))
-        if "covariates" in parts:
-            parts["covariates"] = self._dense(parts["covariates"])
-        return Prior(**self._fixed, **parts)
+        parts = zip(self._varying, self._forward(*values), strict=True)
+        return Prior(**self._fixed, **{name: self._dense(name, x) for name, x in parts})
 
-    def coefficient_means(self, values: Values) -> np.ndarray:
-        """The coefficients' prior means, which a `Prior` has moved into its offset."""
-        return self._forward(*values)[-1]
+    def weights(self, values: Values) -> np.ndarray:
+        """The entries of [A X], at `places`."""
+        return self._weights(*values)[0]
+
+    def independent_precisions(self, values: Values) -> np.ndarray:
+        """Those of all the values of the terms that are `independent`."""
+        return self._spread(*values)[0]
 
     def gradient(self, values: Values, adjoint: Prior) -> Values:
         """The derivatives in the parameters, from those in each part of the `Prior`."""
         bars = {name: getattr(adjoint, name).ravel() for name in self._varying}
-        if "covariates" in bars:
-            bars["covariates"] = bars["covariates"][self._border_places]
+        bars |= {name: bars[name][at] for name, (_, at) in self._layouts.items() if name in bars}
         return self._backward(*bars.values(), *values)
 
-    def _dense(self, covariates: np.ndarray) -> np.ndarray:
-        """X, from its stored entries."""
-        n_rows, n_columns = self._border_shape
-        sums = np.bincount(self._border_places, covariates, n_rows * n_columns)
-        return sums.astype(float, copy=False).reshape(n_rows, n_columns)
+    def _dense(self, name: str, entries: np.ndarray) -> np.ndarray:
+        if name not in self._layouts:
+            return np.asarray(entries, float)
+        shape, places = self._layouts[name]
+        return (
+            np.bincount(places, entries, shape[0] * shape[1])
+            .astype(float, copy=False)
+            .reshape(shape)
+        )
 
     def _gradient_graph(self, bars: list[TensorVariable]) -> list[TensorVariable]:
         pairs = zip(self._varying.values(), bars, strict=True)
         return gradients(sum(((x * bar).sum() for x, bar in pairs), pt.zeros(())), self._inputs)
 
 
-def _matrix(
-    flat: FlatModel, roles: Roles, terms: list[GaussianTerm]
-) -> tuple[np.ndarray, np.ndarray, Numeric]:
-    """The rows, columns and weights of the matrix from these terms, side by side, to η."""
-    sizes = [term.size for term in terms]
-    first_columns = dict(zip([term.name for term in terms], np.cumsum([0, *sizes]), strict=False))
-    rows, columns, weights, first_row = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [], 0
-    for predictor in roles.affine.predictors:
-        for entries in roles.affine.forms[predictor]:
-            if entries.source in first_columns:
-                rows.append(entries.rows + first_row)
-                columns.append(entries.columns + first_columns[entries.source])
-                weights.append(entries.weights)
-        first_row += np.size(flat.example(predictor))
-    constant = all(isinstance(x, np.ndarray) for x in weights)
-    stacked = np.concatenate([np.zeros(0), *weights]) if constant else joined(weights)
-    return np.concatenate(rows), np.concatenate(columns), stacked
+def _joined(pieces: list[Numeric]) -> Numeric:
+    constant = all(isinstance(x, np.ndarray) for x in pieces)
+    return np.concatenate([np.zeros(0), *pieces]) if constant else joined(pieces)
+
+
+def _all_weights(entries: Numeric, covariates: Numeric) -> list[TensorVariable]:
+    return [joined([entries, covariates])]
 
 
 def _prior_graphs(
-    flat: FlatModel, roles: Roles, entries: Numeric, covariates: Numeric
-) -> tuple[dict[str, Numeric], TensorVariable]:
-    """Each part of the `Prior` as a vector, and the coefficients' means."""
-    priors = {term: prior_of(flat, term) for term in roles.terms}
-    means = {
-        flat.inputs[term.name]: pt.specify_shape(prior.mean, flat.inputs[term.name].type.shape)
-        for term, prior in priors.items()
-    }
+    flat: FlatModel, roles: Roles, terms: list[GaussianTerm]
+) -> tuple[dict[str, Numeric], np.ndarray]:
+    """The parts of the `Prior` but A and X, and the rows and columns of the entries of τ."""
+    parameters, border, places, diagonal, first = [], [], [np.zeros((2, 0), np.int64)], [], 0
+    for term in terms:
+        if (law := roles.terms[term.name]) is None:
+            node = flat.nodes[term.name].owner
+            batch = term.shape[: -node.op.ndim_supp]
+            parameters.append(node.op.field.joined(node.op.dist_params(node), batch, pt))
+            continue
+        rows, columns, values = law.precision
+        if term.independent:
+            diagonal.append(pt.zeros(term.size, "float64")[rows].inc(values))
+        if effects := term.effects:
+            keys = effects.rows * term.size + effects.columns
+            slots = np.searchsorted(keys, rows * np.int64(term.size) + columns)
+            in_place = np.array_equal(slots, np.arange(len(keys)))
+            parameters.append(
+                values if in_place else pt.zeros(len(keys), "float64")[slots].inc(values)
+            )
+            continue
+        off = np.flatnonzero(rows != columns)
+        border += [values, values[off]] if len(off) else [values]
+        places += [
+            first + np.array([rows, columns], np.int64),
+            first + np.array([columns[off], rows[off]], np.int64),
+        ]
+        first += term.size
     parts = {
-        "offset": joined(clone_replace(roles.affine.predictors, means)),
-        "parameters": joined(prior.precision for term, prior in priors.items() if term.field),
-        "entries": entries,
-        "covariates": covariates,
-        "precisions": joined(prior.precision for term, prior in priors.items() if not term.field),
+        "offset": joined(roles.affine.predictors),
+        "parameters": joined(parameters),
+        "precision": joined(border),
+        "constant": joined(law.half_log_det for law in roles.terms.values() if law).sum(),
+        "diagonal": joined(diagonal),
     }
+    return parts, np.hstack(places)
+
+
+def _with_means(flat: FlatModel, roles: Roles, parts: dict[str, Numeric]) -> dict[str, Numeric]:
+    """The same, with every term at its prior mean."""
+    means: dict[TensorVariable, TensorVariable] = {}
+    for name, law in roles.terms.items():
+        x, zeros = flat.inputs[name], pt.zeros(flat.shapes[name], "float64")
+        mean = zeros if law is None else graph_replace(law.mean, means, strict=False)
+        means[x] = x.type.filter_variable(pt.specify_shape(mean, flat.shapes[name]))
     graphs = {name: x for name, x in parts.items() if not isinstance(x, np.ndarray)}
-    simple = simplified(clone_replace(list(graphs.values()), roles.affine.shapes | means))
-    coefficient_means = joined(means[flat.inputs[term.name]] for term in priors if not term.field)
-    return parts | dict(zip(graphs, simple, strict=True)), coefficient_means
+    cut = clone_replace(list(graphs.values()), roles.affine.shapes | means)
+    return parts | dict(zip(graphs, cut, strict=True))

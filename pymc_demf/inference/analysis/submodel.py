@@ -9,7 +9,7 @@ from pymc_demf.aliases import Values
 from pymc_demf.inference.analysis.graphs import FlatModel, freeze, frozen_data
 from pymc_demf.model.project import is_field
 from pymc_demf.model.started import started_at
-from pymc_demf.ops.interpret import Interpreted
+from pymc_demf.ops.interpreter.interpreted import evaluated
 
 
 def submodel(flat: FlatModel, free: list[str]) -> pm.Model:
@@ -58,7 +58,7 @@ def starting_point(reduced: pm.Model, names: list[str], transformed: bool = Fals
         return_transformed=transformed,
     )
     by_name = dict(zip([rv.name for rv in reduced.free_RVs], values, strict=True))
-    return Interpreted([], lambda: [by_name[name] for name in names])()
+    return evaluated([by_name[name] for name in names])
 
 
 def _range_guesses(flat: FlatModel) -> dict[str, float]:
@@ -74,7 +74,7 @@ def _range_guesses(flat: FlatModel) -> dict[str, float]:
             if x in flat.inputs.values() and not x.ndim and not flat.parents(x.name):
                 prior = flat.nodes[x.name]
                 grid = size / 5 * np.logspace(-8, 8, 161)
-                [logp] = Interpreted([], [pm.logp(prior, grid)].copy)()
+                [logp] = evaluated([pm.logp(prior, grid)])
                 on_log_scale = logp + np.log(grid)
                 if (logp == 0).all() or on_log_scale[80] > on_log_scale.max() - 8:
                     guesses[x.name] = size / 5

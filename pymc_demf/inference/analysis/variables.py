@@ -7,14 +7,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Values
 from pymc_demf.inference.analysis.graphs import FlatModel, gradients
 from pymc_demf.inference.analysis.roles import Roles, refusal
 from pymc_demf.inference.analysis.submodel import starting_point, submodel
-from pymc_demf.ops.interpret import Interpreted
+from pymc_demf.ops.interpreter.interpreted import Interpreted, simplified
 from pymc_demf.results.draws import joined_draws
 
 
@@ -30,7 +30,8 @@ class Parameters:
 
     def __init__(self, flat: FlatModel, names: list[str]) -> None:
         self._flat, self.names = flat, names
-        self.start = starting_point(submodel(flat, names), names)
+        self._model = submodel(flat, names)
+        self.start = starting_point(self._model, names)
         self.size = sum(x.size for x in self.start)
 
     def draws_in(self, posterior: xr.Dataset) -> list[np.ndarray]:
@@ -39,7 +40,7 @@ class Parameters:
 
     def hyperprior(self) -> "Hyperprior":
         """Their prior on the scale on which they are explored. Discrete ones have none."""
-        return Hyperprior(submodel(self._flat, self.names), self.names)
+        return Hyperprior(self._model, self.names)
 
 
 class Hyperprior:
@@ -73,12 +74,13 @@ class Hyperprior:
             var: x[end - start.size : end].reshape(start.shape).astype(var.dtype)
             for var, start, end in zip(value_vars, starts, ends, strict=True)
         }
-        logp, *values = clone_replace(graph, pieces)
+        logp, *values = clone_replace(simplified(graph), pieces)
         bars = [value.type.clone(dtype="float64", shape=(None,) * value.ndim)() for value in values]
         cost = logp + sum(
             (v.ravel() * bar.ravel()).sum() for v, bar in zip(values, bars, strict=True)
         )
-        self._forward = Interpreted([x], lambda: [logp, *values])
+        self._forward = Interpreted([x], [logp].copy)
+        self._values = Interpreted([x], values.copy)
         self._backward = Interpreted([x, *bars], lambda: gradients(cost, [x]))
 
     def logp(self, x: np.ndarray) -> float:
@@ -87,7 +89,7 @@ class Hyperprior:
 
     def values(self, x: np.ndarray) -> Values:
         """The parameters on their own scales."""
-        return [np.array(value) for value in self._forward(x)[1:]]
+        return self._values(x)
 
     def gradient(self, x: np.ndarray, slopes: Values) -> np.ndarray:
         """The gradient of `logp` plus a function that has these `slopes` in the `values`."""
@@ -95,7 +97,10 @@ class Hyperprior:
 
 
 class Derivation(NamedTuple):
-    """How to complete a draw: `function`(*a draw of each of `given`, *of `terms`) → `derived`."""
+    """How to complete a draw: `function`(*a draw of each of `given`, *of `terms`) → `derived`.
+
+    The `terms` are taken less their means. All of them but the fields are among the `derived`.
+    """
 
     given: list[np.ndarray]  # the known free variables' draws, with the chains joined
     terms: list[str]
@@ -107,7 +112,8 @@ class Dependents:
     """Deterministics, missing responses, and the free variables that no data inform."""
 
     def __init__(self, flat: FlatModel, roles: Roles) -> None:
-        self._flat, self._terms = flat, [term.name for term in roles.terms]
+        self._flat, self.terms = flat, list(roles.terms)
+        self._means = {name: law.mean for name, law in roles.terms.items() if law}
 
     def model_without_terms(self) -> pm.Model:
         """A new model of all that depends on no Gaussian term.
@@ -120,35 +126,38 @@ class Dependents:
             reduced.register_data_var(constant, dims=model.named_vars_to_dims.get(data.name))
         return reduced
 
-    def derivation(self, known: xr.Dataset, if_needed: Container[str], seed: int) -> Derivation:
+    def derivation(self, known: xr.Dataset, if_needed: Container[str]) -> Derivation:
         """The way to draw or compute all that `known` lacks, given the terms.
 
-        The terms in `if_needed` are asked for only if something depends on one of them.
+        The fields in `if_needed` are asked for only if something depends on one of them.
         """
         flat = self._flat
         given = [name for name in self._independent() if name in known]
-        derived = [
-            x.name for x in flat.model.unobserved_RVs if x.name not in {*given, *self._terms}
-        ]
+        there = {*given, *self.terms} - self._means.keys()
+        derived = [x.name for x in flat.model.unobserved_RVs if x.name not in there]
         needed = any(name in if_needed for name in flat.lineage(derived))
-        terms = [name for name in self._terms if needed or name not in if_needed]
+        terms = [name for name in self.terms if needed or name not in if_needed]
         inputs = [flat.inputs[name] for name in given + terms]
-        function = Interpreted(inputs, self._graphs(derived).copy, seed)
+        function = Interpreted(inputs, self._graphs(derived).copy)
         return Derivation(_draws(flat, known, given), terms, derived, function)
 
     def _independent(self) -> list[str]:
         """The free variables that no term lies behind."""
-        flat, terms = self._flat, set(self._terms)
+        flat, terms = self._flat, set(self.terms)
         return [name for name in flat.inputs if terms.isdisjoint(flat.lineage([name]) | {name})]
 
     def _graphs(self, names: list[str]) -> list[TensorVariable]:
-        """These variables, with the free ones among them drawn inside the graph."""
+        """These variables, with the free ones among them made inside the graph."""
         flat, graphs = self._flat, {}
-        drawn: dict[TensorVariable, TensorVariable] = {}
+        made: dict[TensorVariable, TensorVariable] = {}
         for name in (name for name in flat.model.named_vars if name in names):
-            graphs[name] = clone_replace(flat.nodes[name], drawn)
+            graphs[name] = graph_replace(
+                self._means.get(name, flat.nodes[name]), made, strict=False
+            )
+            if name in self._means:
+                graphs[name] += flat.inputs[name]
             if name in flat.inputs:
-                drawn[flat.inputs[name]] = graphs[name]
+                made[flat.inputs[name]] = flat.inputs[name].type.filter_variable(graphs[name])
         return [graphs[name] for name in names]
 
 

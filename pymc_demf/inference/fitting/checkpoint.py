@@ -16,6 +16,7 @@ from pymc_demf.aliases import FilePath
 
 _FORMAT, _VERSION = "pymc-demf checkpoint", 1
 _CHECK = b', "check": '
+_NEEDED = {"gradient": ["gradient"], "density": ["correction"], "point": ["gradient", "correction"]}
 
 Record: TypeAlias = dict[str, Any]
 """One line of the file: numbers, arrays and strings by name."""
@@ -131,9 +132,9 @@ def _model_in(head: Record) -> Record:
 
 def _point_in(record: Record, size: int) -> np.ndarray:
     """The record's point, if it has all the numbers that its kind needs."""
-    needed = {"gradient": ("gradient", size), "density": ("correction", 1)}
-    if record["kind"] in needed and record["logp"] != -np.inf:
-        key, shape = needed[record["kind"]]
-        if not np.isfinite(np.array(record[key], float).reshape(shape) + record["logp"]).all():
-            raise ValueError
+    if record["logp"] != -np.inf:
+        for key in _NEEDED.get(record["kind"], ()):
+            numbers = np.array(record[key], float).reshape(size if key == "gradient" else 1)
+            if not np.isfinite(numbers + record["logp"]).all():
+                raise ValueError
     return np.array(record["x"], float).reshape(size)

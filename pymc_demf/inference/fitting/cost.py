@@ -8,15 +8,18 @@ import pymc as pm
 
 from pymc_demf.checks import positive, whole
 from pymc_demf.inference.analysis.description import describe
+from pymc_demf.inference.fitting.draws import number_of_anchors
+from pymc_demf.inference.fitting.explore import MANY_PARAMETERS, number_of_proposals
 from pymc_demf.inference.marginal.completion import FIELD_MEMORY, stored_bytes
+from pymc_demf.inference.marginal.latents import BLOCK_BYTES
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 from pymc_demf.linalg.lapack import gemm
 from pymc_demf.memory import memory_limit
 
-# The default number of proposals spends about this many flops.
-_BUDGET = 3.5e11
 # What a value takes beside a value and gradient; and a search for the mode beside one Newton step.
-_VALUE_SHARE, _SEARCH = 0.45, 2.0
+_VALUE_SHARE, _SEARCH = 0.45, 1.6
+# Seconds that do not shrink with the problem: reading the model, an evaluation, and a drawn value.
+_READING, _PER_EVALUATION, _PER_DRAWN_VALUE = 0.4, 0.006, 6e-8
 
 
 @dataclass(frozen=True)
@@ -26,12 +29,14 @@ class FitCost:
     memory: float
     seconds: float
     seconds_per_gradient: float
+    summary: str = ""
 
     def __str__(self) -> str:
         verdict = "" if self.memory <= memory_limit() else " That is more than this machine has."
         return (
             f"About {self.memory / 2**30:,.1f} GiB.{verdict} Roughly {_duration(self.seconds)} in "
-            f"all, and {_duration(self.seconds_per_gradient)} for a value and gradient."
+            f"all, and {_duration(self.seconds_per_gradient)} for a value and gradient. "
+            f"{self.summary}"
         )
 
 
@@ -45,26 +50,37 @@ def estimate_cost(
     """The memory and rough time that `fit` would take here, with these arguments.
 
     Nothing is factorised: the time comes from a count of flops and a short test of this machine,
-    and can be out by a factor of three. It also answers for a model that `fit` refuses as too big.
+    and can be out by a factor of two. It also answers for a model that `fit` refuses as too big.
+    Printed, it says what is integrated out, and why each other Gaussian variable is not.
     """
     draws = whole(draws, "draws")
     field_memory = positive(field_memory, "field_memory", or_zero=True)
     description = describe(pm.modelcontext(model))
     marginal, size = MarginalLikelihood(description), description.parameters.size
-    count = number_of_proposals(proposals, marginal, size)
     stored = stored_bytes(description, draws, field_memory)
-    step = marginal.flops / _flops_per_second(marginal) * (1 if marginal.is_exact else _SEARCH)
-    values = count + 4 * size + 2 + (min(count, draws) if stored else 0)
-    seconds = step * (10 + 6 * size + _VALUE_SHARE * values)
-    return FitCost(float(marginal.memory + stored), float(seconds), float(step))
+    threads = marginal.useful_threads(stored)
+    step = marginal.flops / _flops_per_second(marginal) + _PER_EVALUATION
+    step *= 1 if marginal.is_exact else _SEARCH
+    if proposals is None and size <= MANY_PARAMETERS:
+        gradients, values = 1 + 6 * size, number_of_anchors(marginal, 1) if size else 1
+    else:
+        count = number_of_proposals(proposals and whole(proposals, "proposals", 32), marginal, size)
+        gradients, values = 0, count + 4 * size + 2 + (min(count, draws) if stored else 0)
+    spread = step * (2 * size + gradients + _VALUE_SHARE * values) + _PER_DRAWN_VALUE * stored / 8
+    seconds = _READING + step * (6 + 2 * size) * bool(size) + spread / threads**0.8
+    memory = threads * marginal.memory + stored + _held_for_draws(marginal, draws, threads)
+    return FitCost(float(memory), float(seconds), float(step), description.summary)
 
 
-def number_of_proposals(proposals: int | None, marginal: MarginalLikelihood, size: int) -> int:
-    """How many points of `size` coordinates to weigh in a round: those asked for, or by cost."""
-    if proposals is not None:
-        return whole(proposals, "proposals", least=32)
-    affordable = np.clip(np.floor(np.log2(_BUDGET / marginal.flops)), 7, 10)
-    return int(2 ** max(affordable, np.ceil(np.log2(24 * size + 1))))
+def _held_for_draws(marginal: MarginalLikelihood, draws: int, threads: int) -> float:
+    """The bytes of the landmarks, the surrogate, the other terms' draws, and the blocks in flight."""
+    model, size = marginal.model, marginal.model.parameters.size
+    points = min(1 + 14 * size, 250)
+    modes = 0 if marginal.is_exact else min(32 * model.n_rows * points, 2**29)
+    block = min(BLOCK_BYTES, 32 * draws * (model.n_values + model.n_rows))
+    surrogate = 32 * (points * (min(size, MANY_PARAMETERS) + 1)) ** 2 + 3e5 * points
+    others = 8 * draws * (model.n_values - model.n_field_values)
+    return 16 * points * model.n_values + modes + surrogate + others + (1 + 1.5 * threads) * block
 
 
 def _flops_per_second(marginal: MarginalLikelihood) -> float:

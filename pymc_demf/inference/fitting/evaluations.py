@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
 from pymc_demf.inference.fitting.checkpoint import Checkpoint, Record
 from pymc_demf.inference.fitting.optimise import Peak
 from pymc_demf.inference.marginal.cache import ModeCache
 from pymc_demf.inference.marginal.latents import coefficient_law
 from pymc_demf.inference.marginal.likelihood import CachedMode
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
+from pymc_demf.inference.marginal.sharing import Landmark
+from pymc_demf.inference.surrogate.density import Known
 from pymc_demf.parallel.workers import Workers
 from pymc_demf.results.progress import Progress
 
@@ -23,7 +26,18 @@ class _Task(NamedTuple):
     keep_mode: bool
 
 
-_Outcome = tuple[Record, CachedMode | None]
+_Outcome = tuple[Record, Landmark | None]
+
+
+class CannotStart(RuntimeError):
+    """The density cannot be computed at the initial values."""
+
+
+class HigherPoint(Exception):
+    """The Laplace approximation is higher at `x` than at what was taken for its peak."""
+
+    def __init__(self, x: np.ndarray) -> None:
+        self.x = x
 
 
 def _gradient(posterior: MarginalPosterior, task: _Task) -> _Outcome:
@@ -32,19 +46,39 @@ def _gradient(posterior: MarginalPosterior, task: _Task) -> _Outcome:
 
 def _density(posterior: MarginalPosterior, task: _Task) -> _Outcome:
     """The density with Laplace's error taken out, and what the draws can reuse of the mode."""
-    logp, _, failure = posterior.evaluate(task.x, with_gradient=False, eta=task.eta)
+    record, latent = _corrected(posterior, task, with_gradient=False)
+    if latent is None:
+        return record, None
+    with posterior.marginal.threads():
+        law = coefficient_law(latent)
+    record = {"logp": record["logp"] + record["correction"], "correction": record["correction"]}
+    if law is not None and len(law) <= _MOST_RECORDED_COEFFICIENTS:
+        record["deviations"] = law
+    return record, Landmark(np.empty(0), CachedMode.of(latent) if task.keep_mode else None)
+
+
+def _point(posterior: MarginalPosterior, task: _Task) -> _Outcome:
+    """The Laplace value, its gradient and its correction; and the terms' centre."""
+    record, latent = _corrected(posterior, task, with_gradient=True)
+    if latent is None:
+        return record, None
+    with posterior.marginal.threads():
+        [centre] = latent.mode.posterior.latent(latent.centre)
+    return record, Landmark(centre, CachedMode.of(latent) if task.keep_mode else None)
+
+
+def _corrected(
+    posterior: MarginalPosterior, task: _Task, with_gradient: bool
+) -> tuple[Record, CorrectedPosterior | None]:
+    logp, gradient, failure = posterior.evaluate(task.x, with_gradient, task.eta)
     if failure:
-        return {"logp": logp, "failure": failure}, None
-    marginal, values = posterior.marginal, posterior.hyperprior.values(task.x)
-    with marginal.threads():
-        latent = marginal.corrected(values)
-        correction, law = latent.correction(), coefficient_law(marginal, values, latent)
+        return {"logp": -np.inf, "failure": failure}, None
+    with posterior.marginal.threads():
+        latent = posterior.marginal.corrected(posterior.hyperprior.values(task.x))
+        correction = latent.correction()
     if not np.isfinite(correction):
         return {"logp": -np.inf, "failure": "the likelihood vanishes around the field's mode"}, None
-    record: Record = {"logp": logp + correction, "correction": correction}
-    if law is not None and len(law) <= _MOST_RECORDED_COEFFICIENTS:
-        record["law"] = law
-    return record, CachedMode.of(latent) if task.keep_mode else None
+    return {"logp": logp, "gradient": gradient, "correction": correction}, latent
 
 
 class Evaluations:
@@ -54,6 +88,7 @@ class Evaluations:
     ----------
     failure : why it was last −inf
     cache : the modes that were met on the way
+    ceiling : a Laplace value above this raises `HigherPoint`
     """
 
     def __init__(
@@ -63,7 +98,10 @@ class Evaluations:
         self._marginal, self._hyperprior = workers.shared.marginal, workers.shared.hyperprior
         self._checkpoint, self._progress = checkpoint, progress
         self.failure, self.cache = "", ModeCache(self._marginal.model.n_rows)
+        self.ceiling = np.inf
         self._with_modes: list[np.ndarray] = []
+        self._landmarks: dict[bytes, Landmark] = {}
+        progress.stage("Finding the mode")
         self._begin()
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +114,39 @@ class Evaluations:
     def densities(self, peak: Peak, points: np.ndarray) -> np.ndarray:
         """The corrected value at each point."""
         records = self._records("density", _density, points, self._guess(peak))
+        self._require_below_ceiling(
+            points, np.array([x["logp"] - x.get("correction", 0) for x in records])
+        )
         return np.array([x["logp"] for x in records])
+
+    def known(self, peak: Peak, points: np.ndarray) -> Known:
+        """All that a surrogate is made from."""
+        records = self._records("point", _point, points, self._guess(peak))
+        logp, gradients, corrections = (
+            np.array([x.get(key, blank) for x in records])
+            for key, blank in (("logp", 0), ("gradient", 0 * peak.mode), ("correction", 0))
+        )
+        self._require_below_ceiling(points, logp)
+        return Known(points, logp, gradients, corrections)
+
+    def landmarks(self, points: np.ndarray) -> list[Landmark]:
+        """Those at points that are `known`. A checkpoint does not hold them."""
+        missing = [x for x in points if x.tobytes() not in self._landmarks]
+        tasks = (_Task(x, None, self.cache.has_room) for x in missing)
+        for x, (_, landmark) in zip(missing, self._workers.map(_point, tasks), strict=True):
+            self._keep(x, landmark)
+        return [self._landmarks[x.tobytes()] for x in points]
+
+    def _require_below_ceiling(self, points: np.ndarray, heights: np.ndarray) -> None:
+        if np.max(heights) > self.ceiling:
+            raise HigherPoint(points[np.argmax(heights)])
+
+    def _keep(self, x: np.ndarray, landmark: Landmark | None) -> None:
+        if landmark and len(landmark.centre):
+            self._landmarks[x.tobytes()] = landmark
+        if landmark and landmark.mode and self.cache.has_room:
+            self.cache.keep(self._hyperprior.values(x), landmark.mode)
+            self._with_modes.append(x)
 
     def correction(self, x: np.ndarray) -> float:
         """What `densities` added to the Laplace value at this point."""
@@ -88,7 +158,7 @@ class Evaluations:
         logp, gradient, failure = self._posterior.evaluate(start)
         if failure:
             faulty = self._marginal.model.faulty_rows(self._hyperprior.values(start))
-            raise RuntimeError(
+            raise CannotStart(
                 f"`fit` cannot start: at the initial values, {faulty or failure}. The likelihood "
                 "must be smooth in the field. Check the data, the covariates and the link "
                 "function, set `initval` on the parameters, or use pm.sample()."
@@ -109,17 +179,17 @@ class Evaluations:
         tasks = (_Task(x, guess(x), self.cache.has_room) for x in missing.values())
         # A lone point stays here, where the search for the field's mode can start from the last.
         workers = self._workers if len(missing) > 1 else Workers(self._posterior)
-        for x, (record, mode) in zip(missing.values(), workers.map(function, tasks), strict=True):
+        for x, (record, landmark) in zip(
+            missing.values(), workers.map(function, tasks), strict=True
+        ):
             self._checkpoint.add(kind, x, record)
-            if mode and self.cache.has_room:
-                self.cache.keep(self._hyperprior.values(x), mode)
-                self._with_modes.append(x)
+            self._keep(x, landmark)
             self._progress.advance()
         records = [self._checkpoint[kind, x] for x in points]
         for x, record in zip(points, records, strict=True):
             self.failure = record.get("failure") or self.failure
-            if record.get("law") is not None and len(record["law"]):
-                self.cache.keep(self._hyperprior.values(x), None, record["law"])
+            if len(law := record.get("deviations", ())):
+                self.cache.keep(self._hyperprior.values(x), None, law)
         return records
 
     def _guess(self, peak: Peak) -> Callable[[np.ndarray], np.ndarray | None]:

@@ -10,10 +10,13 @@ from pymc_demf.results.groups import Results, groups_of
 
 
 def starting_values(idata: Results, model: pm.Model | None = None) -> dict[str, np.ndarray]:
-    """One typical draw of a fit, as `initvals` for `pm.sample` or `start` for `pm.fit`.
+    """One typical draw of a fit, as `initvals` for `sample` or `start` for `pm.fit`.
 
     It is the draw whose scalar parameters lie nearest their medians. A draw suits a sampler better
     than a mean, whose field would be too smooth.
+
+    `sample(initvals=...)` starts exactly there. `pm.sample` adds a jitter of up to 1 to every
+    transformed value, unless it is given `nuts_sampler="pymc", init="adapt_diag"`.
 
     Parameters
     ----------

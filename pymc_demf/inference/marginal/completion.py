@@ -1,7 +1,8 @@
 """From draws of the parameters to a posterior with every variable of the model."""
 
 from collections import Counter
-from typing import Any, Protocol, TypeVar
+from collections.abc import Iterable, Mapping
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -15,6 +16,7 @@ from pymc_demf.inference.analysis.variables import Derivation
 from pymc_demf.inference.marginal.latents import DrawBatch, DrawnTerms, LatentDraws
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 from pymc_demf.inference.marginal.remarks import report
+from pymc_demf.memory import require_memory
 from pymc_demf.parallel.workers import Workers
 from pymc_demf.results import stamps
 from pymc_demf.results.draws import SAMPLE_DIMS, sample_coords
@@ -44,32 +46,31 @@ def stored_bytes(model: LatentGaussianModel, draws: int, field_memory: float) ->
     return n_bytes if n_bytes <= field_memory else 0.0
 
 
+Blocks: TypeAlias = Iterable[tuple[np.ndarray, Mapping[str, np.ndarray]]]
+"""Draws' numbers, each time with the terms at them less their means."""
+
+
 def complete(
     pymc_model: pm.Model,
     known: xr.Dataset,
     draws: LatentDraws,
     field_memory: float,
-    rng: np.random.Generator,
     progress: Progress,
     workers: Workers[Holder],
 ) -> xr.Dataset:
     """The `known` draws, with those of the Gaussian terms and of all that depends on them."""
     model, samples = draws.marginal.model, tuple(known.sizes[dim] for dim in SAMPLE_DIMS)
     lazy = [] if stored_bytes(model, draws.count, field_memory) else model.fields
-    lazy_names = [term.name for term in lazy]
-    derivation = model.dependents.derivation(known, lazy_names, int(rng.integers(2**63)))
-    stored = _draw_all(draws, derivation, lazy_names, progress, workers)
-
-    arrays = {name: x.reshape(samples + x.shape[1:]) for name, x in stored.items()} | {
+    fields: dict[str, np.ndarray | indexing.LazilyIndexedArray] = {
         term.name: indexing.LazilyIndexedArray(_Redrawn(draws, term, samples)) for term in lazy
     }
-    posterior = known.assign(labelled(pymc_model, arrays, sample_coords(known)))
-    for term in model.terms:
-        if term.field:
-            posterior[term.name].attrs = stamps.of(term.field.domain or term.field.mesh)
+    derivation = model.dependents.derivation(known, fields)
+    with_fields = any(not term.in_border and term.name in derivation.terms for term in model.terms)
+    blocks = _blocks(draws, with_fields, progress, workers)
+    posterior = assemble(pymc_model, model, known, fields, derivation, blocks, draws.seed)
     if lazy:
         note = (
-            f"The draws of {', '.join(lazy_names)} would take "
+            f"The draws of {', '.join(fields)} would take "
             f"{_field_bytes(model, draws.count) / 2**30:.2f} GiB, more than `field_memory`. "
             "They are not stored, but redrawn when they are read."
         )
@@ -78,36 +79,58 @@ def complete(
     return posterior
 
 
-def _draw_all(
-    draws: LatentDraws,
+def assemble(
+    pymc_model: pm.Model,
+    model: LatentGaussianModel,
+    known: xr.Dataset,
+    fields: Mapping[str, np.ndarray | indexing.LazilyIndexedArray],
     derivation: Derivation,
-    left_out: list[str],
-    progress: Progress,
-    workers: Workers[Holder],
-) -> dict[str, np.ndarray]:
-    """The draws of the terms and of the derived variables, with the chains joined."""
-    with_fields = any(term.name in derivation.terms for term in draws.marginal.model.fields)
-    batches = draws.small_batches()
-    blocks = workers.map(_draw_terms, ((batch, with_fields) for batch in batches))
-    arrays: dict[str, np.ndarray] = {}
+    blocks: Blocks,
+    seed: int,
+) -> xr.Dataset:
+    """The whole posterior, from blocks of the terms. Those `fields` that are given are kept."""
+    samples = tuple(known.sizes[dim] for dim in SAMPLE_DIMS)
+    count, stored = samples[0] * samples[1], dict[str, np.ndarray]()
+
+    def store(name: str, numbers: np.ndarray, values: np.ndarray) -> None:
+        if name not in stored:
+            require_memory(
+                1.0 * count * values[0].nbytes,
+                f"Keeping {count:,} draws of {name!r}",
+                "Draw fewer, or compute it afterwards with `predict`, which can summarise.",
+            )
+            stored[name] = np.empty((count, *values.shape[1:]), values.dtype)
+        stored[name][numbers] = values
+
+    for numbers, block in blocks:
+        for term in model.fields:
+            if term.name not in fields:
+                store(term.name, numbers, block[term.name])
+        for i, number in enumerate(numbers if derivation.derived else ()):
+            inputs = [x[number] for x in derivation.given] + [block[x][i] for x in derivation.terms]
+            outputs = derivation.function(*inputs, rng=np.random.default_rng([seed, number, 1]))
+            for name, value in zip(derivation.derived, outputs, strict=True):
+                store(name, numbers[i : i + 1], value[None])
+    arrays = {name: x.reshape(samples + x.shape[1:]) for name, x in stored.items()}
+    posterior = known.assign(labelled(pymc_model, {**arrays, **fields}, sample_coords(known)))
+    for term in model.terms:
+        if term.field:
+            posterior[term.name].attrs = stamps.of(term.field.domain or term.field.mesh)
+    return posterior
+
+
+def _blocks(
+    draws: LatentDraws, with_fields: bool, progress: Progress, workers: Workers[Holder]
+) -> Blocks:
+    batches = draws.small_batches() if with_fields else draws.batches()
+    drawn = workers.map(_draw_terms, ((batch, with_fields) for batch in batches))
     remarks: Counter = Counter()
     progress.stage("Drawing the fields", draws.count)
-    for batch, (block, noticed) in zip(batches, blocks, strict=True):
-        remarks.update(dict.fromkeys(noticed, len(batch.numbers)))
-        for i, number in enumerate(batch.numbers):
-            drawn = {name: np.asarray(block[name][i]) for name in derivation.terms}
-            outputs = derivation.function(*(x[number] for x in derivation.given), *drawn.values())
-            for name, value in (
-                drawn | dict(zip(derivation.derived, outputs, strict=True))
-            ).items():
-                if name in left_out:
-                    continue
-                if name not in arrays:
-                    arrays[name] = np.empty((draws.count, *value.shape), value.dtype)
-                arrays[name][number] = value
+    for batch, block in zip(batches, drawn, strict=True):
+        remarks.update(dict.fromkeys(block.remarks, len(batch.numbers)))
+        yield batch.numbers, draws.by_term(batch, block)
         progress.advance(len(batch.numbers))
     report(remarks, draws.count)
-    return arrays
 
 
 def _draw_terms(shared: HasMarginal, task: tuple[DrawBatch, bool]) -> DrawnTerms:
@@ -132,7 +155,7 @@ class _Redrawn(BackendArray):
         wanted = (chains[:, None] * self.shape[1] + draws).ravel()
         out = np.empty((len(wanted), *map(len, within)))
         for batch in self._draws.small_batches(np.unique(wanted)):
-            drawn = batch.draw(self._draws.marginal, with_fields=True).draws[self._name]
+            drawn = self._draws.by_term(batch, batch.draw(self._draws.marginal, True))[self._name]
             for number, value in zip(batch.numbers, drawn, strict=True):
                 out[wanted == number] = value[np.ix_(*within)]
         return out.reshape([len(pick) for pick in picks if np.ndim(pick)])

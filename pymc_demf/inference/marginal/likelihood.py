@@ -1,8 +1,10 @@
 """The integral of a model over its Gaussian terms, as a function of its parameters."""
 
 import threading
+from collections.abc import Container
 from contextlib import AbstractContextManager
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,18 +12,17 @@ import pymc as pm
 
 from pymc_demf.aliases import Values
 from pymc_demf.gmrf.laplace.corrected import LONGEST_SHIFT, CorrectedPosterior
-from pymc_demf.gmrf.laplace.mode import LaplaceError, Mode, find_mode
-from pymc_demf.gmrf.solvers.groups import Unsolvable, split_groups
+from pymc_demf.gmrf.laplace.mode import LaplaceError, Mode, find_mode, mode_at
+from pymc_demf.gmrf.solvers.groups import Unsolvable, cost_of, split_groups
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.inference.analysis.description import LatentGaussianModel, describe
 from pymc_demf.inference.analysis.roles import refusal
-from pymc_demf.linalg.threads import blas_threads_for
-from pymc_demf.memory import require_memory
+from pymc_demf.linalg.threads import SMALLEST_THREADED_BLOCK, blas_threads, blas_threads_for
+from pymc_demf.memory import memory_limit, require_memory
 
-# What the likelihood and the solves cost, in the flops of a factorisation that take as long.
-_FLOPS_PER_ROW = 4e4
-# Held outside the solvers: by the model, the design and the search for the mode.
-_BYTES_PER_ROW, _BYTES_PER_COVARIATE, _BYTES_PER_ENTRY = 200, 28, 44
+# Below this many flops an evaluation is mostly Python, and threads would only wait for each other.
+_WORTH_A_THREAD = 1e8
+_MOST_THREADS = 8
 
 
 class CachedMode(NamedTuple):
@@ -39,6 +40,16 @@ class CachedMode(NamedTuple):
         return cls(posterior.mode.eta, None if doubted else posterior.skew)
 
 
+@dataclass
+class _Latest:
+    """One thread's latest mode."""
+
+    key: bytes | None = None
+    mode: Mode | None = None
+    corrected: CorrectedPosterior | None = None
+    eta: np.ndarray | None = None
+
+
 class MarginalLikelihood:
     """The marginal likelihood and the latent posterior of a `model`, given its parameters.
 
@@ -52,17 +63,35 @@ class MarginalLikelihood:
     """
 
     def __init__(self, model: LatentGaussianModel) -> None:
-        self.model, self._local = model, threading.local()
+        self.model = model
+        # By the thread's number: a `threading.local` is lost between two calls from nutpie.
+        self._by_thread: dict[int, _Latest] = {}
         try:
             self.groups = split_groups(model.design)
         except Unsolvable as error:
             raise refusal(model.field_names[error.number], error.reason) from None
-        costs = [group.cost for group in self.groups]
-        self.block = max(cost.block for cost in costs)
-        self.flops = sum(cost.flops for cost in costs) + _FLOPS_PER_ROW * model.n_rows
-        per_row = _BYTES_PER_ROW + _BYTES_PER_COVARIATE * model.n_coefficients
-        self.memory = sum(cost.memory for cost in costs)
-        self.memory += per_row * model.n_rows + _BYTES_PER_ENTRY * len(model.design.rows)
+        cost = cost_of(model.design, self.groups, model.n_coefficients)
+        self.flops, self.memory, self.block = cost.flops, cost.memory, cost.block
+
+    @property
+    def _local(self) -> _Latest:
+        number = threading.get_ident()
+        if (latest := self._by_thread.get(number)) is None:
+            for old in list(self._by_thread)[: -2 * _MOST_THREADS]:
+                self._by_thread.pop(old, None)
+            latest = self._by_thread[number] = _Latest()
+        return latest
+
+    def forget(self) -> None:
+        """Free every thread's factor."""
+        self._by_thread.clear()
+
+    def useful_threads(self, beside: float = 0) -> int:
+        """How many evaluations to run at once here. Large blocks use the cores themselves."""
+        if self.block >= SMALLEST_THREADED_BLOCK or self.flops < _WORTH_A_THREAD:
+            return 1
+        room = (memory_limit() / 2 - beside) // self.memory
+        return int(max(min(blas_threads(), room, _MOST_THREADS), 1))
 
     def require_memory(self, beside: float = 0) -> None:
         """Refuse the work if it does not fit `beside` so many bytes of draws."""
@@ -83,14 +112,14 @@ class MarginalLikelihood:
     def is_exact(self) -> bool:
         """Whether the log-likelihood is quadratic in the terms, as for Gaussian data."""
         start = self.model.parameters.start
-        return not self.model.likelihood.rows(
-            start, self.model.prior(start).offset + 0.1
+        return not self.model.likelihood.given(start)(
+            self.model.prior(start).offset + 0.1
         ).third.any()
 
     @property
     def latest_eta(self) -> np.ndarray | None:
         """Where this thread's next search would start."""
-        return getattr(self._local, "eta", None)
+        return self._local.eta
 
     def threads(self) -> AbstractContextManager[None]:
         """A context for all work on a mode, which sets the threads of BLAS."""
@@ -102,7 +131,7 @@ class MarginalLikelihood:
         `eta` is a guess of the predictors there.
         """
         local, key = self._local, key_of(values)
-        if getattr(local, "key", None) != key:
+        if local.mode is None or local.key != key:
             local.key = local.mode = local.corrected = None
             mode = self._search(values, self.latest_eta if eta is None else eta)
             local.key, local.mode = key, mode
@@ -112,12 +141,33 @@ class MarginalLikelihood:
     def corrected(self, values: Values, cached: CachedMode | None = None) -> CorrectedPosterior:
         """The latent posterior, with its corrections. Use it within `threads`."""
         eta, skew = cached or (None, None)
-        mode = self.mode(values, eta)
-        if self._local.corrected is None:
-            rows = partial(self.model.likelihood.rows, values)
+        mode, local = self.mode(values, eta), self._local
+        if local.corrected is None:
             with self.threads():
-                self._local.corrected = CorrectedPosterior(mode, rows, skew)
-        return self._local.corrected
+                local.corrected = CorrectedPosterior(
+                    mode, self.model.likelihood.given(values), skew
+                )
+        return local.corrected
+
+    def around(self, values: Values, guess: CachedMode | None) -> CorrectedPosterior:
+        """A posterior that is right in its deviations from the centre, if not in that centre.
+
+        They depend little on the mode, so a good guess of it saves the search.
+        """
+        local, key = self._local, b"around" + key_of(values)
+        if guess is None or guess.skew is None or local.key == key_of(values):
+            return self.corrected(values, guess)
+        if local.corrected is None or local.key != key:
+            local.key = local.mode = local.corrected = None
+            prior, rows = self.model.prior(values), self.model.likelihood.given(values)
+            with self.threads():
+                found = CorrectedPosterior(
+                    mode_at(self.groups, prior, rows, guess.eta), rows, guess.skew
+                )
+            if found.levels is not None:
+                return self.corrected(values, guess)
+            local.key, local.corrected = key, found
+        return local.corrected
 
     def gradient(self, values: Values) -> Values:
         """The derivative of the Laplace approximation in each parameter."""
@@ -134,27 +184,26 @@ class MarginalLikelihood:
         prior = self.model.prior(values)
         self._require_computable(prior)
         with self.threads():
-            return find_mode(self.groups, prior, partial(self.model.likelihood.rows, values), start)
+            return find_mode(self.groups, prior, self.model.likelihood.given(values), start)
 
     def _require_computable(self, prior: Prior) -> None:
         design = self.model.design
         thetas = design.split_parameters(prior.parameters)
-        for name, field, theta in zip(self.model.field_names, design.fields, thetas, strict=True):
+        for name, field, theta in zip(self.model.field_names, design.fields, thetas, strict=False):
             if fault := field.fault(theta):
                 raise LaplaceError(f"in {name!r}, {fault}, beyond what can be computed")
-        if not all(np.isfinite(part).all() for part in prior) or (prior.precisions <= 0).any():
-            raise LaplaceError("the linear predictor or a coefficient's prior is not finite")
+        if not all(np.isfinite(part).all() for part in prior):
+            raise LaplaceError("the linear predictor or a term's prior is not finite")
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_local": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _local=threading.local())
+        return vars(self) | {"_by_thread": {}}
 
 
-def marginal_likelihood_of(model: pm.Model, with_coefficients: bool = True) -> MarginalLikelihood:
+def marginal_likelihood_of(
+    model: pm.Model, also: Container[str] | None = None
+) -> MarginalLikelihood:
     """Read a PyMC model as `describe` does, and refuse it if it cannot fit in memory."""
-    marginal = MarginalLikelihood(describe(model, with_coefficients))
+    marginal = MarginalLikelihood(describe(model, also))
     marginal.require_memory()
     return marginal
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pymc_demf.aliases import RandomSeed
 from pymc_demf.checks import positive
-from pymc_demf.inference.marginal.completion import FIELD_MEMORY, complete
+from pymc_demf.inference.marginal.completion import FIELD_MEMORY, complete, stored_bytes
 from pymc_demf.inference.marginal.latents import DrawBatch, LatentDraws, latent_draws
 from pymc_demf.inference.marginal.likelihood import CachedMode, marginal_likelihood_of
 from pymc_demf.parallel.workers import Executor, Workers, workers_on
@@ -32,10 +32,11 @@ def recover(
     executor: Executor | None = None,
     progressbar: bool = True,
 ) -> Results:
-    """Draw the fields back after fitting `marginalize(model)`, jointly with the other variables.
+    """Draw back what `marginalize(model)` integrated out, jointly with the other variables.
 
-    Whatever depends on the fields, missing responses included, is drawn too. For data that are not
-    Gaussian, the fields' mean is corrected for skew.
+    That is the fields, and whichever Gaussian variables `idata` lacks. Whatever depends on them,
+    missing responses included, is drawn too. For data that are not Gaussian, their mean is
+    corrected for skew.
 
     Parameters
     ----------
@@ -57,18 +58,23 @@ def recover(
     field_memory = positive(field_memory, "field_memory", or_zero=True)
     rng = np.random.default_rng(random_seed)
     with as_fitted(idata, model) as model:
-        marginal = marginal_likelihood_of(model, with_coefficients=False)
+        marginal = marginal_likelihood_of(
+            model, {rv.name for rv in model.free_RVs} - set(groups["posterior"])
+        )
         draws = latent_draws(marginal, groups["posterior"], int(rng.integers(2**63)))
         marginal.prepare()
-        with show_progress(progressbar) as progress, workers_on(executor, draws) as workers:
+        threads = marginal.useful_threads(stored_bytes(marginal.model, draws.count, field_memory))
+        with (
+            show_progress(progressbar) as progress,
+            marginal.threads(),
+            workers_on(executor, draws, threads) as workers,
+        ):
             if reweigh:
                 corrections = _corrections(draws, progress, workers)
                 chosen = _resampled(corrections, groups["posterior"].sizes["chain"], rng)
                 draws = draws.resampled(chosen.ravel())
                 groups = {name: _select(name, group, chosen) for name, group in groups.items()}
-            posterior = complete(
-                model, groups["posterior"], draws, field_memory, rng, progress, workers
-            )
+            posterior = complete(model, groups["posterior"], draws, field_memory, progress, workers)
         return from_groups(groups | data_groups(model) | {"posterior": posterior})
 
 

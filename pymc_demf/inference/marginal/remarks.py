@@ -23,20 +23,16 @@ _SHARE_OF_DRAWS, _SHOWN = 0.25, 5
 def remarks_on(model: LatentGaussianModel, posterior: CorrectedPosterior) -> Remarks:
     """Those of one draw from this posterior."""
     remarks: dict[tuple[Literal["skewed", "doubted"], str], int] = {}
-    prior = posterior.mode.posterior.prior
+    prior, first = posterior.mode.posterior.prior, model.design.n_columns
     if posterior.levels is not None:
-        sizes = np.abs(posterior.levels.directions) * np.abs(prior.covariates).max(axis=0)[:, None]
-        remarks |= {
-            ("skewed", element_name(model.coefficients, k)): 1 for k in sizes.argmax(axis=0)
-        }
+        sizes = posterior.levels.directions * np.abs(prior.covariates).max(axis=0)[:, None]
+        remarks |= {("skewed", element_name(model.coefficients, x)): 1 for x in sizes.T}
     if posterior.overshoot.max() > _DOUBTED_SHIFT:
-        own = np.flatnonzero(model.design.rows == posterior.overshoot.argmax())
-        if len(own):
-            column = model.design.columns[own[np.abs(prior.entries[own]).argmax()]]
-            remarks["doubted", element_name(model.fields, column)] = 1
-        else:
-            row = np.abs(prior.covariates[posterior.overshoot.argmax()])
-            remarks["doubted", element_name(model.coefficients, int(row.argmax()))] = 1
+        row, z = posterior.overshoot.argmax(), np.zeros(model.n_values)
+        own = model.design.rows == row
+        z[model.design.columns[own]] = prior.entries[own]
+        z[first:] = prior.covariates[row] * (not own.any())
+        remarks["doubted", element_name(model.terms, z)] = 1
     return remarks
 
 
@@ -56,7 +52,7 @@ def report(remarks: Remarks, count: int) -> None:
             "data are all zeros or all ones and the field's sd is large. Its mean and spread there "
             "are in doubt. Use a tighter prior on sigma, or MCMC on the full model.",
             UserWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
 
 

@@ -101,7 +101,7 @@ def dense_laplace(logp, root, offset=0.2, h=2e-3):
 
 def check(model, expected, **values):
     """The value, and its gradient against finite differences."""
-    marginal = marginal_likelihood_of(model, with_coefficients=False)
+    marginal = marginal_likelihood_of(model, also=())
     x = np.array([values[name] for name in marginal.model.parameters.names])
 
     def value(x):
@@ -167,7 +167,7 @@ def test_a_cox_process_with_weights_from_the_domain():
 
 @pytest.mark.parametrize("family", ["Poisson", "StudentT"])
 def test_the_value_depends_on_no_earlier_call_or_other_thread(family):
-    marginal = marginal_likelihood_of(family_model(family), with_coefficients=False)
+    marginal = marginal_likelihood_of(family_model(family), also=())
     centre = np.array(
         [(THETA | {"level": 0.2, "k": K})[name] for name in marginal.model.parameters.names]
     )
@@ -205,7 +205,7 @@ def test_the_mean_is_corrected_for_skew():
     exact = weights @ draws / weights.sum()
 
     posterior = quiet_fit(model, 4000).posterior.mean(("chain", "draw"))
-    mode = marginal_likelihood_of(model, with_coefficients=True).mode([]).mode_and_shift
+    mode = marginal_likelihood_of(model).mode([]).mode_and_shift
     uncorrected = np.append(mode.rows[:, 0], mode.coefficients[0, 0]) - exact
     corrected = np.append(posterior["eta"], posterior["level"]) - exact
     assert (np.abs(corrected) < np.abs(uncorrected) / 4).all()
@@ -220,7 +220,7 @@ def test_fit_and_reweighing_correct_the_approximations_value():
         pm.Bernoulli("y", logit_p=demf.project(u, few.points, few.times), observed=present)
     unit = few.a @ covariance(few.domain, (1, 2, 1), **THETA | {"sigma": 1}) @ few.a.T
     signed = rng.multivariate_normal(np.zeros(14), unit, 400_000) * (2 * present - 1)
-    prior, marginal = stats.norm.pdf(np.log(sigmas), 0.7, 0.7), marginal_likelihood_of(model, True)
+    prior, marginal = stats.norm.pdf(np.log(sigmas), 0.7, 0.7), marginal_likelihood_of(model)
     exact = prior * [expit(s * signed).prod(axis=1).mean() for s in sigmas]
     plain = prior * np.exp([marginal.mode([np.asarray(s)]).value for s in sigmas])
     mean = np.average(np.log(sigmas), weights=exact)

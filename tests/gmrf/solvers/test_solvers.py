@@ -14,6 +14,7 @@ from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.gmrf.solvers.kriging import Kriging
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.linalg import bordered
+from tests.cases import border
 
 MESH = square(3)
 EVEN = demf.Domain(MESH, np.arange(5.0))
@@ -58,9 +59,7 @@ def problem(case, solver, monkeypatch):
     a.eliminate_zeros()
     design = Design(fields, n, a.row.astype(np.int64), a.col.astype(np.int64))
     parameters = rng.uniform(0.7, 1.5, (len(fields), 3)) * [1, 1, 3]
-    prior = Prior(
-        rng.normal(size=n), parameters.ravel(), a.data, rng.normal(size=(n, 2)), np.array([2, 0.3])
-    )
+    prior = Prior(rng.normal(size=n), parameters.ravel(), a.data, *border(rng, n))
     return design, prior, rng
 
 

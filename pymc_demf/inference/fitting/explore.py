@@ -1,0 +1,124 @@
+"""From the start to a picture of the parameters' posterior: a surrogate, or else weighted points."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_demf.inference.fitting.evaluations import Evaluations, HigherPoint
+from pymc_demf.inference.fitting.importance import Weighted, importance_sample
+from pymc_demf.inference.fitting.optimise import Peak, find_peak
+from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
+from pymc_demf.inference.marginal.posterior import MarginalPosterior
+from pymc_demf.inference.surrogate.density import Surrogate
+from pymc_demf.inference.surrogate.frame import Frame
+from pymc_demf.inference.surrogate.learning import TOLERANCE, learn
+from pymc_demf.results.progress import Progress
+from pymc_demf.results.weights import pareto_smooth
+
+MANY_PARAMETERS, MOST_PARAMETERS = 40, 100
+_MAX_RESTARTS = 4
+# A surrogate that ends with a larger error gives way to exact weights.
+_WORST_ERROR = 2 * TOLERANCE
+# The default number of proposals spends about this many flops.
+_BUDGET = 3.5e11
+
+
+class NotInterpolated(Exception):
+    """No surrogate follows this posterior."""
+
+
+class Exploration(NamedTuple):
+    """The peak, and points around it. With a `surrogate`, they are its pool."""
+
+    peak: Peak
+    weighted: Weighted
+    corrections: np.ndarray  # of the Laplace value, at those points
+    surrogate: Surrogate | None
+    error: float  # the surrogate's, in sds: see `learning.TOLERANCE`
+    lower_peaks: Sequence[tuple[float, Peak]] = ()  # found first, and how much less mass each has
+
+
+def explore(
+    posterior: MarginalPosterior,
+    evaluations: Evaluations,
+    proposals: int | None,
+    rng: np.random.Generator,
+    progress: Progress,
+    may_weigh: bool = True,
+) -> Exploration:
+    """Find the peak and look around it, and start again from any point that is higher.
+
+    Unless it `may_weigh` points, it raises `NotInterpolated` where a surrogate fails.
+    """
+    start, masses = posterior.hyperprior.start, list[tuple[float, Peak]]()
+    while True:
+        peak = find_peak(evaluations.gradients, start, posterior.hyperprior.bounded)
+        [height], _ = evaluations.gradients(peak.mode[None])
+        mass = height + np.linalg.slogdet(peak.root)[1]
+        evaluations.ceiling = height + 0.2 if len(masses) < _MAX_RESTARTS else np.inf
+        try:
+            found = (
+                None if proposals else _interpolated(posterior, evaluations, peak, rng, progress)
+            )
+            if not (found or may_weigh):
+                raise NotInterpolated
+            found = found or _weighed(posterior, evaluations, peak, proposals, rng, progress)
+        except HigherPoint as higher:
+            progress.stage("Finding a higher mode")
+            start, masses = higher.x, [*masses, (mass, peak)]
+        else:
+            return found._replace(lower_peaks=[(mass - own, other) for own, other in masses])
+
+
+def number_of_proposals(proposals: int | None, marginal: MarginalLikelihood, size: int) -> int:
+    """How many points of `size` coordinates to weigh in a round: those asked for, or by cost."""
+    if proposals is not None:
+        return proposals
+    affordable = np.clip(np.floor(np.log2(_BUDGET / marginal.flops)), 7, 10)
+    return int(2 ** max(affordable, np.ceil(np.log2(24 * size + 1))))
+
+
+def _interpolated(
+    posterior: MarginalPosterior,
+    evaluations: Evaluations,
+    peak: Peak,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Exploration | None:
+    """None if the posterior is not of a kind that a surrogate follows."""
+    bounded, size = posterior.hyperprior.bounded, len(peak.mode)
+    if not (peak.converged and 0 < size <= MANY_PARAMETERS):
+        return None
+    progress.stage("Exploring around it")
+    frame = Frame.gaussian(peak.mode, peak.root @ peak.root.T, bounded)
+    most = min(max(1 + 14 * size, 49), 1 + 5200 // (size + 1))
+    learnt = learn(partial(evaluations.known, peak), frame, bounded, most, rng)
+    if learnt is None or not learnt.error <= _WORST_ERROR:
+        return None
+    surrogate, pool = learnt.surrogate, learnt.pool
+    logp = surrogate(pool.x)
+    weighted = Weighted(pool.x, logp, *pareto_smooth(logp - pool.logq))
+    if weighted.ess < 100:
+        return None
+    return Exploration(peak, weighted, surrogate.corrections(pool.x), surrogate, learnt.error)
+
+
+def _weighed(
+    posterior: MarginalPosterior,
+    evaluations: Evaluations,
+    peak: Peak,
+    proposals: int | None,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Exploration:
+    """The skew is probed first, unless the rows are Gaussian and every parameter is known to 5%."""
+    count = number_of_proposals(proposals, posterior.marginal, len(peak.mode))
+    sharp = posterior.hyperprior.bounded & (np.linalg.norm(peak.root, axis=1) < 0.05)
+    probe = not (peak.converged and sharp.all() and posterior.marginal.is_exact)
+    progress.stage("Weighing points around it", count + probe * (4 * len(peak.mode) + 2))
+    weighted = importance_sample(partial(evaluations.densities, peak), peak, count, rng, probe)
+    return Exploration(
+        peak, weighted, np.array([*map(evaluations.correction, weighted.points)]), None, 0.0
+    )

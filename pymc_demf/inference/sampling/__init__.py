@@ -1,0 +1,1 @@
+"""Exact MCMC, by whichever route suits the model."""
