@@ -20,7 +20,7 @@ autodoc_type_aliases = {
     name: name
     for name in (
         *("ArrayLike", "AxesGrid", "Executor", "FieldNames", "FilePath", "Lengths", "Points"),
-        *("Polygons", "RandomSeed", "Results", "TensorLike", "Times"),
+        *("Data", "Groups", "Polygons", "RandomSeed", "Results", "TensorLike", "Times"),
     )
 }
 napoleon_use_param = napoleon_use_rtype = False

@@ -3,9 +3,9 @@
 from importlib import import_module
 from types import ModuleType
 
-from pymc_demf.checking.diagnose import diagnose
+from pymc_demf.checking.diagnosis.diagnose import diagnose
 from pymc_demf.checking.forecasts import score_forecasts
-from pymc_demf.checking.loo import leave_one_out
+from pymc_demf.checking.leaving_out.loo import leave_one_out
 from pymc_demf.checking.rules import score
 from pymc_demf.checking.table import score_fits
 from pymc_demf.gmrf.prior.precision import precision
@@ -29,6 +29,7 @@ from pymc_demf.model.tweedie import Tweedie
 from pymc_demf.ops import jax_hook
 from pymc_demf.prediction.grid import predict_grid
 from pymc_demf.prediction.predict import predict
+from pymc_demf.prediction.total import total
 from pymc_demf.theory.continuous import ContinuousField, correlation
 from pymc_demf.theory.order import Order
 
@@ -68,6 +69,7 @@ __all__ = [
     "score_fits",
     "score_forecasts",
     "starting_values",
+    "total",
     "write_mesh",
 ]
 

@@ -1,7 +1,7 @@
 """Checks of user input, with errors that name the argument, the rows and the remedy."""
 
 import datetime
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
@@ -110,6 +110,27 @@ def whole(value: float, name: str, least: int = 1) -> int:
     if number != int(number) or number < least:
         raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
     return int(number)
+
+
+def read_groups(labels: Iterable[Hashable], count: int, name: str) -> tuple[np.ndarray, pd.Index]:
+    """Each row's group by its number, and the groups' labels in order. Rows go by position."""
+    flat = isinstance(labels, list | tuple) or getattr(labels, "ndim", 0) == 1
+    series = (
+        pd.Series(labels.to_flat_index() if isinstance(labels, pd.MultiIndex) else labels)
+        if flat
+        else None
+    )
+    if series is None or len(series) != count:
+        found = (
+            f"{len(series)} labels"
+            if series is not None
+            else f"a {type(labels).__name__} that is not a vector"
+        )
+        raise ValueError(f"`{name}` must have one label for each of the {count} rows, not {found}.")
+    codes, distinct = pd.factorize(series, sort=True)
+    if (codes < 0).any():
+        raise ValueError(f"`{name}` is missing in {name_rows(codes < 0)}. Give those rows a label.")
+    return codes, pd.Index(list(distinct), tupleize_cols=False)
 
 
 @contextmanager

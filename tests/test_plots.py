@@ -4,6 +4,7 @@ from functools import cache
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 from cases import DAYS, THETA, Survey, drawn, quiet_fit
@@ -91,3 +92,48 @@ def test_scores_weigh_origins_by_their_rows():
     table = xr.Dataset({"CRPS": (dims, [[1, 2], [5, np.nan]]), "n": (dims, [[3, 1], [1, 0]])})
     assert_allclose(plots.scores(table).lines[0].get_ydata(), [2, 2])
     assert plots.scores({"A": table, "B": table}).get_legend_handles_labels()[1] == ["A", "B"]
+
+
+def test_maps_cover_the_data_and_take_any_variable():
+    survey = Survey()
+    points = survey.points / 2
+    with pm.Model() as model:
+        u = demf.DEMF("u", survey.domain, **THETA)
+        mean = pm.Data("x", survey.x) + demf.project(
+            u, pm.Data("xy", points), pm.Data("t", survey.times)
+        )
+        pm.Normal("y", pm.Deterministic("mean", mean), 0.3, observed=survey.y)
+    idata = quiet_fit(model, 20)
+    field, shifted = (
+        plots.maps(idata, name, 1, model, data=data)[0, 0]
+        for name, data in (("u", None), ("mean", {"x": 5}))
+    )
+    assert 0.5 < field.get_xlim()[1] < 0.55
+    assert_allclose(np.sort(field.lines[0].get_xdata()), np.sort(points[:, 0]), atol=1e-8)
+    assert_allclose(shifted.collections[0].get_array() - field.collections[0].get_array(), 5)
+    rows = {"xy": np.mgrid[0:5, 0:5].reshape(2, -1).T / 10, "t": 2, "x": 0}
+    shown = plots.maps(idata, "mean", model=model, data=rows)[0, 0].collections[0].get_array()
+    assert_allclose(
+        np.unique(shown.compressed()),
+        np.sort(demf.predict(idata, "mean", data=rows, model=model, summary=True)["mean"]),
+    )
+
+
+def test_a_total_through_time():
+    draws = np.arange(101.0)[None, :, None] * [1, 2]
+    ax = plots.total(
+        xr.DataArray(draws, {"group": [2003, 2005]}, ("chain", "draw", "group")), prob=0.9
+    )
+    assert_allclose(ax.lines[0].get_xydata(), [[2003, 50], [2005, 100]])
+    assert_allclose(ax.collections[0].get_segments()[1][:, 1], [10, 190])
+
+
+def test_residuals():
+    survey, checked = Survey(), demf.leave_one_out(*fitted(), progressbar=False)
+    axes = plots.residuals(checked, points=survey.points, times=survey.times, covariate=survey.x)
+    z = stats.norm.ppf(checked.leave_one_out["y_pit"])
+    assert_allclose(axes[0].lines[0].get_ydata(), np.sort(z))
+    assert_allclose(np.sort(axes[1].collections[0].get_array()), np.sort(z))
+    assert_allclose(axes[3].lines[0].get_xydata(), np.c_[survey.x, z])
+    with pytest.raises(ValueError, match="`times` has 3 rows"):
+        plots.residuals(checked, times=range(3))

@@ -15,7 +15,7 @@ from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _LOG_WEIGHTS = np.log(WEIGHTS)[:, None]
-_PROBE = 0.02
+_PROBE, _FOCUSED = 0.02, 49
 # A row's log-likelihood is taken to fall no further than this, which keeps differences exact.
 _IMPOSSIBLE = -1e4
 
@@ -53,7 +53,7 @@ class Pointwise:
         with marginal.threads():
             self._eta, self._sd = posterior.mode.eta, np.sqrt(posterior.variances)
             self._shift, self._levels = posterior.shift.rows[:, 0], posterior.level_marginals
-        own_skew = (
+        self.own_skew = own_skew = (
             posterior.skew
             * posterior.variances
             / np.maximum(posterior.mode.posterior.variances, 1e-300)
@@ -86,16 +86,16 @@ class Pointwise:
             mass, rises = softmax(level.log_mass), np.maximum(level.rises, _IMPOSSIBLE)
             mean = rises @ mass
             added = logsumexp(rises, 1, mass), mean, np.square(rises - mean[:, None]) @ mass
-            summaries += self._by_observation(level, np.array(added), rows)
+            summaries += self._by_observation(level, np.array(added), rows).sum(axis=1)
         return summaries
 
     def _by_observation(
         self, level: LevelMarginal, values: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
-        """Values (k, the level's row), for the observations that depend on those rows."""
+        """Values (k, the level's row) as (k, predictor, observation)."""
         by_row = np.zeros((len(values), len(self._eta) + 1))
         by_row[:, level.rows] = values
-        return by_row[:, rows].sum(axis=1)
+        return by_row[:, rows]
 
     def _change(self, moved: np.ndarray, z: float | np.ndarray) -> np.ndarray:
         """The change when the predictors `moved` shift by z posterior sds."""
@@ -124,14 +124,14 @@ class Pointwise:
         return rows
 
     def without_each(self, rows: np.ndarray) -> np.ndarray:
-        """The log-density, and the predictor's mean and variance, without each observation.
+        """Without each observation: its log-density, each predictor's mean, and each's variance.
 
         In posterior sds z, an observation contributes g z − w z²/2 to the Gaussian, and the other
         rows' skew adds t z. Without it z has mean (t − g) / (1 − w) and variance 1 / (1 − w). Its
         density is a ratio: a quadrature over the full posterior, to a Gaussian marginal.
         """
-        logp, moments = self._centre.copy(), np.full((2, len(self._centre)), np.nan)
-        for row, change in zip(rows, self._by_predictor(), strict=True):
+        logp, moments = self._centre.copy(), np.zeros((2, *rows.shape))
+        for k, (row, change) in enumerate(zip(rows, self._by_predictor(), strict=True)):
             up, down = change(_PROBE), change(-_PROBE)
             g, w = (up - down) / (2 * _PROBE), -(up + down) / _PROBE**2
             g -= np.where(row >= 0, self._tilt[row], 0)
@@ -139,9 +139,7 @@ class Pointwise:
             excess = np.array([change(z) - g * z + w * z**2 / 2 for z in NODES])
             logp += logsumexp(np.nan_to_num(excess, nan=-np.inf) + _LOG_WEIGHTS, axis=0)
             logp += np.log(rest) / 2 - g**2 / (2 * rest)
-            sd, only = self._sd[row], (row >= 0) & ((rows >= 0).sum(axis=0) == 1)
-            moments[:, only] = np.array([self._eta[row] - sd * g / rest, sd**2 / rest])[:, only]
-        left_out = np.vstack([logp, moments])
+            moments[:, k] = self._eta[row] - self._sd[row] * g / rest, self._sd[row] ** 2 / rest
         for level in self._levels:
             rises = np.maximum(level.rises, _IMPOSSIBLE)
             cavity = level.log_mass - rises
@@ -151,5 +149,42 @@ class Pointwise:
             )
             mean = (mass * level.moved).sum(axis=1)
             variance = (mass * np.square(level.moved - mean[:, None])).sum(axis=1)
-            left_out += self._by_observation(level, np.array([ratio, mean, variance]), rows)
-        return left_out
+            added = self._by_observation(level, np.array([ratio, mean, variance]), rows)
+            logp, moments = logp + added[0].sum(axis=0), moments + added[1:]
+        return np.vstack([logp, *moments])
+
+    def under(self, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Each observation's log-density if the rows of η have these means and variances."""
+        logp, sd = self._centre.copy(), np.maximum(self._sd, 1e-300)
+        nodes, log_weights = focused_nodes(mean, np.sqrt(variance), self._eta, sd)
+        for row, change in zip(rows, self._by_predictor(), strict=True):
+            changes = np.array([change((x - self._eta) / sd) for x in nodes])
+            total = logsumexp(np.nan_to_num(changes, nan=-np.inf) + log_weights[:, row], axis=0)
+            logp += np.where(row >= 0, total, 0)
+        return logp
+
+    @property
+    def at_mode(self) -> np.ndarray:
+        """Each observation's log-density at the mode."""
+        return self._centre
+
+
+def focused_nodes(
+    mean: np.ndarray, sd: np.ndarray, focus: np.ndarray, width: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes (node, row) and log weights for N(mean, sd²), dense within about `width` of `focus`.
+
+    A likelihood can be far narrower than a prediction, and would slip between evenly spaced nodes.
+    """
+    sd = np.maximum(sd, 1e-150)
+    width = 2 * np.minimum(width, sd)
+    focus = np.clip(focus, mean - 30 * sd, mean + 30 * sd)
+    ends = (
+        np.minimum(mean - 6 * sd, focus - 3 * width),
+        np.maximum(mean + 6 * sd, focus + 3 * width),
+    )
+    first, last = (np.arcsinh((end - focus) / width) for end in ends)
+    u = np.linspace(first, last, _FOCUSED)
+    nodes = focus + width * np.sinh(u)
+    log_weights = np.log(np.cosh(u)) - np.square((nodes - mean) / sd) / 2
+    return nodes, log_weights - logsumexp(log_weights, axis=0)

@@ -10,6 +10,7 @@ import pymc as pm
 from scipy.special import logsumexp
 
 from pymc_demf.aliases import RandomSeed
+from pymc_demf.checking.hurdles import Hurdle, find_hurdle
 from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_moments
@@ -38,7 +39,8 @@ def score_fits(
     fits : dict of name: (idata, model)
         From any way of fitting, with the original models.
     var_name : str, optional
-        The observed variable, if there are several.
+        The observed variable, if there are several. By default the two parts of a hurdle are scored
+        together, by their densities alone: the other columns are then NaN.
     draws : int
         How many draws of the parameters to average over, evenly spaced in each `idata`. Each costs
         about one gradient. With few observations for each parameter, use more.
@@ -61,7 +63,8 @@ def score_fits(
         for name, (idata, model) in fits.items():
             with as_fitted(idata, model) as fitted:
                 marginal = marginal_likelihood_of(fitted)
-            response = Response(marginal.model, var_name)
+            hurdle = None if var_name else find_hurdle(marginal.model.likelihood.observed)
+            response = Response(marginal.model, hurdle.presence if hurdle else var_name)
             first = first or (name, response.observed)
             if not np.array_equal(response.observed, first[1]):
                 raise ValueError(
@@ -70,13 +73,14 @@ def score_fits(
                 )
             progress.stage(f"Scoring {name}", draws)
             latents = latent_draws(marginal, groups_of(idata)["posterior"], seed=0)
-            rows[name] = _row(latents, response, draws, rng, progress)
+            rows[name] = _row(latents, response, hurdle, draws, rng, progress)
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def _row(
     latents: LatentDraws,
     response: Response,
+    hurdle: Hurdle | None,
     count: int,
     rng: np.random.Generator,
     progress: Progress,
@@ -93,7 +97,9 @@ def _row(
         )
         rows = pointwise.predictor_rows() if rows is None else rows
         stacked = np.vstack([pointwise.with_each(rows), pointwise.without_each(rows)[0]])
-        lpd, logp, logp_variance, left_out = pointwise.split(stacked)[response.name].reshape(4, -1)
+        parts = pointwise.split(stacked)
+        own = hurdle.together(parts) if hurdle else parts[response.name]
+        lpd, logp, logp_variance, left_out = own.reshape(4, -1)
         simulations = int(np.ceil(SIMULATIONS * share))
         mean, variance = response.moments(batch.values, pointwise.law, simulations, rng)
         logs = logsumexp([logs, np.array([lpd, -left_out]) + np.log(share)], axis=0)
@@ -105,6 +111,11 @@ def _row(
 
     logp, logp_squared, error, error_squared = sums
     plug_in = response.logp(central_values(latents), np.asarray(eta))
+    if hurdle:
+        plug_in[hurdle.rows] += Response(marginal.model, hurdle.amount).logp(
+            central_values(latents), np.asarray(eta)
+        )
+        error = np.full(len(y), np.nan)
     sd = np.sqrt(np.maximum(error_squared - error**2, 1e-300))
     scores = from_moments(y, y + error, sd)
     columns = {

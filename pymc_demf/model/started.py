@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.ops.compat import Tensors
@@ -39,3 +40,19 @@ def _start(
     op: StartedRV, rv: TensorVariable, prior: TensorVariable, start: TensorVariable
 ) -> TensorVariable:
     return start
+
+
+class OfThePrior(Transform):
+    """The prior's transform, for a `StartedRV`. Bounds are read from the prior's own inputs."""
+
+    def __init__(self, transform: Transform) -> None:
+        self.transform, self.name, self.ndim_supp = transform, transform.name, 0
+
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return self.transform.forward(value, *inputs[0].owner.inputs)
+
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return self.transform.backward(value, *inputs[0].owner.inputs)
+
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return self.transform.log_jac_det(value, *inputs[0].owner.inputs)

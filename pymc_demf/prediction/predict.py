@@ -2,187 +2,122 @@
 
 from __future__ import annotations
 
-import zlib
-from collections.abc import Iterator
-from math import prod
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph.basic import Variable
+from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Points, RandomSeed, Times
-from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.reader import FieldReader
-from pymc_demf.inference.analysis.fields import parameters_at_draws
-from pymc_demf.memory import require_memory
-from pymc_demf.model.conditional import find_field
-from pymc_demf.model.project import current_rows, symbolic_rows
-from pymc_demf.parallel.workers import Executor, workers_on
-from pymc_demf.results import stamps
-from pymc_demf.results.draws import SAMPLE_DIMS, draws_of
+from pymc_demf.checks import finite_array
+from pymc_demf.inference.analysis.targets.new_data import Data
+from pymc_demf.parallel.workers import Executor
+from pymc_demf.prediction.jobs import job_for, predictor_for
+from pymc_demf.prediction.predictor import Predictor
+from pymc_demf.prediction.reductions import all_draws, summarise
+from pymc_demf.results.draws import SAMPLE_DIMS, sample_coords
 from pymc_demf.results.groups import Results, groups_of
-
-_BLOCK_BYTES = 2**26
-_CHUNK_BYTES = 2**23
 
 
 def predict(
     idata: Results,
     u: TensorVariable | str,
-    points: Points | TensorVariable,
+    points: Points | TensorVariable | None = None,
     times: Times | TensorVariable | None = None,
     model: pm.Model | None = None,
     *,
+    data: Data | None = None,
+    redraw: str | Sequence[str] = (),
     summary: bool = False,
+    quantiles: ArrayLike | None = None,
+    above: ArrayLike | None = None,
     random_seed: RandomSeed = None,
     executor: Executor | None = None,
+    progressbar: bool = True,
 ) -> xr.DataArray | xr.Dataset:
-    """The field at any places and times, for each draw of a fit.
+    """Any variable of a model at new data, or a field at any places and times, for each draw.
 
-    Between the knots it is interpolated, and beyond them forecast. The result is the field alone,
-    aligned with the posterior: add the intercept and coefficients for the whole predictor.
+    Between the knots a field is interpolated, and beyond them forecast. The model is not changed.
 
     Parameters
     ----------
     idata : DataTree or InferenceData
-        From `fit`, NUTS, ADVI or `recover`.
-    u : a `DEMF` or `Matern` variable, or its name
+        From `fit`, `sample`, NUTS, ADVI, `recover` or `load`.
+    u : a variable of the model, or its name
+        A field, a `Deterministic`, or an observed variable, which gets its noise.
     points, times
-        As for `project`, but the times may lie before or after the knots.
+        For a field alone: as for `project`, but the times may lie before or after the knots.
     model : pm.Model, optional
-        By default the model in context. Only needed if `u` is a name.
+        By default the model in context. A field that is given itself, with `points`, needs none.
+    data : dict or DataFrame, optional
+        New values for the model's `pm.Data`, by name: one for each row, or one for all. Points and
+        times may be all that `project` takes. By default, the model's own.
+    redraw : names of free variables
+        These are drawn afresh from their priors, given each draw's parameters: for new levels of a
+        random effect.
     summary : bool
-        Return only the mean and sd over draws. Memory then follows a chunk of points.
+        Return only the mean and sd over draws. Memory then follows a chunk of rows.
+    quantiles, above : numbers, optional
+        With `summary`: probabilities to give the quantiles of, and thresholds to give the
+        probability of lying above.
     random_seed : int or Generator, optional
-        For the noise of forecasts. Calls with one integer seed read the same paths, up to 400 steps
+        For all noise. Calls with one integer seed read the same forecast paths, up to 400 steps
         from the knots (40 for a fractional alpha_t).
-    executor : optional
-        As for `fit`. It pays when the field's draws were not stored, or for forecasts.
+    executor, progressbar
+        As for `fit`.
 
     Returns
     -------
-    A DataArray (chain, draw, point), or with `summary` a Dataset of `mean` and `sd`.
+    A DataArray (chain, draw, point). With `summary`, a Dataset of `mean` and `sd`, and if they were
+    asked for, `quantiles` (probability, point) and `exceedance` (threshold, point). A single
+    threshold leaves that axis out.
     """
-    (u, field), posterior = find_field(u, model), groups_of(idata)["posterior"]
-    draws = _field_draws(posterior, u, field)
-    if isinstance(points, Variable) or isinstance(times, Variable):
-        points, elapsed = current_rows(symbolic_rows(field, points, times))
-    else:
-        elapsed = field.elapsed(times)
-    reader = FieldReader(field, points, elapsed)
-    # Two fields must not share their noise when they are given one seed.
-    seed = int(np.random.default_rng(random_seed).integers(2**63)) ^ zlib.crc32(u.name.encode())
-    blocks = _extended(_Extension(reader, u, draws, posterior, seed), executor)
-
-    dims, shape = draws.dims[: -len(field.shape)], draws.shape[: -len(field.shape)]
-    coords = xr.Coordinates(
-        {dim: draws[dim].values for dim in dims} | {"point": np.arange(reader.n_rows)}
+    probabilities, thresholds = (
+        _levels(quantiles, "quantiles", summary),
+        _levels(above, "above", summary),
     )
-    if field.domain is not None:
-        coords["time"] = (
-            "point",
-            np.broadcast_to(field.domain.times_at(elapsed), reader.n_rows).copy(),
+    if ((probabilities < 0) | (probabilities > 1)).any():
+        raise ValueError(
+            f"`quantiles` must lie between 0 and 1, such as [0.05, 0.95], not {probabilities}."
         )
-    if summary:
-        mean, sd = _moments(reader, blocks, prod(shape[2:])).reshape(2, *shape[2:], reader.n_rows)
-        own = (*dims[2:], "point")
-        return xr.Dataset({"mean": (own, mean), "sd": (own, sd)}, coords).drop_dims(SAMPLE_DIMS)
-    return xr.DataArray(_all_draws(reader, blocks, shape), coords, (*dims, "point"), name=u.name)
-
-
-def _field_draws(posterior: xr.Dataset, u: TensorVariable, field: Field) -> xr.DataArray:
-    """The draws (chain, draw, *batch, *field's shape), checked against the field."""
-    stored = posterior.get(u.name)
-    batch = () if stored is None else stored.shape[2 : 2 + u.ndim - len(field.shape)]
-    draws = draws_of(posterior, u.name, batch + field.shape)
-    stamps.check(draws, field)
-    return draws
-
-
-def _all_draws(
-    reader: FieldReader, blocks: Iterator[np.ndarray], shape: tuple[int, ...]
-) -> np.ndarray:
-    """The field at the rows, after the axes (chain, draw, *batch) of `shape`."""
-    count = shape[0] * shape[1]
-    require_memory(
-        8.0 * prod(shape) * reader.n_rows,
-        f"Holding {count:,} draws at {reader.n_rows:,} points",
-        "Pass summary=True, or fewer points or draws.",
+    posterior = groups_of(idata)["posterior"]
+    predictor = predictor_for(posterior, u, points, times, model, data, redraw, random_seed)
+    job, dims = job_for(idata, predictor, executor, progressbar), (*predictor.dims, "point")
+    coords = {
+        dim: posterior[dim].values for dim in predictor.dims if dim in posterior.coords
+    } | _rows(predictor)
+    if not summary:
+        return xr.DataArray(
+            all_draws(job), coords | sample_coords(posterior), (*SAMPLE_DIMS, *dims), predictor.name
+        )
+    found = summarise(job, probabilities, thresholds)
+    out = xr.Dataset(
+        {"mean": (dims, found.mean), "sd": (dims, np.sqrt(found.squares / found.size))}, coords
     )
-    out, done = np.empty((count, prod(shape[2:]), reader.n_rows)), 0
-    for block in blocks:
-        for rows, values in _at_rows(reader, block):
-            out[done : done + len(block), :, rows] = values
-        done += len(block)
-    return out.reshape(*shape, reader.n_rows)
-
-
-class _Extension:
-    """The field at the knots that the rows need, draw by draw. Each draw has a seed of its own."""
-
-    def __init__(
-        self,
-        reader: FieldReader,
-        u: TensorVariable,
-        draws: xr.DataArray,
-        posterior: xr.Dataset,
-        seed: int,
-    ) -> None:
-        field = u.owner.op.field
-        self._field, self._reader, self._draws, self._seed = field, reader, draws, seed
-        self._batch = batch = draws.shape[2 : -len(field.shape)]
-        self._parameters = parameters_at_draws(u, posterior) if reader.forecasts else None
-        if reader.forecasts and not field.operator_varies:
-            _ = field.mesh.eigenbasis  # so that every worker has the same
-        room = _BLOCK_BYTES // (8 * np.prod(batch) * field.mesh.size)
-        self._read = int(max(room // field.n_knots, 1))
-        size, (chains, count) = (
-            int(np.clip(room // max(len(reader.knots), 1), 1, 128)),
-            draws.shape[:2],
+    if quantiles is not None:
+        out = out.assign(quantiles=(("probability", *dims), found.quantiles)).assign_coords(
+            probability=probabilities
         )
-        self.tasks = [
-            (chain, range(count)[start : start + size])
-            for chain in range(chains)
-            for start in range(0, count, size)
-        ]
-
-    def block(self, task: tuple[int, range]) -> np.ndarray:
-        """An array (draws, fields of the batch, values)."""
-        (chain, numbers), batch, out = task, self._batch, []
-        for start in numbers[:: self._read]:
-            values = self._draws[chain, start : min(start + self._read, numbers.stop)].values
-            for draw, value in enumerate(values, start):
-                rng, theta = np.random.default_rng([self._seed, chain, draw]), np.empty((*batch, 0))
-                if self._parameters:
-                    theta = self._field.joined(self._parameters(chain, draw), batch)
-                out.append(
-                    [self._reader.extend(value[i], theta[i], rng) for i in np.ndindex(batch)]
-                )
-        return np.array(out)
+    if above is not None:
+        out = out.assign(exceedance=(("threshold", *dims), found.above / found.size)).assign_coords(
+            threshold=thresholds
+        )
+    return out.isel(threshold=0) if above is not None and not np.ndim(above) else out
 
 
-def _extended(extension: _Extension, executor: Executor | None) -> Iterator[np.ndarray]:
-    with workers_on(executor, extension) as workers:
-        yield from workers.map(_Extension.block, extension.tasks)
+def _levels(values: ArrayLike | None, name: str, summary: bool) -> np.ndarray:
+    if values is not None and not summary:
+        raise ValueError(f"`{name}` is part of a summary. Pass summary=True.")
+    return np.empty(0) if values is None else np.ravel(finite_array(values, name))
 
 
-def _at_rows(reader: FieldReader, block: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    columns = np.ascontiguousarray(block.reshape(-1, block.shape[2]).T)
-    for rows, matrix in reader.chunks(max(_CHUNK_BYTES // (8 * columns.shape[1]), 1)):
-        yield rows, (matrix @ columns).T.reshape(*block.shape[:2], -1)
-
-
-def _moments(reader: FieldReader, blocks: Iterator[np.ndarray], width: int) -> np.ndarray:
-    """The mean and sd over draws, merged block by block (Chan, Golub and LeVeque)."""
-    (mean, squares), count = np.zeros((2, width, reader.n_rows)), 0
-    for block in blocks:
-        centre, share = block.mean(axis=0, keepdims=True), len(block) / (count + len(block))
-        for rows, values in _at_rows(reader, np.concatenate([centre, block - centre])):
-            jump = values[0] - mean[:, rows]
-            mean[:, rows] += share * jump
-            squares[:, rows] += np.einsum("dbr,dbr->br", values[1:], values[1:])
-            squares[:, rows] += count * share * jump**2
-        count += len(block)
-    return np.array([mean, np.sqrt(squares / count)])
+def _rows(predictor: Predictor) -> dict[Hashable, np.ndarray | tuple[str, np.ndarray]]:
+    """The rows' numbers, and their times if they have any."""
+    count = predictor.shape[-1]
+    for source in predictor.sources:
+        if (domain := source.reading.field.domain) and source.reader.n_rows == count:
+            times = np.broadcast_to(domain.times_at(source.reading.elapsed), count).copy()
+            return {"point": np.arange(count), "time": ("point", times)}
+    return {"point": np.arange(count)}

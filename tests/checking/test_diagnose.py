@@ -4,9 +4,10 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from cases import Survey, quiet_fit, square
+from cases import THETA, Survey, quiet_fit, square
 
 import pymc_demf as demf
+from pymc_demf.results.groups import from_groups, groups_of
 
 
 def advice(mesh=None, basis="linear", times=(0, 1), points=((0.5, 0.5),), spread=0.05, **ranges):
@@ -61,3 +62,47 @@ def test_a_matern_field_with_an_improper_prior():
         posterior = xr.Dataset({"r": (("chain", "draw"), [[0.5, 0.6]])})
         found = demf.diagnose(xr.DataTree.from_dict({"posterior": posterior}))
     assert list(found) == [("v", "mesh"), ("v", "boundary")]
+
+
+def test_a_fit_that_failed():
+    model = Survey().gaussian_model()
+    good = groups_of(quiet_fit(model, 400))["posterior"][[*THETA, "noise"]]
+    stuck = xr.concat([good, good.assign(sigma=2 * good["sigma"])], "chain")
+    for posterior, words in (
+        (good, None),
+        (good.assign(noise=4 * good["noise"]), "it puts noise at"),
+        (good.assign(sigma=good["sigma"] ** 0.1), "too sure of sigma"),
+        (stuck, "R-hat of sigma"),
+    ):
+        found = demf.diagnose(from_groups({"posterior": posterior}), model).get(("u", "fit"))
+        assert found is None if words is None else words in found
+
+
+@pytest.mark.parametrize(("offsets", "in_model"), [(0, False), (0.6, False), (0.6, True)])
+def test_stations_with_lasting_offsets(offsets, in_model):
+    rng, domain = np.random.default_rng(0), demf.Domain(square(7), range(10))
+    station, day = np.divmod(np.arange(200), 10)
+    points = rng.random((20, 2))[station]
+    y = (
+        np.sin(3 * points[:, 0] + day / 2)
+        + rng.normal(0, offsets, 20)[station]
+        + rng.normal(0, 0.1, 200)
+    )
+    with pm.Model() as model:
+        theta = {name: pm.LogNormal(name, np.log(x)) for name, x in THETA.items()}
+        mean = demf.project(demf.DEMF("u", domain, **theta), points, day)
+        mean += pm.Normal("own", 0, pm.HalfNormal("sd"), shape=20)[station] if in_model else 0
+        pm.Normal("y", mean, pm.HalfNormal("noise"), observed=y)
+    assert (("u", "stations") in demf.diagnose(quiet_fit(model, 50), model)) == (
+        offsets and not in_model
+    )
+
+
+def test_truncated_priors_are_read():
+    survey = Survey(8)
+    with pm.Model() as model:
+        space = pm.Truncated("space", demf.PCRange.dist(lower=0.2, prob=0.05), upper=5)
+        time = pm.Truncated("time", pm.Gamma.dist(9, 3), lower=1, upper=6)
+        u = demf.DEMF("u", survey.domain, sigma=1, range_space=space, range_time=time)
+        pm.Normal("y", demf.project(u, survey.points, survey.times), 0.3, observed=survey.y)
+    assert "as wide as its prior's" in demf.diagnose(quiet_fit(model), model)["u", "range_time"]

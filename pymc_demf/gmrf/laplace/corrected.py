@@ -35,10 +35,27 @@ class CorrectedPosterior:
 
     @cached_property
     def overshoot(self) -> np.ndarray:
-        """How many sds the first-order shift would move each row, were it not shortened."""
+        """How many sds the first-order shift would move each row, times `_concentration`."""
         if self._known_skew is not None or not self.mode.rows.third.any():
             return np.zeros(len(self.mode.f))
+        return self._first_order * self._concentration
+
+    @cached_property
+    def _first_order(self) -> np.ndarray:
         return self._in_sds(self._without_levels(self.mode.mode_and_shift).rows[:, 1])
+
+    @cached_property
+    def _concentration(self) -> float:
+        """1 if the longest shift comes from one skewed direction, and less if from many mild ones.
+
+        A sum of mild shifts is right however long it is. The row's own skewness tells them apart.
+        """
+        row = int(self._first_order.argmax())
+        if (longest := self._first_order[row]) <= LONGEST_SHIFT:
+            return 1.0
+        along = self.response(np.eye(1, len(self._first_order), row)[0]).rows[:, 0]
+        skewness = abs(self.mode.rows.third @ along**3) / max(along[row], 1e-100) ** 1.5
+        return float(np.clip(skewness / longest, 0.1, 1))
 
     @cached_property
     def skew(self) -> np.ndarray:
@@ -50,7 +67,7 @@ class CorrectedPosterior:
             if distance.max() <= LONGEST_SHIFT:
                 return skew
             skew = skew / np.maximum(distance / LONGEST_SHIFT, 1)
-            distance = self._in_sds(self.response(skew).rows[:, 0])
+            distance = self._in_sds(self.response(skew).rows[:, 0]) * self._concentration
         return skew / max(distance.max() / (1.5 * LONGEST_SHIFT), 1)
 
     @cached_property

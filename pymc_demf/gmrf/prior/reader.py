@@ -26,24 +26,29 @@ class FieldReader:
         self._outside = (self.knots < 0) | (self.knots >= field.n_knots)
         self.forecasts = bool(self._outside.any())
 
-    def extend(self, u: np.ndarray, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def extend(
+        self, u: np.ndarray, theta: np.ndarray, rng: np.random.Generator, field: Field | None = None
+    ) -> np.ndarray:
         """One draw at the knots that the rows need, which every chunk of rows then shares.
 
-        `theta` holds the joined parameters, which only forecasts need.
+        `theta` holds the joined parameters, which only forecasts need. `field` is another on
+        the same domain.
         """
         u = u.reshape(self._field.n_knots, -1)
         out = u[self.knots.clip(0, len(u) - 1)]
         if self.forecasts:
-            out[self._outside] = beyond(self._field, theta, u, self.knots[self._outside], rng)
+            out[self._outside] = beyond(
+                field or self._field, theta, u, self.knots[self._outside], rng
+            )
         return out.ravel()
 
-    def chunks(self, size: int = 2**16) -> Iterator[tuple[slice, sparse.csr_array]]:
-        """Stretches of rows, each with the matrix that takes `extend`'s result to them."""
+    def chunks(self, rows: slice = slice(None)) -> Iterator[tuple[slice, sparse.csr_array]]:
+        """Stretches of these rows, each with the matrix that takes `extend`'s result to them."""
         space = self._field.mesh
         width = space.weigh(*(x[:1] for x in self._placed))[0].size * self._slots[:1].size or 1
-        size = min(size, max(_ENTRIES_PER_CHUNK // width, 1))
-        for start in range(0, self.n_rows, size):
-            rows = slice(start, start + size)
+        size, (first, last, _) = max(_ENTRIES_PER_CHUNK // width, 1), rows.indices(self.n_rows)
+        for start in range(first, last, size):
+            rows = slice(start, min(start + size, last))
             slots, shares, *placed = (
                 x if len(x) == 1 else x[rows] for x in (self._slots, self._shares, *self._placed)
             )

@@ -4,7 +4,7 @@ It works with covariances, and so keeps its digits at ranges where the precision
 """
 
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,30 +15,40 @@ from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.gmrf.solvers.in_modes import InModes
 from pymc_demf.gmrf.solvers.interface import Design, Given, NotPositiveDefinite, SolverCost
+from pymc_demf.gmrf.solvers.windows import Windows, windows_of
 from pymc_demf.linalg import kalman
 
 _ROWS_PER_STEP = 96
 
 
+class _Layout(NamedTuple):
+    """The parts of a mode's state in one field: the recursion's, earlier values, and lanes."""
+
+    size: int
+    by_lag: list[int]  # the part that holds the value so many knots ago
+    windows: Windows
+
+
 def _lags(design: Design) -> np.ndarray:
-    """How many knots before its row's last one each entry lies."""
-    field, knot, _ = design.places
-    timed = np.array([one_field.domain is not None for one_field in design.fields])[field]
-    return (design.knot_spans[1][design.rows] - knot) * timed
+    """How many knots before its row's last one each entry lies, or 0 if it is read by a lane."""
+    first, last = design.knot_spans
+    return (last[design.rows] - design.places[1]) * (
+        design.timed & (last - first <= 2)[design.rows]
+    )
 
 
-def _parts(design: Design) -> list[tuple[int, list[int]]]:
-    """For each field, the size of a mode's state, and the part of it that holds each lag.
-
-    Earlier values that rows read, and that the recursion does not hold, are added to its state.
-    """
-    parts, lags = [], _lags(design)
+def _layouts(design: Design) -> list[_Layout] | None:
+    """Each field's, or None if the filter cannot follow some row."""
+    layouts, lags = [], _lags(design)
     for i, field in enumerate(design.fields):
+        if (windows := windows_of(design, i)) is None:
+            return None
         law = chain_law_of(field) if field.domain else None
         size, held = (law.size, law.lags) if law else (1, 0)
         extra = max(lags[design.places[0] == i].max(initial=0) - held, 0)
-        parts.append((size + extra, [*range(held + 1), *range(size, size + extra)]))
-    return parts
+        by_lag = [*range(held + 1), *range(size, size + extra)]
+        layouts.append(_Layout(size + extra + windows.kept.shape[1], by_lag, windows))
+    return layouts
 
 
 class Filter:
@@ -50,23 +60,24 @@ class Filter:
     def cost(design: Design) -> SolverCost | None:
         if (
             design.effects
-            or design.reach > 2
             or not design.is_sequential
             or not all(is_modal(field) and field.order.alpha_t % 1 == 0 for field in design.fields)
         ):
             return None
+        if (layouts := _layouts(design)) is None:
+            return None
         widths = np.array([field.mesh.size for field in design.fields], dtype=float)
-        state, rows = widths @ [size for size, _ in _parts(design)], design.n_rows
+        state, rows = widths @ [x.size for x in layouts], design.n_rows
         steps = max(field.n_knots for field in design.fields) + rows // _ROWS_PER_STEP
         per_step = min(rows / steps, _ROWS_PER_STEP)
         flops = state**2 * (10 * rows + 40 * steps) + 16 * state * per_step * rows
         return SolverCost(flops, 8 * state * (state * (steps + 4) + 4 * rows), int(state))
 
     def __init__(self, design: Design) -> None:
-        self.design, self.parts = design, _parts(design)
+        self.design, self.layouts = design, _layouts(design) or []
         self.n_knots = max(field.n_knots for field in design.fields)
         widths = np.array([field.mesh.size for field in design.fields])
-        sizes = np.array([size for size, _ in self.parts])
+        sizes = np.array([x.size for x in self.layouts])
         starts = np.cumsum(widths * sizes) - widths * sizes
         self.blocks = np.column_stack([np.cumsum(widths) - widths, widths, sizes, starts])
         self.n_modes, self.n_state = int(widths.sum()), int(widths @ sizes)
@@ -87,7 +98,11 @@ class Filter:
             np.repeat(np.arange(self.n_knots), n_steps), np.cumsum(np.concatenate([[0], *shares]))
         )
         field, _, vertex = design.places
-        part = np.array([np.resize(by_lag, 3) for _, by_lag in self.parts])[field, _lags(design)]
+        part = np.array([np.resize(x.by_lag, 3) for x in self.layouts])[field, _lags(design)]
+        self.factors = np.ones(len(part))
+        for size, _, windows in self.layouts:
+            part[windows.entries] = size - windows.kept.shape[1] + windows.lanes
+            self.factors[windows.entries] = windows.factors
         self.places = self.rank[design.rows], starts[field] + part * widths[field] + vertex
         self._latest = (np.empty(0), np.empty(0))
 
@@ -95,7 +110,9 @@ class Filter:
         (known, rows), entries = self._latest, given.entries
         if not np.array_equal(entries, known):
             shape = (self.design.n_rows, self.n_state)
-            rows = self.times_basis(sparse.csr_array((entries, self.places), shape=shape))
+            rows = self.times_basis(
+                sparse.csr_array((entries * self.factors, self.places), shape=shape)
+            )
             self._latest = entries.copy(), rows
         return _Filtered(self, given.scales, rows, given.w)
 
@@ -120,8 +137,8 @@ class _Filtered(InModes):
         super().__init__(list(map(Modes, solver.design.fields, scales)), places, w)
         self._solver, self._rows, largest = solver, rows, solver.blocks[:, 2].max()
         chain = np.zeros((solver.n_knots, largest, largest + 1, solver.n_modes))
-        for modes, (first, n, *_), (_, by_lag) in zip(
-            self.modes, solver.blocks, solver.parts, strict=True
+        for modes, (first, n, *_), (size, by_lag, windows) in zip(
+            self.modes, solver.blocks, solver.layouts, strict=True
         ):
             own, sd = chain[..., first : first + n], np.sqrt(modes.factors)
             if modes.field.domain is None:
@@ -132,6 +149,11 @@ class _Filtered(InModes):
             unit, m = law.chain(modes.rates, modes.steps), law.size
             own[:, :m, :m], own[:, :m, -1] = unit[:, :, :m], unit[:, :, m] * sd
             own[:, by_lag[1:], by_lag[:-1]] = 1
+            lanes = np.arange(size - windows.kept.shape[1], size)
+            own[:, lanes, lanes], own[:, lanes, 0] = (
+                windows.kept[..., None],
+                windows.shares[..., None],
+            )
         self._model = kalman.Dynamics(chain, solver.blocks)
         self._kept, self.log_det = kalman.run(
             solver.schedule, self._model, rows, self.root[solver.order]
@@ -170,7 +192,12 @@ class _Filtered(InModes):
         return self._reverse()[1][self._solver.rank]
 
     def covariances(self) -> np.ndarray:
-        return self._solver.times_basis(self._reverse(True)[2], transpose=True)[self._solver.places]
+        """Of entries that a lane reads, they are right in every sum that keeps the row's profile."""
+        solver = self._solver
+        return (
+            solver.times_basis(self._reverse(True)[2], transpose=True)[solver.places]
+            * solver.factors
+        )
 
     def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
         inner, adjoints = partial(np.einsum, "tajk,tbjk->tabj"), []

@@ -13,6 +13,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_demf.inference.analysis.graphs import FlatModel
 from pymc_demf.inference.analysis.linear.affine import affine_forms
+from pymc_demf.mesh.mesh import Mesh
+from pymc_demf.mesh.space import Space
+from pymc_demf.model.project import is_field
 from pymc_demf.ops.compat import is_random
 from pymc_demf.ops.interpreter.interpreted import Interpreted, evaluated
 from pymc_demf.results.draws import SAMPLE_DIMS
@@ -85,6 +88,35 @@ def data_support(model: pm.Model, name: str) -> DataSupport:
         between |= bool((one_for_each_row[block.rows] != knots).any())
     columns = np.concatenate([block.columns for block in blocks])
     return DataSupport(np.unique(columns % field.mesh.size), between)
+
+
+def observed_places(model: pm.Model, space: Space) -> np.ndarray | None:
+    """The points at which the likelihood reads any field on this mesh, if that can be told."""
+    flat, parts = FlatModel(model), []
+    names = [x.name for x in model.free_RVs if is_field(x) and x.owner.op.field.mesh == space]
+    if not (names and isinstance(space, Mesh)):
+        return None
+    affine = affine_forms(flat, dict.fromkeys(names), flat.evidence)
+    for entries in (entries for x in affine.predictors for entries in affine.forms[x]):
+        weights = np.abs(
+            entries.weights
+            if isinstance(entries.weights, np.ndarray)
+            else flat.example(entries.weights)
+        )
+        totals, corners = (
+            np.bincount(entries.rows, weights),
+            space.vertices[entries.columns % space.size],
+        )
+        sums = np.column_stack([np.bincount(entries.rows, weights * x) for x in corners.T])
+        parts.append(sums[totals > 0] / totals[totals > 0, None])
+    if not sum(map(len, parts)):
+        return None
+    points = np.vstack(parts)
+    return (
+        points * space.radius / np.linalg.norm(points, axis=1, keepdims=True)
+        if space.radius
+        else points
+    )
 
 
 def fixed_priors(model: pm.Model) -> dict[str, Callable[[np.ndarray], np.ndarray]]:

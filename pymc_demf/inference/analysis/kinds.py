@@ -61,7 +61,7 @@ def _zero_sum(flat: FlatModel, node: Apply, shape: Sizes) -> TermLaw:
     """x is the differences of z along each axis that sums to zero, which keeps all sparse."""
     batch, axes = shape[: -node.op.ndim_supp], shape[-node.op.ndim_supp :]
     basis = reduce(sparse.kron, map(_differences, axes), sparse.eye_array(prod(batch))).tocsr()
-    [sd] = _full(node.inputs[2], batch + (1,) * len(axes)).reshape((1, -1))
+    sd = _full(node.inputs[2], batch + (1,) * len(axes)).ravel()
     gram, each = sparse.tril(basis.T @ basis, format="coo"), basis.shape[1] // prod(batch)
     precision = Precision(gram.row, gram.col, gram.data * sd[gram.row // each] ** -2)
     log_jacobian = sum(basis.shape[1] / (n - 1) * np.log(n) / 2 for n in axes)

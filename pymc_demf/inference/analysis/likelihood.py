@@ -4,17 +4,20 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_demf.aliases import Values
 from pymc_demf.checks import name_rows
 from pymc_demf.gmrf.laplace.mode import LogLikelihood, Mode, RowFunction
 from pymc_demf.inference.analysis.graphs import FlatModel, gradients, inputs_behind, without_checks
-from pymc_demf.inference.analysis.roles import Roles
+from pymc_demf.inference.analysis.roles import Roles, refusal
 from pymc_demf.ops.interpreter.interpreted import Expanded, Interpreted, Staged, simplified
 
 
@@ -96,8 +99,13 @@ class Likelihood:
             limit = 1e-6 * np.abs(mixed[finite]).max(initial=0)
             return bool((np.abs(mixed[finite] - (v * plain)[finite]) > limit).any())
 
-        if not interact(self._rows):
-            return None
+        try:
+            if not interact(self._rows):
+                return None
+        except (NullTypeGradError, NotImplementedError) as error:
+            raise refusal(
+                _shown(self._evidence[0]), f"cannot be differentiated three times ({error})"
+            ) from None
         for name, logp in zip(self._evidence, self._logps(self._evidence), strict=True):
             slope = gradients(logp.sum(), [self._eta])
             if interact(Expanded([self._eta, *self._inputs], slope.copy)):
@@ -148,6 +156,7 @@ class Likelihood:
             stem = name.removesuffix("_observed")  # PyMC splits a variable with missing values
             names[stem if f"{stem}_unobserved" in self._flat.inputs else name] = name
         self.require_observations()
+        var_name = next((key for key, name in names.items() if name == var_name), var_name)
         if var_name is None and len(names) == 1:
             [var_name] = names
         if var_name not in names:
@@ -166,6 +175,16 @@ class Likelihood:
                 "which has no observations to leave out or to score. Use an observed variable; "
                 "pm.CustomDist(logp=...) takes any density, weighted ones too."
             )
+
+    @cached_property
+    def observed(self) -> dict[str, np.ndarray]:
+        """The data of each observed variable that depends on a term, without its missing rows."""
+        names = (name for name in self.observed_names if name in self._evidence)
+        return {name: self._flat.example(self._flat.observed[name]) for name in names}
+
+    def seen(self, name: str) -> np.ndarray | None:
+        """Which of an observed variable's rows are not missing, if any are."""
+        return self._flat.whole(name, self._flat.nodes[name])[1]
 
     def _nodes(self, names: list[str]) -> list[TensorVariable]:
         """These variables as expressions of η and the parameters."""
@@ -202,7 +221,8 @@ class ObservedVariable:
         self, flat: FlatModel, name: str, node: TensorVariable, inputs: list[TensorVariable]
     ) -> None:
         self.name, self._inputs = name, inputs
-        self.data = np.ravel(flat.example(flat.observed[name])).astype(float)
+        data = flat.example(flat.observed[name])
+        self.data, self._shape = np.ravel(data).astype(float), np.shape(data)
         self._whole, self._seen = flat.whole(name, node)
         if self._whole.owner.op.ndim_supp:
             raise ValueError(f"{name!r} is multivariate, and scores are for single values.")
@@ -212,13 +232,30 @@ class ObservedVariable:
         """A function that draws the variable."""
         return self._function([self._whole])
 
+    def distribution_function(self) -> Staged | None:
+        """A function that gives P(Y < y) and P(Y ≤ y), if PyMC has it and no value is an atom."""
+        rv, y = self._whole, self.data.reshape(self._shape)
+        if self._seen is not None:
+            y = np.full(self._seen.shape, self.data[0])
+            y[self._seen] = self.data
+        discrete = not rv.dtype.startswith("float")
+        if not (discrete or isinstance(rv.owner.op, RandomVariable)):
+            return None
+        try:
+            logs = [pm.logcdf(rv, x.astype(rv.dtype)) for x in ([y - 1, y] if discrete else [y])]
+        except NotImplementedError:
+            return None
+        return Staged(self._inputs, partial(simplified, self._flattened([pt.exp(x) for x in logs])))
+
     def distribution_parameters(self) -> Interpreted:
         """A function that gives the parameters of each row's distribution."""
         node = self._whole.owner
         return self._function(list(node.op.dist_params(node)))
 
     def _function(self, outputs: list[TensorVariable]) -> Interpreted:
-        shape = self._whole.shape if self._seen is None else self._seen.shape
+        return Interpreted(self._inputs, partial(simplified, self._flattened(outputs)))
+
+    def _flattened(self, outputs: list[TensorVariable]) -> list[TensorVariable]:
+        shape = self._shape if self._seen is None else self._seen.shape
         outputs = [pt.broadcast_to(x, shape) for x in outputs]
-        outputs = [x.ravel() if self._seen is None else x[self._seen] for x in outputs]
-        return Interpreted(self._inputs, partial(simplified, outputs))
+        return [x.ravel() if self._seen is None else x[self._seen] for x in outputs]

@@ -8,7 +8,7 @@ from pytensor.graph.replace import clone_replace
 from pymc_demf.aliases import Values
 from pymc_demf.inference.analysis.graphs import FlatModel, freeze, frozen_data
 from pymc_demf.model.project import is_field
-from pymc_demf.model.started import started_at
+from pymc_demf.model.started import OfThePrior, started_at
 from pymc_demf.ops.interpreter.interpreted import evaluated
 
 
@@ -36,11 +36,14 @@ def submodel(flat: FlatModel, free: list[str]) -> pm.Model:
         if name in flat.observed:
             reduced.register_rv(new, name, observed=flat.example(flat.observed[name]), dims=dims)
         elif name in free:
+            transform = model.rvs_to_transforms[old]
             reduced.register_rv(
                 new,
                 name,
                 dims=dims,
-                default_transform=model.rvs_to_transforms[old],
+                default_transform=OfThePrior(transform)
+                if transform and old in swaps
+                else transform,
                 initval=model.rvs_to_initial_values[old],
             )
         else:

@@ -80,7 +80,7 @@ def _held_for_draws(marginal: MarginalLikelihood, draws: int, threads: int) -> f
     block = min(BLOCK_BYTES, 32 * draws * (model.n_values + model.n_rows))
     surrogate = 32 * (points * (min(size, MANY_PARAMETERS) + 1)) ** 2 + 3e5 * points
     others = 8 * draws * (model.n_values - model.n_field_values)
-    return 16 * points * model.n_values + modes + surrogate + others + (1 + 1.5 * threads) * block
+    return 16 * points * model.n_values + modes + surrogate + others + (0.5 + threads) * block
 
 
 def _flops_per_second(marginal: MarginalLikelihood) -> float:

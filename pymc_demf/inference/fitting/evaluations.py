@@ -114,9 +114,11 @@ class Evaluations:
     def densities(self, peak: Peak, points: np.ndarray) -> np.ndarray:
         """The corrected value at each point."""
         records = self._records("density", _density, points, self._guess(peak))
-        self._require_below_ceiling(
-            points, np.array([x["logp"] - x.get("correction", 0) for x in records])
-        )
+        plain = [
+            x["logp"] - x["correction"] if abs(x.get("correction", np.inf)) < 1e6 else -np.inf
+            for x in records
+        ]
+        self._require_below_ceiling(points, np.array(plain))
         return np.array([x["logp"] for x in records])
 
     def known(self, peak: Peak, points: np.ndarray) -> Known:

@@ -13,14 +13,15 @@ from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
 from pymc_demf.inference.surrogate.density import Surrogate
 from pymc_demf.inference.surrogate.frame import Frame
-from pymc_demf.inference.surrogate.learning import TOLERANCE, learn
+from pymc_demf.inference.surrogate.learning import learn
 from pymc_demf.results.progress import Progress
 from pymc_demf.results.weights import pareto_smooth
 
 MANY_PARAMETERS, MOST_PARAMETERS = 40, 100
 _MAX_RESTARTS = 4
-# A surrogate that ends with a larger error gives way to exact weights.
-_WORST_ERROR = 2 * TOLERANCE
+# In sds, by how much the last round may still move the posterior. The surrogate that includes the
+# round is several times nearer, so only where points are cheap is the first limit worth meeting.
+_FINE, TOLERANCE, _CHEAP = 0.06, 0.15, 1e9
 # The default number of proposals spends about this many flops.
 _BUDGET = 3.5e11
 
@@ -36,7 +37,7 @@ class Exploration(NamedTuple):
     weighted: Weighted
     corrections: np.ndarray  # of the Laplace value, at those points
     surrogate: Surrogate | None
-    error: float  # the surrogate's, in sds: see `learning.TOLERANCE`
+    error: float  # the surrogate's, in sds: see `learning.change`
     lower_peaks: Sequence[tuple[float, Peak]] = ()  # found first, and how much less mass each has
 
 
@@ -52,12 +53,12 @@ def explore(
 
     Unless it `may_weigh` points, it raises `NotInterpolated` where a surrogate fails.
     """
-    start, masses = posterior.hyperprior.start, list[tuple[float, Peak]]()
+    bounded, peaks = posterior.hyperprior.bounded, list[tuple[float, Peak]]()
+    peak, restarts = find_peak(evaluations.gradients, posterior.hyperprior.start, bounded), 0
     while True:
-        peak = find_peak(evaluations.gradients, start, posterior.hyperprior.bounded)
         [height], _ = evaluations.gradients(peak.mode[None])
         mass = height + np.linalg.slogdet(peak.root)[1]
-        evaluations.ceiling = height + 0.2 if len(masses) < _MAX_RESTARTS else np.inf
+        evaluations.ceiling = height + 0.2 if len(bounded) and restarts < _MAX_RESTARTS else np.inf
         try:
             found = (
                 None if proposals else _interpolated(posterior, evaluations, peak, rng, progress)
@@ -65,11 +66,15 @@ def explore(
             if not (found or may_weigh):
                 raise NotInterpolated
             found = found or _weighed(posterior, evaluations, peak, proposals, rng, progress)
+            return found._replace(lower_peaks=[(mass - own, other) for own, other in peaks])
         except HigherPoint as higher:
             progress.stage("Finding a higher mode")
-            start, masses = higher.x, [*masses, (mass, peak)]
+            new = find_peak(evaluations.gradients, higher.x, bounded)
+        if new.converged:
+            peak, peaks, restarts = new, [*peaks, (mass, peak)], restarts + 1
         else:
-            return found._replace(lower_peaks=[(mass - own, other) for own, other in masses])
+            # The density rises without end, as in a funnel's neck, where there is no mass.
+            peak, restarts = peak._replace(converged=False, flattest=new.flattest), _MAX_RESTARTS
 
 
 def number_of_proposals(proposals: int | None, marginal: MarginalLikelihood, size: int) -> int:
@@ -94,8 +99,9 @@ def _interpolated(
     progress.stage("Exploring around it")
     frame = Frame.gaussian(peak.mode, peak.root @ peak.root.T, bounded)
     most = min(max(1 + 14 * size, 49), 1 + 5200 // (size + 1))
-    learnt = learn(partial(evaluations.known, peak), frame, bounded, most, rng)
-    if learnt is None or not learnt.error <= _WORST_ERROR:
+    enough = _FINE if posterior.marginal.flops < _CHEAP or size > 8 else TOLERANCE
+    learnt = learn(partial(evaluations.known, peak), frame, bounded, most, enough, rng)
+    if learnt is None or not learnt.error <= 2 * TOLERANCE:
         return None
     surrogate, pool = learnt.surrogate, learnt.pool
     logp = surrogate(pool.x)

@@ -5,8 +5,7 @@ import warnings
 import numpy as np
 from scipy.special import softmax
 
-from pymc_demf.inference.fitting.explore import Exploration
-from pymc_demf.inference.surrogate.learning import TOLERANCE
+from pymc_demf.inference.fitting.explore import TOLERANCE, Exploration
 from pymc_demf.results.progress import log
 from pymc_demf.results.weights import K_HAT_LIMIT
 

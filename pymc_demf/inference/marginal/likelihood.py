@@ -155,6 +155,8 @@ class MarginalLikelihood:
         They depend little on the mode, so a good guess of it saves the search.
         """
         local, key = self._local, b"around" + key_of(values)
+        if self.is_exact:
+            guess = CachedMode(*np.zeros((2, self.model.n_rows)))
         if guess is None or guess.skew is None or local.key == key_of(values):
             return self.corrected(values, guess)
         if local.corrected is None or local.key != key:
@@ -182,11 +184,12 @@ class MarginalLikelihood:
 
     def _search(self, values: Values, start: np.ndarray | None) -> Mode:
         prior = self.model.prior(values)
-        self._require_computable(prior)
+        self.require_computable(prior)
         with self.threads():
             return find_mode(self.groups, prior, self.model.likelihood.given(values), start)
 
-    def _require_computable(self, prior: Prior) -> None:
+    def require_computable(self, prior: Prior) -> None:
+        """Raise a `LaplaceError` for parameters beyond the fields' limits."""
         design = self.model.design
         thetas = design.split_parameters(prior.parameters)
         for name, field, theta in zip(self.model.field_names, design.fields, thetas, strict=False):

@@ -1,5 +1,7 @@
 """Choosing a route to exact draws."""
 
+from __future__ import annotations
+
 import time
 from typing import Any
 

@@ -11,9 +11,6 @@ from pymc_demf.inference.surrogate.frame import Frame
 from pymc_demf.inference.surrogate.spline import spread_out
 from pymc_demf.results.weights import resample
 
-TOLERANCE = 0.08
-"""In posterior sds. The last round moves no mean this far, no sd half, and no quantile twice."""
-
 _CANDIDATES = 400
 _TAILS = (0.025, 0.975)
 # In sds of the frame: each coordinate is tried this far out on both sides.
@@ -25,7 +22,7 @@ class Learnt(NamedTuple):
 
     surrogate: Surrogate
     pool: Pool
-    error: float  # see `TOLERANCE`
+    error: float  # see `change`
 
 
 def learn(
@@ -33,11 +30,12 @@ def learn(
     frame: Frame,
     bounded: np.ndarray,
     most: int,
+    enough: float,
     rng: np.random.Generator,
 ) -> Learnt | None:
-    """Begin at the `frame`'s centre and two sds along its axes, and add rounds up to `most` points.
+    """Begin at the `frame`'s centre and two sds along its axes, and add rounds of points.
 
-    There is no result if the density vanishes at a point where the surrogate has mass.
+    It stops when the `change` that a round made is small `enough`, or at `most` points. There is no result if the density vanishes at a point where the surrogate has mass.
     """
     k = len(bounded)
     axes = frame.backward(np.vstack([np.zeros(k), 2 * np.eye(k), -2 * np.eye(k)]))
@@ -49,7 +47,7 @@ def learn(
         surrogate, pool, weights = _settled(Surrogate(before.frame, known), bounded, rng)
         error = change(pool.x, before.weights(pool), weights)
         # The first points lie on the axes, and show nothing of what lies between.
-        done = error < (TOLERANCE if len(known.x) > len(axes) else TOLERANCE / 2)
+        done = error < (enough if len(known.x) > len(axes) else enough / 2)
         if done or len(known.x) + 2 * k > most:
             return Learnt(surrogate, pool, error)
         # A long tail shows itself only to points that lie beyond it, so the density is flattened.
@@ -82,7 +80,7 @@ def _settled(
 
 
 def change(x: np.ndarray, old: np.ndarray, new: np.ndarray) -> float:
-    """How far other weights move any coordinate's summaries, on the scale of `TOLERANCE`."""
+    """The most that other weights move a mean, in sds; or twice an sd, or half a 95% limit."""
     order, summaries = x.argsort(axis=0), []
     for weights in (old, new):
         mean = weights @ x

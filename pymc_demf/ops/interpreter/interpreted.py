@@ -75,12 +75,22 @@ class Series(NamedTuple):
 
 
 class Staged(Interpreted):
-    """A function whose first input changes far more often than the others."""
+    """A function whose first `count` inputs change far more often than the others."""
 
     with_series = False
 
+    def __init__(
+        self, inputs: list[Variable], outputs: Callable[[], list[Variable]], count: int = 1
+    ) -> None:
+        super().__init__(inputs, outputs)
+        self._count = count
+
+    def __reduce__(self) -> tuple[type[Interpreted], tuple]:
+        return type(self), (self._inputs, self._outputs, self._count)
+
     def _build(self) -> Program:
-        program, moving = super()._build(), {0}
+        program = super()._build()
+        moving = {*range(self._count), *program.generators}
         early, late = [], []
         for step in program.steps:
             if moving.isdisjoint(step.reads):
@@ -94,12 +104,12 @@ class Staged(Interpreted):
         return program
 
     def given(self, others: Sequence[ArrayLike]) -> "OfFirst":
-        """The function of the first input, with all that the `others` decide worked out."""
+        """The function of the first inputs, with all that the `others` decide worked out."""
         program = self._built()
-        slots = program.slots(self._typed([0.0, *others]))
+        slots = program.slots(self._typed([*[0] * self._count, *others]))
         with np.errstate(all="ignore"):
             run(self._early, slots)
-        return OfFirst(self._late, self._rules, slots, program.outputs)
+        return OfFirst(self._late, self._rules, slots, program.outputs, program.generators)
 
 
 class Expanded(Staged):
@@ -116,9 +126,12 @@ class OfFirst:
     rules: dict[int, Rule]  # by the slot that each is for
     slots: dict[int, Any]
     outputs: tuple[int, ...]
+    generators: list[int]
 
-    def __call__(self, x: np.ndarray) -> list[np.ndarray]:
-        slots = self.slots | {0: x}
+    def __call__(
+        self, *first: np.ndarray, rng: np.random.Generator | None = None
+    ) -> list[np.ndarray]:
+        slots = self.slots | dict(enumerate(first)) | dict.fromkeys(self.generators, rng)
         with np.errstate(all="ignore"):
             run(self.steps, slots)
         return [np.asarray(slots[i]) for i in self.outputs]

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -45,7 +45,9 @@ def function_of(node: Apply) -> NodeFunction:
     if isinstance(op, DimShuffle):
         return partial(_shuffled, [*op.shuffle, *op.drop], len(op.shuffle), op.augment)
     if isinstance(op, Sum):
-        return partial(np.add.reduce, axis=op.axis, dtype=node.out.dtype)
+        return partial(
+            np.add.reduce, axis=op.axis if node.inputs[0].ndim else None, dtype=node.out.dtype
+        )
     if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
         return lambda x, *met: x if all(map(np.all, met)) else np.full(np.shape(x), -np.inf)
     if isinstance(op, IfElse):
@@ -53,6 +55,8 @@ def function_of(node: Apply) -> NodeFunction:
         return lambda first, *both: _unpacked(both[:count] if first else both[count:])
     if isinstance(op, RandomVariable):
         return partial(_drawn, op)
+    if not isinstance(node, Apply):  # a frozen node of an inner graph
+        node = op.make_node(*(x.type() for x in node.inputs))
     if isinstance(op, HasInnerGraph):
         return _by_pytensor(node)
     return partial(_performed, node, [isinstance(x.type, TensorType) for x in node.inputs])
@@ -112,13 +116,13 @@ def _by_pytensor(node: Apply) -> NodeFunction:
     """For loops, which only PyTensor runs. It copies a generator, and so gets a fresh one."""
     inputs = [x.type() for x in node.inputs]
     outputs, mode = node.clone_with_new_inputs(inputs).outputs, Mode("py", None)
-    function = pytensor.function(inputs, outputs, mode, on_unused_input="ignore")
+    function = cache(partial(pytensor.function, inputs, outputs, mode, on_unused_input="ignore"))
     lock = threading.Lock()
 
     def call(*values: np.ndarray) -> Any:
         fresh = (x.spawn(1)[0] if isinstance(x, np.random.Generator) else x for x in values)
         with lock:
-            return _unpacked(function(*fresh))
+            return _unpacked(function()(*fresh))
 
     return call
 

@@ -30,6 +30,7 @@ class Program:
     ----------
     steps : in an order in which they can run
     outputs : their slots. The inputs have the first slots.
+    generators : the slots of the random variables' generators
     """
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
@@ -43,6 +44,7 @@ class Program:
         self.steps = steps_for(self.steps, self.outputs)
         used = {slot for step in self.steps for slot in step.reads}.union(self.outputs)
         self._constants = {i: x for i, x in self._constants.items() if i in used}
+        self.generators = [i for i, x in self._shared.items() if isinstance(x.type, RandomType)]
         self._seen.clear()
 
     def slots(

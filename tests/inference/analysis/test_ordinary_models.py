@@ -126,3 +126,14 @@ def test_single_precision_is_named(monkeypatch):
     )
     with pytest.raises(ValueError, match="floatX is float32"):
         quiet_fit(model)
+
+
+def test_a_range_with_bounds():
+    with pm.Model() as model:
+        u = demf.Matern("u", S.domain.mesh, sigma=1, range_space=pm.Uniform("range", 0.1, 2))
+        pm.Normal("y", demf.project(u, S.points), 0.5, observed=S.y)
+    assert_allclose(
+        demf.marginalize(model).initial_point()["range_interval__"],
+        special.logit((0.2 * 2**0.5 - 0.1) / 1.9),
+    )
+    assert 0.1 < quiet_fit(model, 100).posterior["range"].min() < 2

@@ -24,7 +24,7 @@ def test_the_estimate_of_memory_holds_and_too_much_is_refused(monkeypatch):
     quiet_fit(model, 100)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert 0.5 < cost.memory / peak < 2
+    assert 1 < cost.memory / peak < 2
     assert 0 < cost.seconds_per_gradient < cost.seconds
     assert "GiB. Roughly" in str(cost)
 

@@ -7,7 +7,15 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
-from cases import THETA, Survey, assert_same, covariance, normal_logp, quiet_fit
+from cases import (
+    THETA,
+    Survey,
+    assert_same,
+    assert_same_posterior,
+    covariance,
+    normal_logp,
+    quiet_fit,
+)
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import softmax
@@ -173,3 +181,42 @@ def test_starting_values_suit_both_models(fitted):
 def test_coefficients_stay_joint_with_fields_that_are_not_stored():
     model = Survey().gaussian_model()
     assert_same(*(quiet_fit(model, 50, proposals=32, field_memory=x) for x in (0, 1e9)))
+
+
+def test_draws_do_not_repeat_and_stay_joint_with_their_terms(fitted):
+    idata = fitted[1]
+    assert len(np.unique(idata.posterior["sigma"])) == 1000
+    assert idata.sample_stats.attrs["n_gradients"] < 100
+    with pm.Model() as model:
+        level = pm.StudentT("level", 4, sigma=3)
+        pm.Deterministic("mean", level + S.field())
+        pm.Normal("y", model["mean"], 0.05, observed=S.y)
+    idata = quiet_fit(model, 300)
+    exact = demf.recover(idata, model, 0, progressbar=False)
+    assert idata.posterior["level"].std() > 0.5
+    assert_same_posterior(idata, exact, ["mean"], 0.3, 0.25)
+
+
+def test_a_design_that_changes_its_shape_shares_no_factor():
+    with pm.Model() as model:
+        u = S.field(free=False)
+        pm.Normal("y", u, 0.3, observed=S.y)
+        pm.Normal("z", pm.Normal("level") + pm.Normal("loading", 1) * u, 0.3, observed=2 * S.y)
+    assert len(np.unique(quiet_fit(model, 100).sample_stats["anchor"])) == 100
+
+
+def test_a_higher_point_starts_the_search_again():
+    with pm.Model() as model:
+        x = pm.NormalMixture("x", [0.02, 0.98], [0, 2.4], [1, 0.3], initval=-0.5)
+        pm.Normal("y", S.field(free=False) + 1e-3 * x, 0.3, observed=S.y)
+    assert abs(quiet_fit(model).posterior["x"].median() - 2.4) < 0.1
+
+
+def test_a_wall_in_the_posterior_brings_exact_weights():
+    with pm.Model() as model:
+        x = pm.StudentT("x", 30)
+        pm.Potential("wall", pm.math.switch(x > 1, -np.inf, 0))
+        pm.Normal("y", S.field(free=False) + 1e-3 * x, 0.3, observed=S.y)
+    idata = quiet_fit(model)
+    assert idata.posterior["x"].max() < 1
+    assert_allclose(idata.posterior["x"].mean(), -0.31, atol=0.05)

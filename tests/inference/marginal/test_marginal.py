@@ -128,7 +128,7 @@ def fixed_draws(count, **values):
 
 def test_recover_follows_each_draws_parameters():
     with pm.Model() as model:
-        mu = pm.Deterministic("mu", pm.Normal("level") + S.field(free=False))
+        mu = pm.Deterministic("mu", pm.Logistic("level") + S.field(free=False))
         pm.Normal("y", mu, 0.3, observed=S.y)
     levels = np.repeat([-3.0, 3.0], 500)
     posterior = demf.recover(fixed_draws(1000, level=levels), model, 0, progressbar=False).posterior

@@ -1,16 +1,21 @@
-"""Whether a fit's mesh, knots and data suit the ranges that it found."""
+"""Whether a fit worked, and whether its mesh, knots and data suit the ranges that it found."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from textwrap import fill
 
 import numpy as np
 import pymc as pm
 from scipy.spatial import KDTree
 
+from pymc_demf.checking.diagnosis.convergence import failures
+from pymc_demf.checking.diagnosis.laplace import Laplace, laplace_of, posterior_of
+from pymc_demf.checking.diagnosis.stations import missing_offsets, stations_of
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.inference.analysis.fields import data_support, posterior_parameters, prior_parameters
+from pymc_demf.inference.marginal.posterior import MarginalPosterior
 from pymc_demf.mesh.mesh import Mesh
 from pymc_demf.model.project import is_field
 from pymc_demf.results import stamps
@@ -29,12 +34,12 @@ class Diagnosis(dict[tuple[str, str], str]):
         lines = [f"{name}: {advice}" for (name, _), advice in self.items()]
         return (
             "\n".join(fill(line, 88, subsequent_indent="  ") for line in lines)
-            or "The mesh, its margin and the knots suit the ranges found."
+            or "No fault was found. The mesh, its margin and the knots suit the ranges."
         )
 
 
 def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
-    """Say what to change, if the discretisation or the data do not suit the fitted ranges.
+    """Say what to change, if the fit failed, or the model or its discretisation do not suit.
 
     Parameters
     ----------
@@ -47,6 +52,10 @@ def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
     -------
     A dict from (field's name, topic) to advice, which prints as plain text. The topics are:
 
+    - "fit": the chains disagree or diverge, `fit` warned, or the draws lie far from what the data
+      say. The last takes about half as long as `fit`, and is for draws that did not come from it.
+    - "stations": places with repeated data have lasting offsets that the model lacks. This takes
+      about as long as `fit`.
     - "mesh": edges among the data are longer than a third of the spatial range.
     - "boundary": data lie within half a range of the mesh's edge. Not checked for `Harmonics`.
     - "knots": steps are longer than half the effective temporal range.
@@ -59,6 +68,15 @@ def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
     diagnosis = Diagnosis()
     with as_fitted(idata, model) as model:
         supports = [data_support(model, u.name) for u in fields]
+        marginal = posterior_of(model)
+    laplace = cache(partial(laplace_of, marginal)) if marginal else None
+    scalars = [
+        x.name
+        for x in model.free_RVs
+        if x.name in posterior and posterior[x.name][0, 0].size <= 50 and not is_field(x)
+    ]
+    if failure := next(failures(groups_of(idata), scalars, laplace), None):
+        diagnosis[fields[0].name, "fit"] = failure
     for u, (vertices, between) in zip(fields, supports, strict=True):
         field = u.owner.op.field
         if u.name in posterior:
@@ -69,6 +87,7 @@ def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
             *_in_space(field, centre, vertices),
             *_in_time(field, centre, between),
             *_identification(draws, prior),
+            *_stations(u.name, marginal, laplace, float(np.median(centre["sigma"]))),
         ):
             diagnosis[u.name, topic] = advice
     return diagnosis
@@ -150,6 +169,29 @@ def _identification(draws: dict[str, np.ndarray], prior: dict[str, np.ndarray] |
                 f"good. To learn it, add {more}; or choose its prior with care, since that decides."
             )
             yield name, advice
+
+
+def _stations(
+    name: str,
+    posterior: MarginalPosterior | None,
+    laplace: Callable[[], Laplace] | None,
+    sigma: float,
+) -> Findings:
+    if not (posterior and laplace):
+        return
+    model = posterior.marginal.model
+    timed = [i for i, field in enumerate(model.design.fields) if field.domain]
+    if not timed or model.field_names[timed[0]] != name:
+        return
+    indicators = stations_of(model, model.prior(model.parameters.start).entries, timed[0])
+    if indicators.size and (found := missing_offsets(laplace(), indicators, sigma)):
+        advice = (
+            f"Stations have lasting offsets that the model lacks: over {found.stations} of them, an sd of "
+            f"about {_rounded(found.sd)}, worth {found.gain:.0f} log units. The field bends to absorb "
+            "them, which spoils its ranges and its predictions elsewhere. Add an intercept for each "
+            'station: pm.Normal("offset", 0, sd, shape=n)[station].'
+        )
+        yield "stations", advice
 
 
 def _rounded(x: float) -> str:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
+from scipy.spatial.distance import cdist
 
 from pymc_demf.inference.marginal.latents import DrawBatch, LatentDraws
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
@@ -13,12 +15,16 @@ from pymc_demf.results.progress import Progress
 BatchFunction = Callable[[MarginalLikelihood, DrawBatch], np.ndarray]
 # The root mean square error that is allowed in log-densities, at draws that were not used.
 _TOLERANCE, _CHECKS = 0.02, 4
+_BUDGET = 2e11
 
 
-def at_every_draw(draws: LatentDraws, function: BatchFunction, progress: Progress) -> np.ndarray:
+def at_every_draw(
+    draws: LatentDraws, function: BatchFunction, progress: Progress, flops: float = 0
+) -> np.ndarray:
     """An array (part, draw, observation), for a function whose first part is a log-density.
 
-    More draws are computed until the interpolation predicts new ones, or until all have been.
+    More draws are computed until the interpolation predicts new ones, or until all have been. A
+    function whose `flops` are too many for that is taken to be linear in the parameters.
     """
     distinct, slots = np.unique(draws.anchors, return_inverse=True)
     z, marginal = _coordinates(draws, distinct), draws.marginal
@@ -34,6 +40,9 @@ def at_every_draw(draws: LatentDraws, function: BatchFunction, progress: Progres
             return np.append(nodes, new)
 
         smooth = all(x.dtype.kind == "f" for x in draws.parameters)
+        if smooth and flops * count > _BUDGET and len(distinct) > z.shape[1] + 1:
+            nodes = add(_simplex(z))
+            return spline_weights(z[nodes], z[slots]) @ np.stack(values, axis=1)
         while smooth and 2 * (len(nodes) + count) < len(distinct):
             if not len(nodes):
                 nodes = add(np.square(z).sum(axis=1).argmin()[None])
@@ -57,3 +66,10 @@ def _coordinates(draws: LatentDraws, numbers: np.ndarray) -> np.ndarray:
     x = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-9 * np.abs(x).max(axis=0) + 1e-300)
     vectors, sizes, _ = np.linalg.svd(x, full_matrices=False)
     return vectors[:, sizes > 1e-4 * np.sqrt(len(x))] * np.sqrt(len(x))
+
+
+def _simplex(z: np.ndarray) -> np.ndarray:
+    """The rows nearest the corners of a regular simplex that has the rows' own covariance."""
+    k = z.shape[1]
+    corners = linalg.helmert(k + 1).T * np.sqrt(k + 1)
+    return np.unique(cdist(corners, z).argmin(axis=1))

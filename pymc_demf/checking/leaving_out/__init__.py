@@ -1,0 +1,1 @@
+"""Predicting each observation without itself, or without its group."""

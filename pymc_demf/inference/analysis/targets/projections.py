@@ -1,0 +1,53 @@
+"""Finding the calls of `project` whose points or times are data."""
+
+from typing import NamedTuple
+
+import pymc as pm
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.scalar import Cast
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.math import Sum
+from pytensor.tensor.shape import Reshape
+
+from pymc_demf.gmrf.prior.field import Field
+from pymc_demf.ops.locate import Locate
+
+
+class Projection(NamedTuple):
+    """`output` = project(`expression`, `points`, `times`)."""
+
+    output: TensorVariable
+    expression: TensorVariable
+    field: Field
+    points: TensorVariable
+    times: TensorVariable
+
+
+def projections_behind(
+    outputs: list[Variable], blockers: list[Variable] | None = None
+) -> list[Projection]:
+    found = []
+    for x in ancestors(outputs, blockers=blockers):
+        product = x.owner.inputs[0].owner if x.owner and isinstance(x.owner.op, Sum) else None
+        if not (product and product.nin == 2):
+            continue
+        values, weights = product.inputs
+        if weights.owner and isinstance(weights.owner.op, DimShuffle):
+            [weights] = weights.owner.inputs
+        if weights.owner and isinstance(weights.owner.op, Locate):
+            flat = values.owner.inputs[0]
+            expression = flat.owner.inputs[0] if isinstance(flat.owner.op, Reshape) else flat
+            found.append(Projection(x, expression, weights.owner.op.field, *weights.owner.inputs))
+    return found
+
+
+def container_of(model: pm.Model, x: TensorVariable) -> str | None:
+    """The name of the `pm.Data` that these points or times are, if they are not computed."""
+    while x.owner and (
+        isinstance(x.owner.op, DimShuffle)
+        or isinstance(getattr(x.owner.op, "scalar_op", None), Cast)
+    ):
+        [x] = x.owner.inputs
+    return x.name if x in model.data_vars else None

@@ -1,0 +1,172 @@
+"""Trying a target on a few rows, to learn its layout and to name what is wrong with the data."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_demf.checks import name_rows
+from pymc_demf.inference.analysis.graphs import inputs_behind
+from pymc_demf.inference.analysis.targets.target import Target, variable_named
+from pymc_demf.ops.compat import is_random
+from pymc_demf.ops.interpreter.taylor import is_real
+
+_ERRORS = ValueError, IndexError, AssertionError
+
+
+class Layout(NamedTuple):
+    """What the trials found."""
+
+    axis: int  # of the rows, in the target's value
+    shape: tuple[int, ...]  # of that value, with the rows last
+    separable: bool  # whether a row's value depends on no other row
+
+
+class Trials:
+    """`draw` holds one value of each needed variable, and `batches` each reading's leading axes."""
+
+    def __init__(
+        self, target: Target, draw: Mapping[str, np.ndarray], batches: list[tuple[int, ...]]
+    ) -> None:
+        self._target, self._draw, self._batches = target, draw, batches
+
+    def _run(self, outputs: list[TensorVariable], rows: np.ndarray) -> list[np.ndarray]:
+        target = self._target
+        own = [
+            rows if x.follows_rows else np.arange(max(len(x.points), len(x.elapsed)))
+            for x in target.readings
+        ]
+        projected = [
+            np.zeros((*batch, 1)) + np.cos(x) for x, batch in zip(own, self._batches, strict=True)
+        ]
+        data = [x[rows] if x.ndim else x for x in target.data.values()]
+        function = target.function_of(outputs).given([*data, len(rows)])
+        return function(
+            *projected, *(self._draw[x] for x in target.variables), rng=np.random.default_rng(0)
+        )
+
+    def new_levels(self) -> dict[str, tuple[int, ...]]:
+        """The shapes that redrawn variables need for the data's indices. Other new ones are refused."""
+        target, shapes = self._target, dict[str, tuple[int, ...]]()
+        for x in (x for x in ancestors([target.output]) if x.owner):
+            for axis, index in _indices(x.owner):
+                if (found := target.of_data(index)) is None:
+                    continue
+                (levels, sources), indexed = found, x.owner.inputs[0]
+                if target.of_data(indexed) is not None:
+                    continue
+                size = self._run([indexed], np.zeros(1, dtype=int))[0].shape[axis]
+                levels = np.atleast_1d(levels).reshape(len(np.atleast_1d(levels)), -1)
+                owners = [
+                    name
+                    for name, y in target.inputs.items()
+                    if inputs_behind([indexed], [y]) and size in self._draw[name].shape
+                ]
+                grows = owners and all(
+                    x in target.redrawn and not target.model[x].owner.op.ndim_supp for x in owners
+                )
+                if (bad := ((levels < 0) | ((levels >= size) & (not grows))).any(axis=1)).any():
+                    raise ValueError(
+                        f"`data[{sources[0]!r}]` asks for a level that was never fitted, in "
+                        f"{name_rows(bad, levels[:, 0])}. The levels of {owners or 'the model'} are 0 "
+                        f"to {size - 1}. For new ones of independent effects, name those in `redraw`."
+                    )
+                for name in owners if levels.max(initial=0) >= size else ():
+                    shape = list(shapes.get(name, self._draw[name].shape))
+                    shape[self._draw[name].shape.index(size)] = int(levels.max()) + 1
+                    shapes[name] = tuple(shape)
+        return shapes
+
+    def layout(self) -> Layout:
+        """Or an error that names what did not follow the data to their new rows."""
+        target = self._target
+        if not target.old_lengths:
+            [value] = self._run([target.output], np.zeros(1, dtype=int))
+            if not value.ndim:
+                raise ValueError(
+                    f"{target.name!r} is one number, and has no rows to predict. It is in `idata`, or else give `data`."
+                )
+            return Layout(value.ndim - 1, value.shape, False)
+        counts = [n for n in (5, 7, 11, 13) if n not in target.old_lengths][:2]
+        few, more = (np.linspace(0, max(target.n_rows - 1, 0), n).astype(int) for n in counts)
+        try:
+            shapes = [self._run([target.output], rows)[0].shape for rows in (few, more)]
+        except _ERRORS as error:
+            raise self.blame(str(error)) from None
+        axes = [i for i, sizes in enumerate(zip(*shapes, strict=True)) if list(sizes) == counts]
+        if len(axes) != 1 or self._stale(only_in_readings=True):
+            raise self.blame("it does not have one value for each row")
+        others = np.delete(shapes[0], axes[0]).tolist()
+        return Layout(axes[0], (*others, target.n_rows), self._is_separable(few, more))
+
+    def _is_separable(self, few: np.ndarray, more: np.ndarray) -> bool:
+        """Random results differ anyway, so the parameters of their distributions stand for them."""
+        drawn = [x for x in ancestors([self._target.output]) if is_random(x)]
+        parts = [y for x in drawn for y in x.owner.inputs if is_real(y)] or [self._target.output]
+        parts = [y for y in parts if not any(map(is_random, ancestors([y])))]
+        results = (self._run(parts, rows) for rows in (few, more, np.append(few, more)))
+        for first, second, whole in zip(*results, strict=True):
+            axes = np.flatnonzero(np.not_equal(first.shape, whole.shape))
+            joined = np.concatenate([first, second], axes[0]) if len(axes) == 1 else first
+            if joined.shape != whole.shape or not np.allclose(
+                joined, whole, 1e-10, 0, equal_nan=True
+            ):
+                return False
+        return True
+
+    def _stale(self, only_in_readings: bool = False) -> list[str]:
+        """The containers with the old rows that `data` lacks."""
+        target = self._target
+        if only_in_readings and not any(
+            x.follows_rows and {len(x.points), len(x.elapsed)} & target.old_lengths - {1}
+            for x in target.readings
+        ):
+            return []
+        observed = [target.model.rvs_to_values[rv] for rv in target.model.observed_RVs]
+        return [
+            x.name
+            for x in target.containers
+            if x.name not in target.data
+            and x.get_value(borrow=True).shape[:1] in {(n,) for n in target.old_lengths}
+            and not inputs_behind(observed, [x])
+        ]
+
+    def blame(self, otherwise: str) -> ValueError:
+        target, lengths = self._target, self._target.old_lengths
+        if stale := self._stale():
+            return ValueError(
+                f"`data` lacks {stale}, which {target.name!r} depends on. Give a value for each row, or one for all."
+            )
+        if by_row := [
+            x
+            for x in target.variables
+            if np.shape(self._draw.get(x, 0))[:1] in {(n,) for n in lengths}
+        ]:
+            return ValueError(
+                f"{by_row} has a value for each fitted row, and none for new ones. Pass redraw={by_row}."
+            )
+        constants = (
+            x
+            for x in ancestors([variable_named(target.model, target.name)])
+            if isinstance(x, Constant)
+        )
+        for x in (x for x in constants if lengths.intersection(np.shape(x.data))):
+            return ValueError(
+                f"{target.name!r} depends on an array of shape {np.shape(x.data)} that is a constant in "
+                "the model's graph, and so cannot change with `data`. Put each covariate, and the "
+                "points and times of each `project`, in a pm.Data. The fit stays valid."
+            )
+        return ValueError(f"{target.name!r} cannot be computed at `data`: {otherwise}.")
+
+
+def _indices(node: Apply) -> list[tuple[int, TensorVariable]]:
+    """The axes that an Op indexes by integers, each with its index."""
+    if type(node.op).__name__ not in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"):
+        return []
+    places = enumerate(getattr(node.op, "idx_list", [0]))
+    pairs = [(axis, node.inputs[1 + k]) for axis, k in places if isinstance(k, int)]
+    return [(axis, pt.as_tensor(x)) for axis, x in pairs if "int" in x.dtype]

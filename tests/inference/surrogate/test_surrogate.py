@@ -1,0 +1,64 @@
+"""Surrogates of densities whose draws are known."""
+
+import numpy as np
+import pytest
+from cases import finite_gradient
+from numpy.testing import assert_allclose
+from scipy.special import softmax
+
+from pymc_demf.inference.surrogate.density import Known, Surrogate
+from pymc_demf.inference.surrogate.frame import Frame
+from pymc_demf.inference.surrogate.learning import learn
+
+
+def skewed(size, seed):
+    """Mixed logs of gamma variables, each of which has one exponential tail."""
+    rng = np.random.default_rng(seed)
+    shapes, mixing = (
+        rng.uniform(1.5, 8, size),
+        np.eye(size) + np.tril(rng.normal(0, 0.6 / size**0.5, (size, size)), -1),
+    )
+    inverse = np.linalg.inv(mixing)
+
+    def evaluate(x):
+        z = x @ inverse.T
+        return Known(
+            x, (shapes * z - np.exp(z)).sum(axis=1), (shapes - np.exp(z)) @ inverse, 0 * z[:, 0]
+        )
+
+    frame = Frame.gaussian(mixing @ np.log(shapes), mixing / shapes @ mixing.T, np.ones(size, bool))
+    return evaluate, frame, np.log(rng.gamma(shapes, size=(100_000, size))) @ mixing.T
+
+
+@pytest.mark.parametrize("size", [1, 3, 10, 20])
+def test_moments_and_tails(size):
+    (evaluate, frame, exact), rng = skewed(size, 0), np.random.default_rng(1)
+    learnt = learn(evaluate, frame, np.ones(size, bool), max(1 + 10 * size, 49), 0.06, rng)
+    draws, sd = learnt.surrogate.draw(10_000, rng)[0], exact.std(axis=0)
+    assert len(np.unique(draws[:, 0])) == len(draws)
+    assert_allclose((draws.mean(axis=0) - exact.mean(axis=0)) / sd, 0, atol=0.1)
+    assert_allclose(draws.std(axis=0), sd, rtol=0.08)
+    ends = [np.quantile(x, [0.025, 0.975], axis=0) for x in (draws, exact)]
+    assert_allclose((ends[0] - ends[1]) / sd, 0, atol=0.3)
+
+
+def test_draws_have_exactly_the_density_that_comes_with_them():
+    (evaluate, frame, exact), rng = skewed(2, 0), np.random.default_rng(1)
+    poor = Surrogate(frame, evaluate(frame.backward(np.zeros((1, 2)))))
+    draws, logq = poor.draw(100_000, rng)
+    weights = softmax(evaluate(draws).logp - logq)
+    assert_allclose((weights @ draws - exact.mean(axis=0)) / exact.std(axis=0), 0, atol=0.03)
+
+
+def test_a_frames_gradients():
+    evaluate, frame, exact = skewed(3, 0)
+    frame = frame.refitted(exact[:1000], np.full(1000, 1e-3), np.ones(3, bool))
+    x = exact[:1]
+    t = frame.forward(x)[0]
+
+    def logp(t):
+        x = frame.backward(t[None])
+        return (evaluate(x).logp - frame.forward(x)[1])[0]
+
+    assert_allclose(frame.backward(t), x)
+    assert_allclose(frame.gradients(x, evaluate(x).gradients)[0], finite_gradient(logp, t[0]), 1e-6)
