@@ -61,7 +61,8 @@ def reference(model):
     )
     print(
         f"{idata.sample_stats.attrs['route']}: R-hat {summary.r_hat.max()}, ESS "
-        f"{summary.ess_bulk.min():.0f}, {float(idata.sample_stats['diverging'].mean()):.2%} divergent"
+        f"{summary.ess_bulk.min():.0f}, {float(idata.sample_stats['diverging'].mean()):.2%} "
+        "divergent"
     )
     return draws_of(idata, model)
 

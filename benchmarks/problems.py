@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 
 import pymc_demf as demf
 
@@ -64,6 +65,100 @@ def readme():
     code, names = (ROOT / "README.md").read_text("utf-8").split("```python")[1], {}
     exec(code.split("    idata = ")[0], names)
     return names["model"]
+
+
+def parana(walk):
+    """Rain, with a walk over the distance to the sea: by "matrix", "cumsum", "pymc" or None."""
+    folder = SHARED / "data/parana"
+    rows, steps = (
+        pd.read_csv(folder / "data.csv"),
+        np.diff(pd.read_csv(folder / "groups.csv").iloc[:, -1]),
+    )
+    to_walk = np.tri(25, 24, -1) * np.sqrt(steps)
+    to_walk -= to_walk.mean(axis=0)
+    unit = np.exp(-np.log(np.square(to_walk).sum(axis=1)).mean() / 2)
+    with pm.Model() as model:
+        u = demf.Matern(
+            "u",
+            demf.read_mesh(folder / "nodes.csv", folder / "triangles.csv"),
+            sigma=demf.PCSigma("sigma", upper=1, prob=0.5),
+            range_space=demf.PCRange("range_space", lower=1, prob=0.5),
+        )
+        eta = pm.Normal("intercept", 0, np.sqrt(1000)) + demf.project(u, rows[["s1", "s2"]])
+        if walk:
+            sd = unit * demf.PCSigma("walk_sd", upper=1, prob=0.5)
+            if walk == "matrix":
+                path = to_walk @ pm.Normal("steps", 0, sd, shape=24)
+            elif walk == "cumsum":
+                path = pt.concatenate(
+                    [[0], sd * np.sqrt(steps) * pm.Normal("steps", shape=24)]
+                ).cumsum()
+            else:
+                path = uneven_walk(sd, steps)
+            eta += pm.Deterministic("walk", path - path.mean())[rows.grp - 1]
+        shape = pm.Gamma("shape", 2, 0.2)
+        pm.Gamma("y", shape, shape / pm.math.exp(eta), observed=rows.y)
+    return model
+
+
+def uneven_walk(sd, steps):
+    """PyMC's walk has one sd for all its steps, so they are stretched afterwards."""
+    even = pm.GaussianRandomWalk(
+        "even", 0, sd, init_dist=pm.Normal.dist(0, 1), shape=len(steps) + 1
+    )
+    return pt.concatenate([[0], pt.diff(even) * np.sqrt(steps)]).cumsum()
+
+
+def counts_with(levels, size=1):
+    """6000 Poisson rows at 1500 sites, with a level for each "row", each "site", or None."""
+    rng, n = np.random.default_rng(0), 6000 * size
+    sites, site, times = rng.uniform(0, 10, (n // 4, 2)), np.arange(n) // 4, rng.integers(0, 8, n)
+    mesh = demf.Mesh.from_points(
+        sites, max_edge=(1.1 / size**0.5, 4), offset=3, cutoff=0.6 / size**0.5
+    )
+    points, index = sites[site], {"row": np.arange(n), "site": site, None: site}[levels]
+    eta = (
+        1
+        + np.sin(points[:, 0] / 2 + times / 4) * np.cos(points[:, 1] / 3)
+        + rng.normal(0, 0.3, n)[index]
+    )
+    with pm.Model() as model:
+        u = demf.DEMF(
+            "u",
+            demf.Domain(mesh, range(8)),
+            sigma=demf.PCSigma("sigma", upper=3, prob=0.05),
+            range_space=demf.PCRange("range_space", lower=1.5, prob=0.05),
+            range_time=demf.PCRange("range_time", lower=1.5, prob=0.05, dim=1),
+        )
+        predictor = pm.Normal("intercept", 0, 3) + demf.project(u, points, times)
+        if levels:
+            predictor += pm.Normal("levels", 0, pm.HalfNormal("sd"), shape=int(index.max()) + 1)[
+                index
+            ]
+        pm.Poisson("y", pm.math.exp(predictor), observed=rng.poisson(np.exp(eta)))
+    return model
+
+
+def monthly(means):
+    """40 stations in 12 months of 30 daily knots: the months' means, or one day of each."""
+    rng = np.random.default_rng(0)
+    points, month = np.repeat(rng.uniform(0, 10, (40, 2)), 12, axis=0), np.tile(np.arange(12), 40)
+    domain = demf.Domain(
+        demf.Mesh.from_points(points, max_edge=(2.5, 6), offset=4, cutoff=1), range(360)
+    )
+    y = np.sin(points[:, 0] / 2 + month / 2) + rng.normal(0, 0.2, len(month))
+    with pm.Model() as model:
+        u = demf.DEMF(
+            "u",
+            domain,
+            sigma=demf.PCSigma("sigma", upper=3, prob=0.05),
+            range_space=demf.PCRange("range_space", lower=1.5, prob=0.05),
+            range_time=demf.PCRange("range_time", lower=10, prob=0.05, dim=1),
+        )
+        days = 30 * month[:, None] + (np.arange(30) if means else [15])
+        daily = demf.project(u, np.repeat(points, days.shape[1], axis=0), days.ravel())
+        pm.Normal("y", daily.reshape(days.shape).mean(axis=1), pm.HalfNormal("noise"), observed=y)
+    return model
 
 
 def simulated(n_rows, level, observe):

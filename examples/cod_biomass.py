@@ -1,99 +1,74 @@
-"""How much Pacific cod is there? A hurdle model, a map, and total biomass for every year.
+"""How much Pacific cod is there? sdmTMB's Tweedie index, with a map.
 
     python examples/cod_biomass.py path/to/folder
 
 The folder holds pcod.csv and qcs_grid.csv: a survey by Fisheries and Oceans Canada, as packaged
-with sdmTMB. The mesh is kept coarse for speed: the amount caught varies over shorter distances
-than it resolves, so refine it before relying on that field's ranges.
+with sdmTMB.
 """
 
 import argparse
 from pathlib import Path
 
 import arviz as az
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
-import xarray as xr
-from cod import design, survey_mesh
-from matplotlib.colors import LogNorm
-from scipy.special import expit
 
 import pymc_demf as demf
 
-CELL_KM2 = 4
-SAMPLES = ("chain", "draw")
+CELL_KM2, XY = 4, ["X", "Y"]
 
 
-def hurdle_model(tows, mesh):
-    """A field and a depth curve for whether a tow finds cod, and others for how much it finds."""
-    domain = demf.Domain(mesh, times=np.arange(tows.year.min(), tows.year.max() + 1))
-
-    def predictor(part, rows):
-        u = demf.DEMF(
-            f"{part}_u",
-            domain,
-            sigma=demf.PCSigma(f"{part}_sigma", upper=5, prob=0.05),
-            range_space=demf.PCRange(f"{part}_range_space", lower=10, prob=0.05),
-            range_time=demf.PCRange(f"{part}_range_time", lower=1, prob=0.05, dim=1),
+def tweedie_model(tows, mesh):
+    """A level for each year, a lasting field, and a new field each year with the same range."""
+    survey, years = pd.factorize(tows.year, sort=True)
+    with pm.Model(coords={"surveyed": years}) as model:
+        xy, year = pm.Data("xy", tows[XY]), pm.Data("year", tows.year)
+        reach = demf.PCRange("range", lower=5, prob=0.05)
+        lasting = demf.Matern(
+            "lasting",
+            mesh,
+            sigma=demf.PCSigma("sigma_lasting", upper=5, prob=0.05),
+            range_space=reach,
         )
-        beta = pm.Normal(f"{part}_beta", 0, 5, dims="term")
-        return design(rows) @ beta + demf.project(u, rows[["X", "Y"]], rows.year)
-
-    with pm.Model(coords={"term": ["intercept", "depth", "depth²"]}) as model:
-        pm.Bernoulli("present", logit_p=predictor("presence", tows), observed=tows.present)
-        caught, shape = tows[tows.density > 0], pm.LogNormal("shape", 0, 1)
-        mean = pm.math.exp(predictor("amount", caught))
-        pm.Gamma("density", shape, shape / mean, observed=caught.density)
+        yearly = demf.Matern(
+            "yearly",
+            demf.Domain(mesh, years),
+            in_time="independent",
+            sigma=demf.PCSigma("sigma_yearly", upper=5, prob=0.05),
+            range_space=reach,
+        )
+        level = pm.Normal("level", 0, 10, dims="surveyed")[pm.Data("survey", survey)]
+        log_mean = level + demf.project(lasting, xy) + demf.project(yearly, xy, year)
+        mean = pm.Deterministic("mean", pm.math.exp(log_mean))
+        phi, power = pm.LogNormal("phi", 2, 1), pm.Uniform("power", 1, 2)
+        demf.Tweedie("density", mean, phi, power, observed=tows.density)
     return model
-
-
-def density(idata, model, grid, year):
-    """Draws of the expected kg/km² in each cell."""
-    covariates = xr.DataArray(design(grid), dims=("point", "term"))
-    logit, log_amount = (
-        demf.predict(idata, model[f"{part}_u"], grid[["X", "Y"]], year)
-        + idata.posterior[f"{part}_beta"].dot(covariates)
-        for part in ("presence", "amount")
-    )
-    return expit(logit) * np.exp(log_amount)
-
-
-def biomass(idata, model, grid, years):
-    """Quantiles of the total, in tonnes."""
-    totals = (density(idata, model, grid, year).sum("point") * CELL_KM2 / 1000 for year in years)
-    quantiles = [total.quantile([0.05, 0.5, 0.95]).values for total in totals]
-    return pd.DataFrame(quantiles, pd.Index(years, name="year"), ["5%", "median", "95%"])
-
-
-def plot(grid, table):
-    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.4), layout="constrained")
-    cells = grid.pivot(index="Y", columns="X", values="density")
-    image = left.pcolormesh(cells.columns, cells.index, cells, norm=LogNorm(0.1))
-    figure.colorbar(image, label="kg/km²", extend="min")
-    left.set(aspect=1, title=f"Median density, {table.index[-1]}")
-    left.set(xlabel="km east", ylabel="km north")
-    right.fill_between(table.index, table["5%"], table["95%"], alpha=0.3, label="90% interval")
-    right.plot(table["median"], label="median")
-    right.plot(table["median"][table.surveyed], "ko", label="surveyed")
-    right.set(title="Total biomass", ylabel="tonnes", ylim=0)
-    right.legend()
-    return figure
 
 
 def main(folder, output):
     tows, grid = (pd.read_csv(folder / name) for name in ("pcod.csv", "qcs_grid.csv"))
-    model = hurdle_model(tows, survey_mesh(pd.concat([tows, grid])))
+    model = tweedie_model(
+        tows, demf.Mesh.from_points(tows[XY], max_edge=1000, offset=(20, 0), cutoff=10)
+    )
     idata = demf.fit(model, random_seed=1)
-    print(az.summary(idata, var_names=["~presence_u", "~amount_u"], kind="stats"))
+    print(az.summary(idata, var_names=["~lasting", "~yearly", "~mean"], kind="stats"))
 
-    years = np.arange(tows.year.min(), tows.year.max() + 1)
-    table = biomass(idata, model, grid, years).assign(surveyed=np.isin(years, tows.year))
+    years = np.unique(tows.year)
+    rows = grid[XY].merge(pd.DataFrame({"year": years, "survey": range(len(years))}), "cross")
+    cells = {"xy": rows[XY], "year": rows.year, "survey": rows.survey}
+    tonnes = demf.total(
+        idata, "mean", data=cells, weights=CELL_KM2 / 1000, by=rows.year, model=model
+    )
+    table = tonnes.quantile([0.025, 0.975], ("chain", "draw")).T.to_pandas()
+    table.insert(0, "mean", tonnes.mean(("chain", "draw")))
     print("Total biomass in tonnes:", table.round(), sep="\n")
-    latest = density(idata, model, grid, years[-1]).median(SAMPLES)
+
     output.mkdir(parents=True, exist_ok=True)
-    plot(grid.assign(density=latest), table).savefig(output / "cod_biomass.png", dpi=120)
+    demf.plots.total(tonnes).figure.savefig(output / "cod_index.png", dpi=120)
+    demf.plots.maps(idata, "mean", years[[0, -1]], model, data=cells)[0, 0].figure.savefig(
+        output / "cod_density.png", dpi=120
+    )
     return table
 
 

@@ -14,14 +14,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import shapely
-import xarray as xr
 
 import pymc_demf as demf
 
 MODELS = {"A": (1, 0, 2), "B": (1, 2, 1), "C": (2, 0, 2), "D": (2, 2, 0)}
 COVARIATES = ["A", "WS", "TEMP", "HMIX", "PREC", "EMI"]
 XY = ["UTMX", "UTMY"]
-PARAMETERS = ["noise", "sigma", "range_space", "range_time", "beta"]
+PARAMETERS = ["noise", "station_sd", "sigma", "range_space", "range_time", "beta"]
 
 
 def read(path):
@@ -29,13 +28,17 @@ def read(path):
     return rows.assign(day=pd.to_datetime(rows.Date, format="%d/%m/%y"))
 
 
-def design(rows, train):
-    """An intercept, and covariates standardised as in the training rows."""
+def data_for(rows, train):
+    """The model's containers: an intercept, and covariates standardised as in the training rows."""
     scaled = (rows[COVARIATES] - train[COVARIATES].mean()) / train[COVARIATES].std()
-    return np.column_stack([np.ones(len(rows)), scaled])
+    return {
+        "x": np.column_stack([np.ones(len(rows)), scaled]),
+        "xy": rows[XY],
+        "day": (rows.day - train.day.min()).dt.days,
+    }
 
 
-def pm10_model(train, mesh, order):
+def pm10_model(train, mesh, order, with_stations=False):
     domain = demf.Domain(mesh, times=train.day.drop_duplicates())
     seen = train.dropna(subset="PM10")
     with pm.Model(coords={"term": ["intercept", *COVARIATES]}) as model:
@@ -48,29 +51,41 @@ def pm10_model(train, mesh, order):
             range_time=demf.PCRange("range_time", lower=10, prob=0.05, dim=1),
         )
         beta = pm.Normal("beta", 0, np.sqrt(1000), dims="term")
-        mu = design(seen, train) @ beta + demf.project(u, seen[XY], seen.day)
+        x, xy, day = (pm.Data(*item) for item in data_for(seen, train).items())
+        mu = x @ beta + demf.project(u, xy, day)
+        if with_stations:
+            station, names = pd.factorize(seen["Station.ID"])
+            sd = demf.PCSigma("station_sd", upper=1, prob=0.05)
+            mu += pm.Normal("offset", 0, sd, shape=len(names))[pm.Data("station", station)]
         noise = demf.PCSigma("noise", upper=1, prob=0.05)
         pm.Normal("y", mu, noise, observed=np.log(seen.PM10))
     return model
 
 
-def log_pm10(idata, model, rows, train):
-    """Draws of the whole predictor at rows that have covariates and a day."""
-    covariates = xr.DataArray(design(rows, train), dims=("point", "term"))
-    field = demf.predict(idata, "u", rows[XY], rows.day, model, random_seed=1)
-    return field + idata.posterior["beta"].dot(covariates)
+def log_pm10(idata, model, rows, train, station=None):
+    """Quantiles of new measurements at new stations, or with `station` at a fitted one."""
+    data = data_for(rows, train) | {"station": station or 0}
+    redraw = "offset" if station is None else ()
+    return demf.predict(
+        idata,
+        "y",
+        model=model,
+        data=data,
+        redraw=redraw,
+        summary=True,
+        quantiles=[0.025, 0.5, 0.975],
+        random_seed=1,
+    )["quantiles"].values
 
 
 def validate(idata, model, held_out, train):
     """The error in log PM10, and the coverage of 95% predictive intervals."""
     rows = held_out.dropna(subset="PM10")
-    mu, truth = log_pm10(idata, model, rows, train), np.log(rows.PM10.to_numpy())
-    draws = mu + idata.posterior["noise"] * mu.copy(
-        data=np.random.default_rng(1).normal(size=mu.shape)
-    )
-    low, high = draws.quantile([0.025, 0.975], ("chain", "draw")).values
-    error = mu.mean(("chain", "draw")).values - truth
-    return {"rmse": np.sqrt(np.mean(error**2)), "coverage": np.mean((low < truth) & (truth < high))}
+    (low, median, high), truth = log_pm10(idata, model, rows, train), np.log(rows.PM10.to_numpy())
+    return {
+        "rmse": np.sqrt(np.mean((median - truth) ** 2)),
+        "coverage": np.mean((low < truth) & (truth < high)),
+    }
 
 
 def plot(idata, model, train, folder):
@@ -80,8 +95,7 @@ def plot(idata, model, train, folder):
     # No station lies above 552 m, so the mountains would be an extrapolation.
     inside = plt.Polygon(border).get_path().contains_points(grid[XY])
     lowland = grid[inside & (grid.A < 1000)]
-    median = log_pm10(idata, model, lowland, train).median(("chain", "draw"))
-    grid.loc[lowland.index, "PM10"] = np.exp(median.values)
+    grid.loc[lowland.index, "PM10"] = np.exp(log_pm10(idata, model, lowland, train)[1])
     table = grid.pivot(index="UTMY", columns="UTMX", values="PM10")
     figure.colorbar(left.pcolormesh(table.columns, table.index, table), label="PM10 (µg/m³)")
     left.plot(*border.to_numpy().T, "k", linewidth=0.6)
@@ -93,9 +107,8 @@ def plot(idata, model, train, folder):
     days = pd.date_range(recent.day.iloc[-1], periods=8)[1:]
     week = pd.DataFrame({"day": days, **recent[COVARIATES].mean(), **recent[XY].iloc[0]})
     rows = pd.concat([recent, week])
-    draws = np.exp(log_pm10(idata, model, rows, train))
-    low, median, high = draws.quantile([0.05, 0.5, 0.95], ("chain", "draw"))
-    right.fill_between(rows.day, low, high, alpha=0.3, label="90% interval")
+    low, median, high = np.exp(log_pm10(idata, model, rows, train, station=0))
+    right.fill_between(rows.day, low, high, alpha=0.3, label="95% interval")
     right.plot(rows.day, median, label="median")
     right.plot(recent.day, recent.PM10, "k.", label="measured")
     right.axvline(recent.day.iloc[-1], color="grey", linestyle=":")
@@ -115,7 +128,7 @@ def main(folder, names, output):
     print(mesh)
     scores, fits = {}, {}
     for name in names:
-        model = pm10_model(train, mesh, MODELS[name])
+        model = pm10_model(train, mesh, MODELS[name], with_stations=True)
         idata = demf.fit(model, random_seed=1)
         print(az.summary(idata, var_names=PARAMETERS, kind="stats"))
         scores[name] = validate(idata, model, held_out, train)

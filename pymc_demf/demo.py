@@ -27,13 +27,13 @@ _XY = ["longitude", "latitude"]
 _MONTH = "2009-12"
 
 
-def _model(train: pd.DataFrame, mesh: demf.Mesh) -> pm.Model:
-    domain = demf.Domain(mesh, times=train.time.unique())
+def _model(train: pd.DataFrame, waves: demf.Harmonics) -> pm.Model:
+    domain = demf.Domain(waves, times=train.time.unique(), time_basis="exact")
     with pm.Model() as model:
         u = demf.DEMF(
             "u",
             domain,
-            order=(1, 2, 1),
+            order=(1, 0, 2),
             sigma=demf.PCSigma("sigma", upper=3, prob=0.05),
             range_space=demf.PCRange("range_space", lower=5, prob=0.05),  # degrees
             range_time=demf.PCRange("range_time", lower=30, prob=0.05, dim=1),  # days
@@ -64,12 +64,13 @@ def _main(output: Path) -> float:
     plt, rows = optional("matplotlib.pyplot", "The demo"), datasets.load("sea_temperature")
     sites = rows[_XY].drop_duplicates().sample(120, random_state=0)
     train, held_out = rows.merge(sites[:80]), rows.merge(sites[80:])
-    mesh = demf.Mesh.from_points(rows[_XY].drop_duplicates(), max_edge=(5, 15), offset=15, cutoff=3)
-    print(f"{len(train)} observations on {mesh}. The first run also compiles the numerics.")
-
-    model = _model(train, mesh)
+    # Cosines serve in place of a mesh, since the ocean here is a rectangle. Their maps are smooth.
+    waves = demf.Harmonics.rectangle(rows[_XY].min() - [25, 12], rows[_XY].max() + [25, 12], 300)
+    print(f"{len(train)} observations. The first run also compiles the numerics.")
+    model = _model(train, waves)
     idata = demf.fit(model, random_seed=1)
     print(az.summary(idata, var_names=["~u"], kind="stats"))
+    print("The ranges are in degrees and in days.")
 
     guess = demf.predict(idata, model["u"], held_out[_XY], held_out.time, summary=True)["mean"]
     error, sd = np.sqrt(np.mean((guess.values - held_out.anomaly) ** 2)), held_out.anomaly.std()

@@ -5,8 +5,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import arviz as az
+import problems
+import pymc as pm
 import pytest
-from cases import SHARED
+from cases import SHARED, assert_same_posterior
 
 import pymc_demf as demf
 
@@ -27,11 +30,15 @@ def test_the_reference_lists_every_public_name():
 
 @pytest.mark.slow
 def test_the_pages(tmp_path, monkeypatch):
-    """Each page continues from the README's example."""
+    """The README's ways of fitting agree, and each page continues from the README's example."""
     monkeypatch.chdir(tmp_path)
     first = {}
     exec(blocks(ROOT / "README.md"), first)
     assert first["forecast"].sizes["point"] == len(first["grid"])
+    assert not demf.diagnose(first["idata"], first["model"])
+    names = ["sigma", "range_space", "range_time", "noise", "intercept", "mean"]
+    assert_same_posterior(first["nuts"], first["idata"], names, shift=0.3, ratio=0.25)
+    assert_same_posterior(first["advi"], first["idata"], names, shift=0.5, ratio=0.35)
     for page in sorted((ROOT / "docs").glob("*.md")):
         exec(blocks(page), first.copy())
 
@@ -63,3 +70,14 @@ def test_notebook(path, tmp_path, monkeypatch):
         return sum("image/png" in x.get("data", ()) for x in outputs)
 
     assert pictures(fresh) == pictures(stored) > 0
+
+
+@pytest.mark.slow
+def test_on_the_readmes_model_sample_converges_and_plain_advi_is_flagged():
+    model = problems.readme()
+    idata = demf.sample(model, 500, 0, progressbar=False)
+    summary = az.summary(idata, var_names=["~u", "~mean"], round_to=4)
+    assert summary.r_hat.max() <= 1.01
+    assert summary.ess_bulk.min() >= 400
+    plain = pm.fit(model=model, random_seed=0, progressbar=False).sample(200, random_seed=0)
+    assert "has failed" in demf.diagnose(plain, model)["u", "fit"]

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
 
@@ -14,6 +15,7 @@ Result = TypeVar("Result")
 
 # Below this, threads cost more than they gain.
 SMALLEST_THREADED_BLOCK = 600
+_spare_core: ContextVar[bool] = ContextVar("spare_core", default=False)
 _lock = threading.Lock()
 _holders: list[threading.Thread] = []
 _originals: dict[LibController, int] = {}
@@ -78,12 +80,22 @@ def _restore_process() -> None:
         library.set_num_threads(count)
 
 
+@contextmanager
+def with_spare_core(there_is_one: bool) -> Iterator[None]:
+    """A context in which `side_by_side` uses a second thread, though BLAS is held to one."""
+    token = _spare_core.set(there_is_one)
+    try:
+        yield
+    finally:
+        _spare_core.reset(token)
+
+
 def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Map, with a thread for each item if that is about as many as BLAS may use.
 
     Independent factorisations use a few cores better than BLAS can. Many cores are left to it.
     """
-    if not (len(items) > 1 and len(items) <= blas_threads() < 2 * len(items)):
+    if len(items) < 2 or not (_spare_core.get() or len(items) <= blas_threads() < 2 * len(items)):
         return list(map(function, items))
 
     def on_one_core(item: Item) -> Result:

@@ -14,6 +14,9 @@ from scipy import sparse
 from pymc_demf.linalg import sweep, threads
 from pymc_demf.linalg.lapack import inverse_root, lauum, symm
 
+# Smaller blocks are swept before a second thread has started.
+SMALLEST_TWO_ENDED = 200
+
 
 class SweepPlan(NamedTuple):
     """A's lower triangle in compressed rows, and its arms."""
@@ -41,7 +44,7 @@ def analyse(starts: np.ndarray, columns: np.ndarray, size: int) -> SweepPlan:
     """Plan for compressed rows with sorted columns, none of them empty."""
     n, none = len(starts) - 1, np.empty(0, dtype=int)
     last = (n - 1) // size
-    if size < threads.SMALLEST_THREADED_BLOCK or last < 2:
+    if size < SMALLEST_TWO_ENDED or last < 2:
         arm = sweep.analyse(starts, columns, size)
         return SweepPlan(starts, columns, [arm], slice(last * size, n), none, none)
 

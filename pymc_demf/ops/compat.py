@@ -98,3 +98,10 @@ def is_random(variable: Variable) -> bool:
             or any(isinstance(x.type, RandomType) for x in node.inputs)
         )
     )
+
+
+def moved_inputs(node: Apply) -> list[bool]:
+    """Which inputs of one of the `MOVING_OPS` hold elements, and not indices or shapes."""
+    if isinstance(node.op, basic.Join | basic.MakeVector):
+        return [x.ndim > 0 or isinstance(node.op, basic.MakeVector) for x in node.inputs]
+    return [i <= hasattr(node.op, "set_instead_of_inc") for i in range(len(node.inputs))]

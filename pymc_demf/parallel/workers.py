@@ -30,6 +30,7 @@ class Workers(Generic[Shared]):
     shared: Shared
     submit: Callable | None = None  # (function, item) → a future
     window: int = _WINDOW
+    here: bool = False  # whether they are threads on cores that the caller could use as well
 
     def map(
         self, function: Callable[[Shared, Item], Result], items: Iterable[Item]
@@ -71,7 +72,9 @@ def workers_on(
     check_executor(executor)
     if executor is None and threads > 1:
         with futures.ThreadPoolExecutor(threads) as pool:
-            yield Workers(shared, lambda f, item: pool.submit(f, shared, item), 2 * threads + 2)
+            yield Workers(
+                shared, lambda f, item: pool.submit(f, shared, item), 2 * threads + 2, True
+            )
     elif executor is None:
         yield Workers(shared)
     elif isinstance(executor, futures.ThreadPoolExecutor):

@@ -28,7 +28,7 @@ def residuals(
     covariate: ArrayLike | None = None,
     axes: AxesGrid | None = None,
 ) -> np.ndarray:
-    """The residuals of `leave_one_out`, as normal scores, which have no pattern under a right model.
+    """The residuals of `leave_one_out`, as normal scores: a right model leaves no pattern.
 
     The first panel holds their quantiles against the normal's, within a 95% band for each. There is
     one more for each of `points`, `times` and `covariate` that is given, with a row for each
@@ -66,7 +66,8 @@ def _scores(idata: Results, var_name: str | None) -> tuple[str, np.ndarray]:
 def _matching(values: np.ndarray, z: np.ndarray, name: str) -> np.ndarray:
     if len(values) != len(z):
         raise ValueError(
-            f"`{name}` has {len(values)} rows, and {len(z)} were observed. Leave out the missing ones."
+            f"`{name}` has {len(values)} rows, and {len(z)} were observed. Leave out the missing "
+            "ones."
         )
     return values
 
@@ -85,7 +86,14 @@ def _in_space(ax: Axes, points: np.ndarray, z: np.ndarray) -> None:
     means = np.bincount(slots.ravel(), z) / counts
     limit, size = max(np.quantile(np.abs(means), 0.98), 0.1), np.clip(4000 / len(places), 4, 60)
     dots = ax.scatter(
-        *places.T, s=size, c=means, cmap="coolwarm", vmin=-limit, vmax=limit, linewidths=0
+        places[:, 0],
+        places[:, 1],
+        s=size,
+        c=means,
+        cmap="coolwarm",
+        vmin=-limit,
+        vmax=limit,
+        linewidths=0,
     )
     ax.figure.colorbar(dots, ax=ax, label="mean residual", shrink=0.8)
     ax.set_aspect(1)

@@ -163,7 +163,7 @@ class _Cells(NamedTuple):
         redraw: str | Sequence[str],
         random_seed: RandomSeed,
     ) -> _Cells:
-        """Each cell shows the nearest row, if that is about as near as the rows are to each other."""
+        """Each cell shows the nearest row, if that is about as near as rows are to each other."""
         field, containers = grid_inputs(u, model)
         found = predict(
             idata,

@@ -1,6 +1,5 @@
 """From the arguments of `predict` or `total` to a job."""
 
-import copy
 import warnings
 from collections.abc import Sequence
 
@@ -15,7 +14,7 @@ from pymc_demf.inference.analysis.fields import posterior_parameters
 from pymc_demf.inference.analysis.graphs import inputs_behind
 from pymc_demf.inference.analysis.named_dims import with_plain_tensors
 from pymc_demf.inference.analysis.targets.new_data import Data
-from pymc_demf.inference.analysis.targets.projections import Projection, projections_behind
+from pymc_demf.inference.analysis.targets.projections import projections_behind
 from pymc_demf.inference.analysis.targets.target import variable_named
 from pymc_demf.model.conditional import find_field
 from pymc_demf.model.project import current_rows, is_field, project, symbolic_rows
@@ -49,10 +48,12 @@ def predictor_for(
         if times is not None:
             raise ValueError("`times` needs `points`. With `data`, give the times there.")
         model, name = with_plain_tensors(pm.modelcontext(model)), getattr(u, "name", u)
-        if is_field(variable_named(model, name)):
-            model, name = _with_projection(model, name, data)
-        predictor = VariablePredictor(model, name, posterior, data, redraw, seed)
-        predictor.name, fields = getattr(u, "name", u), model.named_vars
+        output = variable_named(model, name)
+        output = _at_its_rows(model, output, data) if is_field(output) else output
+        predictor, fields = (
+            VariablePredictor(model, name, output, posterior, data, redraw, seed),
+            model.named_vars,
+        )
     elif data is not None or redraw:
         raise ValueError(
             "Give `points` for a field alone, or else `data` and `redraw`, but not both."
@@ -87,28 +88,18 @@ def job_for(
     return Job(predictor, blocks_of(groups, held), (chains, draws), executor, progressbar)
 
 
-def projection_of(model: pm.Model, name: str, data: Data | None) -> Projection:
-    """The call of `project` on a field whose containers are in `data`."""
+def _at_its_rows(model: pm.Model, u: TensorVariable, data: Data | None) -> TensorVariable:
+    """A field, at the containers of that call of `project` on it which `data` has values for."""
     for x in projections_behind(list(model.named_vars.values())):
         containers = [y.name for y in inputs_behind([x.points, x.times], model.data_vars)]
-        if inputs_behind([x.expression], [model[name]]) and (
+        if inputs_behind([x.expression], [u]) and (
             data is None or any(y in data for y in containers)
         ):
-            return x
+            return project(u, x.points, x.times if u.owner.op.field.domain else None)
     raise ValueError(
-        f"The model does not project the field {name!r} at a pm.Data that `data` has. Give `points` "
-        "and `times` in place of `data`."
+        f"The model does not project the field {u.name!r} at a pm.Data that `data` has. Give "
+        "`points` and `times` in place of `data`."
     )
-
-
-def _with_projection(model: pm.Model, name: str, data: Data | None) -> tuple[pm.Model, str]:
-    """A stand-in for the model that also names the field at its own rows."""
-    found, twin = projection_of(model, name, data), copy.copy(model)
-    rows = project(
-        model[name], found.points, found.times if model[name].owner.op.field.domain else None
-    )
-    twin.named_vars = {**model.named_vars, f"{name} at the rows": rows}
-    return twin, f"{name} at the rows"
 
 
 def _warn_between_knots(u: TensorVariable, elapsed: np.ndarray, posterior: xr.Dataset) -> None:
@@ -134,7 +125,7 @@ def _warn_between_knots(u: TensorVariable, elapsed: np.ndarray, posterior: xr.Da
     if lost > _LOST_VARIANCE:
         warnings.warn(
             f"Some times lie between knots of {u.name!r} that are {step:g} apart. The field is a "
-            f"straight line there, which lacks about {lost:.0%} of the variance that it should have, "
-            "so the spread is too small. Put knots at the times that you predict.",
+            f"straight line there, which lacks about {lost:.0%} of the variance that it should "
+            "have, so the spread is too small. Put knots at the times that you predict.",
             stacklevel=4,
         )

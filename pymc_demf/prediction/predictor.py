@@ -24,7 +24,7 @@ class Prepared(NamedTuple):
     """All that a block of draws needs, at any rows."""
 
     block: Block
-    columns: list[np.ndarray]  # for each source: (value, draw × batch)
+    fields: list[np.ndarray]  # for each source: (draw × batch, value)
     variables: list[list[np.ndarray]]  # for each draw, those that the target reads directly
 
 
@@ -82,10 +82,10 @@ class FieldPredictor(Predictor):
         values = [
             self.sources[0].at_knots({self.name: x}, block.chain, number) for x, number in draws
         ]
-        return Prepared(block, [_as_columns(values)], [])
+        return Prepared(block, [_flattened(values)], [])
 
     def values(self, prepared: Prepared, rows: slice) -> np.ndarray:
-        values = self.sources[0].at_rows(prepared.columns[0], rows).T
+        values = self.sources[0].at_rows(prepared.fields[0], rows)
         return values.reshape(len(prepared.block.draws), *self.shape[:-1], -1)
 
 
@@ -96,13 +96,14 @@ class VariablePredictor(Predictor):
         self,
         model: pm.Model,
         name: str,
+        output: TensorVariable,
         posterior: xr.Dataset,
         data: Data | None,
         redraw: Sequence[str],
         seed: int,
     ) -> None:
         shapes = {str(key): x.shape[2:] for key, x in posterior.data_vars.items()}
-        self._target = target = Target(model, name, data, shapes, redraw)
+        self._target = target = Target(model, name, output, data, shapes, redraw)
         self.name, self._seed, self._data = name, seed, list(target.data.values())
         self.stored = {
             x: _draws(posterior, model[x]) for x in target.inputs if x not in target.redrawn
@@ -146,12 +147,12 @@ class VariablePredictor(Predictor):
 
     def prepare(self, block: Block) -> Prepared:
         draws = list(zip(self._whole_draws(block), block.draws, strict=True))
-        columns = [
-            _as_columns([x.at_knots(draw, block.chain, n) for draw, n in draws])
+        fields = [
+            _flattened([x.at_knots(draw, block.chain, n) for draw, n in draws])
             for x in self.sources
         ]
         return Prepared(
-            block, columns, [[draw[x] for x in self._target.variables] for draw, _ in draws]
+            block, fields, [[draw[x] for x in self._target.variables] for draw, _ in draws]
         )
 
     def values(self, prepared: Prepared, rows: slice) -> np.ndarray:
@@ -160,15 +161,15 @@ class VariablePredictor(Predictor):
             [*(x[rows] if x.ndim else x for x in self._data), count]
         )
         projected = [
-            np.ascontiguousarray(source.at_rows(columns, rows).T).reshape(len(numbers), *batch, -1)
-            for source, columns, batch in zip(
-                self.sources, prepared.columns, self._batches, strict=True
+            source.at_rows(fields, rows).reshape(len(numbers), *batch, -1)
+            for source, fields, batch in zip(
+                self.sources, prepared.fields, self._batches, strict=True
             )
         ]
         out = np.empty((len(numbers), *self.shape[:-1], count), self._target.output.dtype)
         for i, (number, variables) in enumerate(zip(numbers, prepared.variables, strict=True)):
             rng = (
-                np.random.default_rng([self._seed, chain, number, rows.start, 1])
+                np.random.Generator(np.random.SFC64([self._seed, chain, number, rows.start]))
                 if function.generators
                 else None
             )
@@ -184,12 +185,12 @@ def _chunks(count: int) -> list[slice]:
     ]
 
 
-def _as_columns(values: list[np.ndarray]) -> np.ndarray:
-    return np.ascontiguousarray(np.reshape(values, (-1, prod(values[0].shape[-2:]))).T)
+def _flattened(values: list[np.ndarray]) -> np.ndarray:
+    return np.reshape(values, (-1, prod(values[0].shape[-2:]))).astype(float, copy=False)
 
 
 def _draws(posterior: xr.Dataset, rv: TensorVariable) -> xr.DataArray:
-    """A variable's draws, after the axes (chain, draw). A field's are checked against its domain."""
+    """A variable's draws, after the axes (chain, draw). A field's must suit its domain."""
     shape = (
         tuple(n for dim, n in posterior[rv.name].sizes.items() if dim not in SAMPLE_DIMS)
         if rv.name in posterior

@@ -18,6 +18,7 @@ Task = TypeVar("Task")
 Part = TypeVar("Part")
 # For all the draws at some rows, which quantiles need; and for the blocks that they come from.
 _BYTES = 2**29
+_STRIP = 32
 
 
 @dataclass
@@ -165,16 +166,29 @@ def _rows_summary(shared: _Shared, chunks: list[slice]) -> Summary:
     if shared.prepared is None and 8 * count * predictor.values_per_draw <= _BYTES:
         shared.prepared = list(map(predictor.prepare, shared.blocks))
     first, done = chunks[0].start, 0
-    values = np.empty((*predictor.shape[:-1], chunks[-1].stop - first, count))
+    values = np.empty((count, *predictor.shape[:-1], chunks[-1].stop - first))
     for prepared in shared.prepared or map(predictor.prepare, shared.blocks):
         draws = slice(done, done := done + len(prepared.block.draws))
         for rows in chunks:
-            values[..., rows.start - first : rows.stop - first, draws] = np.moveaxis(
-                predictor.values(prepared, rows), 0, -1
+            values[draws, ..., rows.start - first : rows.stop - first] = predictor.values(
+                prepared, rows
             )
-    values.sort(axis=-1)
-    places, ordered = shared.probabilities * (count - 1), np.moveaxis(values, -1, 0)
-    low, high = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
-    quantiles = low + (high - low) * (places % 1).reshape(-1, *[1] * (low.ndim - 1))
-    mean, squares, above = _moments(ordered, shared.thresholds)
+    quantiles = _quantiles(values.reshape(count, -1), shared.probabilities).reshape(
+        -1, *values.shape[1:]
+    )
+    mean, squares, above = _moments(values, shared.thresholds)
     return Summary(count, mean, squares, above, quantiles)
+
+
+def _quantiles(values: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """As `np.quantile` along the first axis, by sorting strips that stay in the cache."""
+    places, out = probabilities * (len(values) - 1), np.empty((len(probabilities), values.shape[1]))
+    below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
+    for start in range(0, values.shape[1], _STRIP):
+        ordered = values[:, start : start + _STRIP].copy().T.copy()
+        ordered.sort(axis=1)
+        low, high = ordered[:, below], ordered[:, above]
+        out[:, start : start + _STRIP] = np.where(
+            high > low, low + (high - low) * (places % 1), low
+        ).T
+    return out

@@ -12,9 +12,11 @@ from scipy import sparse
 from pymc_demf.gmrf.prior.reader import FieldReader
 from pymc_demf.inference.analysis.fields import parameters_at_draws
 from pymc_demf.inference.analysis.targets.target import Reading
+from pymc_demf.linalg.compiling import kernel
 from pymc_demf.results.draws import SAMPLE_DIMS
 
 ROWS_PER_CHUNK = 2**14
+_NARROW = 12
 _BLOCK_BYTES, _KEPT_BYTES, _DRAWS_PER_BLOCK = 2**26, 2**28, 32
 
 
@@ -29,7 +31,7 @@ class Block(NamedTuple):
 
 
 def blocks_of(groups: Mapping[str, xr.Dataset], values_per_draw: int) -> list[Block]:
-    """All the draws. Fields that are redrawn when read go by anchor, each of which is factorised."""
+    """All the draws. Fields that are redrawn when read go by anchor, to factorise each once."""
     posterior, stats = groups["posterior"], groups.get("sample_stats", xr.Dataset())
     chains, count = (posterior.sizes[dim] for dim in SAMPLE_DIMS)
     size, order = (
@@ -96,7 +98,7 @@ class Source:
         if not self.reader.forecasts:
             value = self._expression(draw)
             return value[..., knots, :] if field.domain else value[..., None, :]
-        # The expression takes as many knots as the field has, so the needed ones stand in for those.
+        # The expression takes as many knots as the field has, so the needed ones stand in.
         extended = {
             name: extend(draw[name], chain, number) for name, extend in self._forecasters.items()
         }
@@ -129,8 +131,8 @@ class Source:
             *(draw[name] for name in self.reading.variables), *self._data
         )[0]
 
-    def at_rows(self, columns: np.ndarray, rows: slice) -> np.ndarray:
-        """The values (row, column) of columns of flattened `at_knots`."""
+    def at_rows(self, fields: np.ndarray, rows: slice) -> np.ndarray:
+        """The values (field, row) of flattened results of `at_knots`."""
         rows = (
             rows
             if self.reading.follows_rows and self.reader.n_rows > 1
@@ -141,4 +143,26 @@ class Source:
             matrix = parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
             if 12 * matrix.nnz * self.reader.n_rows <= _KEPT_BYTES * matrix.shape[0]:
                 self._matrices[rows.start] = matrix
-        return matrix @ columns
+        if matrix.nnz > _NARROW * matrix.shape[0]:
+            return np.ascontiguousarray((matrix @ fields.T).T)
+        return _read(
+            matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data, fields
+        )
+
+
+@kernel
+def _read(
+    starts: np.ndarray, columns: np.ndarray, weights: np.ndarray, fields: np.ndarray
+) -> np.ndarray:
+    """fields @ Aᵀ for a sparse A with short rows, four fields at a time."""
+    out, last = np.empty((len(fields), len(starts) - 1)), len(fields) - 1
+    for a in range(0, len(fields), 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        for row in range(len(starts) - 1):
+            sa = sb = sc = sd = 0.0
+            for entry in range(starts[row], starts[row + 1]):
+                j, w = columns[entry], weights[entry]
+                sa, sb = sa + w * fields[a, j], sb + w * fields[b, j]
+                sc, sd = sc + w * fields[c, j], sd + w * fields[d, j]
+            out[a, row], out[b, row], out[c, row], out[d, row] = sa, sb, sc, sd
+    return out

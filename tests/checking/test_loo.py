@@ -151,3 +151,16 @@ def test_the_parts_of_a_hurdle_are_scored_together():
         demf.score_fits({"a": x}, progressbar=False)[["LCPO", "WAIC", "DIC"]] for x in fits.values()
     ]
     assert_allclose(*scores, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Data in y contains missing")
+def test_groups_may_label_missing_rows_too():
+    seen, labels = np.arange(N) % 5 > 0, np.arange(N) // 10
+    with pm.Model() as model:
+        pm.Normal("y", S.field(free=False), 0.3, observed=np.where(seen, S.y, np.nan))
+    idata = quiet_fit(model, 2)
+    found = (
+        demf.leave_one_out(idata, model, groups=x, progressbar=False)
+        for x in (labels, labels[seen])
+    )
+    assert_allclose(*(x.log_likelihood["y_observed"] for x in found))

@@ -12,6 +12,7 @@ import piemonte
 import pymc as pm
 import pytest
 from cases import SHARED, needs_shared, shared_mesh
+from numpy.testing import assert_allclose
 
 import pymc_demf as demf
 from pymc_demf import demo
@@ -48,7 +49,7 @@ def test_cox_process(tmp_path):
 def test_piemonte(tmp_path):
     scores = piemonte.main(SHARED / "data/piemonte", ["A"], tmp_path)["A"]
     assert scores["rmse"] < 0.45
-    assert scores["coverage"] > 0.7
+    assert 0.92 < scores["coverage"] < 0.98
 
 
 @needs_shared
@@ -74,11 +75,10 @@ def test_cleaning_drops_a_summer_in_the_antarctic_winter_and_keeps_the_plateau(m
 
 
 @needs_shared
-def test_cod_biomass(tmp_path):
+def test_the_cod_index_is_near_sdmtmbs(tmp_path):
     table = cod_biomass.main(SHARED / "data/pcod", tmp_path)
-    assert list(table.index) == list(range(2003, 2018))
-    widths = np.log(table["95%"] / table["5%"]).groupby(table.surveyed).mean()
-    assert widths[False] > widths[True]
+    assert_allclose(table["mean"], [936, 1832, 1757, 452, 723, 1358, 1423, 1487, 750], rtol=0.1)
+    assert_allclose(table.iloc[0, 1:], [654, 1341], rtol=0.15)
 
 
 @needs_shared

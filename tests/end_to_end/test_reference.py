@@ -4,9 +4,18 @@ import cod
 import numpy as np
 import pandas as pd
 import piemonte
+import problems
 import pymc as pm
 import pytest
-from cases import SHARED, marginal_likelihood, needs_shared, quiet_fit, reference, shared_mesh
+from cases import (
+    SHARED,
+    assert_same_posterior,
+    marginal_likelihood,
+    needs_shared,
+    quiet_fit,
+    reference,
+    shared_mesh,
+)
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
@@ -90,6 +99,70 @@ def test_sdmtmb_spatial_fit():
     assert_allclose(best["beta"].round(2), [-0.61, 0.99, 0.75, 0.01])
     found = marginal_likelihood(model, **{name: best[name] for name in ("sigma", "r", "beta")})
     assert found.round(3) == -564.495
+
+
+def test_sdmtmb_tweedie_fit():
+    tows, mesh = (
+        pd.read_csv(SHARED / "data/mesh_pcod_2011/pcod_2011.csv"),
+        shared_mesh("data/mesh_pcod_2011"),
+    )
+    (survey, years), xy = pd.factorize(tows.year, sort=True), tows[["X", "Y"]]
+    with pm.Model() as model:
+        reach = pm.HalfFlat("range", initval=30)
+        lasting = demf.Matern("u", mesh, sigma=pm.HalfFlat("lasting"), range_space=reach)
+        yearly = demf.Matern(
+            "v",
+            demf.Domain(mesh, years),
+            in_time="independent",
+            sigma=pm.HalfFlat("yearly"),
+            range_space=reach,
+        )
+        eta = (
+            pm.Flat("level", shape=4)[survey]
+            + demf.project(lasting, xy)
+            + demf.project(yearly, xy, tows.year)
+        )
+        demf.Tweedie(
+            "y",
+            pm.math.exp(eta),
+            pm.HalfFlat("phi", initval=10),
+            pm.Uniform("power", 1, 2),
+            observed=tows.density,
+        )
+    best = pm.find_MAP(model=demf.marginalize(model), progressbar=False, tol=1e-12)
+    published = {
+        "range": 13.324,
+        "lasting": 3.1622,
+        "yearly": 1.7918,
+        "phi": 14.826,
+        "power": 1.56501,
+        "level": [2.76093, 3.10270, 3.20837, 2.47180],
+    }
+    for name, value in published.items():
+        assert_allclose(best[name], value, rtol=1e-3, err_msg=name)
+    assert_allclose(
+        marginal_likelihood(model, **{name: best[name] for name in published}),
+        -3007.55168,
+        atol=1e-4,
+        rtol=0,
+    )
+
+
+@pytest.mark.slow
+def test_three_spellings_of_the_walk_in_parana_agree_with_inla_and_mcmc():
+    inla = pd.read_csv(SHARED / "data/parana/inla_walk.csv")
+    exact = demf.sample(problems.parana("matrix"), 600, 0, chains=2, progressbar=False)
+    for spelling in ("matrix", "cumsum", "pymc"):
+        idata = quiet_fit(problems.parana(spelling), 3000)
+        assert_allclose(
+            (idata.posterior["walk"][0].mean("draw") - inla["mean"].to_numpy())
+            / inla["sd"].to_numpy(),
+            0,
+            atol=0.3,
+        )
+        assert_same_posterior(
+            idata, exact, ["walk", "walk_sd", "shape", "sigma", "range_space"], 0.2, 0.15
+        )
 
 
 @pytest.mark.slow

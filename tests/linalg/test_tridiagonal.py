@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pymc_demf.linalg import bordered, threads
+from pymc_demf.linalg import bordered, tridiagonal
 
 SIZE = 4
 
@@ -25,7 +25,7 @@ def problem(n, border):
 @pytest.mark.parametrize("border", [0, 3])
 @pytest.mark.parametrize("n", [3, 4, 7, 9, 12, 14, 16, 20, 27])
 def test_everything_equals_dense_algebra(n, border, arms, monkeypatch):
-    monkeypatch.setattr(threads, "SMALLEST_THREADED_BLOCK", SIZE + 2 - arms)
+    monkeypatch.setattr(tridiagonal, "SMALLEST_TWO_ENDED", SIZE + 2 - arms)
     dense, lower, plan = problem(n, border)
     assert len(plan.blocks.arms) == (arms if n > 2 * SIZE else 1)
     (factor, log_det), eye = bordered.factorise(plan, lower.data), np.eye(len(dense))
@@ -41,7 +41,7 @@ def test_everything_equals_dense_algebra(n, border, arms, monkeypatch):
 
 
 def test_threads_change_no_draw_and_are_given_back(monkeypatch):
-    monkeypatch.setattr(threads, "SMALLEST_THREADED_BLOCK", SIZE)
+    monkeypatch.setattr(tridiagonal, "SMALLEST_TWO_ENDED", SIZE)
     (dense, lower, plan), draws = problem(27, 0), []
     for count in (1, 2):
         with threadpool_limits(count):

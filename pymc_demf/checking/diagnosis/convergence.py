@@ -31,7 +31,7 @@ def failures(
         if (worst := _r_hat(posterior[name].transpose(*SAMPLE_DIMS, ...).values)) > _R_HAT:
             yield f"The chains disagree: the R-hat of {name} is {worst:.2f}. {_REMEDY}"
     if "diverging" in statistics and (share := float(statistics["diverging"].mean())) > _DIVERGENT:
-        yield f"{share:.0%} of the draws diverged. Raise `target_accept`, or use pymc_demf.sample()."
+        yield f"{share:.0%} of the draws diverged. Raise `target_accept`, or use demf.sample()."
     if laplace and "route" not in attrs:
         yield from _far_from(laplace(), posterior)
 
@@ -61,6 +61,9 @@ def _far_from(laplace: Laplace, posterior: xr.Dataset) -> Iterator[str]:
         )
         lower, median, upper = np.quantile(posterior[name], [0.25, 0.5, 0.75])
         if not min(low, high) <= median <= max(low, high):
-            yield f"The fit has failed: it puts {name} at {median:.3g}, and the data put it near {best:.3g}. {_REMEDY}"
+            yield (
+                f"The fit has failed: it puts {name} at {median:.3g}, and the data put it near "
+                f"{best:.3g}. {_REMEDY}"
+            )
         elif posterior[name].size > 20 and upper - lower < _NARROW * abs(right - left):
             yield f"The fit is far too sure of {name}, as mean-field ADVI is. {_REMEDY}"

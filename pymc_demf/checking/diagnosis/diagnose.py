@@ -186,9 +186,10 @@ def _stations(
     indicators = stations_of(model, model.prior(model.parameters.start).entries, timed[0])
     if indicators.size and (found := missing_offsets(laplace(), indicators, sigma)):
         advice = (
-            f"Stations have lasting offsets that the model lacks: over {found.stations} of them, an sd of "
-            f"about {_rounded(found.sd)}, worth {found.gain:.0f} log units. The field bends to absorb "
-            "them, which spoils its ranges and its predictions elsewhere. Add an intercept for each "
+            f"Stations have lasting offsets that the model lacks: over {found.stations} of them, "
+            f"an sd of about {_rounded(found.sd)}, worth {found.gain:.0f} log units. The field "
+            "bends to absorb them, which spoils its ranges and its predictions elsewhere. Add an "
+            "intercept for each "
             'station: pm.Normal("offset", 0, sd, shape=n)[station].'
         )
         yield "stations", advice

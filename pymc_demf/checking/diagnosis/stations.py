@@ -51,7 +51,7 @@ def stations_of(model: LatentGaussianModel, entries: np.ndarray, number: int) ->
 
 
 def missing_offsets(laplace: Laplace, indicators: np.ndarray, sigma: float) -> Offsets | None:
-    """None unless they are clearly wanted. `sigma` is the field's, and sets the prior of their sd."""
+    """None unless they are clearly wanted. The field's `sigma` sets the prior of their sd."""
     marginal, hyperprior = laplace.posterior.marginal, laplace.posterior.hyperprior
     prior, count = marginal.model.prior, indicators.shape[1]
 

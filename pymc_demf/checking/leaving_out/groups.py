@@ -134,7 +134,7 @@ def _downdated(
 def _refactorised(
     marginal: MarginalLikelihood, mode: Mode, likelihood: RowFunction, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The same by the mode of the other rows. In ℓ the group's stay as they are, and add a constant."""
+    """The same by the mode of the other rows. The group's are held fixed, so add a constant."""
     kept, eta = np.ones(len(mode.f), dtype=bool), mode.eta
     kept[rows] = False
 

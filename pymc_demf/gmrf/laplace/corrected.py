@@ -100,7 +100,7 @@ class CorrectedPosterior:
         return self._without_levels(self.mode.posterior.solve(r[:, None]))
 
     def deviations(self, streams: Sequence[np.random.Generator]) -> Solution:
-        """One draw less the `centre`, from each generator, whose first noise is the coefficients'."""
+        """A draw less the `centre` from each generator, whose first noise is the border's."""
         posterior = self.mode.posterior
         noise = np.empty((len(streams), posterior.noise_size))
         for row, rng in zip(noise, streams, strict=True):

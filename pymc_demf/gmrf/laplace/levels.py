@@ -128,7 +128,10 @@ def find_levels(mode: Mode, likelihood: RowFunction) -> SkewedLevels | None:
     prior, w, third = mode.posterior.prior, mode.posterior.w, np.abs(mode.rows.third)
     if not (len(prior.precision) and third.any()):
         return None
-    factor = linalg.cholesky(prior.precision + prior.covariates.T * w @ prior.covariates)
+    try:
+        factor = linalg.cholesky(prior.precision + prior.covariates.T * w @ prior.covariates)
+    except linalg.LinAlgError:  # a prior so tight that the data are lost in its rounding
+        return None
     root = linalg.solve_triangular(factor, np.eye(len(factor)))
     loadings = prior.covariates @ root
     variances = np.square(loadings).sum(axis=1)

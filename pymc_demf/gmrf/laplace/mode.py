@@ -19,7 +19,7 @@ _MAX_STEPS = 400
 # A solve costs a small share of a factorisation, so one factor preconditions several steps.
 _STEPS_PER_FACTOR = 12
 # The squared distance to the mode, in posterior sds. The log-determinant's error is its root.
-_TOLERANCE = 1e-17
+TOLERANCE = 1e-17
 # Rounding may stop the search short of that, but not above this.
 _LOOSEST = 1e-6
 _SMALL_GAIN = 1e-2
@@ -99,7 +99,11 @@ class Mode:
 
 
 def find_mode(
-    groups: list[FieldGroup], prior: Prior, likelihood: RowFunction, start: np.ndarray | None = None
+    groups: list[FieldGroup],
+    prior: Prior,
+    likelihood: RowFunction,
+    start: np.ndarray | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Mode:
     """Maximise ℓ(offset + f) − aᵀf / 2, from the predictors `start` or else from the prior mean.
 
@@ -108,9 +112,11 @@ def find_mode(
     """
     try:
         with np.errstate(all="ignore"):
-            if start is not None and (mode := _Search(groups, prior, likelihood).warm(start)):
+            if start is not None and (
+                mode := _Search(groups, prior, likelihood, tolerance).warm(start)
+            ):
                 return mode
-            return _Search(groups, prior, likelihood).run()
+            return _Search(groups, prior, likelihood, tolerance).run()
     except NotPositiveDefinite as error:
         reason = str(error) or "the field's posterior precision is not positive definite"
         raise LaplaceError(reason) from None
@@ -131,7 +137,10 @@ def mode_at(
 class _Search:
     """Newton's method with a line search. Between factorisations its steps are conjugate."""
 
-    def __init__(self, groups: list[FieldGroup], prior: Prior, likelihood: RowFunction) -> None:
+    def __init__(
+        self, groups: list[FieldGroup], prior: Prior, likelihood: RowFunction, tolerance: float
+    ) -> None:
+        self._tolerance = tolerance
         self._groups, self._prior, self._likelihood = groups, prior, likelihood
         self._f = self._a = np.zeros(len(prior.offset))
         self._rows = likelihood(prior.offset)
@@ -159,13 +168,13 @@ class _Search:
         age, previous, direction, last = 0, np.inf, np.zeros((2, len(self._f))), self._f
         for _ in range(_MAX_STEPS):
             residual = self._rows.slope - self._a
-            if (residual**2 / np.maximum(posterior.w, 1e-300)).sum() < _TOLERANCE:
+            if (residual**2 / np.maximum(posterior.w, 1e-300)).sum() < self._tolerance:
                 step, distance = self._f, 0.0
             else:
                 step = posterior.solve(residual[:, None]).rows[:, 0]
                 distance = residual @ step
             at_rounding = distance < self._floor() and distance > previous / 2 and age > 2
-            if distance < _TOLERANCE or at_rounding:
+            if distance < self._tolerance or at_rounding:
                 return self._finish()
             if age and self._stale() and (age >= _STEPS_PER_FACTOR or distance > previous / 2):
                 posterior = self._factorise(np.maximum(self._rows.weight, 0))

@@ -57,13 +57,13 @@ class Field:
             raise TypeError("`in_time` needs knots: pass Domain(mesh, times) in place of the mesh.")
         if in_time not in IN_TIME:
             raise ValueError(
-                f"`in_time` must be one of {IN_TIME} for a Domain, not {in_time!r}. For a field that "
-                "does not change, pass domain.mesh."
+                f"`in_time` must be one of {IN_TIME} for a Domain, not {in_time!r}. For a field "
+                "that does not change, pass domain.mesh."
             )
         if mesh.period is not None or mesh.time_basis not in ("linear", "exact"):
             raise ValueError(
-                f"`in_time` {in_time!r} gives a field at each knot, so its Domain takes no `period`, "
-                "and no splines or harmonics in time."
+                f"`in_time` {in_time!r} gives a field at each knot, so its Domain takes no "
+                "`period`, and no splines or harmonics in time."
             )
         return cls(
             mesh.mesh,
@@ -79,7 +79,7 @@ class Field:
 
     @property
     def links(self) -> tuple[np.ndarray, np.ndarray]:
-        """For `in_time`: at each knot, the share of the field before, and the variance that is added."""
+        """For `in_time`: each knot's share of the field before, and its added variance."""
         walks, steps = self.in_time == "random_walk", np.append(self.steps[0], self.steps)
         return (np.arange(self.n_knots) > 0) * float(walks), steps if walks else np.ones(
             self.n_knots
@@ -283,9 +283,10 @@ class Field:
             beyond = (knots[:, 1] >= self.n_knots) | (knots[:, 0] < 0)
             if (bad := (shares[:, 1] > 0) & ~beyond).any():
                 raise ValueError(
-                    f"`times` lie between the knots in {name_rows(bad, self.domain.times_at(elapsed))}, "
-                    "where a field that is independent in time has no value. Add knots there, or "
-                    "give each row the time of its knot."
+                    "`times` lie between the knots in "
+                    f"{name_rows(bad, self.domain.times_at(elapsed))}, where a field that is "
+                    "independent in time has no value. Add knots there, or give each row the "
+                    "time of its knot."
                 )
             # Each further time has a field of its own, however the knots are spaced.
             knots = np.where(

@@ -82,7 +82,12 @@ class Expansion:
         in_space = self._coefficients(scales) @ (
             self._spatial_at(scales) if spatial is None else spatial
         )
-        return (in_space.T @ self._temporal_at(scales).T).T.ravel()[self.take]
+        temporal = self._temporal_at(scales)
+        # An array on the left of a tensor would not defer to it.
+        table = (
+            temporal @ in_space if isinstance(in_space, np.ndarray) else (in_space.T @ temporal.T).T
+        )
+        return table.ravel()[self.take]
 
     def adjoint(self, scales: Scales, values_bar: np.ndarray) -> Adjoint:
         temporal, spatial, c = (

@@ -239,7 +239,7 @@ def _block_size(design: Design) -> int:
 
 
 def _kinds_of_level(design: Design) -> tuple[int, int, int]:
-    """How many of the effects are local, how many of those span knots, and how many are not local."""
+    """The counts of local effects, of those among them that span knots, and of the others."""
     first = design.starts[len(design.fields)]
     if not (count := design.n_columns - first):
         return 0, 0, 0

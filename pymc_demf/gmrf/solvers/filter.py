@@ -192,7 +192,7 @@ class _Filtered(InModes):
         return self._reverse()[1][self._solver.rank]
 
     def covariances(self) -> np.ndarray:
-        """Of entries that a lane reads, they are right in every sum that keeps the row's profile."""
+        """Those that a lane reads are right in every sum that keeps the row's profile."""
         solver = self._solver
         return (
             solver.times_basis(self._reverse(True)[2], transpose=True)[solver.places]

@@ -162,7 +162,7 @@ class Posterior:
         return self._with(fields, self._project(fields, z.shape[1]), self.root @ own)
 
     def values(self, fields: list[np.ndarray]) -> np.ndarray:
-        """The fields at their knots and vertices, and the effects, in the order of the design's columns."""
+        """The fields' weights and the effects, in the order of the design's columns."""
         if len(self.groups) == 1:
             return self._parts[0].values(fields[0])
         out = np.empty((sum(len(group.columns) for group in self.groups), fields[0].shape[-1]))

@@ -98,11 +98,7 @@ def observed_places(model: pm.Model, space: Space) -> np.ndarray | None:
         return None
     affine = affine_forms(flat, dict.fromkeys(names), flat.evidence)
     for entries in (entries for x in affine.predictors for entries in affine.forms[x]):
-        weights = np.abs(
-            entries.weights
-            if isinstance(entries.weights, np.ndarray)
-            else flat.example(entries.weights)
-        )
+        weights = np.abs(entries.weights.numbers)
         totals, corners = (
             np.bincount(entries.rows, weights),
             space.vertices[entries.columns % space.size],

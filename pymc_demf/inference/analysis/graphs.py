@@ -16,6 +16,7 @@ from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, in2out, nod
 from pytensor.graph.traversal import ancestors, graph_inputs, walk
 from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.rewriting.math import local_div_switch_sink, local_mul_switch_sink
 from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
@@ -187,6 +188,15 @@ def gradients(cost: TensorVariable, inputs: Tensors) -> list[TensorVariable]:
     return [by_input.get(x, pt.zeros(x.shape)).astype("float64") for x in inputs]
 
 
+def masked(slopes: list[TensorVariable]) -> list[TensorVariable]:
+    """The same gradients, in which a branch that is not taken gives 0 even if it overflows."""
+    graph = FunctionGraph(outputs=slopes, clone=True, copy_inputs=False)
+    EquilibriumGraphRewriter(
+        [local_mul_switch_sink, local_div_switch_sink], max_use_ratio=100
+    ).rewrite(graph)
+    return list(graph.outputs)
+
+
 def joined(parts: Iterable[TensorLike]) -> TensorVariable:
     """The parts, flattened, as one vector."""
     return pt.concatenate([pt.zeros(0), *(pt.as_tensor(part).ravel() for part in parts)])
@@ -228,3 +238,11 @@ def _inlined(outputs: list[Variable]) -> list[Variable]:
     graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
     EquilibriumGraphRewriter([_inline], max_use_ratio=100).rewrite(graph)
     return list(graph.outputs)
+
+
+def seen_rows(model: pm.Model, name: str) -> np.ndarray:
+    """Which rows are not missing, of a variable that PyMC has split because some are."""
+    joined_again = model[name].owner.inputs[0].owner
+    seen = np.zeros(evaluated(simplified([model[name].shape]))[0], dtype=bool)
+    seen[tuple(evaluated(joined_again.inputs[2:]))] = True
+    return seen

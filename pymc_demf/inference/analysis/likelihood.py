@@ -16,7 +16,14 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_demf.aliases import Values
 from pymc_demf.checks import name_rows
 from pymc_demf.gmrf.laplace.mode import LogLikelihood, Mode, RowFunction
-from pymc_demf.inference.analysis.graphs import FlatModel, gradients, inputs_behind, without_checks
+from pymc_demf.inference.analysis.graphs import (
+    FlatModel,
+    gradients,
+    inputs_behind,
+    masked,
+    seen_rows,
+    without_checks,
+)
 from pymc_demf.inference.analysis.roles import Roles, refusal
 from pymc_demf.ops.interpreter.interpreted import Expanded, Interpreted, Staged, simplified
 
@@ -141,7 +148,7 @@ class Likelihood:
     def _name_rows(self, name: str, bad: np.ndarray) -> str:
         """Observations by their numbers among all the variable's rows, missing ones included."""
         flat = self._flat
-        data, seen = flat.example(flat.observed[name]), flat.whole(name, flat.nodes[name])[1]
+        data, seen = flat.example(flat.observed[name]), self.seen(name)
         if data.shape != bad.shape:
             return name_rows(bad.ravel())
         seen = np.ones(data.size, dtype=bool) if seen is None else seen.ravel()
@@ -184,7 +191,9 @@ class Likelihood:
 
     def seen(self, name: str) -> np.ndarray | None:
         """Which of an observed variable's rows are not missing, if any are."""
-        return self._flat.whole(name, self._flat.nodes[name])[1]
+        if (stem := _shown(name)) != name and f"{stem}_unobserved" in self._flat.inputs:
+            return seen_rows(self._flat.model, stem)
+        return None
 
     def _nodes(self, names: list[str]) -> list[TensorVariable]:
         """These variables as expressions of η and the parameters."""
@@ -198,13 +207,13 @@ class Likelihood:
         return simplified([pt.add(*(logp.sum() for logp in self._logps(self._evidence)))])[0]
 
     def _slope_graph(self) -> list[TensorVariable]:
-        return [self._total, *gradients(self._total, [self._eta])]
+        return [self._total, *masked(gradients(self._total, [self._eta]))]
 
     def _pointwise_graph(self) -> list[TensorVariable]:
         return simplified(self._logps(self.observed_names))
 
     def _gradient_graph(self) -> list[TensorVariable]:
-        return gradients(self._total, self._inputs)
+        return masked(gradients(self._total, self._inputs))
 
 
 def _shown(name: str) -> str:

@@ -34,7 +34,7 @@ def matrix_of(flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]) -
             if entries.source in first_columns:
                 rows.append(entries.rows + first_row)
                 columns.append(entries.columns + first_columns[entries.source])
-                weights.append(entries.weights)
+                weights.append(entries.weights.value)
         first_row += np.size(flat.example(predictor))
     return Matrix(np.concatenate(rows), np.concatenate(columns), weights)
 

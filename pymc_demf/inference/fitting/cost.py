@@ -73,7 +73,7 @@ def estimate_cost(
 
 
 def _held_for_draws(marginal: MarginalLikelihood, draws: int, threads: int) -> float:
-    """The bytes of the landmarks, the surrogate, the other terms' draws, and the blocks in flight."""
+    """The bytes of the landmarks, the surrogate, other terms' draws and blocks in flight."""
     model, size = marginal.model, marginal.model.parameters.size
     points = min(1 + 14 * size, 250)
     modes = 0 if marginal.is_exact else min(32 * model.n_rows * points, 2**29)

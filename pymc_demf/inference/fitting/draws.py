@@ -66,7 +66,7 @@ def as_chains(model: pm.Model, posterior: MarginalPosterior, points: np.ndarray)
 
 def number_of_anchors(marginal: MarginalLikelihood, widest: float) -> int:
     """As many as are affordable, and as a parameter whose log has the sd `widest` needs."""
-    return int(np.clip((widest / _CLOSE) ** 2, 1, np.clip(_FOR_ANCHORS / marginal.flops, 24, 64)))
+    return int(np.clip((widest / _CLOSE) ** 2, 1, np.clip(_FOR_ANCHORS / marginal.flops, 16, 64)))
 
 
 def _as_they_matter(points: np.ndarray, bounded: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
+from pymc_demf.gmrf.laplace.mode import TOLERANCE
 from pymc_demf.inference.fitting.checkpoint import Checkpoint, Record
 from pymc_demf.inference.fitting.optimise import Peak
 from pymc_demf.inference.marginal.cache import ModeCache
@@ -14,10 +15,13 @@ from pymc_demf.inference.marginal.likelihood import CachedMode
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
 from pymc_demf.inference.marginal.sharing import Landmark
 from pymc_demf.inference.surrogate.density import Known
+from pymc_demf.linalg.threads import with_spare_core
 from pymc_demf.parallel.workers import Workers
 from pymc_demf.results.progress import Progress
 
 _MOST_RECORDED_COEFFICIENTS = 100
+# A surrogate needs values to about 0.001, and so no more than this of `find_mode`.
+_ROUGH = 1e-7
 
 
 class _Task(NamedTuple):
@@ -59,7 +63,7 @@ def _density(posterior: MarginalPosterior, task: _Task) -> _Outcome:
 
 def _point(posterior: MarginalPosterior, task: _Task) -> _Outcome:
     """The Laplace value, its gradient and its correction; and the terms' centre."""
-    record, latent = _corrected(posterior, task, with_gradient=True)
+    record, latent = _corrected(posterior, task, with_gradient=True, tolerance=_ROUGH)
     if latent is None:
         return record, None
     with posterior.marginal.threads():
@@ -68,9 +72,9 @@ def _point(posterior: MarginalPosterior, task: _Task) -> _Outcome:
 
 
 def _corrected(
-    posterior: MarginalPosterior, task: _Task, with_gradient: bool
+    posterior: MarginalPosterior, task: _Task, with_gradient: bool, tolerance: float = TOLERANCE
 ) -> tuple[Record, CorrectedPosterior | None]:
-    logp, gradient, failure = posterior.evaluate(task.x, with_gradient, task.eta)
+    logp, gradient, failure = posterior.evaluate(task.x, with_gradient, task.eta, tolerance)
     if failure:
         return {"logp": -np.inf, "failure": failure}, None
     with posterior.marginal.threads():
@@ -181,12 +185,13 @@ class Evaluations:
         tasks = (_Task(x, guess(x), self.cache.has_room) for x in missing.values())
         # A lone point stays here, where the search for the field's mode can start from the last.
         workers = self._workers if len(missing) > 1 else Workers(self._posterior)
-        for x, (record, landmark) in zip(
-            missing.values(), workers.map(function, tasks), strict=True
-        ):
-            self._checkpoint.add(kind, x, record)
-            self._keep(x, landmark)
-            self._progress.advance()
+        with with_spare_core(self._workers.here):
+            for x, (record, landmark) in zip(
+                missing.values(), workers.map(function, tasks), strict=True
+            ):
+                self._checkpoint.add(kind, x, record)
+                self._keep(x, landmark)
+                self._progress.advance()
         records = [self._checkpoint[kind, x] for x in points]
         for x, record in zip(points, records, strict=True):
             self.failure = record.get("failure") or self.failure

@@ -1,4 +1,4 @@
-"""From the start to a picture of the parameters' posterior: a surrogate, or else weighted points."""
+"""From the start to the parameters' posterior: a surrogate, or else weighted points."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -15,13 +15,13 @@ from pymc_demf.inference.surrogate.density import Surrogate
 from pymc_demf.inference.surrogate.frame import Frame
 from pymc_demf.inference.surrogate.learning import learn
 from pymc_demf.results.progress import Progress
-from pymc_demf.results.weights import pareto_smooth
+from pymc_demf.results.weights import pareto_smooth, resample
 
 MANY_PARAMETERS, MOST_PARAMETERS = 40, 100
 _MAX_RESTARTS = 4
 # In sds, by how much the last round may still move the posterior. The surrogate that includes the
 # round is several times nearer, so only where points are cheap is the first limit worth meeting.
-_FINE, TOLERANCE, _CHEAP = 0.06, 0.15, 1e9
+_FINE, TOLERANCE, _CHEAP = 0.08, 0.15, 1e9
 # The default number of proposals spends about this many flops.
 _BUDGET = 3.5e11
 
@@ -106,9 +106,17 @@ def _interpolated(
     surrogate, pool = learnt.surrogate, learnt.pool
     logp = surrogate(pool.x)
     weighted = Weighted(pool.x, logp, *pareto_smooth(logp - pool.logq))
-    if weighted.ess < 100:
+    walls = (posterior.hyperprior.logp(x) == -np.inf for x in _outermost(surrogate, weighted))
+    if weighted.ess < 100 or any(walls):
         return None
     return Exploration(peak, weighted, surrogate.corrections(pool.x), surrogate, learnt.error)
+
+
+def _outermost(surrogate: Surrogate, weighted: Weighted) -> np.ndarray:
+    """The ends of a thousand draws, along each coordinate and each axis of the frame."""
+    x = weighted.points[resample(weighted.weights, 1000, np.random.default_rng(0))]
+    both = np.hstack([x, surrogate.frame.whitened(x)])
+    return x[np.union1d(both.argmin(axis=0), both.argmax(axis=0))]
 
 
 def _weighed(

@@ -27,7 +27,8 @@ def assess(labels: np.ndarray, found: Exploration, failure: str) -> dict[str, fl
     if found.surrogate:
         count = len(found.surrogate.known.x)
         log.info(
-            f"Interpolated between {count} points, of which the last moved it by {found.error:.2f} sd.{note}"
+            f"Interpolated between {count} points, of which the last moved it by "
+            f"{found.error:.2f} sd.{note}"
         )
     elif len(peak.mode):
         log.info(
@@ -45,14 +46,14 @@ def assess(labels: np.ndarray, found: Exploration, failure: str) -> dict[str, fl
         gaps = np.abs(other.mode - weighted.weights @ weighted.points) / sds
         if other.converged and less < 3 and gaps.max() > 4:
             problems.append(
-                f"The posterior has a second mode, far off in '{labels[gaps.argmax()]}', with about "
-                f"{np.exp(-less):.2g} times the mass of the one that was drawn from. Use a prior "
-                "that chooses between them."
+                f"The posterior has a second mode, far off in '{labels[gaps.argmax()]}', with "
+                f"about {np.exp(-less):.2g} times the mass of the one that was drawn from. Use a "
+                "prior that chooses between them."
             )
     if found.error > TOLERANCE:
         problems.append(
-            f"The last points still moved the posterior by {found.error:.2f} sd. For exact weights, "
-            "pass `proposals`; for exact draws, use pymc_demf.sample()."
+            f"The last points still moved the posterior by {found.error:.2f} sd. For exact "
+            "weights, pass `proposals`; for exact draws, use pymc_demf.sample()."
         )
     if (
         len(peak.mode)

@@ -12,7 +12,7 @@ import pymc as pm
 
 from pymc_demf.aliases import Values
 from pymc_demf.gmrf.laplace.corrected import LONGEST_SHIFT, CorrectedPosterior
-from pymc_demf.gmrf.laplace.mode import LaplaceError, Mode, find_mode, mode_at
+from pymc_demf.gmrf.laplace.mode import TOLERANCE, LaplaceError, Mode, find_mode, mode_at
 from pymc_demf.gmrf.solvers.groups import Unsolvable, cost_of, split_groups
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.inference.analysis.description import LatentGaussianModel, describe
@@ -125,15 +125,17 @@ class MarginalLikelihood:
         """A context for all work on a mode, which sets the threads of BLAS."""
         return blas_threads_for(self.block)
 
-    def mode(self, values: Values, eta: np.ndarray | None = None) -> Mode:
+    def mode(
+        self, values: Values, eta: np.ndarray | None = None, tolerance: float = TOLERANCE
+    ) -> Mode:
         """The latent mode, whose `value` is the log marginal likelihood; or a `LaplaceError`.
 
-        `eta` is a guess of the predictors there.
+        `eta` is a guess of the predictors there, and `tolerance` is `find_mode`'s.
         """
         local, key = self._local, key_of(values)
         if local.mode is None or local.key != key:
             local.key = local.mode = local.corrected = None
-            mode = self._search(values, self.latest_eta if eta is None else eta)
+            mode = self._search(values, self.latest_eta if eta is None else eta, tolerance)
             local.key, local.mode = key, mode
             local.eta = mode.eta if mode.is_worth_keeping else None
         return local.mode
@@ -182,11 +184,13 @@ class MarginalLikelihood:
             raise LaplaceError("the gradient is not finite")
         return gradient
 
-    def _search(self, values: Values, start: np.ndarray | None) -> Mode:
+    def _search(self, values: Values, start: np.ndarray | None, tolerance: float) -> Mode:
         prior = self.model.prior(values)
         self.require_computable(prior)
         with self.threads():
-            return find_mode(self.groups, prior, self.model.likelihood.given(values), start)
+            return find_mode(
+                self.groups, prior, self.model.likelihood.given(values), start, tolerance
+            )
 
     def require_computable(self, prior: Prior) -> None:
         """Raise a `LaplaceError` for parameters beyond the fields' limits."""

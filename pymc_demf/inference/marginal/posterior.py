@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.gmrf.laplace.mode import LaplaceError
+from pymc_demf.gmrf.laplace.mode import TOLERANCE, LaplaceError
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 
 
@@ -23,7 +23,11 @@ class MarginalPosterior:
         self.marginal, self.hyperprior = marginal, marginal.model.parameters.hyperprior()
 
     def evaluate(
-        self, x: np.ndarray, with_gradient: bool = True, eta: np.ndarray | None = None
+        self,
+        x: np.ndarray,
+        with_gradient: bool = True,
+        eta: np.ndarray | None = None,
+        tolerance: float = TOLERANCE,
     ) -> Evaluation:
         """The log-density at x. `eta` is a guess of the predictors at the latent mode."""
         logp, gradient = self.hyperprior.logp(x), np.zeros(len(x))
@@ -31,7 +35,7 @@ class MarginalPosterior:
             return Evaluation(-np.inf, gradient, "the priors' density is zero or not finite")
         values = self.hyperprior.values(x)
         try:
-            logp += self.marginal.mode(values, eta).value
+            logp += self.marginal.mode(values, eta, tolerance).value
             if with_gradient:
                 gradient = self.hyperprior.gradient(x, self.marginal.gradient(values))
         except LaplaceError as error:

@@ -51,7 +51,7 @@ class Units:
         )
 
     def describe(self, values: Values) -> bool:
-        """Whether the design at these values differs from the first only by positive multipliers."""
+        """Whether the design at these values is the first times positive multipliers."""
         entries = self._prior.weights(values)
         multipliers = self._multipliers(entries)
         same = np.allclose(entries, multipliers[self._columns] * self._entries, 1e-8, 1e-100)

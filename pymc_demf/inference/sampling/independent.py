@@ -27,8 +27,9 @@ from pymc_demf.parallel.workers import Workers
 from pymc_demf.results.progress import Progress
 
 _TRIES, _PILOT = 12, 96
-# The variance of the log of that mean weight, beyond which a chain sticks too often.
-_NOISIEST = 0.5
+# The variance of one draw's log weight, beyond which a chain sticks. The first limit is for rows
+# with little weight, such as presences, on which NUTS does well.
+_NOISIEST_IF_WEAK, _NOISIEST, _WEAK = 0.5, 2.0, 0.5
 
 
 class _Task(NamedTuple):
@@ -46,11 +47,8 @@ def suits(posterior: MarginalPosterior, surrogate: Surrogate | None, x: np.ndarr
         values = posterior.hyperprior.values(point)
         latent = posterior.marginal.corrected(values)
         log_weights = _tried(posterior.marginal, values, latent, _PILOT, rng)[1]
-        # The mean of log-normal weights has about this variance in its log.
-        if (
-            latent.levels is not None
-            or not np.expm1(min(log_weights.var(), 50)) / _TRIES < _NOISIEST
-        ):
+        limit = _NOISIEST_IF_WEAK if latent.mode.rows.weight.mean() < _WEAK else _NOISIEST
+        if latent.levels is not None or not log_weights.var() < limit:
             return False
     return True
 
@@ -65,7 +63,7 @@ def run_chains(
     rng: np.random.Generator,
     progress: Progress,
 ) -> tuple[xr.Dataset, dict[str, np.ndarray]]:
-    """The posterior and its statistics, from proposals (chain, step, coordinate) and their density."""
+    """The posterior and its statistics, from proposals (chain, step, coordinate)."""
     posterior, seed = workers.shared, int(rng.integers(2**63))
     description, (chains, steps) = posterior.marginal.model, logq.shape
     shape = chains, steps - tune
@@ -132,7 +130,7 @@ def _tried(
     count: int,
     rng: np.random.Generator,
 ) -> tuple[Solution, np.ndarray]:
-    """Draws from the Gaussian moved by the skew, and their log weights relative to Laplace's value."""
+    """Draws from the Gaussian moved by the skew, and their log weights over Laplace's value."""
     mode, gaussian, skew = latent.mode, latent.mode.posterior, latent.skew
     both = gaussian.solve(np.column_stack([gaussian.w * mode.f + mode.a, skew]))
     moved = gaussian.colour(rng.standard_normal((gaussian.noise_size, count))).plus(both.column(1))

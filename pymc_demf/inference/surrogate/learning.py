@@ -35,7 +35,8 @@ def learn(
 ) -> Learnt | None:
     """Begin at the `frame`'s centre and two sds along its axes, and add rounds of points.
 
-    It stops when the `change` that a round made is small `enough`, or at `most` points. There is no result if the density vanishes at a point where the surrogate has mass.
+    It stops when the `change` that a round made is small `enough`, or at `most` points. There is
+    no result if the density vanishes at a point where the surrogate has mass.
     """
     k = len(bounded)
     axes = frame.backward(np.vstack([np.zeros(k), 2 * np.eye(k), -2 * np.eye(k)]))
@@ -54,8 +55,12 @@ def learn(
         wider = softmax(k / (k + 2.5) * surrogate(pool.x) - pool.logq)
         candidates = pool.x[np.unique(resample(wider, _CANDIDATES, rng))]
         t, taken = (surrogate.frame.forward(x)[0] for x in (candidates, known.x))
+        t = t.clip(-1.1 * _REACH, 1.1 * _REACH)
         new = _reaching_the_tails(t[spread_out(t, min(2 * k, len(t)), taken)], taken)
-        known, before = known.joined(evaluate(surrogate.frame.backward(new))), surrogate
+        found = evaluate(surrogate.frame.backward(new))
+        # Far out, as where an sd all but vanishes, a value may be beyond the arithmetic.
+        kept = np.isfinite(found.logp) | (np.abs(new).max(axis=1) < 0.9 * _REACH)
+        known, before, most = known.joined(found.where(kept)), surrogate, most - (~kept).sum()
     return None
 
 

@@ -1,5 +1,6 @@
 """Functions of graphs, which are built on first use, serve any number of threads, and pickle."""
 
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,20 +11,24 @@ from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.tensor import TensorType
+from pytensor.tensor.type import DenseTensorType
 
 from pymc_demf.ops.interpreter.program import Program, Step, run, steps_for
 from pymc_demf.ops.interpreter.taylor import CONSTANT, Rule, Term, Terms, is_real, rule_for
 
-_REWRITES = ("lower_xtensor", "ShapeOpt", "canonicalize", "stabilize")
+_REWRITES = ("ShapeOpt", "canonicalize", "stabilize")
 _building = threading.RLock()
 
 
 def simplified(outputs: list[Variable]) -> list[Variable]:
     """A copy of the graph, on the same inputs, with constants folded and formulas stabilised."""
     graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
+    # On PyTensor 2, asking for these before they exist breaks a later import of `pymc.dims`.
+    named_dims = ("lower_xtensor",) if "pytensor.xtensor" in sys.modules else ()
     # PyTensor 2 would rewrite 0 / x without end.
-    return list(rewrite_graph(graph, include=_REWRITES, exclude=["local_zero_div"]).outputs)
+    return list(
+        rewrite_graph(graph, include=named_dims + _REWRITES, exclude=["local_zero_div"]).outputs
+    )
 
 
 class Interpreted:
@@ -44,7 +49,7 @@ class Interpreted:
 
     def _typed(self, values: Sequence[ArrayLike]) -> list[ArrayLike]:
         return [
-            np.asarray(value, x.dtype) if isinstance(x.type, TensorType) else value
+            np.asarray(value, x.dtype) if isinstance(x.type, DenseTensorType) else value
             for x, value in zip(self._inputs, values, strict=True)
         ]
 

@@ -12,10 +12,12 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import HasInnerGraph
-from pytensor.tensor import TensorType
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
+from pytensor.tensor.random.basic import NormalRV
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.type import DenseTensorType
 from scipy import special
 
 from pymc_demf.ops.compat import IfElse
@@ -57,16 +59,18 @@ def function_of(node: Apply) -> NodeFunction:
         return partial(_drawn, op)
     if not isinstance(node, Apply):  # a frozen node of an inner graph
         node = op.make_node(*(x.type() for x in node.inputs))
+    if isinstance(op, Blockwise) and not (op.gufunc_spec or hasattr(op.core_op, "gufunc_spec")):
+        return _block_by_block(node)
     if isinstance(op, HasInnerGraph):
         return _by_pytensor(node)
-    return partial(_performed, node, [isinstance(x.type, TensorType) for x in node.inputs])
+    return partial(_performed, node, [isinstance(x.type, DenseTensorType) for x in node.inputs])
 
 
 def perform(node: Apply, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     """The values of one node's outputs."""
     outputs = function_of(node)(*inputs)
     return [
-        np.asarray(x) if isinstance(variable.type, TensorType) else x
+        np.asarray(x) if isinstance(variable.type, DenseTensorType) else x
         for variable, x in zip(node.outputs, outputs if node.nout > 1 else [outputs], strict=True)
     ]
 
@@ -102,6 +106,12 @@ def _drawn(
 ) -> tuple[np.random.Generator, np.ndarray]:
     """The generator moves on in place."""
     shape = None if size is None else tuple(size)
+    if type(op) is NormalRV and shape and np.min(parameters[1], initial=0) >= 0:
+        # Several times quicker than NumPy's own, for parameters that are arrays.
+        draws = rng.standard_normal(shape)
+        draws *= parameters[1]
+        draws += parameters[0]
+        return rng, draws.astype(op.dtype, copy=False)
     return rng, np.asarray(op.rng_fn(rng, *map(np.asarray, parameters), shape), op.dtype)
 
 
@@ -110,6 +120,23 @@ def _performed(node: Apply, is_tensor: list[bool], *inputs: np.ndarray) -> Any:
     arrays = [np.asarray(x) if tensor else x for x, tensor in zip(inputs, is_tensor, strict=True)]
     node.op.perform(node, arrays, cells)
     return _unpacked([cell[0] for cell in cells])
+
+
+def _block_by_block(node: Apply) -> NodeFunction:
+    """PyTensor would compile the Op of one block, or in version 2 run some wrongly."""
+    op, count = node.op, node.op.batch_ndim(node)
+    core = op.core_op.make_node(*(x.type.clone(shape=x.type.shape[count:])() for x in node.inputs))
+
+    function = function_of(core)
+
+    def call(*inputs: np.ndarray) -> Any:
+        batch = np.broadcast_shapes(*(np.shape(x)[:count] for x in inputs))
+        arrays = [np.broadcast_to(x, batch + np.shape(x)[count:]) for x in inputs]
+        blocks = [function(*(x[at] for x in arrays)) for at in np.ndindex(batch)]
+        outputs = zip(*blocks, strict=True) if node.nout > 1 else [blocks]
+        return _unpacked([np.reshape(x, batch + np.shape(x[0])) for x in outputs])
+
+    return call
 
 
 def _by_pytensor(node: Apply) -> NodeFunction:

@@ -17,12 +17,13 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor import TensorType, TensorVariable
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
+from pytensor.tensor.type import DenseTensorType
 from scipy import special
 
-from pymc_demf.ops.compat import MOVING_OPS, IfElse
+from pymc_demf.ops.compat import MOVING_OPS, IfElse, moved_inputs
 from pymc_demf.ops.interpreter.program import Program, Step, run
 
 Term: TypeAlias = np.ndarray | None
@@ -66,17 +67,18 @@ def rule_for(step: Step, moving: Sequence[bool], output: int) -> Rule:
         return lambda x, terms, y: terms[1]
     if kind in (ps.Cast, ps.Identity) or isinstance(op, CheckAndRaise):
         return lambda x, terms, y: terms[0]
-    if kind in (ps.Sub, ps.Switch) or isinstance(op, (Sum, IfElse, *MOVING_OPS)):
+    if kind in (ps.Sub, ps.Switch) or isinstance(op, Sum | IfElse):
         first = int(kind is ps.Switch or isinstance(op, IfElse))
-        linear = [i >= first and is_real(x) for i, x in enumerate(node.inputs)]
-        return partial(_linear, step, linear, output)
+        return partial(_linear, step, [i >= first for i in range(len(node.inputs))], output)
+    if isinstance(op, MOVING_OPS):
+        return partial(_linear, step, moved_inputs(node), output)
     types = tuple(x.type for x in node.inputs)
     return partial(_by_gradients, _derivatives(op, types, tuple(moving), output), moving)
 
 
 def is_real(x: Variable) -> bool:
     """Whether it is a tensor that can have derivatives."""
-    return isinstance(x.type, TensorType) and x.dtype.startswith("float")
+    return isinstance(x.type, DenseTensorType) and x.dtype.startswith("float")
 
 
 def _sum(*terms: Term) -> Term:

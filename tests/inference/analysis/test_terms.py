@@ -91,8 +91,8 @@ MAPS = {
     "diff": lambda u: pt.diff(u, axis=1).ravel()[:N],
     "cumsum": lambda u: u.cumsum(axis=1).ravel()[:N],
     "sparse product": lambda u: pytensor.sparse.dot(
-        pytensor.sparse.as_sparse_variable(MIXING), u.ravel()
-    ),
+        pytensor.sparse.as_sparse_variable(MIXING), u.reshape((-1, 1))
+    )[:, 0],
     "structured product": lambda u: pytensor.sparse.structured_dot(MIXING, u.reshape((-1, 1)))[
         :, 0
     ],
@@ -101,7 +101,7 @@ MAPS = {
         S.a[:20, :8].reshape(4, 10, 4) @ u.reshape((4, 4, 4))[..., :1]
     ).ravel(),
     "inc_subtensor": lambda u: pt.inc_subtensor(pt.zeros(N)[np.arange(64) % N], u.ravel()),
-    "slices set and added": lambda u: pt.ones(N)[:16].set(u[0])[10:26].inc(u[2]),
+    "slices set and added": lambda u: pt.ones(N)[:16].set(u[0])[10:26].inc(u[2])[5].set(7),
     "einsum": lambda u: pt.einsum(
         "rt,tv,rv->r", S.a[:, :4] + 1, u, S.domain.mesh.projector(S.points).toarray()
     ),

@@ -22,7 +22,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_demf.inference.analysis.graphs import FlatModel
 from pymc_demf.inference.analysis.kinds import TermLaw
-from pymc_demf.inference.analysis.linear.entries import Entries
+from pymc_demf.inference.analysis.linear.entries import Entries, Weights
 from pymc_demf.inference.analysis.linear.maps import LinearMaps
 from pymc_demf.ops.compat import MOVING_OPS
 
@@ -63,15 +63,20 @@ class AffineForms:
 def affine_forms(
     flat: FlatModel, latents: Mapping[str, TermLaw | None], evidence: list[str]
 ) -> AffineForms:
-    """Follow the `latents`, which are in the model's order, to the `evidence`. Fields have no law."""
+    """Follow the `latents`, in the model's order, to the `evidence`. Fields have no law."""
     search, bent_means = _Search(flat), []
     for name, law in latents.items():
         numbers = np.arange(prod(flat.shapes[name]))
-        form = [Entries(name, numbers, numbers, np.ones(len(numbers)))]
+        form = [Entries(name, numbers, numbers, Weights(np.ones(len(numbers))))]
         if law is not None and law.basis is not None:
             basis = law.basis.tocoo()
             form = [
-                Entries(name, basis.row.astype(np.int64), basis.col.astype(np.int64), basis.data)
+                Entries(
+                    name,
+                    basis.row.astype(np.int64),
+                    basis.col.astype(np.int64),
+                    Weights(basis.data),
+                )
             ]
         if law is not None:
             search.follow([law.mean], set())

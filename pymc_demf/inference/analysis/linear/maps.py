@@ -1,6 +1,7 @@
 """The Ops that are linear, each with a rule that pushes sparse matrices through it."""
 
 from collections.abc import Sequence
+from functools import reduce
 from math import prod
 
 import numpy as np
@@ -14,13 +15,11 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 from scipy import sparse
 
-from pymc_demf.aliases import Numeric
 from pymc_demf.inference.analysis.graphs import FlatModel
-from pymc_demf.inference.analysis.linear.entries import Entries
+from pymc_demf.inference.analysis.linear.entries import Entries, Weights
 from pymc_demf.memory import require_memory
-from pymc_demf.ops.compat import MOVING_OPS
+from pymc_demf.ops.compat import MOVING_OPS, moved_inputs
 from pymc_demf.ops.interpreter.nodes import perform
-from pymc_demf.ops.interpreter.taylor import is_real
 
 Form = list[Entries]
 _PRODUCTS = Dot, blas.BatchedDot, sparse_math.Dot, sparse_math.StructuredDot
@@ -46,7 +45,8 @@ class LinearMaps:
         if isinstance(node.op, CumOp) and op.mode == "add":
             return self._cumulative(node.inputs[0], op.axis)
         if not isinstance(node.op, MOVING_OPS) or any(
-            x in self._random for x in node.inputs if not is_real(x)
+            x in self._random and not moved
+            for x, moved in zip(node.inputs, moved_inputs(node), strict=True)
         ):
             return None
         return (
@@ -61,8 +61,13 @@ class LinearMaps:
     def _numbers(self, x: TensorVariable) -> np.ndarray:
         return np.arange(prod(self._shape(x))).reshape(self._shape(x))
 
-    def _flattened(self, x: TensorVariable) -> Numeric:
-        return x.ravel() if x in self._random else np.ravel(self._flat.example(x)).astype(float)
+    def _flattened(self, x: TensorVariable) -> Weights:
+        values = np.ravel(self._flat.example(x)).astype(float)
+        if x in self._random:
+            return Weights(
+                np.ones(len(values)), x.ravel().astype("float64"), np.arange(len(values))
+            )
+        return Weights(values)
 
     def _broadcast(self, x: TensorVariable, shape: tuple[int, ...]) -> np.ndarray:
         """The element of x at each place of a broadcast result."""
@@ -72,11 +77,11 @@ class LinearMaps:
         scalar, inputs, shape = node.op.scalar_op, node.inputs, self._shape(node.out)
         latent = [x in self._forms for x in inputs]
 
-        def factor(x: TensorVariable) -> Numeric:
+        def factor(x: TensorVariable) -> Weights:
             return self._flattened(x)[self._broadcast(x, shape)]
 
         # For each input, a number or one for each row.
-        scales: Sequence[int | Numeric]
+        scales: Sequence[int | Weights]
         if isinstance(scalar, ps.Add | ps.Identity | ps.Cast):
             scales = [1] * len(inputs)
         elif isinstance(scalar, ps.Sub | ps.Neg):
@@ -84,12 +89,14 @@ class LinearMaps:
         elif isinstance(scalar, ps.Second):
             scales = [0, 1]
         elif isinstance(scalar, ps.Mul) and sum(latent) == 1:
-            scales = [prod(factor(x) for x in inputs if x not in self._forms)] * len(inputs)
+            scales = [
+                reduce(Weights.__mul__, (factor(x) for x in inputs if x not in self._forms))
+            ] * len(inputs)
         elif isinstance(scalar, ps.TrueDiv) and not latent[1]:
-            scales = [1 / factor(inputs[1]), 1]
+            scales = [factor(inputs[1]).inverse(), 1]
         elif isinstance(scalar, ps.Switch) and inputs[0] not in self._random:
-            chosen = (factor(inputs[0]) != 0) * 1.0
-            scales = [1, chosen, 1 - chosen]
+            chosen = (factor(inputs[0]).numbers != 0) * 1.0
+            scales = [1, Weights(chosen), Weights(1 - chosen)]
         else:
             return None
         form = []
@@ -100,7 +107,7 @@ class LinearMaps:
                 if not isinstance(scale, int):
                     entries = entries.times(scale[entries.rows])
                 elif scale != 1:
-                    entries = entries.times(scale)
+                    entries = entries.times(Weights(np.array(float(scale))))
                 form.append(entries)
         return form
 
@@ -109,7 +116,7 @@ class LinearMaps:
         rows = np.broadcast_to(np.arange(prod(kept)).reshape(kept), self._shape(x)).ravel()
         if len(rows) <= 9 * prod(kept):  # as in `project`, where there is nothing to merge
             return [entries._replace(rows=rows[entries.rows]) for entries in self._forms[x]]
-        return [e.mixed(np.arange(len(rows)), rows, np.ones(len(rows))) for e in self._forms[x]]
+        return [e.mixed(np.arange(len(rows)), rows) for e in self._forms[x]]
 
     def _cumulative(self, x: TensorVariable, axis: int | None) -> Form:
         numbers = (
@@ -121,7 +128,7 @@ class LinearMaps:
             "Write it as a GaussianRandomWalk, which is sparse.",
         )
         new, old = (numbers[part].ravel() for part in np.tril_indices(len(numbers)))
-        return [entries.mixed(old, new, np.ones(len(old))) for entries in self._forms[x]]
+        return [entries.mixed(old, new) for entries in self._forms[x]]
 
     def _product(self, left: TensorVariable, right: TensorVariable) -> Form | None:
         """For vectors, matrices and stacks of them, of which the fixed one may be sparse."""
@@ -139,9 +146,9 @@ class LinearMaps:
                 (),
                 entries.shape,
                 entries.coords,
-                entries.data.astype(float),
+                Weights(entries.data.astype(float)),
             )
-            stack = np.zeros(len(scale), dtype=int)
+            stack = np.zeros(entries.nnz, dtype=int)
         else:
             places = np.atleast_2d(self._numbers(fixed).mT if turned else self._numbers(fixed))
             batch, shape = (
@@ -176,7 +183,7 @@ class LinearMaps:
         arguments = [self._numbers(x).astype(float), *map(self._flat.example, index)]
         [places] = perform(take.make_node(x, *index), arguments)
         old, new = self._broadcast(y, places.shape), places.ravel().astype(np.int64)
-        added = [entries.mixed(old, new, np.ones(len(old))) for entries in self._forms.get(y, ())]
+        added = [entries.mixed(old, new) for entries in self._forms.get(y, ())]
         return self._forms.get(x, []) + added
 
     def _move(self, node: Apply) -> Form:
@@ -186,8 +193,8 @@ class LinearMaps:
             if source not in self._forms:
                 continue
             arguments = [
-                np.full(self._shape(x), -1.0) if is_real(x) else self._flat.example(x)
-                for x in node.inputs
+                np.full(self._shape(x), -1.0) if moved else self._flat.example(x)
+                for x, moved in zip(node.inputs, moved_inputs(node), strict=True)
             ]
             arguments[i] = self._numbers(source).astype(float)
             old_rows = perform(node, arguments)[0].ravel().astype(np.int64)

@@ -12,12 +12,13 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.inference.analysis.graphs import inputs_behind
+from pymc_demf.inference.analysis.graphs import inputs_behind, seen_rows
 from pymc_demf.inference.analysis.targets.new_data import Data, read_data
 from pymc_demf.inference.analysis.targets.projections import Projection, projections_behind
-from pymc_demf.ops.compat import is_random
+from pymc_demf.ops.compat import draw_from, is_random
 from pymc_demf.ops.interpreter.interpreted import Interpreted, Staged, evaluated, simplified
 
 
@@ -41,19 +42,20 @@ class Target:
     inputs : name → the stand-in of each of those, and of all that readings and redrawn ones need
     redrawn : name → the random variable, as a graph of the `inputs`, of each that has no rows
     data : name → the new values of each container that it reads
-    output : its graph
+    output, original : its graph, cut and as it stands in the model
     """
 
     def __init__(
         self,
         model: pm.Model,
         name: str,
+        output: TensorVariable,
         data: Data | None,
         stored: Mapping[str, tuple[int, ...]],
         redraw: Sequence[str],
     ) -> None:
         self.model, self.name = model, name
-        output = variable_named(model, name)
+        self.original = output
         fresh = _to_redraw(model, stored, redraw)
         kept = [rv for rv in model.free_RVs if rv.name not in fresh]
         behind = set(ancestors([output], blockers=kept))
@@ -164,16 +166,21 @@ class Target:
 
 
 def variable_named(model: pm.Model, name: str) -> TensorVariable:
-    """The model's variable. An observed one with missing values is taken whole."""
-    if (
-        name not in model.named_vars
-        or model[name] in model.data_vars
-        or model[name] in model.potentials
-    ):
+    """The model's variable. An observed one with missing values is made whole again."""
+    if name not in model.named_vars or model[name] in [*model.data_vars, *model.potentials]:
         names = [x.name for x in model.unobserved_RVs + model.observed_RVs]
         raise ValueError(f"The model has no variable {name!r} to predict. It has {names}.")
-    node = model.named_vars.get(f"{name}_observed", model[name]).owner
-    return node.inputs[0] if isinstance(node.op, PartialObservedRV) else model[name]
+    if f"{name}_unobserved" not in model.named_vars:
+        return model[name]
+    node = model[f"{name}_observed"].owner
+    if isinstance(node.op, PartialObservedRV):
+        return node.inputs[0]
+    # PyMC has picked the observed rows from each parameter that has rows.
+    parameters = [
+        x.owner.inputs[0] if x.owner and isinstance(x.owner.op, AdvancedSubtensor) else x
+        for x in node.op.dist_params(node)
+    ]
+    return draw_from(node.op, *parameters, size=seen_rows(model, name).shape, rng=None)[2]
 
 
 def _like(x: TensorVariable, dtype: np.dtype | None = None) -> TensorVariable:

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_demf.checks import name_rows
 from pymc_demf.inference.analysis.graphs import inputs_behind
-from pymc_demf.inference.analysis.targets.target import Target, variable_named
+from pymc_demf.inference.analysis.targets.target import Target
 from pymc_demf.ops.compat import is_random
 from pymc_demf.ops.interpreter.taylor import is_real
 
@@ -50,7 +50,7 @@ class Trials:
         )
 
     def new_levels(self) -> dict[str, tuple[int, ...]]:
-        """The shapes that redrawn variables need for the data's indices. Other new ones are refused."""
+        """The shapes that redrawn variables need for new indices. Others' are refused."""
         target, shapes = self._target, dict[str, tuple[int, ...]]()
         for x in (x for x in ancestors([target.output]) if x.owner):
             for axis, index in _indices(x.owner):
@@ -72,8 +72,9 @@ class Trials:
                 if (bad := ((levels < 0) | ((levels >= size) & (not grows))).any(axis=1)).any():
                     raise ValueError(
                         f"`data[{sources[0]!r}]` asks for a level that was never fitted, in "
-                        f"{name_rows(bad, levels[:, 0])}. The levels of {owners or 'the model'} are 0 "
-                        f"to {size - 1}. For new ones of independent effects, name those in `redraw`."
+                        f"{name_rows(bad, levels[:, 0])}. The levels of {owners or 'the model'} "
+                        f"are 0 to {size - 1}. For new ones of independent effects, name those in "
+                        "`redraw`."
                     )
                 for name in owners if levels.max(initial=0) >= size else ():
                     shape = list(shapes.get(name, self._draw[name].shape))
@@ -88,7 +89,8 @@ class Trials:
             [value] = self._run([target.output], np.zeros(1, dtype=int))
             if not value.ndim:
                 raise ValueError(
-                    f"{target.name!r} is one number, and has no rows to predict. It is in `idata`, or else give `data`."
+                    f"{target.name!r} is one number, and has no rows to predict. It is in "
+                    "`idata`, or else give `data`."
                 )
             return Layout(value.ndim - 1, value.shape, False)
         counts = [n for n in (5, 7, 11, 13) if n not in target.old_lengths][:2]
@@ -139,7 +141,8 @@ class Trials:
         target, lengths = self._target, self._target.old_lengths
         if stale := self._stale():
             return ValueError(
-                f"`data` lacks {stale}, which {target.name!r} depends on. Give a value for each row, or one for all."
+                f"`data` lacks {stale}, which {target.name!r} depends on. Give a value for each "
+                "row, or one for all."
             )
         if by_row := [
             x
@@ -147,18 +150,16 @@ class Trials:
             if np.shape(self._draw.get(x, 0))[:1] in {(n,) for n in lengths}
         ]:
             return ValueError(
-                f"{by_row} has a value for each fitted row, and none for new ones. Pass redraw={by_row}."
+                f"{by_row} has a value for each fitted row, and none for new ones. Pass "
+                f"redraw={by_row}."
             )
-        constants = (
-            x
-            for x in ancestors([variable_named(target.model, target.name)])
-            if isinstance(x, Constant)
-        )
+        constants = (x for x in ancestors([target.original]) if isinstance(x, Constant))
         for x in (x for x in constants if lengths.intersection(np.shape(x.data))):
             return ValueError(
-                f"{target.name!r} depends on an array of shape {np.shape(x.data)} that is a constant in "
-                "the model's graph, and so cannot change with `data`. Put each covariate, and the "
-                "points and times of each `project`, in a pm.Data. The fit stays valid."
+                f"{target.name!r} depends on an array of shape {np.shape(x.data)} that is a "
+                "constant in the model's graph, and so cannot change with `data`. Put each "
+                "covariate, and the points and times of each `project`, in a pm.Data. The fit "
+                "stays valid."
             )
         return ValueError(f"{target.name!r} cannot be computed at `data`: {otherwise}.")
 
