@@ -1,10 +1,11 @@
 """`fit` and the variational routes against long MCMC runs. See docs/fitting.md.
 
-python benchmarks/accuracy.py [cod piemonte spdetoy readme poisson sparse ten twenty variational]
+python benchmarks/accuracy.py [a case of problems.py, "variational" or "index"]
 """
 
 import sys
 import time
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -80,7 +81,23 @@ def variational():
         print(errors(draws_of(timed(way, problems.cod.WAYS[way], model), model), exact))
 
 
+def index():
+    """The cod index on our own vertices and on sdmTMB's, and there by exact MCMC too."""
+    for title, points, way in (
+        ("all tows", problems.tows()[["X", "Y"]], demf.fit),
+        ("first tows", problems.first_tows(10), demf.fit),
+        ("first tows, MCMC", problems.first_tows(10), partial(demf.sample, draws=400, chains=2)),
+    ):
+        tonnes = timed(title, problems.cod_index, points, way).stack(sample=("chain", "draw"))
+        print(
+            np.vstack(
+                [tonnes.mean("sample"), tonnes.quantile([0.025, 0.5, 0.975], "sample")]
+            ).round()
+        )
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or [*problems.CASES, "variational"]:
+    others = {"variational": variational, "index": index}
+    for name in sys.argv[1:] or [*problems.CASES, *others]:
         print(f"\n{name}")
-        variational() if name == "variational" else compare(name)
+        others[name]() if name in others else compare(name)

@@ -19,6 +19,7 @@ SHARED = Path(os.environ.get("PYMC_DEMF_SHARED", ROOT.parent / "shared"))
 sys.path.append(str(ROOT / "examples"))
 
 import cod  # noqa: E402
+import cod_biomass  # noqa: E402
 import piemonte  # noqa: E402
 import temperature  # noqa: E402, F401
 
@@ -40,6 +41,26 @@ def model(case, order):
     if case == "piemonte":
         return piemonte.pm10_model(stations(), mesh(case), order)
     return cod.presence_model(tows(), mesh(case), order)
+
+
+def first_tows(cutoff):
+    """The tows that sdmTMB makes vertices of: each that is `cutoff` from all that were kept."""
+    kept = np.empty((0, 2))
+    for tow in tows()[["X", "Y"]].to_numpy():
+        if (np.linalg.norm(kept - tow, axis=1) >= cutoff).all():
+            kept = np.vstack([kept, tow])
+    return kept
+
+
+def cod_index(points, way=demf.fit):
+    """Draws of the Tweedie index, on a mesh of these points with a cutoff of 10 km."""
+    mesh = demf.Mesh.from_points(points, max_edge=1000, offset=(25, 0), cutoff=10)
+    model, grid = (
+        cod_biomass.tweedie_model(tows(), mesh),
+        pd.read_csv(SHARED / "data/pcod/qcs_grid.csv"),
+    )
+    cells = cod_biomass.cells_of(grid, np.unique(tows().year))
+    return cod_biomass.index(way(model, random_seed=1, progressbar=False), model, cells)
 
 
 def spdetoy():

@@ -46,6 +46,18 @@ def tweedie_model(tows, mesh):
     return model
 
 
+def cells_of(grid, years):
+    """The model's containers for every cell of the grid in every year."""
+    rows = grid[XY].merge(pd.DataFrame({"year": years, "survey": range(len(years))}), "cross")
+    return {"xy": rows[XY], "year": rows.year, "survey": rows.survey}
+
+
+def index(idata, model, cells):
+    return demf.total(
+        idata, "mean", data=cells, weights=CELL_KM2 / 1000, by=cells["year"], model=model
+    )
+
+
 def main(folder, output):
     tows, grid = (pd.read_csv(folder / name) for name in ("pcod.csv", "qcs_grid.csv"))
     model = tweedie_model(
@@ -55,11 +67,8 @@ def main(folder, output):
     print(az.summary(idata, var_names=["~lasting", "~yearly", "~mean"], kind="stats"))
 
     years = np.unique(tows.year)
-    rows = grid[XY].merge(pd.DataFrame({"year": years, "survey": range(len(years))}), "cross")
-    cells = {"xy": rows[XY], "year": rows.year, "survey": rows.survey}
-    tonnes = demf.total(
-        idata, "mean", data=cells, weights=CELL_KM2 / 1000, by=rows.year, model=model
-    )
+    cells = cells_of(grid, years)
+    tonnes = index(idata, model, cells)
     table = tonnes.quantile([0.025, 0.975], ("chain", "draw")).T.to_pandas()
     table.insert(0, "mean", tonnes.mean(("chain", "draw")))
     print("Total biomass in tonnes:", table.round(), sep="\n")

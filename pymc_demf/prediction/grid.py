@@ -57,8 +57,8 @@ def predict_grid(
         The grid's axes: longitude and latitude on a sphere.
     data : dict, optional
         For a variable that is not a field: its other `pm.Data`. The grid supplies those that hold
-        the points and the times. Each is one value, an array (y, x) or (time, y, x), a vector with a
-        value for each time, or a function of the cells' (x, y, time). NaN leaves a cell out.
+        the points and the times. Each is one value, an array (y, x) or (time, y, x), a vector with
+        a value for each time, or a function of the cells' (x, y, time). NaN leaves a cell out.
     summary : bool
         With False, return every draw.
     idata, u, times, model, redraw, quantiles, above, random_seed, executor, progressbar

@@ -41,8 +41,8 @@ def total(
     ----------
     name : a variable of the model, or its name
     weights : one number, one for each row, or a DataFrame
-        Such as each cell's area. Each column of a DataFrame gives a sum from the same draws, so that
-        their ratios, such as a centre of gravity, are right.
+        Such as each cell's area. Each column of a DataFrame gives a sum from the same draws, so
+        that their ratios, such as a centre of gravity, are right.
     by : a label for each row, optional
         Such as the year. By default all the rows are one group, "all".
     idata, data, model, redraw, random_seed, executor, progressbar

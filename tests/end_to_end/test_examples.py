@@ -9,6 +9,7 @@ import global_temperature
 import numpy as np
 import pandas as pd
 import piemonte
+import problems
 import pymc as pm
 import pytest
 from cases import SHARED, needs_shared, shared_mesh
@@ -74,11 +75,20 @@ def test_cleaning_drops_a_summer_in_the_antarctic_winter_and_keeps_the_plateau(m
     assert len(rows) > 129_550
 
 
+SDMTMB_INDEX = [936, 1832, 1757, 452, 723, 1358, 1423, 1487, 750]
+
+
 @needs_shared
-def test_the_cod_index_is_near_sdmtmbs(tmp_path):
+def test_the_cod_examples_intervals_hold_sdmtmbs_index(tmp_path):
     table = cod_biomass.main(SHARED / "data/pcod", tmp_path)
-    assert_allclose(table["mean"], [936, 1832, 1757, 452, 723, 1358, 1423, 1487, 750], rtol=0.1)
-    assert_allclose(table.iloc[0, 1:], [654, 1341], rtol=0.15)
+    assert ((table[0.025] < SDMTMB_INDEX) & (table[0.975] > SDMTMB_INDEX)).all()
+
+
+@needs_shared
+def test_on_sdmtmbs_vertices_the_cod_index_is_its_own():
+    """Its index has no spread of the parameters in it, so it is held against the median."""
+    tonnes = problems.cod_index(problems.first_tows(10))
+    assert_allclose(tonnes.median(("chain", "draw")), SDMTMB_INDEX, rtol=0.1)
 
 
 @needs_shared

@@ -31,7 +31,7 @@ def failures(
         if (worst := _r_hat(posterior[name].transpose(*SAMPLE_DIMS, ...).values)) > _R_HAT:
             yield f"The chains disagree: the R-hat of {name} is {worst:.2f}. {_REMEDY}"
     if "diverging" in statistics and (share := float(statistics["diverging"].mean())) > _DIVERGENT:
-        yield f"{share:.0%} of the draws diverged. Raise `target_accept`, or use demf.sample()."
+        yield f"{share:.0%} of the draws diverged. Use pymc_demf.sample(), which guards against it."
     if laplace and "route" not in attrs:
         yield from _far_from(laplace(), posterior)
 
