@@ -10,6 +10,7 @@ import xarray as xr
 from cases import DAYS, THETA, Survey, drawn, quiet_fit
 from family import GLOBE, HILL, LAND, LINE
 from numpy.testing import assert_allclose
+from pymc.exceptions import ImputationWarning
 from scipy import stats
 
 import pymc_demf as demf
@@ -137,3 +138,14 @@ def test_residuals():
     assert_allclose(axes[3].lines[0].get_xydata(), np.c_[survey.x, z])
     with pytest.raises(ValueError, match="`times` has 3 rows"):
         plots.residuals(checked, times=range(3))
+
+
+def test_residuals_take_the_missing_rows_too():
+    survey = Survey()
+    seen = np.arange(len(survey.y)) % 7 > 0
+    with pm.Model() as model, pytest.warns(ImputationWarning):
+        pm.Normal("y", survey.field(free=False), 0.3, observed=np.where(seen, survey.y, np.nan))
+    checked = demf.leave_one_out(quiet_fit(model, 20), model, progressbar=False)
+    for covariate in (survey.x, survey.x[seen]):
+        axes = plots.residuals(checked, covariate=covariate)
+        assert_allclose(axes[1].lines[0].get_xdata(), survey.x[seen])

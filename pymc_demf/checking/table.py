@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -14,7 +15,7 @@ from pymc_demf.checking.hurdles import Hurdle, find_hurdle
 from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_moments
-from pymc_demf.checks import whole
+from pymc_demf.checks import name_rows, whole
 from pymc_demf.inference.marginal.latents import LatentDraws, latent_draws
 from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
 from pymc_demf.results.fitted_data import as_fitted
@@ -116,8 +117,15 @@ def _row(
             central_values(latents), np.asarray(eta)
         )
         error = np.full(len(y), np.nan)
-    sd = np.sqrt(np.maximum(error_squared - error**2, 1e-300))
-    scores = from_moments(y, y + error, sd)
+    variance = error_squared - error**2
+    scores = from_moments(y, y + error, np.sqrt(np.maximum(variance, 1e-300)))
+    if (certain := variance <= 0).any():
+        warnings.warn(
+            f"The predictions have no spread in {name_rows(certain)}, where SCRPS is not defined. "
+            "Its mean leaves those out.",
+            stacklevel=3,
+        )
+        scores["SCRPS"] = scores["SCRPS"][~certain]
     columns = {
         "R2": 1 - scores["MSE"] / y.var(),
         "DIC": -2 * (2 * logp - plug_in),

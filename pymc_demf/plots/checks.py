@@ -34,22 +34,23 @@ def residuals(
     one more for each of `points`, `times` and `covariate` that is given, with a row for each
     observation: a map of the mean at each place, and running means.
     """
-    name, z = _scores(idata, var_name)
+    name, pit = _transforms(idata, var_name)
+    z = stats.norm.ppf(pit.values.ravel().clip(1e-9, 1 - 1e-9))
     given = {"points": points, "times": times, "covariate": covariate}
     panels = axes_for(axes, (1, 1 + sum(x is not None for x in given.values())), (3.2, 3.2))[0]
     _quantiles(panels[0], z, name)
     rest = iter(panels[1:])
     if points is not None:
-        _in_space(next(rest), _matching(read_places(points, "points", (2,)), z, "points"), z)
+        _in_space(next(rest), _matching(read_places(points, "points", (2,)), pit, "points"), z)
     if times is not None:
-        _along(next(rest), _matching(read_times(times), z, "times"), z, "time")
+        _along(next(rest), _matching(read_times(times), pit, "times"), z, "time")
     if covariate is not None:
-        values = _matching(finite_array(covariate, "covariate"), z, "covariate")
+        values = _matching(finite_array(covariate, "covariate"), pit, "covariate")
         _along(next(rest), values, z, str(getattr(covariate, "name", None) or "covariate"))
     return panels
 
 
-def _scores(idata: Results, var_name: str | None) -> tuple[str, np.ndarray]:
+def _transforms(idata: Results, var_name: str | None) -> tuple[str, xr.DataArray]:
     group = groups_of(idata).get("leave_one_out", xr.Dataset())
     keys = {
         str(key).removesuffix("_pit").removesuffix("_observed"): key
@@ -60,14 +61,17 @@ def _scores(idata: Results, var_name: str | None) -> tuple[str, np.ndarray]:
         raise ValueError("`idata` has no residuals. Pass what leave_one_out returns.")
     if (name := next(iter(keys)) if var_name is None and len(keys) == 1 else var_name) not in keys:
         raise ValueError(f"`var_name` must be one of {list(keys)}, not {var_name!r}.")
-    return str(name), stats.norm.ppf(group[keys[str(name)]].values.ravel().clip(1e-9, 1 - 1e-9))
+    return str(name), group[keys[str(name)]]
 
 
-def _matching(values: np.ndarray, z: np.ndarray, name: str) -> np.ndarray:
-    if len(values) != len(z):
+def _matching(values: np.ndarray, pit: xr.DataArray, name: str) -> np.ndarray:
+    """Values for the observed rows, from those or from all the rows, missing ones too."""
+    rows = pit.coords.get(str(pit.name).removesuffix("pit") + "row")
+    if rows is not None and len(values) == rows.attrs["n_rows"]:
+        return values[rows.values]
+    if len(values) != pit.size:
         raise ValueError(
-            f"`{name}` has {len(values)} rows, and {len(z)} were observed. Leave out the missing "
-            "ones."
+            f"`{name}` has {len(values)} rows. Give one for each of the {pit.size} observations."
         )
     return values
 

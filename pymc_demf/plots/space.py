@@ -93,6 +93,8 @@ def maps(
     places = (
         _flat(space, space.read_points(points)) if points is not None else _observed(space, model)
     )
+    if field.domain and times is None and data is None:
+        raise ValueError(f"{name!r} changes with time. Give the `times` to map.")
     if data is not None and any(key in data for key in containers):
         cells = _Cells.of_rows(idata, u, times, model, data, redraw, random_seed)
     else:

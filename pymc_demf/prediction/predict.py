@@ -56,7 +56,7 @@ def predict(
         times may be all that `project` takes. By default, the model's own.
     redraw : names of free variables
         These are drawn afresh from their priors, given each draw's parameters: for new levels of a
-        random effect.
+        random effect. Its fitted levels are drawn afresh too, so predict those in another call.
     summary : bool
         Return only the mean and sd over draws. Memory then follows a chunk of rows.
     quantiles, above : numbers, optional

@@ -138,14 +138,13 @@ def test_sdmtmb_tweedie_fit():
         "power": 1.56501,
         "level": [2.76093, 3.10270, 3.20837, 2.47180],
     }
+    ours = {name: best[name] for name in published}
+    at_theirs, at_ours = (marginal_likelihood(model, **x) for x in (published, ours))
+    assert_allclose([at_theirs, at_ours], -3007.55168, atol=1e-4, rtol=0)
+    # The published point stops just short of the top of a flat ridge.
+    assert at_ours >= at_theirs
     for name, value in published.items():
-        assert_allclose(best[name], value, rtol=1e-3, err_msg=name)
-    assert_allclose(
-        marginal_likelihood(model, **{name: best[name] for name in published}),
-        -3007.55168,
-        atol=1e-4,
-        rtol=0,
-    )
+        assert_allclose(ours[name], value, rtol=2e-3, err_msg=name)
 
 
 @pytest.mark.slow

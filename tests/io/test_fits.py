@@ -46,7 +46,8 @@ def test_a_fit_comes_back_whole(tmp_path):
     for name, group in groups_of(again).items():
         kept = {k: x for k, x in groups[name].attrs.items() if k != "fields_not_stored"}
         xr.testing.assert_identical(group, groups[name].drop_attrs(deep=False).assign_attrs(kept))
-    xr.testing.assert_identical(forecast(again, model), forecast(idata, model))
+    # Fields that are redrawn in other batches round otherwise.
+    xr.testing.assert_allclose(forecast(again, model), forecast(idata, model), 0, 1e-13)
     assert_array_equal(az.from_netcdf(path).posterior["u"], idata.posterior["u"])
     assert [x.name for x in tmp_path.iterdir()] == [path.name]
 

@@ -117,6 +117,7 @@ def test_new_levels_are_drawn_from_their_prior(fitted):
     assert stats.kstest(z, "norm").pvalue > 0.01
 
 
+@pytest.mark.filterwarnings("ignore:Each row of")
 def test_other_spellings_of_one_model(fitted):
     def centred():
         return (x := pm.Data("x", S.x)) - x.mean() + NEW["x"].mean()
@@ -182,3 +183,61 @@ def test_wide_knots_warn_of_too_small_a_spread():
     )
     with pytest.warns(UserWarning, match="10 apart.*lacks about 50%"):
         demf.predict(idata, u, [0.5, 0.5], 5)
+
+
+def with_term(term, **data):
+    """A fit of a field and this term of the containers `data`, and a function that predicts it."""
+    with pm.Model() as model:
+        own = term(**{name: pm.Data(name, x) for name, x in data.items()})
+        field = demf.project(demf.Matern("v", S.domain.mesh, sigma=0.5, range_space=1), S.points)
+        pm.Normal("y", pm.Deterministic("term", own) + field, 0.3, observed=S.y)
+    idata = quiet_fit(model, 200)
+    return idata, lambda redraw=(), **new: demf.predict(
+        idata, "term", data=new, model=model, redraw=redraw
+    )
+
+
+def test_a_time_that_is_an_index_too():
+    def term(year):
+        yearly = demf.Matern("w", S.domain, in_time="independent", sigma=0.3, range_space=1)
+        return pm.Normal("a", shape=4)[year] + demf.project(yearly, [[0.5, 0.5]], year)
+
+    idata, predict = with_term(term, year=np.arange(40) % 4)
+    assert_allclose(predict(year=[1.0, 3.0]), idata.posterior["term"][..., [1, 3]])
+    with pytest.raises(ValueError, match=r"data\['year'\]` is not a whole number in 1 of 2 rows"):
+        predict(year=[1, 1.5])
+    with pytest.raises(ValueError, match="no rows"):
+        predict(year=[])
+
+
+@pytest.mark.parametrize(
+    "centred", [lambda x: x - x.mean(), lambda x: x - x.min(), lambda x: x / x.std()]
+)
+def test_a_summary_over_the_rows_warns(centred):
+    _, predict = with_term(lambda x: pm.Normal("b") * centred(x), x=S.x)
+    for x in (1.0, [1.0, 2.0]):
+        with pytest.warns(UserWarning, match="taken over the rows of `data`"):
+            predict(x=x)
+
+
+def test_containers_with_a_value_for_each_level():
+    def term(boat, size):
+        return pm.Normal("vessel", pm.Normal("b") * size, 0.01, shape=5)[boat]
+
+    idata, predict = with_term(term, boat=BOAT, size=np.arange(5.0))
+    for size, boat in ((np.arange(7.0), 6), (6.0, 1)):
+        found = predict("vessel", boat=[boat, boat], size=size)
+        assert_allclose(found[..., 0], 6 * idata.posterior["b"], atol=0.05)
+    with pytest.raises(ValueError, match="never fitted.*before fitting"):
+        predict("vessel", boat=[6])
+
+
+def test_new_levels_of_correlated_slopes():
+    cov = np.array([[1, 0.8], [0.8, 1]])
+
+    def term(boat, x):
+        both = pm.MvNormal("both", np.zeros(2), cov, shape=(5, 2))
+        return both[boat, 0] + both[boat, 1] * x
+
+    found = with_term(term, boat=BOAT, x=S.x)[1]("both", boat=np.arange(5, 55), x=1.0)
+    assert_allclose(found.var(), cov.sum(), rtol=0.06)

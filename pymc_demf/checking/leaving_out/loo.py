@@ -155,4 +155,8 @@ def _predictions(
     for label, arrays in columns.items():
         kept = labelled(model, {name: x for name, x in arrays.items() if not np.isnan(x).all()})
         group = group.assign({f"{name}_{label}": x for name, x in kept.items()})
+    for name in columns["pit"]:
+        if (seen := draws.marginal.model.likelihood.seen(name)) is not None:
+            numbers = group[f"{name}_pit"].dims, np.flatnonzero(seen), {"n_rows": seen.size}
+            group = group.assign_coords({f"{name}_row": numbers})
     return group

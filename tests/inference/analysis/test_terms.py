@@ -178,7 +178,9 @@ def test_the_integral_and_its_gradient_by_every_solver(name, monkeypatch):
             assert_allclose(found.logp, expected, rtol=1e-8)
             slopes = finite_gradient(lambda x, at=posterior.evaluate: at(x, False).logp, x)
             assert_allclose(found.gradient, slopes, 1e-5, 1e-5)
-    assert solved >= (6 if name in TERMS else 3)
+    # The sparse products mix all the knots in a row, which neither the filter nor the sweep takes.
+    mixes_knots = name in ("map sparse product", "map structured product")
+    assert solved >= (6 if name in TERMS else 2 if mixes_knots else 3)
 
 
 @pytest.mark.parametrize(

@@ -155,6 +155,7 @@ def test_an_unidentified_parameter_is_named():
         assert not quiet_fit(model, 20, proposals=32).sample_stats.attrs["converged"]
 
 
+@pytest.mark.slow
 def test_a_failed_correction_warns():
     with pm.Model() as model:
         tau = pm.HalfCauchy("tau", 1)

@@ -16,7 +16,7 @@ from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.inference.analysis.graphs import inputs_behind, seen_rows
-from pymc_demf.inference.analysis.targets.new_data import Data, read_data
+from pymc_demf.inference.analysis.targets.new_data import Data, NewData, read_data
 from pymc_demf.inference.analysis.targets.projections import Projection, projections_behind
 from pymc_demf.ops.compat import draw_from, is_random
 from pymc_demf.ops.interpreter.interpreted import Interpreted, Staged, evaluated, simplified
@@ -42,6 +42,7 @@ class Target:
     inputs : name → the stand-in of each of those, and of all that readings and redrawn ones need
     redrawn : name → the random variable, as a graph of the `inputs`, of each that has no rows
     data : name → the new values of each container that it reads
+    tables : the same for containers that have no rows, which the graph holds as constants
     output, original : its graph, cut and as it stands in the model
     """
 
@@ -61,10 +62,10 @@ class Target:
         behind = set(ancestors([output], blockers=kept))
         projections = projections_behind([output], kept)
         self.containers = [x for x in model.data_vars if x in behind and hasattr(x, "get_value")]
-        values, self.n_rows = (
-            (dict[str, np.ndarray](), 1)
+        values, self.tables, self.n_rows = (
+            NewData({}, {}, 1)
             if data is None
-            else read_data(model, data, self.containers, projections)
+            else read_data(model, data, output, self.containers, projections)
         )
         self.old_lengths = {
             len(model[k].get_value(borrow=True)) for k, x in values.items() if x.ndim
@@ -74,6 +75,7 @@ class Target:
             model[k]: _like(model[k], x.dtype) for k, x in values.items()
         }
         self._data_inputs = list(self._swaps.values())
+        self._swaps |= {model[k]: pt.constant(np.array(x)) for k, x in self.tables.items()}
 
         by_row = {
             rv for rv in model.observed_RVs + [output] if is_random(rv) and rv not in model.free_RVs
@@ -127,6 +129,9 @@ class Target:
         rv = self.redrawn[name]
         if shape is not None:
             rv = change_dist_size(rv, shape[: len(shape) - rv.owner.op.ndim_supp])
+        elif inputs_behind([self.model[name]], [self.model[x] for x in self.tables]):
+            # Without a size, the tables say how many levels there are.
+            rv = draw_from(rv.owner.op, *rv.owner.op.dist_params(rv.owner), size=None, rng=None)[2]
         parents = self._names_behind(rv)
         return parents, Interpreted(
             [*(self.inputs[x] for x in parents), *self._data_inputs], [rv].copy

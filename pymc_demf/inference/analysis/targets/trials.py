@@ -1,21 +1,27 @@
 """Trying a target on a few rows, to learn its layout and to name what is wrong with the data."""
 
+import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.checks import name_rows
 from pymc_demf.inference.analysis.graphs import inputs_behind
+from pymc_demf.inference.analysis.targets.new_data import indices_of
 from pymc_demf.inference.analysis.targets.target import Target
 from pymc_demf.ops.compat import is_random
 from pymc_demf.ops.interpreter.taylor import is_real
 
 _ERRORS = ValueError, IndexError, AssertionError
+_NEW_LEVELS = (
+    "If they are independent and have one prior, name the effect in `redraw`, which draws all its "
+    "levels afresh, the fitted ones too. Otherwise, as for a walk's future steps, put the new "
+    "levels in the model before fitting it."
+)
 
 
 class Layout(NamedTuple):
@@ -34,7 +40,10 @@ class Trials:
     ) -> None:
         self._target, self._draw, self._batches = target, draw, batches
 
-    def _run(self, outputs: list[TensorVariable], rows: np.ndarray) -> list[np.ndarray]:
+    def _run(
+        self, outputs: list[TensorVariable], rows: np.ndarray, fitted: bool = False
+    ) -> list[np.ndarray]:
+        """At these of the new rows, or of the `fitted` ones."""
         target = self._target
         own = [
             rows if x.follows_rows else np.arange(max(len(x.points), len(x.elapsed)))
@@ -43,7 +52,11 @@ class Trials:
         projected = [
             np.zeros((*batch, 1)) + np.cos(x) for x, batch in zip(own, self._batches, strict=True)
         ]
-        data = [x[rows] if x.ndim else x for x in target.data.values()]
+        whole = (
+            target.model[k].get_value(borrow=True).astype(x.dtype) if fitted else x
+            for k, x in target.data.items()
+        )
+        data = [x[rows % len(x)] if x.ndim else x for x in whole]
         function = target.function_of(outputs).given([*data, len(rows)])
         return function(
             *projected, *(self._draw[x] for x in target.variables), rng=np.random.default_rng(0)
@@ -53,7 +66,7 @@ class Trials:
         """The shapes that redrawn variables need for new indices. Others' are refused."""
         target, shapes = self._target, dict[str, tuple[int, ...]]()
         for x in (x for x in ancestors([target.output]) if x.owner):
-            for axis, index in _indices(x.owner):
+            for axis, index in indices_of(x.owner):
                 if (found := target.of_data(index)) is None:
                     continue
                 (levels, sources), indexed = found, x.owner.inputs[0]
@@ -66,15 +79,12 @@ class Trials:
                     for name, y in target.inputs.items()
                     if inputs_behind([indexed], [y]) and size in self._draw[name].shape
                 ]
-                grows = owners and all(
-                    x in target.redrawn and not target.model[x].owner.op.ndim_supp for x in owners
-                )
+                grows = owners and all(self._can_grow(x, size) for x in owners)
                 if (bad := ((levels < 0) | ((levels >= size) & (not grows))).any(axis=1)).any():
                     raise ValueError(
                         f"`data[{sources[0]!r}]` asks for a level that was never fitted, in "
                         f"{name_rows(bad, levels[:, 0])}. The levels of {owners or 'the model'} "
-                        f"are 0 to {size - 1}. For new ones of independent effects, name those in "
-                        "`redraw`."
+                        f"are 0 to {size - 1}. {_NEW_LEVELS}"
                     )
                 for name in owners if levels.max(initial=0) >= size else ():
                     shape = list(shapes.get(name, self._draw[name].shape))
@@ -82,11 +92,28 @@ class Trials:
                     shapes[name] = tuple(shape)
         return shapes
 
+    def _can_grow(self, name: str, size: int) -> bool:
+        """Whether it is redrawn, and its axis of this size holds independent draws from one law."""
+        if name not in self._target.redrawn:
+            return False
+        node, shape = self._target.redrawn[name].owner, self._draw[name].shape
+        from_end = len(shape) - node.op.ndim_supp - shape.index(size)
+        if from_end < 1 or not hasattr(node.op, "ndims_params"):
+            return False
+        batches = (
+            x.type.shape[: x.ndim - core]
+            for x, core in zip(node.op.dist_params(node), node.op.ndims_params or (), strict=False)
+        )
+        return all(len(batch) < from_end or batch[-from_end] == 1 for batch in batches)
+
     def layout(self) -> Layout:
         """Or an error that names what did not follow the data to their new rows."""
         target = self._target
         if not target.old_lengths:
-            [value] = self._run([target.output], np.zeros(1, dtype=int))
+            try:
+                [value] = self._run([target.output], np.zeros(1, dtype=int))
+            except _ERRORS as error:
+                raise self.blame(str(error)) from None
             if not value.ndim:
                 raise ValueError(
                     f"{target.name!r} is one number, and has no rows to predict. It is in "
@@ -103,19 +130,31 @@ class Trials:
         if len(axes) != 1 or self._stale(only_in_readings=True):
             raise self.blame("it does not have one value for each row")
         others = np.delete(shapes[0], axes[0]).tolist()
-        return Layout(axes[0], (*others, target.n_rows), self._is_separable(few, more))
+        separable = self._is_separable([few, more]) and self._is_separable(
+            list(np.arange(7)[:, None] ** 3), True
+        )
+        if not separable:
+            warnings.warn(
+                f"Each row of {target.name!r} depends on the others, as through a mean, an sd or "
+                "a minimum over the rows. That is now taken over the rows of `data`, and not the "
+                "fitted ones. To keep the fitted centring or scaling, write it with constants, "
+                "such as x - x_fitted.mean().",
+                stacklevel=5,
+            )
+        return Layout(axes[0], (*others, target.n_rows), separable)
 
-    def _is_separable(self, few: np.ndarray, more: np.ndarray) -> bool:
+    def _is_separable(self, pieces: list[np.ndarray], fitted: bool = False) -> bool:
         """Random results differ anyway, so the parameters of their distributions stand for them."""
         drawn = [x for x in ancestors([self._target.output]) if is_random(x)]
         parts = [y for x in drawn for y in x.owner.inputs if is_real(y)] or [self._target.output]
         parts = [y for y in parts if not any(map(is_random, ancestors([y])))]
-        results = (self._run(parts, rows) for rows in (few, more, np.append(few, more)))
-        for first, second, whole in zip(*results, strict=True):
-            axes = np.flatnonzero(np.not_equal(first.shape, whole.shape))
-            joined = np.concatenate([first, second], axes[0]) if len(axes) == 1 else first
+        with np.errstate(all="ignore"):
+            results = [self._run(parts, rows, fitted) for rows in (*pieces, np.concatenate(pieces))]
+        for *apart, whole in zip(*results, strict=True):
+            axes = np.flatnonzero(np.not_equal(apart[0].shape, whole.shape))
+            joined = np.concatenate(apart, axes[0]) if len(axes) == 1 else apart[0]
             if joined.shape != whole.shape or not np.allclose(
-                joined, whole, 1e-10, 0, equal_nan=True
+                joined, whole, 1e-10, 1e-13, equal_nan=True
             ):
                 return False
         return True
@@ -155,6 +194,12 @@ class Trials:
             )
         constants = (x for x in ancestors([target.original]) if isinstance(x, Constant))
         for x in (x for x in constants if lengths.intersection(np.shape(x.data))):
+            if x.dtype == "bool":
+                return ValueError(
+                    f"{target.name!r} is of the fitted rows that a constant mask picks. Predict "
+                    "its mean, or observe it at all the rows, with NaN in those that the mask "
+                    "leaves out."
+                )
             return ValueError(
                 f"{target.name!r} depends on an array of shape {np.shape(x.data)} that is a "
                 "constant in the model's graph, and so cannot change with `data`. Put each "
@@ -162,12 +207,3 @@ class Trials:
                 "stays valid."
             )
         return ValueError(f"{target.name!r} cannot be computed at `data`: {otherwise}.")
-
-
-def _indices(node: Apply) -> list[tuple[int, TensorVariable]]:
-    """The axes that an Op indexes by integers, each with its index."""
-    if type(node.op).__name__ not in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"):
-        return []
-    places = enumerate(getattr(node.op, "idx_list", [0]))
-    pairs = [(axis, node.inputs[1 + k]) for axis, k in places if isinstance(k, int)]
-    return [(axis, pt.as_tensor(x)) for axis, x in pairs if "int" in x.dtype]
