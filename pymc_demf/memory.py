@@ -15,6 +15,14 @@ def memory_limit() -> float:
     return min([float(psutil.virtual_memory().total), *(float(x) for x in texts if x.isdigit())])
 
 
+def free_memory() -> float:
+    """Bytes that this process could take now, beside what it has."""
+    return min(
+        float(psutil.virtual_memory().available),
+        memory_limit() - psutil.Process().memory_info().rss,
+    )
+
+
 @cache
 def _limit_files(memberships: Path, root: Path) -> list[Path]:
     """The limits of this process's cgroup and of all above it, in versions 2 and 1."""

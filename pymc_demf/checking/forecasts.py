@@ -15,7 +15,11 @@ from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_draws, from_moments
 from pymc_demf.checks import finite_array, positive
 from pymc_demf.inference.marginal.latents import latent_draws
-from pymc_demf.inference.marginal.likelihood import MarginalLikelihood, marginal_likelihood_of
+from pymc_demf.inference.marginal.likelihood import (
+    MarginalLikelihood,
+    limit_of,
+    marginal_likelihood_of,
+)
 from pymc_demf.parallel.workers import Executor, check_executor, workers_on
 from pymc_demf.results.fitted_data import as_fitted
 from pymc_demf.results.groups import Results, groups_of
@@ -75,7 +79,7 @@ def score_forecasts(
     window = np.inf if window is None else positive(window, "window")
     check_executor(executor)
     with as_fitted(idata, model) as model:
-        marginal = marginal_likelihood_of(model)
+        marginal = marginal_likelihood_of(model, limit=limit_of(idata))
     response = Response(marginal.model, var_name)
     values = central_values(latent_draws(marginal, groups_of(idata)["posterior"], seed=0))
     hindcast = Hindcast(marginal, values, fields)

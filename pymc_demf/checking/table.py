@@ -17,7 +17,7 @@ from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_moments
 from pymc_demf.checks import name_rows, whole
 from pymc_demf.inference.marginal.latents import LatentDraws, latent_draws
-from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
+from pymc_demf.inference.marginal.likelihood import limit_of, marginal_likelihood_of
 from pymc_demf.results.fitted_data import as_fitted
 from pymc_demf.results.groups import Results, groups_of
 from pymc_demf.results.progress import Progress, show_progress
@@ -63,7 +63,7 @@ def score_fits(
     with show_progress(progressbar) as progress:
         for name, (idata, model) in fits.items():
             with as_fitted(idata, model) as fitted:
-                marginal = marginal_likelihood_of(fitted)
+                marginal = marginal_likelihood_of(fitted, limit=limit_of(idata))
             hurdle = None if var_name else find_hurdle(marginal.model.likelihood.observed)
             response = Response(marginal.model, hurdle.presence if hurdle else var_name)
             first = first or (name, response.observed)

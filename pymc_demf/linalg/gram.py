@@ -37,12 +37,6 @@ def matrix(a: SortedEntries, entries: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((entries[a.order], a.columns, a.row_start), shape=shape)
 
 
-def pattern(a: SortedEntries) -> sparse.csr_array:
-    """Where the lower triangle of AᵀA has values."""
-    marks = matrix(a, np.ones(len(a.order), dtype=bool))
-    return sparse.tril(marks.T.tocsr() @ marks, format="csr")
-
-
 @kernel
 def add_products(
     a: SortedEntries,
@@ -52,7 +46,7 @@ def add_products(
     columns: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    """Add AᵀWA to the values of a lower triangle in compressed rows, which covers `pattern`."""
+    """Add AᵀWA to the values of a lower triangle in compressed rows, which covers it."""
     sums = np.zeros(len(starts) - 1)
     for i in range(len(sums)):
         for k in range(a.column_start[i], a.column_start[i + 1]):
@@ -85,3 +79,18 @@ def times_symmetric(
                 out[other] += halves[a.columns[other]] * data[own]
             out[own] += total
     return out
+
+
+def lower_pattern(
+    a: SortedEntries, places: list[tuple[np.ndarray, np.ndarray]]
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """A triangle that covers AᵀA and the `places`: its starts and columns, and their slots."""
+    marks = matrix(a, np.ones(len(a.order), dtype=bool))
+    marks, n = sparse.tril(marks.T.tocsr() @ marks, format="csr"), marks.shape[1]
+    for place in places:
+        marks = marks + sparse.csr_array((np.ones(len(place[0]), dtype=bool), place), (n, n))
+    marks.sum_duplicates()
+    keys = np.repeat(np.arange(n) * n, np.diff(marks.indptr)) + marks.indices
+    index: type[np.integer] = np.int32 if len(keys) < 2**31 else np.int64
+    slots = [np.searchsorted(keys, rows * n + columns).astype(index) for rows, columns in places]
+    return marks.indptr.astype(np.int64), marks.indices.astype(np.int32), slots

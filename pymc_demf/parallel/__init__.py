@@ -1,1 +1,1 @@
-"""Running independent tasks on an executor."""
+"""Running tasks here, on an executor or on a cluster."""

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeAlias
 
+from pymc_demf.parallel.runners import Cluster
 from pymc_demf.parallel.shipment import Item, Result, Shared, Shipment
 
 # Results wait here until their turn, so only this many tasks are out at once on a plain executor.
@@ -29,7 +30,7 @@ class Workers(Generic[Shared]):
 
     shared: Shared
     submit: Callable | None = None  # (function, item) → a future
-    window: int = _WINDOW
+    window: Callable[[], int] = lambda: _WINDOW  # how many tasks may be out now
     here: bool = False  # whether they are threads on cores that the caller could use as well
 
     def map(
@@ -43,7 +44,7 @@ class Workers(Generic[Shared]):
         try:
             for item in items:
                 waiting.append(self.submit(function, item))
-                if len(waiting) >= self.window:
+                while len(waiting) >= self.window():
                     yield waiting.popleft().result()
             while waiting:
                 yield waiting.popleft().result()
@@ -64,6 +65,16 @@ def check_executor(executor: Executor | None) -> None:
         )
 
 
+def cluster_of(executor: Executor | None) -> Cluster | None:
+    """The executor's cluster, if it is a Dask client."""
+    check_executor(executor)
+    if executor is None or isinstance(executor, futures.Executor):
+        return None
+    from pymc_demf.parallel.dask_runner import DaskRunner
+
+    return DaskRunner(executor)
+
+
 @contextmanager
 def workers_on(
     executor: Executor | None, shared: Shared, threads: int = 1
@@ -73,7 +84,7 @@ def workers_on(
     if executor is None and threads > 1:
         with futures.ThreadPoolExecutor(threads) as pool:
             yield Workers(
-                shared, lambda f, item: pool.submit(f, shared, item), 2 * threads + 2, True
+                shared, lambda f, item: pool.submit(f, shared, item), lambda: 2 * threads + 2, True
             )
     elif executor is None:
         yield Workers(shared)
@@ -86,4 +97,4 @@ def workers_on(
         from pymc_demf.parallel.cluster import delivered
 
         with delivered(executor, Shipment(shared)) as submit:
-            yield Workers(shared, submit, max(2 * sum(executor.nthreads().values()), 4))
+            yield Workers(shared, submit, lambda: max(2 * sum(executor.nthreads().values()), 4))

@@ -16,12 +16,19 @@ from pymc_demf.checking.leaving_out.groups import Grouping, Groups, grouping, wi
 from pymc_demf.checking.leaving_out.residuals import LeftOut, transforms
 from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.inference.marginal.latents import DrawBatch, LatentDraws, latent_draws
-from pymc_demf.inference.marginal.likelihood import MarginalLikelihood, marginal_likelihood_of
+from pymc_demf.inference.marginal.likelihood import (
+    MarginalLikelihood,
+    limit_of,
+    marginal_likelihood_of,
+)
 from pymc_demf.results.draws import sample_coords
 from pymc_demf.results.fitted_data import as_fitted
 from pymc_demf.results.groups import Results, from_groups, groups_of
 from pymc_demf.results.labels import data_groups, labelled
 from pymc_demf.results.progress import show_progress
+
+# For each row and draw: the density, the moments, the weights and their temporaries.
+_BYTES_PER_VALUE = 64.0
 
 
 def leave_one_out(
@@ -62,9 +69,11 @@ def leave_one_out(
     """
     with as_fitted(idata, model) as model:
         known, rng = groups_of(idata), np.random.default_rng(random_seed)
-        marginal = marginal_likelihood_of(model)
+        marginal = marginal_likelihood_of(model, limit=limit_of(idata))
         marginal.model.likelihood.require_observations()
         draws = latent_draws(marginal, known["posterior"], seed=0)
+        marginal.make_room(held := _BYTES_PER_VALUE * draws.count * marginal.model.n_rows)
+        marginal.require_memory(held)
         first = draws.batch(np.zeros(1, dtype=int))
         pointwise = Pointwise(marginal, first.values, first.posterior(marginal))
         rows = pointwise.predictor_rows()

@@ -141,6 +141,7 @@ class _Search:
         self, groups: list[FieldGroup], prior: Prior, likelihood: RowFunction, tolerance: float
     ) -> None:
         self._tolerance = tolerance
+        self._every_step = any(group.cost.solves_factorise for group in groups)
         self._groups, self._prior, self._likelihood = groups, prior, likelihood
         self._f = self._a = np.zeros(len(prior.offset))
         self._rows = likelihood(prior.offset)
@@ -154,33 +155,33 @@ class _Search:
         if not (self._concave and there.finite and there.concave):
             return None
         try:
-            posterior = self._factorise(np.maximum(there.weight, 0))
-            r = posterior.w * (start - self._prior.offset) + there.slope
-            f = posterior.solve(r[:, None]).rows[:, 0]
-            self._try(f, r - posterior.w * f, gain=0.0)
+            w = np.maximum(there.weight, 0)
+            r = w * (start - self._prior.offset) + there.slope
+            f = self._factorise(w, r).solve(r[:, None]).rows[:, 0]
+            self._try(f, r - w * f, gain=0.0)
             mode = self.run()
         except (LaplaceError, NotPositiveDefinite):
             return None
         return mode if mode.unique else None
 
     def run(self) -> Mode:
-        posterior = self._posterior or self._factorise(np.maximum(self._rows.weight, 0))
+        if self._posterior is None:
+            self._refactorise()
         age, previous, direction, last = 0, np.inf, np.zeros((2, len(self._f))), self._f
         for _ in range(_MAX_STEPS):
+            if self._every_step and not self._is_current(np.maximum(self._rows.weight, 0)):
+                self._refactorise()
+                age, previous = 0, np.inf
             residual = self._rows.slope - self._a
-            if (residual**2 / np.maximum(posterior.w, 1e-300)).sum() < self._tolerance:
-                step, distance = self._f, 0.0
-            else:
-                step = posterior.solve(residual[:, None]).rows[:, 0]
-                distance = residual @ step
+            newton = self._newton(residual)
+            distance = residual @ newton[0]
             at_rounding = distance < self._floor() and distance > previous / 2 and age > 2
             if distance < self._tolerance or at_rounding:
                 return self._finish()
             if age and self._stale() and (age >= _STEPS_PER_FACTOR or distance > previous / 2):
-                posterior = self._factorise(np.maximum(self._rows.weight, 0))
+                self._refactorise()
                 age, previous = 0, np.inf
                 continue
-            newton = np.stack([step, residual - posterior.w * step])
             direction = newton + max((distance - residual @ last) / previous, 0) * direction
             if not residual @ direction[0] > 0:
                 direction = newton
@@ -188,12 +189,27 @@ class _Search:
                 if distance < _LOOSEST:
                     return self._finish()
                 raise LaplaceError("Newton's method found no step that improves the field")
-            age, previous, last = age + 1, distance, step
+            age, previous, last = age + 1, distance, newton[0]
         raise LaplaceError(f"Newton's method did not find the field's mode in {_MAX_STEPS} steps")
 
-    def _factorise(self, w: np.ndarray) -> Posterior:
+    def _newton(self, residual: np.ndarray) -> np.ndarray:
+        """The step in f and in a. It is zero where a bound shows it to be within the tolerance."""
+        assert self._posterior is not None
+        w = self._posterior.w
+        if (residual**2 / np.maximum(w, 1e-300)).sum() < self._tolerance:
+            return np.zeros((2, len(w)))
+        step = self._posterior.solve(residual[:, None]).rows[:, 0]
+        return np.stack([step, residual - w * step])
+
+    def _refactorise(self) -> None:
+        self._factorise(np.maximum(self._rows.weight, 0), self._rows.slope - self._a)
+
+    def _is_current(self, w: np.ndarray) -> bool:
+        return self._posterior is not None and np.allclose(self._posterior.w, w, rtol=1e-8, atol=0)
+
+    def _factorise(self, w: np.ndarray, first: np.ndarray) -> Posterior:
         self._posterior = None  # frees the old factor before the new one is made
-        self._posterior = Posterior(self._groups, self._prior, w)
+        self._posterior = Posterior(self._groups, self._prior, w, first)
         return self._posterior
 
     def _floor(self) -> float:
@@ -210,6 +226,8 @@ class _Search:
         df, da = direction
         curvature = df @ (da + self._rows.weight * df)
         length = min(slope / curvature, 10.0) if curvature > 0 else 1.0
+        if abs(length - 1) < 1e-9:
+            length = 1.0  # for Gaussian rows, that leaves a residual which needs no further solve
         for _ in range(60):
             if self._try(self._f + length * df, self._a + length * da, 0.1 * length * slope):
                 return True
@@ -236,10 +254,11 @@ class _Search:
         return True
 
     def _finish(self) -> Mode:
-        rows, posterior = self._rows, self._posterior
+        rows = self._rows
         w = np.maximum(rows.weight, 0) if rows.concave else rows.weight
-        if posterior is None or not np.allclose(posterior.w, w, rtol=1e-8, atol=0):
-            posterior = self._factorise(w)
+        if not self._is_current(w):
+            self._factorise(w, w * self._f + self._a)
+        assert self._posterior is not None
         if not np.isfinite(rows.third).all():
             raise LaplaceError("the likelihood's third derivative is not finite at the mode")
-        return Mode(posterior, rows, self._f, self._a, self._concave)
+        return Mode(self._posterior, rows, self._f, self._a, self._concave)

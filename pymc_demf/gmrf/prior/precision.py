@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +27,26 @@ from pymc_demf.memory import require_memory
 from pymc_demf.mesh.domain import Domain
 
 
+class Pairs(NamedTuple):
+    """The pattern of a precision, as a table of pairs of knots by pairs of vertices."""
+
+    later: np.ndarray
+    earlier: np.ndarray
+    reach: np.ndarray  # of each pair of knots: the most edges that it couples across
+    first: np.ndarray
+    second: np.ndarray
+    distance: np.ndarray  # of each pair of vertices, in edges
+
+    def of_knots(self, chosen: np.ndarray) -> Pairs:
+        """The table's `chosen` rows."""
+        return Pairs(self.later[chosen], self.earlier[chosen], self.reach[chosen], *self[3:])
+
+    def in_lower_triangle(self) -> np.ndarray:
+        """The numbers of the cells that hold a value of the precision's lower triangle."""
+        needed, apart = self.distance <= self.reach[:, None], self.later != self.earlier
+        return np.flatnonzero(needed & (apart[:, None] | (self.first >= self.second)))
+
+
 class Expansion:
     """Q = Σ_kj c_kj J_{k/2} ⊗ G_j, before `Scales.scale`. See `operator` for the G_j.
 
@@ -44,24 +65,36 @@ class Expansion:
 
         first, second = self.powers.first, self.powers.second
         later, earlier, self._temporal = in_time or _temporal_entries(field)
-        require_memory(
-            48 * len(later) * len(first),
-            f"The precision of {field.size:,} unknowns",
-            "Use a coarser mesh or fewer knots.",
-        )
         self._spatial = self.powers.table()
         reach = np.where(self._temporal != 0, powers, 0).max(axis=1)
-        needed = self.powers.distance <= reach[:, None]
-        self.take = np.flatnonzero(needed & ((later != earlier)[:, None] | (first >= second)))
-        pair_t, pair_s = np.divmod(self.take, len(first))
-        self.rows = later[pair_t] * field.mesh.size + first[pair_s]
-        self.columns = earlier[pair_t] * field.mesh.size + second[pair_s]
+        self.pairs = Pairs(later, earlier, reach, first, second, self.powers.distance)
         if field.domain and field.warped:
             # J₀ is linear in the steps, and J₁ in their inverses.
             change = field.domain.temporal.differences.toarray().T
             self._by_inverse = change[later] * change[earlier]
             self._by_step = np.maximum(self._by_inverse, 0) / 2
             self._temporal[:, [0, -1]] = 0
+
+    @cached_property
+    def take(self) -> np.ndarray:
+        require_memory(
+            48 * len(self.pairs.later) * len(self.pairs.first),
+            f"The precision of {self._field.size:,} unknowns",
+            "Use a coarser mesh or fewer knots.",
+        )
+        return self.pairs.in_lower_triangle()
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return self._unknowns(self.pairs.later, self.pairs.first)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        return self._unknowns(self.pairs.earlier, self.pairs.second)
+
+    def _unknowns(self, knots: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+        in_time, in_space = np.divmod(self.take, len(vertices))
+        return knots[in_time] * self._field.mesh.size + vertices[in_space]
 
     def _coefficients(self, scales: Scales) -> Numeric:
         in_time = scales.rate**self._in_time / scales.noise
@@ -77,12 +110,14 @@ class Expansion:
     def _spatial_at(self, scales: Scales) -> np.ndarray:
         return self.powers.table(scales) if self._field.operator_varies else self._spatial
 
+    def factors(self, scales: Scales, spatial: Numeric | None = None) -> tuple[Numeric, Numeric]:
+        """The two matrices whose product is the table. Tensors bring any G_j that vary."""
+        spatial = self._spatial_at(scales) if spatial is None else spatial
+        return self._temporal_at(scales), self._coefficients(scales) @ spatial
+
     def values(self, scales: Scales, spatial: Numeric | None = None) -> Numeric:
-        """Q's lower triangle. Tensors bring their own table of the G_j, if that varies."""
-        in_space = self._coefficients(scales) @ (
-            self._spatial_at(scales) if spatial is None else spatial
-        )
-        temporal = self._temporal_at(scales)
+        """Q's lower triangle."""
+        temporal, in_space = self.factors(scales, spatial)
         # An array on the left of a tensor would not defer to it.
         table = (
             temporal @ in_space if isinstance(in_space, np.ndarray) else (in_space.T @ temporal.T).T
@@ -90,19 +125,23 @@ class Expansion:
         return table.ravel()[self.take]
 
     def adjoint(self, scales: Scales, values_bar: np.ndarray) -> Adjoint:
-        temporal, spatial, c = (
-            self._temporal_at(scales),
-            self._spatial_at(scales),
-            self._coefficients(scales),
+        """That of `values`."""
+        return self.factors_adjoint(
+            scales, *table_adjoint(*self.factors(scales), self.take, values_bar)
         )
-        table = np.zeros((len(temporal), spatial.shape[1]))
-        table.ravel()[self.take] = values_bar
-        in_space = temporal.T @ table
-        adjoint = scalar_adjoint(self._coefficients, scales, in_space @ spatial.T)
+
+    def factors_adjoint(
+        self, scales: Scales, temporal_bar: np.ndarray, in_space_bar: np.ndarray
+    ) -> Adjoint:
+        """That of `factors`."""
+        spatial = self._spatial_at(scales)
+        adjoint = scalar_adjoint(self._coefficients, scales, in_space_bar @ spatial.T)
         if self._field.operator_varies:
-            adjoint |= self.powers.adjoint(scales, spatial, c.T @ in_space)
+            adjoint |= self.powers.adjoint(
+                scales, spatial, self._coefficients(scales).T @ in_space_bar
+            )
         if self._field.warped:
-            mass, *_, stiffness = c @ spatial @ table.T
+            mass, *_, stiffness = temporal_bar.T
             steps = steps_at(self._field, scales)
             steps_bar = mass @ self._by_step - stiffness @ self._by_inverse / steps**2
             adjoint |= steps_adjoint(self._field, steps_bar)
@@ -116,6 +155,15 @@ class Expansion:
     @cached_property
     def plan(self) -> CholeskyPlan:
         return analyse(self.rows, self.columns, self._field.size)
+
+
+def table_adjoint(
+    temporal: np.ndarray, in_space: np.ndarray, take: np.ndarray, values_bar: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The derivatives in both factors, from those in the cells `take` of their product."""
+    table = np.zeros((len(temporal), in_space.shape[1]))
+    table.ravel()[take] = values_bar
+    return table @ in_space.T, temporal.T @ table
 
 
 @lru_cache(maxsize=4)

@@ -5,12 +5,15 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_demf.gmrf.prior.combinations import is_modal, why_not_modal, why_not_sparse
-from pymc_demf.gmrf.solvers.assembled import Assembled, Sparse, Sweep
+from pymc_demf.gmrf.solvers.cholesky import Sparse
 from pymc_demf.gmrf.solvers.filter import Filter
 from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite, Solver, SolverCost
 from pymc_demf.gmrf.solvers.kriging import Kriging
 from pymc_demf.gmrf.solvers.nuggets import Nuggets, has_nuggets, without_nuggets
+from pymc_demf.gmrf.solvers.sweep.schedule import Blocks, in_memory
+from pymc_demf.gmrf.solvers.sweep.solver import Sweep
 from pymc_demf.memory import memory_limit
+from pymc_demf.parallel.runners import Cluster
 
 SOLVERS: tuple[type[Solver], ...] = (Filter, Sweep, Sparse, Kriging)
 # What the likelihood and the solves cost, in the flops of a factorisation that take as long.
@@ -42,19 +45,41 @@ class FieldGroup:
         ):
             self.design, self.entries, self.rows = whole.only(members)
         self._inner = without_nuggets(self.design) if has_nuggets(self.design) else self.design
-        costs = {kind: cost for kind in SOLVERS if (cost := kind.cost(self._inner))}
-        if not costs:
+        self._costs = {kind: cost for kind in SOLVERS if (cost := kind.cost(self._inner))}
+        if not self._costs:
             raise _conflict(whole, members)
-        room = max(memory_limit(), min(cost.memory for cost in costs.values()))
-        fitting = [kind for kind in costs if costs[kind].memory <= room]
-        self._kinds = sorted(fitting, key=lambda kind: costs[kind].flops)
-        self.cost = costs[self._kinds[0]]
+        self.blocks = Blocks.of(self._inner) if Sweep in self._costs else None
+        self.keep_within(memory_limit())
+
+    def keep_within(self, room: float) -> None:
+        """Choose the quickest solvers that fit in so many bytes, or else the smallest."""
+        costs = self._costs | ({Sweep: in_memory(self.blocks, room)[1]} if self.blocks else {})
+        allowed = max(room, min(cost.memory for cost in costs.values()))
+        self._kinds = sorted(
+            (x for x in costs if costs[x].memory <= allowed), key=lambda x: costs[x].flops
+        )
+        self.cost, self._room = costs[self._kinds[0]], room
+        self.cluster: Cluster | None = None
         self._solvers: dict[type[Solver], Solver | Nuggets] = {}
+
+    def spread_over(self, cluster: Cluster) -> None:
+        """Sweep on the cluster's workers, until `keep_within` is called."""
+        own = SolverCost(
+            self._costs[Sweep].flops,
+            _BYTES_PER_ENTRY * len(self._inner.rows),
+            self._costs[Sweep].block,
+        )
+        self._kinds, self.cost, self.cluster, self._solvers = [Sweep], own, cluster, {}
+
+    @property
+    def sweep_slowdown(self) -> float:
+        """The sweep's flops over the present solver's, or infinity if it cannot sweep."""
+        return self._costs[Sweep].flops / self.cost.flops if self.blocks else np.inf
 
     def prepare(self) -> None:
         """Make the usual solver now, and any eigenbasis that it needs."""
         self.solver(negative_weights=False)
-        if not issubclass(self._kinds[0], Assembled):
+        if self._kinds[0] not in (Sweep, Sparse):
             for field in self.design.fields:
                 _ = field.mesh.eigenbasis
 
@@ -63,7 +88,11 @@ class FieldGroup:
         for kind in self._kinds:
             if kind.takes_negative_weights or not negative_weights:
                 if kind not in self._solvers:
-                    inner = kind(self._inner)
+                    inner = (
+                        Sweep(self._inner, self._room, self.cluster)
+                        if kind is Sweep
+                        else kind(self._inner)
+                    )
                     plain = self._inner is self.design
                     self._solvers[kind] = inner if plain else Nuggets(self.design, inner)
                 return self._solvers[kind]
@@ -109,4 +138,6 @@ def cost_of(design: Design, groups: list[FieldGroup], n_coefficients: int) -> So
     flops += count * (2 * factors + rows * (8 * count + 600) + 4 * count**2)
     memory = factors + _BYTES_PER_ENTRY * len(design.rows) + 64 * count * (count + design.n_columns)
     memory += rows * (_BYTES_PER_ROW + _BYTES_PER_COVARIATE * count)
-    return SolverCost(flops, memory, max(cost.block for cost in costs))
+    return SolverCost(
+        flops, memory, max(cost.block for cost in costs), any(x.solves_factorise for x in costs)
+    )

@@ -13,6 +13,9 @@ import numpy as np
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 
+FLOPS_PER_PAIR = 300
+"""The flops of a factorisation that take as long as one of `Design.n_pairs`."""
+
 
 class NotPositiveDefinite(ArithmeticError):
     """A factorisation broke down."""
@@ -143,8 +146,9 @@ class Given(NamedTuple):
 class Conditioned(Protocol):
     """H, factorised. A solution x is in the solver's own basis, with right-hand sides last."""
 
-    log_det: float
-    """log|H|, less the fields' log|Q|."""
+    @property
+    def log_det(self) -> float:
+        """log|H|, less the fields' log|Q|. A solver may put off its work until this is read."""
 
     def solve(self, r: np.ndarray) -> np.ndarray:
         """x = H⁻¹ Aᵀ r."""
@@ -201,3 +205,4 @@ class SolverCost:
     flops: float
     memory: float
     block: int
+    solves_factorise: bool = False  # whether the factor is not kept, but made again for each solve

@@ -58,8 +58,11 @@ class _Eliminated:
         self._own_variances = 1 / (tau + self._a.power(2).T @ given.w)
         others = given.precisions[:-1], given.entries[~solver.own], kept * given.w
         self._inner = solver.inner.condition(Given(given.scales, *others))
-        self.log_det = self._inner.log_det - np.log(self._own_variances).sum()
         self._shape: tuple[int, ...] = ()
+
+    @property
+    def log_det(self) -> float:
+        return self._inner.log_det - np.log(self._own_variances).sum()
 
     def _joined(self, x: np.ndarray, levels: np.ndarray) -> np.ndarray:
         self._shape = x.shape[:-1]

@@ -12,6 +12,8 @@ from pymc_demf.gmrf.solvers.groups import FieldGroup
 from pymc_demf.gmrf.solvers.interface import Given, NotPositiveDefinite, Solver
 from pymc_demf.gmrf.solvers.nuggets import Nuggets
 
+_ROUNDING = 1e-14
+
 
 class Prior(NamedTuple):
     """η = offset + A u + X b, for fields and effects u and coefficients b, all of mean zero."""
@@ -101,9 +103,14 @@ class Posterior:
 
     The coefficients are eliminated last. With Z = H⁻¹AᵀWX and X̃ = X − AZ, their precision is
     S = τ + XᵀW X̃, and given them the fields move by −Z b.
+
+    A solve may cost as much as the factorisation. So a right-hand side `first`, if one is known, is
+    solved together with X, and its solution then serves for any multiple of it.
     """
 
-    def __init__(self, groups: list[FieldGroup], prior: Prior, w: np.ndarray) -> None:
+    def __init__(
+        self, groups: list[FieldGroup], prior: Prior, w: np.ndarray, first: np.ndarray | None = None
+    ) -> None:
         self.groups, self.prior, self.w = groups, prior, w
         self._solvers = [group.solver(bool((w[group.rows] < 0).any())) for group in groups]
         self._parts = [
@@ -111,13 +118,23 @@ class Posterior:
             for group, solver in zip(groups, self._solvers, strict=True)
         ]
         self._pairs = list(zip(groups, self._parts, strict=True))
-        weighted = w[:, None] * prior.covariates
-        self._z, explained = self._solve_fields(weighted)
-        self._residual = np.subtract(prior.covariates, explained, out=explained)
+        count = prior.covariates.shape[1]
+        weighted = np.empty((len(w), count + (first is not None)))
+        np.multiply(w[:, None], prior.covariates, out=weighted[:, :count])
+        if first is not None:
+            weighted[:, count] = first
+        solved, explained = self._solve_fields(weighted)
+        self._z, self._residual = [x[..., :count] for x in solved], explained[:, :count]
+        np.subtract(prior.covariates, self._residual, out=self._residual)
         try:
-            factor = linalg.cholesky(prior.precision + weighted.T @ self._residual)
+            factor = linalg.cholesky(prior.precision + weighted[:, :count].T @ self._residual)
         except (linalg.LinAlgError, ValueError):
             raise NotPositiveDefinite from None
+        self._first = (
+            None
+            if first is None
+            else (first, [x[..., count:] for x in solved], explained[:, count:])
+        )
         self.root = linalg.solve_triangular(factor, np.eye(len(factor)))
         self._covariance = self.root @ self.root.T
         self.log_det = sum(part.solved.log_det for part in self._parts)
@@ -143,7 +160,24 @@ class Posterior:
 
     def solve(self, r: np.ndarray) -> Solution:
         """The precision's inverse times [A X]ᵀ r, for r of shape (rows, k)."""
-        return self._with(*self._solve_fields(r), self._covariance @ (self._residual.T @ r))
+        fields, rows = self._multiples_of_first(r) or self._solve_fields(r)
+        return self._with(fields, rows, self._covariance @ (self._residual.T @ r))
+
+    def _multiples_of_first(self, r: np.ndarray) -> tuple[list[np.ndarray], np.ndarray] | None:
+        """`_solve_fields`, if every column is a multiple of `first` but for rounding."""
+        if self._first is None or r.shape[1] > 2:
+            return None
+        first, fields, rows = self._first
+        sizes = np.abs(first)
+        multiples = r[sizes.argmax()] / (first[sizes.argmax()] or 1)
+        slack = (
+            _ROUNDING
+            * np.abs(multiples)
+            * (sizes + self.w * np.abs(rows[:, 0]) + sizes.mean())[:, None]
+        )
+        if not (np.abs(r - first[:, None] * multiples) <= slack).all():
+            return None
+        return [x * multiples for x in fields], rows * multiples
 
     @property
     def noise_size(self) -> int:

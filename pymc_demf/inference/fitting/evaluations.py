@@ -101,7 +101,7 @@ class Evaluations:
         self._posterior, self._workers = workers.shared, workers
         self._marginal, self._hyperprior = workers.shared.marginal, workers.shared.hyperprior
         self._checkpoint, self._progress = checkpoint, progress
-        self.failure, self.cache = "", ModeCache(self._marginal.model.n_rows)
+        self.failure, self.cache = "", ModeCache(self._marginal)
         self.ceiling = np.inf
         self._with_modes: list[np.ndarray] = []
         self._landmarks: dict[bytes, Landmark] = {}

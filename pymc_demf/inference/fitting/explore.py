@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_demf.inference.fitting.evaluations import Evaluations, HigherPoint
 from pymc_demf.inference.fitting.importance import Weighted, importance_sample
-from pymc_demf.inference.fitting.optimise import Peak, find_peak
+from pymc_demf.inference.fitting.optimise import Peak, around, find_peak, refined, rough_peak
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
 from pymc_demf.inference.surrogate.density import Surrogate
@@ -24,6 +24,8 @@ _MAX_RESTARTS = 4
 _FINE, TOLERANCE, _CHEAP = 0.08, 0.15, 1e9
 # The default number of proposals spends about this many flops.
 _BUDGET = 3.5e11
+# The flops of an evaluation that takes seconds, and the sd of a log that is all but Gaussian.
+_COSTLY, _SHARP = 1e11, 0.15
 
 
 class NotInterpolated(Exception):
@@ -54,6 +56,9 @@ def explore(
     Unless it `may_weigh` points, it raises `NotInterpolated` where a surrogate fails.
     """
     bounded, peaks = posterior.hyperprior.bounded, list[tuple[float, Peak]]()
+    frugal = not proposals and is_costly(posterior.marginal)
+    if frugal and (found := _from_few_points(posterior, evaluations, rng, progress)):
+        return found
     peak, restarts = find_peak(evaluations.gradients, posterior.hyperprior.start, bounded), 0
     while True:
         [height], _ = evaluations.gradients(peak.mode[None])
@@ -77,6 +82,38 @@ def explore(
             peak, restarts = peak._replace(converged=False, flattest=new.flattest), _MAX_RESTARTS
 
 
+def is_costly(marginal: MarginalLikelihood) -> bool:
+    """Whether the data are Gaussian and so many that each evaluation counts."""
+    return marginal.flops > _COSTLY and marginal.is_exact and marginal.model.parameters.size > 0
+
+
+def most_points(marginal: MarginalLikelihood) -> int:
+    """How many a surrogate may have."""
+    size = marginal.model.parameters.size
+    if is_costly(marginal):
+        return 1 + 6 * size
+    return min(max(1 + 14 * size, 49), 1 + 5200 // (size + 1))
+
+
+def _from_few_points(
+    posterior: MarginalPosterior,
+    evaluations: Evaluations,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Exploration | None:
+    """For sharp posteriors: the points that measure the curvature serve the surrogate too."""
+    bounded = posterior.hyperprior.bounded
+    rough = rough_peak(evaluations.gradients, posterior.hyperprior.start, bounded)
+    if not (bounded.all() and (np.linalg.norm(rough.root, axis=1) < _SHARP).all()):
+        return None
+    known = evaluations.known(rough, around(rough))
+    if not np.isfinite(known.logp).all():
+        return None
+    return _interpolated(
+        posterior, evaluations, refined(rough, known.x, known.gradients), rng, progress, known.x
+    )
+
+
 def number_of_proposals(proposals: int | None, marginal: MarginalLikelihood, size: int) -> int:
     """How many points of `size` coordinates to weigh in a round: those asked for, or by cost."""
     if proposals is not None:
@@ -91,6 +128,7 @@ def _interpolated(
     peak: Peak,
     rng: np.random.Generator,
     progress: Progress,
+    first: np.ndarray | None = None,
 ) -> Exploration | None:
     """None if the posterior is not of a kind that a surrogate follows."""
     bounded, size = posterior.hyperprior.bounded, len(peak.mode)
@@ -98,9 +136,9 @@ def _interpolated(
         return None
     progress.stage("Exploring around it")
     frame = Frame.gaussian(peak.mode, peak.root @ peak.root.T, bounded)
-    most = min(max(1 + 14 * size, 49), 1 + 5200 // (size + 1))
+    most = most_points(posterior.marginal)
     enough = _FINE if posterior.marginal.flops < _CHEAP or size > 8 else TOLERANCE
-    learnt = learn(partial(evaluations.known, peak), frame, bounded, most, enough, rng)
+    learnt = learn(partial(evaluations.known, peak), frame, bounded, most, enough, rng, first)
     if learnt is None or not learnt.error <= 2 * TOLERANCE:
         return None
     surrogate, pool = learnt.surrogate, learnt.pool

@@ -9,17 +9,18 @@ import numpy as np
 import pymc as pm
 
 from pymc_demf.aliases import FilePath, RandomSeed
-from pymc_demf.checks import positive, whole
+from pymc_demf.checks import whole
 from pymc_demf.inference.analysis.description import LatentGaussianModel, describe
 from pymc_demf.inference.fitting.checkpoint import Checkpoint
 from pymc_demf.inference.fitting.draws import draw_parameters
 from pymc_demf.inference.fitting.evaluations import Evaluations
 from pymc_demf.inference.fitting.explore import MANY_PARAMETERS, MOST_PARAMETERS, explore
 from pymc_demf.inference.fitting.reliability import assess
+from pymc_demf.inference.fitting.resources import arrange, held_for_draws, read_field_memory
 from pymc_demf.inference.marginal.completion import FIELD_MEMORY, complete, stored_bytes
-from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
+from pymc_demf.inference.marginal.likelihood import MarginalLikelihood, read_limit
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
-from pymc_demf.parallel.workers import Executor, check_executor, workers_on
+from pymc_demf.parallel.workers import Executor, cluster_of, workers_on
 from pymc_demf.results.groups import Results
 from pymc_demf.results.labels import as_results
 from pymc_demf.results.progress import log, show_progress
@@ -35,6 +36,7 @@ def fit(
     executor: Executor | None = None,
     checkpoint: FilePath | None = None,
     progressbar: bool = True,
+    memory: float | None = None,
 ) -> Results:
     """Fit a model by integrating out its fields, and the other Gaussian terms beside them.
 
@@ -55,10 +57,14 @@ def fit(
         Bytes. Draws of the fields that would take more are redrawn whenever they are read.
     executor : distributed.Client or concurrent.futures.Executor, optional
         Spreads the independent factorisations over its workers. By default they use as many
-        threads as BLAS may. The result is the same.
+        threads as BLAS may. A Dask client also splits each large one by time, so that no worker
+        needs the memory for all of it. The result is the same.
     checkpoint : path, optional
         A file in which the fit keeps its work. Called again with it, the fit goes on from there.
     progressbar : bool
+    memory : float, optional
+        The bytes that the computation may take on this machine; by default what is free. Less costs
+        time, never accuracy. Later work on the result keeps to it too.
 
     Returns
     -------
@@ -70,15 +76,17 @@ def fit(
     """
     began, model = time.perf_counter(), pm.modelcontext(model)
     draws = whole(draws, "draws")
-    field_memory = positive(field_memory, "field_memory", or_zero=True)
+    limit = read_limit(memory)
+    field_memory = read_field_memory(field_memory, limit)
     proposals = None if proposals is None else whole(proposals, "proposals", least=32)
-    check_executor(executor)
-    marginal = MarginalLikelihood(describe(model))
+    cluster = cluster_of(executor)
+    marginal = MarginalLikelihood(describe(model), limit)
     stored = stored_bytes(marginal.model, draws, field_memory)
-    marginal.require_memory(beside=stored)
+    threads = arrange(marginal, draws, stored, cluster)
+    marginal.require_memory(beside=stored + held_for_draws(marginal, draws, 1))
     _require_few_parameters(marginal.model, proposals)
     log.info(marginal.model.summary)
-    posterior, threads = MarginalPosterior(marginal), marginal.useful_threads(stored)
+    posterior = MarginalPosterior(marginal)
     seed = int(np.random.default_rng(random_seed).integers(2**63))
     record = Checkpoint(checkpoint, seed, seed_is_chosen=random_seed is not None)
     rng = np.random.default_rng(record.seed)
@@ -87,19 +95,22 @@ def fit(
     with (
         show_progress(progressbar) as progress,
         marginal.threads(),
-        workers_on(executor, posterior, threads) as workers,
+        workers_on(None if marginal.is_split else executor, posterior, threads) as workers,
     ):
         evaluations = Evaluations(workers, record, progress)
         found = explore(posterior, evaluations, proposals, rng, progress)
         known, logp, latents = draw_parameters(model, posterior, evaluations, found, draws, rng)
         everything = complete(model, known, latents, field_memory, progress, workers)
     marginal.forget()
+    if marginal.is_split:
+        marginal.make_room()  # fields that are redrawn later must not need the cluster
 
     diagnostics = assess(posterior.hyperprior.labels, found, evaluations.failure) | {
         "n_gradients": record.count("gradient") + record.count("point"),
         "n_values": record.count("density") + len(set(latents.anchors)) * bool(found.surrogate),
         "sampling_time": time.perf_counter() - began,
     }
+    diagnostics |= {"memory": limit} if limit else {}
     stats = {"lp": logp[None], "anchor": latents.anchors[None]}
     return as_results(
         model, everything, stats, {**diagnostics, "integrated_out": marginal.model.integrated_out}

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 # The values and gradients at rows of points; a value is −inf wherever it cannot be computed.
 ValuesAndGradients = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _MAX_STEPS = 300
 _MAX_RESTARTS = 4
+_RADIUS = 1.5
 
 
 class Peak(NamedTuple):
@@ -34,6 +36,33 @@ def find_peak(density: ValuesAndGradients, start: np.ndarray, bounded: np.ndarra
         if converged := concave and np.linalg.norm(gradient @ root) < 0.05:
             break
     return Peak(x, root, bool(converged), flattest)
+
+
+def rough_peak(density: ValuesAndGradients, start: np.ndarray, bounded: np.ndarray) -> Peak:
+    """BFGS's own picture, once it is within a third of an sd. `find_peak` takes the same steps."""
+    x, ([value], [gradient]) = start, density(start[None])
+    root = _first_root(density, x, gradient, bounded)
+    x, _, _, inverse = _climb(density, x, value, gradient, root @ root.T, bounded, near=0.1)
+    values, vectors = np.linalg.eigh(inverse)
+    return Peak(x, vectors * np.sqrt(np.abs(values)), False, 0)
+
+
+def around(peak: Peak) -> np.ndarray:
+    """Its mode, and the corners of a regular simplex about that."""
+    k = len(peak.mode)
+    corners = _RADIUS * linalg.helmert(k + 1).T * np.sqrt(1 + 1 / k)
+    return np.vstack([peak.mode, peak.mode + corners @ peak.root.T])
+
+
+def refined(rough: Peak, points: np.ndarray, gradients: np.ndarray) -> Peak:
+    """The Gaussian with these gradients `around` a rough peak. It `converged` if it is near."""
+    z, slopes = np.linalg.solve(rough.root, (points - rough.mode).T).T, gradients @ rough.root
+    hessian = np.linalg.lstsq(z[1:], slopes[0] - slopes[1:], rcond=None)[0]
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    if not 0.25 < values[0] <= values[-1] < 4:
+        return rough
+    step, root = slopes[0] @ vectors / np.sqrt(values), rough.root @ vectors / np.sqrt(values)
+    return Peak(rough.mode + root @ step, root, bool(step @ step < 1), 0)
 
 
 def _first_root(
@@ -71,10 +100,12 @@ def _climb(
     gradient: np.ndarray,
     inverse: np.ndarray,
     bounded: np.ndarray,
+    near: float = 1e-4,
 ) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+    """BFGS, until the squared distance to the mode seems `near`, in sds."""
     for _ in range(_MAX_STEPS):
         step = inverse @ gradient
-        if gradient @ step < 1e-4:
+        if gradient @ step < near:
             break
         step /= max(1, np.abs(step[bounded]).max(initial=0) / 2)
         for _ in range(30):

@@ -3,16 +3,19 @@
 import numpy as np
 
 from pymc_demf.aliases import Values
-from pymc_demf.inference.marginal.likelihood import CachedMode, key_of
+from pymc_demf.inference.marginal.likelihood import CachedMode, MarginalLikelihood, key_of
 
-_MODE_BYTES = 2**28
+
+def mode_bytes(marginal: MarginalLikelihood) -> float:
+    """The budget of a `ModeCache`."""
+    return 4 * marginal.block_bytes
 
 
 class ModeCache:
     """Modes by the parameters' values, within a budget of memory; and the coefficients' laws."""
 
-    def __init__(self, n_rows: int) -> None:
-        self._capacity = _MODE_BYTES / (16 * n_rows)
+    def __init__(self, marginal: MarginalLikelihood) -> None:
+        self._capacity = mode_bytes(marginal) / (16 * marginal.model.n_rows)
         self._modes: dict[bytes, CachedMode] = {}
         self._laws: dict[bytes, np.ndarray] = {}
 

@@ -17,8 +17,6 @@ from pymc_demf.inference.marginal.remarks import Remarks, remarks_on
 from pymc_demf.inference.marginal.sharing import Sharing
 from pymc_demf.results import stamps
 
-BLOCK_BYTES = 2**26
-
 
 class DrawnTerms(NamedTuple):
     """Draws of the terms' last values, and what was noticed while making them."""
@@ -117,7 +115,10 @@ class LatentDraws:
         model, parts = self.marginal.model, []
         draw_bytes = 32 * (model.n_values + model.n_rows // 2)
         for batch in self.batches(numbers):
-            count = min(len(batch.numbers), 1 + draw_bytes * len(batch.numbers) // BLOCK_BYTES)
+            count = min(
+                len(batch.numbers),
+                1 + int(draw_bytes * len(batch.numbers) / self.marginal.block_bytes),
+            )
             parts += [batch._replace(numbers=part) for part in np.array_split(batch.numbers, count)]
         return parts
 
@@ -152,7 +153,7 @@ def latent_draws(marginal: MarginalLikelihood, posterior: xr.Dataset, seed: int)
             stamps.check(posterior[term.name], term.field)
     parameters = model.parameters.draws_in(posterior)
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
-    return LatentDraws(marginal, parameters, count, seed, ModeCache(model.n_rows))
+    return LatentDraws(marginal, parameters, count, seed, ModeCache(marginal))
 
 
 def coefficient_law(posterior: CorrectedPosterior, centred: bool = True) -> np.ndarray | None:

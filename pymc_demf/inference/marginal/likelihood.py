@@ -9,20 +9,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from pymc_demf.aliases import Values
+from pymc_demf.checks import positive
 from pymc_demf.gmrf.laplace.corrected import LONGEST_SHIFT, CorrectedPosterior
 from pymc_demf.gmrf.laplace.mode import TOLERANCE, LaplaceError, Mode, find_mode, mode_at
 from pymc_demf.gmrf.solvers.groups import Unsolvable, cost_of, split_groups
 from pymc_demf.gmrf.solvers.posterior import Prior
+from pymc_demf.gmrf.solvers.sweep.solver import schedule_on
 from pymc_demf.inference.analysis.description import LatentGaussianModel, describe
 from pymc_demf.inference.analysis.roles import refusal
 from pymc_demf.linalg.threads import SMALLEST_THREADED_BLOCK, blas_threads, blas_threads_for
-from pymc_demf.memory import memory_limit, require_memory
+from pymc_demf.memory import free_memory, memory_limit, require_memory
+from pymc_demf.parallel.runners import Cluster
+from pymc_demf.results.groups import Results, groups_of
 
 # Below this many flops an evaluation is mostly Python, and threads would only wait for each other.
 _WORTH_A_THREAD = 1e8
 _MOST_THREADS = 8
+# Above this many, Dask's own delays are small beside a share of one evaluation.
+_WORTH_SPLITTING = 1e11
+# A worker that runs whole evaluations survives this many times the room that it has for results.
+_SOFT_LIMIT = 1.5
+_BLOCK_BYTES = 2**26
 
 
 class CachedMode(NamedTuple):
@@ -58,19 +68,68 @@ class MarginalLikelihood:
     Attributes
     ----------
     groups : the fields that are solved together
+    limit : the bytes that it was asked to keep within, if any
     flops, memory : the rough cost of a value and gradient, and the bytes that it holds
     block : the side of the largest dense block
     """
 
-    def __init__(self, model: LatentGaussianModel) -> None:
-        self.model = model
+    def __init__(self, model: LatentGaussianModel, limit: float | None = None) -> None:
+        self.model, self.limit = model, limit
         # By the thread's number: a `threading.local` is lost between two calls from nutpie.
         self._by_thread: dict[int, _Latest] = {}
         try:
             self.groups = split_groups(model.design)
         except Unsolvable as error:
             raise refusal(model.field_names[error.number], error.reason) from None
-        cost = cost_of(model.design, self.groups, model.n_coefficients)
+        self.make_room()
+
+    def make_room(self, beside: float = 0) -> None:
+        """Choose solvers here that leave so many bytes of the limit, or of what is free."""
+        self.forget()
+        for group in self.groups:
+            group.keep_within(np.inf)
+        self._add_up()
+        factors = sum(group.cost.memory for group in self.groups)
+        room = (self.limit or free_memory()) - beside - (self.memory - factors)
+        for group in self.groups:
+            group.keep_within(room * group.cost.memory / factors)
+        self._add_up()
+
+    def split_over(self, cluster: Cluster) -> bool:
+        """Split each evaluation over the workers, if it is too large for one or takes long enough.
+
+        That lasts until `make_room`. It raises a `MemoryError` if the cluster is too small.
+        """
+        room = next(cluster.capacities())[1]
+        self.make_room(-np.inf)
+        too_large = self.memory > _SOFT_LIMIT * room
+        for group in self.groups:
+            slow = group.cost.flops > _WORTH_SPLITTING and group.sweep_slowdown <= 1
+            if group.blocks and (slow or too_large):
+                schedule_on(cluster, group.blocks)
+                group.spread_over(cluster)
+        self._add_up()
+        if too_large and not self.is_split:
+            raise MemoryError(
+                f"An evaluation takes about {self.memory / 2**30:,.1f} GiB, and each of the "
+                f"workers' threads has room for {room / 2**30:,.1f}. Only fields with a sparse "
+                "precision on one interval of knots can be split over workers. Give them more "
+                "memory, or fewer threads."
+            )
+        return self.is_split
+
+    @property
+    def is_split(self) -> bool:
+        """Whether its evaluations run on a cluster."""
+        return any(group.cluster for group in self.groups)
+
+    @property
+    def block_bytes(self) -> float:
+        """What the draws that are made together may take."""
+        return min(_BLOCK_BYTES, (self.limit or np.inf) / 16)
+
+    def _add_up(self) -> None:
+        cost = cost_of(self.model.design, self.groups, self.model.n_coefficients)
         self.flops, self.memory, self.block = cost.flops, cost.memory, cost.block
 
     @property
@@ -88,20 +147,23 @@ class MarginalLikelihood:
 
     def useful_threads(self, beside: float = 0) -> int:
         """How many evaluations to run at once here. Large blocks use the cores themselves."""
-        if self.block >= SMALLEST_THREADED_BLOCK or self.flops < _WORTH_A_THREAD:
+        if self.is_split or self.block >= SMALLEST_THREADED_BLOCK or self.flops < _WORTH_A_THREAD:
             return 1
-        room = (memory_limit() / 2 - beside) // self.memory
+        room = ((self.limit or memory_limit() / 2) - beside) // self.memory
         return int(max(min(blas_threads(), room, _MOST_THREADS), 1))
 
     def require_memory(self, beside: float = 0) -> None:
         """Refuse the work if it does not fit `beside` so many bytes of draws."""
-        model = self.model
-        require_memory(
-            self.memory + beside,
-            f"Integrating out {model.n_field_values:,} field values from {model.n_rows:,} rows",
-            "Use a coarser mesh or fewer knots, and let each row read few of the values."
-            + (" Or lower `field_memory`." if beside else ""),
-        )
+        model, least = self.model, self.memory + beside
+        what = f"Integrating out {model.n_field_values:,} field values from {model.n_rows:,} rows"
+        remedy = "Use a coarser mesh or fewer knots, and let each row read few of the values."
+        remedy += " Or keep fewer draws." if beside > self.memory else ""
+        require_memory(least, what, remedy)
+        if self.limit and least > self.limit:
+            raise MemoryError(
+                f"{what} needs at least {least / 2**30:,.3g} GiB, and `memory` is "
+                f"{self.limit / 2**30:,.3g} GiB. Raise it to {least:.3g} bytes. {remedy}"
+            )
 
     def prepare(self) -> None:
         """Do now what every worker would repeat. An eigenbasis could also differ between them."""
@@ -207,12 +269,22 @@ class MarginalLikelihood:
 
 
 def marginal_likelihood_of(
-    model: pm.Model, also: Container[str] | None = None
+    model: pm.Model, also: Container[str] | None = None, limit: float | None = None
 ) -> MarginalLikelihood:
     """Read a PyMC model as `describe` does, and refuse it if it cannot fit in memory."""
-    marginal = MarginalLikelihood(describe(model, also))
+    marginal = MarginalLikelihood(describe(model, also), limit)
     marginal.require_memory()
     return marginal
+
+
+def read_limit(memory: float | None) -> float | None:
+    """The argument `memory`, checked."""
+    return None if memory is None else positive(memory, "memory")
+
+
+def limit_of(idata: Results) -> float | None:
+    """The `memory` that the fit was given, which the work on its result keeps to as well."""
+    return groups_of(idata).get("sample_stats", xr.Dataset()).attrs.get("memory")
 
 
 def key_of(values: Values) -> bytes:

@@ -6,12 +6,19 @@ from collections.abc import Sequence
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_demf.inference.marginal.likelihood import MarginalLikelihood, marginal_likelihood_of
+from pymc_demf.inference.marginal.likelihood import (
+    MarginalLikelihood,
+    marginal_likelihood_of,
+    read_limit,
+)
 from pymc_demf.inference.marginal.op import MarginalLogp
 
 
 def marginalize(
-    model: pm.Model | None = None, also: str | Sequence[str | TensorVariable] = ()
+    model: pm.Model | None = None,
+    also: str | Sequence[str | TensorVariable] = (),
+    *,
+    memory: float | None = None,
 ) -> pm.Model:
     """A new model without the fields, whose density is the marginal likelihood times the priors.
 
@@ -29,10 +36,12 @@ def marginalize(
     also : names of variables, or "all"
         Further Gaussian variables to integrate out, such as coefficients, random effects and walks.
         "all" takes each that can be, as `fit` does.
+    memory : float, optional
+        As for `fit`, for each chain or process that evaluates the model.
     """
     model = pm.modelcontext(model)
     names = _names(model, also)
-    marginal = marginal_likelihood_of(model, names)
+    marginal = marginal_likelihood_of(model, names, read_limit(memory))
     for name in (name for name in names or () if name in marginal.model.parameters.names):
         reason = marginal.model.reasons.get(name, "it is not Gaussian")
         raise ValueError(f"`also` names {name!r}, which cannot be integrated out: {reason}.")

@@ -12,7 +12,7 @@ from pymc_demf.aliases import RandomSeed
 from pymc_demf.checks import positive
 from pymc_demf.inference.marginal.completion import FIELD_MEMORY, complete, stored_bytes
 from pymc_demf.inference.marginal.latents import DrawBatch, LatentDraws, latent_draws
-from pymc_demf.inference.marginal.likelihood import CachedMode, marginal_likelihood_of
+from pymc_demf.inference.marginal.likelihood import CachedMode, limit_of, marginal_likelihood_of
 from pymc_demf.parallel.workers import Executor, Workers, workers_on
 from pymc_demf.results.draws import SAMPLE_DIMS, sample_coords
 from pymc_demf.results.fitted_data import as_fitted
@@ -59,7 +59,7 @@ def recover(
     rng = np.random.default_rng(random_seed)
     with as_fitted(idata, model) as model:
         marginal = marginal_likelihood_of(
-            model, {rv.name for rv in model.free_RVs} - set(groups["posterior"])
+            model, {rv.name for rv in model.free_RVs} - set(groups["posterior"]), limit_of(idata)
         )
         draws = latent_draws(marginal, groups["posterior"], int(rng.integers(2**63)))
         marginal.prepare()

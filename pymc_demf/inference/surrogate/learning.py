@@ -32,15 +32,18 @@ def learn(
     most: int,
     enough: float,
     rng: np.random.Generator,
+    first: np.ndarray | None = None,
 ) -> Learnt | None:
     """Begin at the `frame`'s centre and two sds along its axes, and add rounds of points.
+
+    Other `first` points may be given, of which the first is near the centre.
 
     It stops when the `change` that a round made is small `enough`, or at `most` points. There is
     no result if the density vanishes at a point where the surrogate has mass.
     """
     k = len(bounded)
     axes = frame.backward(np.vstack([np.zeros(k), 2 * np.eye(k), -2 * np.eye(k)]))
-    known = evaluate(axes)
+    known = evaluate(first := axes if first is None else first)
     before = None
     if np.isfinite(known.logp[0]):
         before = Surrogate(frame, known.where(np.arange(1))._replace(corrections=np.zeros(1)))
@@ -48,7 +51,7 @@ def learn(
         surrogate, pool, weights = _settled(Surrogate(before.frame, known), bounded, rng)
         error = change(pool.x, before.weights(pool), weights)
         # The first points lie on the axes, and show nothing of what lies between.
-        done = error < (enough if len(known.x) > len(axes) else enough / 2)
+        done = error < (enough if len(known.x) > len(first) else enough / 2)
         if done or len(known.x) + 2 * k > most:
             return Learnt(surrogate, pool, error)
         # A long tail shows itself only to points that lie beyond it, so the density is flattened.

@@ -14,7 +14,7 @@ from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.scales import pull_back, scales_at
 from pymc_demf.gmrf.solvers import groups
-from pymc_demf.gmrf.solvers.assembled import Sparse
+from pymc_demf.gmrf.solvers.cholesky import Sparse
 from pymc_demf.mesh import mesh, space
 from pymc_demf.ops.modal import EigenbasisOp
 

@@ -2,23 +2,27 @@
 
 import numpy as np
 import pytest
-from cases import check_gradient, check_posterior, covariance, matern_covariance, square
+from cases import border, check_gradient, check_posterior, covariance, matern_covariance, square
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_demf as demf
 from pymc_demf.gmrf.prior.field import PARAMETERS, Field
 from pymc_demf.gmrf.solvers import groups
-from pymc_demf.gmrf.solvers.assembled import Sparse, Sweep
+from pymc_demf.gmrf.solvers.cholesky import Sparse
 from pymc_demf.gmrf.solvers.filter import Filter
-from pymc_demf.gmrf.solvers.interface import Design
+from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite
 from pymc_demf.gmrf.solvers.kriging import Kriging
-from pymc_demf.gmrf.solvers.posterior import Prior
-from pymc_demf.linalg import bordered
-from tests.cases import border
+from pymc_demf.gmrf.solvers.posterior import Posterior, Prior
+from pymc_demf.gmrf.solvers.sweep import schedule
+from pymc_demf.gmrf.solvers.sweep.solver import Sweep
+from pymc_demf.parallel.runners import Here
 
 MESH = square(3)
 EVEN = demf.Domain(MESH, np.arange(5.0))
 UNEVEN = demf.Domain(MESH, [0, 0.5, 2.5, 3, 4])
+LONG = demf.Domain(MESH, np.linspace(0, 4, 21))
 CYCLE = demf.Domain(MESH, np.arange(5.0), period=5)
 ALL = (Filter, Sweep, Sparse, Kriging)
 # The fields, whether rows fall between knots, their number, and the solvers that must take them.
@@ -33,6 +37,8 @@ CASES = {
     "with Matern": ([(None, 2), (EVEN, (1, 2, 1))], True, 12, ALL),
     "between Materns": ([(None, 2), (EVEN, (2, 2, 0)), (None, 2)], False, 40, ALL),
     "Matern": ([(None, 2)], False, 12, (Filter, Sparse, Kriging)),
+    "long": ([(LONG, (1, 2, 1)), (None, 2)], True, 60, (Sweep,)),
+    "long, second order": ([(LONG, (2, 2, 0))], True, 60, (Sweep,)),
     "wide blocks": ([(EVEN, (2, 2, 0))] * 3, True, 12, (Sweep,)),
     "cyclic": ([(CYCLE, (2, 2, 0))], True, 12, (Sparse, Kriging)),
 }
@@ -43,7 +49,7 @@ every_case = pytest.mark.parametrize(
 
 def problem(case, solver, monkeypatch):
     monkeypatch.setattr(groups, "SOLVERS", (solver,))
-    monkeypatch.setattr(bordered, "STRIP", 7)
+    monkeypatch.setattr(schedule, "STRIP", 7)
     (kinds, between, n, _), rng = CASES[case], np.random.default_rng(0)
     points, times = rng.random((n, 2)), rng.uniform(0, 4, n)
     fields = tuple(
@@ -92,3 +98,61 @@ def test_negative_weights_pass_over_the_filter(monkeypatch):
 def test_laplace_gradient_equals_finite_differences(case, solver, monkeypatch):
     design, prior, rng = problem(case, solver, monkeypatch)
     check_gradient(design, prior, rng)
+
+
+class Pretence(Here):
+    """A cluster of three workers for each arm, whose tasks run here and must spoil nothing."""
+
+    is_here = False
+
+    def capacities(self, patience=0):
+        yield list("abcdef"), 1e9
+
+
+@pytest.mark.parametrize("way", ["whole", "least memory", "some kept", "workers"])
+@pytest.mark.parametrize("arms", [1, 2])
+@pytest.mark.parametrize("case", ["long", "long, second order", "between Materns"])
+def test_stretches_change_nothing(case, arms, way, monkeypatch):
+    design, prior, rng = problem(case, Sweep, monkeypatch)
+    monkeypatch.setattr(schedule, "SMALLEST_TWO_ENDED", 1 if arms == 2 else 1000)
+    [group], w = groups.split_groups(design), rng.uniform(0.1, 5, design.n_rows)
+    noise = rng.normal(size=(Posterior([group], prior, w).noise_size, 2))
+    expected = Posterior([group], prior, w).colour(noise).rows
+    least, whole = (schedule.in_memory(group.blocks, room)[1].memory for room in (0, np.inf))
+    group.keep_within({"least memory": 0, "some kept": (least + 9 * whole) / 10}.get(way, np.inf))
+    if way == "workers":
+        group.spread_over(Pretence())
+    if case == "long":
+        assert group.cost.solves_factorise == (way in ("least memory", "some kept"))
+    monkeypatch.setattr("cases.split_groups", lambda design: [group])
+    check_posterior(design, prior, w, dense(design, prior))
+    check_gradient(design, prior, rng)
+    assert_allclose(Posterior([group], prior, w).colour(noise).rows, expected, atol=1e-9)
+    with pytest.raises(NotPositiveDefinite):
+        Posterior([group], prior, np.where(np.arange(len(w)) == 3, -1e6, w))
+
+
+def test_threads_change_no_draw_and_are_given_back(monkeypatch):
+    (design, prior, _), draws = problem("long", Sweep, monkeypatch), []
+    monkeypatch.setattr(schedule, "SMALLEST_TWO_ENDED", 1)
+    for count in (1, 2):
+        with threadpool_limits(count):
+            before = threadpool_info()
+            found = Posterior(groups.split_groups(design), prior, np.ones(design.n_rows))
+            draws.append(found.colour(np.ones((found.noise_size, 2))).rows)
+            assert threadpool_info() == before
+    assert_array_equal(*draws)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_workers_that_are_asked_for_are_the_fewest_that_suffice(seed):
+    rng = np.random.default_rng(seed)
+    size, count = int(rng.choice([50, 300])), int(rng.integers(1, 200))
+    blocks = schedule.Blocks(1, size, count, 0, 50, True, 1000, 3000)
+    room = blocks.block_bytes * rng.uniform(30, 150)
+    needed, names = schedule.workers_needed(blocks, room), list(map(str, range(400)))
+    assert needed == 1 or schedule.on_workers(blocks, names[: needed - 1], room) is None
+    for workers in (needed, needed + 1, 400):
+        arms = schedule.on_workers(blocks, names[:workers], room)
+        steps = [[block for leg in arm for block in leg.blocks[:-1]] for arm in arms]
+        assert steps == [list(arm[:-1]) for arm in blocks.arms]

@@ -1,0 +1,172 @@
+"""Conditioning with H assembled in the vertex basis, and factorised as a sparse matrix."""
+
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from pymc_demf.gmrf.prior import determinant
+from pymc_demf.gmrf.prior import methods as prior
+from pymc_demf.gmrf.prior.combinations import is_sparse
+from pymc_demf.gmrf.prior.precision import expand
+from pymc_demf.gmrf.prior.scales import Adjoint
+from pymc_demf.gmrf.solvers.interface import (
+    FLOPS_PER_PAIR,
+    Design,
+    Given,
+    NotPositiveDefinite,
+    SolverCost,
+)
+from pymc_demf.linalg import gram, supernodal, symbolic
+from pymc_demf.linalg.patterns import outer, symmetrised
+
+_BYTES_PER_ENTRY, _FLOPS_PER_SUPERNODE = 32, 2e5
+# A level that meets no more vertices than this is eliminated among them.
+_FEW_VERTICES = 30
+
+
+class Sparse:
+    """The sparse Cholesky solver: for large meshes with few knots, and what no other takes."""
+
+    takes_negative_weights: ClassVar[bool] = True
+
+    @staticmethod
+    def cost(design: Design) -> SolverCost | None:
+        if not all(map(is_sparse, design.fields)):
+            return None
+        timeless = sum(field.size for field in design.fields if not field.domain)
+        local, lasting, spread = _kinds_of_level(design)
+        costs = [
+            prior.cholesky_cost(field, timeless + lasting if field.domain else 0, design.reach)
+            for field in design.fields
+        ]
+        flops, memory = np.reshape(costs, (-1, 2)).T
+        memory = np.sqrt(memory).sum() ** 2
+        block = int(memory / 8 / design.n_columns)
+        flops = 8 * np.cbrt(flops).sum() ** 3 + FLOPS_PER_PAIR * design.n_pairs
+        # Levels that are spread over the domain are eliminated last, as one dense block.
+        memory += 8 * spread * (design.starts[len(design.fields)] + spread)
+        flops += _FLOPS_PER_SUPERNODE * local + spread * (spread + 2 * block) * 3 * (
+            design.n_columns - local
+        )
+        return SolverCost(flops, 2 * memory + _BYTES_PER_ENTRY * len(design.rows), block)
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self.noise_size = n = design.n_columns
+        self.terms = [expand(field) for field in design.fields]
+        self.rows = gram.analyse(design.rows, design.columns, (design.n_rows, n))
+        patterns = [(x.rows, x.columns) for x in self.terms] + [
+            (x.rows, x.columns) for x in design.effects
+        ]
+        places = [
+            (start + i, start + j) for start, (i, j) in zip(design.starts, patterns, strict=False)
+        ]
+        starts, columns, self.prior_slots = gram.lower_pattern(self.rows, places)
+        self.pattern = starts, columns
+        self.plan = symbolic.analyse(
+            np.repeat(np.arange(n), np.diff(starts)), columns.astype(np.int64), n
+        )
+
+    def condition(self, given: Given) -> "_Factorised":
+        return _Factorised(self, given)
+
+    def solve(self, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return supernodal.backward(self.plan, factor, supernodal.forward(self.plan, factor, b))
+
+
+class _Factorised:
+    """H as a factor in the vertex basis. It is an `Unconstrained`."""
+
+    def __init__(self, solver: Sparse, given: Given) -> None:
+        self._solver, self._a = solver, gram.matrix(solver.rows, given.entries)
+        self._scales = scales = given.scales
+        values = self._prior_values(given.precisions)
+        gram.add_products(solver.rows, self._a.data, given.w, *solver.pattern, values)
+        self._priors = list(map(determinant.log_det, solver.design.fields, scales))
+        self._factor, log_det = supernodal.factorise(solver.plan, values)
+        self.log_det = log_det - sum(value for value, _ in self._priors)
+        if not np.isfinite(self.log_det):
+            raise NotPositiveDefinite
+
+    def _prior_values(self, precisions: list[np.ndarray]) -> np.ndarray:
+        solver = self._solver
+        of_fields = [terms.values(x) for terms, x in zip(solver.terms, self._scales, strict=True)]
+        values = np.zeros(len(solver.pattern[1]))
+        for slots, own in zip(solver.prior_slots, of_fields + precisions, strict=True):
+            values[slots] = own
+        return values
+
+    def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        solver = self._solver
+        # b is zero on the effects, so the identity can stand for their precision.
+        identities = [1.0 * (x.rows == x.columns) for x in solver.design.effects]
+        factor, log_det = supernodal.factorise(solver.plan, self._prior_values(identities))
+        if np.isnan(log_det):
+            raise NotPositiveDefinite
+        return solver.solve(self._factor, b), solver.solve(factor, b)
+
+    def solve(self, r: np.ndarray) -> np.ndarray:
+        return self._solver.solve(self._factor, self._a.T @ r)
+
+    def project(self, x: np.ndarray) -> np.ndarray:
+        return self._a @ x
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    def colour(self, z: np.ndarray) -> np.ndarray:
+        return supernodal.backward(self._solver.plan, self._factor, z)
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return supernodal.selected_inverse(self._solver.plan, self._factor)
+
+    def _times_inverse(self) -> np.ndarray:
+        solver = self._solver
+        return gram.times_symmetric(solver.rows, self._a.data, *solver.pattern, self._inverse)
+
+    def variances(self) -> np.ndarray:
+        a, shares = self._a, self._times_inverse()
+        shares *= a.data
+        return sparse.csr_array((shares, a.indices, a.indptr), a.shape) @ np.ones(a.shape[1])
+
+    def covariances(self) -> np.ndarray:
+        covariances = np.empty(len(self._a.data))
+        covariances[self._solver.rows.order] = self._times_inverse()
+        return covariances
+
+    def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
+        solver = self._solver
+        values_bar = -self._inverse / 2 - outer(*solver.pattern, 0, *symmetrised(left, right))
+        return [
+            [terms.adjoint(scales, values_bar[slots]), {k: x / 2 for k, x in own().items()}]
+            for terms, slots, scales, (_, own) in zip(
+                solver.terms, solver.prior_slots, self._scales, self._priors, strict=False
+            )
+        ] + [
+            [{"precision": values_bar[slots]}] for slots in solver.prior_slots[len(solver.terms) :]
+        ]
+
+
+def _kinds_of_level(design: Design) -> tuple[int, int, int]:
+    """The counts of local effects, of those among them that span knots, and of the others."""
+    first = design.starts[len(design.fields)]
+    if not (count := design.n_columns - first):
+        return 0, 0, 0
+    own, (_, knot, vertex) = design.columns >= first, design.places
+
+    def marks(entries: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+        shape = design.n_rows, max(count, columns.max(initial=0) + 1)
+        return sparse.csr_array(
+            (np.ones(entries.sum(), bool), (design.rows[entries], columns[entries])), shape
+        )
+
+    levels = marks(own, design.columns - first).T.tocsr()[:count]
+    vertices, knots = (np.diff((levels @ marks(~own, x)).indptr) for x in (vertex, knot))
+    coupled = np.concatenate(
+        [np.bincount(np.append(x.rows, x.columns), minlength=x.size) for x in design.effects]
+    )
+    local = (vertices <= _FEW_VERTICES) & (coupled <= _FEW_VERTICES)
+    return int(local.sum()), int((local & (knots > 2)).sum()), int((~local).sum())

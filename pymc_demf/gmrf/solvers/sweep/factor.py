@@ -1,0 +1,176 @@
+"""H = [[T, E], [Eᵀ, F]], factorised: T along its arms, and then the border.
+
+The border is eliminated through (F − EᵀT⁻¹E)⁻¹ = R Rᵀ. T⁻¹E is dense and far larger than T's own
+factor, so it is only ever made a strip of columns at a time, and stays with the stretches.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from operator import itemgetter
+
+import numpy as np
+
+from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite
+from pymc_demf.gmrf.solvers.sweep import steps
+from pymc_demf.gmrf.solvers.sweep.arm import Arm, FirstPass, Part
+from pymc_demf.gmrf.solvers.sweep.layout import Share
+from pymc_demf.gmrf.solvers.sweep.schedule import Blocks
+from pymc_demf.linalg.lapack import inverse_root
+from pymc_demf.parallel.runners import Handle, Runner
+
+
+class Factor:
+    """It is made during the first solve, which saves a sweep where stretches are not kept.
+
+    Vectors are in time order, with the border last.
+    """
+
+    def __init__(
+        self,
+        runner: Runner,
+        blocks: Blocks,
+        arms: list[list[Part]],
+        numbers: Callable[[Share], steps.Numbers],
+    ) -> None:
+        self._runner, self._blocks, self._n = runner, blocks, blocks.count * blocks.size
+        self._arms = [Arm(runner, parts, numbers) for parts in arms]
+        self._parts = [part for parts in arms for part in parts]
+        self._joint_block = arms[0][-1].leg.blocks[-1:]
+
+    @property
+    def log_det(self) -> float:
+        return self._joint[1] + self._border[1]
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """H⁻¹ b."""
+        if not b.shape[1]:
+            return b
+        x, pulled = self._gathered(
+            self._passes(b, np.zeros_like(b[self._n :]), steps.blocks_and_pull)
+        )
+        root = self._border[0]
+        return self._with_border(x, root @ (root.T @ (b[self._n :] - pulled)))
+
+    def colour(self, z: np.ndarray) -> np.ndarray:
+        """A draw with covariance H⁻¹, from white z."""
+        root, own = self._border[0], partial(self._in_blocks, z)
+        last = self._at_joint(steps.colour_joint, self._joint[0], own(self._joint_block))
+        passes = [arm.coloured(own, np.zeros_like(z[self._n :])) for arm in self._arms]
+        x, _ = self._gathered(self._outwards(passes, last, steps.blocks_and_pull))
+        return self._with_border(x, root @ z[self._n :])
+
+    def inverted(self) -> Iterator[tuple[Share, steps.Inverted]]:
+        """What each stretch needs of H⁻¹. That is T⁻¹, plus V Vᵀ for V = [−T⁻¹E R; R]."""
+        root, last = self._border[0], self._at_joint(_packed_inverse, self._joint[0])
+        found = _joined(self._runner.side_by_side(lambda arm: arm.inverted(last), self._arms))
+        for strip in self._blocks.strips:
+            terms = self._passes(None, np.ascontiguousarray(root[:, strip]), steps.square)
+            found = [
+                self._runner.submit(part.leg.worker, steps.added, *both)
+                for part, *both in zip(self._parts, found, terms, strict=True)
+            ]
+            self._runner.wait(found)
+        return zip((part.share for part in self._parts), self._runner.gather(found), strict=True)
+
+    def prior_adjoints(
+        self, priors: Callable[[Share], steps.Factors], left: np.ndarray, right: np.ndarray
+    ) -> Iterator[tuple[Share, steps.Factors]]:
+        """Each stretch's derivatives of tr(leftᵀ Q right)."""
+
+        def along(arm: Arm) -> list[Handle]:
+            return [
+                arm.run(
+                    i,
+                    steps.prior_adjoint,
+                    part.stretch,
+                    priors(part.share),
+                    local(left, part),
+                    local(right, part),
+                )
+                for i, part in enumerate(arm.parts)
+            ]
+
+        def local(x: np.ndarray, part: Part) -> np.ndarray:
+            return np.vstack([self._in_blocks(x, part.leg.blocks), x[self._n :]])
+
+        found = self._runner.gather(_joined(self._runner.side_by_side(along, self._arms)))
+        return zip((part.share for part in self._parts), found, strict=True)
+
+    @cached_property
+    def _joint(self) -> tuple[Handle, float]:
+        """The joint's block of T⁻¹, and log|T|."""
+
+        def finish(arm: Arm) -> None:
+            for i in range(len(arm.log_dets), len(arm.parts)):
+                arm.swept(i)
+
+        if any(len(arm.log_dets) < len(arm.parts) for arm in self._arms):
+            self._runner.side_by_side(finish, self._arms)
+        joint = self._at_joint(steps.inverted_sum, *(arm.incoming[-1] for arm in self._arms))
+        parts = [self._at_joint(itemgetter(1), joint), *_joined([x.log_dets for x in self._arms])]
+        if not np.isfinite(log_det := sum(self._runner.gather(parts))):
+            raise NotPositiveDefinite
+        return joint, log_det
+
+    @cached_property
+    def _border(self) -> tuple[np.ndarray, float]:
+        """R, and the log-determinant that the border adds."""
+        schur = np.eye(self._blocks.border)
+        if not len(schur):
+            return schur, 0.0
+        for strip in self._blocks.strips:
+            pulls = self._passes(None, schur[:, strip].copy(), steps.pull)
+            schur[:, strip] = sum(self._runner.gather(pulls))
+        if np.isnan(log_det := inverse_root(schur)):
+            raise NotPositiveDefinite
+        return np.tril(schur).T, log_det
+
+    def _passes(self, b: np.ndarray | None, border: np.ndarray, read: Callable) -> list[Handle]:
+        """What is `read` in each stretch from T⁻¹(b − E `border`), above `border`."""
+        own = None if b is None else partial(self._in_blocks, b)
+        carried, passes = zip(
+            *self._runner.side_by_side(lambda arm: arm.inwards(own, border), self._arms),
+            strict=True,
+        )
+        at_joint = [own(self._joint_block)] if own else []
+        last = self._at_joint(steps.solve_joint, self._joint[0], *carried, *at_joint)
+        return self._outwards(passes, last, read)
+
+    def _outwards(self, passes: Sequence[FirstPass], last: Handle, read: Callable) -> list[Handle]:
+        pairs = list(zip(self._arms, passes, strict=True))
+        return _joined(self._runner.side_by_side(lambda x: x[0].outwards(x[1], last, read), pairs))
+
+    def _gathered(self, found: list[Handle]) -> tuple[np.ndarray, np.ndarray]:
+        """One vector from the stretches' `blocks_and_pull`, and the sum of their pulls."""
+        results, size = self._runner.gather(found), self._blocks.size
+        x = np.zeros((self._n + self._blocks.border, width := results[0][0].shape[1]))
+        by_block = x[: self._n].reshape(-1, size, width)
+        for part, (own, _) in zip(self._parts, results, strict=True):
+            by_block[_as_slice(part.leg.blocks)] = own.reshape(-1, size, width)
+        return x, np.add.reduce([pulled for _, pulled in results])
+
+    def _with_border(self, x: np.ndarray, border: np.ndarray) -> np.ndarray:
+        """x, moved by these values of the border."""
+        if len(border):
+            x += self._gathered(self._passes(None, border, steps.blocks_and_pull))[0]
+            x[self._n :] = border
+        return x
+
+    def _in_blocks(self, x: np.ndarray, blocks: range) -> np.ndarray:
+        by_block = x[: self._n].reshape(self._blocks.count, -1, x.shape[1])
+        return by_block[_as_slice(blocks)].reshape(-1, x.shape[1])
+
+    def _at_joint(self, function: Callable, *arguments: Handle) -> Handle:
+        return self._arms[0].run(-1, function, *arguments)
+
+
+def _packed_inverse(joint: tuple[np.ndarray, float]) -> np.ndarray:
+    return steps.packed(joint[0])
+
+
+def _as_slice(blocks: range) -> slice:
+    return slice(blocks.start, None if blocks.stop < 0 else blocks.stop, blocks.step)
+
+
+def _joined(by_arm: Sequence[Sequence[Handle]]) -> list[Handle]:
+    return [x for own in by_arm for x in own]

@@ -1,0 +1,189 @@
+"""The sweep as a `Solver`."""
+
+from functools import cached_property, partial
+from itertools import islice
+from typing import ClassVar
+
+import numpy as np
+
+from pymc_demf.gmrf.prior import determinant
+from pymc_demf.gmrf.prior.precision import expand
+from pymc_demf.gmrf.prior.scales import Adjoint
+from pymc_demf.gmrf.solvers.interface import Design, Given, NotPositiveDefinite, SolverCost
+from pymc_demf.gmrf.solvers.sweep.arm import Part
+from pymc_demf.gmrf.solvers.sweep.factor import Factor
+from pymc_demf.gmrf.solvers.sweep.layout import Layout, Share, analyse
+from pymc_demf.gmrf.solvers.sweep.schedule import (
+    Blocks,
+    Schedule,
+    in_memory,
+    on_workers,
+    workers_needed,
+)
+from pymc_demf.gmrf.solvers.sweep.steps import Factors, Numbers
+from pymc_demf.parallel.runners import Cluster, Here, Runner
+
+# Seconds to wait for a lost worker's successor, if the others cannot hold its stretch.
+_PATIENCE = 120
+
+
+class Sweep:
+    """It keeps within `room` bytes here; or with a `cluster`, it uses the workers there are."""
+
+    takes_negative_weights: ClassVar[bool] = True
+
+    @staticmethod
+    def cost(design: Design, room: float = np.inf) -> SolverCost | None:
+        return None if (blocks := Blocks.of(design)) is None else in_memory(blocks, room)[1]
+
+    def __init__(
+        self, design: Design, room: float = np.inf, cluster: Cluster | None = None
+    ) -> None:
+        blocks = Blocks.of(design)
+        assert blocks is not None
+        self.layout, self._cluster = Layout(design, blocks), cluster
+        self.noise_size = self.layout.n + blocks.border
+        self.runner: Runner = cluster or Here()
+        self._schedule = [] if cluster else in_memory(blocks, room)[0]
+        self._arms = self._parts_for(self._schedule) if self._schedule else []
+
+    def condition(self, given: Given) -> "_Conditioned":
+        if self._cluster:
+            schedule = schedule_on(
+                self._cluster, self.layout.blocks, _PATIENCE * bool(self._schedule)
+            )
+            if schedule != self._schedule:
+                self._arms = []
+                self._schedule, self._arms = schedule, self._parts_for(schedule)
+        return _Conditioned(self, self._arms, given)
+
+    def _parts_for(self, schedule: Schedule) -> list[list[Part]]:
+        legs = [leg for arm in schedule for leg in arm]
+        parts = (
+            Part(
+                leg,
+                share,
+                self.runner.submit(leg.worker, analyse, self.layout.outline(leg.blocks, share)),
+            )
+            for leg, share in zip(legs, self.layout.deal([leg.blocks for leg in legs]), strict=True)
+        )
+        return [list(islice(parts, len(arm))) for arm in schedule]
+
+
+def schedule_on(cluster: Cluster, blocks: Blocks, patience: float = 0) -> Schedule:
+    """For the cluster's present workers, or those that come within `patience` seconds."""
+    for threads, room in cluster.capacities(patience):
+        if schedule := on_workers(blocks, threads, room):
+            return schedule
+    needed, each = workers_needed(blocks, room), f"{max(room, 0) / 2**30:.2f} GiB"
+    remedy = (
+        f"It needs {-(-needed * len(set(threads)) // len(threads)):,} such workers."
+        if needed
+        else "No number of such workers is enough: give each thread more memory."
+    )
+    raise MemoryError(
+        f"The factor takes about {blocks.count * blocks.block_bytes / 2**30:,.1f} GiB, and the "
+        f"cluster's {len(set(threads))} workers have room for {each} in each of {len(threads)} "
+        f"threads. {remedy}"
+    )
+
+
+class _Conditioned:
+    """H as a `Factor`. It is an `Unconstrained`, whose solutions are in time order."""
+
+    def __init__(self, solver: Sweep, arms: list[list[Part]], given: Given) -> None:
+        self._layout = layout = solver.layout
+        self._given = given
+        self._a, fields = layout.matrix(given.entries), layout.design.fields
+        self._priors = list(map(determinant.log_det, fields, given.scales))
+        self._of_fields = [
+            expand(field).factors(x) for field, x in zip(fields, given.scales, strict=True)
+        ]
+        self._factorise = partial(Factor, solver.runner, layout.blocks, arms)
+        self._tables = self._with_effects(given.precisions)
+        self._factor = self._factorise(partial(_numbers, self._tables, given.entries, given.w))
+
+    def _with_effects(self, precisions: list[np.ndarray]) -> Factors:
+        return self._of_fields + [(np.ones((1, 1)), x[None]) for x in precisions]
+
+    @property
+    def log_det(self) -> float:
+        log_det = self._factor.log_det - sum(value for value, _ in self._priors)
+        if not np.isfinite(log_det):
+            raise NotPositiveDefinite
+        return log_det
+
+    def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        placed, given = np.zeros((self._a.shape[1], b.shape[1])), self._given
+        placed[self._layout.position] = b
+        # b is zero on the effects, so the identity can stand for their precision.
+        tables = self._with_effects(
+            [1.0 * (x.rows == x.columns) for x in self._layout.design.effects]
+        )
+        of_prior = self._factorise(partial(_numbers, tables, given.entries, 0 * given.w)).solve(
+            placed
+        )
+        return self._factor.solve(placed), of_prior
+
+    def solve(self, r: np.ndarray) -> np.ndarray:
+        return self._factor.solve(self._a.T @ r)
+
+    def project(self, x: np.ndarray) -> np.ndarray:
+        return self._a @ x
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return x[self._layout.position]
+
+    def colour(self, z: np.ndarray) -> np.ndarray:
+        return self._factor.colour(z)
+
+    @cached_property
+    def _inverted(self) -> tuple[np.ndarray, Factors]:
+        """The `covariances`, and the derivatives of −log|H| / 2."""
+        covariances = np.empty(len(self._given.entries))
+        bars = [(np.zeros_like(a), np.zeros_like(b)) for a, b in self._tables]
+        for share, own in self._factor.inverted():
+            covariances[share.entries] = own.covariances
+            _subtract(bars, share, own.priors, 0.5)
+        return covariances, bars
+
+    def variances(self) -> np.ndarray:
+        design = self._layout.design
+        return np.bincount(design.rows, self._inverted[0] * self._given.entries, design.n_rows)
+
+    def covariances(self) -> np.ndarray:
+        return self._inverted[0]
+
+    def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
+        bars, fields = (
+            [(a.copy(), b.copy()) for a, b in self._inverted[1]],
+            self._layout.design.fields,
+        )
+        for share, own in self._factor.prior_adjoints(
+            partial(_tables_for, self._tables), left, right
+        ):
+            _subtract(bars, share, own, 1)
+        return [
+            [expand(field).factors_adjoint(scales, *bar), {k: x / 2 for k, x in own().items()}]
+            for field, scales, bar, (_, own) in zip(
+                fields, self._given.scales, bars, self._priors, strict=False
+            )
+        ] + [[{"precision": bar[0]}] for _, bar in bars[len(fields) :]]
+
+
+def _tables_for(tables: Factors, share: Share) -> Factors:
+    return [
+        (temporal[pairs], in_space if len(pairs) else in_space[:, :0])
+        for (temporal, in_space), pairs in zip(tables, share.pairs, strict=True)
+    ]
+
+
+def _numbers(tables: Factors, entries: np.ndarray, w: np.ndarray, share: Share) -> Numbers:
+    return Numbers(_tables_for(tables, share), entries[share.entries], w[share.rows])
+
+
+def _subtract(bars: Factors, share: Share, own: Factors, weight: float) -> None:
+    for (temporal, in_space), pairs, (a, b) in zip(bars, share.pairs, own, strict=True):
+        if len(pairs):
+            temporal[pairs] -= weight * a
+            in_space -= weight * b
