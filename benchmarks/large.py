@@ -1,25 +1,43 @@
-"""Time and memory at the paper's size, on all cores. See docs/large.md.
+"""Time and memory at the paper's size, on all cores. See docs/benchmarks.md.
 
-python benchmarks/large.py [gradient fit full_model full_model_steps scaling]
+python benchmarks/large.py [gradient memory cluster scaling fit full_model full_fit]
 
-Each case runs in a process of its own, whose peak resident memory includes making the data.
+Each case runs in a process of its own. Memory is that process's peak, with Python and the data.
 """
 
 import multiprocessing
-import resource
+import os
+import signal
 import sys
+import threading
 import time
 from pathlib import Path
 
 import globe
 import numpy as np
 import pandas as pd
-from problems import seconds
+import psutil
 from scipy.linalg import lapack
 
 import pymc_demf as demf
-from pymc_demf.gmrf.prior import methods as prior
-from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
+
+GIB = 2**30
+QUIET = {"random_seed": 0, "field_memory": 0, "progressbar": False}
+
+
+class Peak:
+    """The most resident memory since it was made, which leaves out the simulation's."""
+
+    def __init__(self):
+        self.start = self.most = psutil.Process().memory_info().rss
+        threading.Thread(target=self._watch, daemon=True).start()
+
+    def _watch(self):
+        while not time.sleep(0.02):
+            self.most = max(self.most, psutil.Process().memory_info().rss)
+
+    def __str__(self):
+        return f"{self.most / GIB:.2f} GiB, of which {self.start / GIB:.2f} before"
 
 
 def floor(vertices, knots):
@@ -36,91 +54,124 @@ def floor(vertices, knots):
     return knots * min(np.mean([once(lower) for _ in range(25)]) for lower in (0, 1))
 
 
-def peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-
-
-def measure(vertices, days, stations, seasonal_fields=False, repeats=1, with_floor=False):
-    """The value and gradient that `fit` takes at each step, near the truth."""
-    model = globe.simulate(vertices, days, stations, seasonal_fields)
-    prior._colouring.cache_clear()  # the simulation's own factor is no part of a fit
-    cost, marginal = demf.estimate_cost(model, field_memory=0), marginal_likelihood_of(model, True)
-    marginal.prepare()
-    solver = type(marginal.groups[0].solver(False)).__name__
+def measure(size, repeats=2, memory=None, **options):
+    """The marginal model's density and gradient, as PyMC's samplers take them, near the truth."""
+    model = globe.simulate(*size, **options)
+    peak, began = Peak(), time.perf_counter()
+    marginal = demf.marginalize(model, "all", memory=memory)
+    function = marginal.logp_dlogp_function(ravel_inputs=True)
+    function.set_extra_values({})
+    print(f"{size} {options}, memory={memory}: compiled in {time.perf_counter() - began:.0f} s")
+    x = np.log([(globe.TRUTH | globe.SEASONAL)[rv.name] for rv in marginal.free_RVs])
     for repeat in range(repeats):
-        floors = [floor(vertices, days)] if with_floor else []
-        truth = globe.TRUTH | globe.SEASONAL
-        values = [np.array(truth[name] * 1.01**repeat) for name in marginal.model.parameters.names]
-        value = seconds(marginal.mode, values)
-        both = value + seconds(marginal.gradient, values)
-        line = f"{vertices} × {days}, {stations * days:,} rows, {solver}: value {value:.1f} s, "
-        line += f"with gradient {both:.1f} s, {peak():.2f} GiB; estimated "
-        line += f"{cost.seconds_per_gradient:.1f} s, {cost.memory / 2**30:.2f} GiB"
-        if with_floor:
-            least = np.mean([*floors, floor(vertices, days)])
-            line += f"; {both / least:.2f} times the floor of {least:.1f} s"
-        print(line, flush=True)
+        began = time.perf_counter()
+        value, gradient = function(x + 0.01 * repeat)
+        took = time.perf_counter() - began
+        ratio = f", {took / floor(*size[:2]):.1f} times the floor" if size[0] == 1251 else ""
+        print(f"  {took:.1f} s{ratio}; {peak}; {value:.6f}, {gradient.round(6)}", flush=True)
 
 
-def apart(function, *arguments):
-    process = multiprocessing.get_context("spawn").Process(target=function, args=arguments)
+def apart(function, *arguments, **options):
+    context = multiprocessing.get_context("spawn")
+    process = context.Process(target=function, args=arguments, kwargs=options)
     process.start()
     process.join()
 
 
 def gradient():
-    apart(measure, 1251, 365, 13567, False, 3, True)
+    apart(measure, (1251, 365, 13567))
 
 
 def full_model():
-    apart(measure, 1251, 365, 13567, True, 1, True)
+    apart(measure, (1251, 365, 13567), 1, seasonal_fields=True)
+
+
+def memory():
+    for limit in (None, 3 * GIB):
+        apart(measure, (1251, 1460, 1370), 1, limit)
 
 
 def scaling():
-    """Read the second line of each pair: the first also builds the graphs."""
+    """Read the second line of each pair: the first also analyses the pattern."""
     for size in (
         *((vertices, 20, 5000) for vertices in (625, 1250, 2500)),
         (1250, 80, 1250),
         (1250, 20, 20000),
         (5000, 10, 10000),
     ):
-        apart(measure, *size, False, 2)
-    apart(measure, 20000, 10, 10000)
+        apart(measure, size)
 
 
-def report(idata, truth):
+def report(idata, truth, peak):
     draws = pd.DataFrame({name: idata.posterior[name][0] for name in truth})
-    draws["level"], draws["elevation"] = (
-        idata.posterior["level"][0],
-        idata.posterior["beta"][0, :, 0],
-    )
+    draws["level"] = idata.posterior["level"][0]
+    draws["elevation"] = idata.posterior["beta"][0, :, 0]
     table = draws.agg(["mean", "std"]).T.assign(truth=[*truth.values(), globe.LEVEL, globe.BETA[0]])
-    print(table.to_string(), idata.sample_stats.attrs, f"{peak():.2f} GiB", sep="\n", flush=True)
+    print(table.to_string(), idata.sample_stats.attrs, peak, sep="\n", flush=True)
 
 
-def fit():
+def started(model, first):
+    """The model, starting at the medians of an earlier fit."""
+    for name in (name for name in globe.TRUTH | globe.SEASONAL if name in first.posterior):
+        model.set_initval(model[name], float(first.posterior[name].median()))
+    return model
+
+
+def fit(seasonal_fields=False):
     """As in the paper, a smaller fit gives the initial values: here, of the first 15 days."""
-    options = {"random_seed": 0, "proposals": 32, "field_memory": 0, "progressbar": False}
-    model = globe.simulate(kept_days=15)
-    first = demf.fit(model, **options)
-    report(first, globe.TRUTH)
-    start = {name: float(first.posterior[name].median()) for name in globe.TRUTH}
+    truth = globe.TRUTH | (globe.SEASONAL if seasonal_fields else {})
+    model = globe.simulate(seasonal_fields=seasonal_fields, kept_days=15)
+    report(first := demf.fit(model, **QUIET), truth, "")
+    model = started(globe.simulate(seasonal_fields=seasonal_fields), first)
     del first
-    model = globe.simulate()
-    for name, value in start.items():
-        model.set_initval(model[name], value)
     Path("output").mkdir(exist_ok=True)
-    report(demf.fit(model, checkpoint="output/large.jsonl", **options), globe.TRUTH)
+    peak, checkpoint = Peak(), f"output/{'whole' if seasonal_fields else 'B'}.jsonl"
+    report(demf.fit(model, checkpoint=checkpoint, memory=15 * GIB, **QUIET), truth, peak)
 
 
-def full_model_steps():
-    """The whole year, from the default start, on a mesh that is coarse enough to be quick."""
-    model = globe.simulate(100, 365, 500, seasonal_fields=True)
-    idata = demf.fit(model, random_seed=0, proposals=64, field_memory=0, progressbar=False)
-    report(idata, globe.TRUTH | globe.SEASONAL)
+def full_fit():
+    fit(seasonal_fields=True)
+
+
+def cluster(size=(640, 160, 1000)):
+    """One fit on local clusters of one-thread workers. It starts at the truth."""
+    from distributed import Client, LocalCluster
+
+    model, first = globe.simulate(*size), None
+    for name, value in globe.TRUTH.items():
+        model.set_initval(model[name], value)
+    for count, kills in ((1, False), (2, False), (4, False), (8, False), (2, True)):
+        options = {"threads_per_worker": 1, "memory_limit": 2.5 * GIB, "dashboard_address": None}
+        with LocalCluster(n_workers=count, **options) as local, Client(local) as client:
+            client.run(lambda: demf.__version__)  # imports
+            cost = demf.estimate_cost(model, field_memory=0, executor=client)
+            workers = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
+            if kills:
+                threading.Timer(25, os.kill, (workers[0].pid, signal.SIGKILL)).start()
+                workers = []
+            before = used(workers)
+            idata = demf.fit(model, executor=client, **QUIET)
+            (wall, caller, theirs, sent), attrs = used(workers) - before, idata.sample_stats.attrs
+        means = np.array([idata.posterior[name].mean() for name in globe.TRUTH])
+        first, gradients = means if first is None else first, attrs["n_gradients"]
+        print(
+            f"{count} workers{', one killed' * kills}: {wall:.0f} s for {gradients} gradients; "
+            f"CPU {caller:.0f} s here and {theirs:.0f} s there; {sent / gradients / 1e6:.0f} MB a "
+            f"gradient; means differ by {np.abs(means / first - 1).max():.0e}. Predicted: "
+            f"{cost.flops_per_gradient:.3g} flops, {cost.bytes_per_gradient / 1e6:.0f} MB",
+            flush=True,
+        )
+
+
+def used(workers):
+    """The clock, the processor time here and on the workers, and the bytes between them."""
+    theirs = sum(sum(worker.cpu_times()[:2]) for worker in workers)
+    sent = sum(x.bytes_sent for name, x in psutil.net_io_counters(True).items() if name[:2] == "lo")
+    return np.array([time.perf_counter(), time.process_time(), theirs, sent])
 
 
 if __name__ == "__main__":
-    benchmarks = {x.__name__: x for x in (gradient, fit, full_model, full_model_steps, scaling)}
+    cases = (gradient, memory, cluster, scaling, fit, full_model, full_fit)
+    benchmarks = {x.__name__: x for x in cases}
     for name in sys.argv[1:] or benchmarks:
         apart(benchmarks[name])

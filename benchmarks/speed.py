@@ -1,12 +1,15 @@
 """Speed on one thread, as a ratio to a peer in the same run. See docs/benchmarks.md.
 
-python benchmarks/speed.py [globe locate piemonte knots time_bases cod]
+python benchmarks/speed.py [globe locate piemonte knots time_bases cod released first_run]
 """
 
+import os
+import subprocess
 import sys
+import tempfile
 import tracemalloc
 
-import arviz as az
+import accuracy
 import numpy as np
 import pandas as pd
 import problems
@@ -66,20 +69,26 @@ def locate():
         print(f"{mesh}: {seconds(mesh.projector, rng.uniform(*points, (10**6, 2))):.2f} s")
 
 
+def fit_seconds(model):
+    """The median of three default fits, after one that loads the kernels."""
+    demf.fit(model, 50, 0, progressbar=False)
+    return np.median([seconds(demf.fit, model, 1000, seed, progressbar=False) for seed in range(3)])
+
+
 def against_tmb(case, order, start, whole_fit):
     model, peer = problems.model(case, order), problems.tmb(case, order, whole_fit)
     ours = gradient_seconds(demf.marginalize(model), start)
     race(f"{case} {order}, value and gradient", ours, peer["value_and_gradient_s"])
     if whole_fit:
-        demf.fit(model, 1, 0, proposals=32, progressbar=False)  # compiles
-        times = [seconds(demf.fit, model, 1000, seed, progressbar=False) for seed in range(3)]
-        race(f"{case} {order}, fit", np.median(times), peer["fit_s"])
+        race(f"{case} {order}, fit", fit_seconds(model), peer["fit_s"])
     return model, peer
 
 
 def piemonte():
-    for order in ORDERS:
-        against_tmb("piemonte", order, PIEMONTE_START, whole_fit=order == (1, 0, 2))
+    against_tmb("piemonte", (1, 2, 1), PIEMONTE_START, whole_fit=False)
+    model, peer = against_tmb("piemonte", (1, 0, 2), PIEMONTE_START, whole_fit=True)
+    with threadpool_limits(2):
+        race("sample, on two cores", seconds(accuracy.reference, model), peer["fit_s"])
 
 
 def knots():
@@ -119,18 +128,47 @@ def time_bases():
 
 
 def cod():
-    for order in ORDERS:
-        model, peer = against_tmb("pcod", order, COD_START, whole_fit=True)
-    print(f"One gradient of the whitened model: {1000 * gradient_seconds(model, {}, 500):.2f} ms")
-    idata = problems.cod.nuts(model)
-    time, theta = idata.posterior.attrs["sampling_time"], ["sigma", "range_space", "range_time"]
-    ess = float(az.ess(idata, var_names=theta).to_dataset().to_dataarray().min())
-    print(f"NUTS: {ess:.0f} effective draws in {time:.0f} s, tuning included;")
-    print(f"that is {ess * peer['fit_s'] / time:.0f} in TMB's {peer['fit_s']:.0f} s")
+    against_tmb("pcod", (1, 0, 2), COD_START, whole_fit=False)
+    model, _ = against_tmb("pcod", (1, 2, 1), COD_START, whole_fit=True)
+    one = fit_seconds(model)
+    with threadpool_limits(2):
+        race("Two cores against one", fit_seconds(model), one)
+
+
+def elsewhere(code, **environment):
+    """The number that some code prints last, in a new process with one thread."""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | environment
+    command = [sys.executable, "-c", f"import problems, speed; print({code})"]
+    return float(
+        subprocess.check_output(command, cwd=problems.ROOT / "benchmarks", env=environment).split()[
+            -1
+        ]
+    )
+
+
+def released(commit="1134726"):
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(
+            ["git", "archive", commit, "pymc_demf"], cwd=problems.ROOT
+        )
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for case in ("spdetoy", "readme"):
+            theirs = elsewhere(f"speed.fit_seconds(problems.{case}())", PYTHONPATH=folder)
+            race(f"{case}, fit", fit_seconds(problems.CASES[case]()), theirs)
+
+
+def first_run():
+    with tempfile.TemporaryDirectory() as folder:
+        code = "problems.seconds(speed.demf.fit, problems.readme(), progressbar=False)"
+        for title in ("The first process after installing", "A later one"):
+            print(
+                f"{title}: {seconds(elsewhere, code, NUMBA_CACHE_DIR=folder):.0f} s, with imports"
+            )
 
 
 if __name__ == "__main__":
-    benchmarks = {each.__name__: each for each in (globe, locate, piemonte, knots, time_bases, cod)}
+    cases = globe, locate, piemonte, knots, time_bases, cod, released, first_run
+    benchmarks = {each.__name__: each for each in cases}
     with threadpool_limits(1):
         for name in sys.argv[1:] or benchmarks:
             benchmarks[name]()

@@ -239,7 +239,8 @@ class Posterior:
             )
             covariates = by_row @ both.coefficients.T - self.w[:, None] * with_coefficients
             entries = np.empty_like(self.prior.entries)
-        mixing = linalg.block_diag([[0.5], [1.0]], self._covariance / 2)
+        mixing = np.pad(self._covariance / 2, ((2, 0), (1, 0)))
+        mixing[:2, 0] = 0.5, 1
         for (group, part), x, z in zip(self._pairs, both.fields, self._z, strict=True):
             joined = np.concatenate([x, z], axis=-1)
             entries_bar = np.empty(0)

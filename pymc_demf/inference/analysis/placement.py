@@ -1,5 +1,6 @@
 """Where each term goes: into the fields' sparse system, or into its dense border."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from pymc_demf.gmrf.solvers.groups import Unsolvable, cost_of, split_groups
 from pymc_demf.gmrf.solvers.interface import Design, Effects
 from pymc_demf.inference.analysis.graphs import FlatModel
 from pymc_demf.inference.analysis.linear.affine import AffineForms
+from pymc_demf.inference.analysis.linear.entries import Entries
 from pymc_demf.inference.analysis.roles import Roles
 from pymc_demf.inference.analysis.terms import GaussianTerm
 
@@ -25,18 +27,26 @@ class Matrix(NamedTuple):
     weights: list[Numeric]  # in pieces
 
 
-def matrix_of(flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]) -> Matrix:
-    sizes = [term.size for term in terms]
+def pieces_of(
+    flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]
+) -> Iterator[tuple[int, int, Entries]]:
+    """The entries of the matrix from some terms to η, each after its first row and column."""
+    sizes, first_row = [term.size for term in terms], 0
     first_columns = dict(zip([term.name for term in terms], np.cumsum([0, *sizes]), strict=False))
-    rows, columns, weights, first_row = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [], 0
     for predictor in affine.predictors:
         for entries in affine.forms[predictor]:
             if entries.source in first_columns:
-                rows.append(entries.rows + first_row)
-                columns.append(entries.columns + first_columns[entries.source])
-                weights.append(entries.weights.value)
+                yield first_row, first_columns[entries.source], entries
         first_row += np.size(flat.example(predictor))
-    return Matrix(np.concatenate(rows), np.concatenate(columns), weights)
+
+
+def matrix_of(flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]) -> Matrix:
+    pieces, none = list(pieces_of(flat, affine, terms)), np.zeros(0, np.int64)
+    return Matrix(
+        np.concatenate([none, *(first + entries.rows for first, _, entries in pieces)]),
+        np.concatenate([none, *(first + entries.columns for _, first, entries in pieces)]),
+        [entries.weights.value for *_, entries in pieces],
+    )
 
 
 def design_of(

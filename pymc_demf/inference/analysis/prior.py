@@ -1,5 +1,6 @@
 """The Gaussian terms' prior and their design, as a function of the parameters."""
 
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,8 @@ from pytensor.tensor import TensorVariable
 from pymc_demf.aliases import Numeric, Values
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.inference.analysis.graphs import FlatModel, gradients, joined
-from pymc_demf.inference.analysis.placement import design_of, matrix_of
+from pymc_demf.inference.analysis.linear.entries import Entries
+from pymc_demf.inference.analysis.placement import design_of, matrix_of, pieces_of
 from pymc_demf.inference.analysis.roles import Roles
 from pymc_demf.inference.analysis.terms import GaussianTerm
 from pymc_demf.ops.interpreter.interpreted import Interpreted
@@ -30,21 +32,20 @@ class PriorFunction:
     def __init__(self, flat: FlatModel, roles: Roles, terms: list[GaussianTerm]) -> None:
         self._inputs = [flat.inputs[name] for name in roles.parameters]
         self.design, a = design_of(flat, roles.affine, terms)
-        x = matrix_of(flat, roles.affine, [term for term in terms if term.in_border])
-        self._covariate_places = x.rows, x.columns
-        n_rows, count = self.design.n_rows, sum(term.size for term in terms if term.in_border)
+        border = [term for term in terms if term.in_border]
+        shape = self.design.n_rows, (count := sum(term.size for term in border))
         graphs, (rows, columns) = _prior_graphs(flat, roles, terms)
-        parts = graphs | {"entries": _joined(a.weights), "covariates": _joined(x.weights)}
-        # These two are dense, and their graphs give only their stored entries.
-        self._layouts = {
-            "covariates": ((n_rows, count), x.rows * count + x.columns),
-            "precision": ((count, count), rows * count + columns),
-        }
-        parts = _with_means(flat, roles, parts)
+        parts = graphs | {"entries": _joined(a.weights)}
+        # These are dense, and their graphs give only their stored entries.
+        self._layouts = {"precision": ((count, count), rows * count + columns)}
+        if (covariates := _constant_matrix(pieces_of(flat, roles.affine, border), shape)) is None:
+            x = matrix_of(flat, roles.affine, border)
+            covariates, self._layouts["covariates"] = (
+                joined(x.weights),
+                (shape, x.rows * count + x.columns),
+            )
+        parts = _with_means(flat, roles, parts | {"covariates": covariates})
         self._spread = Interpreted(self._inputs, [pt.as_tensor(parts["diagonal"])].copy)
-        self._weights = Interpreted(
-            self._inputs, partial(_all_weights, parts["entries"], parts["covariates"])
-        )
         self.spread_varies = flat.varies(parts.pop("diagonal"))
         self._varying = {
             k: x for k, x in parts.items() if not isinstance(x, np.ndarray) and flat.varies(x)
@@ -54,19 +55,25 @@ class PriorFunction:
             for name, x in parts.items()
             if name not in self._varying
         }
+        self._in_design = [name for name in ("entries", "covariates") if name in self._varying]
+        self._weights = Interpreted(self._inputs, [self._varying[x] for x in self._in_design].copy)
         self._forward = Interpreted(self._inputs, list(self._varying.values()).copy)
         bars = [pt.dvector() for _ in self._varying]
         self._backward = Interpreted([*bars, *self._inputs], partial(self._gradient_graph, bars))
 
     @property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
-        design, (rows, columns) = self.design, self._covariate_places
+        design = self.design
+        if "covariates" in self._varying:
+            rows, columns = np.unravel_index(*self._layouts["covariates"][::-1])
+        else:
+            rows, columns = np.nonzero(self._fixed["covariates"])
         return np.append(design.rows, rows), np.append(design.columns, design.n_columns + columns)
 
     @property
     def design_varies(self) -> bool:
         """Whether the parameters change the entries of A or X."""
-        return "entries" in self._varying or "covariates" in self._varying
+        return bool(self._in_design)
 
     def __call__(self, values: Values) -> Prior:
         parts = zip(self._varying, self._forward(*values), strict=True)
@@ -74,7 +81,9 @@ class PriorFunction:
 
     def weights(self, values: Values) -> np.ndarray:
         """The entries of [A X], at `places`."""
-        return self._weights(*values)[0]
+        parts = self._fixed | dict(zip(self._in_design, self._weights(*values), strict=True))
+        x = parts["covariates"]
+        return np.append(parts["entries"], x if "covariates" in self._varying else x[x != 0])
 
     def independent_precisions(self, values: Values) -> np.ndarray:
         """Those of all the values of the terms that are `independent`."""
@@ -106,8 +115,20 @@ def _joined(pieces: list[Numeric]) -> Numeric:
     return np.concatenate([np.zeros(0), *pieces]) if constant else joined(pieces)
 
 
-def _all_weights(entries: Numeric, covariates: Numeric) -> list[TensorVariable]:
-    return [joined([entries, covariates])]
+def _constant_matrix(
+    pieces: Iterable[tuple[int, int, Entries]], shape: tuple[int, int]
+) -> np.ndarray | None:
+    """The dense matrix of these pieces, or None if a parameter changes it."""
+    matrix = np.zeros(shape)
+    for row, column, entries in pieces:
+        if entries.weights.symbols is not None:
+            return None
+        np.add.at(
+            matrix.ravel()[row * shape[1] + column :],
+            entries.rows * shape[1] + entries.columns,
+            entries.weights.numbers,
+        )
+    return matrix
 
 
 def _prior_graphs(

@@ -89,25 +89,38 @@ class Entries(NamedTuple):
         """As `take`, for a sum of many old rows. Entries that meet in one place are merged."""
         if scale is not None and scale.symbols is not None:
             return self.take(old_rows, new_rows, scale)
-        weights, size = self.weights, max(old_rows.max(initial=0), self.rows.max(initial=0)) + 1
+        factors = np.ones(len(old_rows)) if scale is None else scale.numbers
+        shape = (
+            new_rows.max(initial=0) + 1,
+            max(old_rows.max(initial=0), self.rows.max(initial=0)) + 1,
+        )
+        return self.after(sparse.csr_array((factors, (new_rows, old_rows)), shape))
+
+    def after(self, mixing: sparse.csr_array) -> "Entries":
+        """Those of `mixing` times the variable."""
+        weights = self.weights
         columns, slots, kinds = _pairs(
             self.columns, 0 * self.columns if weights.slots is None else weights.slots
         )
-        own = sparse.csr_array((weights.numbers, (self.rows, kinds)), (size, len(columns)))
-        factors = np.ones(len(old_rows)) if scale is None else scale.numbers
-        mixing = sparse.csr_array(
-            (factors, (new_rows, old_rows)), (new_rows.max(initial=0) + 1, size)
+        own = sparse.csr_array(
+            (weights.numbers, (self.rows, kinds)), (mixing.shape[1], len(columns))
         )
         require_memory(
-            64.0 * min(np.diff(own.indptr)[old_rows].sum(), mixing.shape[0] * len(columns)),
+            64.0
+            * min(
+                np.diff(own.indptr) @ np.bincount(mixing.indices, minlength=own.shape[0]),
+                mixing.shape[0] * len(columns),
+            ),
             f"Writing out how each row depends on {self.source!r}",
             "Let each row read few of its values, or use pm.sample().",
         )
-        merged = (mixing @ own).tocoo()
+        merged = (mixing @ own).tocoo(copy=False)
         weights = Weights(
             merged.data, weights.symbols, None if weights.slots is None else slots[merged.col]
         )
-        return Entries(self.source, merged.row.astype(np.int64), columns[merged.col], weights)
+        return Entries(
+            self.source, merged.row.astype(np.int64, copy=False), columns[merged.col], weights
+        )
 
     def times(self, factors: Weights) -> "Entries":
         """Scale each entry, and drop those that become zero."""

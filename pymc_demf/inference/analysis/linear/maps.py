@@ -136,6 +136,11 @@ class LinearMaps:
         example = self._flat.example(fixed)
         if fixed in self._forms or (sparse.issparse(example) and fixed in self._random):
             return None
+        one_column = left.ndim == 2 and self._shape(right)[1:] in ((), (1,))
+        if latent is right and one_column and fixed not in self._random:
+            # Covariates times coefficients may be most of the data, so they take the fewest copies.
+            mixing = sparse.csr_array(example, dtype=float)
+            return [entries.after(mixing) for entries in self._forms[latent]]
         # Either operand becomes a stack of matrices whose last axis is the one summed over.
         numbers = self._numbers(latent)
         numbers = np.atleast_2d(numbers.mT if latent is right and numbers.ndim > 1 else numbers)
