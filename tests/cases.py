@@ -197,6 +197,31 @@ def count_model():
     return model
 
 
+def long_model(order=(1, 2, 1), counts=False, levels=False, vertices=200, knots=120):
+    """A sphere with 250 rows at each of many knots, whose factor is most of its memory."""
+    rng, domain = np.random.default_rng(0), demf.Domain(demf.Mesh.sphere(vertices), range(knots))
+    points, times = rng.uniform([0, -80], [360, 80], (250 * knots, 2)), np.repeat(range(knots), 250)
+    truth = demf.DEMF.dist(domain, order, sigma=1, range_space=1, range_time=3)
+    x = np.column_stack([np.ones(len(times)), rng.normal(size=len(times))])
+    signal = (
+        x @ [1, 0.3]
+        + domain.projector(points, times)
+        @ pm.draw(truth, random_seed=rng, mode="FAST_COMPILE").ravel()
+    )
+    with pm.Model() as model:
+        priors = {name: pm.LogNormal(name) for name in THETA}
+        eta = x @ pm.Normal("beta", shape=2) + demf.project(
+            demf.DEMF("u", domain, order, **priors), points, times
+        )
+        if levels:
+            eta += pm.Normal("levels", 0, 0.3, shape=60)[rng.integers(0, 60, len(times))]
+        if counts:
+            pm.Poisson("y", pm.math.exp(eta), observed=rng.poisson(np.exp(signal)))
+        else:
+            pm.Normal("y", eta, pm.LogNormal("noise"), observed=rng.normal(signal, 0.3))
+    return model
+
+
 def assert_same(one, other):
     xr.testing.assert_allclose(
         groups_of(one)["posterior"], groups_of(other)["posterior"], 1e-6, 1e-7

@@ -85,3 +85,13 @@ def test_data_arrive_once_at_each_worker_and_outlive_them_all(client, tmp_path):
 def test_a_wrong_executor():
     with pytest.raises(TypeError, match="`executor` must be a distributed.Client"):
         quiet_fit(count_model(), executor=4)
+
+
+@pytest.mark.slow
+def test_the_window_grows_with_the_workers(client):
+    with workers_on(client, None) as workers:
+        assert workers.window() == 4
+        client.cluster.scale(3)
+        client.wait_for_workers(3)
+        assert workers.window() == 6
+    client.cluster.scale(2)

@@ -5,6 +5,8 @@ import numpy as np
 from pymc_demf.gmrf.prior.modal import Modes
 
 LEAST_WEIGHT = 1e-150
+# With so many columns, a product for each knot is as quick as one for all, and copies less.
+_WIDE = 16
 
 
 class InModes:
@@ -38,11 +40,18 @@ class InModes:
         raise NotImplementedError
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        parts = []
+        out, first = np.empty((sum(modes.field.size for modes in self.modes), x.shape[-1])), 0
         for modes, place in zip(self.modes, self.places, strict=True):
-            flat = np.tensordot(modes.basis, x[0, : modes.field.n_knots, place], (1, 1))
-            parts.append(flat.transpose(1, 0, 2).reshape(modes.field.size, -1))
-        return np.concatenate(parts)
+            own = out[first : (first := first + modes.field.size)]
+            own, weights = (
+                own.reshape(modes.field.n_knots, -1, x.shape[-1]),
+                x[0, : modes.field.n_knots, place],
+            )
+            if x.shape[-1] < _WIDE:
+                own[:] = np.tensordot(modes.basis, weights, (1, 1)).transpose(1, 0, 2)
+            else:
+                np.matmul(modes.basis, weights, out=own)
+        return out
 
     def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fields = [modes.field for modes in self.modes]

@@ -11,6 +11,7 @@ from pymc_demf.gmrf.solvers.constraint import constrained
 from pymc_demf.gmrf.solvers.groups import FieldGroup
 from pymc_demf.gmrf.solvers.interface import Given, NotPositiveDefinite, Solver
 from pymc_demf.gmrf.solvers.nuggets import Nuggets
+from pymc_demf.linalg.lapack import gemm
 
 _ROUNDING = 1e-14
 
@@ -153,9 +154,11 @@ class Posterior:
         return rows
 
     def _with(self, fields: list[np.ndarray], rows: np.ndarray, b: np.ndarray) -> Solution:
+        """The solution with these coefficients, made in the arrays of that without."""
         if len(b):
-            fields = [x - _mix(z, b) for x, z in zip(fields, self._z, strict=True)]
-            rows = rows + self._residual @ b
+            for x, z in zip(fields, self._z, strict=True):
+                _subtract_mix(x, z, b)
+            _subtract_mix(rows, self._residual, -b)
         return Solution(fields, b, rows)
 
     def solve(self, r: np.ndarray) -> Solution:
@@ -263,3 +266,19 @@ class Posterior:
 def _mix(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """x @ matrix as one product, however many leading axes x has."""
     return (x.reshape(-1, len(matrix)) @ matrix).reshape(*x.shape[:-1], -1)
+
+
+def _subtract_mix(target: np.ndarray, x: np.ndarray, matrix: np.ndarray) -> None:
+    """target −= x @ matrix, where it can without a temporary."""
+    if target.flags.c_contiguous and target.size and x.strides[-1] == 8:
+        gemm(
+            -1.0,
+            x.reshape(-1, len(matrix)),
+            0,
+            np.ascontiguousarray(matrix),
+            0,
+            1.0,
+            target.reshape(-1, matrix.shape[1]),
+        )
+    else:
+        target -= _mix(x, matrix)

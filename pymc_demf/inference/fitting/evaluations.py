@@ -22,6 +22,8 @@ from pymc_demf.results.progress import Progress
 _MOST_RECORDED_COEFFICIENTS = 100
 # A surrogate needs values to about 0.001, and so no more than this of `find_mode`.
 _ROUGH = 1e-7
+# Gradients that are 0.001 sd apart give a curvature that is right to 0.1%.
+_FOR_DIFFERENCES = 1e-12
 
 
 class _Task(NamedTuple):
@@ -45,7 +47,7 @@ class HigherPoint(Exception):
 
 
 def _gradient(posterior: MarginalPosterior, task: _Task) -> _Outcome:
-    return posterior.evaluate(task.x, eta=task.eta)._asdict(), None
+    return posterior.evaluate(task.x, True, task.eta, _FOR_DIFFERENCES)._asdict(), None
 
 
 def _density(posterior: MarginalPosterior, task: _Task) -> _Outcome:

@@ -19,13 +19,15 @@ from pymc_demf.results.weights import pareto_smooth, resample
 
 MANY_PARAMETERS, MOST_PARAMETERS = 40, 100
 _MAX_RESTARTS = 4
+# In sds, how near the mode a peak must be. A surrogate finds its own centre.
+_NEAR, _NEAR_FOR_A_SURROGATE = 0.05, 0.5
 # In sds, by how much the last round may still move the posterior. The surrogate that includes the
 # round is several times nearer, so only where points are cheap is the first limit worth meeting.
 _FINE, TOLERANCE, _CHEAP = 0.08, 0.15, 1e9
 # The default number of proposals spends about this many flops.
 _BUDGET = 3.5e11
 # The flops of an evaluation that takes seconds, and the sd of a log that is all but Gaussian.
-_COSTLY, _SHARP = 1e11, 0.15
+_COSTLY, _SHARP = 1e11, 0.25
 
 
 class NotInterpolated(Exception):
@@ -56,14 +58,17 @@ def explore(
     Unless it `may_weigh` points, it raises `NotInterpolated` where a surrogate fails.
     """
     bounded, peaks = posterior.hyperprior.bounded, list[tuple[float, Peak]]()
-    frugal = not proposals and is_costly(posterior.marginal)
+    marginal = posterior.marginal
+    frugal = not proposals and len(bounded) and marginal.flops > _CHEAP and marginal.is_exact
     if frugal and (found := _from_few_points(posterior, evaluations, rng, progress)):
         return found
-    peak, restarts = find_peak(evaluations.gradients, posterior.hyperprior.start, bounded), 0
+    within = _NEAR if proposals else _NEAR_FOR_A_SURROGATE
+    peak = find_peak(evaluations.gradients, posterior.hyperprior.start, bounded, within)
+    restarts = 0
     while True:
         [height], _ = evaluations.gradients(peak.mode[None])
         mass = height + np.linalg.slogdet(peak.root)[1]
-        evaluations.ceiling = height + 0.2 if len(bounded) and restarts < _MAX_RESTARTS else np.inf
+        evaluations.ceiling = height + 0.3 if len(bounded) and restarts < _MAX_RESTARTS else np.inf
         try:
             found = (
                 None if proposals else _interpolated(posterior, evaluations, peak, rng, progress)
@@ -74,7 +79,7 @@ def explore(
             return found._replace(lower_peaks=[(mass - own, other) for own, other in peaks])
         except HigherPoint as higher:
             progress.stage("Finding a higher mode")
-            new = find_peak(evaluations.gradients, higher.x, bounded)
+            new = find_peak(evaluations.gradients, higher.x, bounded, _NEAR)
         if new.converged:
             peak, peaks, restarts = new, [*peaks, (mass, peak)], restarts + 1
         else:

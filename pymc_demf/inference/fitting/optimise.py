@@ -23,17 +23,21 @@ class Peak(NamedTuple):
     flattest: int  # the coordinate that is most to blame if it did not
 
 
-def find_peak(density: ValuesAndGradients, start: np.ndarray, bounded: np.ndarray) -> Peak:
-    """BFGS, restarted from the measured curvature until the mode lies within 0.05 sd.
+def find_peak(
+    density: ValuesAndGradients, start: np.ndarray, bounded: np.ndarray, within: float
+) -> Peak:
+    """BFGS, restarted from the measured curvature until the mode lies `within` so many sds.
 
     `bounded` marks log and logit coordinates, whose unit is known: they move by 2 at most a step.
     """
     x, ([value], [gradient]) = start, density(start[None])
     root = _first_root(density, x, gradient, bounded)
     for _ in range(_MAX_RESTARTS):
-        x, value, gradient, inverse = _climb(density, x, value, gradient, root @ root.T, bounded)
+        x, value, gradient, inverse = _climb(
+            density, x, value, gradient, root @ root.T, bounded, within / 5
+        )
         root, concave, flattest = _curvature(density, x, gradient, inverse, bounded)
-        if converged := concave and np.linalg.norm(gradient @ root) < 0.05:
+        if converged := concave and np.linalg.norm(gradient @ root) < within:
             break
     return Peak(x, root, bool(converged), flattest)
 
@@ -42,7 +46,7 @@ def rough_peak(density: ValuesAndGradients, start: np.ndarray, bounded: np.ndarr
     """BFGS's own picture, once it is within a third of an sd. `find_peak` takes the same steps."""
     x, ([value], [gradient]) = start, density(start[None])
     root = _first_root(density, x, gradient, bounded)
-    x, _, _, inverse = _climb(density, x, value, gradient, root @ root.T, bounded, near=0.1)
+    x, _, _, inverse = _climb(density, x, value, gradient, root @ root.T, bounded, 0.3)
     values, vectors = np.linalg.eigh(inverse)
     return Peak(x, vectors * np.sqrt(np.abs(values)), False, 0)
 
@@ -100,12 +104,12 @@ def _climb(
     gradient: np.ndarray,
     inverse: np.ndarray,
     bounded: np.ndarray,
-    near: float = 1e-4,
+    near: float,
 ) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
-    """BFGS, until the squared distance to the mode seems `near`, in sds."""
+    """BFGS, until the mode seems as `near` as so many sds."""
     for _ in range(_MAX_STEPS):
         step = inverse @ gradient
-        if gradient @ step < near:
+        if gradient @ step < near**2:
             break
         step /= max(1, np.abs(step[bounded]).max(initial=0) / 2)
         for _ in range(30):

@@ -1,0 +1,79 @@
+"""Fits within a limit of memory."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import xarray as xr
+from cases import assert_same_posterior, long_model, quiet_fit
+from numpy.testing import assert_allclose
+
+import pymc_demf as demf
+from pymc_demf.inference.fitting import explore
+from pymc_demf.results.groups import groups_of
+
+
+def with_peak(function, *arguments, **options):
+    tracemalloc.start()
+    try:
+        return function(*arguments, **options), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("order", "counts", "levels"),
+    [((1, 2, 1), False, False), ((2, 2, 0), False, False), ((1, 2, 1), True, True)],
+)
+def test_the_density_and_gradient_keep_to_the_limit(order, counts, levels):
+    model = long_model(order, counts, levels)
+
+    def evaluate(memory):
+        marginal = demf.marginalize(model, "all", memory=memory)
+        function = marginal.logp_dlogp_function(ravel_inputs=True, mode="FAST_COMPILE")
+        function.set_extra_values({})
+        return np.append(*function(np.full(len(marginal.free_RVs), 0.1)))
+
+    evaluate(None)
+    expected, whole = with_peak(evaluate, None)
+    found, peak = with_peak(evaluate, 0.6 * whole)
+    assert peak < 0.6 * whole
+    assert_allclose(found, expected, rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_fit_and_the_work_on_it_keep_to_the_limit():
+    model, limit = long_model(), 70e6
+
+    def everything(memory):
+        idata = quiet_fit(model, 12, memory=memory)
+        new = demf.predict(idata, "u", [0, 0], [3, 60], model, random_seed=0)
+        checked = demf.leave_one_out(idata, model, progressbar=False)
+        return groups_of(idata)["posterior"]["beta"], new, checked.leave_one_out["y_mean"]
+
+    expected, whole = with_peak(everything, None)
+    found, peak = with_peak(everything, limit)
+    assert peak < demf.estimate_cost(model, 12, memory=limit).memory <= limit < whole
+    for one, other in zip(found, expected, strict=True):
+        xr.testing.assert_allclose(one, other, 1e-5, 1e-5)
+
+
+def test_too_little_is_refused_with_the_least_that_would_do():
+    model = long_model()
+    with pytest.raises(MemoryError, match=r"needs at least.*`memory` is.*Raise it to"):
+        demf.marginalize(model, memory=1e6)
+    assert "more than `memory`" in str(demf.estimate_cost(model, memory=1e6))
+    with pytest.raises(ValueError, match="`memory` must"):
+        demf.fit(model, memory=0)
+
+
+@pytest.mark.slow
+def test_a_sharp_posterior_takes_few_points(monkeypatch):
+    model = long_model()
+    frugal = quiet_fit(model, 4000, field_memory=0)
+    monkeypatch.setattr(explore, "_SHARP", 0)
+    usual = quiet_fit(model, 4000, field_memory=0)
+    counts = [x.sample_stats.attrs["n_gradients"] for x in (frugal, usual)]
+    assert counts[0] <= counts[1] - 8
+    names = ["sigma", "range_space", "range_time", "noise", "beta"]
+    assert_same_posterior(frugal, usual, names, shift=0.15, ratio=0.1)

@@ -1,0 +1,59 @@
+"""One evaluation, split by time over a real cluster's workers."""
+
+import os
+import signal
+
+import dask
+import pytest
+import xarray as xr
+from cases import long_model, quiet_fit
+from distributed import Client, LocalCluster
+
+import pymc_demf as demf
+from pymc_demf.gmrf.solvers.sweep import solver
+from pymc_demf.parallel import dask_runner
+from pymc_demf.results.groups import groups_of
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def client(monkeypatch):
+    """Four workers, each of which is taken to have room for a third of the test's factor."""
+    monkeypatch.setattr(dask_runner, "_room", lambda limit: 14e6)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "10s"}),
+        LocalCluster(n_workers=4, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def test_workers_die_and_join_and_the_fit_is_the_same(client, monkeypatch):
+    model, used, condition = long_model(levels=True, knots=48), [], solver.Sweep.condition
+
+    def eventful(self, given):
+        conditioned = condition(self, given)
+        used.append(len({leg.worker for arm in self._schedule for leg in arm}))
+        if len(used) == 3:
+            assert conditioned.log_det  # so that the worker holds a part of this factor
+            os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
+        if len(used) == 6:
+            client.cluster.scale(5)
+            client.wait_for_workers(5)
+        return conditioned
+
+    expected = groups_of(quiet_fit(model, 20))["posterior"]
+    assert demf.estimate_cost(model, executor=client).workers == 4
+    monkeypatch.setattr(solver.Sweep, "condition", eventful)
+    found = groups_of(quiet_fit(model, 20, executor=client))["posterior"]
+    assert (used[0], used[-1]) == (4, 5)
+    xr.testing.assert_allclose(found, expected, 1e-5, 1e-5)
+
+
+def test_too_few_workers_are_refused_at_once(client):
+    model = long_model(knots=300)
+    with pytest.raises(MemoryError, match=r"cluster's 4 workers.*needs \d\d such workers"):
+        quiet_fit(model, executor=client)
+    assert "such workers" in str(demf.estimate_cost(model, executor=client))
