@@ -10,6 +10,7 @@ from cases import long_model, quiet_fit
 from distributed import Client, LocalCluster
 
 import pymc_demf as demf
+from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.sweep import solver
 from pymc_demf.parallel import dask_runner
 from pymc_demf.results.groups import groups_of
@@ -20,7 +21,7 @@ pytestmark = pytest.mark.slow
 @pytest.fixture
 def client(monkeypatch):
     """Four workers, each of which is taken to have room for a third of the test's factor."""
-    monkeypatch.setattr(dask_runner, "_room", lambda limit: 14e6)
+    monkeypatch.setattr(dask_runner, "_room", lambda limit: 16e6)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
         dask.config.set({"distributed.comm.timeouts.connect": "10s"}),
@@ -44,6 +45,7 @@ def test_workers_die_and_join_and_the_fit_is_the_same(client, monkeypatch):
             client.wait_for_workers(5)
         return conditioned
 
+    monkeypatch.setattr(groups, "SOLVERS", (solver.Sweep,))  # another would use its noise otherwise
     expected = groups_of(quiet_fit(model, 20))["posterior"]
     assert demf.estimate_cost(model, executor=client).workers == 4
     monkeypatch.setattr(solver.Sweep, "condition", eventful)

@@ -34,7 +34,7 @@ class Powers:
             counts = counts + within
         counts.sort_indices()
         self.first, self.second = (x.astype(np.int64) for x in counts.tocoo().coords)
-        self.distance = self.highest + 1 - counts.data
+        self.distance = (self.highest + 1 - counts.data).astype(np.int64)
         self.patterns = [
             x.astype(np.int64)
             for x in (stiffness.indptr, stiffness.indices, counts.indptr, counts.indices)

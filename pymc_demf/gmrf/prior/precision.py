@@ -41,6 +41,12 @@ class Pairs(NamedTuple):
         """The table's `chosen` rows."""
         return Pairs(self.later[chosen], self.earlier[chosen], self.reach[chosen], *self[3:])
 
+    @property
+    def n_values(self) -> float:
+        """Roughly how many the lower triangle has."""
+        within = np.cumsum(np.bincount(self.distance, minlength=self.reach.max() + 1))
+        return float(within[self.reach] @ np.where(self.later == self.earlier, 0.5, 1))
+
     def in_lower_triangle(self) -> np.ndarray:
         """The numbers of the cells that hold a value of the precision's lower triangle."""
         needed, apart = self.distance <= self.reach[:, None], self.later != self.earlier

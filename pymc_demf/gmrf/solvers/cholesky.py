@@ -21,7 +21,7 @@ from pymc_demf.gmrf.solvers.interface import (
 from pymc_demf.linalg import gram, supernodal, symbolic
 from pymc_demf.linalg.patterns import outer, symmetrised
 
-_BYTES_PER_ENTRY, _FLOPS_PER_SUPERNODE = 32, 2e5
+_BYTES_PER_ENTRY, _BYTES_PER_VALUE, _FLOPS_PER_SUPERNODE = 32, 180, 2e5
 # A level that meets no more vertices than this is eliminated among them.
 _FEW_VERTICES = 30
 
@@ -50,7 +50,9 @@ class Sparse:
         flops += _FLOPS_PER_SUPERNODE * local + spread * (spread + 2 * block) * 3 * (
             design.n_columns - local
         )
-        return SolverCost(flops, 2 * memory + _BYTES_PER_ENTRY * len(design.rows), block)
+        values = sum(expand(field).pairs.n_values for field in design.fields)
+        patterns = _BYTES_PER_VALUE * values + _BYTES_PER_ENTRY * len(design.rows)
+        return SolverCost(flops, 2 * memory + patterns, block)
 
     def __init__(self, design: Design) -> None:
         self.design = design

@@ -136,7 +136,8 @@ def cost_of(design: Design, groups: list[FieldGroup], n_coefficients: int) -> So
     factors = sum(cost.memory for cost in costs)
     flops = sum(cost.flops for cost in costs) + _FLOPS_PER_ROW * rows
     flops += count * (2 * factors + rows * (8 * count + 600) + 4 * count**2)
-    memory = factors + _BYTES_PER_ENTRY * len(design.rows) + 64 * count * (count + design.n_columns)
+    memory = factors + _BYTES_PER_ENTRY * len(design.rows) + 64 * count**2
+    memory += 40 * (count + 4) * design.n_columns
     memory += rows * (_BYTES_PER_ROW + _BYTES_PER_COVARIATE * count)
     return SolverCost(
         flops, memory, max(cost.block for cost in costs), any(x.solves_factorise for x in costs)

@@ -108,15 +108,15 @@ def _from_few_points(
 ) -> Exploration | None:
     """For sharp posteriors: the points that measure the curvature serve the surrogate too."""
     bounded = posterior.hyperprior.bounded
-    rough = rough_peak(evaluations.gradients, posterior.hyperprior.start, bounded)
-    if not (bounded.all() and (np.linalg.norm(rough.root, axis=1) < _SHARP).all()):
-        return None
-    known = evaluations.known(rough, around(rough))
-    if not np.isfinite(known.logp).all():
-        return None
-    return _interpolated(
-        posterior, evaluations, refined(rough, known.x, known.gradients), rng, progress, known.x
-    )
+    peak = rough_peak(evaluations.gradients, posterior.hyperprior.start, bounded)
+    for _ in range(2):
+        if not (bounded.all() and (np.linalg.norm(peak.root, axis=1) < _SHARP).all()):
+            break
+        if not np.isfinite((known := evaluations.known(peak, around(peak))).logp).all():
+            break
+        if (peak := refined(peak, known.x, known.gradients)).converged:
+            return _interpolated(posterior, evaluations, peak, rng, progress, known.x)
+    return None
 
 
 def number_of_proposals(proposals: int | None, marginal: MarginalLikelihood, size: int) -> int:

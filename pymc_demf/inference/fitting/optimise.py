@@ -63,10 +63,15 @@ def refined(rough: Peak, points: np.ndarray, gradients: np.ndarray) -> Peak:
     z, slopes = np.linalg.solve(rough.root, (points - rough.mode).T).T, gradients @ rough.root
     hessian = np.linalg.lstsq(z[1:], slopes[0] - slopes[1:], rcond=None)[0]
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    if not 0.25 < values[0] <= values[-1] < 4:
+    if not values[0] > 0:
         return rough
     step, root = slopes[0] @ vectors / np.sqrt(values), rough.root @ vectors / np.sqrt(values)
-    return Peak(rough.mode + root @ step, root, bool(step @ step < 1), 0)
+    return Peak(
+        rough.mode + root @ step,
+        root,
+        bool(step @ step < 1 and 0.25 < values[0] <= values[-1] < 4),
+        0,
+    )
 
 
 def _first_root(

@@ -32,7 +32,7 @@ _MOST_THREADS = 8
 _WORTH_SPLITTING = 1e11
 # A worker that runs whole evaluations survives this many times the room that it has for results.
 _SOFT_LIMIT = 1.5
-_BLOCK_BYTES = 2**26
+_BLOCK_BYTES, _NEWTON_BYTES_PER_ROW = 2**26, 250
 
 
 class CachedMode(NamedTuple):
@@ -131,6 +131,7 @@ class MarginalLikelihood:
     def _add_up(self) -> None:
         cost = cost_of(self.model.design, self.groups, self.model.n_coefficients)
         self.flops, self.memory, self.block = cost.flops, cost.memory, cost.block
+        self.memory += 0 if self.is_exact else _NEWTON_BYTES_PER_ROW * self.model.n_rows
 
     @property
     def _local(self) -> _Latest:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_demf.gmrf.prior.combinations import is_sparse
+from pymc_demf.gmrf.prior.precision import expand
 from pymc_demf.gmrf.solvers.interface import FLOPS_PER_PAIR, Design, SolverCost
 
 # Smaller blocks are swept before a second thread has started.
@@ -61,13 +62,15 @@ class Blocks(NamedTuple):
             return None
         knots = max(1, design.reach, *(field.bandwidth for field in timed))
         size = knots * sum(field.mesh.size for field in timed)
-        rings = max(max(field.powers.values()) for field in timed)
+        of_priors = sum(expand(field).pairs.n_values for field in timed) / sum(
+            x.size for x in timed
+        )
         return cls(
             knots,
             size,
             -(-timed[0].n_knots // knots),
             design.n_columns - sum(field.size for field in timed),
-            (3 * rings * (rings + 1) + 1) * (knots + 0.5) + 10 * (len(design.starts) - 2),
+            of_priors + 10 * (len(design.starts) - 2),
             len(timed) == 1 and design.n_pairs <= 100 * design.n_rows,
             len(design.rows),
             design.n_pairs,
