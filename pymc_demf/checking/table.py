@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -15,7 +14,7 @@ from pymc_demf.checking.hurdles import Hurdle, find_hurdle
 from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_moments
-from pymc_demf.checks import name_rows, whole
+from pymc_demf.checks import whole
 from pymc_demf.inference.marginal.latents import LatentDraws, latent_draws
 from pymc_demf.inference.marginal.likelihood import limit_of, marginal_likelihood_of
 from pymc_demf.results.fitted_data import as_fitted
@@ -54,7 +53,8 @@ def score_fits(
     A row for each fit, of averages over the observations. Lower is better, except for `R2`. `DIC`
     and `WAIC` are deviances. `LPO` is minus the log predictive density, and `LCPO` the same with
     each observation left out. `MSE`, `MAE`, `CRPS` and `SCRPS` are as in `score`, within the
-    sample, for a Gaussian with the predictive mean and variance.
+    sample, for a Gaussian with the predictive mean and variance. A row whose simulations are all
+    alike, so that SCRPS would be infinite, gets the least variance of any other.
     """
     pairs = fits.values() if isinstance(fits, Mapping) else ()
     if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
@@ -118,14 +118,8 @@ def _row(
         )
         error = np.full(len(y), np.nan)
     variance = error_squared - error**2
-    scores = from_moments(y, y + error, np.sqrt(np.maximum(variance, 1e-300)))
-    if (certain := variance <= 0).any():
-        warnings.warn(
-            f"The predictions have no spread in {name_rows(certain)}, where SCRPS is not defined. "
-            "Its mean leaves those out.",
-            stacklevel=3,
-        )
-        scores["SCRPS"] = scores["SCRPS"][~certain]
+    least = variance[variance > 0].min(initial=np.inf)
+    scores = from_moments(y, y + error, np.sqrt(np.where(variance <= 0, least, variance)))
     columns = {
         "R2": 1 - scores["MSE"] / y.var(),
         "DIC": -2 * (2 * logp - plug_in),
