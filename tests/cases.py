@@ -1,13 +1,16 @@
 """Small domains, the shared reference files, and plain dense algebra to hold fast paths against."""
 
 import json
+from contextlib import contextmanager
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse, stats
 
@@ -258,3 +261,14 @@ def border(rng, n_rows):
     """The covariates, precision and constant of a `Prior` with two coefficients."""
     precision = np.array([[2, 0.4], [0.4, 0.3]])
     return rng.normal(size=(n_rows, 2)), precision, np.array(np.linalg.slogdet(precision)[1] / 2)
+
+
+@contextmanager
+def local_client(n_workers):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "10s"}),
+        LocalCluster(n_workers=n_workers, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client

@@ -185,7 +185,7 @@ def test_the_optimiser_reaches_a_temporal_range_of_decades():
     def density(points):
         return tuple(map(np.array, zip(*(target.evaluate(x)[:2] for x in points), strict=True)))
 
-    peak = find_peak(density, target.hyperprior.start, target.hyperprior.bounded, 0.05)
+    peak = find_peak(density, target.hyperprior.start, target.hyperprior.bounded)
     assert peak.converged
     sds = np.linalg.norm(peak.root, axis=1)
     assert (np.abs(peak.mode[:3] - [2.154, 7.290, 10.980]) < sds[:3]).all()

@@ -5,27 +5,21 @@ import os
 import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
-import dask
 import pytest
 import xarray as xr
 from cases import count_model, quiet_fit
-from distributed import Client, LocalCluster
 
 import pymc_demf as demf
 from pymc_demf.parallel.workers import workers_on
 from pymc_demf.results.groups import groups_of
+from tests.cases import local_client
 
 QUIET = {"random_seed": 0, "progressbar": False}
 
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with (
-        dask.config.set({"distributed.comm.timeouts.connect": "10s"}),
-        LocalCluster(n_workers=2, **options) as cluster,
-        Client(cluster) as client,
-    ):
+    with local_client(2) as client:
         yield client
 
 

@@ -3,17 +3,16 @@
 import os
 import signal
 
-import dask
 import pytest
 import xarray as xr
 from cases import long_model, quiet_fit
-from distributed import Client, LocalCluster
 
 import pymc_demf as demf
 from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.sweep import solver
 from pymc_demf.parallel import dask_runner
 from pymc_demf.results.groups import groups_of
+from tests.cases import local_client
 
 pytestmark = pytest.mark.slow
 
@@ -22,12 +21,7 @@ pytestmark = pytest.mark.slow
 def client(monkeypatch):
     """Four workers, each of which is taken to have room for a third of the test's factor."""
     monkeypatch.setattr(dask_runner, "_room", lambda limit: 16e6)
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with (
-        dask.config.set({"distributed.comm.timeouts.connect": "10s"}),
-        LocalCluster(n_workers=4, **options) as cluster,
-        Client(cluster) as client,
-    ):
+    with local_client(4) as client:
         yield client
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_demf.inference.fitting.evaluations import Evaluations, HigherPoint
 from pymc_demf.inference.fitting.importance import Weighted, importance_sample
-from pymc_demf.inference.fitting.optimise import Peak, around, find_peak, refined, rough_peak
+from pymc_demf.inference.fitting.optimise import NEAR, Peak, around, find_peak, refined, rough_peak
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
 from pymc_demf.inference.surrogate.density import Surrogate
@@ -19,8 +19,8 @@ from pymc_demf.results.weights import pareto_smooth, resample
 
 MANY_PARAMETERS, MOST_PARAMETERS = 40, 100
 _MAX_RESTARTS = 4
-# In sds, how near the mode a peak must be. A surrogate finds its own centre.
-_NEAR, _NEAR_FOR_A_SURROGATE = 0.05, 0.5
+# In sds, how near the mode a peak must be for a surrogate, which finds its own centre.
+_NEAR_FOR_A_SURROGATE = 0.5
 # In sds, by how much the last round may still move the posterior. The surrogate that includes the
 # round is several times nearer, so only where points are cheap is the first limit worth meeting.
 _FINE, TOLERANCE, _CHEAP = 0.08, 0.15, 1e9
@@ -62,7 +62,7 @@ def explore(
     frugal = not proposals and len(bounded) and marginal.flops > _CHEAP and marginal.is_exact
     if frugal and (found := _from_few_points(posterior, evaluations, rng, progress)):
         return found
-    within = _NEAR if proposals else _NEAR_FOR_A_SURROGATE
+    within = NEAR if proposals else _NEAR_FOR_A_SURROGATE
     peak = find_peak(evaluations.gradients, posterior.hyperprior.start, bounded, within)
     restarts = 0
     while True:
@@ -79,7 +79,7 @@ def explore(
             return found._replace(lower_peaks=[(mass - own, other) for own, other in peaks])
         except HigherPoint as higher:
             progress.stage("Finding a higher mode")
-            new = find_peak(evaluations.gradients, higher.x, bounded, _NEAR)
+            new = find_peak(evaluations.gradients, higher.x, bounded)
         if new.converged:
             peak, peaks, restarts = new, [*peaks, (mass, peak)], restarts + 1
         else:

@@ -12,6 +12,8 @@ ValuesAndGradients = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _MAX_STEPS = 300
 _MAX_RESTARTS = 4
 _RADIUS = 1.5
+NEAR = 0.05
+"""In sds, how near the mode a peak is by default."""
 
 
 class Peak(NamedTuple):
@@ -24,7 +26,7 @@ class Peak(NamedTuple):
 
 
 def find_peak(
-    density: ValuesAndGradients, start: np.ndarray, bounded: np.ndarray, within: float
+    density: ValuesAndGradients, start: np.ndarray, bounded: np.ndarray, within: float = NEAR
 ) -> Peak:
     """BFGS, restarted from the measured curvature until the mode lies `within` so many sds.
 

@@ -63,7 +63,7 @@ def learn(
         found = evaluate(surrogate.frame.backward(new))
         # Far out, as where an sd all but vanishes, a value may be beyond the arithmetic.
         kept = np.isfinite(found.logp) | (np.abs(new).max(axis=1) < 0.9 * _REACH)
-        known, before, most = known.joined(found.where(kept)), surrogate, most - (~kept).sum()
+        known, before, most = known.joined(found.where(kept)), surrogate, most - int((~kept).sum())
     return None
 
 

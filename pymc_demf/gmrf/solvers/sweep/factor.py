@@ -32,7 +32,7 @@ class Factor:
         arms: list[list[Part]],
         numbers: Callable[[Share], steps.Numbers],
     ) -> None:
-        self._runner, self._blocks, self._n = runner, blocks, blocks.count * blocks.size
+        self._runner, self._blocks, self._n = runner, blocks, blocks.n_blocks * blocks.size
         self._arms = [Arm(runner, parts, numbers) for parts in arms]
         self._parts = [part for parts in arms for part in parts]
         self._joint_block = arms[0][-1].leg.blocks[-1:]
@@ -157,7 +157,7 @@ class Factor:
         return x
 
     def _in_blocks(self, x: np.ndarray, blocks: range) -> np.ndarray:
-        by_block = x[: self._n].reshape(self._blocks.count, -1, x.shape[1])
+        by_block = x[: self._n].reshape(self._blocks.n_blocks, -1, x.shape[1])
         return by_block[_as_slice(blocks)].reshape(-1, x.shape[1])
 
     def _at_joint(self, function: Callable, *arguments: Handle) -> Handle:

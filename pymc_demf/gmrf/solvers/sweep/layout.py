@@ -53,7 +53,7 @@ class Layout:
 
     def __init__(self, design: Design, blocks: Blocks) -> None:
         self.design, self.blocks = design, blocks
-        self.n = n = blocks.count * blocks.size
+        self.n = n = blocks.n_blocks * blocks.size
         knots = [
             np.repeat(np.arange(f.n_knots) if f.domain else np.inf, f.mesh.size)
             for f in design.fields
@@ -118,7 +118,7 @@ class Layout:
             priors.append(
                 (some, local(start + width * some.later), local(start + width * some.earlier))
             )
-        last, filling = self.blocks.count - 1, np.arange(self._n_timed, self.n)
+        last, filling = self.blocks.n_blocks - 1, np.arange(self._n_timed, self.n)
         filling = filling + (blocks.index(last) - last) * size if last in blocks else filling[:0]
         rows = np.searchsorted(share.rows, design.rows[share.entries]).astype(np.int32)
         columns = local(design.columns[share.entries]).astype(np.int32)

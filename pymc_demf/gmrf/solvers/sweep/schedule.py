@@ -42,7 +42,7 @@ class Blocks(NamedTuple):
 
     knots: int  # in each block
     size: int
-    count: int
+    n_blocks: int
     border: int
     values_per_row: float  # roughly, in H's lower triangle
     regular: bool  # whether stretches of one length have one pattern
@@ -79,10 +79,10 @@ class Blocks(NamedTuple):
     @property
     def arms(self) -> list[range]:
         """They depend on H alone, so that neither threads, memory nor workers change a draw."""
-        if self.size < SMALLEST_TWO_ENDED or self.count < 3:
-            return [range(self.count)]
-        joint = (self.count - 1) // 2
-        return [range(joint + 1), range(self.count - 1, joint - 1, -1)]
+        if self.size < SMALLEST_TWO_ENDED or self.n_blocks < 3:
+            return [range(self.n_blocks)]
+        joint = (self.n_blocks - 1) // 2
+        return [range(joint + 1), range(self.n_blocks - 1, joint - 1, -1)]
 
     @property
     def strips(self) -> list[slice]:
@@ -105,7 +105,7 @@ class Blocks(NamedTuple):
     def flops(self, sweeps: float = 1, solves: float = 1) -> float:
         """Of a block's value and gradient, with so many `sweeps` and times the border's solves."""
         dense = self.size * ((_SWEEP * sweeps + _INVERSE) * self.size + 300)
-        rows = FLOPS_PER_PAIR * self.n_pairs / self.count
+        rows = FLOPS_PER_PAIR * self.n_pairs / self.n_blocks
         return self.size * (dense + solves * self.border * (9 * self.size + 1500)) + rows
 
 
@@ -118,16 +118,16 @@ def in_memory(blocks: Blocks, room: float) -> tuple[Schedule, SolverCost]:
         + _BYTES_PER_ENTRY * blocks.n_entries
         + _WORKING_SQUARES * len(arms) * square
     )
-    corner, whole = 2.0 * blocks.border**3, fixed + blocks.count * (blocks.block_bytes + pattern)
+    corner, whole = 2.0 * blocks.border**3, fixed + blocks.n_blocks * (blocks.block_bytes + pattern)
     steps = max(map(len, arms)) - 1
     length = max(round(np.sqrt(steps * blocks.cut_bytes / blocks.block_bytes)), 1)
     count = -(-steps // length)
     each = len(arms) * (length + 1) * blocks.block_bytes
     least = fixed + each + len(arms) * count * blocks.cut_bytes
-    least += pattern * (4 * length if blocks.regular else blocks.count)
+    least += pattern * (4 * length if blocks.regular else blocks.n_blocks)
     if whole <= max(room, least):
         return [[Leg(arm)] for arm in arms], SolverCost(
-            blocks.count * blocks.flops() + corner, whole, blocks.size
+            blocks.n_blocks * blocks.flops() + corner, whole, blocks.size
         )
     kept = int(np.clip((room - least) // each, 0, count - 1))
     schedule = []
@@ -135,7 +135,7 @@ def in_memory(blocks: Blocks, room: float) -> tuple[Schedule, SolverCost]:
         parts = _cut(arm, [*range(0, len(arm) - 1, length), len(arm) - 1])
         schedule.append([Leg(part, i >= len(parts) - kept) for i, part in enumerate(parts)])
     again = (1 - kept / count) * (2 + 4 * len(blocks.strips) + 2 * bool(blocks.border))
-    flops = blocks.count * blocks.flops(1 + again, 1.5) + corner
+    flops = blocks.n_blocks * blocks.flops(1 + again, 1.5) + corner
     return schedule, SolverCost(flops, least + kept * each, blocks.size, solves_factorise=True)
 
 
@@ -143,7 +143,7 @@ def on_workers(blocks: Blocks, workers: Sequence[str], room: float) -> Schedule 
     """A stretch for each of the `workers`, or None if those would not fit in `room` bytes each."""
     arms, most = blocks.arms, _capacity(blocks, room)
     if len(workers) < len(arms):
-        whole = blocks.count <= _capacity(blocks, room)[0]
+        whole = blocks.n_blocks <= _capacity(blocks, room)[0]
         return [[Leg(arm, worker=workers[0])] for arm in arms] if whole else None
     schedule = []
     for number, arm in enumerate(arms):
@@ -162,7 +162,7 @@ def on_workers(blocks: Blocks, workers: Sequence[str], room: float) -> Schedule 
 def workers_needed(blocks: Blocks, room: float) -> int | None:
     """The fewest with `room` bytes each, or None if no number is enough."""
     arms, (first, other) = blocks.arms, _capacity(blocks, room)
-    if blocks.count <= first:
+    if blocks.n_blocks <= first:
         return 1
     rest = max(map(len, arms)) - 1 - first
     if rest > 0 and other < 1:
@@ -188,7 +188,7 @@ def spread_cost(blocks: Blocks, schedule: Schedule, n_rows: int, columns: int) -
     leaps = [13 * cube * (len(arm) - 1) for arm in schedule]
     cuts = (len(legs) - 1) * 8 * blocks.size * (blocks.size + 4 * blocks.border)
     border = 8.0 * len(legs) * 4 * blocks.border**2
-    rows = 8.0 * (2 * blocks.n_entries + n_rows + 2 * columns * blocks.size * blocks.count)
+    rows = 8.0 * (2 * blocks.n_entries + n_rows + 2 * columns * blocks.size * blocks.n_blocks)
     priors = 8.0 * len(legs) * 5 * 3 * blocks.values_per_row * blocks.size
     workers = len({leg.worker for leg in legs})
     longest = max(max(flops) + max(leaps), sum(flops) / len(legs))
@@ -198,7 +198,7 @@ def spread_cost(blocks: Blocks, schedule: Schedule, n_rows: int, columns: int) -
 def _capacity(blocks: Blocks, room: float) -> tuple[int, int]:
     """The steps that a worker can hold: of a first stretch, and of one that leaps."""
     block = blocks.block_bytes + _PATTERN_BYTES * blocks.values_per_row * blocks.size
-    block += 2 * _BYTES_PER_ENTRY * blocks.n_entries / blocks.count + 8 * blocks.size * min(
+    block += 2 * _BYTES_PER_ENTRY * blocks.n_entries / blocks.n_blocks + 8 * blocks.size * min(
         blocks.border, STRIP
     )
     first, other = (

@@ -82,7 +82,7 @@ def schedule_on(cluster: Cluster, blocks: Blocks, patience: float = 0) -> Schedu
         else "No number of such workers is enough: give each thread more memory."
     )
     raise MemoryError(
-        f"The factor takes about {blocks.count * blocks.block_bytes / 2**30:,.1f} GiB, and the "
+        f"The factor takes about {blocks.n_blocks * blocks.block_bytes / 2**30:,.1f} GiB, and the "
         f"cluster's {len(set(threads))} workers have room for {each} in each of {len(threads)} "
         f"threads. {remedy}"
     )

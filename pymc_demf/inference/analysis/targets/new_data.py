@@ -30,9 +30,9 @@ Data: TypeAlias = Mapping[str, Any] | pd.DataFrame
 class NewData(NamedTuple):
     """The values that `data` has for the containers that a variable uses."""
 
-    rows: dict[str, np.ndarray]  # each with `count` rows, or with no axis
+    rows: dict[str, np.ndarray]  # each with `n_rows` rows, or with no axis
     tables: dict[str, np.ndarray]  # those of another length, such as a covariate of each level
-    count: int
+    n_rows: int
 
 
 def read_data(
