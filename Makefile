@@ -9,7 +9,7 @@ demo: $(VENV)/examples.installed
 	$(BIN)/python -m pymc_demf.demo
 
 test: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 test-slow: $(VENV)/test-slow.installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -m slow -n auto --maxprocesses 4 --dist worksteal

@@ -4,13 +4,11 @@ import json
 from contextlib import contextmanager
 from pathlib import Path
 
-import dask
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse, stats
 
@@ -265,6 +263,9 @@ def border(rng, n_rows):
 
 @contextmanager
 def local_client(n_workers):
+    import dask
+    from distributed import Client, LocalCluster
+
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
         dask.config.set({"distributed.comm.timeouts.connect": "10s"}),
