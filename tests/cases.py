@@ -157,6 +157,12 @@ def check_posterior(design, prior, w, covariances):
     assert_allclose(latent, inverse @ a.T @ r, atol=1e-8)
     assert_allclose(solution.rows, a @ latent, atol=1e-8)
 
+    bare = prior._replace(covariates=prior.covariates[:, :0], precision=np.empty((0, 0)))
+    bare = bare._replace(constant=prior.constant - np.linalg.slogdet(prior.precision)[1] / 2)
+    n = design.starts[-1]
+    alone = Posterior(split_groups(design), bare, w)
+    assert_allclose(alone.log_det, np.linalg.slogdet(ratio[:n, :n])[1], atol=1e-10)
+
     draws = found.colour(np.eye(found.noise_size))
     root = np.vstack([found.values(draws.fields), draws.coefficients])
     assert_allclose(root @ root.T, inverse, atol=1e-8)

@@ -1,7 +1,7 @@
 """Each observation's density, with its linear predictor integrated out."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 
 NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_LOG_WEIGHTS = np.log(WEIGHTS)[:, None]
+_RULE = list(zip(NODES, np.log(WEIGHTS), strict=True))
 _PROBE, _FOCUSED = 0.02, 49
 # A row's log-likelihood is taken to fall no further than this, which keeps differences exact.
 _IMPOSSIBLE = -1e4
@@ -79,9 +79,12 @@ class Pointwise:
         summaries = np.array([self._centre, self._centre, np.zeros_like(self._centre)])
         centre = self._shift / np.maximum(self._sd, 1e-300)
         for change in self._by_predictor():
-            changes = np.array([change(centre + z) for z in NODES])
-            mean = WEIGHTS @ changes
-            summaries += logsumexp(changes + _LOG_WEIGHTS, 0), mean, WEIGHTS @ (changes - mean) ** 2
+            log_mean, (mean, square) = np.array(-np.inf), np.zeros((2, len(self._centre)))
+            for z, log_weight in _RULE:
+                own, weight = change(centre + z), np.exp(log_weight)
+                log_mean = np.logaddexp(log_mean, own + log_weight)
+                mean, square = mean + weight * own, square + weight * own**2
+            summaries += log_mean, mean, np.maximum(square - mean**2, 0)
         for level in self._levels:
             mass, rises = softmax(level.log_mass), np.maximum(level.rises, _IMPOSSIBLE)
             mean = rises @ mass
@@ -136,8 +139,7 @@ class Pointwise:
             g, w = (up - down) / (2 * _PROBE), -(up + down) / _PROBE**2
             g -= np.where(row >= 0, self._tilt[row], 0)
             rest = np.maximum(1 - w, 1e-12)
-            excess = np.array([change(z) - g * z + w * z**2 / 2 for z in NODES])
-            logp += logsumexp(np.nan_to_num(excess, nan=-np.inf) + _LOG_WEIGHTS, axis=0)
+            logp += _log_sum(change(z) - g * z + w * z**2 / 2 + weight for z, weight in _RULE)
             logp += np.log(rest) / 2 - g**2 / (2 * rest)
             moments[:, k] = self._eta[row] - self._sd[row] * g / rest, self._sd[row] ** 2 / rest
         for level in self._levels:
@@ -156,10 +158,9 @@ class Pointwise:
     def under(self, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Each observation's log-density if the rows of η have these means and variances."""
         logp, sd = self._centre.copy(), np.maximum(self._sd, 1e-300)
-        nodes, log_weights = focused_nodes(mean, np.sqrt(variance), self._eta, sd)
         for row, change in zip(rows, self._by_predictor(), strict=True):
-            changes = np.array([change((x - self._eta) / sd) for x in nodes])
-            total = logsumexp(np.nan_to_num(changes, nan=-np.inf) + log_weights[:, row], axis=0)
+            rule = focused_nodes(mean, np.sqrt(variance), self._eta, sd)
+            total = _log_sum(change((x - self._eta) / sd) + weight[row] for x, weight in rule)
             logp += np.where(row >= 0, total, 0)
         return logp
 
@@ -171,8 +172,8 @@ class Pointwise:
 
 def focused_nodes(
     mean: np.ndarray, sd: np.ndarray, focus: np.ndarray, width: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes (node, row) and log weights for N(mean, sd²), dense within about `width` of `focus`.
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Nodes and log weights for each row's N(mean, sd²), dense within about `width` of `focus`.
 
     A likelihood can be far narrower than a prediction, and would slip between evenly spaced nodes.
     """
@@ -184,7 +185,17 @@ def focused_nodes(
         np.maximum(mean + 6 * sd, focus + 3 * width),
     )
     first, last = (np.arcsinh((end - focus) / width) for end in ends)
-    u = np.linspace(first, last, _FOCUSED)
-    nodes = focus + width * np.sinh(u)
-    log_weights = np.log(np.cosh(u)) - np.square((nodes - mean) / sd) / 2
-    return nodes, log_weights - logsumexp(log_weights, axis=0)
+
+    def unnormalised() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for share in np.linspace(0, 1, _FOCUSED):
+            step = np.sinh(first + share * (last - first))
+            node = focus + width * step
+            yield node, (np.log1p(step**2) - np.square((node - mean) / sd)) / 2
+
+    log_total = np.log(sum(np.exp(log_weight) for _, log_weight in unnormalised()))
+    return ((node, log_weight - log_total) for node, log_weight in unnormalised())
+
+
+def _log_sum(logs: Iterable[np.ndarray]) -> np.ndarray:
+    """The log of a sum of exponentials, one term at a time for memory's sake. NaN counts as −∞."""
+    return reduce(np.logaddexp, (np.fmax(x, -np.inf) for x in logs))

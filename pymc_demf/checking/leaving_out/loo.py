@@ -29,6 +29,7 @@ from pymc_demf.results.progress import show_progress
 
 # For each row and draw: the density, the moments, the weights and their temporaries.
 _BYTES_PER_VALUE = 64.0
+_BYTES_PER_ROW = 200
 
 
 def leave_one_out(
@@ -72,7 +73,8 @@ def leave_one_out(
         marginal = marginal_likelihood_of(model, limit=limit_of(idata))
         marginal.model.likelihood.require_observations()
         draws = latent_draws(marginal, known["posterior"], seed=0)
-        marginal.make_room(held := _BYTES_PER_VALUE * draws.count * marginal.model.n_rows)
+        held = (_BYTES_PER_VALUE * draws.count + _BYTES_PER_ROW) * marginal.model.n_rows
+        marginal.make_room(held)
         marginal.require_memory(held)
         first = draws.batch(np.zeros(1, dtype=int))
         pointwise = Pointwise(marginal, first.values, first.posterior(marginal))

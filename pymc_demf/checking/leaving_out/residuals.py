@@ -56,12 +56,11 @@ def transforms(
     if (used.sum(axis=0) <= 1).all() and (function := variable.distribution_function()):
         numbers, row, ends = np.unique(spaced(_DRAWS)), rows[:, own].max(axis=0), []
         for number in numbers:
-            nodes, log_weights = focused_nodes(
-                *law(number), centre.centre, np.maximum(centre.sd, 1e-150)
-            )
+            rule = focused_nodes(*law(number), centre.centre, np.maximum(centre.sd, 1e-150))
             given = function.given(draws.values(number))
-            below = np.nan_to_num([given(eta) for eta in nodes])
-            ends.append((below * np.exp(log_weights[:, None, row])).sum(axis=0))
+            ends.append(
+                sum(np.nan_to_num(given(eta)) * np.exp(weight[row]) for eta, weight in rule)
+            )
         weights = softmax(left_out.log_weights[numbers][:, own], axis=0)
         limits = (np.array(ends) * weights[:, None]).sum(axis=0)
         return limits[0] + rng.random(len(own)) * (limits[-1] - limits[0])

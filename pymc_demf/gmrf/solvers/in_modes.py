@@ -44,7 +44,7 @@ class InModes:
         for modes, place in zip(self.modes, self.places, strict=True):
             own = out[first : (first := first + modes.field.size)]
             own, weights = (
-                own.reshape(modes.field.n_knots, -1, x.shape[-1]),
+                own.reshape(modes.field.n_knots, len(modes.basis), x.shape[-1]),
                 x[0, : modes.field.n_knots, place],
             )
             if x.shape[-1] < _WIDE:

@@ -27,14 +27,24 @@ def run_hamiltonian(
 ) -> tuple[Results, str]:
     """The draws, and the sampler's name. `options` are those of `pm.sample`, and come first.
 
-    The chains start exactly at any `initvals`.
+    The chains start exactly at any `initvals`. nutpie refuses a start at which any derivative is
+    zero, so PyMC's sampler then takes over.
     """
     options = {"tune": 400, "target_accept": 0.95 if long_paths else 0.9} | dict(options)
     continuous = all(x.dtype.startswith("float") for x in model.free_RVs)
     one_start = isinstance(options.get("initvals", {}), Mapping)
     wanted = options.get("nuts_sampler") in (None, "nutpie") and "step" not in options
     if wanted and continuous and one_start and options.keys() <= _OWN_OPTIONS and _has_nutpie():
-        return _by_nutpie(model, draws, chains, seed, long_paths, options), "NUTS by nutpie"
+        try:
+            return _by_nutpie(model, draws, chains, seed, long_paths, options), "NUTS by nutpie"
+        except RuntimeError as error:
+            if not (options.get("initvals") and "bad initial gradient" in str(error)):
+                raise
+            if options.get("nuts_sampler"):
+                raise ValueError(
+                    "nutpie cannot start at `initvals`, since a derivative of the density is zero "
+                    "or not finite there. Move them a little, or pass nuts_sampler='pymc'."
+                ) from None
     name = f"NUTS by {options.setdefault('nuts_sampler', 'pymc')}"
     if options.get("initvals") is not None:
         options.setdefault("init", "adapt_diag")

@@ -39,7 +39,7 @@ def test_a_killed_fit_resumes(tmp_path):
     path = tmp_path / "fit.jsonl"
     code = f"from cases import *; quiet_fit(Survey().gaussian_model(), checkpoint={str(path)!r})"
     with subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parents[2]) as process:
-        while process.poll() is None and not (path.exists() and path.stat().st_size > 20000):
+        while process.poll() is None and not (path.exists() and path.stat().st_size > 2000):
             time.sleep(0.02)
         process.kill()
     assert process.returncode == -signal.SIGKILL

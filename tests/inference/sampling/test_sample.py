@@ -85,11 +85,13 @@ def test_nuts_on_the_marginal_model_searches_once_for_each_point(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["nutpie", "pymc"])
-def test_chains_start_exactly_at_the_given_values(sampler):
+@pytest.mark.parametrize(("sampler", "start"), [("nutpie", 1.501), ("pymc", 1.5), (None, 1.5)])
+def test_chains_start_exactly_at_the_given_values(sampler, start):
     with pm.Model() as model:
         pm.NormalMixture("x", np.ones(9) / 9, np.arange(9) / 4, 0.002)
-    idata = demf.sample(
-        model, 20, tune=30, initvals={"x": 1.5}, nuts_sampler=sampler, cores=1, **QUIET
-    )
+    options = {"tune": 30, "initvals": {"x": start}, "cores": 1} | QUIET
+    idata = demf.sample(model, 20, **options, **({"nuts_sampler": sampler} if sampler else {}))
     assert_allclose(idata.posterior["x"], 1.5, atol=0.02)
+    if sampler is None:
+        with pytest.raises(ValueError, match="nutpie cannot start at `initvals`"):
+            demf.sample(model, 20, **options, nuts_sampler="nutpie")
