@@ -1,16 +1,18 @@
 """Time and memory at the paper's size, on all cores. See docs/benchmarks.md.
 
-python benchmarks/large.py [gradient memory cluster scaling fit full_model full_fit]
+python benchmarks/large.py [gradient memory cluster outgrown scaling fit full_model full_fit]
 
 Each case runs in a process of its own. Memory is that process's peak, with Python and the data.
 """
 
 import multiprocessing
 import os
+import re
 import signal
 import sys
 import threading
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import globe
@@ -133,17 +135,44 @@ def full_fit():
     fit(seasonal_fields=True)
 
 
-def cluster(size=(640, 160, 1000)):
-    """One fit on local clusters of one-thread workers. It starts at the truth."""
-    from distributed import Client, LocalCluster
-
-    model, first = globe.simulate(*size), None
+def at_the_truth(*size):
+    model = globe.simulate(*size)
     for name, value in globe.TRUTH.items():
         model.set_initval(model[name], value)
-    for count, kills in ((1, False), (2, False), (4, False), (8, False), (2, True)):
-        options = {"threads_per_worker": 1, "memory_limit": 2.5 * GIB, "dashboard_address": None}
-        with LocalCluster(n_workers=count, **options) as local, Client(local) as client:
-            client.run(lambda: demf.__version__)  # imports
+    return model
+
+
+@contextmanager
+def local_client(count, limit):
+    from distributed import Client, LocalCluster
+
+    options = {"threads_per_worker": 1, "memory_limit": limit, "dashboard_address": None}
+    with LocalCluster(n_workers=count, **options) as local, Client(local) as client:
+        client.run(lambda: demf.__version__)  # imports
+        yield client
+
+
+def outgrown():
+    """A factor of 1.01 GiB on workers of 1 GiB: as many as the refusal asks for."""
+    model = at_the_truth(450, 1340, 200)
+    with local_client(1, GIB) as client:
+        print(refusal := demf.estimate_cost(model, field_memory=0, executor=client).summary)
+    with local_client(int(re.search(r"needs (\d+) such", refusal)[1]), GIB) as client:
+        before = client.run(os.getpid)
+        idata = demf.fit(model, executor=client, **QUIET)
+        sizes = client.run(lambda: psutil.Process().memory_info().rss / GIB).values()
+        print(f"Same workers: {before == client.run(os.getpid)}; at most {max(sizes):.2f} GiB")
+    report(idata, globe.TRUTH, "")
+    point = {f"{name}_log__": np.log(idata.posterior[name][0, 0].item()) for name in globe.TRUTH}
+    here = demf.marginalize(model, "all").compile_logp(mode="FAST_COMPILE")(point)
+    print(f"Density at the first draw: {idata.sample_stats.lp[0, 0].item()} there, {here} here")
+
+
+def cluster(runs=((1, False), (2, False), (4, False), (8, False), (2, True))):
+    """One fit on local clusters of one-thread workers."""
+    model, first = at_the_truth(640, 160, 1000), None
+    for count, kills in runs:
+        with local_client(count, 2.5 * GIB) as client:
             cost = demf.estimate_cost(model, field_memory=0, executor=client)
             workers = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
             if kills:
@@ -171,7 +200,7 @@ def used(workers):
 
 
 if __name__ == "__main__":
-    cases = (gradient, memory, cluster, scaling, fit, full_model, full_fit)
+    cases = (gradient, memory, cluster, outgrown, scaling, fit, full_model, full_fit)
     benchmarks = {x.__name__: x for x in cases}
     for name in sys.argv[1:] or benchmarks:
         apart(benchmarks[name])

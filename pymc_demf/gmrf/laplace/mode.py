@@ -6,7 +6,7 @@ Q x = [A X]ᵀ a, so that xᵀQx = aᵀf and no solver has to multiply by Q.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -104,19 +104,19 @@ def find_mode(
     likelihood: RowFunction,
     start: np.ndarray | None = None,
     tolerance: float = TOLERANCE,
+    for_gradient: bool = False,
 ) -> Mode:
     """Maximise ℓ(offset + f) − aᵀf / 2, from the predictors `start` or else from the prior mean.
 
     Only a concave problem is sure to lead from every start to one mode. Any other is searched from
-    the prior mean, so that the result never depends on `start`.
+    the prior mean, so that the result never depends on `start`. `for_gradient` is as in `Given`.
     """
+    search = partial(_Search, groups, prior, likelihood, tolerance, for_gradient)
     try:
         with np.errstate(all="ignore"):
-            if start is not None and (
-                mode := _Search(groups, prior, likelihood, tolerance).warm(start)
-            ):
+            if start is not None and (mode := search().warm(start)):
                 return mode
-            return _Search(groups, prior, likelihood, tolerance).run()
+            return search().run()
     except NotPositiveDefinite as error:
         reason = str(error) or "the field's posterior precision is not positive definite"
         raise LaplaceError(reason) from None
@@ -138,9 +138,14 @@ class _Search:
     """Newton's method with a line search. Between factorisations its steps are conjugate."""
 
     def __init__(
-        self, groups: list[FieldGroup], prior: Prior, likelihood: RowFunction, tolerance: float
+        self,
+        groups: list[FieldGroup],
+        prior: Prior,
+        likelihood: RowFunction,
+        tolerance: float,
+        for_gradient: bool,
     ) -> None:
-        self._tolerance = tolerance
+        self._tolerance, self._for_gradient = tolerance, for_gradient
         self._every_step = any(group.cost.solves_factorise for group in groups)
         self._groups, self._prior, self._likelihood = groups, prior, likelihood
         self._f = self._a = np.zeros(len(prior.offset))
@@ -209,7 +214,10 @@ class _Search:
 
     def _factorise(self, w: np.ndarray, first: np.ndarray) -> Posterior:
         self._posterior = None  # frees the old factor before the new one is made
-        self._posterior = Posterior(self._groups, self._prior, w, first)
+        is_last = not self._rows.third.any()  # Gaussian rows need only one
+        self._posterior = Posterior(
+            self._groups, self._prior, w, first, self._for_gradient and is_last
+        )
         return self._posterior
 
     def _floor(self) -> float:

@@ -141,6 +141,7 @@ class Given(NamedTuple):
     precisions: list[np.ndarray]  # of each set of effects
     entries: np.ndarray  # of A
     w: np.ndarray
+    for_gradient: bool = False  # whether one is to follow, so that its work may start early
 
 
 class Conditioned(Protocol):

@@ -57,7 +57,7 @@ class _Eliminated:
             raise NotPositiveDefinite
         self._own_variances = 1 / (tau + self._a.power(2).T @ given.w)
         others = given.precisions[:-1], given.entries[~solver.own], kept * given.w
-        self._inner = solver.inner.condition(Given(given.scales, *others))
+        self._inner = solver.inner.condition(Given(given.scales, *others, given.for_gradient))
         self._shape: tuple[int, ...] = ()
 
     @property

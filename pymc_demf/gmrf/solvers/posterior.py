@@ -31,7 +31,12 @@ class _ConditionedGroup:
     """One group, conditioned. Its solver sees the fields before their factors at the vertices."""
 
     def __init__(
-        self, group: FieldGroup, solver: Solver | Nuggets, prior: Prior, w: np.ndarray
+        self,
+        group: FieldGroup,
+        solver: Solver | Nuggets,
+        prior: Prior,
+        w: np.ndarray,
+        for_gradient: bool,
     ) -> None:
         self._design = design = group.design
         self._thetas = [prior.parameters[place] for place in group.parameters]
@@ -48,7 +53,9 @@ class _ConditionedGroup:
                 + [np.ones(effects.size) for effects in design.effects]
             )
             self._entries = self._entries * self._scale[design.columns]
-        given = Given(scales, self._thetas[len(scales) :], self._entries, w[group.rows])
+        given = Given(
+            scales, self._thetas[len(scales) :], self._entries, w[group.rows], for_gradient
+        )
         self.solved = constrained(solver.condition(given), design, self._scale)
 
     def values(self, x: np.ndarray) -> np.ndarray:
@@ -110,12 +117,17 @@ class Posterior:
     """
 
     def __init__(
-        self, groups: list[FieldGroup], prior: Prior, w: np.ndarray, first: np.ndarray | None = None
+        self,
+        groups: list[FieldGroup],
+        prior: Prior,
+        w: np.ndarray,
+        first: np.ndarray | None = None,
+        for_gradient: bool = False,
     ) -> None:
         self.groups, self.prior, self.w = groups, prior, w
         self._solvers = [group.solver(bool((w[group.rows] < 0).any())) for group in groups]
         self._parts = [
-            _ConditionedGroup(group, solver, prior, w)
+            _ConditionedGroup(group, solver, prior, w, for_gradient)
             for group, solver in zip(groups, self._solvers, strict=True)
         ]
         self._pairs = list(zip(groups, self._parts, strict=True))

@@ -16,7 +16,6 @@ from pymc_demf.inference.fitting.resources import arrange, held_for_draws, read_
 from pymc_demf.inference.marginal.completion import FIELD_MEMORY, stored_bytes
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood, read_limit
 from pymc_demf.linalg.lapack import gemm
-from pymc_demf.linalg.threads import blas_threads_for
 from pymc_demf.memory import memory_limit
 from pymc_demf.parallel.workers import Executor, cluster_of
 
@@ -36,7 +35,7 @@ class FitCost:
     summary: str = ""
     workers: int = 0  # that each evaluation is split over
     flops_per_gradient: float = 0
-    bytes_per_gradient: float = 0  # that are sent to, from and between those workers
+    bytes_per_gradient: float = 0  # on the network, to, from and between those workers
 
     def __str__(self) -> str:
         verdict = "" if self.memory <= memory_limit() else " That is more than this machine has."
@@ -73,7 +72,7 @@ def estimate_cost(
     except MemoryError as error:
         threads, notes = 1, [str(error), *notes]
     spread = _spread(marginal)
-    speed = _flops_per_second(marginal, one_core=marginal.is_split)
+    speed = _flops_per_second(marginal)
     step = (spread.longest / speed + _PER_EVALUATION) * (1 if marginal.is_exact else _SEARCH)
     in_turn, at_once = _evaluations(marginal, draws, proposals, bool(stored))
     helpers = len(next(cluster.capacities())[0]) if cluster and not marginal.is_split else threads
@@ -122,10 +121,10 @@ def _spread(marginal: MarginalLikelihood) -> Spread:
     return total
 
 
-def _flops_per_second(marginal: MarginalLikelihood, one_core: bool) -> float:
+def _flops_per_second(marginal: MarginalLikelihood) -> float:
     side = int(np.clip(marginal.block, 100, 800))
     (a, out), times = np.ones((2, side, side)), []
-    with blas_threads_for(0 if one_core else marginal.block):
+    with marginal.threads():
         for _ in range(5):
             began = time.perf_counter()
             gemm(1.0, a, 0, a, 0, 0.0, out)

@@ -186,19 +186,28 @@ class MarginalLikelihood:
 
     def threads(self) -> AbstractContextManager[None]:
         """A context for all work on a mode, which sets the threads of BLAS."""
-        return blas_threads_for(self.block)
+        # Beside a cluster's work, idle threads would only spin.
+        return blas_threads_for(0 if self.is_split else self.block)
 
     def mode(
-        self, values: Values, eta: np.ndarray | None = None, tolerance: float = TOLERANCE
+        self,
+        values: Values,
+        eta: np.ndarray | None = None,
+        tolerance: float = TOLERANCE,
+        for_gradient: bool = False,
     ) -> Mode:
         """The latent mode, whose `value` is the log marginal likelihood; or a `LaplaceError`.
 
-        `eta` is a guess of the predictors there, and `tolerance` is `find_mode`'s.
+        `eta` is a guess of the predictors there, and the other arguments are `find_mode`'s.
         """
         local, key = self._local, key_of(values)
         if local.mode is None or local.key != key:
             local.key = local.mode = local.corrected = None
-            mode = self._search(values, self.latest_eta if eta is None else eta, tolerance)
+            prior, start = self.model.prior(values), self.latest_eta if eta is None else eta
+            self.require_computable(prior)
+            with self.threads():
+                rows = self.model.likelihood.given(values)
+                mode = find_mode(self.groups, prior, rows, start, tolerance, for_gradient)
             local.key, local.mode = key, mode
             local.eta = mode.eta if mode.is_worth_keeping else None
         return local.mode
@@ -238,7 +247,7 @@ class MarginalLikelihood:
 
     def gradient(self, values: Values) -> Values:
         """The derivative of the Laplace approximation in each parameter."""
-        mode, prior = self.mode(values), self.model.prior
+        mode, prior = self.mode(values, for_gradient=True), self.model.prior
         with self.threads(), np.errstate(all="ignore"):
             through_prior = prior.gradient(values, mode.adjoint(with_design=prior.design_varies))
             direct = self.model.likelihood.gradient(values, mode)
@@ -246,14 +255,6 @@ class MarginalLikelihood:
         if not all(np.isfinite(part).all() for part in gradient):
             raise LaplaceError("the gradient is not finite")
         return gradient
-
-    def _search(self, values: Values, start: np.ndarray | None, tolerance: float) -> Mode:
-        prior = self.model.prior(values)
-        self.require_computable(prior)
-        with self.threads():
-            return find_mode(
-                self.groups, prior, self.model.likelihood.given(values), start, tolerance
-            )
 
     def require_computable(self, prior: Prior) -> None:
         """Raise a `LaplaceError` for parameters beyond the fields' limits."""

@@ -35,7 +35,8 @@ class MarginalLogp(_MarginalOp):
 
     def compute(self, *inputs: np.ndarray) -> Computed:
         try:
-            return self.marginal.mode(list(inputs)).value
+            # NUTS, ADVI and optimisers all ask for the gradient next.
+            return self.marginal.mode(list(inputs), for_gradient=True).value
         except LaplaceError:
             return -np.inf
 

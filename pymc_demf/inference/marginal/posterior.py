@@ -35,7 +35,7 @@ class MarginalPosterior:
             return Evaluation(-np.inf, gradient, "the priors' density is zero or not finite")
         values = self.hyperprior.values(x)
         try:
-            logp += self.marginal.mode(values, eta, tolerance).value
+            logp += self.marginal.mode(values, eta, tolerance, with_gradient).value
             if with_gradient:
                 gradient = self.hyperprior.gradient(x, self.marginal.gradient(values))
         except LaplaceError as error:

@@ -128,7 +128,9 @@ def test_stretches_change_nothing(case, arms, way, monkeypatch):
     check_posterior(design, prior, w, dense(design, prior))
     if arms == 2 and way in ("some kept", "workers"):
         check_gradient(design, prior, rng)
-    assert_allclose(Posterior([group], prior, w).colour(noise).rows, expected, atol=1e-9)
+    late, early = (Posterior([group], prior, w, for_gradient=x) for x in (False, True))
+    assert_allclose(early.colour(noise).rows, expected, atol=1e-9)
+    assert_allclose(early.variances, late.variances)
     with pytest.raises(NotPositiveDefinite):
         Posterior([group], prior, np.where(np.arange(len(w)) == 3, -1e6, w))
 

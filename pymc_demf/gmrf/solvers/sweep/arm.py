@@ -43,6 +43,8 @@ class Arm:
         self.incoming: list[Handle] = [None]
         self._held: dict[int, tuple[Handle, Handle]] = {}
         self._leaps: dict[int, Handle] = {}
+        self._covariance: Handle = None  # the block of T⁻¹ that the inversion has reached
+        self._inverted: dict[int, Handle] = {}
 
     def run(self, i: int, function: Callable, *arguments: Handle) -> Handle:
         """On the worker of part i."""
@@ -110,18 +112,25 @@ class Arm:
             last = first if i in self._leaps else self.run(i, itemgetter(0), done)
             results.append(self.run(i, itemgetter(1), done))
             del x
+            self._invert(i)
         return results[::-1]
 
-    def inverted(self, last: Handle) -> list[Handle]:
-        """Each part's `Inverted` for T⁻¹, from the joint's block of that."""
-        results = []
+    def invert_from(self, last: Handle) -> None:
+        """Have the next pass outwards invert too, from the joint's block of T⁻¹."""
+        self._covariance = last
+
+    def inverted(self) -> list[Handle]:
+        """Each part's `Inverted` for T⁻¹, after `invert_from`."""
         for i in reversed(range(len(self.parts))):
-            first = (
-                self.run(i, steps.leap_covariance, self._leaps[i], last)
-                if i in self._leaps
-                else None
-            )
-            done = self.run(i, steps.invert, *self.swept(i), last)
-            last = first if i in self._leaps else self.run(i, itemgetter(0), done)
-            results.append(self.run(i, itemgetter(1), done))
-        return results[::-1]
+            self._invert(i)
+        return [self._inverted.pop(i) for i in range(len(self.parts))]
+
+    def _invert(self, i: int) -> None:
+        if (last := self._covariance) is None:
+            return
+        if i in self._leaps:
+            self._covariance = self.run(i, steps.leap_covariance, self._leaps[i], last)
+        done = self.run(i, steps.invert, *self.swept(i), last)
+        if i not in self._leaps:
+            self._covariance = self.run(i, itemgetter(0), done) if i else None
+        self._inverted[i] = self.run(i, itemgetter(1), done)

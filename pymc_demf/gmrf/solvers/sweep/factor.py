@@ -22,7 +22,8 @@ from pymc_demf.parallel.runners import Handle, Runner
 class Factor:
     """It is made during the first solve, which saves a sweep where stretches are not kept.
 
-    Vectors are in time order, with the border last.
+    If it `will_invert`, that solve also starts on `inverted`, which saves another. Vectors are in
+    time order, with the border last.
     """
 
     def __init__(
@@ -31,10 +32,13 @@ class Factor:
         blocks: Blocks,
         arms: list[list[Part]],
         numbers: Callable[[Share], steps.Numbers],
+        will_invert: bool = False,
     ) -> None:
         self._runner, self._blocks, self._n = runner, blocks, blocks.n_blocks * blocks.size
         self._arms = [Arm(runner, parts, numbers) for parts in arms]
         self._parts = [part for parts in arms for part in parts]
+        self._inverts_early = will_invert and not all(part.leg.kept for part in self._parts)
+        self._is_inverting = False
         self._joint_block = arms[0][-1].leg.blocks[-1:]
 
     @property
@@ -60,9 +64,10 @@ class Factor:
         return self._with_border(x, root @ z[self._n :])
 
     def inverted(self) -> Iterator[tuple[Share, steps.Inverted]]:
-        """What each stretch needs of H⁻¹. That is T⁻¹, plus V Vᵀ for V = [−T⁻¹E R; R]."""
-        root, last = self._border[0], self._at_joint(_packed_inverse, self._joint[0])
-        found = _joined(self._runner.side_by_side(lambda arm: arm.inverted(last), self._arms))
+        """What each stretch needs of H⁻¹, once. That is T⁻¹, plus V Vᵀ for V = [−T⁻¹E R; R]."""
+        root = self._border[0]
+        self._start_inverting()
+        found = _joined(self._runner.side_by_side(Arm.inverted, self._arms))
         for strip in self._blocks.strips:
             terms = self._passes(None, np.ascontiguousarray(root[:, strip]), steps.square)
             found = [
@@ -71,6 +76,12 @@ class Factor:
             ]
             self._runner.wait(found)
         return zip((part.share for part in self._parts), self._runner.gather(found), strict=True)
+
+    def _start_inverting(self) -> None:
+        if not self._is_inverting:
+            self._is_inverting, last = True, self._at_joint(_packed_inverse, self._joint[0])
+            for arm in self._arms:
+                arm.invert_from(last)
 
     def prior_adjoints(
         self, priors: Callable[[Share], steps.Factors], left: np.ndarray, right: np.ndarray
@@ -134,6 +145,8 @@ class Factor:
         )
         at_joint = [own(self._joint_block)] if own else []
         last = self._at_joint(steps.solve_joint, self._joint[0], *carried, *at_joint)
+        if self._inverts_early:
+            self._start_inverting()
         return self._outwards(passes, last, read)
 
     def _outwards(self, passes: Sequence[FirstPass], last: Handle, read: Callable) -> list[Handle]:

@@ -134,7 +134,7 @@ def in_memory(blocks: Blocks, room: float) -> tuple[Schedule, SolverCost]:
     for arm in arms:
         parts = _cut(arm, [*range(0, len(arm) - 1, length), len(arm) - 1])
         schedule.append([Leg(part, i >= len(parts) - kept) for i, part in enumerate(parts)])
-    again = (1 - kept / count) * (2 + 4 * len(blocks.strips) + 2 * bool(blocks.border))
+    again = (1 - kept / count) * (1 + 4 * len(blocks.strips) + 2 * bool(blocks.border))
     flops = blocks.n_blocks * blocks.flops(1 + again, 1.5) + corner
     return schedule, SolverCost(flops, least + kept * each, blocks.size, solves_factorise=True)
 
@@ -192,7 +192,8 @@ def spread_cost(blocks: Blocks, schedule: Schedule, n_rows: int, columns: int) -
     priors = 8.0 * len(legs) * 5 * 3 * blocks.values_per_row * blocks.size
     workers = len({leg.worker for leg in legs})
     longest = max(max(flops) + max(leaps), sum(flops) / len(legs))
-    return Spread(workers, sum(flops) + sum(leaps), longest, cuts + border + rows + priors)
+    # What passes between the caller and a worker goes by way of the scheduler.
+    return Spread(workers, sum(flops) + sum(leaps), longest, cuts + 2 * (border + rows + priors))
 
 
 def _capacity(blocks: Blocks, room: float) -> tuple[int, int]:

@@ -101,7 +101,8 @@ class _Conditioned:
         ]
         self._factorise = partial(Factor, solver.runner, layout.blocks, arms)
         self._tables = self._with_effects(given.precisions)
-        self._factor = self._factorise(partial(_numbers, self._tables, given.entries, given.w))
+        numbers = partial(_numbers, self._tables, given.entries, given.w)
+        self._factor = self._factorise(numbers, given.for_gradient)
 
     def _with_effects(self, precisions: list[np.ndarray]) -> Factors:
         return self._of_fields + [(np.ones((1, 1)), x[None]) for x in precisions]
