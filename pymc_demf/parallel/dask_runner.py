@@ -4,8 +4,8 @@ All data travel as the arguments of tasks, which the scheduler keeps. So Dask ca
 whatever is lost with a worker.
 """
 
-import pickle
 import time
+import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 
@@ -18,23 +18,33 @@ from pymc_demf.parallel.shipment import Item, Result
 
 # Dask spills results beyond the first share of a worker's limit, and pauses a process beyond 0.8.
 _FOR_RESULTS, _FOR_PROCESS, _LIBRARIES = 0.6, 0.75, 0.45 * 2**30
+# An idle worker that stole a task would fetch a whole stretch for it. This is the prefix of keys
+# that Dask never steals. A strict restriction would do that too, but not survive a lost worker.
+_STAYS = "split-shuffle"
 
 
 class _Box:
-    """A value that Dask sizes but does not open. Its own arrays may be unaligned or read-only."""
+    """A value that Dask sizes but does not open."""
 
     def __init__(self, value: Handle) -> None:
         self.value = value
 
-    def __reduce__(self) -> tuple[Callable, tuple[bytes]]:
-        return _unpickled, (pickle.dumps(self.value, protocol=4),)
+    def __reduce__(self) -> tuple[Callable, tuple[Handle]]:
+        return _received, (self.value,)
 
     def __sizeof__(self) -> int:
         return _bytes_in(self.value)
 
 
-def _unpickled(content: bytes) -> _Box:
-    return _Box(pickle.loads(content))
+def _received(value: Handle) -> _Box:
+    return _Box(_usable(value))
+
+
+def _usable(value: Handle) -> Handle:
+    """Arrays arrive as views of a message, which may be unaligned or read-only."""
+    if isinstance(value, tuple | list):
+        return getattr(value, "_make", type(value))(map(_usable, value))
+    return np.require(value, requirements="AW") if isinstance(value, np.ndarray) else value
 
 
 def _bytes_in(value: Handle) -> int:
@@ -63,7 +73,11 @@ class DaskRunner:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._client.submit(
-                _run, *boxes, workers=worker, allow_other_workers=True, pure=False
+                _run,
+                *boxes,
+                key=f"{_STAYS}-{uuid.uuid4().hex}",
+                workers=worker,
+                allow_other_workers=True,
             )
 
     def wait(self, handles: list[Handle]) -> None:

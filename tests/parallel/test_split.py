@@ -10,6 +10,7 @@ from cases import long_model, quiet_fit
 import pymc_demf as demf
 from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.sweep import solver
+from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
 from pymc_demf.parallel import dask_runner
 from pymc_demf.results.groups import groups_of
 from tests.cases import local_client
@@ -46,6 +47,18 @@ def test_workers_die_and_join_and_the_fit_is_the_same(client, monkeypatch):
     found = groups_of(quiet_fit(model, 20, executor=client))["posterior"]
     assert (used[0], used[-1]) == (4, 5)
     xr.testing.assert_allclose(found, expected, 1e-5, 1e-5)
+
+
+def test_stretches_stay_on_their_workers(client):
+    model = long_model(knots=48)
+    marginal = marginal_likelihood_of(model)
+    marginal.groups[0].spread_over(dask_runner.DaskRunner(client))
+    marginal.gradient(marginal.model.parameters.start)
+    sent = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
+    assert 0 < sum(sent.values()) < demf.estimate_cost(model, executor=client).bytes_per_gradient
+    assert not client.run_on_scheduler(
+        lambda dask_scheduler: list(dask_scheduler.get_events("stealing"))
+    )
 
 
 def test_too_few_workers_are_refused_at_once(client):
