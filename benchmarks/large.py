@@ -112,27 +112,26 @@ def report(idata, truth, peak):
     print(table.to_string(), idata.sample_stats.attrs, peak, sep="\n", flush=True)
 
 
-def started(model, first):
-    """The model, starting at the medians of an earlier fit."""
-    for name in (name for name in globe.TRUTH | globe.SEASONAL if name in first.posterior):
-        model.set_initval(model[name], float(first.posterior[name].median()))
-    return model
-
-
-def fit(seasonal_fields=False):
-    """As in the paper, a smaller fit gives the initial values: here, of the first 15 days."""
-    truth = globe.TRUTH | (globe.SEASONAL if seasonal_fields else {})
-    model = globe.simulate(seasonal_fields=seasonal_fields, kept_days=15)
-    report(first := demf.fit(model, **QUIET), truth, "")
-    model = started(globe.simulate(seasonal_fields=seasonal_fields), first)
-    del first
+def checkpointed(model, truth, name):
+    """To measure again, delete the checkpoint."""
     Path("output").mkdir(exist_ok=True)
-    peak, checkpoint = Peak(), f"output/{'whole' if seasonal_fields else 'B'}.jsonl"
+    peak, checkpoint = Peak(), f"output/{name}.jsonl"
     report(demf.fit(model, checkpoint=checkpoint, memory=15 * GIB, **QUIET), truth, peak)
 
 
+def fit():
+    """As in the paper, a smaller fit gives the initial values: here, of the first 15 days."""
+    report(first := demf.fit(globe.simulate(kept_days=15), **QUIET), globe.TRUTH, "")
+    model = globe.simulate()
+    for name in globe.TRUTH:
+        model.set_initval(model[name], float(first.posterior[name].median()))
+    del first
+    checkpointed(model, globe.TRUTH, "B")
+
+
 def full_fit():
-    fit(seasonal_fields=True)
+    """From the default start, since a few days say too little about the seasons."""
+    checkpointed(globe.simulate(seasonal_fields=True), globe.TRUTH | globe.SEASONAL, "whole")
 
 
 def at_the_truth(*size):

@@ -132,6 +132,8 @@ def _model_in(head: Record) -> Record:
 
 def _point_in(record: Record, size: int) -> np.ndarray:
     """The record's point, if it has all the numbers that its kind needs."""
+    if record["kind"] == "information":
+        np.array(record["matrix"], float).reshape(size, size)
     if record["logp"] != -np.inf:
         for key in _NEEDED.get(record["kind"], ()):
             numbers = np.array(record[key], float).reshape(size if key == "gradient" else 1)

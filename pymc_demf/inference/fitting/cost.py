@@ -14,6 +14,7 @@ from pymc_demf.inference.fitting.draws import number_of_anchors
 from pymc_demf.inference.fitting.explore import MANY_PARAMETERS, is_costly, number_of_proposals
 from pymc_demf.inference.fitting.resources import arrange, held_for_draws, read_field_memory
 from pymc_demf.inference.marginal.completion import FIELD_MEMORY, stored_bytes
+from pymc_demf.inference.marginal.information import has_information
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood, read_limit
 from pymc_demf.linalg.lapack import gemm
 from pymc_demf.memory import memory_limit
@@ -95,7 +96,7 @@ def _evaluations(
         count = number_of_proposals(proposals and whole(proposals, "proposals", 32), marginal, size)
         points = _VALUE_SHARE * (count + 4 * size + 2 + min(count, draws) * stored)
     elif is_costly(marginal):
-        points = 1 + _VALUE_SHARE
+        return 7 if has_information(marginal) else 6 + 2 * size, size + 1 + _VALUE_SHARE
     else:
         points = 1 + 6 * size + _VALUE_SHARE * (number_of_anchors(marginal, 1) if size else 1)
     return (6 + 2 * size) * bool(size), 2 * size + points

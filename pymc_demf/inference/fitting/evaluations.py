@@ -10,6 +10,7 @@ from pymc_demf.gmrf.laplace.mode import TOLERANCE
 from pymc_demf.inference.fitting.checkpoint import Checkpoint, Record
 from pymc_demf.inference.fitting.optimise import Peak
 from pymc_demf.inference.marginal.cache import ModeCache
+from pymc_demf.inference.marginal.information import average_information, has_information
 from pymc_demf.inference.marginal.latents import coefficient_law
 from pymc_demf.inference.marginal.likelihood import CachedMode
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
@@ -116,6 +117,23 @@ class Evaluations:
         records = self._records("gradient", _gradient, points, lambda x: eta)
         values, gradients = ([x[key] for x in records] for key in ("logp", "gradient"))
         return np.array(values), np.reshape(gradients, points.shape)
+
+    @property
+    def can_score(self) -> bool:
+        """Whether to use `information`. A checkpoint that was begun without goes on without."""
+        begun_without = self._checkpoint.count("gradient") > 1 and not self._checkpoint.count(
+            "information"
+        )
+        all_logs = bool(self._hyperprior.bounded.all())
+        return all_logs and has_information(self._marginal) and not begun_without
+
+    def information(self, x: np.ndarray) -> np.ndarray:
+        """A guess of the curvature. It is cheap at the last of the `gradients`."""
+        if ("information", x) not in self._checkpoint:
+            logp = self._checkpoint["gradient", x]["logp"]
+            matrix = average_information(self._posterior, x)
+            self._checkpoint.add("information", x, {"logp": logp, "matrix": matrix})
+        return np.reshape(self._checkpoint["information", x]["matrix"], (len(x), len(x)))
 
     def densities(self, peak: Peak, points: np.ndarray) -> np.ndarray:
         """The corrected value at each point."""

@@ -8,7 +8,15 @@ import numpy as np
 
 from pymc_demf.inference.fitting.evaluations import Evaluations, HigherPoint
 from pymc_demf.inference.fitting.importance import Weighted, importance_sample
-from pymc_demf.inference.fitting.optimise import NEAR, Peak, around, find_peak, refined, rough_peak
+from pymc_demf.inference.fitting.optimise import (
+    NEAR,
+    Peak,
+    around,
+    find_peak,
+    refined,
+    rough_peak,
+    scored_peak,
+)
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
 from pymc_demf.inference.surrogate.density import Surrogate
@@ -58,12 +66,17 @@ def explore(
     Unless it `may_weigh` points, it raises `NotInterpolated` where a surrogate fails.
     """
     bounded, peaks = posterior.hyperprior.bounded, list[tuple[float, Peak]]()
-    marginal = posterior.marginal
-    frugal = not proposals and len(bounded) and marginal.flops > _CHEAP and marginal.is_exact
-    if frugal and (found := _from_few_points(posterior, evaluations, rng, progress)):
-        return found
+    marginal, start = posterior.marginal, posterior.hyperprior.start
+    if not proposals and len(bounded) and marginal.flops > _CHEAP and marginal.is_exact:
+        scored = None
+        if evaluations.can_score:
+            scored = scored_peak(evaluations.gradients, evaluations.information, start)
+        rough = scored or rough_peak(evaluations.gradients, start, bounded)
+        if found := _from_few_points(posterior, evaluations, rough, rng, progress):
+            return found
+        start = scored.mode if scored else start
     within = NEAR if proposals else _NEAR_FOR_A_SURROGATE
-    peak = find_peak(evaluations.gradients, posterior.hyperprior.start, bounded, within)
+    peak = find_peak(evaluations.gradients, start, bounded, within)
     restarts = 0
     while True:
         [height], _ = evaluations.gradients(peak.mode[None])
@@ -103,12 +116,12 @@ def most_points(marginal: MarginalLikelihood) -> int:
 def _from_few_points(
     posterior: MarginalPosterior,
     evaluations: Evaluations,
+    peak: Peak,
     rng: np.random.Generator,
     progress: Progress,
 ) -> Exploration | None:
     """For sharp posteriors: the points that measure the curvature serve the surrogate too."""
     bounded = posterior.hyperprior.bounded
-    peak = rough_peak(evaluations.gradients, posterior.hyperprior.start, bounded)
     for _ in range(2):
         if not (bounded.all() and (np.linalg.norm(peak.root, axis=1) < _SHARP).all()):
             break

@@ -9,7 +9,9 @@ from scipy import linalg
 # The values and gradients at rows of points; a value is −inf wherever it cannot be computed.
 ValuesAndGradients = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_MAX_STEPS = 300
+_MAX_STEPS, _MAX_SCORING_STEPS = 300, 25
+# Over so short a step in a log, the curvature hardly changes.
+_SHORT = 0.3
 _MAX_RESTARTS = 4
 _RADIUS = 1.5
 NEAR = 0.05
@@ -51,6 +53,60 @@ def rough_peak(density: ValuesAndGradients, start: np.ndarray, bounded: np.ndarr
     x, _, _, inverse = _climb(density, x, value, gradient, root @ root.T, bounded, 0.3)
     values, vectors = np.linalg.eigh(inverse)
     return Peak(x, vectors * np.sqrt(np.abs(values)), False, 0)
+
+
+def scored_peak(
+    density: ValuesAndGradients, information: Callable[[np.ndarray], np.ndarray], start: np.ndarray
+) -> Peak | None:
+    """Fisher's scoring, to within half an sd, for coordinates that are all logs or logits.
+
+    `information` is a guess of the curvature. It is None if that does not lead to a mode.
+    """
+    x, ([value], [gradient]) = start, density(start[None])
+    step, change = np.zeros((2, len(x)))
+    for _ in range(_MAX_SCORING_STEPS):
+        curvature = information(x) + np.eye(len(x))  # for the priors
+        if not (np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > 0):
+            break
+        if np.abs(step).max() < _SHORT and step @ change > 0:
+            # The last step has measured the curvature along itself.
+            guess = curvature @ step
+            curvature += np.outer(change, change) / (step @ change)
+            curvature -= np.outer(guess, guess) / (step @ guess)
+        if gradient @ (step := np.linalg.solve(curvature, gradient)) < 0.5**2:
+            values, vectors = np.linalg.eigh(curvature)
+            return Peak(x, vectors / np.sqrt(values), False, 0)
+        step = _scoring_step(curvature, gradient)
+        if not (found := _backtrack(density, x, value, gradient, step)):
+            break
+        step, value, new_gradient = found
+        x, change, gradient = x + step, gradient - new_gradient, new_gradient
+    return None
+
+
+def _scoring_step(curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Newton's step, damped until no coordinate moves by more than 1.
+
+    For the log of an sd that is too small, that is s < 1/2 where −log(1 − 2s) / 2 is right. So the
+    step is lengthened as if its leading coordinate were one.
+    """
+    (values, vectors), damping = np.linalg.eigh(curvature), 0.0
+    while np.abs(step := vectors @ (gradient @ vectors / (values + damping))).max() > 1:
+        damping = 1.3 * damping + 0.1
+    leading = step[(step * gradient).argmax()]
+    return step * (-np.log1p(-2 * leading) / (2 * leading) if 0.1 < leading < 0.49 else 1)
+
+
+def _backtrack(
+    density: ValuesAndGradients, x: np.ndarray, value: float, gradient: np.ndarray, step: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray] | None:
+    """The step, shortened until it leads uphill, with the value and the gradient there."""
+    for _ in range(30):
+        [new_value], [new_gradient] = density((x + step)[None])
+        if new_value >= value + 1e-4 * gradient @ step:
+            return step, new_value, new_gradient
+        step = step / 3
+    return None
 
 
 def around(peak: Peak) -> np.ndarray:
@@ -119,13 +175,9 @@ def _climb(
         if gradient @ step < near**2:
             break
         step /= max(1, np.abs(step[bounded]).max(initial=0) / 2)
-        for _ in range(30):
-            [new_value], [new_gradient] = density((x + step)[None])
-            if new_value >= value + 1e-4 * gradient @ step:
-                break
-            step /= 3
-        else:
+        if not (found := _backtrack(density, x, value, gradient, step)):
             break
+        step, new_value, new_gradient = found
         change = gradient - new_gradient
         if (bend := change @ step) > 0:
             left = np.eye(len(x)) - np.outer(step, change) / bend

@@ -3,6 +3,7 @@
 from pymc_demf.checks import positive
 from pymc_demf.inference.fitting.explore import MANY_PARAMETERS, most_points
 from pymc_demf.inference.marginal.cache import mode_bytes
+from pymc_demf.inference.marginal.information import BYTES_PER_VALUE, has_information
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 from pymc_demf.parallel.runners import Cluster
 
@@ -37,4 +38,7 @@ def held_for_draws(marginal: MarginalLikelihood, draws: int, threads: int) -> fl
     block = min(marginal.block_bytes, 32 * draws * (model.n_values + model.n_rows))
     surrogate = 32 * (points * (min(size, MANY_PARAMETERS) + 1)) ** 2 + 3e5 * points
     others = 8 * draws * (model.n_values - model.n_field_values)
-    return 16 * points * model.n_values + modes + surrogate + others + (0.5 + threads) * block
+    # The search is over before the draws begin.
+    search = BYTES_PER_VALUE * size * (model.n_rows + model.n_values) * has_information(marginal)
+    landmarks = 16 * points * model.n_values + modes
+    return max(search, landmarks + surrogate + others + (0.5 + threads) * block)
