@@ -40,7 +40,7 @@ def tweedie_model(tows, mesh):
         )
         level = pm.Normal("level", 0, 10, dims="surveyed")[pm.Data("survey", survey)]
         log_mean = level + demf.project(lasting, xy) + demf.project(yearly, xy, year)
-        mean = pm.Deterministic("mean", pm.math.exp(log_mean))
+        mean = pm.Deterministic("mean", pm.math.exp(pm.Deterministic("log_mean", log_mean)))
         phi, power = pm.LogNormal("phi", 2, 1), pm.Uniform("power", 1, 2)
         demf.Tweedie("density", mean, phi, power, observed=tows.density)
     return model
@@ -75,9 +75,8 @@ def main(folder, output):
 
     output.mkdir(parents=True, exist_ok=True)
     demf.plots.total(tonnes).figure.savefig(output / "cod_index.png", dpi=120)
-    demf.plots.maps(idata, "mean", years[[0, -1]], model, data=cells)[0, 0].figure.savefig(
-        output / "cod_density.png", dpi=120
-    )
+    maps = demf.plots.maps(idata, "log_mean", years[[0, -1]], model, data=cells)
+    maps[0, 0].figure.savefig(output / "cod_density.png", dpi=120)
     return table
 
 

@@ -12,6 +12,7 @@ import numpy as np
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _LIKE_A_NUMBER = re.compile(r"[-+.,\d\s]*\d([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_UNIT = re.compile(r"-*|[(\[].*[)\]]|k?m|(kilo)?met(re|er)s?|ft|deg(rees?)?([ _]\w+)?|°\w?", re.I)
 
 
 class Table(NamedTuple):
@@ -48,7 +49,7 @@ class Table(NamedTuple):
 
 
 def read_table(path: Path) -> Table:
-    """The rows from the first that has a number, and the titles above it."""
+    """The rows from the first that has a number, and the titles above it and above any units."""
     lines = [(n, line) for n, line in enumerate(_text(path).splitlines(), 1) if line.strip()]
     lines = [(n, line) for n, line in lines if not line.startswith(("# ", "sep="))]
     tail = re.sub('"[^"]*"', "", "".join(line for _, line in lines[-3:]))
@@ -58,7 +59,8 @@ def read_table(path: Path) -> Table:
     except csv.Error as error:
         raise ValueError(f"{path} is not a table of text ({error}). Save it as CSV.") from None
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
-    titles, rows = _trimmed(rows[start - 1][1], 0) if start else None, rows[start:]
+    above = [cells for _, cells in rows[:start] if not all(map(_UNIT.fullmatch, cells))]
+    titles, rows = _trimmed(above[-1], 0) if above else None, rows[start:]
     if not rows:
         raise ValueError(f"{path} has no rows of numbers.")
 

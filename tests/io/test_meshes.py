@@ -132,3 +132,11 @@ def test_other_formats_are_refused_by_name(tmp_path):
     (path := tmp_path / "mesh.ele").write_text("")
     with pytest.raises(ValueError, match="'.ele', which is not among the formats"):
         demf.read_mesh(path)
+
+
+@pytest.mark.parametrize("units", ["m,m", "-,-", "(km),[km]", "degrees_north,degrees_east"])
+def test_a_row_of_units_does_not_hide_the_titles(units, tmp_path):
+    (tmp_path / "v.csv").write_text(f"y,x\n{units}\n0,0\n0,2\n1,0\n")
+    (tmp_path / "t.csv").write_text("a,b,c\n1,2,3\n")
+    mesh = demf.read_mesh(tmp_path / "v.csv", tmp_path / "t.csv")
+    assert mesh.vertices.tolist() == [[0, 0], [2, 0], [0, 1]]

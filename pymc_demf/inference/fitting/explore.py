@@ -36,6 +36,8 @@ _FINE, TOLERANCE, _CHEAP = 0.08, 0.15, 1e9
 _BUDGET = 3.5e11
 # The flops of an evaluation that takes seconds, and the sd of a log that is all but Gaussian.
 _COSTLY, _SHARP = 1e11, 0.25
+# One simplex cannot show a skew, which may be left out only below this sd of a log.
+_UNSKEWED = 0.07
 
 
 class NotInterpolated(Exception):
@@ -156,7 +158,9 @@ def _interpolated(
     frame = Frame.gaussian(peak.mode, peak.root @ peak.root.T, bounded)
     most = most_points(posterior.marginal)
     enough = _FINE if posterior.marginal.flops < _CHEAP or size > 8 else TOLERANCE
-    learnt = learn(partial(evaluations.known, peak), frame, bounded, most, enough, rng, first)
+    may_do = first is None or bool((np.linalg.norm(peak.root, axis=1) < _UNSKEWED).all())
+    evaluate = partial(evaluations.known, peak)
+    learnt = learn(evaluate, frame, bounded, most, enough, rng, first, may_do)
     if learnt is None or not learnt.error <= 2 * TOLERANCE:
         return None
     surrogate, pool = learnt.surrogate, learnt.pool

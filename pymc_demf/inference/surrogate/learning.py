@@ -33,10 +33,12 @@ def learn(
     enough: float,
     rng: np.random.Generator,
     first: np.ndarray | None = None,
+    first_may_do: bool = True,
 ) -> Learnt | None:
     """Begin at the `frame`'s centre and two sds along its axes, and add rounds of points.
 
-    Other `first` points may be given, of which the first is near the centre.
+    Other `first` points may be given, of which the first is near the centre. Unless
+    `first_may_do`, at least one round follows them.
 
     It stops when the `change` that a round made is small `enough`, or at `most` points. There is
     no result if the density vanishes at a point where the surrogate has mass.
@@ -51,7 +53,7 @@ def learn(
         surrogate, pool, weights = _settled(Surrogate(before.frame, known), bounded, rng)
         error = change(pool.x, before.weights(pool), weights)
         # The first points lie on the axes, and show nothing of what lies between.
-        done = error < (enough if len(known.x) > len(first) else enough / 2)
+        done = error < (enough if len(known.x) > len(first) else first_may_do * enough / 2)
         if done or len(known.x) + 2 * k > most:
             return Learnt(surrogate, pool, error)
         # A long tail shows itself only to points that lie beyond it, so the density is flattened.
