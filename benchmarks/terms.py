@@ -34,12 +34,17 @@ def beside_the_first(models):
         )
 
 
-def levels(size=1):
-    beside_the_first({kind: problems.counts_with(kind, size) for kind in (None, "row", "site")})
+def levels():
+    beside_the_first({kind: problems.counts_with(kind) for kind in (None, "row", "site")})
 
 
 def many_levels():
-    levels(10)
+    """Ten times the rows, sites and vertices: a value and gradient from cold, as fits are long."""
+    for kind in (None, "row", "site"):
+        marginal = demf.marginalize(model := problems.counts_with(kind, 10), "all")
+        function = marginal.compile_dlogp(mode="FAST_COMPILE")
+        time = seconds(function, marginal.initial_point())
+        print(f"{kind}: {time:.0f} s; field {model['u'].type.shape}, {peak()}", flush=True)
 
 
 def months():

@@ -44,7 +44,7 @@ def _usable(value: Handle) -> Handle:
     """Arrays arrive as views of a message, which may be unaligned or read-only."""
     if isinstance(value, tuple | list):
         return getattr(value, "_make", type(value))(map(_usable, value))
-    return np.require(value, requirements="AW") if isinstance(value, np.ndarray) else value
+    return np.require(value, requirements=["A", "W"]) if isinstance(value, np.ndarray) else value
 
 
 def _bytes_in(value: Handle) -> int:

@@ -84,6 +84,7 @@ def test_fit_recovers_an_option(name):
     assert (errors.std(axis=0) < widest).all()
 
 
+@pytest.mark.filterwarnings("ignore:Some times lie between knots")
 def test_intervals_cover_at_their_nominal_rate():
     """With truths drawn from the prior, each truth's rank in its posterior is uniform."""
     survey, rng, repeats = Survey(), np.random.default_rng(0), 80
@@ -97,7 +98,7 @@ def test_intervals_cover_at_their_nominal_rate():
         mu = beta[0] + beta[1] * survey.x + survey.a @ u[:64]
         survey.y = rng.normal(mu, truth["noise"])
         model = survey.gaussian_model()
-        idata = demf.fit(model, 300, rng, proposals=128, progressbar=False)
+        idata = demf.fit(model, 300, rng, progressbar=False)
         draws = [idata.posterior[name].values[0, :, None] for name in truth]
         draws += [
             idata.posterior["beta"][0],

@@ -96,39 +96,27 @@ def test_cod_from_its_csv(tmp_path):
     assert cod.main(SHARED / "data/pcod/pcod.csv", ["fit", "advi"], tmp_path)["fit"]["advi"] > 0.95
 
 
-@pytest.fixture(scope="module")
-def cod_nuts():
-    tows = pd.read_csv(SHARED / "data/pcod/pcod.csv")
-    model = cod.presence_model(tows, shared_mesh("reference/meshes/pcod"))
-    return tows, model, cod.nuts(model)
-
-
 def cod_parameters(idata):
     logs = [np.log(idata.posterior[name].values.ravel()) for name in cod.PARAMETERS[:3]]
     return np.column_stack([*logs, idata.posterior["beta"].values.reshape(-1, 3)])
 
 
 @needs_shared
-def test_cod_nuts_matches_the_reference_posterior(cod_nuts):
-    """The reference is known to 0.1 sd, and so is this run."""
-    _, model, idata = cod_nuts
+def test_on_cod_nuts_matches_the_reference_and_the_other_ways_match_nuts():
+    """One test, so that NUTS runs once. The reference is known to 0.1 sd, and so is this run."""
+    tows = pd.read_csv(SHARED / "data/pcod/pcod.csv")
+    model = cod.presence_model(tows, shared_mesh("reference/meshes/pcod"))
+    exact = cod_parameters(idata := cod.nuts(model))
     mean, sd = [0.88, 3.95, 4.9, 1.4, -2.43, -1.81], np.array([0.17, 0.29, 0.7, 0.7, 0.24, 0.16])
-    assert (np.abs(cod_parameters(idata).mean(axis=0) - mean) < 3 * np.hypot(0.1, 0.1) * sd).all()
+    assert (np.abs(exact.mean(axis=0) - mean) < 3 * np.hypot(0.1, 0.1) * sd).all()
     assert az.summary(idata, var_names=cod.PARAMETERS, round_to=4).r_hat.max() <= 1.01
     assert idata.sample_stats["diverging"].mean() < 0.01
     assert -1100 < az.loo(pm.compute_log_likelihood(idata, model=model)).elpd < -900
 
-
-@needs_shared
-@pytest.mark.parametrize("way", ["fit", "marginal_advi"])
-def test_cod_lies_within_half_an_sd_of_nuts(cod_nuts, way):
-    _, model, idata = cod_nuts
-    exact, found = cod_parameters(idata), cod_parameters(cod.WAYS[way](model))
-    assert (np.abs(found.mean(axis=0) - exact.mean(axis=0)) < 0.5 * exact.std(axis=0)).all()
-
-
-@needs_shared
-def test_cod_advi_maps_like_nuts(cod_nuts):
-    tows, model, idata = cod_nuts
+    for way in ("fit", "marginal_advi"):
+        found = cod_parameters(cod.WAYS[way](model))
+        assert (np.abs(found.mean(axis=0) - exact.mean(axis=0)) < 0.5 * exact.std(axis=0)).all(), (
+            way
+        )
     maps = [cod.mean_logit(x, model, tows) for x in (idata, cod.advi(model))]
     assert np.corrcoef(maps)[0, 1] > 0.95

@@ -50,7 +50,7 @@ def test_nuts_on_the_marginal_model_agrees_with_fit(fitted):
     assert_same_posterior(found, idata, [*NAMES, "u"], shift=0.2, ratio=0.15)
 
 
-@pytest.mark.parametrize("route", ["cholesky", "marginal"])
+@pytest.mark.parametrize("route", [pytest.param("cholesky", marks=pytest.mark.slow), "marginal"])
 def test_chains_in_spawned_processes_equal_those_in_one(route):
     with pm.Model() as model:
         theta = THETA | {"sigma": pm.LogNormal("sigma")}
