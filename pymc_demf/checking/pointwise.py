@@ -12,9 +12,9 @@ from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
 from pymc_demf.gmrf.laplace.levels import LevelMarginal
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 
-NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
-WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_RULE = list(zip(NODES, np.log(WEIGHTS), strict=True))
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
+NORMAL_RULE = list(zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True))
+"""The nodes and weights of a quadrature over a standard normal."""
 _PROBE, _FOCUSED = 0.02, 49
 # A row's log-likelihood is taken to fall no further than this, which keeps differences exact.
 _IMPOSSIBLE = -1e4
@@ -80,9 +80,9 @@ class Pointwise:
         centre = self._shift / np.maximum(self._sd, 1e-300)
         for change in self._by_predictor():
             log_mean, (mean, square) = np.array(-np.inf), np.zeros((2, len(self._centre)))
-            for z, log_weight in _RULE:
-                own, weight = change(centre + z), np.exp(log_weight)
-                log_mean = np.logaddexp(log_mean, own + log_weight)
+            for z, weight in NORMAL_RULE:
+                own = change(centre + z)
+                log_mean = np.logaddexp(log_mean, own + np.log(weight))
                 mean, square = mean + weight * own, square + weight * own**2
             summaries += log_mean, mean, np.maximum(square - mean**2, 0)
         for level in self._levels:
@@ -139,7 +139,9 @@ class Pointwise:
             g, w = (up - down) / (2 * _PROBE), -(up + down) / _PROBE**2
             g -= np.where(row >= 0, self._tilt[row], 0)
             rest = np.maximum(1 - w, 1e-12)
-            logp += _log_sum(change(z) - g * z + w * z**2 / 2 + weight for z, weight in _RULE)
+            logp += _log_sum(
+                change(z) - g * z + w * z**2 / 2 + np.log(weight) for z, weight in NORMAL_RULE
+            )
             logp += np.log(rest) / 2 - g**2 / (2 * rest)
             moments[:, k] = self._eta[row] - self._sd[row] * g / rest, self._sd[row] ** 2 / rest
         for level in self._levels:

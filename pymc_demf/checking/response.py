@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_demf.aliases import Values
-from pymc_demf.checking.pointwise import NODES, WEIGHTS, RowLaw
+from pymc_demf.checking.pointwise import NORMAL_RULE, RowLaw
 from pymc_demf.inference.analysis.description import LatentGaussianModel
 from pymc_demf.inference.marginal.latents import LatentDraws
 
@@ -47,7 +47,7 @@ class Response:
         sums = np.zeros((2, len(self.observed)))
         if self.is_normal:
             law = self._variable.distribution_parameters()
-            for z, weight in zip(NODES, WEIGHTS, strict=True):
+            for z, weight in NORMAL_RULE:
                 centre, noise = law(rows.mean + z * rows.sd, *values)
                 error = centre - self.observed
                 sums += weight * np.array([error, error**2 + noise**2])
