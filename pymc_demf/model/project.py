@@ -50,7 +50,8 @@ def project(
             op.compute(*current_rows(rows))
         index, weight = op(*rows)
     else:
-        index, weight = field.locate(points, field.elapsed(times))
+        # PyTensor would search an array of indices for bools, one element at a time.
+        index, weight = map(pt.as_tensor, field.locate(points, field.elapsed(times)))
     return (flat[..., index] * weight).sum(axis=-1)
 
 
