@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_demf.linalg.compiling import kernel
-from pymc_demf.linalg.lapack import inverse_root, lauum, mirror, potrf, symm, syrk, trmm
+from pymc_demf.linalg.lapack import gemm, inverse_root, lauum, mirror, potrf, symm, syrk, trmm
 from pymc_demf.linalg.product import dot
 
 _STRIP = 24
@@ -197,15 +197,22 @@ def condense(plan: SweepPlan, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 @kernel
-def eliminate(plan: SweepPlan, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
-    """The first pass of a solve. The last block of x becomes the right-hand side for its S_b."""
+def eliminate(
+    plan: SweepPlan, values: np.ndarray, inverses: np.ndarray, x: np.ndarray, products: np.ndarray
+) -> None:
+    """The first pass of a solve. The last block of x becomes the right-hand side for its S_b.
+
+    Unless it is empty, `products` gains the other blocks' share of xᵀA⁻¹x.
+    """
     for block in range(plan.n_blocks):
         start, stop = _span(plan, block)
         for i in range(start, stop if block else start):
             _couple(plan, values, i, x[start - plan.size : start], x[i])
         if block < plan.n_blocks - 1:
-            own = x[start:stop]
-            symm(1.0, _held(plan, inverses, block), block % 2, own.copy(), 0.0, own)
+            own, before = x[start:stop], x[start:stop].copy()
+            symm(1.0, _held(plan, inverses, block), block % 2, before, 0.0, own)
+            if len(products):
+                gemm(1.0, before, 1, own, 0, 1.0, products)
 
 
 @kernel

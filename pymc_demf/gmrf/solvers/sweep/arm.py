@@ -94,6 +94,34 @@ class Arm:
             del x
         return carried[-1], lambda i: kept.pop(i) if i in kept else eliminated(i, carried[i])
 
+    def inwards_with_border(
+        self, b: Callable[[range], np.ndarray], border: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """The first pass of T⁻¹y for y = [b, −E], in this process. `border` is [0, I].
+
+        It returns what each part passes on, and the arm's share of yᵀT⁻¹y − diag(0, F).
+        """
+        passed: list[np.ndarray] = []
+        products, size = np.zeros((border.shape[1],) * 2), len(border)
+        for i, part in enumerate(self.parts):
+            (own, swept), brought = self.swept(i), passed[-1] if i else None
+            x = steps.eliminate(own, swept, b(part.leg.blocks[:-1]), border, brought, products)
+            products[-size:, -size:] -= steps.corner(own)
+            passed.append(steps.last_block(own, x))
+            del own, swept, x
+        return passed, products
+
+    def mixed(
+        self, b: Callable[[range], np.ndarray], passed: list[np.ndarray], mixing: np.ndarray
+    ) -> FirstPass:
+        """That first pass times `mixing`, whose rows for b are [I, 0]."""
+
+        def eliminated(i: int) -> np.ndarray:
+            own, brought = b(self.parts[i].leg.blocks[:-1]), passed[i - 1] @ mixing if i else None
+            return steps.eliminate(*self.swept(i), own, mixing[own.shape[1] :], brought)
+
+        return eliminated
+
     def coloured(self, z: Callable[[range], np.ndarray], border: np.ndarray) -> FirstPass:
         """The first pass of a draw, in which no part depends on another."""
         return lambda i: self.run(

@@ -1,7 +1,8 @@
 """H = [[T, E], [Eᵀ, F]], factorised: T along its arms, and then the border.
 
-The border is eliminated through (F − EᵀT⁻¹E)⁻¹ = R Rᵀ. T⁻¹E is dense and far larger than T's own
-factor, so it is only ever made a strip of columns at a time, and stays with the stretches.
+The border is eliminated through (F − EᵀT⁻¹E)⁻¹ = R Rᵀ. T⁻¹E is dense and may be far larger than T's
+own factor, so it is made a strip of columns at a time, and stays with the stretches. But where each
+pass sweeps the stretches again, all its columns go together if one stretch has room for them.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -40,6 +41,10 @@ class Factor:
         self._inverts_early = will_invert and not all(part.leg.kept for part in self._parts)
         self._is_inverting = False
         self._joint_block = arms[0][-1].leg.blocks[-1:]
+        self._whole_border = self._parts[0].leg.whole_border
+        self._strips = [slice(None)] if self._whole_border else blocks.strips
+        self._schur: tuple[np.ndarray, float] | None = None
+        self._squares: list[steps.Inverted] = []  # of V, if they were made early
 
     @property
     def log_det(self) -> float:
@@ -49,11 +54,41 @@ class Factor:
         """H⁻¹ b."""
         if not b.shape[1]:
             return b
+        if self._whole_border:
+            return self._solve_in_one_pass(b)
         x, pulled = self._gathered(
             self._passes(b, np.zeros_like(b[self._n :]), steps.blocks_and_pull)
         )
         root = self._border[0]
         return self._with_border(x, root @ (root.T @ (b[self._n :] - pulled)))
+
+    def _solve_in_one_pass(self, b: np.ndarray) -> np.ndarray:
+        """The way in gives the border's equations, so the way out can start from their solution."""
+        count, size, own = b.shape[1], self._blocks.border, partial(self._in_blocks, b)
+        columns = np.eye(size, count + size, count)
+        passed, by_arm = zip(
+            *self._runner.side_by_side(lambda x: x.inwards_with_border(own, columns), self._arms),
+            strict=True,
+        )
+        brought = sum(x[-1] for x in passed)
+        brought[:, :count] += own(self._joint_block)
+        last = steps.solve_joint(self._joint[0], brought)
+        products = (sum(by_arm) + brought.T @ last)[count:]
+        del by_arm
+        self._schur = self._schur or _root_of_inverse(-products[:, count:])
+        root = self._schur[0]
+        border = root @ (root.T @ (b[self._n :] + products[:, :count]))
+        if squares := self._inverts_early and not self._is_inverting:
+            self._start_inverting()
+        mixing = np.hstack([border, root]) if squares else border
+        mixing = np.vstack([np.eye(count, mixing.shape[1]), mixing])
+        passes = [arm.mixed(own, x, mixing) for arm, x in zip(self._arms, passed, strict=True)]
+        found = self._outwards(passes, last @ mixing, partial(steps.blocks_and_square, count))
+        if squares:
+            self._squares = [square for _, square in found]
+        x = self._joined_blocks([blocks for blocks, _ in found])
+        x[self._n :] = border
+        return x
 
     def colour(self, z: np.ndarray) -> np.ndarray:
         """A draw with covariance H⁻¹, from white z."""
@@ -68,7 +103,9 @@ class Factor:
         root = self._border[0]
         self._start_inverting()
         found = _joined(self._runner.side_by_side(Arm.inverted, self._arms))
-        for strip in self._blocks.strips:
+        if self._squares:
+            found = list(map(steps.added, found, self._squares))
+        for strip in [] if self._squares else self._strips:
             terms = self._passes(None, np.ascontiguousarray(root[:, strip]), steps.square)
             found = [
                 self._runner.submit(part.leg.worker, steps.added, *both)
@@ -123,18 +160,16 @@ class Factor:
             raise NotPositiveDefinite
         return joint, log_det
 
-    @cached_property
+    @property
     def _border(self) -> tuple[np.ndarray, float]:
         """R, and the log-determinant that the border adds."""
-        schur = np.eye(self._blocks.border)
-        if not len(schur):
-            return schur, 0.0
-        for strip in self._blocks.strips:
-            pulls = self._passes(None, schur[:, strip].copy(), steps.pull)
-            schur[:, strip] = sum(self._runner.gather(pulls))
-        if np.isnan(log_det := inverse_root(schur)):
-            raise NotPositiveDefinite
-        return np.tril(schur).T, log_det
+        if self._schur is None:
+            schur = np.eye(self._blocks.border)
+            for strip in self._strips:
+                pulls = self._passes(None, schur[:, strip].copy(), steps.pull)
+                schur[:, strip] = sum(self._runner.gather(pulls))
+            self._schur = _root_of_inverse(schur)
+        return self._schur
 
     def _passes(self, b: np.ndarray | None, border: np.ndarray, read: Callable) -> list[Handle]:
         """What is `read` in each stretch from T⁻¹(b − E `border`), above `border`."""
@@ -155,12 +190,17 @@ class Factor:
 
     def _gathered(self, found: list[Handle]) -> tuple[np.ndarray, np.ndarray]:
         """One vector from the stretches' `blocks_and_pull`, and the sum of their pulls."""
-        results, size = self._runner.gather(found), self._blocks.size
-        x = np.zeros((self._n + self._blocks.border, width := results[0][0].shape[1]))
+        blocks, pulls = zip(*self._runner.gather(found), strict=True)
+        return self._joined_blocks(blocks), np.add.reduce(pulls)
+
+    def _joined_blocks(self, by_part: Sequence[np.ndarray]) -> np.ndarray:
+        """One vector, which is zero on the border."""
+        size, width = self._blocks.size, by_part[0].shape[1]
+        x = np.zeros((self._n + self._blocks.border, width))
         by_block = x[: self._n].reshape(-1, size, width)
-        for part, (own, _) in zip(self._parts, results, strict=True):
+        for part, own in zip(self._parts, by_part, strict=True):
             by_block[_as_slice(part.leg.blocks)] = own.reshape(-1, size, width)
-        return x, np.add.reduce([pulled for _, pulled in results])
+        return x
 
     def _with_border(self, x: np.ndarray, border: np.ndarray) -> np.ndarray:
         """x, moved by these values of the border."""
@@ -175,6 +215,15 @@ class Factor:
 
     def _at_joint(self, function: Callable, *arguments: Handle) -> Handle:
         return self._arms[0].run(-1, function, *arguments)
+
+
+def _root_of_inverse(square: np.ndarray) -> tuple[np.ndarray, float]:
+    """And the square's own log-determinant. It is spoilt."""
+    if not len(square):
+        return square, 0.0
+    if np.isnan(log_det := inverse_root(square)):
+        raise NotPositiveDefinite
+    return np.tril(square).T, log_det
 
 
 def _packed_inverse(joint: tuple[np.ndarray, float]) -> np.ndarray:

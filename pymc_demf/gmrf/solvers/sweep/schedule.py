@@ -31,6 +31,7 @@ class Leg(NamedTuple):
     kept: bool = True  # or else it is swept again whenever it is needed
     worker: str | None = None
     leaps: bool = False  # whether it is condensed, so that the next need not wait for its sweep
+    whole_border: bool = False  # whether all the border's columns pass together, not in strips
 
 
 Schedule = list[list[Leg]]
@@ -92,15 +93,24 @@ class Blocks(NamedTuple):
             slice(*ends) for ends in pairwise(np.arange(count + 1) * self.border // max(count, 1))
         ]
 
+    def cut_bytes(self, columns: int) -> float:
+        """Of a block's triangle, and its rows of so many of the border's columns."""
+        return self.size * (4.0 * self.size + 8 * columns)
+
     @property
-    def cut_bytes(self) -> float:
-        """Of a block's triangle, and its rows of a strip."""
-        return self.size * (4.0 * self.size + 8 * min(self.border, STRIP))
+    def value_bytes(self) -> float:
+        """Of a block's values of H, while its stretch is held."""
+        return _VALUE_BYTES * self.values_per_row * self.size
+
+    @property
+    def pattern_bytes(self) -> float:
+        """Of a block's pattern."""
+        return _PATTERN_BYTES * self.values_per_row * self.size
 
     @property
     def block_bytes(self) -> float:
-        """All that a block takes while its stretch is held."""
-        return self.cut_bytes + _VALUE_BYTES * self.values_per_row * self.size
+        """All that a block takes while its stretch is held, with one strip."""
+        return self.cut_bytes(min(self.border, STRIP)) + self.value_bytes
 
     def flops(self, sweeps: float = 1, solves: float = 1) -> float:
         """Of a block's value and gradient, with so many `sweeps` and times the border's solves."""
@@ -111,32 +121,45 @@ class Blocks(NamedTuple):
 
 def in_memory(blocks: Blocks, room: float) -> tuple[Schedule, SolverCost]:
     """The quickest schedule that fits in `room` bytes, or else the smallest."""
-    arms, square = blocks.arms, 8.0 * blocks.size**2
-    pattern = _PATTERN_BYTES * blocks.values_per_row * blocks.size
-    fixed = (
-        24 * blocks.border**2
-        + _BYTES_PER_ENTRY * blocks.n_entries
-        + _WORKING_SQUARES * len(arms) * square
-    )
-    corner, whole = 2.0 * blocks.border**3, fixed + blocks.n_blocks * (blocks.block_bytes + pattern)
-    steps = max(map(len, arms)) - 1
-    length = max(round(np.sqrt(steps * blocks.cut_bytes / blocks.block_bytes)), 1)
-    count = -(-steps // length)
-    each = len(arms) * (length + 1) * blocks.block_bytes
-    least = fixed + each + len(arms) * count * blocks.cut_bytes
-    least += pattern * (4 * length if blocks.regular else blocks.n_blocks)
-    if whole <= max(room, least):
-        return [[Leg(arm)] for arm in arms], SolverCost(
-            blocks.n_blocks * blocks.flops() + corner, whole, blocks.size
-        )
-    kept = int(np.clip((room - least) // each, 0, count - 1))
+    whole = _fixed_bytes(blocks) + blocks.n_blocks * (blocks.block_bytes + blocks.pattern_bytes)
+    cost = SolverCost(blocks.n_blocks * blocks.flops() + 2.0 * blocks.border**3, whole, blocks.size)
+    plans = [([[Leg(arm)] for arm in blocks.arms], cost)]
+    if blocks.border:
+        plans.append(_in_stretches(blocks, room, whole_border=True))
+    plans.append(_in_stretches(blocks, room, whole_border=False))
+    return min(plans, key=lambda plan: max(plan[1].memory, room))
+
+
+def _fixed_bytes(blocks: Blocks) -> float:
+    working = _WORKING_SQUARES * len(blocks.arms) * 8.0 * blocks.size**2
+    return working + 24 * blocks.border**2 + _BYTES_PER_ENTRY * blocks.n_entries
+
+
+def _in_stretches(blocks: Blocks, room: float, whole_border: bool) -> tuple[Schedule, SolverCost]:
+    """Stretches of the length that needs least memory, of which as many are kept as fit."""
+    arms = blocks.arms
+    cut = blocks.cut_bytes(blocks.border if whole_border else min(blocks.border, STRIP))
+    steps, block = max(map(len, arms)) - 1, cut + blocks.value_bytes
+    length = max(round(np.sqrt(steps * cut / block)), 1)
+    count = max(-(-steps // length), 1)
+    each = len(arms) * (length + 1) * block
+    least = _fixed_bytes(blocks) + each + len(arms) * count * cut
+    least += blocks.pattern_bytes * (4 * length if blocks.regular else blocks.n_blocks)
+    if whole_border:  # each arm's products of its columns, and each stretch's share of H⁻¹
+        least += 40 * blocks.border**2 + len(arms) * count * blocks.value_bytes
+    kept = int(np.clip((room - least) / each, 0, count - 1))
     schedule = []
     for arm in arms:
         parts = _cut(arm, [*range(0, len(arm) - 1, length), len(arm) - 1])
-        schedule.append([Leg(part, i >= len(parts) - kept) for i, part in enumerate(parts)])
-    again = (1 - kept / count) * (1 + 4 * len(blocks.strips) + 2 * bool(blocks.border))
-    flops = blocks.n_blocks * blocks.flops(1 + again, 1.5) + corner
-    return schedule, SolverCost(flops, least + kept * each, blocks.size, solves_factorise=True)
+        schedule.append(
+            [Leg(x, i >= len(parts) - kept, whole_border=whole_border) for i, x in enumerate(parts)]
+        )
+    passes = 1 if whole_border else 1 + 4 * len(blocks.strips) + 2 * bool(blocks.border)
+    flops = blocks.n_blocks * blocks.flops(1 + (1 - kept / count) * passes, 1.5)
+    cost = SolverCost(
+        flops + 2.0 * blocks.border**3, least + kept * each, blocks.size, solves_factorise=True
+    )
+    return schedule, cost
 
 
 def on_workers(blocks: Blocks, workers: Sequence[str], room: float) -> Schedule | None:
@@ -198,7 +221,7 @@ def spread_cost(blocks: Blocks, schedule: Schedule, n_rows: int, columns: int) -
 
 def _capacity(blocks: Blocks, room: float) -> tuple[int, int]:
     """The steps that a worker can hold: of a first stretch, and of one that leaps."""
-    block = blocks.block_bytes + _PATTERN_BYTES * blocks.values_per_row * blocks.size
+    block = blocks.block_bytes + blocks.pattern_bytes
     block += 2 * _BYTES_PER_ENTRY * blocks.n_entries / blocks.n_blocks + 8 * blocks.size * min(
         blocks.border, STRIP
     )

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from pymc_demf.gmrf.prior.precision import table_adjoint
@@ -116,13 +117,25 @@ def eliminate(
     b: np.ndarray | None,
     border: np.ndarray,
     carried: np.ndarray | None,
+    products: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The first pass of T⁻¹(b − E `border`). b is given for all blocks but the last."""
+    """The first pass of T⁻¹(b − E `border`). `products` is as in `sweep.eliminate`.
+
+    b is given for all blocks but the last, and is zero in any further columns of `border`.
+    """
     plan, x = own.stretch.plan, _vector(own, b, border)
     if carried is not None:
         x[: plan.size] += carried
-    sweep.eliminate(plan, own.values, swept.inverses, x)
+    products = np.empty((0, 0)) if products is None else products
+    sweep.eliminate(plan, own.values, swept.inverses, x, products)
     return x
+
+
+def corner(own: Assembled) -> sparse.csr_array:
+    """The stretch's share of F."""
+    (starts, columns, _), n = own.stretch.edge, len(own.stretch.plan.own_start)
+    shape = len(starts) - 1, len(starts) - 1 - n
+    return sparse.csr_array((own.edge, columns, starts), shape)[n:]
 
 
 def colour(own: Assembled, swept: Swept, z: np.ndarray, border: np.ndarray) -> np.ndarray:
@@ -136,7 +149,7 @@ def _vector(own: Assembled, b: np.ndarray | None, border: np.ndarray) -> np.ndar
     n = len(own.stretch.plan.own_start)
     x = np.zeros((n + len(border), border.shape[1]))
     if b is not None:
-        x[: len(b)] = b
+        x[: len(b), : b.shape[1]] = b
     if border.any():
         x[n:] = border
         patterns.subtract_product(*own.stretch.edge[:2], own.edge, x[n:], x[:n])
@@ -217,6 +230,15 @@ def invert(own: Assembled, swept: Swept, last: np.ndarray) -> tuple[np.ndarray, 
 def square(own: Assembled, x: np.ndarray) -> Inverted:
     """The term x xᵀ of H⁻¹."""
     return _inverted(own, _outer(own.stretch, x, x))
+
+
+def blocks_and_square(
+    count: int, own: Assembled, x: np.ndarray
+) -> tuple[np.ndarray, Inverted | None]:
+    """The first `count` columns of x, and the `square` of any others. It spoils x."""
+    blocks = x[: _last(own).stop, :count].copy()
+    x[:, :count] = 0
+    return blocks, square(own, x) if x.shape[1] > count else None
 
 
 def added(one: Inverted, other: Inverted) -> Inverted:
