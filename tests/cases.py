@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse, stats
 
 import pymc_demf as demf
-from pymc_demf.gmrf.laplace.mode import LogLikelihood, find_mode
+from pymc_demf.gmrf.laplace.mode import find_mode
+from pymc_demf.gmrf.laplace.rows import LogLikelihood
 from pymc_demf.gmrf.solvers.groups import split_groups
 from pymc_demf.gmrf.solvers.posterior import Posterior
 from pymc_demf.results.groups import groups_of

@@ -9,7 +9,8 @@ from pymc_demf.checking.hurdles import find_hurdle
 from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.checks import read_groups
 from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
-from pymc_demf.gmrf.laplace.mode import LogLikelihood, Mode, RowFunction, find_mode
+from pymc_demf.gmrf.laplace.mode import Mode, find_mode
+from pymc_demf.gmrf.laplace.rows import LogLikelihood, RowFunction
 from pymc_demf.inference.analysis.likelihood import Likelihood
 from pymc_demf.inference.marginal.latents import DrawBatch
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood

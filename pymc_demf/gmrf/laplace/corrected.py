@@ -8,7 +8,8 @@ from scipy.special import logsumexp, softmax
 
 from pymc_demf.gmrf.laplace.correction import correction
 from pymc_demf.gmrf.laplace.levels import LevelMarginal, find_levels
-from pymc_demf.gmrf.laplace.mode import Mode, RowFunction
+from pymc_demf.gmrf.laplace.mode import Mode
+from pymc_demf.gmrf.laplace.rows import RowFunction
 from pymc_demf.gmrf.solvers.posterior import Solution
 
 # The first-order shift is right up to about this many sds of a row, and then grows without bound.

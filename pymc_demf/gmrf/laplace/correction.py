@@ -11,7 +11,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from pymc_demf.gmrf.laplace.mode import Mode, RowFunction
+from pymc_demf.gmrf.laplace.mode import Mode
+from pymc_demf.gmrf.laplace.rows import RowFunction
 
 # In posterior sds. On an even grid the trapezoid rule integrates a Gaussian almost exactly.
 _NODES = np.arange(-4.0, 5.0)[:, None]

@@ -14,7 +14,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pymc_demf.gmrf.laplace import profiles
-from pymc_demf.gmrf.laplace.mode import Mode, RowFunction
+from pymc_demf.gmrf.laplace.mode import Mode
+from pymc_demf.gmrf.laplace.rows import RowFunction
 from pymc_demf.gmrf.solvers.posterior import Solution
 
 # The skewness of a level with five counts, at which the Gaussian's sd is 5% too small.

@@ -4,13 +4,13 @@ The search runs in the space of rows. A latent x is held as f = [A X] x and a, w
 Q x = [A X]ᵀ a, so that xᵀQx = aᵀf and no solver has to multiply by Q.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
+from pymc_demf.gmrf.laplace.guess import guess_mode, is_worth_guessing
+from pymc_demf.gmrf.laplace.rows import LogLikelihood, RowFunction
 from pymc_demf.gmrf.solvers.groups import FieldGroup
 from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite
 from pymc_demf.gmrf.solvers.posterior import Posterior, Prior, Solution
@@ -27,27 +27,6 @@ _SMALL_GAIN = 1e-2
 
 class LaplaceError(ArithmeticError):
     """No approximation exists at these parameters. The message says why."""
-
-
-class LogLikelihood(NamedTuple):
-    """The log-likelihood ℓ at some η, and its derivatives row by row."""
-
-    total: float
-    slope: np.ndarray  # ℓ′
-    weight: np.ndarray  # −ℓ″
-    third: np.ndarray  # ℓ‴
-
-    @property
-    def finite(self) -> bool:
-        return bool(np.isfinite(self.total + self.slope.sum() + self.weight.sum()))
-
-    @property
-    def concave(self) -> bool:
-        """Whether every weight is positive, rounding aside."""
-        return bool(self.weight.min() >= -1e-10 * self.weight.max())
-
-
-RowFunction = Callable[[np.ndarray], LogLikelihood]
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +93,9 @@ def find_mode(
     search = partial(_Search, groups, prior, likelihood, tolerance, for_gradient)
     try:
         with np.errstate(all="ignore"):
+            guess = guess_mode(groups, prior, likelihood) if is_worth_guessing(groups) else None
+            if guess and (mode := search().warm(*guess)):
+                return mode
             if start is not None and (mode := search().warm(start)):
                 return mode
             return search().run()
@@ -155,14 +137,14 @@ class _Search:
         self._concave = self._rows.concave
         self._posterior: Posterior | None = None
 
-    def warm(self, start: np.ndarray) -> Mode | None:
+    def warm(self, start: np.ndarray, is_mode: bool = False) -> Mode | None:
         there = self._likelihood(start)
         if not (self._concave and there.finite and there.concave):
             return None
         try:
             w = np.maximum(there.weight, 0)
             r = w * (start - self._prior.offset) + there.slope
-            f = self._factorise(w, r).solve(r[:, None]).rows[:, 0]
+            f = self._factorise(w, r, is_mode).solve(r[:, None]).rows[:, 0]
             self._try(f, r - w * f, gain=0.0)
             mode = self.run()
         except (LaplaceError, NotPositiveDefinite):
@@ -212,9 +194,9 @@ class _Search:
     def _is_current(self, w: np.ndarray) -> bool:
         return self._posterior is not None and np.allclose(self._posterior.w, w, rtol=1e-8, atol=0)
 
-    def _factorise(self, w: np.ndarray, first: np.ndarray) -> Posterior:
+    def _factorise(self, w: np.ndarray, first: np.ndarray, is_last: bool = False) -> Posterior:
         self._posterior = None  # frees the old factor before the new one is made
-        is_last = not self._rows.third.any()  # Gaussian rows need only one
+        is_last |= not self._rows.third.any()  # Gaussian rows need only one
         self._posterior = Posterior(
             self._groups, self._prior, w, first, self._for_gradient and is_last
         )

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.gmrf.laplace.mode import Mode, RowFunction
+from pymc_demf.gmrf.laplace.mode import Mode
+from pymc_demf.gmrf.laplace.rows import RowFunction
 from pymc_demf.linalg.compiling import kernel
 
 # Nodes lie at scale · sinh(k · _STEP): a tenth of the scale apart near the mode, and out to 27.

@@ -121,6 +121,17 @@ class Expansion:
         spatial = self._spatial_at(scales) if spatial is None else spatial
         return self._temporal_at(scales), self._coefficients(scales) @ spatial
 
+    def kronecker_terms(self, scales: Scales) -> list[tuple[sparse.csr_array, sparse.csr_array]]:
+        """Symmetric matrices in time and in space, whose Kronecker products add up to Q."""
+        (temporal, in_space), pairs = self.factors(scales), self.pairs
+        knots, size, terms = self._field.n_knots, self._field.mesh.size, []
+        for j, k in zip(temporal.T, in_space, strict=True):
+            in_time = symmetric_from_lower(j, pairs.later, pairs.earlier, knots)
+            spatial = sparse.csr_array((k, (pairs.first, pairs.second)), (size, size))
+            spatial.eliminate_zeros()
+            terms.append((in_time, spatial))
+        return terms
+
     def values(self, scales: Scales, spatial: Numeric | None = None) -> Numeric:
         """Q's lower triangle."""
         temporal, in_space = self.factors(scales, spatial)
@@ -161,6 +172,14 @@ class Expansion:
     @cached_property
     def plan(self) -> CholeskyPlan:
         return analyse(self.rows, self.columns, self._field.size)
+
+
+def symmetric_from_lower(
+    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, size: int
+) -> sparse.csr_array:
+    """The symmetric matrix whose lower triangle has these values."""
+    half = sparse.coo_array((values / (1 + (rows == columns)), (rows, columns)), (size, size))
+    return sparse.csr_array(half + half.T)
 
 
 def table_adjoint(
@@ -233,9 +252,8 @@ def precision(
                 f"{'knot' if name == 'range_time' else 'vertex'}."
             )
     scales, terms = scales_at(field, list(named.values())), expand(field)
-    values = terms.values(scales) * terms.multiplicity / 2
+    values = terms.values(scales)
     if scales.scale is not None:
         scale = np.tile(scales.scale, field.n_knots)
         values /= scale[terms.rows] * scale[terms.columns]
-    half = sparse.coo_array((values, (terms.rows, terms.columns)), shape=(field.size,) * 2)
-    return sparse.csr_array(half + half.T)
+    return symmetric_from_lower(values, terms.rows, terms.columns, field.size)

@@ -15,7 +15,8 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_demf.aliases import Values
 from pymc_demf.checks import name_rows
-from pymc_demf.gmrf.laplace.mode import LogLikelihood, Mode, RowFunction
+from pymc_demf.gmrf.laplace.mode import Mode
+from pymc_demf.gmrf.laplace.rows import LogLikelihood, RowFunction
 from pymc_demf.inference.analysis.graphs import (
     FlatModel,
     gradients,

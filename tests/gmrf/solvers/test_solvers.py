@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from cases import border, check_gradient, check_posterior, covariance, matern_covariance, square
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
+from scipy import linalg, sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_demf as demf
@@ -13,6 +13,7 @@ from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.cholesky import Sparse
 from pymc_demf.gmrf.solvers.filter import Filter
 from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite
+from pymc_demf.gmrf.solvers.iterative import Products
 from pymc_demf.gmrf.solvers.kriging import Kriging
 from pymc_demf.gmrf.solvers.posterior import Posterior, Prior
 from pymc_demf.gmrf.solvers.sweep import schedule
@@ -109,7 +110,7 @@ class Pretence(Here):
         yield list("abcdef"), 1e9
 
 
-@pytest.mark.parametrize("way", ["whole", "least memory", "some kept", "workers"])
+@pytest.mark.parametrize("way", ["whole", "least memory", "more memory", "workers"])
 @pytest.mark.parametrize("arms", [1, 2])
 @pytest.mark.parametrize("case", ["long", "long, second order", "between Materns"])
 def test_stretches_change_nothing(case, arms, way, monkeypatch):
@@ -118,21 +119,41 @@ def test_stretches_change_nothing(case, arms, way, monkeypatch):
     [group], w = groups.split_groups(design), rng.uniform(0.1, 5, design.n_rows)
     noise = rng.normal(size=(Posterior([group], prior, w).noise_size, 2))
     expected = Posterior([group], prior, w).colour(noise).rows
-    least, whole = (schedule.in_memory(group.blocks, room)[1].memory for room in (0, np.inf))
-    group.keep_within({"least memory": 0, "some kept": (least + 9 * whole) / 10}.get(way, np.inf))
+    whole = schedule.in_memory(group.blocks, np.inf)[1].memory
+    room = {"least memory": 0, "more memory": whole - 1}.get(way, np.inf)
+    group.keep_within(room)
     if way == "workers":
         group.spread_over(Pretence())
     if case == "long":
-        assert group.cost.solves_factorise == (way in ("least memory", "some kept"))
+        legs = schedule.in_memory(group.blocks, room)[0][0]
+        assert group.cost.solves_factorise == way.endswith("memory")
+        assert legs[-1].kept == (way != "least memory")
+        assert legs[-1].whole_border == (way == "more memory")
     monkeypatch.setattr("cases.split_groups", lambda design: [group])
     check_posterior(design, prior, w, dense(design, prior))
-    if arms == 2 and way in ("some kept", "workers"):
+    if arms == 2 and way in ("more memory", "workers"):
         check_gradient(design, prior, rng)
     late, early = (Posterior([group], prior, w, for_gradient=x) for x in (False, True))
+    assert_allclose(early.solve(np.ones((len(w), 1))).rows, late.solve(np.ones((len(w), 1))).rows)
     assert_allclose(early.colour(noise).rows, expected, atol=1e-9)
     assert_allclose(early.variances, late.variances)
     with pytest.raises(NotPositiveDefinite):
         Posterior([group], prior, np.where(np.arange(len(w)) == 3, -1e6, w))
+
+
+@pytest.mark.parametrize("case", ["B", "two orders", "between Materns", "cyclic"])
+def test_products_equal_dense_algebra(case, monkeypatch):
+    design, prior, rng = problem(case, Sparse, monkeypatch)
+    products, w = Products(groups.split_groups(design), prior), rng.uniform(0, 5, design.n_rows)
+    a = sparse.coo_array((prior.entries, (design.rows, design.columns)), (len(w), design.n_columns))
+    b, units = np.hstack([a.toarray(), prior.covariates]), np.eye(products.size)
+    covariances = linalg.block_diag(*dense(design, prior), np.linalg.inv(prior.precision))
+    assert_allclose([products.prior_times(x) for x in covariances], units, atol=1e-7)
+    assert_allclose([products.rows(x) for x in units], b.T)
+    assert_allclose(products.pull(w), w @ b)
+    rough = np.array([*map(products.rough_inverse(w), units)])
+    assert_allclose(rough, rough.T, atol=1e-10)
+    assert np.linalg.eigvalsh(rough)[0] > 0
 
 
 def test_threads_change_no_draw_and_are_given_back(monkeypatch):

@@ -9,6 +9,8 @@ from cases import assert_same_posterior, long_model, quiet_fit
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
+from pymc_demf.gmrf.solvers import groups
+from pymc_demf.gmrf.solvers.sweep import steps
 from pymc_demf.inference.fitting import explore
 from pymc_demf.results.groups import groups_of
 
@@ -22,17 +24,25 @@ def with_peak(function, *arguments, **options):
 
 
 @pytest.mark.parametrize(
-    ("order", "counts", "levels"),
+    ("order", "counts", "levels", "share", "most_sweeps"),
     [
-        ((1, 2, 1), False, False),
-        *(
-            pytest.param(*x, marks=pytest.mark.slow)
-            for x in [((2, 2, 0), False, False), ((1, 2, 1), True, True)]
-        ),
+        ((1, 2, 1), False, False, 0.6, 2),
+        pytest.param((1, 2, 1), False, True, 0.75, 2, marks=pytest.mark.slow),
+        pytest.param((2, 2, 0), False, False, 0.6, 2, marks=pytest.mark.slow),
+        pytest.param((2, 2, 0), True, True, 0.8, 4, marks=pytest.mark.slow),
     ],
 )
-def test_the_density_and_gradient_keep_to_the_limit(order, counts, levels):
-    model = long_model(order, counts, levels)
+def test_the_density_and_gradient_keep_to_the_limit(
+    order, counts, levels, share, most_sweeps, monkeypatch
+):
+    model, knots, factorise = long_model(order, counts, levels), [], steps.factorise
+
+    def counted(own, incoming):
+        knots.append((own.stretch.plan.n_blocks - 1) * order[0])
+        return factorise(own, incoming)
+
+    monkeypatch.setattr(steps, "factorise", counted)
+    monkeypatch.setattr(groups, "SOLVERS", (groups.Sweep,))
 
     def evaluate(memory):
         marginal = demf.marginalize(model, "all", memory=memory)
@@ -42,8 +52,10 @@ def test_the_density_and_gradient_keep_to_the_limit(order, counts, levels):
 
     evaluate(None)
     expected, whole = with_peak(evaluate, None)
-    found, peak = with_peak(evaluate, 0.6 * whole)
-    assert peak < 0.6 * whole
+    knots.clear()
+    found, peak = with_peak(evaluate, share * whole)
+    assert peak < share * whole
+    assert 1 < sum(knots) / 120 <= most_sweeps
     assert_allclose(found, expected, rtol=1e-8)
 
 
