@@ -1,6 +1,6 @@
 """Time and memory at the paper's size, on all cores. See docs/benchmarks.md.
 
-python benchmarks/large.py [gradient memory cluster outgrown scaling fit full_model full_fit]
+python benchmarks/large.py [gradient memory variants cluster outgrown scaling fit full_model full_fit]
 
 Each case runs in a process of its own. Memory is that process's peak, with Python and the data.
 """
@@ -56,9 +56,9 @@ def floor(vertices, knots):
     return knots * min(np.mean([once(lower) for _ in range(25)]) for lower in (0, 1))
 
 
-def measure(size, repeats=2, memory=None, **options):
+def measure(size, repeats=2, memory=None, make=globe.simulate, **options):
     """The marginal model's density and gradient, as PyMC's samplers take them, near the truth."""
-    model = globe.simulate(*size, **options)
+    model = make(*size, **options)
     peak, began = Peak(), time.perf_counter()
     marginal = demf.marginalize(model, "all", memory=memory)
     function = marginal.logp_dlogp_function(ravel_inputs=True)
@@ -91,6 +91,18 @@ def full_model():
 def memory():
     for limit in (None, 3 * GIB):
         apart(measure, (1251, 1460, 1370), 1, limit)
+
+
+def variants():
+    """The same at a smaller size, for other models. Read the second line of each pair."""
+    for options, limit in (
+        ({"order": (2, 2, 0)}, 1.2),
+        ({"levels": 100}, 0.7),
+        ({"levels": 700}, 1.0),
+        ({"counts": True}, 0.7),
+    ):
+        for memory in (None, limit * GIB):
+            apart(measure, (640, 730, 700), 2, memory, globe.variant, **options)
 
 
 def scaling():
@@ -199,7 +211,7 @@ def used(workers):
 
 
 if __name__ == "__main__":
-    cases = (gradient, memory, cluster, outgrown, scaling, fit, full_model, full_fit)
+    cases = (gradient, memory, variants, cluster, outgrown, scaling, fit, full_model, full_fit)
     benchmarks = {x.__name__: x for x in cases}
     for name in sys.argv[1:] or benchmarks:
         apart(benchmarks[name])
