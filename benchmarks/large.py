@@ -1,6 +1,6 @@
 """Time and memory at the paper's size, on all cores. See docs/benchmarks.md.
 
-python benchmarks/large.py [gradient memory variants cluster outgrown scaling fit full_model full_fit]
+python benchmarks/large.py [CASE ...], for any of the `cases` at the end of this file
 
 Each case runs in a process of its own. Memory is that process's peak, with Python and the data.
 """
@@ -191,23 +191,25 @@ def cluster(runs=((1, False), (2, False), (4, False), (8, False), (2, True))):
                 workers = []
             before = used(workers)
             idata = demf.fit(model, executor=client, **QUIET)
-            (wall, caller, theirs, sent), attrs = used(workers) - before, idata.sample_stats.attrs
+            wall, caller, here, theirs, sent = used(workers) - before
+        attrs = idata.sample_stats.attrs
         means = np.array([idata.posterior[name].mean() for name in globe.TRUTH])
         first, gradients = means if first is None else first, attrs["n_gradients"]
         print(
             f"{count} workers{', one killed' * kills}: {wall:.0f} s for {gradients} gradients; "
-            f"CPU {caller:.0f} s here and {theirs:.0f} s there; {sent / gradients / 1e6:.0f} MB a "
-            f"gradient; means differ by {np.abs(means / first - 1).max():.0e}. Predicted: "
+            f"CPU {caller:.1f} s in the caller, {here:.1f} s with Dask's own threads, "
+            f"{theirs:.0f} s on the workers; {sent / gradients / 1e6:.0f} MB a gradient; "
+            f"means differ by {np.abs(means / first - 1).max():.0e}. Predicted: "
             f"{cost.flops_per_gradient:.3g} flops, {cost.bytes_per_gradient / 1e6:.0f} MB",
             flush=True,
         )
 
 
 def used(workers):
-    """The clock, the processor time here and on the workers, and the bytes between them."""
+    """The clock; the processor time of this thread, this process and the workers; bytes sent."""
     theirs = sum(sum(worker.cpu_times()[:2]) for worker in workers)
     sent = sum(x.bytes_sent for name, x in psutil.net_io_counters(True).items() if name[:2] == "lo")
-    return np.array([time.perf_counter(), time.process_time(), theirs, sent])
+    return np.array([time.perf_counter(), time.thread_time(), time.process_time(), theirs, sent])
 
 
 if __name__ == "__main__":

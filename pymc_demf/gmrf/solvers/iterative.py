@@ -16,7 +16,7 @@ from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.precision import expand, symmetric_from_lower
 from pymc_demf.gmrf.prior.scales import scales_at
 from pymc_demf.gmrf.solvers.groups import FieldGroup
-from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite
+from pymc_demf.gmrf.solvers.interface import Effects, NotPositiveDefinite
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.linalg.lapack import inverse_root, lauum, mirror
 
@@ -112,7 +112,7 @@ class Products:
             design = group.design
             places = np.arange(n_rows, dtype=np.int32)[group.rows][design.rows], design.columns
             a = sparse.csr_array((prior.entries[group.entries], places), (n_rows, design.n_columns))
-            members = *design.fields, *design.effects
+            members: list[Field | Effects] = [*design.fields, *design.effects]
             for i, (member, place) in enumerate(zip(members, group.parameters, strict=True)):
                 own, theta = a[:, slice(*design.starts[i : i + 2])], prior.parameters[place]
                 if isinstance(member, Field):

@@ -17,6 +17,7 @@ from pymc_demf.gmrf.solvers.iterative import Products
 from pymc_demf.gmrf.solvers.kriging import Kriging
 from pymc_demf.gmrf.solvers.posterior import Posterior, Prior
 from pymc_demf.gmrf.solvers.sweep import schedule
+from pymc_demf.gmrf.solvers.sweep import solver as solver_module
 from pymc_demf.gmrf.solvers.sweep.solver import Sweep
 from pymc_demf.parallel.runners import Here
 
@@ -110,7 +111,11 @@ class Pretence(Here):
         yield list("abcdef"), 1e9
 
 
-@pytest.mark.parametrize("way", ["whole", "least memory", "more memory", "workers"])
+# The room, and whether the border's columns go together.
+STRETCHES = {"least memory": (0, False), "some kept": (1e9, False), "whole border": (1e9, True)}
+
+
+@pytest.mark.parametrize("way", ["whole", *STRETCHES, "workers"])
 @pytest.mark.parametrize("arms", [1, 2])
 @pytest.mark.parametrize("case", ["long", "long, second order", "between Materns"])
 def test_stretches_change_nothing(case, arms, way, monkeypatch):
@@ -119,19 +124,20 @@ def test_stretches_change_nothing(case, arms, way, monkeypatch):
     [group], w = groups.split_groups(design), rng.uniform(0.1, 5, design.n_rows)
     noise = rng.normal(size=(Posterior([group], prior, w).noise_size, 2))
     expected = Posterior([group], prior, w).colour(noise).rows
-    whole = schedule.in_memory(group.blocks, np.inf)[1].memory
-    room = {"least memory": 0, "more memory": whole - 1}.get(way, np.inf)
-    group.keep_within(room)
     if way == "workers":
         group.spread_over(Pretence())
-    if case == "long":
-        legs = schedule.in_memory(group.blocks, room)[0][0]
-        assert group.cost.solves_factorise == way.endswith("memory")
-        assert legs[-1].kept == (way != "least memory")
-        assert legs[-1].whole_border == (way == "more memory")
+    elif way in STRETCHES:
+        room, whole_border = STRETCHES[way]
+        plan = schedule._in_stretches(group.blocks, room, whole_border and group.blocks.border > 0)
+        for module in (groups, solver_module):
+            monkeypatch.setattr(module, "in_memory", lambda blocks, room: plan)
+        group.keep_within(room)
+        assert group.cost.solves_factorise
+        if case == "long":
+            assert [plan[0][0][i].kept for i in (0, -1)] == [False, room > 0]
     monkeypatch.setattr("cases.split_groups", lambda design: [group])
     check_posterior(design, prior, w, dense(design, prior))
-    if arms == 2 and way in ("more memory", "workers"):
+    if arms == 2 and way in ("whole border", "workers"):
         check_gradient(design, prior, rng)
     late, early = (Posterior([group], prior, w, for_gradient=x) for x in (False, True))
     assert_allclose(early.solve(np.ones((len(w), 1))).rows, late.solve(np.ones((len(w), 1))).rows)
@@ -166,6 +172,17 @@ def test_threads_change_no_draw_and_are_given_back(monkeypatch):
             draws.append(found.colour(np.ones((found.noise_size, 2))).rows)
             assert threadpool_info() == before
     assert_array_equal(*draws)
+
+
+@pytest.mark.parametrize("border", [0, 50, 2000])
+def test_the_schedule_keeps_to_its_room_and_more_room_is_no_slower(border):
+    blocks = schedule.Blocks(1, 500, 800, border, 50, True, 10**6, 3e6)
+    least, whole = (schedule.in_memory(blocks, room)[1].memory for room in (0, np.inf))
+    rooms = np.geomspace(least, whole, 30)
+    costs = [schedule.in_memory(blocks, room)[1] for room in rooms]
+    assert least < whole / 4
+    assert all(cost.memory <= room for cost, room in zip(costs, rooms, strict=True))
+    assert (np.diff([cost.flops for cost in costs]) <= 0).all()
 
 
 @pytest.mark.parametrize("seed", range(40))

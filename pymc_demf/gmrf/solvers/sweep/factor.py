@@ -38,7 +38,8 @@ class Factor:
         self._runner, self._blocks, self._n = runner, blocks, blocks.n_blocks * blocks.size
         self._arms = [Arm(runner, parts, numbers) for parts in arms]
         self._parts = [part for parts in arms for part in parts]
-        self._inverts_early = will_invert and not all(part.leg.kept for part in self._parts)
+        self._is_kept = all(part.leg.kept for part in self._parts)
+        self._inverts_early = will_invert and not self._is_kept
         self._is_inverting = False
         self._joint_block = arms[0][-1].leg.blocks[-1:]
         self._whole_border = self._parts[0].leg.whole_border
@@ -70,7 +71,7 @@ class Factor:
             *self._runner.side_by_side(lambda x: x.inwards_with_border(own, columns), self._arms),
             strict=True,
         )
-        brought = sum(x[-1] for x in passed)
+        brought = np.add.reduce([x[-1] for x in passed])
         brought[:, :count] += own(self._joint_block)
         last = steps.solve_joint(self._joint[0], brought)
         products = (sum(by_arm) + brought.T @ last)[count:]
@@ -100,19 +101,40 @@ class Factor:
 
     def inverted(self) -> Iterator[tuple[Share, steps.Inverted]]:
         """What each stretch needs of H⁻¹, once. That is T⁻¹, plus V Vᵀ for V = [−T⁻¹E R; R]."""
-        root = self._border[0]
         self._start_inverting()
+        squares = self._squares or (self._squared() if self._blocks.border else [])
         found = _joined(self._runner.side_by_side(Arm.inverted, self._arms))
-        if self._squares:
-            found = list(map(steps.added, found, self._squares))
-        for strip in [] if self._squares else self._strips:
-            terms = self._passes(None, np.ascontiguousarray(root[:, strip]), steps.square)
-            found = [
-                self._runner.submit(part.leg.worker, steps.added, *both)
-                for part, *both in zip(self._parts, found, terms, strict=True)
-            ]
-            self._runner.wait(found)
+        if squares:
+            found = self._by_part(steps.added, found, squares)
         return zip((part.share for part in self._parts), self._runner.gather(found), strict=True)
+
+    def _squared(self) -> list[Handle]:
+        """Each stretch's `Inverted` for V Vᵀ.
+
+        To make one from the entries takes a pass over the rows. So stretches that are kept add up
+        the strips' entries first; for the others there is no room.
+        """
+        read, add = (steps.square_entries, np.add) if self._is_kept else (steps.square, steps.added)
+        total: list[Handle] = []
+        for strip in self._strips:
+            terms = self._passes(None, np.ascontiguousarray(self._border[0][:, strip]), read)
+            total = self._by_part(add, total, terms) if total else terms
+            del terms
+            self._runner.wait(total)
+        if not self._is_kept:
+            return total
+        assembled = [arm.swept(i)[0] for arm in self._arms for i in range(len(arm.parts))]
+        return self._runner.side_by_side(
+            lambda x: self._runner.submit(x[0].leg.worker, steps.from_entries, *x[1:]),
+            list(zip(self._parts, assembled, total, strict=True)),
+        )
+
+    def _by_part(self, function: Callable, *arguments: list[Handle]) -> list[Handle]:
+        """Map on the parts' own workers."""
+        return [
+            self._runner.submit(part.leg.worker, function, *own)
+            for part, *own in zip(self._parts, *arguments, strict=True)
+        ]
 
     def _start_inverting(self) -> None:
         if not self._is_inverting:

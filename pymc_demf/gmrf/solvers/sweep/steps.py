@@ -224,12 +224,16 @@ def invert(own: Assembled, swept: Swept, last: np.ndarray) -> tuple[np.ndarray, 
     first = sweep.selected_inverse(
         own.stretch.plan, own.values, swept.inverses, unpacked(last), entries
     )
-    return packed(first), _inverted(own, entries)
+    return packed(first), from_entries(own, entries)
+
+
+def square_entries(own: Assembled, x: np.ndarray) -> np.ndarray:
+    """The term x xᵀ of H⁻¹, where the stretch has values."""
+    return _outer(own.stretch, x, x)
 
 
 def square(own: Assembled, x: np.ndarray) -> Inverted:
-    """The term x xᵀ of H⁻¹."""
-    return _inverted(own, _outer(own.stretch, x, x))
+    return from_entries(own, square_entries(own, x))
 
 
 def blocks_and_square(
@@ -261,7 +265,7 @@ def _outer(stretch: Stretch, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return out
 
 
-def _inverted(own: Assembled, entries: np.ndarray) -> Inverted:
+def from_entries(own: Assembled, entries: np.ndarray) -> Inverted:
     stretch, covariances = own.stretch, np.empty(len(own.entries))
     covariances[stretch.rows.order] = gram.times_symmetric(
         stretch.rows, own.entries, stretch.starts, stretch.columns, entries
