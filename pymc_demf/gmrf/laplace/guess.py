@@ -19,7 +19,7 @@ _MAX_STEPS = 50
 # A guess takes a few hundred iterations, and a sweep as long as one for every 8 values of a block.
 _SMALLEST_BLOCK, _ITERATIONS_PER_VALUE = 250, 2
 # The mean square of the error in η at which a factor there serves the mode too.
-_TOLERANCE = 1e-20
+_TOLERANCE = 1e-23
 # Over so short a step in η, Newton's method needs no line search and no new preconditioner.
 _SHORT = 0.1
 
