@@ -1,7 +1,7 @@
-"""The real data of the tutorials, fetched from where their owners keep them.
+"""The real data sets that the tutorials use, downloaded from their owners' repositories.
 
-Files are downloaded once into pooch's cache, and checked. If the environment variable
-`PYMC_DEMF_DATA` names a folder, they are read from there instead, and nothing is downloaded.
+Each file is downloaded once into pooch's cache, and its checksum is verified. If the environment
+variable `PYMC_DEMF_DATA` names a folder, files are read from there, and nothing is downloaded.
 """
 
 import gzip
@@ -31,32 +31,52 @@ _METEO = "cran/meteo/bba8385d16d9485302412f8003428024bbead1e3/data"
 
 
 class _File(NamedTuple):
+    """A data file: its path on the host, its path within `PYMC_DEMF_DATA`, and its checksum."""
+
     remote: str
     local: str
-    sha256: str  # of the file as its owner keeps it
-    converted: bool = False  # the local copy is a CSV of R's file, and is checked by its content
+    sha256: str  # The checksum of the published file.
+    converted: bool = False  # Whether the local copy is a CSV of an R file, checked by its totals.
 
 
 class _Set(NamedTuple):
+    """A data set: its files, the function that builds one table from them, and its attribution."""
+
     build: Callable[..., pd.DataFrame]
     credit: str
     files: tuple[_File, ...] = ()
 
 
 def load(name: str) -> pd.DataFrame:
-    """One data set as a table. Its credit is logged, and kept in `attrs["credit"]`.
+    """Load one of the tutorials' data sets as a table, downloading it on first use.
 
-    Nothing is cleaned: missing values and placeholders are as their owners left them.
+    The data are not cleaned: missing values and placeholders are as their owners left them.
 
     Parameters
     ----------
     name : str
-        - "sea_temperature": two years of monthly anomalies in the equatorial Pacific, on a grid.
-        - "piemonte", "piemonte_validation", "piemonte_border": daily PM10 at 24 and at 10
-          stations, and the region's outline, in km.
-        - "cod", "cod_grid", "cod_coast": a trawl survey of Pacific cod, its grid, and the coast.
-        - "monthly_temperature": land stations worldwide, 1901 to 1910.
-        - "daily_temperature": land stations worldwide, 1 to 12 July 2011.
+        The name of the data set.
+
+        - "sea_temperature": two years of monthly sea surface temperature anomalies on a grid in the
+          equatorial Pacific. It comes from the package iris-sample-data, and needs no download.
+        - "piemonte", "piemonte_validation", "piemonte_border": daily PM10 concentrations at 24
+          stations and at 10 validation stations, and the region's outline, with coordinates in km.
+        - "cod", "cod_grid", "cod_coast": a trawl survey of Pacific cod, its prediction grid, and
+          the coastline.
+        - "monthly_temperature": monthly temperatures at land stations worldwide, 1901 to 1910.
+        - "daily_temperature": daily temperatures at land stations worldwide, 1 to 12 July 2011.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The data. Their source is logged, and is also kept in `attrs["credit"]`.
+
+    Examples
+    --------
+    >>> import pymc_demf as demf
+    >>> table = demf.datasets.load("sea_temperature")
+    >>> sorted(table.columns)
+    ['anomaly', 'latitude', 'longitude', 'time']
     """
     if name not in _SETS:
         raise ValueError(f"`name` must be one of {list(_SETS)}, not {name!r}.")
@@ -68,6 +88,11 @@ def load(name: str) -> pd.DataFrame:
 
 
 def _read(file: _File) -> pd.DataFrame:
+    """Read a CSV or R data file as a table, downloading it if necessary.
+
+    Raise ValueError if its checksum differs from the published file's. Local CSV conversions of R
+    files are exempt from that check.
+    """
     path = _find(file)
     try:
         content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
@@ -82,12 +107,17 @@ def _read(file: _File) -> pd.DataFrame:
     if path.suffix != ".rda":
         return pd.read_csv(io.BytesIO(content), dtype={"staid": str})
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # about R classes that it reads as plain lists
+        # rdata warns about the R classes that it reads as plain lists.
+        warnings.simplefilter("ignore", UserWarning)
         [table] = optional("rdata", "Reading R's data").read_rda(io.BytesIO(content)).values()
     return table.rename(columns=str).reset_index(drop=True)
 
 
 def _find(file: _File) -> Path:
+    """Return the local path of a data file: in `PYMC_DEMF_DATA` if that is set, or else the cache.
+
+    A file that is not yet in pooch's cache is downloaded.
+    """
     if folder := os.environ.get("PYMC_DEMF_DATA"):
         original = Path(folder, file.local).with_name(Path(file.remote).name)
         if not (path := original if original.is_file() else Path(folder, file.local)).is_file():
@@ -100,12 +130,16 @@ def _find(file: _File) -> Path:
         return Path(pooch.retrieve(url, file.sha256, path=pooch.os_cache("pymc-demf")))
     except OSError as error:
         raise OSError(
-            f"Could not download {url}: {error}. Without a network, put it in the folder "
-            f"{Path(file.local).parent} of another, and name that in PYMC_DEMF_DATA."
+            f"Could not download {url}: {error}. Without a network, put the file in the subfolder "
+            f"{Path(file.local).parent} of a data folder, and set PYMC_DEMF_DATA to that folder."
         ) from None
 
 
-def _sea() -> pd.DataFrame:
+def _sea_temperature() -> pd.DataFrame:
+    """Return monthly sea surface temperature anomalies in the equatorial Pacific, from 2008-10.
+
+    An anomaly is the difference from the grid cell's mean for that calendar month.
+    """
     folder = Path(optional("iris_sample_data", "This data set").path)
     data = xr.load_dataset(folder / "ostia_monthly.nc", engine="h5netcdf")
     by_month = data.surface_temperature.sel(longitude=slice(165, 265)).groupby("time.month")
@@ -113,15 +147,22 @@ def _sea() -> pd.DataFrame:
     return grid.reset_coords(drop=True).to_dataframe("anomaly").dropna().reset_index()
 
 
-def _dated(rows: pd.DataFrame) -> pd.DataFrame:
+def _with_dates(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return a Piemonte table with its text column `Date` replaced by a datetime column `day`."""
     return rows.assign(day=pd.to_datetime(rows.pop("Date"), format="%d/%m/%y"))
 
 
-def _numbers(table: pd.DataFrame) -> pd.DataFrame:
+def _as_numeric(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with `year` and `present` as integers, and all other columns as floats."""
     return table.astype({k: int if k in ("year", "present") else float for k in table})
 
 
 def _coast(table: pd.DataFrame) -> pd.DataFrame:
+    """Flatten the polygons of an R `sf` table to the columns `lon`, `lat` and `polygon`.
+
+    `polygon` numbers the rings from 1.
+    """
+
     def rings(item: list | np.ndarray) -> list[np.ndarray]:
         return (
             [ring for x in item for ring in rings(x)]
@@ -134,7 +175,7 @@ def _coast(table: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(polygon=np.repeat(np.arange(len(outlines)) + 1, list(map(len, outlines))))
 
 
-def _stations(
+def _station_table(
     station: pd.Series,
     lon: pd.Series,
     lat: pd.Series,
@@ -142,24 +183,35 @@ def _stations(
     time: pd.Series,
     celsius: pd.Series,
 ) -> pd.DataFrame:
+    """Return a table of temperatures with each one's station, position, elevation and time."""
     numbers = {"lon": lon, "lat": lat, "elevation": metres, "temperature": celsius}
     return pd.DataFrame(numbers).astype(float).assign(station=station.astype(str), time=time)
 
 
 def _monthly(wide: pd.DataFrame, stations: pd.DataFrame) -> pd.DataFrame:
+    """Return GHCN's monthly temperatures in °C, with one row for each station and month.
+
+    `wide` has one column for each month, and `stations` gives the stations' positions.
+    """
     rows = wide.melt(["ID", "Year"]).merge(stations)
     months = rows.variable.str.removeprefix("VALUE").astype(int)
     time = pd.to_datetime(pd.DataFrame({"year": rows.Year, "month": months, "day": 1}))
-    return _stations(rows.ID, rows.LONGITUDE, rows.LATITUDE, rows.STNELEV, time, rows.value / 100)
+    return _station_table(
+        rows.ID, rows.LONGITUDE, rows.LATITUDE, rows.STNELEV, time, rows.value / 100
+    )
 
 
 def _daily(values: pd.DataFrame, stations: pd.DataFrame) -> pd.DataFrame:
-    """The stations' daily rows. Their totals are checked, since local copies are converted."""
+    """Return daily temperatures joined to their stations, with one row for each station and day.
+
+    Local copies may be CSV conversions that no checksum covers, so raise ValueError if the number
+    of rows or the column totals differ from those of the published data.
+    """
     rows = pd.merge(*(x.astype({"staid": str}) for x in (values, stations)), on="staid")
-    if pd.api.types.is_numeric_dtype(time := rows.time):  # R counts days, or seconds, from 1970
+    if pd.api.types.is_numeric_dtype(time := rows.time):  # R counts days or seconds from 1970.
         time = pd.to_datetime(time.astype(float), unit="D" if time.max() < 1e6 else "s")
     time = pd.to_datetime(time.astype(str)).dt.round("D")
-    table = _stations(rows.staid, rows.lon, rows.lat, rows.elev_1m, time, rows.tempc)
+    table = _station_table(rows.staid, rows.lon, rows.lat, rows.elev_1m, time, rows.tempc)
     totals = [
         len(table),
         *table[["lon", "lat", "elevation", "temperature"]].sum(),
@@ -178,10 +230,10 @@ _PIEMONTE = "Cameletti, Lindgren, Simpson and Rue (2013), doi:10.1007/s10182-012
 _COD = "Fisheries and Oceans Canada, as packaged by Sean Anderson and the sdmTMB authors (GPL-3)."
 _SETS = {
     "sea_temperature": _Set(
-        _sea, "The Met Office's OSTIA analysis, as packaged in iris-sample-data."
+        _sea_temperature, "The Met Office's OSTIA analysis, as packaged in iris-sample-data."
     ),
     "piemonte": _Set(
-        _dated,
+        _with_dates,
         _PIEMONTE,
         (
             _File(
@@ -192,7 +244,7 @@ _SETS = {
         ),
     ),
     "piemonte_validation": _Set(
-        _dated,
+        _with_dates,
         _PIEMONTE,
         (
             _File(
@@ -203,7 +255,7 @@ _SETS = {
         ),
     ),
     "piemonte_border": _Set(
-        _numbers,
+        _as_numeric,
         _PIEMONTE,
         (
             _File(
@@ -214,7 +266,7 @@ _SETS = {
         ),
     ),
     "cod": _Set(
-        _numbers,
+        _as_numeric,
         _COD,
         (
             _File(
@@ -225,7 +277,7 @@ _SETS = {
         ),
     ),
     "cod_grid": _Set(
-        _numbers,
+        _as_numeric,
         _COD,
         (
             _File(

@@ -1,4 +1,4 @@
-"""Map the 2009 El Niño from 80 scattered sites, and check it at 40 others.
+"""Map the 2009 El Niño from 80 scattered sites, and validate the map at 40 others.
 
     python -m pymc_demf.demo
 
@@ -27,8 +27,9 @@ _XY = ["longitude", "latitude"]
 _MONTH = "2009-12"
 
 
-def _model(train: pd.DataFrame, waves: demf.Harmonics) -> pm.Model:
-    domain = demf.Domain(waves, times=train.time.unique(), time_basis="exact")
+def _model(train: pd.DataFrame, harmonics: demf.Harmonics) -> pm.Model:
+    """Return a space-time model of the training anomalies: a DEMF field plus Gaussian noise."""
+    domain = demf.Domain(harmonics, times=train.time.unique(), time_basis="exact")
     with pm.Model() as model:
         u = demf.DEMF(
             "u",
@@ -44,6 +45,10 @@ def _model(train: pd.DataFrame, waves: demf.Harmonics) -> pm.Model:
 
 
 def _plot(plt: ModuleType, month: pd.DataFrame, train: pd.DataFrame) -> "Figure":
+    """Return a figure that maps one month's observed anomalies, posterior mean and posterior sd.
+
+    The training sites are marked on the map of the mean.
+    """
     figure, axes = plt.subplots(3, figsize=(11, 5), sharex=True, layout="constrained")
     signed: dict[str, str | float] = {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
     panels: list[tuple[str, str, Mapping[str, str | float]]] = [
@@ -61,19 +66,25 @@ def _plot(plt: ModuleType, month: pd.DataFrame, train: pd.DataFrame) -> "Figure"
 
 
 def _main(output: Path) -> float:
+    """Fit the demo's model, print a summary, and save the maps as demo.png in the folder `output`.
+
+    Return the RMSE at the held-out sites, divided by the standard deviation of their anomalies.
+    """
     plt, rows = optional("matplotlib.pyplot", "The demo"), datasets.load("sea_temperature")
     sites = rows[_XY].drop_duplicates().sample(120, random_state=0)
     train, held_out = rows.merge(sites[:80]), rows.merge(sites[80:])
-    # Cosines serve in place of a mesh, since the ocean here is a rectangle. Their maps are smooth.
-    waves = demf.Harmonics.rectangle(rows[_XY].min() - [25, 12], rows[_XY].max() + [25, 12], 300)
+    # The region is a rectangle, so a cosine basis can replace a mesh, and it gives smooth maps.
+    harmonics = demf.Harmonics.rectangle(
+        rows[_XY].min() - [25, 12], rows[_XY].max() + [25, 12], 300
+    )
     print(f"{len(train)} observations. The first run also compiles the numerics.")
-    model = _model(train, waves)
+    model = _model(train, harmonics)
     idata = demf.fit(model, random_seed=1)
     print(az.summary(idata, var_names=["~u"], kind="stats"))
     print("The ranges are in degrees and in days.")
 
-    guess = demf.predict(idata, model["u"], held_out[_XY], held_out.time, summary=True)["mean"]
-    error, sd = np.sqrt(np.mean((guess.values - held_out.anomaly) ** 2)), held_out.anomaly.std()
+    predicted = demf.predict(idata, model["u"], held_out[_XY], held_out.time, summary=True)["mean"]
+    error, sd = np.sqrt(np.mean((predicted.values - held_out.anomaly) ** 2)), held_out.anomaly.std()
     print(f"RMSE at held-out sites: {error:.2f} °C, where the sd is {sd:.2f} °C")
 
     month = rows[rows.time.dt.to_period("M") == _MONTH]

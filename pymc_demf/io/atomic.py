@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""Atomic file writing, so that a failure never leaves a partly written file."""
 
 import os
 import uuid
@@ -9,17 +9,21 @@ from pathlib import Path
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A new file beside `path`, with the same ending, that takes its place once it is written."""
+    """Yield a temporary path to write to, and move that file to `path` when the block succeeds.
+
+    The temporary file has the same folder and extension as `path`. If the block raises an
+    exception, the temporary file is deleted and `path` is untouched.
+    """
     if not path.parent.is_dir():
         raise FileNotFoundError(f"`path` is in the folder {path.parent}, which does not exist.")
     if path.is_dir():
         raise IsADirectoryError(f"`path` {path} is a folder. Name a file.")
     path = path.resolve()
-    draft = path.with_name(f".{uuid.uuid4().hex[:8]}-{path.name}")
+    temporary = path.with_name(f".{uuid.uuid4().hex[:8]}-{path.name}")
     try:
-        yield draft
-        with draft.open("rb+") as file:
+        yield temporary
+        with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        draft.replace(path)
+        temporary.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""Which columns of a table hold a mesh's vertices, or its triangles."""
+"""Identification of the columns of a text table that hold a mesh's vertices or triangles."""
 
 import re
 
@@ -7,21 +7,26 @@ import numpy as np
 from pymc_demf.io.tables import Table
 from pymc_demf.mesh.coordinates import axis_of
 
-# What a column is called if it surely numbers the rows.
+# A column with one of these titles is taken to hold row numbers.
 _INDEX_TITLES = ("", "id", "index", "row", "node", "vertex", "unnamed: 0", "...1")
 
 
 def vertex_columns(table: Table) -> np.ndarray:
-    """The coordinates: by their titles, or else all the columns but one that numbers the rows."""
+    """Return the coordinates in a table of vertices, as an array with one row for each vertex.
+
+    The columns are chosen by their titles if possible. Otherwise all are used, except a leading
+    column of row numbers. Raise ValueError if the choice is ambiguous or the rows are out of order.
+    """
     axes = [axis_of(title) for title in table.titles or ()]
     if (
         axes[:1] == [0]
         and table.titles
         and table.titles[0] == "X"
-        and _counts(table, 0)
-        and (axes.count(0) > 1 or _numbered(table, 2))
+        and _is_row_index(table, 0)
+        and (axes.count(0) > 1 or _numbered_columns(table, 2))
     ):
-        axes[0] = None  # R's read.csv gives this title to the row numbers that write.csv added
+        # R's read.csv gives the title "X" to the row numbers that write.csv added.
+        axes[0] = None
     if axes.count(0) == axes.count(1) == 1 and axes.count(2) <= 1:
         columns = [axes.index(axis) for axis in range(3) if axis in axes]
     elif axes.count(0) > 1 and axes.count(1) > 1:
@@ -29,40 +34,57 @@ def vertex_columns(table: Table) -> np.ndarray:
             f"{table.path} has several pairs of coordinates, {table.titles}. Keep one."
         )
     else:
-        columns = _numbered(table, 2) or _all_but_the_count(table, least=2)
+        columns = _numbered_columns(table, 2) or _columns_without_index(table, min_columns=2)
     for column in set(range(table.width)) - set(columns):
         _require_in_order(table, column)
     return table.numbers(columns)
 
 
 def triangle_columns(table: Table) -> np.ndarray:
-    """The corners: by their titles, or else all the columns but one that numbers the rows."""
+    """Return the vertex numbers in a table of triangles, as an array with one row per triangle.
+
+    The columns are chosen by their titles (such as V1 to V3, a to c, or i to k) if possible.
+    Otherwise all are used, except a leading column of row numbers.
+    """
     titles = [title.lower() for title in table.titles or ()]
     lettered = (
         [titles.index(x) for x in names] for names in ("abc", "ijk") if set(names) <= set(titles)
     )
     return table.numbers(
-        _numbered(table, 2) or next(lettered, []) or _all_but_the_count(table, least=3)
+        _numbered_columns(table, 2)
+        or next(lettered, [])
+        or _columns_without_index(table, min_columns=3)
     )
 
 
-def _numbered(table: Table, least: int) -> list[int]:
-    """The columns with titles such as V1, V2, V3, in that order."""
+def _numbered_columns(table: Table, min_columns: int) -> list[int]:
+    """Return the indices of consecutively numbered columns, such as V1, V2 and V3, in that order.
+
+    Return an empty list unless there is exactly one such set, of `min_columns` to three columns.
+    """
     stems: dict[str, dict[int, int]] = {}
     for column, title in enumerate(table.titles or ()):
         if match := re.fullmatch(r"(.*[^\W\d].*?)(\d)", title, re.ASCII):
             stems.setdefault(match[1].lower(), {})[int(match[2])] = column
-    sets = [x for x in stems.values() if least <= len(x) <= 3 and max(x) - min(x) == len(x) - 1]
+    sets = [
+        x for x in stems.values() if min_columns <= len(x) <= 3 and max(x) - min(x) == len(x) - 1
+    ]
     if len(sets) != 1:
         return []
     return [sets[0][number] for number in sorted(sets[0])]
 
 
-def _all_but_the_count(table: Table, least: int) -> list[int]:
-    """All the columns, less a first that numbers the rows if `least` others remain."""
+def _columns_without_index(table: Table, min_columns: int) -> list[int]:
+    """Return the indices of all the columns, except the first if it holds row numbers.
+
+    Row numbers are recognised by their title, or by their values if at least `min_columns` other
+    columns remain. Raise ValueError if more than three columns are left.
+    """
     titled = table.titles is not None and table.titles[0].lower() in _INDEX_TITLES
     counted = (
-        table.width > least and _counts(table, 0) and (len(table.cells) > 3 or table.width > 3)
+        table.width > min_columns
+        and _is_row_index(table, 0)
+        and (len(table.cells) > 3 or table.width > 3)
     )
     columns = list(range(1 if titled or counted else 0, table.width))
     if len(columns) > 3:
@@ -74,23 +96,27 @@ def _all_but_the_count(table: Table, least: int) -> list[int]:
 
 
 def _whole_numbers(table: Table, column: int) -> list[int] | None:
+    """Return a column's values as integers, or None unless all are non-negative whole numbers."""
     cells = [re.fullmatch(r"(\d{1,15})([.,]0*)?", row[column], re.ASCII) for row in table.cells]
     return [int(cell[1]) for cell in cells if cell] if all(cells) else None
 
 
-def _counts(table: Table, column: int) -> bool:
-    """Whether a column counts up from 0 or 1."""
+def _is_row_index(table: Table, column: int) -> bool:
+    """Return whether a column holds consecutive integers that start at 0 or 1."""
     numbers, n = _whole_numbers(table, column), len(table.cells)
     return numbers in (list(range(n)), list(range(1, n + 1)))
 
 
 def _require_in_order(table: Table, column: int) -> None:
-    """Triangles name vertices by their rows, so any other numbering of them would be misread."""
+    """Raise ValueError if a column holds vertex numbers that do not count up from 0 or 1.
+
+    Triangles refer to vertices by row position, so any other numbering would be misread.
+    """
     numbers, n = sorted(_whole_numbers(table, column) or ()), len(table.cells)
     titled = table.titles is not None and table.titles[column].lower() in _INDEX_TITLES
     shuffled = n > 3 and numbers in (list(range(n)), list(range(1, n + 1)))
-    if (shuffled or (titled and numbers)) and not _counts(table, column):
+    if (shuffled or (titled and numbers)) and not _is_row_index(table, column):
         raise ValueError(
             f"{table.path} has, in column {column + 1}, row numbers that do not count up from 0 or "
-            "1. Sort the rows by it, or remove it if the triangles go by the rows' order."
+            "1. Sort the rows by it, or remove it if the triangles refer to row positions."
         )

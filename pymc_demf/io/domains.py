@@ -1,4 +1,4 @@
-"""Domains as plain arrays. See docs/files.md for the format."""
+"""Conversion of domains to and from xarray datasets. See docs/files.md for the format."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from pymc_demf.mesh.space import Space
 
 
 def to_dataset(domain: Domain | Space) -> xr.Dataset:
-    """All that defines a domain or a space, as arrays and attributes."""
+    """Return a dataset whose arrays and attributes define a domain, mesh or harmonic basis."""
     space = domain.mesh if isinstance(domain, Domain) else domain
     data = xr.Dataset()
     if isinstance(space, Mesh):
@@ -39,7 +39,7 @@ def to_dataset(domain: Domain | Space) -> xr.Dataset:
 
 
 def from_dataset(data: xr.Dataset) -> Domain | Space:
-    """The inverse of `to_dataset`."""
+    """Rebuild the domain, mesh or harmonic basis that `to_dataset` stored in a dataset."""
     attrs = data.attrs
     space: Space
     if attrs["space"] == "mesh":

@@ -1,4 +1,4 @@
-"""A fit and its domain in one netCDF file. See docs/files.md for the format."""
+"""Storage of a fit and its domain in one netCDF file. See docs/files.md for the format."""
 
 from __future__ import annotations
 
@@ -21,22 +21,44 @@ from pymc_demf.results import stamps
 from pymc_demf.results.groups import Results, from_groups, groups_of
 
 _VERSION, _VERSION_KEY, _GROUP, _JSON = 2, "pymc_demf_format", "demf_domain", "json:"
-# netCDF has no missing strings, and nutpie's statistics do.
-_MISSING = "demf_missing"
+# netCDF cannot store missing strings, which occur in nutpie's sampler statistics. This attribute
+# holds the placeholder that stands for them.
+_MISSING_KEY = "demf_missing"
 
 
 def save(path: FilePath, idata: Results, domain: Domain | Space) -> None:
-    """Keep a fit with its domain in one netCDF file, which `load` and ArviZ both open.
+    """Save a fit with its domain in one netCDF file, which both `load` and ArviZ can open.
 
-    The file is replaced only once it is complete. Draws that were not stored are written in full.
+    An existing file is replaced only once the new one is complete. Draws of a field that were not
+    stored in memory are computed and written in full. The model itself is not saved.
 
     Parameters
     ----------
     path : str or Path
+        The file to write. Its folder must exist.
     idata : DataTree or InferenceData
-        From `fit`, NUTS, ADVI or `recover`.
-    domain : Domain
-        The one that the field was fitted on; for a `Matern`, its mesh.
+        The results of `fit`, NUTS, ADVI or `recover`.
+    domain : Domain, Mesh or Harmonics
+        The domain on which the field was fitted; for a `Matern` field, its mesh.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> x = np.linspace(0, 10, 30)
+    >>> y = np.random.default_rng(0).normal(np.sin(x), 0.3)
+    >>> mesh = demf.Mesh.line(np.linspace(-3, 13, 40))
+    >>> with pm.Model():
+    ...     u = demf.Matern("u", mesh, sigma=1, range_space=3)
+    ...     _ = pm.Normal("y", demf.project(u, x), pm.HalfNormal("noise"), observed=y)
+    ...     idata = demf.fit(draws=50, random_seed=0, progressbar=False)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     demf.save(Path(folder, "fit.nc"), idata, mesh)
+    ...     Path(folder, "fit.nc").is_file()
+    True
     """
     if not isinstance(domain, Domain | Space):
         raise TypeError(f"`domain` must be a Domain or a Mesh, not {type(domain).__name__}.")
@@ -51,12 +73,12 @@ def save(path: FilePath, idata: Results, domain: Domain | Space) -> None:
     )
     groups[_GROUP] = domains.to_dataset(domain).assign_attrs(stamps.of(domain))
     root = xr.Dataset(attrs=_encoded(idata.attrs) | {_VERSION_KEY: _VERSION})
-    with replacing(Path(path)) as draft:
-        root.to_netcdf(draft, engine="h5netcdf")
+    with replacing(Path(path)) as temporary:
+        root.to_netcdf(temporary, engine="h5netcdf")
         for name, group in groups.items():
             try:
                 _storable(labels.as_text(group)).to_netcdf(
-                    draft, "a", group=name, engine="h5netcdf"
+                    temporary, "a", group=name, engine="h5netcdf"
                 )
             except (ValueError, TypeError, NotImplementedError) as error:
                 raise ValueError(
@@ -66,9 +88,43 @@ def save(path: FilePath, idata: Results, domain: Domain | Space) -> None:
 
 
 def load(path: FilePath) -> tuple[Results, Domain | Space]:
-    """Open what `save` wrote, as `(idata, domain)`. Nothing in the file is run.
+    """Load a fit and its domain from a file that `save` wrote.
 
-    Build the model again on the returned domain, and then predict as before.
+    Nothing in the file is executed. To predict, build the model again on the returned domain.
+
+    Parameters
+    ----------
+    path : str or Path
+        The netCDF file to read.
+
+    Returns
+    -------
+    idata : DataTree or InferenceData
+        The saved results, read fully into memory.
+    domain : Domain, Mesh or Harmonics
+        The domain that was saved with them.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> x = np.linspace(0, 10, 30)
+    >>> y = np.random.default_rng(0).normal(np.sin(x), 0.3)
+    >>> mesh = demf.Mesh.line(np.linspace(-3, 13, 40))
+    >>> with pm.Model():
+    ...     u = demf.Matern("u", mesh, sigma=1, range_space=3)
+    ...     _ = pm.Normal("y", demf.project(u, x), pm.HalfNormal("noise"), observed=y)
+    ...     idata = demf.fit(draws=50, random_seed=0, progressbar=False)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     demf.save(Path(folder, "fit.nc"), idata, mesh)
+    ...     loaded, domain = demf.load(Path(folder, "fit.nc"))
+    >>> loaded.posterior["u"].dims
+    ('chain', 'draw', 'u_vertex')
+    >>> domain == mesh
+    True
     """
     if not (path := Path(path)).is_file():
         raise FileNotFoundError(f"`path` {path} is not a file.")
@@ -96,37 +152,47 @@ def load(path: FilePath) -> tuple[Results, Domain | Space]:
     except (KeyError, ValueError) as error:
         raise ValueError(f"{path} has a damaged domain ({error}). Save it again.") from None
     for group in groups.values():
-        for holder in _holders(group):
+        for holder in _attribute_holders(group):
             holder.attrs, holder.encoding = _decoded(holder.attrs), {}
             stamps.renew(holder.attrs, stored.attrs, domain)
         for variable in group.variables.values():
-            if mark := variable.attrs.pop(_MISSING, None):
-                variable.values = np.where(variable.values == mark, np.array(None), variable.values)
+            if placeholder := variable.attrs.pop(_MISSING_KEY, None):
+                variable.values = np.where(
+                    variable.values == placeholder, np.array(None), variable.values
+                )
     idata = from_groups({name: labels.from_text(group) for name, group in groups.items()})
     idata.attrs = _decoded(attrs)
     return idata, domain
 
 
-def _holders(group: xr.Dataset) -> list[xr.Dataset | xr.Variable]:
-    """All that has attributes."""
+def _attribute_holders(group: xr.Dataset) -> list[xr.Dataset | xr.Variable]:
+    """Return the dataset and each of its variables, all of which can carry attributes."""
     return [group, *group.variables.values()]
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:
-    """Numbers get a checksum, so that damage inside the file is found too."""
-    for holder in _holders(group):
+    """Prepare a dataset for netCDF in place, and return it.
+
+    Attributes are encoded, and missing strings are replaced by a placeholder. Numeric arrays get a
+    checksum, so that corruption inside the file is detected.
+    """
+    for holder in _attribute_holders(group):
         holder.attrs = _encoded(holder.attrs)
     for variable in group.variables.values():
         checked = variable.ndim and variable.size and variable.dtype.kind in "fiu"
         variable.encoding = {"fletcher32": True} if checked else {}
         if variable.dtype == object and (missing := variable.isnull().values).any():
-            variable.attrs[_MISSING] = mark = f"missing-{uuid.uuid4().hex[:8]}"
-            variable.values = np.where(missing, mark, variable.values)
+            variable.attrs[_MISSING_KEY] = placeholder = f"missing-{uuid.uuid4().hex[:8]}"
+            variable.values = np.where(missing, placeholder, variable.values)
     return group
 
 
 def _encoded(attrs: dict[Hashable, Any]) -> dict[Hashable, Any]:
-    """netCDF keeps numbers and strings as they are. The rest go as JSON."""
+    """Return attributes in a form that netCDF can store.
+
+    Numbers and strings are unchanged. Other values become JSON after the prefix "json:", as do
+    strings that already start with that prefix.
+    """
 
     def plain(x: Any) -> bool:
         if isinstance(x, str):
@@ -140,6 +206,7 @@ def _encoded(attrs: dict[Hashable, Any]) -> dict[Hashable, Any]:
 
 
 def _decoded(attrs: dict[Hashable, Any]) -> dict[Hashable, Any]:
+    """Return attributes read from netCDF, with the values that were stored as JSON decoded."""
     return {
         k: json.loads(x.removeprefix(_JSON)) if isinstance(x, str) and x.startswith(_JSON) else x
         for k, x in attrs.items()

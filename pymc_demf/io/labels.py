@@ -1,4 +1,4 @@
-"""Coordinates that netCDF cannot hold, as text beside a JSON description of their values."""
+"""Storage of coordinate labels that netCDF cannot hold, as text with a JSON description."""
 
 import datetime
 import decimal
@@ -17,21 +17,27 @@ _OFFSET = re.compile(r"(?:UTC)?([+-]\d\d:\d\d)|tzoffset\(.*, (-?\d+)\)|tzutc\(\)
 
 
 def zone_named(name: str) -> str | datetime.tzinfo:
-    """The time zone that prints as `name`."""
+    """Return a time zone that pandas accepts, given the string `name` that the zone printed as."""
     if offset := _OFFSET.fullmatch(name):
         return offset[1] or datetime.timezone(datetime.timedelta(seconds=int(offset[2] or 0)))
     return re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", name)
 
 
 def as_text(group: xr.Dataset) -> xr.Dataset:
-    """The group with each such coordinate as strings, whose attribute describes the originals."""
+    """Return the dataset with the coordinates that netCDF cannot hold converted to strings.
+
+    Examples are periods, tuples, categories, MultiIndexes and dates with a time zone. A JSON
+    attribute on each describes the original labels, so that `from_text` can restore them.
+    """
     for dim in list(group.dims):
         if isinstance(index := group.indexes.get(dim), pd.MultiIndex):
-            text = _text(dim, group[dim].dims, index.to_flat_index(), levels=list(index.names))
+            text = _text_variable(
+                dim, group[dim].dims, index.to_flat_index(), levels=list(index.names)
+            )
             group = group.drop_vars([dim, *index.names]).assign_coords({dim: text})
     for name, coord in list(group.coords.items()):
         if coord.ndim == 1 and not _is_plain(coord):
-            text = _text(name, coord.dims, coord.variable.to_index())
+            text = _text_variable(name, coord.dims, coord.variable.to_index())
             group = group.assign_coords(
                 {name: xr.Variable(coord.dims, text.data, coord.attrs | text.attrs)}
             )
@@ -39,58 +45,74 @@ def as_text(group: xr.Dataset) -> xr.Dataset:
 
 
 def from_text(group: xr.Dataset) -> xr.Dataset:
-    """The inverse of `as_text`."""
+    """Return a dataset in which the coordinate labels that `as_text` encoded are restored."""
     for name, coord in list(group.coords.items()):
         if _KEY not in coord.attrs:
             continue
-        described = json.loads(coord.attrs[_KEY])
-        values = list(map(_built, described["values"]))
-        if "levels" in described:
-            index = pd.MultiIndex.from_tuples(values, names=described["levels"])
+        description = json.loads(coord.attrs[_KEY])
+        values = list(map(_decode_label, description["values"]))
+        if "levels" in description:
+            index = pd.MultiIndex.from_tuples(values, names=description["levels"])
             group = group.drop_vars([name]).assign_coords(
                 xr.Coordinates.from_pandas_multiindex(index, name)
             )
             continue
         labels = pd.Index(
-            values, dtype=object if described["objects"] else None, tupleize_cols=False
+            values, dtype=object if description["objects"] else None, tupleize_cols=False
         )
-        if "categories" in described:
-            categories = pd.Index(list(map(_built, described["categories"])), tupleize_cols=False)
-            labels = pd.CategoricalIndex(labels, categories, described["ordered"])
+        if "categories" in description:
+            categories = pd.Index(
+                list(map(_decode_label, description["categories"])), tupleize_cols=False
+            )
+            labels = pd.CategoricalIndex(labels, categories, description["ordered"])
         attrs = {key: x for key, x in coord.attrs.items() if key != _KEY}
         group = group.assign_coords({name: (coord.dims, labels, attrs)})
     return group
 
 
 def _is_plain(coord: xr.DataArray) -> bool:
+    """Return whether netCDF can store a coordinate's labels without conversion."""
     if not isinstance(coord.dtype, np.dtype) or coord.dtype.kind in "OT":
         return all(isinstance(x, str) for x in coord.values) and coord.dtype.name != "category"
     return not isinstance(getattr(coord.variable.to_index(), "dtype", None), pd.DatetimeTZDtype)
 
 
-def _text(name: Hashable, dims: tuple[Hashable, ...], index: pd.Index, **more: list) -> xr.Variable:
-    described = {"values": [_described(x, name) for x in index], "objects": index.dtype == object}
+def _text_variable(
+    name: Hashable, dims: tuple[Hashable, ...], index: pd.Index, **more: list
+) -> xr.Variable:
+    """Return the labels in `index` as a string variable, with a JSON attribute to restore them.
+
+    The entries of `more` are added to the JSON. `name` identifies the coordinate in warnings.
+    """
+    description = {
+        "values": [_encode_label(x, name) for x in index],
+        "objects": index.dtype == object,
+    }
     if isinstance(index, pd.CategoricalIndex):
-        categories = [_described(x, name) for x in index.categories]
-        described |= {"categories": categories, "ordered": bool(index.ordered)}
+        categories = [_encode_label(x, name) for x in index.categories]
+        description |= {"categories": categories, "ordered": bool(index.ordered)}
     return xr.Variable(
-        dims, np.array([str(x) for x in index]), {_KEY: json.dumps(described | more)}
+        dims, np.array([str(x) for x in index]), {_KEY: json.dumps(description | more)}
     )
 
 
-def _described(label: Any, name: Hashable) -> Any:
-    """A label as JSON: itself, or a list of its kind and its parts."""
+def _encode_label(label: Any, name: Hashable) -> Any:
+    """Return a label in a form that JSON can hold: itself, or a list of its kind and its parts.
+
+    A label of an unsupported type becomes a string, with a warning that names the coordinate
+    `name`.
+    """
     match label:
         case np.datetime64():
-            return _described(pd.Timestamp(label), name)
+            return _encode_label(pd.Timestamp(label), name)
         case np.timedelta64() | datetime.timedelta():
             return ["timedelta", pd.Timedelta(label).isoformat()]
         case np.generic():
-            return _described(label.item(), name)
+            return _encode_label(label.item(), name)
         case None | bool() | int() | float() | str():
             return label
         case tuple():
-            return ["tuple", *(_described(part, name) for part in label)]
+            return ["tuple", *(_encode_label(part, name) for part in label)]
         case datetime.datetime():
             return ["timestamp", label.isoformat(), label.tzinfo and str(label.tzinfo)]
         case datetime.date() | datetime.time():
@@ -100,8 +122,8 @@ def _described(label: Any, name: Hashable) -> Any:
         case pd.Interval():
             return [
                 "interval",
-                _described(label.left, name),
-                _described(label.right, name),
+                _encode_label(label.left, name),
+                _encode_label(label.right, name),
                 label.closed,
             ]
         case decimal.Decimal():
@@ -113,17 +135,19 @@ def _described(label: Any, name: Hashable) -> Any:
     return str(label)
 
 
-def _built(described: Any) -> Any:
-    if not isinstance(described, list):
-        return described
-    return _BUILDERS[described[0]](*map(_built, described[1:]))
+def _decode_label(description: Any) -> Any:
+    """Rebuild a coordinate label from the description that `_encode_label` returned for it."""
+    if not isinstance(description, list):
+        return description
+    return _DECODERS[description[0]](*map(_decode_label, description[1:]))
 
 
 def _timestamp(text: str, zone: str | None) -> pd.Timestamp:
+    """Parse an ISO string as a timestamp, converted to the named time `zone` if there is one."""
     return pd.Timestamp(text).tz_convert(zone_named(zone)) if zone else pd.Timestamp(text)
 
 
-_BUILDERS: dict[str, Callable[..., Hashable]] = {
+_DECODERS: dict[str, Callable[..., Hashable]] = {
     "tuple": lambda *parts: parts,
     "timedelta": pd.Timedelta,
     "timestamp": _timestamp,

@@ -1,4 +1,4 @@
-"""Meshes from and to fmesher's tables and meshio's formats."""
+"""Reading and writing of meshes, as fmesher's tables or in meshio's file formats."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from pymc_demf.io.tables import read_table
 from pymc_demf.mesh.mesh import Mesh
 
 _TABLES = (".csv", ".tsv", ".txt")
-# meshio's name for each format that is tested. Some of its other readers hang on a damaged file.
+# These are meshio's names for the tested formats. Some of its other readers hang on damaged files.
 _FORMATS = {
     ".mesh": "medit",
     ".msh": "gmsh",
@@ -31,12 +31,15 @@ _FORMATS = {
 _ONLY_TRIANGLES = ("obj", "stl")
 
 
-class _Ending(io.BufferedReader):
-    """A file that cannot be read past its end, where the reader of PLY would wait."""
+class _RaisingReader(io.BufferedReader):
+    """A binary file whose `readline` raises EOFError at the end of the file.
+
+    Without that, meshio's PLY reader would loop for ever on a truncated file.
+    """
 
     def readline(self, size: int | None = -1) -> bytes:
         if not (line := super().readline(size)):
-            raise EOFError("it ends too soon")
+            raise EOFError("the file ends too soon")
         return line
 
 
@@ -47,16 +50,37 @@ def read_mesh(
     barrier: Polygons | None = None,
     barrier_range: float = 0.1,
 ) -> Mesh:
-    """Read a mesh from two tables, or from one file in a format of meshio's.
+    """Read a mesh from tables of vertices and triangles, or from one file through meshio.
 
     Parameters
     ----------
     path : str or Path
-        The table of vertices, as R's `write.csv(mesh$loc, ...)` writes it; or meshio's file.
+        The table of vertices, as written by R's `write.csv(mesh$loc, ...)`. Without `triangles`, it
+        is instead a mesh file with the extension .mesh, .msh, .obj, .ply, .stl, .vtk, .vtu or
+        .xdmf, which needs the package meshio.
     triangles : str or Path, optional
-        With a table of vertices: that of triangles, as from `write.csv(mesh$graph$tv, ...)`.
-    barrier, barrier_range
-        As for `Mesh`. These formats do not hold one.
+        The table of triangles, as written by R's `write.csv(mesh$graph$tv, ...)`.
+    barrier : shapely polygon(s), array of shape (k, 2), or list of arrays, optional
+        The land in a barrier model: correlation goes around it rather than across it. None of these
+        file formats stores a barrier.
+    barrier_range : float, default 0.1
+        The spatial range on land, as a fraction of the range in water.
+
+    Returns
+    -------
+    Mesh
+        The mesh that the files describe.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import pymc_demf as demf
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     vertices, triangles = Path(folder, "loc.csv"), Path(folder, "tv.csv")
+    ...     demf.write_mesh(demf.Mesh.sphere(20), vertices, triangles)
+    ...     demf.read_mesh(vertices, triangles)
+    <Mesh of 20 vertices and 36 triangles on a sphere of radius 1>
     """
     path = Path(path)
     if triangles is None:
@@ -71,9 +95,33 @@ def read_mesh(
 
 
 def write_mesh(mesh: Mesh, path: FilePath, triangles: FilePath | None = None) -> None:
-    """Write a mesh as two tables, or as one file in the meshio format that its ending names.
+    """Write a mesh as tables of vertices and triangles, or as one file through meshio.
 
-    The tables are as fmesher takes them: three coordinates, and vertex numbers from 1.
+    The tables are CSV files as fmesher takes them: three coordinates (one for a mesh on a line),
+    and vertex numbers from 1. A barrier or a coordinate reference system is not written, and raises
+    a warning; use `save` to keep them.
+
+    Parameters
+    ----------
+    mesh : Mesh
+        The mesh to write.
+    path : str or Path
+        The file for the table of vertices. Without `triangles`, it is instead a mesh file whose
+        extension gives the format: .mesh, .msh, .obj, .ply, .stl, .vtk, .vtu or .xdmf. These need
+        the package meshio.
+    triangles : str or Path, optional
+        The file for the table of triangles.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import pymc_demf as demf
+    >>> mesh = demf.Mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     demf.write_mesh(mesh, Path(folder, "loc.csv"), Path(folder, "tv.csv"))
+    ...     Path(folder, "tv.csv").read_text().splitlines()
+    ['a,b,c', '1,2,3']
     """
     if not isinstance(mesh, Mesh):
         raise TypeError(f"`mesh` must be a Mesh, not {type(mesh).__name__}.")
@@ -88,44 +136,57 @@ def write_mesh(mesh: Mesh, path: FilePath, triangles: FilePath | None = None) ->
     if triangles is None:
         kind, meshio = _format_of(path), optional("meshio", "Writing this format")
         if mesh.dim == 1 and kind in _ONLY_TRIANGLES:
-            raise ValueError(f"`path` {path} names a format that holds no line. Use .vtu.")
+            raise ValueError(f"`path` {path} names a format that cannot hold a line. Use .vtu.")
         cells = [("triangle" if mesh.dim == 2 else "line", np.array(mesh.triangles))]
-        # Not through a draft: some formats are several files that name each other.
+        # This write is not atomic, because some formats are several files that refer to each other.
         meshio.write(path, meshio.Mesh(points, cells), kind)
         return
     tables = (points if mesh.dim == 2 else mesh.vertices), mesh.triangles + 1
     with replacing(path) as first, replacing(Path(triangles)) as second:
-        for draft, table, titles in zip((first, second), tables, ("xyz", "abc"), strict=True):
+        for temporary, table, titles in zip((first, second), tables, ("xyz", "abc"), strict=True):
             np.savetxt(
-                draft, table, "%.17g", ",", header=",".join(titles[: table.shape[1]]), comments=""
+                temporary,
+                table,
+                "%.17g",
+                ",",
+                header=",".join(titles[: table.shape[1]]),
+                comments="",
             )
 
 
 def _format_of(path: Path) -> str:
-    if (ending := path.suffix.lower()) in _TABLES:
-        raise ValueError(f"`path` {path} is a table of vertices. Name the one of `triangles` too.")
-    if ending not in _FORMATS:
+    """Return meshio's name for the format of `path`; raise ValueError if it is unsupported."""
+    if (suffix := path.suffix.lower()) in _TABLES:
         raise ValueError(
-            f"`path` {path} ends in {ending!r}, which is not among the formats that are offered: "
+            f"`path` {path} is a table of vertices. Pass the table of `triangles` too."
+        )
+    if suffix not in _FORMATS:
+        raise ValueError(
+            f"`path` {path} ends in {suffix!r}, which is not among the supported formats: "
             f"{', '.join(_FORMATS)}, or two tables. Convert it, or pass its arrays to Mesh."
         )
-    return _FORMATS[ending]
+    return _FORMATS[suffix]
 
 
 def _from_meshio(path: Path, kind: str) -> tuple[np.ndarray, np.ndarray]:
-    meshio, said = optional("meshio", "Reading this format"), io.StringIO()
+    """Read a file in the meshio format `kind`, and return its vertices and triangles or segments.
+
+    Points that belong to no triangle are dropped. Raise ValueError if the file is damaged, or holds
+    neither linear triangles nor a line along the x axis.
+    """
+    meshio, captured = optional("meshio", "Reading this format"), io.StringIO()
     if not path.is_file():
         raise FileNotFoundError(f"`path` {path} is not a file.")
     try:
         # On a file that it cannot read, meshio prints the reason and exits.
-        with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
+        with contextlib.redirect_stdout(captured), contextlib.redirect_stderr(captured):
             if kind == "ply":
-                with _Ending(io.FileIO(path)) as file:
+                with _RaisingReader(io.FileIO(path)) as file:
                     content = meshio.read(file, kind)
             else:
                 content = meshio.read(path, kind)
     except (Exception, SystemExit) as error:
-        reason = " ".join(said.getvalue().split()) or error
+        reason = " ".join(captured.getvalue().split()) or error
         raise ValueError(f"{path} is damaged, or not in the {kind} format: {reason}") from None
     cells = content.cells_dict
     if others := sorted(cells.keys() - {"triangle", "line", "vertex"}):

@@ -1,4 +1,4 @@
-"""Tables, as R, Windows and spreadsheets save them."""
+"""Reading of numeric text tables, in the dialects that R, Windows and spreadsheets write."""
 
 import codecs
 import csv
@@ -16,20 +16,25 @@ _UNIT = re.compile(r"-*|[(\[].*[)\]]|k?m|(kilo)?met(re|er)s?|ft|deg(rees?)?([ _]
 
 
 class Table(NamedTuple):
-    """A file's rows of cells, as text."""
+    """The contents of a delimited text file: its column titles, and its data cells as strings."""
 
     path: Path
-    titles: list[str] | None  # one for each column; "" where R leaves that of the row names out
-    lines: list[int]  # each row's, from 1
+    titles: list[str] | None  # One for each column; "" for R's untitled column of row names.
+    lines: list[int]  # The line number of each row in the file, from 1.
     cells: list[list[str]]
     delimiter: str
 
     @property
     def width(self) -> int:
+        """The number of columns in the table."""
         return len(self.cells[0])
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
-        """These columns, or an error that names the line of a cell that is no plain number."""
+        """Parse the given columns as an array of floats, with shape (rows, columns).
+
+        Decimal commas are accepted. Raise ValueError, naming the line, if a cell is not a plain
+        number.
+        """
         rows = [
             (n, [cells[j] for j in columns])
             for n, cells in zip(self.lines, self.cells, strict=True)
@@ -49,7 +54,11 @@ class Table(NamedTuple):
 
 
 def read_table(path: Path) -> Table:
-    """The rows from the first that has a number, and the titles above it and above any units."""
+    """Read a delimited text file as a `Table`, detecting its encoding and its delimiter.
+
+    The data start at the first row that contains a number. The titles are the last row before that
+    which is not a row of units. Raise ValueError if there are no data or the rows differ in length.
+    """
     lines = [(n, line) for n, line in enumerate(_text(path).splitlines(), 1) if line.strip()]
     lines = [(n, line) for n, line in lines if not line.startswith(("# ", "sep="))]
     tail = re.sub('"[^"]*"', "", "".join(line for _, line in lines[-3:]))
@@ -82,11 +91,15 @@ def read_table(path: Path) -> Table:
 
 
 def _trimmed(cells: list[str], width: int) -> list[str]:
-    """The cells without the empty ones at the end, beyond the first `width`."""
+    """Return a row's cells without the trailing empty ones, but keep at least the first `width`."""
     return cells[: max([width, *(j + 1 for j, cell in enumerate(cells) if cell)])]
 
 
 def _text(path: Path) -> str:
+    """Return a file's text, decoded as UTF-8, UTF-16 or UTF-32 according to its first bytes.
+
+    Raise ValueError if the file is a spreadsheet workbook or an archive.
+    """
     raw = path.read_bytes()
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(f"{path} is a workbook or an archive. Save the table as CSV.")
@@ -98,33 +111,43 @@ def _text(path: Path) -> str:
             return raw.decode(encoding, "replace")
     if b"\0" in raw[:2]:
         return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", "replace")
-    # Only titles can hold other characters, so a legacy code page does no harm.
+    # Only titles can hold non-ASCII characters, so misreading a legacy code page does no harm.
     return raw.decode("utf-8-sig", "replace").rstrip("\x1a")
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
+    """Split a line into stripped cells, converting Unicode minus signs to hyphens."""
     line = line.replace("\N{MINUS SIGN}", "-")
     line = " ".join(line.split()) if delimiter == " " else line
     return [x.strip() for x in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
 
 
 def _is_data(cells: list[str]) -> bool:
-    """A damaged first row must not pass for titles. pandas numbers its own: ",0,1"."""
+    """Return whether a row holds data rather than titles: whether any cell resembles a number.
+
+    One such cell is enough, so that a damaged first row is not mistaken for titles. The exception
+    is pandas' default header, such as ",0,1".
+    """
     numbered = not cells[0] and cells[1:] == list(map(str, range(len(cells) - 1)))
     return not numbered and any(_LIKE_A_NUMBER.fullmatch(x) for x in cells)
 
 
 def _has_decimal_commas(path: Path, rows: list[tuple[int, list[str]]], delimiter: str) -> bool:
+    """Return whether the numbers in `rows`, pairs of a line number and cells, use decimal commas.
+
+    Raise ValueError if points and commas are mixed, or if either could be a thousands separator.
+    """
     marked = {
         mark: [(n, x) for n, cells in rows for x in cells if mark in x and re.search(r"\d", x)]
         for mark in ".,"
     }
-    # Between semicolons a comma is the decimal mark, and elsewhere a point is.
+    # The usual decimal mark is a comma if the delimiter is a semicolon, and otherwise a point.
     unusual = marked["." if delimiter == ";" else ","]
     if unusual and (all(marked.values()) or all(_GROUPED.fullmatch(x) for _, x in unusual)):
         n, cell = unusual[0]
         raise ValueError(
-            f"{path} has {cell!r} in line {n}, whose mark may be a decimal one or may separate "
-            "thousands. Save it with decimal points, commas between cells and no other separators."
+            f"{path} has {cell!r} in line {n}, where the point or comma may mark decimals or may "
+            "separate thousands. Save it with decimal points, commas between cells and no other "
+            "separators."
         )
     return bool(marked[","])

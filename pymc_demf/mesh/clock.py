@@ -1,4 +1,4 @@
-"""Reading times, whether numbers or dates."""
+"""Conversion of the user's times, given as numbers or as dates, to NumPy vectors."""
 
 import datetime
 import numbers
@@ -13,12 +13,16 @@ from pymc_demf.aliases import Times
 from pymc_demf.checks import finite_array, name_rows
 
 _ISO_DATE = re.compile(r"\d{4}-(0[1-9]|1[0-2])(-\d{2}([T ]\d{2}.*)?)?")
-_DATES = "datetime64[us]"
+_DATE_DTYPE = "datetime64[us]"
 TIME_UNITS = ("W", "D", "h", "m", "s", "ms")
 
 
 def read_times(times: Times) -> np.ndarray:
-    """A vector of float64 numbers, or of dates; dates with a zone are converted to UTC."""
+    """Return `times` as a vector of float64 numbers, or of datetime64 dates in microseconds.
+
+    Dates with a time zone are converted to UTC. Raise ValueError if any time is missing or is
+    neither a number nor a date, or if the two kinds are mixed.
+    """
     if isinstance(getattr(times, "dtype", None), pd.DatetimeTZDtype):
         times = pd.DatetimeIndex(times).tz_convert(None)
     values = np.atleast_1d(np.asarray(times))
@@ -30,8 +34,8 @@ def read_times(times: Times) -> np.ndarray:
         codes, distinct = pd.factorize(values.astype(object))
         if all(isinstance(value, numbers.Real) for value in distinct):
             return finite_array(np.append(distinct, np.nan)[codes], "times")
-        _warn_if_unclear(distinct)
-        dates = np.array([*map(_date, distinct), "NaT"], dtype=_DATES)[codes]
+        _warn_if_ambiguous(distinct)
+        dates = np.array([*map(_parse_date, distinct), "NaT"], dtype=_DATE_DTYPE)[codes]
         if (bad := np.isnat(dates) & (codes >= 0)).any():
             raise ValueError(
                 f"`times` holds labels that are not times in {name_rows(bad, values)}. Give all "
@@ -45,37 +49,55 @@ def read_times(times: Times) -> np.ndarray:
         raise ValueError(
             f"`times` is missing (NaT) in {name_rows(bad)}. Fill in or remove those rows."
         )
-    return values.astype(_DATES)
+    return values.astype(_DATE_DTYPE)
 
 
-def _date(value: Hashable) -> np.datetime64:
+def _parse_date(value: Hashable) -> np.datetime64:
+    """Convert a date, a period or an ISO string to datetime64; return NaT for anything else.
+
+    A period is represented by its start.
+    """
     if isinstance(value, pd.Period):
         value = value.start_time
     is_iso = isinstance(value, str) and _ISO_DATE.fullmatch(value)
     if not (is_iso or isinstance(value, datetime.date | np.datetime64)):
         return np.datetime64("NaT", "us")
     try:
-        return pd.Timestamp(_plain(value)).to_datetime64()
+        return pd.Timestamp(_builtin_string(value)).to_datetime64()
     except ValueError:
         return np.datetime64("NaT", "us")
 
 
 def zone_of(times: Times) -> str | None:
-    """The name of the first date's time zone, or "" if it has none; None for anything else."""
+    """Return the name of the time zone of the first date in `times`.
+
+    Return "" if that date has no zone, and None if `times` does not start with a date.
+    """
     if isinstance(dtype := getattr(times, "dtype", None), pd.DatetimeTZDtype):
         return str(dtype.tz)
     values = np.asarray(times).ravel()
-    if not len(values) or values.dtype.kind not in "MOUST" or np.isnat(_date(first := values[0])):
+    if (
+        not len(values)
+        or values.dtype.kind not in "MOUST"
+        or np.isnat(_parse_date(first := values[0]))
+    ):
         return None
-    return "" if isinstance(first, pd.Period) else str(pd.Timestamp(_plain(first)).tz or "")
+    return (
+        "" if isinstance(first, pd.Period) else str(pd.Timestamp(_builtin_string(first)).tz or "")
+    )
 
 
-def _plain(value: Hashable) -> Hashable:
+def _builtin_string(value: Hashable) -> Hashable:
+    """Convert a NumPy string to a built-in `str` for pandas, and return other values unchanged."""
     return str(value) if isinstance(value, str) else value
 
 
-def _warn_if_unclear(distinct: np.ndarray) -> None:
-    """Say how dates are read that look like seasons, or of which only some have a zone."""
+def _warn_if_ambiguous(distinct: np.ndarray) -> None:
+    """Warn if the distinct time labels might be read otherwise than the user intends.
+
+    This happens if all look like seasons, such as "2007-08", which are read as months, or if only
+    some of the dates have a time zone.
+    """
     seasons = [isinstance(x, str) and re.fullmatch(r"(\d{4})-(0[1-9]|1[0-2])", x) for x in distinct]
     if all(x and (int(x[1]) + 1) % 100 == int(x[2]) for x in seasons):
         warnings.warn(
@@ -84,8 +106,8 @@ def _warn_if_unclear(distinct: np.ndarray) -> None:
             "its first year as a number.",
             stacklevel=5,
         )
-    dates = (x for x in distinct if not isinstance(x, pd.Period) and not np.isnat(_date(x)))
-    if len({pd.Timestamp(_plain(x)).tz is None for x in dates}) > 1:
+    dates = (x for x in distinct if not isinstance(x, pd.Period) and not np.isnat(_parse_date(x)))
+    if len({pd.Timestamp(_builtin_string(x)).tz is None for x in dates}) > 1:
         warnings.warn(
             "`times` holds dates with a time zone and dates without one, which are read as UTC. "
             "Give them all a zone.",

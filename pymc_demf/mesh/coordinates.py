@@ -1,6 +1,7 @@
-"""Coordinates that say what they are: by a CRS, or by the titles of their columns.
+"""Reading of coordinates that have a coordinate reference system (CRS) or named columns.
 
-Whatever has a CRS can convert itself, as a GeoSeries does, so pyproj is never imported.
+An object with a CRS, such as a GeoSeries, is converted by its own `to_crs` method, so pyproj is
+never imported.
 """
 
 import re
@@ -16,25 +17,28 @@ from pymc_demf.checks import point_array
 
 Places = TypeVar("Places")
 
-DEGREES = "EPSG:4326"
+LON_LAT_CRS = "EPSG:4326"
 _LATITUDES = {"lat", "latitude"}
 _AXES = (
     {"x", "lon", "long", "lng", "longitude", "east", "easting", "eastings", "utmx"},
     {"y", *_LATITUDES, "north", "northing", "northings", "utmy"},
     {"z"},
 )
-# Up to this latitude, a degree east is within 2% of a degree north.
+# Up to this latitude, a degree of longitude is within 2% of the length of one of latitude.
 _NEAR_EQUATOR = 11
 
 
 def crs_of(places: Points | Polygons | None) -> str | None:
-    """The CRS that these points or polygons state, as WKT."""
+    """Return the coordinate reference system of points or polygons as WKT, or None if absent."""
     crs = getattr(places, "crs", None) if hasattr(places, "to_crs") else None
     return None if crs is None else crs.to_wkt()
 
 
 def in_crs(places: Places, crs: str | None) -> Places:
-    """Points or polygons converted to `crs`, if there is one and they state their own."""
+    """Convert points or polygons to the coordinate reference system `crs`.
+
+    They are returned unchanged if `crs` is None or if they have no reference system of their own.
+    """
     own = getattr(places, "crs", None)
     if crs is not None and own is not None and hasattr(places, "to_crs") and own != crs:
         return places.to_crs(crs)
@@ -42,17 +46,25 @@ def in_crs(places: Places, crs: str | None) -> Places:
 
 
 def axis_of(title: Hashable) -> int | None:
-    """0, 1 or 2 for a title such as "lon", "UTM_Y" or "decimalLatitude"; None if it names none."""
+    """Return the axis that a column title names: 0 for x, 1 for y or 2 for z.
+
+    Titles such as "lon", "UTM_Y" and "decimalLatitude" are recognised. Return None if the title
+    names no axis, or more than one.
+    """
     axes = [axis for axis, names in enumerate(_AXES) if not names.isdisjoint(_words(title))]
     return axes[0] if len(axes) == 1 else None
 
 
 def _words(title: Hashable) -> list[str]:
+    """Split a column title into lower-case words, at non-letters and at camelCase boundaries."""
     return [word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(title))]
 
 
 def order_by_title(titles: Iterable[Hashable]) -> list[int] | None:
-    """The columns in the order x, y and any z, if the titles name just those."""
+    """Return the column indices that put titled coordinates in the order x, y and, if present, z.
+
+    Return None unless the titles name exactly those axes, once each.
+    """
     axes = [axis_of(title) for title in titles]
     return [axes.index(k) for k in range(len(axes))] if set(axes) == set(range(len(axes))) else None
 
@@ -64,23 +76,30 @@ def read_places(
     crs: str | None = None,
     within: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Points as an array, converted to `crs` and with titled columns read by name.
+    """Return the user's points as an (n, d) array, converted to the reference system `crs`.
 
-    On a plane, x and y may have been swapped on purpose. So a swap back warns, and is not made if
-    only the given order lies within the box around the points `within`.
+    `widths` lists the allowed values of d, and `name` is the argument's name in messages. The
+    columns of a DataFrame are put in the order x, y, z if their titles identify the axes. Unless
+    `crs` is longitude and latitude, the user may have swapped x and y on purpose, so reordering
+    raises a warning. The given order is then kept if it alone puts all the points in the bounding
+    box of the points `within`.
     """
     array = point_array(in_crs(points, crs), name, widths)
     if not isinstance(points, pd.DataFrame) or hasattr(points, "geometry"):
         return array
     if (order := order_by_title(points.columns)) is None or order == sorted(order):
         return array
-    if crs == DEGREES:
+    if crs == LON_LAT_CRS:
         return array[:, order]
-    kept = within is not None and _inside(array, within) and not _inside(array[:, order], within)
+    by_position = (
+        within is not None
+        and _in_bounding_box(array, within)
+        and not _in_bounding_box(array[:, order], within)
+    )
     titles = list(points.columns)
     reading = (
-        "by position, since only so do they lie in the mesh"
-        if kept
+        "by position, because only in that order do they lie in the mesh"
+        if by_position
         else f"by name, as {[titles[k] for k in order]}"
     )
     warnings.warn(
@@ -88,15 +107,20 @@ def read_places(
         "read as (x, y). Put x first everywhere.",
         stacklevel=4,
     )
-    return array if kept else array[:, order]
+    return array if by_position else array[:, order]
 
 
-def _inside(points: np.ndarray, others: np.ndarray) -> bool:
+def _in_bounding_box(points: np.ndarray, others: np.ndarray) -> bool:
+    """Return whether all the `points` lie in the bounding box of the points `others`."""
     return bool(((points >= others.min(axis=0)) & (points <= others.max(axis=0))).all())
 
 
 def warn_if_degrees(places: Points | Polygons | None, name: str) -> None:
-    """Warn of longitudes and latitudes that are about to be taken for a plane."""
+    """Warn if coordinates that will be treated as planar are longitudes and latitudes.
+
+    They are recognised by a geographic reference system, or by a column titled as a latitude whose
+    values reach more than 11° from the equator.
+    """
     if hasattr(crs := getattr(places, "crs", None), "is_geographic") and crs is not None:
         in_degrees = crs.is_geographic
     elif isinstance(places, pd.DataFrame) and not hasattr(places, "geometry"):
@@ -106,8 +130,8 @@ def warn_if_degrees(places: Points | Polygons | None, name: str) -> None:
         in_degrees = False
     if in_degrees:
         warnings.warn(
-            f"`{name}` is in degrees, and the mesh takes them for a plane. A degree east is "
-            "shorter than one north, so distances and ranges are distorted. Project them first, "
-            "as with to_crs(estimate_utm_crs()), or use Mesh.sphere.",
+            f"`{name}` is in degrees, but the mesh treats the coordinates as planar. A degree of "
+            "longitude is shorter than one of latitude, so distances and ranges are distorted. "
+            "Project them first, for example with to_crs(estimate_utm_crs()), or use Mesh.sphere.",
             stacklevel=3,
         )

@@ -1,4 +1,4 @@
-"""Space by time."""
+"""The space-time domain of a field: the tensor product of a spatial and a temporal basis."""
 
 from __future__ import annotations
 
@@ -20,31 +20,42 @@ from pymc_demf.mesh.temporal import TIME_BASES
 
 
 class Domain:
-    """A basis in space, and one on knots in time. A domain never changes.
+    """The discretisation of a space-time field: a basis in space, and a basis on knots in time.
+
+    A domain is immutable. A field on it is an array of basis coefficients, with time along the
+    first axis and space along the second.
 
     Parameters
     ----------
     mesh : Mesh or Harmonics
-    times : numbers or dates
-        The knots, increasing. They are values, so gaps count; data may fall between them.
+        The basis in space.
+    times : array_like of numbers or dates
+        The knots in time, in increasing order. Their values matter, not just their order, so a gap
+        between knots is a longer time step. Observations may fall between knots.
     period : float or timedelta, optional
-        Makes time cyclic. The knots then stay within one period, without repeating the first.
-    time_basis : {"linear", "exact", "quadratic", "harmonic"}
-        "linear" is the paper's linear elements, which need even steps for α_t = 2. "exact" gives
-        the knots the continuous model's covariance, however wide or uneven the steps, and is linear
-        between them. "quadratic" is second-order B-splines; on an interval there is one more of
-        them than knots. "harmonic" is as many sines and cosines as knots, and needs a `period`.
-    time_unit : {"D", "W", "h", "m", "s", "ms"}
-        For dates, the unit of `range_time`, `period` and `elapsed`. Days by default.
+        The length of the cycle, if time is cyclic. The knots must then lie within one period, and
+        the last must not repeat the first.
+    time_basis : {"linear", "exact", "quadratic", "harmonic"}, default "linear"
+        The basis in time.
+
+        - "linear" is the linear finite elements of Lindgren et al. (2024). For α_t = 2 they need
+          evenly spaced knots.
+        - "exact" gives the field at the knots the covariance of the continuous-time model, however
+          wide or uneven the steps, and interpolates linearly between them. It takes no `period`.
+        - "quadratic" is B-splines of degree two. Without a `period` there is one more spline than
+          there are knots.
+        - "harmonic" is a Fourier basis with as many functions as knots. It needs a `period` and
+          evenly spaced knots.
+    time_unit : {"D", "W", "h", "m", "s", "ms"}, default "D"
+        If the knots are dates, the unit of `range_time`, `period` and `elapsed`: days, weeks,
+        hours, minutes, seconds or milliseconds.
 
     Examples
     --------
-    >>> from pymc_demf import Mesh
-    >>> domain = Domain(Mesh.line([0, 1]), ["2024-01-01", "2024-01-11"])
+    >>> import pymc_demf as demf
+    >>> domain = demf.Domain(demf.Mesh.line([0, 1, 2]), ["2024-01-01", "2024-01-11"])
     >>> domain.shape
-    (2, 2)
-    >>> domain.elapsed(["2024-01-06"])
-    array([5.])
+    (2, 3)
     """
 
     def __init__(
@@ -63,11 +74,11 @@ class Domain:
             raise ValueError(f"`time_unit` must be one of {TIME_UNITS}, not {time_unit!r}.")
         self._mesh, self._times, self.time_unit = mesh, read_times(times), time_unit
         self._times.flags.writeable = False
-        self.zone = zone_of(times)  # the knots' own; `times` is in UTC
-        least = 2 if period is None else 3
-        if len(self._times) < least:
+        self.zone = zone_of(times)  # The knots' original time zone; `self.times` is in UTC.
+        min_knots = 2 if period is None else 3
+        if len(self._times) < min_knots:
             raise ValueError(
-                f"`times` must hold at least {least} knots, not {len(self._times)}. "
+                f"`times` must hold at least {min_knots} knots, not {len(self._times)}. "
                 "For a field without time, use Matern."
             )
         self._knots = self._since_start(self._times)
@@ -83,8 +94,9 @@ class Domain:
         )
 
     def _read_period(self, period: float | datetime.timedelta | np.timedelta64) -> float:
+        """Return the period as a number; raise ValueError unless it exceeds the knots' span."""
         if self.has_dates and isinstance(period, datetime.timedelta | np.timedelta64):
-            period = pd.Timedelta(period).to_timedelta64() / self._tick
+            period = pd.Timedelta(period).to_timedelta64() / self._unit_timedelta
         period = positive(period, "period")
         if period <= (span := self._knots[-1] - self._knots[0]) * (1 + 1e-9):
             raise ValueError(
@@ -95,38 +107,61 @@ class Domain:
 
     @property
     def mesh(self) -> Space:
-        """The `Mesh` or `Harmonics`."""
+        """The basis in space: a `Mesh` or `Harmonics`."""
         return self._mesh
 
     @property
     def times(self) -> np.ndarray:
-        """The knots, as numbers or as datetime64."""
+        """The knots in time, as a read-only vector of numbers or of datetime64 dates in UTC."""
         return self._times
 
     @property
     def period(self) -> float | None:
-        """The length of the cycle, or None on an interval."""
+        """The length of the cycle if time is cyclic, and otherwise None."""
         return self._period
 
     @property
     def time_basis(self) -> str:
-        """The name of the basis in time."""
+        """The name of the basis in time: "linear", "exact", "quadratic" or "harmonic"."""
         return self._time_basis
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape of a field on this domain: (knots, vertices), or the sizes of other bases."""
+        """The shape of a field: the numbers of basis functions in time and in space.
+
+        With linear elements these are the numbers of knots and of mesh vertices.
+        """
         return len(self.temporal.centres), self._mesh.size
 
     @property
     def weights(self) -> np.ndarray:
-        """Integration weights: `(weights * f).sum()` integrates f over the mesh and the times."""
+        """The integral of each space-time basis function, in an array of the field's shape.
+
+        For a field `f`, `(weights * f).sum()` is its integral over space and time.
+        """
         return np.outer(self.temporal.integrals, self._mesh.integrals)
 
     def elapsed(self, times: Times) -> np.ndarray:
-        """Times as numbers, which `pm.Data` can hold.
+        """Convert times to numbers on the domain's time axis, which `pm.Data` can hold.
 
-        Dates become the time since the first knot, in `time_unit`. Numbers stay as they are.
+        Parameters
+        ----------
+        times : array_like of numbers or dates
+            One time or a vector of times. They must be dates if the knots are dates, and numbers
+            otherwise.
+
+        Returns
+        -------
+        numpy.ndarray
+            A vector of floats. Dates become the time since the first knot, in `time_unit`. Numbers
+            are unchanged.
+
+        Examples
+        --------
+        >>> import pymc_demf as demf
+        >>> domain = demf.Domain(demf.Mesh.line([0, 1]), ["2024-01-01", "2024-01-11"])
+        >>> domain.elapsed(["2024-01-06"])
+        array([5.])
         """
         values = read_times(times)
         if len(values) and (values.dtype.kind == "M") != self.has_dates:
@@ -143,6 +178,11 @@ class Domain:
         return self._since_start(values)
 
     def _warn_of_zones(self, values: np.ndarray, zone: str) -> None:
+        """Warn that dates are read as UTC, given that only they or only the knots have a zone.
+
+        `zone` is the time zone of the dates `values`, or "". There is no warning if the one zone is
+        UTC, or if dates without a zone are the knots themselves.
+        """
         if zone == "UTC":
             return
         if zone:
@@ -154,42 +194,79 @@ class Domain:
         warnings.warn(f"`times` {reading}. Give both a zone, with tz_localize.", stacklevel=4)
 
     def stated(self, times: np.ndarray) -> Times:
-        """Times as the domain holds them, in UTC, with a zone again if the knots had one."""
+        """Return the UTC `times`, marked as UTC if the knots were given with a time zone.
+
+        The result can be passed to `elapsed` without a warning about time zones.
+        """
         return pd.DatetimeIndex(times, tz="UTC") if self.zone else times
 
     def _since_start(self, values: np.ndarray) -> np.ndarray:
-        return (values - self._times[0]) / self._tick if values.dtype.kind == "M" else values
+        """Convert dates to the time since the first knot, in `time_unit`; leave numbers alone."""
+        return (
+            (values - self._times[0]) / self._unit_timedelta if values.dtype.kind == "M" else values
+        )
 
     def projector(self, points: Points, times: Times) -> sparse.csr_array:
-        """The matrix that takes a field, flattened with space fastest, to (point, time) rows."""
+        """Return the sparse matrix A that evaluates a field at pairs of a point and a time.
+
+        Parameters
+        ----------
+        points : array_like, DataFrame or GeoSeries
+            The locations, with one row for each observation. A single point is used at every time.
+        times : array_like of numbers or dates
+            The time of each observation. A single time is used for every point. Unless time is
+            cyclic, the times must lie between the first and the last knot.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            A matrix with one row for each observation and one column for each coefficient of the
+            field. Space varies fastest, so `A @ field.ravel()` gives the field's values.
+
+        Examples
+        --------
+        >>> import pymc_demf as demf
+        >>> domain = demf.Domain(demf.Mesh.line([0, 1]), times=[0, 10])
+        >>> domain.projector([[0.25]], [5]).toarray()
+        array([[0.375, 0.125, 0.375, 0.125]])
+        """
         index, weight = self.locate(points, self.elapsed(times))
         return weight_matrix(index, weight, self.shape[0] * self.shape[1])
 
     @property
     def has_dates(self) -> bool:
-        """Whether the knots are dates, and not numbers."""
+        """Whether the knots in time are dates rather than numbers."""
         return self._times.dtype.kind == "M"
 
     @property
-    def _tick(self) -> np.timedelta64:
+    def _unit_timedelta(self) -> np.timedelta64:
+        """The duration of one `time_unit`, as a timedelta64."""
         return np.ones(1, dtype=f"timedelta64[{self.time_unit}]")[0]
 
     @property
     def labels(self) -> np.ndarray:
-        """The times along a field's first axis."""
+        """The times that label a field's first axis: the knots, or the centres of the splines."""
         centres = self.temporal.centres
         return self._times if centres is self.temporal.knots else self.times_at(centres)
 
     def times_at(self, elapsed: np.ndarray) -> np.ndarray:
-        """The inverse of `elapsed`."""
+        """Convert numbers on the time axis back to dates, or leave them if the knots are numbers.
+
+        This is the inverse of `Domain.elapsed`.
+        """
         if not self.has_dates:
             return elapsed
-        micros = np.round(elapsed * (self._tick / np.timedelta64(1, "us")))
+        micros = np.round(elapsed * (self._unit_timedelta / np.timedelta64(1, "us")))
         return self._times[0] + micros.astype("timedelta64[us]")
 
     def locate(self, points: Points, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row, the flat positions in the field that it touches, and their weights."""
-        knots, shares = self.temporal.bracket(elapsed)
+        """Return the column indices and values of the projector's rows for points and times.
+
+        `elapsed` holds the times as numbers. Both results have one row for each observation, and
+        the indices refer to the flattened field. Raise ValueError if a time lies outside the knots
+        or a point outside the mesh.
+        """
+        knots, time_weights = self.temporal.bracket(elapsed)
         if (bad := ((knots < 0) | (knots >= self.shape[0])).any(axis=1)).any():
             first, last = self._times[[0, -1]]
             raise ValueError(
@@ -197,14 +274,15 @@ class Domain:
                 f"{name_rows(bad, self.times_at(elapsed))}. Extend the domain's `times` to cover "
                 "the data; to forecast, use `predict` or `conditional`."
             )
-        return combine(*self._mesh.locate(points), knots, shares, self._mesh.size)
+        return combine(*self._mesh.locate(points), knots, time_weights, self._mesh.size)
 
     @property
     def knots_digest(self) -> str:
-        """A digest of all that defines the basis in time."""
+        """A SHA-256 digest of the knots, the period and the name of the basis in time."""
         return hashlib.sha256(repr(self._key()[1:]).encode()).hexdigest()
 
     def _key(self) -> tuple[Hashable, ...]:
+        """Return the values that determine whether two domains are equal, the mesh first."""
         knots = self._times.tobytes(), self._knots.tobytes()
         return self._mesh, *knots, self._period, self._time_basis
 
@@ -222,7 +300,10 @@ class Domain:
 
 
 def check_row_counts(n_points: int, n_times: int) -> int:
-    """The number of rows, where a single time serves every point and a single point every time."""
+    """Return the number of observations that `n_points` points and `n_times` times define.
+
+    A single point or a single time is broadcast. Otherwise raise ValueError if the counts differ.
+    """
     if n_points != n_times and 1 not in (n_points, n_times):
         raise ValueError(
             f"`points` has {n_points} rows and `times` has {n_times}. Give one time per point, or "
@@ -233,13 +314,22 @@ def check_row_counts(n_points: int, n_times: int) -> int:
 
 
 def combine(
-    vertices: np.ndarray, weights: np.ndarray, knots: np.ndarray, shares: np.ndarray, stride: int
+    vertices: np.ndarray,
+    weights: np.ndarray,
+    knots: np.ndarray,
+    time_weights: np.ndarray,
+    stride: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of the Kronecker product of a temporal and a spatial projector."""
+    """Return the row-wise Kronecker product of a temporal and a spatial projector.
+
+    Each projector, like the result, is a pair of arrays of column indices and values, with one row
+    for each observation: `vertices` and `weights` in space, and `knots` and `time_weights` in time.
+    A single row is broadcast. `stride` is the number of basis functions in space.
+    """
     check_row_counts(len(vertices), len(knots))
-    if not shares[:, 1:].any():
-        knots, shares = knots[:, :1], shares[:, :1]
+    if not time_weights[:, 1:].any():
+        knots, time_weights = knots[:, :1], time_weights[:, :1]
     index = knots[:, :, None] * stride + vertices[:, None, :]
-    weight = shares[:, :, None] * weights[:, None, :]
+    weight = time_weights[:, :, None] * weights[:, None, :]
     width = knots.shape[1] * vertices.shape[1]
     return index.reshape(-1, width), weight.reshape(-1, width)

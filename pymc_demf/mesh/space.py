@@ -1,4 +1,4 @@
-"""What a basis in space offers, be it finite elements or harmonics."""
+"""The interface that finite elements and harmonics share as bases in space."""
 
 from __future__ import annotations
 
@@ -14,20 +14,24 @@ from pymc_demf.aliases import Points
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh.elements import weight_matrix
 
-# Up to so many vertices, the eigenproblem takes seconds.
+# Up to this number of vertices, the dense eigendecomposition takes only seconds.
 _QUICK_EIGENBASIS = 3000
 
 
 @dataclass(frozen=True, eq=False)
 class Eigenbasis:
-    """The eigenvalues μ and eigenvectors V with G V = C V diag(μ) and VᵀC V = I."""
+    """The eigenvalues and eigenvectors of the discretised Laplacian on a spatial basis.
 
-    values: np.ndarray  # (mode,), increasing
-    vectors: np.ndarray  # (basis function, mode)
+    With the stiffness matrix G and the mass matrix C, the eigenvalues μ (`values`) and the
+    eigenvectors V (`vectors`) satisfy G V = C V diag(μ) and VᵀC V = I.
+    """
+
+    values: np.ndarray  # Shape (eigenmodes,), in increasing order.
+    vectors: np.ndarray  # Shape (basis functions, eigenmodes).
 
     @cached_property
     def transposed(self) -> np.ndarray:
-        """Vᵀ with contiguous rows."""
+        """The transposed matrix of eigenvectors, cached with one contiguous row per eigenvector."""
         return np.ascontiguousarray(self.vectors.T)
 
     def __getstate__(self) -> dict[str, np.ndarray]:
@@ -35,106 +39,149 @@ class Eigenbasis:
 
 
 class Space:
-    """Basis functions ψ with a diagonal mass matrix. A space never changes.
+    """An immutable set of basis functions in space, whose mass matrix is diagonal.
 
-    Users are offered the members that docs/reference.rst lists. The others serve the layers above.
+    This is the base class of `Mesh` and `Harmonics`. Only the members that docs/reference.rst lists
+    are public; the others are for use within the package.
     """
 
     digest: str
     axis_name: str
-    """What the basis functions are called in dims."""
+    """The word for a basis function in a field's dimension names: "vertex" or "harmonic"."""
     vertex_scale: np.ndarray | None = None
-    """A fixed factor on each of a field's values."""
+    """A fixed multiplier of the field at each vertex in a barrier model, and otherwise None."""
 
     @property
     def size(self) -> int:
-        """The number of basis functions: the length of a field's last axis."""
+        """The number of basis functions in space, which is the length of a field's last axis."""
         return len(self.mass)
 
     @property
     def dim(self) -> int:
+        """The dimension of space: 1 on a line, and 2 on the plane or any other surface."""
         raise NotImplementedError
 
     @property
     def radius(self) -> float | None:
+        """The radius of the sphere if the space is spherical, and otherwise None."""
         raise NotImplementedError
 
     @property
     def mass(self) -> np.ndarray:
+        """The diagonal of the mass matrix C, with one value for each basis function."""
         raise NotImplementedError
 
     @property
     def stiffness(self) -> sparse.csr_array:
+        """The sparse stiffness matrix G, which represents the negative Laplacian in this basis."""
         raise NotImplementedError
 
     def projector(self, points: Points) -> sparse.csr_array:
-        """The matrix that takes a field's values to values at `points`."""
+        """Return the sparse matrix A that evaluates a spatial field at `points`.
+
+        Parameters
+        ----------
+        points : array_like, DataFrame or GeoSeries
+            The locations, with one row for each. All must lie within the mesh. On a sphere they are
+            (longitude, latitude) in degrees, or (x, y, z).
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            A matrix with one row for each point and one column for each basis function, so that `A
+            @ field` gives the field's values at the points.
+
+        Examples
+        --------
+        >>> import pymc_demf as demf
+        >>> mesh = demf.Mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])
+        >>> mesh.projector([[0.25, 0.5]]).toarray()
+        array([[0.25, 0.25, 0.5 ]])
+        """
         return weight_matrix(*self.locate(points), self.size)
 
     @property
     def integrals(self) -> np.ndarray:
-        """The integral of each basis function."""
+        """The integral of each basis function over the whole space."""
         raise NotImplementedError
 
     @property
     def diameter(self) -> float:
-        """About the diameter."""
+        """The approximate diameter of the region that the basis covers."""
         raise NotImplementedError
 
     @property
     def resolution(self) -> float:
-        """About the shortest length that is resolved."""
+        """The approximate length of the smallest feature that the basis can represent."""
         raise NotImplementedError
 
     @property
     def eigenbasis(self) -> Eigenbasis:
-        """The Laplacian's modes, found once.
+        """The eigenvalues and eigenvectors of the discretised Laplacian, computed once and cached.
 
-        Their signs are arbitrary, so find them before the space is sent to other processes.
+        The eigenvectors' signs are arbitrary, so access this property before the space is sent to
+        other processes, in order that all use the same signs.
         """
         raise NotImplementedError
 
     @property
     def has_quick_eigenbasis(self) -> bool:
-        """Whether the eigenproblem takes only seconds."""
+        """Whether the basis is small enough for its eigendecomposition to take only seconds."""
         return self.size <= _QUICK_EIGENBASIS
 
     @property
-    def _plane(self) -> np.ndarray | None:
-        """Points that span it, if it lies on the plane."""
+    def _planar_points(self) -> np.ndarray | None:
+        """Points that have the same bounding box as a planar space, or None if it is not planar."""
         return None
 
     @property
     def bounds(self) -> tuple[float, ...]:
-        """(left, right, bottom, top), in degrees on a sphere."""
+        """The bounding box (left, right, bottom, top); on a sphere, the whole globe in degrees.
+
+        A space that is neither planar nor spherical raises ValueError.
+        """
         if self.radius:
             return -180, 180, -90, 90
-        if (plane := self._plane) is None:
+        if (plane := self._planar_points) is None:
             raise ValueError(
                 f"`u` lies on {self}, and a grid needs the plane or a sphere. Use `predict`."
             )
         return tuple(np.column_stack([plane.min(axis=0), plane.max(axis=0)]).ravel())
 
     def contains(self, points: np.ndarray) -> np.ndarray:
-        """Whether each point, of two coordinates, lies in the space."""
+        """Return whether each of the `points`, of shape (n, 2), lies within the space."""
         left, right, bottom, top = self.bounds
         inside = ((points >= [left, bottom]) & (points <= [right, top])).all(axis=1)
         return inside | bool(self.radius)
 
     def read_points(self, points: Points) -> np.ndarray:
-        """Any container of points, as an array with one row for each."""
+        """Convert the user's points to an array with one row for each point.
+
+        Points that have a coordinate reference system are converted to that of the space, if any.
+        """
         raise NotImplementedError
 
     def place(self, points: Points) -> tuple[np.ndarray, ...]:
-        """Check the points, and describe each by a few numbers."""
+        """Return the points' local coordinates, from which `weigh` evaluates the basis.
+
+        Each array has one row for each point. For a mesh they are the vertices of the point's cell
+        and its barycentric coordinates. Raise ValueError if a point lies outside the space.
+        """
         raise NotImplementedError
 
     def weigh(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The basis functions that reach each of some rows of `place`, and their values."""
+        """Return the indices and values of the basis functions that are non-zero at each point.
+
+        `placed` is the result of `place`, or some of its rows. Both of the
+        returned arrays have one row for each point.
+        """
         raise NotImplementedError
 
     def locate(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
-        """For each point, the basis functions that reach it, and their values."""
+        """Return the indices and values of the basis functions that are non-zero at `points`.
+
+        Both arrays have one row for each point. Raise ValueError if a point lies outside the space.
+        """
         return self.weigh(*self.place(points))
 
     def __eq__(self, other: object) -> bool:
@@ -145,12 +192,16 @@ class Space:
 
 
 def require_space(mesh: Space) -> None:
+    """Raise TypeError unless `mesh` is a `Mesh` or `Harmonics`."""
     if not isinstance(mesh, Space):
         raise TypeError(f"`mesh` must be a Mesh or Harmonics, not {type(mesh).__name__}.")
 
 
 def solve_eigenproblem(mass: np.ndarray, stiffness: sparse.csr_array) -> Eigenbasis:
-    """The eigenbasis of finite elements."""
+    """Solve the generalised eigenproblem G V = C V diag(μ) of a finite element mesh, densely.
+
+    G is `stiffness`, and `mass` is the diagonal of C. Raise MemoryError if the mesh is too large.
+    """
     require_memory(
         32 * len(mass) ** 2,
         f"The eigenbasis of a mesh with {len(mass):,} vertices",
@@ -166,18 +217,18 @@ def solve_eigenproblem(mass: np.ndarray, stiffness: sparse.csr_array) -> Eigenba
     values, vectors = linalg.eigh(
         stiffness.toarray() / root / root[:, None], overwrite_a=True, driver="evd"
     )
-    # Each piece of the mesh has a constant mode, whose rounding error would otherwise swamp γ_s²
-    # at long ranges.
+    # Each connected component of the mesh has a constant eigenvector with eigenvalue zero. At long
+    # ranges, rounding error in that eigenvalue would swamp the γ_s² that is added to it.
     values[: connected_components(stiffness)[0]] = 0
     return Eigenbasis(np.maximum(values, 0), np.ascontiguousarray(vectors / root[:, None]))
 
 
-def frozen(array: np.ndarray) -> np.ndarray:
-    """The same array, made read-only."""
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Make `array` read-only in place, and return it."""
     array.flags.writeable = False
     return array
 
 
 def box(points: np.ndarray) -> str:
-    """The points' bounding box, as text."""
+    """Format the bounding box of `points` for a message, as in "[0, 1] × [2, 5]"."""
     return " × ".join(f"[{axis.min():.7g}, {axis.max():.7g}]" for axis in points.T)

@@ -1,16 +1,17 @@
-"""Coordinates and triangulations on the sphere."""
+"""Coordinate conversions and an even triangulation on the sphere."""
 
 import numpy as np
 from scipy.spatial import ConvexHull
 
 from pymc_demf.checks import name_rows
 
-# Vertices read from single precision or rounded text still count as one sphere.
+# Vertices count as lying on one sphere if their norms agree to this relative tolerance, which
+# allows for single precision and for rounding in text files.
 _ROUNDNESS = 1e-5
 
 
 def common_radius(vertices: np.ndarray) -> float | None:
-    """The radius of the sphere about the origin that holds all the vertices, if there is one."""
+    """Return the radius of the origin-centred sphere on which all vertices lie, or None if none."""
     if vertices.shape[1] != 3:
         return None
     norms = np.linalg.norm(vertices, axis=1)
@@ -18,7 +19,7 @@ def common_radius(vertices: np.ndarray) -> float | None:
 
 
 def fibonacci_sphere(n_vertices: int) -> tuple[np.ndarray, np.ndarray]:
-    """Evenly spread unit vectors, and their Delaunay triangles facing outwards."""
+    """Return a Fibonacci lattice on the unit sphere, and its outward-facing Delaunay triangles."""
     k = np.arange(n_vertices)
     z = 1 - (2 * k + 1) / n_vertices
     angle = k * np.pi * (3 - np.sqrt(5))
@@ -31,13 +32,18 @@ def fibonacci_sphere(n_vertices: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def degrees_of(points: np.ndarray) -> np.ndarray:
-    """(longitude, latitude) from Cartesian coordinates."""
+    """Convert Cartesian points of shape (n, 3) to (longitude, latitude) in degrees."""
     x, y, z = points.T
     return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
 
 
 def on_sphere(points: np.ndarray, radius: float) -> np.ndarray:
-    """Cartesian coordinates from (longitude, latitude) in degrees, or from checked xyz."""
+    """Return the Cartesian coordinates, of shape (n, 3), of points on a sphere of this `radius`.
+
+    `points` holds (longitude, latitude) in degrees, or (x, y, z), which is rescaled onto the
+    sphere. Raise ValueError if an angle is out of range, or a norm differs from the radius by over
+    1%.
+    """
     if points.shape[1] == 3:
         norms = np.linalg.norm(points, axis=1, keepdims=True)
         if (bad := np.abs(norms[:, 0] / radius - 1) > 1e-2).any():

@@ -1,4 +1,4 @@
-"""Reading meshes that other software made."""
+"""Validation of a mesh's vertices and triangles, which may come from other software."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +9,11 @@ from pymc_demf.mesh.elements import cell_sizes
 
 
 def validated_arrays(vertices: Points, triangles: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Vertices and 0-based cells, or an error that names the defect."""
+    """Return a mesh's vertices and its cells, indexed from 0, after checking them.
+
+    A constant third coordinate is dropped. Raise ValueError, naming the rows, if there are invalid
+    indices, cells of zero size, unused vertices, or duplicate vertices or cells.
+    """
     points = point_array(vertices, "vertices", (2, 3, 1))
     if points.shape[1] == 3 and len(points) and np.ptp(points[:, 2]) == 0:
         points = points[:, :2].copy()
@@ -26,12 +30,12 @@ def validated_arrays(vertices: Points, triangles: ArrayLike) -> tuple[np.ndarray
             f"`vertices` has unused vertices, in no triangle, in {name_rows(bad, points)}. "
             "Remove them and renumber the triangles."
         )
-    if (bad := _repeats(points)).any():
+    if (bad := _is_duplicate(points)).any():
         raise ValueError(
             f"`vertices` repeats an earlier vertex in {name_rows(bad, points)}, which would cut "
             "the field apart there. Merge the duplicates and renumber the triangles."
         )
-    if (bad := _repeats(np.sort(cells, axis=1))).any():
+    if (bad := _is_duplicate(np.sort(cells, axis=1))).any():
         raise ValueError(
             f"`triangles` repeats an earlier triangle in {name_rows(bad, cells)}. "
             "Remove the duplicates."
@@ -40,6 +44,11 @@ def validated_arrays(vertices: Points, triangles: ArrayLike) -> tuple[np.ndarray
 
 
 def _read_cells(triangles: ArrayLike, n_vertices: int, corners: int) -> np.ndarray:
+    """Return the cells' vertex indices as integers from 0, with shape (cells, `corners`).
+
+    Indices that run from 1 to `n_vertices` are shifted. Raise ValueError for a wrong shape, or for
+    an index that refers to no vertex.
+    """
     cells = finite_array(triangles, "triangles")
     if cells.ndim != 2 or cells.shape[1] != corners or not len(cells):
         raise ValueError(
@@ -56,7 +65,8 @@ def _read_cells(triangles: ArrayLike, n_vertices: int, corners: int) -> np.ndarr
     return cells.astype(np.int64)
 
 
-def _repeats(rows: np.ndarray) -> np.ndarray:
+def _is_duplicate(rows: np.ndarray) -> np.ndarray:
+    """Return a mask of the rows that equal an earlier row."""
     repeated = np.ones(len(rows), dtype=bool)
     repeated[np.unique(rows, axis=0, return_index=True)[1]] = False
     return repeated

@@ -1,4 +1,8 @@
-"""Quality triangulations of the plane: shapely draws the regions, and CDT fills them."""
+"""Planar mesh generation by constrained Delaunay refinement.
+
+The regions are constructed with shapely and triangulated with the CDT library. A mesh has a fine
+inner region and, optionally, a coarser outer ring. The sites are the user's points.
+"""
 
 import logging
 import numbers
@@ -17,7 +21,7 @@ from pymc_demf.memory import require_memory
 from pymc_demf.mesh.regions.outlines import cleaned
 
 Lengths: TypeAlias = float | Sequence[float | None]
-"""One length, or a pair for the inner region and the outer ring."""
+"""A mesh length: one number, or a pair of numbers for the inner region and the outer ring."""
 
 _MIN_ANGLE = np.radians(21)
 _MAX_ROUNDS = 60
@@ -26,24 +30,26 @@ _MAX_ROUNDS = 60
 _GRID = 2.0**-32
 
 
-# Without a cutoff, an outline is followed exactly if that multiplies the vertices by at most this.
-_PRICE_OF_DETAIL = 4
-# As shares of the fine edge: the detail that is then cleaned away, and that which always is.
+# Without a cutoff, a boundary is followed exactly if that needs at most this many times the
+# vertices of the simplified boundary's mesh.
+_MAX_VERTEX_RATIO = 4
+# These are fractions of the inner edge length: the width of the detail that is removed without a
+# cutoff, and the least width that a cutoff can set.
 _USUAL_DETAIL, _FINEST_DETAIL = 1 / 4, 1 / 100
 
 
 class _Sizes(NamedTuple):
-    """The lengths that shape a mesh, in the scaled unit."""
+    """The edge lengths and widths that control a mesh, in coordinates scaled to a unit diameter."""
 
-    fine: float  # the longest edge in the inner region
-    coarse: float  # and in the ring
-    margin: float  # of the inner region around the sites
-    ring: float  # its width
-    gap: float  # the least distance between sites that are vertices
+    fine: float  # The longest edge in the inner region.
+    coarse: float  # The longest edge in the outer ring.
+    margin: float  # How far the inner region extends beyond the sites' convex hull.
+    ring: float  # The width of the outer ring.
+    gap: float  # The smallest distance between sites that become vertices.
 
 
 class _TooManyVertices(Exception):
-    """A mesh has outgrown its budget."""
+    """The exception that stops refinement when a mesh exceeds its allowed number of vertices."""
 
 
 def triangulate(
@@ -54,13 +60,20 @@ def triangulate(
     region: shapely.Geometry | None,
     land: shapely.Geometry | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Vertices and triangles; `Mesh.from_points` describes the arguments."""
-    region = None if region is None else _around(region, sites)
-    cloud = sites if region is None else shapely.get_coordinates(region)
-    if not len(cloud):
+    """Return the vertices and triangles of a planar mesh that covers the points `sites`.
+
+    `region` is the boundary polygon and `land` the barrier, if any. `Mesh.from_points` describes
+    the lengths `max_edge`, `offset` and `cutoff`.
+    """
+    region = None if region is None else _checked_boundary(region, sites)
+    extent_points = sites if region is None else shapely.get_coordinates(region)
+    if not len(extent_points):
         raise ValueError("`points` is empty. Give at least one point, or a `boundary`.")
-    origin = cloud.min(axis=0)
-    unit = float(np.linalg.norm(np.ptp(cloud, axis=0))) or _pair(max_edge, "max_edge", alone=0)[0]
+    origin = extent_points.min(axis=0)
+    unit = (
+        float(np.linalg.norm(np.ptp(extent_points, axis=0)))
+        or _length_pair(max_edge, "max_edge", scalar_index=0)[0]
+    )
     if not unit:
         raise ValueError("`points` all lie at one place, which sets no scale. Give `max_edge`.")
 
@@ -68,20 +81,23 @@ def triangulate(
         return _on_grid((xy - origin) / unit)
 
     sizes = _read_sizes(max_edge, offset, cutoff, unit, bounded=region is not None)
-    hull = shapely.multipoints(scaled(cloud)).convex_hull
-    _require_room(hull, sizes, unit)
+    hull = shapely.multipoints(scaled(extent_points)).convex_hull
+    _require_mesh_memory(hull, sizes, unit)
     land = None if land is None else shapely.transform(land, scaled)
     if region is None:
         if not (inner := _widen(hull, sizes.margin, sizes.fine)).area:
             raise ValueError("`points` lie on one line. Give a positive inner `offset`.")
-        vertices, triangles = _fill(inner, scaled(sites), land, sizes, followed=False)
+        vertices, triangles = _mesh_region(inner, scaled(sites), land, sizes, follow_inner=False)
     else:
         inner = shapely.transform(region, scaled)
-        vertices, triangles = _fill_boundary(inner, scaled(sites), land, sizes, cutoff is not None)
-    return _restore(vertices, cloud, scaled(cloud), origin, unit), triangles
+        vertices, triangles = _mesh_boundary(inner, scaled(sites), land, sizes, cutoff is not None)
+    return _original_coordinates(
+        vertices, extent_points, scaled(extent_points), origin, unit
+    ), triangles
 
 
 def _on_grid(x: ArrayLike) -> np.ndarray:
+    """Round scaled coordinates or lengths to the nearest multiple of `_GRID`."""
     return np.round(np.asarray(x) / _GRID) * _GRID
 
 
@@ -92,11 +108,16 @@ def _read_sizes(
     unit: float,
     bounded: bool,
 ) -> _Sizes:
+    """Return the user's mesh lengths divided by `unit`, with defaults for those not given.
+
+    `bounded` says whether a boundary was given, in which case there is no outer ring by default.
+    """
+
     def scaled(length: float | None, default: float) -> float:
         return default if length is None else float(_on_grid(length / unit))
 
-    inner_edge, outer_edge = _pair(max_edge, "max_edge", alone=0)
-    margin, ring = _pair(offset, "offset", alone=1)
+    inner_edge, outer_edge = _length_pair(max_edge, "max_edge", scalar_index=0)
+    margin, ring = _length_pair(offset, "offset", scalar_index=1)
     cutoff = None if cutoff is None else positive(cutoff, "cutoff", or_zero=True)
     fine = max(scaled(inner_edge, 1 / 15), _GRID)
     return _Sizes(
@@ -108,7 +129,8 @@ def _read_sizes(
     )
 
 
-def _require_room(hull: shapely.Geometry, sizes: _Sizes, unit: float) -> None:
+def _require_mesh_memory(hull: shapely.Geometry, sizes: _Sizes, unit: float) -> None:
+    """Raise MemoryError if a mesh of the convex `hull` with these sizes is unlikely to fit."""
     inner, outer = hull.buffer(sizes.fine).area, hull.buffer(sizes.ring).area
     expected = 2 * (inner / sizes.fine**2 + outer / sizes.coarse**2)
     require_memory(
@@ -118,45 +140,52 @@ def _require_room(hull: shapely.Geometry, sizes: _Sizes, unit: float) -> None:
     )
 
 
-def _fill_boundary(
+def _mesh_boundary(
     region: shapely.Geometry,
     sites: np.ndarray,
     land: shapely.Geometry | None,
     sizes: _Sizes,
     has_cutoff: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Mesh a given region, cleaned of the detail that is too fine."""
+    """Return the vertices and triangles for a user's boundary, simplified if it is too detailed.
+
+    Without a cutoff, the exact boundary is used unless it needs over `_MAX_VERTEX_RATIO` times as
+    many vertices as the simplified one. Any simplification is logged.
+    """
     edge = min(sizes.fine, 1 / 4)
     width = np.clip(sizes.gap, _FINEST_DETAIL * edge, edge) if has_cutoff else _USUAL_DETAIL * edge
     simple = cleaned(region, sites, width)
     if simple is region:
-        return _fill(region, sites, land, sizes, followed=True)
+        return _mesh_region(region, sites, land, sizes, follow_inner=True)
     simple = shapely.transform(simple, _on_grid)
-    mesh = _fill(simple, sites, land, sizes, followed=True, shortest=width / 8)
-    most = _PRICE_OF_DETAIL * len(mesh[0])
-    if not has_cutoff and shapely.get_num_coordinates(region) < most:
+    mesh = _mesh_region(simple, sites, land, sizes, follow_inner=True, shortest=width / 8)
+    max_vertices = _MAX_VERTEX_RATIO * len(mesh[0])
+    if not has_cutoff and shapely.get_num_coordinates(region) < max_vertices:
         with suppress(_TooManyVertices):
-            return _fill(region, sites, land, sizes, followed=True, most=most)
+            return _mesh_region(
+                region, sites, land, sizes, follow_inner=True, max_vertices=max_vertices
+            )
     logging.getLogger("pymc.demf").info(
-        f"Detail of `boundary` below {width / sizes.fine:.2g} times `max_edge` was cleaned away, "
-        f"which changed its area by {simple.area / region.area - 1:+.1%}. `cutoff` sets that."
+        f"Detail of `boundary` below {width / sizes.fine:.2g} times `max_edge` was removed, which "
+        f"changed its area by {simple.area / region.area - 1:+.1%}. Set `cutoff` to control this."
     )
     return mesh
 
 
-def _fill(
+def _mesh_region(
     inner: shapely.Geometry,
     sites: np.ndarray,
     land: shapely.Geometry | None,
     sizes: _Sizes,
-    followed: bool,
+    follow_inner: bool,
     shortest: float = 0,
-    most: float = np.inf,
+    max_vertices: float = np.inf,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Mesh the inner region and its ring, with at `most` so many vertices.
+    """Return the vertices and triangles of a mesh of the `inner` region and its outer ring.
 
-    Edges follow the inner outline if it is `followed`; otherwise it only parts fine from coarse.
-    Those below `shortest` are not split for the sake of angles.
+    With `follow_inner`, edges follow the inner outline; otherwise that outline only separates fine
+    triangles from coarse ones. Edges below the length `shortest` are not split to improve angles.
+    Raise `_TooManyVertices` if the mesh needs more than `max_vertices`.
     """
     outlines = [(inner, sizes.fine)]
     if sizes.ring:
@@ -166,42 +195,48 @@ def _fill(
             holes.difference(inner)
         )
         outlines = [(outer, sizes.coarse)]
-        if followed:
-            outlines.append((shapely.union_all(_filled(inner)), sizes.fine))
-    shore = np.empty((0, 2)) if land is None else _shore(land, inner, sizes.fine)
-    seeds = _seeds(sites, shore, inner, [shape for shape, _ in outlines], sizes.fine, sizes.gap)
-    return _refine(seeds, outlines, inner, sizes, shortest, most)
+        if follow_inner:
+            outlines.append((shapely.union_all(_without_holes(inner)), sizes.fine))
+    shore = np.empty((0, 2)) if land is None else _shore_points(land, inner, sizes.fine)
+    seeds = _seed_vertices(
+        sites, shore, inner, [shape for shape, _ in outlines], sizes.fine, sizes.gap
+    )
+    return _refine(seeds, outlines, inner, sizes, shortest, max_vertices)
 
 
-def _pair(value: Lengths | None, name: str, alone: int) -> list[float | None]:
-    """(inner, outer) lengths, where a single number fills the place `alone`."""
+def _length_pair(value: Lengths | None, name: str, scalar_index: int) -> list[float | None]:
+    """Return the argument `name` as a checked pair of lengths, [inner, outer].
+
+    A single number goes in the position `scalar_index`, and the other entry is None.
+    """
     pair = np.asarray(value, dtype=object).tolist()
     if np.shape(pair) != (2,):
-        pair = [None, value] if alone else [value, None]
+        pair = [None, value] if scalar_index else [value, None]
     if name == "offset" and any(isinstance(x, numbers.Real) and x < 0 for x in pair):
         raise ValueError(
-            f"`offset` must be zero or a positive length, not {value!r}. For fmesher's negative "
-            "one, multiply its size by the diameter of the points."
+            f"`offset` must be zero or a positive length, not {value!r}. To convert a negative "
+            "offset from fmesher, multiply its absolute value by the diameter of the points."
         )
     return [x if x is None else positive(x, name, or_zero=name == "offset") for x in pair]
 
 
-def _around(boundary: shapely.Geometry, sites: np.ndarray) -> shapely.Geometry:
-    """The boundary without repeated points, or an error if it does not hold all the sites."""
+def _checked_boundary(boundary: shapely.Geometry, sites: np.ndarray) -> shapely.Geometry:
+    """Return the boundary without repeated points; raise ValueError if a site lies outside it."""
     shapely.prepare(boundary)
-    slack = 1e-7 * np.sqrt(boundary.envelope.area)
-    if (bad := ~shapely.dwithin(boundary, shapely.points(sites), slack)).any():
+    tolerance = 1e-7 * np.sqrt(boundary.envelope.area)
+    if (bad := ~shapely.dwithin(boundary, shapely.points(sites), tolerance)).any():
         raise ValueError(
             f"`points` lie outside `boundary`, or in a hole, in {name_rows(bad, sites)}. "
             "Check that both use one unit and projection; then widen it or remove those rows."
         )
-    return shapely.remove_repeated_points(boundary, slack)
+    return shapely.remove_repeated_points(boundary, tolerance)
 
 
-def _shore(land: shapely.Geometry, region: shapely.Geometry, edge: float) -> np.ndarray:
-    """Points just off the coast, which edges then follow.
+def _shore_points(land: shapely.Geometry, region: shapely.Geometry, edge: float) -> np.ndarray:
+    """Return points just off the coast and within `region`, to serve as vertices of the mesh.
 
-    Forcing edges onto a real coast would fill its inlets with slivers.
+    They are spaced to suit the edge length `edge`, so that edges tend to follow the coast.
+    Constraining edges to a real coastline would instead fill its inlets with sliver triangles.
     """
     parts = shapely.get_parts(shapely.make_valid(land) & region.buffer(edge))
     large = parts[(shapely.minimum_bounding_radius(parts) > edge / 3) & (shapely.area(parts) > 0)]
@@ -211,12 +246,16 @@ def _shore(land: shapely.Geometry, region: shapely.Geometry, edge: float) -> np.
     return _thin(points[shapely.contains_xy(region, *points.T)], 0.6 * edge)
 
 
-def _filled(region: shapely.Geometry) -> list[shapely.Polygon]:
+def _without_holes(region: shapely.Geometry) -> list[shapely.Polygon]:
+    """Return each polygon of `region` with its holes filled in."""
     return [shapely.Polygon(part.exterior) for part in shapely.get_parts(region)]
 
 
 def _widen(hull: shapely.Geometry, width: float, edge: float) -> shapely.Geometry:
-    """A convex polygon about `width` beyond `hull`, with no needlessly short sides."""
+    """Return a convex polygon that extends about `width` beyond `hull`.
+
+    Its sides are not needlessly short for a mesh whose edges have the length `edge`.
+    """
     if not width:
         return hull
     outline = hull.buffer(width, quad_segs=16).exterior
@@ -229,7 +268,7 @@ def _widen(hull: shapely.Geometry, width: float, edge: float) -> shapely.Geometr
     return shapely.Polygon(shapely.get_coordinates(along))
 
 
-def _seeds(
+def _seed_vertices(
     sites: np.ndarray,
     shore: np.ndarray,
     inner: shapely.Geometry,
@@ -237,12 +276,16 @@ def _seeds(
     edge: float,
     gap: float,
 ) -> np.ndarray:
-    """The shore, the thinned sites, and a hexagonal lattice wherever they leave room."""
-    walls = shapely.union_all([shape.boundary for shape in outlines])
-    shapely.prepare(walls)
+    """Return the initial interior vertices of a mesh whose edges have the length `edge`.
+
+    They are the `shore` points, the sites thinned to a spacing of `gap`, and a hexagonal lattice
+    over the rest of the `inner` region. Points that are too close to the `outlines` are left out.
+    """
+    constraints = shapely.union_all([shape.boundary for shape in outlines])
+    shapely.prepare(constraints)
     sites = _thin(sites, gap)
-    sites = sites[~shapely.dwithin(walls, shapely.points(sites), min(gap, edge / 2) * 0.9)]
-    shore = shore[~shapely.dwithin(walls, shapely.points(shore), edge / 2)]
+    sites = sites[~shapely.dwithin(constraints, shapely.points(sites), min(gap, edge / 2) * 0.9)]
+    shore = shore[~shapely.dwithin(constraints, shapely.points(shore), edge / 2)]
     sites = np.vstack([shore, sites[KDTree(shore).query(sites)[0] > min(gap, edge / 2)]])
     step = 0.9 * edge
     left, bottom, right, top = inner.bounds
@@ -250,14 +293,17 @@ def _seeds(
     x[1::2] += step / 2
     lattice = np.column_stack([x.ravel(), y.ravel()])
     lattice = lattice[shapely.contains_xy(inner, *lattice.T)]
-    lattice = lattice[~shapely.dwithin(walls, shapely.points(lattice), step / 2)]
+    lattice = lattice[~shapely.dwithin(constraints, shapely.points(lattice), step / 2)]
     if len(sites):
         lattice = lattice[KDTree(sites).query(lattice)[0] > step / 2]
     return np.vstack([sites, lattice])
 
 
 def _thin(sites: np.ndarray, gap: float) -> np.ndarray:
-    """A subset in which no two sites are within `gap`, whatever the order of the rows."""
+    """Return a subset of the sites in which no two are closer than `gap`.
+
+    The result does not depend on the order of the sites.
+    """
     sites = np.unique(sites, axis=0)
     tree = KDTree(sites)
     kept = np.ones(len(sites), dtype=bool)
@@ -274,9 +320,13 @@ def _refine(
     inner: shapely.Geometry,
     sizes: _Sizes,
     shortest: float,
-    most: float,
+    max_vertices: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Insert vertices until all angles are wide and all edges short."""
+    """Triangulate the seeds and outlines, inserting vertices until angles and edges are in bounds.
+
+    Each outline is paired with its longest allowed edge, and the first encloses the mesh. Return
+    the vertices and triangles, or raise `_TooManyVertices` if more than `max_vertices` are needed.
+    """
     rings = [
         shapely.get_coordinates(shapely.segmentize(ring, edge))[:-1]
         for shape, edge in outlines
@@ -284,14 +334,16 @@ def _refine(
     ]
     vertices, number = np.unique(np.vstack([*rings, seeds]), axis=0, return_inverse=True)
     loops = np.split(number.ravel(), np.cumsum([len(ring) for ring in rings]))[:-1]
-    walls = np.vstack([np.column_stack([loop, np.roll(loop, -1)]) for loop in loops])
-    nearest = np.linalg.norm(vertices[walls[:, 0]] - vertices[walls[:, 1]], axis=1).min()
+    constraints = np.vstack([np.column_stack([loop, np.roll(loop, -1)]) for loop in loops])
+    nearest = np.linalg.norm(
+        vertices[constraints[:, 0]] - vertices[constraints[:, 1]], axis=1
+    ).min()
     nearest = min(nearest, KDTree(vertices).query(vertices, k=2)[0][:, 1].min())
-    floor = max(nearest / 8, shortest)
+    min_edge = max(nearest / 8, shortest)
     shapely.prepare(inner)
     for _ in range(_MAX_ROUNDS):
-        vertices, triangles, walls = _delaunay(vertices, walls, floor, most)
-        if len(vertices) > most:
+        vertices, triangles, constraints = _delaunay(vertices, constraints, min_edge, max_vertices)
+        if len(vertices) > max_vertices:
             raise _TooManyVertices
         centres = vertices[triangles].mean(axis=1)
         triangles = triangles[shapely.contains_xy(outlines[0][0], *centres.T)]
@@ -305,26 +357,33 @@ def _refine(
         if not long.any():
             used, triangles = np.unique(triangles, return_inverse=True)
             return vertices[used], triangles.reshape(-1, 3)
-        vertices, walls = _split(vertices, walls, sides[long, lengths[long].argmax(axis=1)])
+        vertices, constraints = _bisect_edges(
+            vertices, constraints, sides[long, lengths[long].argmax(axis=1)]
+        )
     raise RuntimeError("The mesher did not converge. Simplify `boundary`, or raise `cutoff`.")
 
 
 def _delaunay(
-    vertices: np.ndarray, walls: np.ndarray, floor: float, most: float
+    vertices: np.ndarray, constraints: np.ndarray, min_edge: float, max_vertices: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One constrained triangulation with refined angles: its vertices, triangles and walls."""
+    """Compute a constrained Delaunay triangulation, refined to remove small angles.
+
+    `constraints` holds the pairs of vertices that must be joined by edges. Refinement stops at
+    edges of length `min_edge`, and adds at most `max_vertices` vertices. Return the new vertices,
+    triangles and constrained edges.
+    """
     mesh = cdt.Triangulation(
         cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 0.0
     )
     mesh.insert_vertices(np.ascontiguousarray(vertices))
-    mesh.insert_edges(np.ascontiguousarray(walls, dtype=np.uintc))
+    mesh.insert_edges(np.ascontiguousarray(constraints, dtype=np.uintc))
     outside = mesh.collect_outer_triangles()
     mesh.refine_triangles(
-        int(min(100 * len(vertices), most)),
+        int(min(100 * len(vertices), max_vertices)),
         cdt.RefinementCriterion.SMALLEST_ANGLE,
         _MIN_ANGLE,
         outside,
-        floor,
+        min_edge,
     )
     mesh.finalize_triangulation(outside)
     points = mesh.vertices_array()
@@ -335,21 +394,28 @@ def _delaunay(
     )
 
 
-def _split(
-    vertices: np.ndarray, walls: np.ndarray, edges: np.ndarray
+def _bisect_edges(
+    vertices: np.ndarray, constraints: np.ndarray, edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Halve some edges; a halved wall stays a wall."""
+    """Add a vertex at the midpoint of each of `edges`, and return the vertices and constraints.
+
+    A constrained edge that is bisected is replaced by its two halves.
+    """
     edges = np.unique(edges, axis=0)
     middle = {(a, b): len(vertices) + k for k, (a, b) in enumerate(edges)}
     pieces: list[tuple[int, int]] = []
-    for a, b in np.sort(walls, axis=1):
+    for a, b in np.sort(constraints, axis=1):
         pieces += [(a, middle[a, b]), (middle[a, b], b)] if (a, b) in middle else [(a, b)]
     return np.vstack([vertices, vertices[edges].mean(axis=1)]), np.array(pieces)
 
 
-def _restore(
+def _original_coordinates(
     vertices: np.ndarray, given: np.ndarray, scaled: np.ndarray, origin: np.ndarray, unit: float
 ) -> np.ndarray:
-    """Back to the user's coordinates; vertices that the user gave return exactly."""
+    """Convert scaled vertices back to the user's coordinates.
+
+    A vertex at one of the `scaled` points gets the exact coordinates of the corresponding `given`
+    point, free of rounding error.
+    """
     distance, row = KDTree(scaled).query(vertices)
     return np.where(distance[:, None] == 0, given[row], vertices * unit + origin)

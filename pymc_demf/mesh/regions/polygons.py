@@ -1,4 +1,4 @@
-"""Reading regions, and finding the triangles that lie on land."""
+"""Reading of the user's polygons, and classification of a mesh's triangles as land or water."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -11,20 +11,23 @@ from pymc_demf.aliases import Polygons
 from pymc_demf.mesh.coordinates import read_places
 from pymc_demf.mesh.regions.outlines import polygons_in, without_gaps
 
-# An invalid polygon is mended if that changes its area by no more than this share.
-_MENDABLE = 1e-3
-# Gaps in a barrier that are narrower than this share of the nearby edges are closed.
+# An invalid polygon is repaired if that changes its area by no more than this fraction.
+_MAX_REPAIR_CHANGE = 1e-3
+# Gaps in a barrier that are narrower than this fraction of a short mesh edge (the lower quartile of
+# the edge lengths) are closed.
 _NARROWEST_CHANNEL = 0.05
 
 
 def read_polygons(polygons: Polygons, name: str, holes: bool) -> shapely.Geometry:
-    """One valid (multi)polygon. With `holes`, a list of rings is an outline and its holes.
+    """Return the user's polygons as one valid two-dimensional polygon or multipolygon.
 
-    Lines and points beside the polygons, as clipping leaves them, have no area and are passed over.
+    With `holes`, a list of rings is an outline followed by its holes; otherwise each ring is a
+    polygon. Stray lines and points, such as clipping leaves, are ignored. `name` is the argument's
+    name in error messages.
     """
     shapes = _shapes(getattr(polygons, "geometry", polygons), name, holes)
     parts = [
-        _mended(part, f"`{name}`" if len(shapes) == 1 else f"`{name}`[{number}]")
+        _repaired(part, f"`{name}`" if len(shapes) == 1 else f"`{name}`[{number}]")
         for number, shape in enumerate(shapes)
         for part in polygons_in(shape)
     ]
@@ -36,6 +39,10 @@ def read_polygons(polygons: Polygons, name: str, holes: bool) -> shapely.Geometr
 
 
 def _shapes(polygons: Polygons, name: str, holes: bool) -> list[shapely.Geometry]:
+    """Convert geometries, rings of coordinates or a DataFrame to a list of shapely geometries.
+
+    With `holes`, a list of rings becomes one polygon, whose outline is the first ring.
+    """
     if isinstance(polygons, shapely.Geometry):
         return [polygons]
     if isinstance(polygons, pd.DataFrame):
@@ -59,23 +66,30 @@ def _shapes(polygons: Polygons, name: str, holes: bool) -> list[shapely.Geometry
     return [shapely.Polygon(rings[0], rings[1:])]
 
 
-def _mended(polygon: shapely.Polygon, what: str) -> shapely.Geometry:
-    """A valid polygon, if it lacks only that: spikes and slits of no width, or tiny loops."""
+def _repaired(polygon: shapely.Polygon, what: str) -> shapely.Geometry:
+    """Return `polygon` made valid, removing defects such as tiny loops and spikes of zero width.
+
+    Raise ValueError, calling the polygon `what`, if the repair changes its area by more than 0.1%.
+    """
     if polygon.is_valid:
         return polygon
-    mended = shapely.union_all(polygons_in(shapely.make_valid(polygon)))
-    if abs(mended.area - polygon.area) > _MENDABLE * mended.area:
+    repaired = shapely.union_all(polygons_in(shapely.make_valid(polygon)))
+    if abs(repaired.area - polygon.area) > _MAX_REPAIR_CHANGE * repaired.area:
         raise ValueError(
             f"{what} is not a valid polygon ({shapely.is_valid_reason(polygon)}). "
-            "Mend it, for example with shapely.make_valid."
+            "Repair it, for example with shapely.make_valid."
         )
-    return mended
+    return repaired
 
 
 def on_land(
     barrier: Polygons, vertices: np.ndarray, cells: np.ndarray, spherical: bool
 ) -> np.ndarray:
-    """Whether each triangle's centre lies in `barrier`, or `barrier` parts its corners."""
+    """Return a mask of the triangles that count as land in a barrier model.
+
+    A triangle is land if its centroid lies in `barrier`, or if `barrier` separates its corners.
+    Raise ValueError if all or none are land, or if the mesh is neither planar nor spherical.
+    """
     if vertices.shape[1] != 2 and not spherical:
         raise ValueError(
             "`barrier` needs a mesh on the plane or the sphere, to draw its polygons on."
@@ -103,26 +117,32 @@ def on_land(
 
 
 def _degrees(xyz: np.ndarray) -> np.ndarray:
+    """Convert Cartesian coordinates along the last axis to (longitude, latitude) in degrees."""
     x, y, z = np.moveaxis(xyz, -1, 0)
     return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
 
 
 def _blocked(land: shapely.Geometry, centres: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Return a mask of the triangles whose centroid is on `land`, or whose corners it separates.
+
+    Coastal triangles around a vertex on land are also marked if land splits their union. `corners`
+    has the shape (triangles, 3, 2).
+    """
     inside, cells = shapely.contains_xy(land, *centres.T), shapely.polygons(corners)
     coastal = np.flatnonzero(~inside & shapely.is_valid(cells) & shapely.intersects(land, cells))
-    inside[coastal] = _parted(cells[coastal], land, shapely.multipoints(corners[coastal]))
-    # A vertex on thin land would join the waters on its two sides.
+    inside[coastal] = _splits_corners(cells[coastal], land, shapely.multipoints(corners[coastal]))
+    # A vertex on a thin strip of land would otherwise connect the water on its two sides.
     coastal = coastal[~inside[coastal]]
     ashore = corners[coastal][shapely.intersects_xy(land, *corners[coastal].T).T]
     closed = inside.copy()
     for vertex in np.unique(ashore, axis=0):
         fan = coastal[(corners[coastal] == vertex).all(axis=2).any(axis=1)]
         rim = shapely.multipoints(corners[fan].reshape(1, -1, 2))
-        closed[fan] |= _parted(np.array([shapely.union_all(cells[fan])]), land, rim)
+        closed[fan] |= _splits_corners(np.array([shapely.union_all(cells[fan])]), land, rim)
     return closed
 
 
-def _parted(shapes: np.ndarray, land: shapely.Geometry, corners: np.ndarray) -> np.ndarray:
-    """Whether each shape has corners in separate waters."""
+def _splits_corners(shapes: np.ndarray, land: shapely.Geometry, corners: np.ndarray) -> np.ndarray:
+    """Return whether removing `land` from each shape leaves its `corners` in separate pieces."""
     waters, shape = shapely.get_parts(shapely.difference(shapes, land), return_index=True)
     return np.bincount(shape[shapely.intersects(waters, corners[shape])], minlength=len(shapes)) > 1
