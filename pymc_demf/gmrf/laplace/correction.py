@@ -1,9 +1,12 @@
-"""How far the log marginal likelihood lies from its Laplace approximation.
+"""An estimate of the error in the Laplace approximation to the log marginal likelihood.
 
-Let ℓᵢ exceed its quadratic at the mode by eᵢ(d), let k be a tilt such as the skew, and s the shift
-that it causes. The ratio of the two integrals is exp(kᵀs / 2) E[Π exp(eᵢ(dᵢ) − kᵢdᵢ)], where d is
-the Gaussian posterior moved by s. The expectation is taken row by row, as in expectation
-propagation, and the rows' slopes then add their share through the covariance.
+Let eᵢ(d) be the remainder of observation i's log-likelihood after its quadratic expansion, at a
+distance d from the mode. Let k be a linear tilt of the log-density, such as the skewness term, and
+s the shift in the linear predictors that it causes. The exact marginal likelihood over its
+approximation is then exp(kᵀs / 2) E[Π exp(eᵢ(dᵢ) − kᵢdᵢ)], where d follows the Gaussian
+approximation shifted by s. The expectation is taken for one observation at a time, as in
+expectation propagation (Minka, 2001). A second-order term then accounts for the covariances between
+the linear predictors.
 """
 
 from collections.abc import Callable
@@ -14,7 +17,8 @@ from scipy.special import logsumexp, softmax
 from pymc_demf.gmrf.laplace.mode import Mode
 from pymc_demf.gmrf.laplace.rows import RowFunction
 
-# In posterior sds. On an even grid the trapezoid rule integrates a Gaussian almost exactly.
+# The quadrature nodes are in posterior sds. They are evenly spaced because the trapezoid rule then
+# integrates a Gaussian almost exactly.
 _NODES = np.arange(-4.0, 5.0)[:, None]
 _LOG_WEIGHTS = -(_NODES**2) / 2 - logsumexp(-(_NODES**2) / 2)
 
@@ -27,25 +31,39 @@ def correction(
     shift: np.ndarray,
     covariance_times: Callable[[np.ndarray], np.ndarray],
 ) -> float:
-    """What to add to `mode.value`, for rows with these sds, the tilt k and its shift s."""
+    """Estimate the exact log marginal likelihood minus its Laplace approximation, `mode.value`.
+
+    `sd` holds the posterior sds of the linear predictors, `skew` a linear tilt of their
+    log-density, and `shift` the change in their mean that the tilt causes. `covariance_times`
+    multiplies a vector by their posterior covariance matrix.
+    """
     rows = mode.rows
     d = np.vstack([np.zeros_like(sd), shift + sd * _NODES])
-    there = [rows, *(likelihood(mode.eta + step) for step in d[1:])]
-    slopes = np.array([x.slope for x in there]) - rows.slope + rows.weight * d - skew
-    bends = rows.weight - np.array([x.weight for x in there])
+    at_nodes = [rows, *(likelihood(mode.eta + step) for step in d[1:])]
+    gradients = np.array([x.slope for x in at_nodes]) - rows.slope + rows.weight * d - skew
+    curvatures = rows.weight - np.array([x.weight for x in at_nodes])
 
-    def rise(start: int, end: int) -> np.ndarray:
-        """Only the sum of ℓ is at hand, so each row's change comes from its derivatives."""
+    def increment(start: int, end: int) -> np.ndarray:
+        """Return the change in each tilted remainder from node `start` to node `end`.
+
+        Only the sum of the log-likelihood is available, so each observation's change is integrated
+        from its derivatives, by the trapezoid rule with an end correction.
+        """
         h = d[end] - d[start]
-        return h * (slopes[start] + slopes[end]) / 2 + h**2 * (bends[start] - bends[end]) / 12
+        return (
+            h * (gradients[start] + gradients[end]) / 2
+            + h**2 * (curvatures[start] - curvatures[end]) / 12
+        )
 
     middle, excess = len(d) // 2, np.empty(d.shape)
-    excess[middle] = rise(0, middle)
+    excess[middle] = increment(0, middle)
     for k in range(1, middle):
-        excess[middle + k] = excess[middle + k - 1] + rise(middle + k - 1, middle + k)
-        excess[middle - k] = excess[middle - k + 1] + rise(middle - k + 1, middle - k)
-    # Where a derivative overflows, the likelihood itself has vanished.
-    terms = np.where(np.isfinite(excess[1:]), excess[1:], -np.inf) + _LOG_WEIGHTS
-    pull = (softmax(terms, axis=0) * _NODES).sum(axis=0) / np.maximum(sd, 1e-300)
-    shared = pull @ covariance_times(pull) - np.square(pull * sd).sum()
-    return float(skew @ shift / 2 + logsumexp(terms, axis=0).sum() + shared / 2)
+        excess[middle + k] = excess[middle + k - 1] + increment(middle + k - 1, middle + k)
+        excess[middle - k] = excess[middle - k + 1] + increment(middle - k + 1, middle - k)
+    # Where a derivative overflows, the likelihood itself is numerically zero.
+    log_terms = np.where(np.isfinite(excess[1:]), excess[1:], -np.inf) + _LOG_WEIGHTS
+    mean_gradient = (softmax(log_terms, axis=0) * _NODES).sum(axis=0) / np.maximum(sd, 1e-300)
+    cross_terms = (
+        mean_gradient @ covariance_times(mean_gradient) - np.square(mean_gradient * sd).sum()
+    )
+    return float(skew @ shift / 2 + logsumexp(log_terms, axis=0).sum() + cross_terms / 2)

@@ -1,6 +1,8 @@
-"""The mode by Newton's method with conjugate gradients, for where each solve would cost two sweeps.
+"""An initial guess at the conditional mode, by Newton's method with conjugate gradients.
 
-The result only starts the exact search, which checks it. So it may be rough, or be given up.
+It is used when the Cholesky factor does not fit in memory, so that each direct solve would cost two
+passes of the factorisation. The guess only starts the exact search, which checks it, so it may be
+inaccurate or be abandoned.
 """
 
 from collections.abc import Iterator
@@ -16,83 +18,100 @@ from pymc_demf.gmrf.solvers.iterative import LinearMap, Products
 from pymc_demf.gmrf.solvers.posterior import Prior
 
 _MAX_STEPS = 50
-# A guess takes a few hundred iterations, and a sweep as long as one for every 8 values of a block.
+# A guess takes a few hundred iterations, whereas a pass of the block-tridiagonal Cholesky takes as
+# long as one iteration for every 8 values in a block. So guessing pays only for large blocks.
 _SMALLEST_BLOCK, _ITERATIONS_PER_VALUE = 250, 2
-# The mean square of the error in η at which a factor there serves the mode too.
+# At this mean squared error in η, a factorisation at the guess also serves at the exact mode.
 _TOLERANCE = 1e-23
-# Over so short a step in η, Newton's method needs no line search and no new preconditioner.
-_SHORT = 0.1
+# A step that changes η by less than this needs neither a line search nor a new preconditioner.
+_SHORT_STEP = 0.1
 
 
 class Guess(NamedTuple):
-    """The rows' predictors, and whether they seem to be the mode's to rounding."""
+    """A guess at the linear predictors at the conditional mode, and whether it converged.
+
+    `converged` is true if the remaining error appears to be no more than rounding.
+    """
 
     eta: np.ndarray
     converged: bool
 
 
 def is_worth_guessing(groups: list[FieldGroup]) -> bool:
-    """Whether solves would sweep large blocks again, and `Products` takes the fields."""
+    """Return whether to guess the conditional mode by conjugate gradients before the exact search.
+
+    That pays if some group's solver refactorises large blocks for every solve, and is possible if
+    every field has a sparse precision.
+    """
     slow = (x.cost.solves_factorise and x.cost.block >= _SMALLEST_BLOCK for x in groups)
     return any(slow) and all(is_sparse(field) for x in groups for field in x.design.fields)
 
 
 def guess_mode(groups: list[FieldGroup], prior: Prior, likelihood: RowFunction) -> Guess | None:
-    """None if the rows are Gaussian, which need no guess, or are not log-concave."""
+    """Approximate the conditional mode by inexact Newton steps, ignoring sum-to-zero constraints.
+
+    Return None if the likelihood is Gaussian, which needs no guess, if it is not finite or not
+    log-concave, or if the preconditioner is not positive definite.
+    """
     rows = likelihood(eta := prior.offset)
     if not (rows.finite and rows.concave and rows.third.any()):
         return None
     products = Products(groups, prior)
     budget = iter(range(_ITERATIONS_PER_VALUE * max(group.cost.block for group in groups)))
-    x, moved, previous = np.zeros(products.size), np.inf, np.inf
+    x, eta_change, previous = np.zeros(products.size), np.inf, np.inf
     for _ in range(_MAX_STEPS):
         w = np.maximum(rows.weight, 0)
-        if moved > _SHORT:
+        if eta_change > _SHORT_STEP:
             try:
-                inverse = products.rough_inverse(w)
+                preconditioner = products.rough_inverse(w)
             except NotPositiveDefinite:
                 return None
         residual = products.pull(rows.slope) - products.prior_times(x)
-        distance = residual @ inverse(residual)
-        if distance < _TOLERANCE * w.sum() or (moved < 1e-6 and distance > previous / 4):
+        distance = residual @ preconditioner(residual)
+        if distance < _TOLERANCE * w.sum() or (eta_change < 1e-6 and distance > previous / 4):
             return Guess(eta, converged=True)
-        step = _newton_step(products, w, inverse, residual, budget)
-        if not (step.any() and (found := _uphill(products, prior, likelihood, x, rows, step))):
+        step = _newton_step(products, w, preconditioner, residual, budget)
+        if not (step.any() and (found := _line_search(products, prior, likelihood, x, rows, step))):
             break
         x, new, rows = found
         if not rows.concave:
             return None
-        eta, moved, previous = new, np.abs(new - eta).max(), distance
+        eta, eta_change, previous = new, np.abs(new - eta).max(), distance
     return Guess(eta, converged=False)
 
 
 def _newton_step(
     products: Products,
     w: np.ndarray,
-    inverse: LinearMap,
+    preconditioner: LinearMap,
     residual: np.ndarray,
     budget: Iterator[int],
 ) -> np.ndarray:
-    """Conjugate gradients, until their error is below that of the step: the square of its size."""
-    step, in_rows, direction = np.zeros(len(residual)), np.zeros(len(w)), inverse(residual)
-    first = distance = residual @ direction
+    """Solve H step = `residual` approximately, by preconditioned conjugate gradients.
+
+    H is the posterior precision for the weights `w`. The iterations stop once their error is below
+    that of Newton's method itself, which is the square of the step's size, or when `budget` runs
+    out. Each iteration consumes one item of `budget`.
+    """
+    step, eta_step, direction = np.zeros(len(residual)), np.zeros(len(w)), preconditioner(residual)
+    initial = distance = residual @ direction
     for _ in budget:
-        along = products.rows(direction)
-        image = products.prior_times(direction) + products.pull(w * along)
-        length = distance / (direction @ image)
+        eta_direction = products.rows(direction)
+        precision_direction = products.prior_times(direction) + products.pull(w * eta_direction)
+        length = distance / (direction @ precision_direction)
         step += length * direction
-        in_rows += length * along
-        residual = residual - length * image
-        turned = inverse(residual)
-        previous, distance = distance, residual @ turned
-        enough = first * min(np.square(in_rows).mean() / 4, 0.01)
-        if not distance > max(enough, _TOLERANCE * w.sum() / 2):
+        eta_step += length * eta_direction
+        residual = residual - length * precision_direction
+        preconditioned = preconditioner(residual)
+        previous, distance = distance, residual @ preconditioned
+        target = initial * min(np.square(eta_step).mean() / 4, 0.01)
+        if not distance > max(target, _TOLERANCE * w.sum() / 2):
             break
-        direction = turned + distance / previous * direction
+        direction = preconditioned + distance / previous * direction
     return step
 
 
-def _uphill(
+def _line_search(
     products: Products,
     prior: Prior,
     likelihood: RowFunction,
@@ -100,11 +119,15 @@ def _uphill(
     rows: LogLikelihood,
     step: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, LogLikelihood] | None:
-    """x after as much of the step as raises the density, with its η and likelihood."""
+    """Halve `step` until it raises the posterior density of the latent field `x`, or is very short.
+
+    `rows` is the log-likelihood at `x`. Return the new latent field, its linear predictors and its
+    log-likelihood, or None if 30 trials fail.
+    """
     for _ in range(30):
         new = likelihood(eta := prior.offset + products.rows(x + step))
         gain = new.total - rows.total - (x + step / 2) @ products.prior_times(step)
-        if new.finite and (gain > 0 or np.abs(products.rows(step)).max() < _SHORT):
+        if new.finite and (gain > 0 or np.abs(products.rows(step)).max() < _SHORT_STEP):
             return x + step, eta, new
         step = step / 2
     return None

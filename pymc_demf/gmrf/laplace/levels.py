@@ -1,9 +1,10 @@
-"""Directions of the coefficients in which the posterior is far from Gaussian.
+"""Exact treatment of coefficients with complete separation, whose posterior is far from Gaussian.
 
-A level whose counts are all zero is its prior, cut off by the data. No Gaussian has that shape,
-however it is moved. So each such direction t is taken apart from the rest: x = x⊥ + D t, where
-under the Laplace approximation t is independent of x⊥. It is then drawn from its exact density
-given x⊥, and integrated by quadrature.
+If all the counts at one level of a factor are zero, for example, the posterior of its coefficient
+is the prior, truncated on one side by the data. No shifted Gaussian has that shape. So the latent
+field is decomposed as x = x⊥ + D t, where the columns of D are the strongly skewed directions among
+the fixed effects, and the coordinates t are independent of x⊥ under the Laplace approximation. Then
+t is drawn from its exact density given x⊥, and integrated out by quadrature.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,31 +19,42 @@ from pymc_demf.gmrf.laplace.mode import Mode
 from pymc_demf.gmrf.laplace.rows import RowFunction
 from pymc_demf.gmrf.solvers.posterior import Solution
 
-# The skewness of a level with five counts, at which the Gaussian's sd is 5% too small.
-_SKEWNESS = 0.45
-# A row is followed exactly if one sd of a direction changes its curvature by this share.
-_FELT = 0.05
-_SWEEPS_APART, _SWEEPS_TOGETHER = 8, 40
+# This is the skewness of a log-rate with a total count of five, whose Gaussian sd is 5% too small.
+_MIN_SKEWNESS = 0.45
+# An observation's likelihood is treated exactly if one sd along a direction changes its curvature
+# by more than this fraction.
+_MIN_CURVATURE_CHANGE = 0.05
+# The Gibbs sampler mixes more slowly if several directions affect the same observation.
+_SCANS_IF_DISJOINT, _SCANS_IF_OVERLAPPING = 8, 40
 _NODES = np.linspace(-1, 1, 201)
 
 
 class LevelMarginal(NamedTuple):
-    """One direction's density on a grid, and its effect on the rows that it moves."""
+    """The marginal posterior along one separated direction, on a quadrature grid.
 
-    t: np.ndarray  # (node,)
-    log_mass: np.ndarray  # (node,): it sums to the integral over the Laplace approximation's
-    rows: np.ndarray  # of η
-    moved: np.ndarray  # (row, node): their change
-    rises: np.ndarray  # (row, node): that of their log-likelihoods
+    It also holds that direction's effect on the linear predictors and on their log-likelihoods.
+    """
+
+    t: np.ndarray  # (node,): the coordinate along the direction, which is 0 at the mode
+    log_mass: np.ndarray  # (node,): the masses sum to the exact integral over its Laplace value
+    rows: np.ndarray  # (row,): the indices of the linear predictors that are treated exactly
+    moved: np.ndarray  # (row, node): the change in those linear predictors
+    rises: np.ndarray  # (row, node): the change in their log-likelihoods
 
 
-class SkewedLevels:
-    """The directions D at one mode. Each moves one row by 1, and the others' pivot rows by 0.
+class SeparatedDirections:
+    """The directions among the fixed effects in which the posterior is strongly skewed.
+
+    Each direction belongs to one linear predictor in `pivots`. It changes that predictor by 1, and
+    the other pivots by 0. `root` is a square root of the fixed effects' covariance given the
+    fields.
 
     Attributes
     ----------
-    directions : D, of shape (coefficient, level)
-    effects : G = X D, of shape (row, level)
+    directions : ndarray of shape (coefficient, direction)
+        The directions D.
+    effects : ndarray of shape (row, direction)
+        Their effect X D on the linear predictors, where X holds the covariates.
     """
 
     def __init__(
@@ -55,103 +67,133 @@ class SkewedLevels:
         self.directions = root @ loadings.T @ precision
         self.effects = covariates @ self.directions
 
-        bend, sds = _bend(mode), np.diag(precision) ** -0.5
-        bends = np.maximum(bend[:, None], bend[pivots])
-        felt = np.abs(self.effects) * sds * bends > _FELT
-        self._rows = rows = np.flatnonzero(felt.any(axis=1))
+        rate, sds = _curvature_rate(mode), np.diag(precision) ** -0.5
+        rates = np.maximum(rate[:, None], rate[pivots])
+        exact = np.abs(self.effects) * sds * rates > _MIN_CURVATURE_CHANGE
+        self._rows = rows = np.flatnonzero(exact.any(axis=1))
         lengths = np.minimum(
-            1 / (bends * felt)[rows].max(axis=1), (np.abs(self.effects) * sds)[rows].max(axis=1)
+            1 / (rates * exact)[rows].max(axis=1), (np.abs(self.effects) * sds)[rows].max(axis=1)
         )
-        self._table, self._bends = profiles.tabulate(mode, likelihood, rows, 4 * lengths)
-        self._unfelt = self.effects * ~felt
-        g = sparse.csc_array((self.effects * felt)[rows])
+        self._table, self._curvature_table = profiles.tabulate(mode, likelihood, rows, 4 * lengths)
+        self._weak_effects = self.effects * ~exact
+        g = sparse.csc_array((self.effects * exact)[rows])
         indices = g.indptr.astype(np.int64), g.indices.astype(np.int64)
-        self._moves = profiles.Moves(*indices, g.data, precision, np.zeros(len(pivots)))
-        self._lengths = np.minimum(1 / bend[pivots], sds)
-        self._sweeps = _SWEEPS_APART if g.nnz == len(rows) else _SWEEPS_TOGETHER
+        self._sparse_directions = profiles.Directions(
+            *indices, g.data, precision, np.zeros(len(pivots))
+        )
+        self._lengths = np.minimum(1 / rate[pivots], sds)
+        self._n_scans = _SCANS_IF_DISJOINT if g.nnz == len(rows) else _SCANS_IF_OVERLAPPING
 
     @cached_property
     def variances(self) -> np.ndarray:
-        """The part of each row's variance that is the levels', under the Laplace approximation."""
+        """The part of each linear predictor's variance that is due to the separated directions.
+
+        It is computed under the Laplace approximation.
+        """
         return np.einsum("ij,ij->i", self.effects @ self._covariance, self.effects)
 
-    def removed(self, x: Solution) -> Solution:
-        """The part x⊥ of deviations from the mode."""
-        posterior = self._mode.posterior
-        pull = self.directions.T @ (posterior.prior.precision @ x.coefficients)
-        pull += self.effects.T @ (posterior.w[:, None] * x.rows)
-        return self.added(x, -self._covariance @ pull)
+    def remove_from(self, x: Solution) -> Solution:
+        """Return the deviations `x` from the mode without their separated components.
 
-    def added(self, x: Solution, t: np.ndarray) -> Solution:
-        """x + D t, for t of shape (level, k)."""
+        The remainder x⊥ is independent of those components under the Laplace approximation.
+        """
+        posterior = self._mode.posterior
+        precision_times_x = self.directions.T @ (posterior.prior.precision @ x.coefficients)
+        precision_times_x += self.effects.T @ (posterior.w[:, None] * x.rows)
+        return self.add_to(x, -self._covariance @ precision_times_x)
+
+    def add_to(self, x: Solution, t: np.ndarray) -> Solution:
+        """Return `x` moved along the separated directions by `t`, of shape (direction, k)."""
         return Solution(x.fields, x.coefficients + self.directions @ t, x.rows + self.effects @ t)
 
     def draw(
         self, rest: Solution, skew: np.ndarray, streams: Sequence[np.random.Generator]
     ) -> np.ndarray:
-        """t (level, draw) given each x⊥. Rows that are not followed act through their `skew`."""
-        moves = self._moves._replace(linear=skew @ self._unfelt)
+        """Draw the separated coordinates, of shape (direction, draw), by slice sampling.
+
+        Each draw is conditional on one column of `rest`, the remaining deviation from the mode, and
+        uses one generator in `streams`. Observations that are only weakly affected enter linearly,
+        through their skewness terms `skew`.
+        """
+        moves = self._sparse_directions._replace(linear=skew @ self._weak_effects)
         draws = [
-            profiles.slice_sample(self._table, moves, d.copy(), self._sweeps, rng)
+            profiles.slice_sample(self._table, moves, d.copy(), self._n_scans, rng)
             for d, rng in zip(rest.rows[self._rows].T, streams, strict=True)
         ]
         return np.transpose(draws)
 
     def marginals(self, variances: np.ndarray, skew: np.ndarray) -> Iterator[LevelMarginal]:
-        """Each direction with the others at the mode, for rows with these `variances` from x⊥."""
-        moves, table, prior = self._moves, self._table, self._mode.posterior.prior
+        """Yield the marginal posterior along each separated direction, with the others at the mode.
+
+        The rest of the latent field is averaged over to second order, using the `variances` that it
+        gives the linear predictors. Weakly affected observations enter through their skewness terms
+        `skew`.
+        """
+        moves, table, prior = self._sparse_directions, self._table, self._mode.posterior.prior
         along = (prior.precision @ self.directions * self.directions).sum(axis=0)
-        prior_sds, linear = np.maximum(along, 1e-12 / self._lengths**2) ** -0.5, skew @ self._unfelt
+        prior_sds, linear = (
+            np.maximum(along, 1e-12 / self._lengths**2) ** -0.5,
+            skew @ self._weak_effects,
+        )
         for j, (length, prior_sd) in enumerate(zip(self._lengths, prior_sds, strict=True)):
             own = slice(*moves.starts[j : j + 2])
             rows, span = moves.rows[own], np.arcsinh(4 * prior_sd / length)
             t, widths = 2 * length * np.sinh(span * _NODES), np.cosh(span * _NODES)
             d = np.outer(moves.entries[own], t)
-            rises = profiles.rises(table, rows, d)
-            rises += variances[self._rows[rows], None] * profiles.rises(self._bends, rows, d)
+            rises = profiles.interpolate_rows(table, rows, d)
+            rises += variances[self._rows[rows], None] * profiles.interpolate_rows(
+                self._curvature_table, rows, d
+            )
             quadratic = d * (table.slope[rows, None] - table.weight[rows, None] * d / 2)
             logp = t * (linear[j] - moves.precision[j, j] * t / 2) + (rises - quadratic).sum(axis=0)
-            unit = (
+            node_weight = (
                 2
                 * length
                 * span
                 * (_NODES[1] - _NODES[0])
                 * np.sqrt(moves.precision[j, j] / (2 * np.pi))
             )
-            yield LevelMarginal(t, logp + np.log(widths * unit), self._rows[rows], d, rises)
+            yield LevelMarginal(t, logp + np.log(widths * node_weight), self._rows[rows], d, rises)
 
 
-def find_levels(mode: Mode, likelihood: RowFunction) -> SkewedLevels | None:
-    """The skewed directions among the coefficients, given the fields; None if there are none.
+def find_separation(mode: Mode, likelihood: RowFunction) -> SeparatedDirections | None:
+    """Return the directions among the fixed effects that are strongly skewed given the fields.
 
-    They are tried in the order of a pivoted Cholesky factorisation of the rows' covariance.
+    Return None if there are none. Candidates are tried in the order of a pivoted Cholesky
+    factorisation of the linear predictors' covariance, with the largest bound on the skewness
+    first.
     """
     prior, w, third = mode.posterior.prior, mode.posterior.w, np.abs(mode.rows.third)
     if not (len(prior.precision) and third.any()):
         return None
     try:
         factor = linalg.cholesky(prior.precision + prior.covariates.T * w @ prior.covariates)
-    except linalg.LinAlgError:  # a prior so tight that the data are lost in its rounding
+    except linalg.LinAlgError:  # The prior is so tight that the data are lost in rounding.
         return None
     root = linalg.solve_triangular(factor, np.eye(len(factor)))
     loadings = prior.covariates @ root
     variances = np.square(loadings).sum(axis=1)
     from_prior = np.einsum("ij,ij->i", loadings @ (root.T @ prior.precision @ root), loadings)
     from_prior /= np.maximum(variances, 1e-300)
-    # A direction's skewness is at most about its sd, times this.
-    bound, pivots = _bend(mode) * (1 - from_prior), []
-    taken = np.empty((0, len(w)))
+    # A direction's skewness is at most about its sd times this bound.
+    bound, pivots = _curvature_rate(mode) * (1 - from_prior), []
+    factor_columns = np.empty((0, len(w)))
     for _ in range(len(root)):
-        most = np.sqrt(np.maximum(variances, 0)) * bound
-        if most[row := int(most.argmax())] < _SKEWNESS:
+        max_skewness = np.sqrt(np.maximum(variances, 0)) * bound
+        if max_skewness[row := int(max_skewness.argmax())] < _MIN_SKEWNESS:
             break
-        along = (loadings @ loadings[row] - taken[:, row] @ taken) / np.sqrt(variances[row])
-        if third @ np.abs(along) ** 3 > _SKEWNESS:
+        along = (loadings @ loadings[row] - factor_columns[:, row] @ factor_columns) / np.sqrt(
+            variances[row]
+        )
+        if third @ np.abs(along) ** 3 > _MIN_SKEWNESS:
             pivots.append(row)
-        taken, variances = np.vstack([taken, along]), variances - along**2
-    return SkewedLevels(mode, likelihood, root, pivots) if pivots else None
+        factor_columns, variances = np.vstack([factor_columns, along]), variances - along**2
+    return SeparatedDirections(mode, likelihood, root, pivots) if pivots else None
 
 
-def _bend(mode: Mode) -> np.ndarray:
-    """How fast each row's curvature changes: one over the length on which it is quadratic."""
+def _curvature_rate(mode: Mode) -> np.ndarray:
+    """Return |ℓ‴ / ℓ″| at the mode for each linear predictor, where ℓ is the log-likelihood.
+
+    Its reciprocal is the distance over which the log-likelihood is nearly quadratic.
+    """
     return np.abs(mode.rows.third) / np.maximum(np.abs(mode.rows.weight), 1e-300)

@@ -1,7 +1,10 @@
-"""The Laplace approximation, which is exact, in one step, for Gaussian rows.
+"""The conditional mode of the latent field, and the Laplace approximation at that mode.
 
-The search runs in the space of rows. A latent x is held as f = [A X] x and a, with
-Q x = [A X]ᵀ a, so that xᵀQx = aᵀf and no solver has to multiply by Q.
+For a Gaussian likelihood the approximation is exact, and one Newton step finds the mode.
+
+Let x be the latent field, Q its prior precision, [A X] the design matrix and ℓ the log-likelihood.
+The search works in the space of the linear predictors. It represents x by f = [A X] x and by dual
+variables a with Q x = [A X]ᵀ a, so that xᵀQx = aᵀf and no solver has to multiply by Q.
 """
 
 from dataclasses import dataclass
@@ -16,65 +19,84 @@ from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite
 from pymc_demf.gmrf.solvers.posterior import Posterior, Prior, Solution
 
 _MAX_STEPS = 400
-# A solve costs a small share of a factorisation, so one factor preconditions several steps.
+# A solve costs far less than a factorisation, so one factor preconditions several steps.
 _STEPS_PER_FACTOR = 12
-# The squared distance to the mode, in posterior sds. The log-determinant's error is its root.
+# The search stops at this squared distance from the mode, measured in posterior sds. It is so small
+# because the error in the log-determinant is of the order of its square root.
 TOLERANCE = 1e-17
-# Rounding may stop the search short of that, but not above this.
-_LOOSEST = 1e-6
+# Rounding errors may stop the search early, which is accepted below this squared distance.
+_LOOSEST_TOLERANCE = 1e-6
+# Smaller gains in the objective are computed from its derivatives, to avoid cancellation.
 _SMALL_GAIN = 1e-2
 
 
 class LaplaceError(ArithmeticError):
-    """No approximation exists at these parameters. The message says why."""
+    """An error raised if the Laplace approximation fails at the given hyperparameters.
+
+    The message gives the reason.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """The latent mode, and the Gaussian around it."""
+    """The conditional mode of the latent field, and the Gaussian approximation around it."""
 
-    posterior: Posterior
-    rows: LogLikelihood
-    f: np.ndarray  # (row,): η less its offset
-    a: np.ndarray  # (row,)
-    unique: bool  # no sign was seen that the likelihood is not log-concave
+    posterior: Posterior  # the Gaussian approximation
+    rows: LogLikelihood  # the log-likelihood and its derivatives at the mode
+    f: np.ndarray  # (row,): the linear predictors minus their offset, f = [A X] x
+    a: np.ndarray  # (row,): the dual variables, for which Q x = [A X]ᵀ a
+    unique: bool  # whether the log-likelihood was concave at every point that the search accepted
 
     @property
     def eta(self) -> np.ndarray:
+        """The linear predictors η at the conditional mode, as a new array."""
         return self.posterior.prior.offset + self.f
 
     @property
     def is_worth_keeping(self) -> bool:
-        """Whether it would shorten a later search: it is unique, and the rows are not Gaussian."""
+        """Whether this mode is useful as the starting point of a later search.
+
+        It is if the mode appears to be unique and the likelihood is not Gaussian.
+        """
         return self.unique and bool(self.rows.third.any())
 
     @property
     def value(self) -> float:
-        """The log marginal likelihood."""
+        """The Laplace approximation to the log marginal likelihood."""
         return float(self.rows.total - self.a @ self.f / 2 - self.posterior.log_det / 2)
 
     @cached_property
     def skew(self) -> np.ndarray:
-        """The derivative of −log_det / 2 in η."""
+        """The skewness term ℓ‴ Var(η) / 2 of each linear predictor η, for the log-likelihood ℓ.
+
+        It is the gradient of −log|H| / 2 with respect to η, where H is the posterior precision.
+        """
         third = self.rows.third
         return third * self.posterior.variances / 2 if third.any() else third
 
     @cached_property
     def mode_and_shift(self) -> Solution:
-        """The mode, and w = H⁻¹[A X]ᵀ`skew`: to first order, the mean less the mode."""
+        """The latent field's mode (column 0), and its first-order mean minus that mode (column 1).
+
+        The shift is H⁻¹[A X]ᵀ `skew`, for the posterior precision H and the design matrix [A X].
+        """
         posterior = self.posterior
         return posterior.solve(np.column_stack([posterior.w * self.f + self.a, self.skew]))
 
     @property
     def shift(self) -> np.ndarray:
-        """The mean of η less its mode, to first order."""
+        """The posterior mean of the linear predictors minus their mode, to first order."""
         return self.mode_and_shift.rows[:, 1]
 
     def adjoint(self, with_design: bool) -> Prior:
-        """The derivative of `value` in the prior, the mode's own change included."""
-        both, slope = self.mode_and_shift, self.rows.slope
-        offset_bar = slope + self.skew - self.posterior.w * both.rows[:, 1]
-        return self.posterior.adjoint(both, offset_bar, slope, with_design)
+        """Return the gradient of the log marginal likelihood with respect to each array of `Prior`.
+
+        It includes the effect of the change in the mode itself. The gradients with respect to the
+        design matrix may be left empty unless `with_design` is true.
+        """
+        both, score = self.mode_and_shift, self.rows.slope
+        offset_bar = score + self.skew - self.posterior.w * both.rows[:, 1]
+        return self.posterior.adjoint(both, offset_bar, score, with_design)
 
 
 def find_mode(
@@ -85,18 +107,24 @@ def find_mode(
     tolerance: float = TOLERANCE,
     for_gradient: bool = False,
 ) -> Mode:
-    """Maximise ℓ(offset + f) − aᵀf / 2, from the predictors `start` or else from the prior mean.
+    """Find the conditional mode of the latent field by Newton's method.
 
-    Only a concave problem is sure to lead from every start to one mode. Any other is searched from
-    the prior mean, so that the result never depends on `start`. `for_gradient` is as in `Given`.
+    The search starts from the linear predictors `start`, or else from the prior mean. Where solves
+    are expensive, a guess by conjugate gradients is tried before either. Only a log-concave
+    likelihood is sure to lead from every start to the same mode, so any other is searched from the
+    prior mean, and the result never depends on `start`.
+
+    `tolerance` is the squared distance from the mode, in posterior sds, at which to stop.
+    `for_gradient` tells the solvers that a gradient will be requested. Raise `LaplaceError` on
+    failure.
     """
-    search = partial(_Search, groups, prior, likelihood, tolerance, for_gradient)
+    search = partial(_NewtonSearch, groups, prior, likelihood, tolerance, for_gradient)
     try:
         with np.errstate(all="ignore"):
             guess = guess_mode(groups, prior, likelihood) if is_worth_guessing(groups) else None
-            if guess and (mode := search().warm(*guess)):
+            if guess and (mode := search().run_from(*guess)):
                 return mode
-            if start is not None and (mode := search().warm(start)):
+            if start is not None and (mode := search().run_from(start)):
                 return mode
             return search().run()
     except NotPositiveDefinite as error:
@@ -107,7 +135,10 @@ def find_mode(
 def mode_at(
     groups: list[FieldGroup], prior: Prior, likelihood: RowFunction, eta: np.ndarray
 ) -> Mode:
-    """The Gaussian at predictors that are taken for the mode of a concave problem."""
+    """Return the Gaussian approximation at the linear predictors `eta`, without any search.
+
+    The likelihood is assumed to be log-concave, and `eta` to be its conditional mode.
+    """
     rows = likelihood(eta)
     try:
         posterior = Posterior(groups, prior, np.maximum(rows.weight, 0))
@@ -116,8 +147,12 @@ def mode_at(
     return Mode(posterior, rows, eta - prior.offset, rows.slope, unique=True)
 
 
-class _Search:
-    """Newton's method with a line search. Between factorisations its steps are conjugate."""
+class _NewtonSearch:
+    """A search for the conditional mode by Newton's method with a line search.
+
+    A factorisation is reused for several steps, during which it preconditions nonlinear conjugate
+    gradients. The objective is ℓ(offset + f) − aᵀf / 2, in the notation of this module.
+    """
 
     def __init__(
         self,
@@ -128,59 +163,93 @@ class _Search:
         for_gradient: bool,
     ) -> None:
         self._tolerance, self._for_gradient = tolerance, for_gradient
-        self._every_step = any(group.cost.solves_factorise for group in groups)
+        self._refactorise_every_step = any(group.cost.solves_factorise for group in groups)
         self._groups, self._prior, self._likelihood = groups, prior, likelihood
         self._f = self._a = np.zeros(len(prior.offset))
         self._rows = likelihood(prior.offset)
         if not self._rows.finite:
-            raise LaplaceError("the likelihood or its derivatives are not finite at a zero field")
+            raise LaplaceError(
+                "the log-likelihood or its derivatives are not finite at the latent field's "
+                "prior mean"
+            )
         self._concave = self._rows.concave
         self._posterior: Posterior | None = None
 
-    def warm(self, start: np.ndarray, is_mode: bool = False) -> Mode | None:
-        there = self._likelihood(start)
-        if not (self._concave and there.finite and there.concave):
+    def run_from(self, start: np.ndarray, is_mode: bool = False) -> Mode | None:
+        """Search for the conditional mode from the linear predictors `start`.
+
+        Return None if the search fails, or finds the likelihood not to be log-concave. `is_mode`
+        says that `start` is expected to be the mode already, so that the first factorisation is
+        also the last.
+        """
+        at_start = self._likelihood(start)
+        if not (self._concave and at_start.finite and at_start.concave):
             return None
         try:
-            w = np.maximum(there.weight, 0)
-            r = w * (start - self._prior.offset) + there.slope
+            w = np.maximum(at_start.weight, 0)
+            r = w * (start - self._prior.offset) + at_start.slope
             f = self._factorise(w, r, is_mode).solve(r[:, None]).rows[:, 0]
-            self._try(f, r - w * f, gain=0.0)
+            self._try_move(f, r - w * f, gain=0.0)
             mode = self.run()
         except (LaplaceError, NotPositiveDefinite):
             return None
         return mode if mode.unique else None
 
     def run(self) -> Mode:
+        """Iterate from the current point to the conditional mode, or raise `LaplaceError`."""
         if self._posterior is None:
             self._refactorise()
-        age, previous, direction, last = 0, np.inf, np.zeros((2, len(self._f))), self._f
+        factor_age, previous, direction, last_newton = (
+            0,
+            np.inf,
+            np.zeros((2, len(self._f))),
+            self._f,
+        )
         for _ in range(_MAX_STEPS):
-            if self._every_step and not self._is_current(np.maximum(self._rows.weight, 0)):
+            if self._refactorise_every_step and not self._factor_has_weights(
+                np.maximum(self._rows.weight, 0)
+            ):
                 self._refactorise()
-                age, previous = 0, np.inf
+                factor_age, previous = 0, np.inf
             residual = self._rows.slope - self._a
-            newton = self._newton(residual)
+            newton = self._newton_step(residual)
             distance = residual @ newton[0]
-            at_rounding = distance < self._floor() and distance > previous / 2 and age > 2
+            at_rounding = (
+                distance < self._rounding_floor() and distance > previous / 2 and factor_age > 2
+            )
             if distance < self._tolerance or at_rounding:
                 return self._finish()
-            if age and self._stale() and (age >= _STEPS_PER_FACTOR or distance > previous / 2):
+            if (
+                factor_age
+                and self._factor_is_stale()
+                and (factor_age >= _STEPS_PER_FACTOR or distance > previous / 2)
+            ):
                 self._refactorise()
-                age, previous = 0, np.inf
+                factor_age, previous = 0, np.inf
                 continue
-            direction = newton + max((distance - residual @ last) / previous, 0) * direction
+            direction = newton + max((distance - residual @ last_newton) / previous, 0) * direction
             if not residual @ direction[0] > 0:
                 direction = newton
             if not self._line_search(direction, residual @ direction[0]):
-                if distance < _LOOSEST:
+                if distance < _LOOSEST_TOLERANCE:
                     return self._finish()
-                raise LaplaceError("Newton's method found no step that improves the field")
-            age, previous, last = age + 1, distance, newton[0]
-        raise LaplaceError(f"Newton's method did not find the field's mode in {_MAX_STEPS} steps")
+                raise LaplaceError(
+                    "Newton's method found no step that increases the latent field's "
+                    "posterior density"
+                )
+            factor_age, previous, last_newton = factor_age + 1, distance, newton[0]
+        raise LaplaceError(
+            f"Newton's method did not find the latent field's conditional mode in {_MAX_STEPS} "
+            "steps"
+        )
 
-    def _newton(self, residual: np.ndarray) -> np.ndarray:
-        """The step in f and in a. It is zero where a bound shows it to be within the tolerance."""
+    def _newton_step(self, residual: np.ndarray) -> np.ndarray:
+        """Return the Newton step for the gradient `residual`, using the current factorisation.
+
+        The result has shape (2, row): the step in the linear predictors f and in the dual variables
+        a. It is zero, and no system is solved, if a bound shows the step to be within the
+        tolerance.
+        """
         assert self._posterior is not None
         w = self._posterior.w
         if (residual**2 / np.maximum(w, 1e-300)).sum() < self._tolerance:
@@ -189,48 +258,70 @@ class _Search:
         return np.stack([step, residual - w * step])
 
     def _refactorise(self) -> None:
+        """Factorise the posterior precision at the current point, with weights clipped at 0."""
         self._factorise(np.maximum(self._rows.weight, 0), self._rows.slope - self._a)
 
-    def _is_current(self, w: np.ndarray) -> bool:
+    def _factor_has_weights(self, w: np.ndarray) -> bool:
+        """Return whether a factorisation is held whose weights equal `w` to eight digits."""
         return self._posterior is not None and np.allclose(self._posterior.w, w, rtol=1e-8, atol=0)
 
-    def _factorise(self, w: np.ndarray, first: np.ndarray, is_last: bool = False) -> Posterior:
-        self._posterior = None  # frees the old factor before the new one is made
-        is_last |= not self._rows.third.any()  # Gaussian rows need only one
+    def _factorise(self, w: np.ndarray, first_rhs: np.ndarray, is_final: bool = False) -> Posterior:
+        """Factorise the posterior precision for the weights `w`, and store and return the result.
+
+        `first_rhs` is the right-hand side that will be solved first. `is_final` says that no
+        further factorisation is expected, so that the solver may start its work on the gradient.
+        """
+        self._posterior = None  # Free the old factor before the new one is allocated.
+        is_final |= not self._rows.third.any()  # Gaussian data need only one factorisation.
         self._posterior = Posterior(
-            self._groups, self._prior, w, first, self._for_gradient and is_last
+            self._groups, self._prior, w, first_rhs, self._for_gradient and is_final
         )
         return self._posterior
 
-    def _floor(self) -> float:
-        """The distance below which rounding may be all that is left: η itself has 16 digits."""
-        in_sds = np.abs(self._rows.weight) @ np.square(self._prior.offset + self._f)
-        return float(np.clip(1e-22 * in_sds, 1e-12, _LOOSEST))
+    def _rounding_floor(self) -> float:
+        """Return the squared distance from the mode below which only rounding error may remain.
 
-    def _stale(self) -> bool:
-        """Whether a new factor would be a better preconditioner."""
+        It grows with the size of the linear predictors, which have only 16 significant digits.
+        """
+        squared_size = np.abs(self._rows.weight) @ np.square(self._prior.offset + self._f)
+        return float(np.clip(1e-22 * squared_size, 1e-12, _LOOSEST_TOLERANCE))
+
+    def _factor_is_stale(self) -> bool:
+        """Return whether any weight has changed by more than 2% since the last factorisation."""
         assert self._posterior is not None
         return not np.allclose(self._posterior.w, np.maximum(self._rows.weight, 0), 0.02, 1e-300)
 
-    def _line_search(self, direction: np.ndarray, slope: float) -> bool:
+    def _line_search(self, direction: np.ndarray, derivative: float) -> bool:
+        """Move along `direction` by a backtracking line search, and return whether it succeeded.
+
+        `derivative` is the objective's directional derivative at the current point.
+        """
         df, da = direction
         curvature = df @ (da + self._rows.weight * df)
-        length = min(slope / curvature, 10.0) if curvature > 0 else 1.0
+        length = min(derivative / curvature, 10.0) if curvature > 0 else 1.0
         if abs(length - 1) < 1e-9:
-            length = 1.0  # for Gaussian rows, that leaves a residual which needs no further solve
+            # For Gaussian data, an exact unit step leaves a residual that needs no further solve.
+            length = 1.0
         for _ in range(60):
-            if self._try(self._f + length * df, self._a + length * da, 0.1 * length * slope):
+            if self._try_move(
+                self._f + length * df, self._a + length * da, 0.1 * length * derivative
+            ):
                 return True
             length /= 2
         return False
 
-    def _try(self, f: np.ndarray, a: np.ndarray, gain: float) -> bool:
-        """Move there if the objective rises by `gain`, up to rounding."""
+    def _try_move(self, f: np.ndarray, a: np.ndarray, gain: float) -> bool:
+        """Move to the point (f, a) if that raises the objective by at least `gain`, up to rounding.
+
+        Return whether the move was made. f holds the linear predictors minus their offset, and a
+        the dual variables.
+        """
         rows = self._likelihood(self._prior.offset + f)
         change = rows.total - self._rows.total - (a @ f - self._a @ self._f) / 2
         rounding = 1e-12 * (abs(self._rows.total) + len(f))
         if 0 < gain < _SMALL_GAIN and change > -_SMALL_GAIN:
-            # ℓ may be a difference of huge terms, as for large counts. Its slopes are not.
+            # ℓ may be a difference of huge terms, as for large counts. Its derivatives do not
+            # suffer that cancellation, so the change is integrated from them.
             df, old = f - self._f, self._rows
             change = (
                 df @ (rows.slope + old.slope - a - self._a) / 2
@@ -244,11 +335,14 @@ class _Search:
         return True
 
     def _finish(self) -> Mode:
+        """Return the current point as the conditional mode, refactorising there if necessary."""
         rows = self._rows
         w = np.maximum(rows.weight, 0) if rows.concave else rows.weight
-        if not self._is_current(w):
+        if not self._factor_has_weights(w):
             self._factorise(w, w * self._f + self._a)
         assert self._posterior is not None
         if not np.isfinite(rows.third).all():
-            raise LaplaceError("the likelihood's third derivative is not finite at the mode")
+            raise LaplaceError(
+                "the log-likelihood's third derivative is not finite at the conditional mode"
+            )
         return Mode(self._posterior, rows, self._f, self._a, self._concave)

@@ -1,4 +1,7 @@
-"""Rows' log-likelihoods as tables in their own predictors, for use far from the mode."""
+"""Interpolation tables of single observations' log-likelihoods, and a slice sampler on them.
+
+The tables stay accurate far from the conditional mode, where the quadratic expansion does not.
+"""
 
 from typing import NamedTuple
 
@@ -8,19 +11,24 @@ from pymc_demf.gmrf.laplace.mode import Mode
 from pymc_demf.gmrf.laplace.rows import RowFunction
 from pymc_demf.linalg.compiling import kernel
 
-# Nodes lie at scale · sinh(k · _STEP): a tenth of the scale apart near the mode, and out to 27.
-_STEP, _HALF = 0.1, 40
-# Where the slope changes by more than this over a step, a cubic would overshoot.
-_STEEPEST = 20.0
+# The nodes lie at scale · sinh(k · _STEP), for |k| up to `_N_SIDE`. They are a tenth of the scale
+# apart near the mode, and extend to 27 times the scale.
+_STEP, _N_SIDE = 0.1, 40
+# If an interval's width times the change in gradient exceeds this, a cubic would overshoot.
+_MAX_GRADIENT_CHANGE = 20.0
 
 
 class Profiles(NamedTuple):
-    """ℓ(mode + d) − ℓ(mode) for some rows. Beyond its nodes each goes on as a line."""
+    """Tables of a function of each selected linear predictor, relative to its value at the mode.
 
-    scale: np.ndarray  # (row,)
-    nodes: np.ndarray  # (row, node): d
+    For the log-likelihood ℓ, a table holds ℓ(mode + d) − ℓ(mode) at a grid of displacements d.
+    Beyond its outermost nodes it is extrapolated linearly.
+    """
+
+    scale: np.ndarray  # (row,): the length that sets the spacing of the nodes
+    nodes: np.ndarray  # (row, node): the displacement d from the mode
     values: np.ndarray  # (row, node)
-    slopes: np.ndarray  # (row, node)
+    gradients: np.ndarray  # (row, node): the derivatives of `values`
     slope: np.ndarray  # (row,): ℓ′ at the mode
     weight: np.ndarray  # (row,): −ℓ″ at the mode
 
@@ -28,69 +36,92 @@ class Profiles(NamedTuple):
 def tabulate(
     mode: Mode, likelihood: RowFunction, rows: np.ndarray, scale: np.ndarray
 ) -> tuple[Profiles, Profiles]:
-    """The tables of ℓ, and of half its second derivative. Only the sum of ℓ is at hand, so each
-    row's values come from its derivatives.
+    """Tabulate the log-likelihood, and half its second derivative, around the conditional mode.
+
+    There is one table for each linear predictor in `rows`, on a grid whose spacing is set by
+    `scale`. Only the sum of the log-likelihood is available, so each observation's values are
+    integrated from its derivatives.
     """
-    nodes = scale[:, None] * np.sinh(_STEP * np.arange(-_HALF, _HALF + 1))
+    nodes = scale[:, None] * np.sinh(_STEP * np.arange(-_N_SIDE, _N_SIDE + 1))
     table = np.empty((3, *nodes.shape))
-    for k, moved in enumerate(nodes.T):
+    for k, displacement in enumerate(nodes.T):
         eta = mode.eta
-        eta[rows] += moved
+        eta[rows] += displacement
         table[:, :, k] = [part[rows] for part in likelihood(eta)[1:]]
-    _continue_as_lines(table)
-    slopes, weights, thirds = table
+    _extrapolate_linearly(table)
+    gradients, weights, thirds = table
     h = np.diff(nodes)
-    ends = h * slopes[:, :-1], h * slopes[:, 1:]
-    rises = (ends[0] + ends[1]) / 2 + h**2 * np.diff(weights) / 12
-    rises = np.clip(rises, np.minimum(*ends), np.maximum(*ends))
-    left, right = -np.cumsum(rises[:, _HALF - 1 :: -1], axis=1), np.cumsum(rises[:, _HALF:], axis=1)
+    ends = h * gradients[:, :-1], h * gradients[:, 1:]
+    increments = (ends[0] + ends[1]) / 2 + h**2 * np.diff(weights) / 12
+    increments = np.clip(increments, np.minimum(*ends), np.maximum(*ends))
+    left, right = (
+        -np.cumsum(increments[:, _N_SIDE - 1 :: -1], axis=1),
+        np.cumsum(increments[:, _N_SIDE:], axis=1),
+    )
     values, zeros = (
         np.column_stack([left[:, ::-1], np.zeros(len(rows)), right]),
         np.zeros(len(rows)),
     )
-    plain = Profiles(scale, nodes, values, slopes, mode.rows.slope[rows], mode.posterior.w[rows])
-    return plain, Profiles(
-        scale, nodes, (weights[:, [_HALF]] - weights) / 2, thirds / 2, zeros, zeros
+    log_likelihood = Profiles(
+        scale, nodes, values, gradients, mode.rows.slope[rows], mode.posterior.w[rows]
+    )
+    return log_likelihood, Profiles(
+        scale, nodes, (weights[:, [_N_SIDE]] - weights) / 2, thirds / 2, zeros, zeros
     )
 
 
-def _continue_as_lines(table: np.ndarray) -> None:
-    """From the first node at which a row's derivatives fail, its last slope stays."""
-    for side in (table[:, :, _HALF:], table[:, :, _HALF::-1]):
+def _extrapolate_linearly(table: np.ndarray) -> None:
+    """Replace overflowed derivatives in `table` by those of a straight line, in place.
+
+    `table` has shape (3, row, node), and holds the log-likelihood's gradient, negative curvature
+    and third derivative. Outwards from the first node at which any of them is huge or NaN, the
+    gradient keeps its last good value and the other two are zero.
+    """
+    for side in (table[:, :, _N_SIDE:], table[:, :, _N_SIDE::-1]):
         failed = np.cumsum(~(np.abs(side) < 1e100).all(axis=0), axis=1) > 0
         last = side[0, np.arange(len(failed)), (~failed).sum(axis=1) - 1]
         side[0], side[1:, failed] = np.where(failed, last[:, None], side[0]), 0
 
 
 @kernel
-def rise(table: Profiles, i: int, d: float) -> float:
-    """Row i's value at d."""
-    nodes, values, slopes = table.nodes[i], table.values[i], table.slopes[i]
+def interpolate(table: Profiles, i: int, d: float) -> float:
+    """Evaluate row `i` of `table` at the displacement `d`, by cubic Hermite interpolation.
+
+    The interpolation is linear where a cubic would overshoot, and so is the extrapolation.
+    """
+    nodes, values, gradients = table.nodes[i], table.values[i], table.gradients[i]
     if not nodes[0] < d < nodes[-1]:
         end = 0 if d <= nodes[0] else -1
-        return values[end] + slopes[end] * (d - nodes[end])
-    k = min(int(np.arcsinh(d / table.scale[i]) / _STEP + _HALF), 2 * _HALF - 1)
+        return values[end] + gradients[end] * (d - nodes[end])
+    k = min(int(np.arcsinh(d / table.scale[i]) / _STEP + _N_SIDE), 2 * _N_SIDE - 1)
     h = nodes[k + 1] - nodes[k]
     s, change = (d - nodes[k]) / h, values[k + 1] - values[k]
-    before, after = h * slopes[k] - change, change - h * slopes[k + 1]
-    bow = s * (1 - s) * ((1 - s) * before + s * after) if abs(before + after) < _STEEPEST else 0.0
-    return values[k] + s * change + bow
+    before, after = h * gradients[k] - change, change - h * gradients[k + 1]
+    cubic_term = (
+        s * (1 - s) * ((1 - s) * before + s * after)
+        if abs(before + after) < _MAX_GRADIENT_CHANGE
+        else 0.0
+    )
+    return values[k] + s * change + cubic_term
 
 
 @kernel
-def rises(table: Profiles, rows: np.ndarray, d: np.ndarray) -> np.ndarray:
-    """These rows' values at d (row, point)."""
+def interpolate_rows(table: Profiles, rows: np.ndarray, d: np.ndarray) -> np.ndarray:
+    """Evaluate the given `rows` of `table` at the displacements `d`, of shape (row, point)."""
     out = np.empty(d.shape)
     for i in range(len(rows)):
         for k in range(d.shape[1]):
-            out[i, k] = rise(table, rows[i], d[i, k])
+            out[i, k] = interpolate(table, rows[i], d[i, k])
     return out
 
 
-class Moves(NamedTuple):
-    """Directions t that move the rows by G t, and have the density exp(linear·t − tᵀP t / 2)."""
+class Directions(NamedTuple):
+    """The coordinates t to be sampled, which change the tabulated linear predictors by G t.
 
-    starts: np.ndarray  # G in compressed columns
+    Their Gaussian approximation has a density proportional to exp(linearᵀt − tᵀP t / 2).
+    """
+
+    starts: np.ndarray  # With `rows` and `entries`, this is G in compressed sparse column form.
     rows: np.ndarray
     entries: np.ndarray
     precision: np.ndarray  # P
@@ -98,47 +129,62 @@ class Moves(NamedTuple):
 
 
 @kernel
-def _height(table: Profiles, moves: Moves, j: int, pull: float, d: np.ndarray, t: float) -> float:
-    """The log-density of direction j at t, where `d` holds the rows' places without it."""
-    total = t * (pull - moves.precision[j, j] * t / 2)
-    for entry in range(moves.starts[j], moves.starts[j + 1]):
-        i = moves.rows[entry]
-        x = d[i] + moves.entries[entry] * t
-        total += rise(table, i, x) - x * (table.slope[i] - table.weight[i] * x / 2)
+def _log_density(
+    table: Profiles, directions: Directions, j: int, linear_term: float, d: np.ndarray, t: float
+) -> float:
+    """Return the unnormalised log-density of coordinate `j` at `t`, given the other coordinates.
+
+    It is the Gaussian approximation, whose linear coefficient is `linear_term`, with each affected
+    observation's quadratic replaced by its tabulated log-likelihood. `d` holds the linear
+    predictors' displacements from the mode, without this coordinate's contribution.
+    """
+    total = t * (linear_term - directions.precision[j, j] * t / 2)
+    for entry in range(directions.starts[j], directions.starts[j + 1]):
+        i = directions.rows[entry]
+        x = d[i] + directions.entries[entry] * t
+        total += interpolate(table, i, x) - x * (table.slope[i] - table.weight[i] * x / 2)
     return total
 
 
 @kernel
 def slice_sample(
-    table: Profiles, moves: Moves, d: np.ndarray, sweeps: int, rng: np.random.Generator
+    table: Profiles, directions: Directions, d: np.ndarray, n_scans: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """A draw of t, with each row's quadratic replaced by its profile at d + G t (Neal, 2003)."""
-    t = np.zeros(len(moves.linear))
-    for _ in range(sweeps):
+    """Draw the coordinates t by slice sampling within Gibbs (Neal, 2003), starting from zero.
+
+    The target is the Gaussian of `directions`, with each observation's quadratic replaced by its
+    tabulated log-likelihood at the displacement `d` + G t. Every coordinate is updated `n_scans`
+    times. `d` is overwritten.
+    """
+    t = np.zeros(len(directions.linear))
+    for _ in range(n_scans):
         for j in range(len(t)):
-            own, pull = slice(moves.starts[j], moves.starts[j + 1]), moves.linear[j]
+            own, linear_term = (
+                slice(directions.starts[j], directions.starts[j + 1]),
+                directions.linear[j],
+            )
             for entry in range(own.start, own.stop):
-                d[moves.rows[entry]] -= moves.entries[entry] * t[j]
+                d[directions.rows[entry]] -= directions.entries[entry] * t[j]
             for k in range(len(t)):
-                pull -= moves.precision[j, k] * t[k] * (k != j)
-            level = _height(table, moves, j, pull, d, t[j]) - rng.exponential()
-            width = 4 / np.sqrt(moves.precision[j, j])
+                linear_term -= directions.precision[j, k] * t[k] * (k != j)
+            threshold = _log_density(table, directions, j, linear_term, d, t[j]) - rng.exponential()
+            width = 4 / np.sqrt(directions.precision[j, j])
             low = t[j] - width * rng.random()
             high = low + width
             for _ in range(100):
-                if not _height(table, moves, j, pull, d, low) > level:
+                if not _log_density(table, directions, j, linear_term, d, low) > threshold:
                     break
                 low -= width
             for _ in range(100):
-                if not _height(table, moves, j, pull, d, high) > level:
+                if not _log_density(table, directions, j, linear_term, d, high) > threshold:
                     break
                 high += width
             for _ in range(100):
                 new = low + (high - low) * rng.random()
-                if _height(table, moves, j, pull, d, new) > level:
+                if _log_density(table, directions, j, linear_term, d, new) > threshold:
                     t[j] = new
                     break
                 low, high = (new, high) if new < t[j] else (low, new)
             for entry in range(own.start, own.stop):
-                d[moves.rows[entry]] += moves.entries[entry] * t[j]
+                d[directions.rows[entry]] += directions.entries[entry] * t[j]
     return t

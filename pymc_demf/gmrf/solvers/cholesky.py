@@ -1,4 +1,4 @@
-"""Conditioning with H assembled in the vertex basis, and factorised as a sparse matrix."""
+"""The solver that assembles the posterior precision as a sparse matrix, and factorises it."""
 
 from functools import cached_property
 from typing import ClassVar
@@ -22,12 +22,16 @@ from pymc_demf.linalg import gram, supernodal, symbolic
 from pymc_demf.linalg.patterns import outer, symmetrised
 
 _BYTES_PER_ENTRY, _BYTES_PER_VALUE, _FLOPS_PER_SUPERNODE = 32, 180, 2e5
-# A level that meets no more vertices than this is eliminated among them.
+# A random effect that is coupled to at most this many vertices is eliminated along with them.
 _FEW_VERTICES = 30
 
 
 class Sparse:
-    """The sparse Cholesky solver: for large meshes with few knots, and what no other takes."""
+    """The sparse Cholesky solver, which holds the symbolic factorisation for one design.
+
+    It suits large meshes with few time knots, and designs that no other solver supports. Every
+    field must have a sparse precision.
+    """
 
     takes_negative_weights: ClassVar[bool] = True
 
@@ -35,19 +39,21 @@ class Sparse:
     def cost(design: Design) -> SolverCost | None:
         if not all(map(is_sparse, design.fields)):
             return None
-        timeless = sum(field.size for field in design.fields if not field.domain)
-        local, lasting, spread = _kinds_of_level(design)
+        time_invariant = sum(field.size for field in design.fields if not field.domain)
+        local, persistent, widespread = _count_effects(design)
         costs = [
-            prior.cholesky_cost(field, timeless + lasting if field.domain else 0, design.reach)
+            prior.cholesky_cost(
+                field, time_invariant + persistent if field.domain else 0, design.reach
+            )
             for field in design.fields
         ]
         flops, memory = np.reshape(costs, (-1, 2)).T
         memory = np.sqrt(memory).sum() ** 2
         block = int(memory / 8 / design.n_columns)
         flops = 8 * np.cbrt(flops).sum() ** 3 + FLOPS_PER_PAIR * design.n_pairs
-        # Levels that are spread over the domain are eliminated last, as one dense block.
-        memory += 8 * spread * (design.starts[len(design.fields)] + spread)
-        flops += _FLOPS_PER_SUPERNODE * local + spread * (spread + 2 * block) * 3 * (
+        # Random effects that are spread over the domain are eliminated last, as one dense block.
+        memory += 8 * widespread * (design.starts[len(design.fields)] + widespread)
+        flops += _FLOPS_PER_SUPERNODE * local + widespread * (widespread + 2 * block) * 3 * (
             design.n_columns - local
         )
         values = sum(expand(field).pairs.n_values for field in design.fields)
@@ -71,15 +77,19 @@ class Sparse:
             np.repeat(np.arange(n), np.diff(starts)), columns.astype(np.int64), n
         )
 
-    def condition(self, given: Given) -> "_Factorised":
-        return _Factorised(self, given)
+    def condition(self, given: Given) -> "_SparseFactor":
+        return _SparseFactor(self, given)
 
     def solve(self, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Solve L Lᵀ x = `b` by forward and back substitution, for the Cholesky `factor` L."""
         return supernodal.backward(self.plan, factor, supernodal.forward(self.plan, factor, b))
 
 
-class _Factorised:
-    """H as a factor in the vertex basis. It is an `Unconstrained`."""
+class _SparseFactor:
+    """A supernodal Cholesky factor of the posterior precision: an `Unconstrained`.
+
+    Its solutions are values at the knots and vertices, with shape (column, k).
+    """
 
     def __init__(self, solver: Sparse, given: Given) -> None:
         self._solver, self._a = solver, gram.matrix(solver.rows, given.entries)
@@ -93,6 +103,10 @@ class _Factorised:
             raise NotPositiveDefinite
 
     def _prior_values(self, precisions: list[np.ndarray]) -> np.ndarray:
+        """Return the prior precision's values on the pattern of the posterior's lower triangle.
+
+        `precisions` holds the values for each set of random effects.
+        """
         solver = self._solver
         of_fields = [terms.values(x) for terms, x in zip(solver.terms, self._scales, strict=True)]
         values = np.zeros(len(solver.pattern[1]))
@@ -102,7 +116,7 @@ class _Factorised:
 
     def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         solver = self._solver
-        # b is zero on the effects, so the identity can stand for their precision.
+        # b is zero on the random effects, so the identity can replace their precision.
         identities = [1.0 * (x.rows == x.columns) for x in solver.design.effects]
         factor, log_det = supernodal.factorise(solver.plan, self._prior_values(identities))
         if np.isnan(log_det):
@@ -122,26 +136,35 @@ class _Factorised:
         return supernodal.backward(self._solver.plan, self._factor, z)
 
     @cached_property
-    def _inverse(self) -> np.ndarray:
+    def _selected_inverse(self) -> np.ndarray:
+        """The posterior covariance at the nonzero positions of the precision's lower triangle."""
         return supernodal.selected_inverse(self._solver.plan, self._factor)
 
-    def _times_inverse(self) -> np.ndarray:
+    def _design_times_inverse(self) -> np.ndarray:
+        """Return the design matrix times the posterior covariance, at the design's entries only.
+
+        The entries are in compressed sparse row order.
+        """
         solver = self._solver
-        return gram.times_symmetric(solver.rows, self._a.data, *solver.pattern, self._inverse)
+        return gram.times_symmetric(
+            solver.rows, self._a.data, *solver.pattern, self._selected_inverse
+        )
 
     def variances(self) -> np.ndarray:
-        a, shares = self._a, self._times_inverse()
-        shares *= a.data
-        return sparse.csr_array((shares, a.indices, a.indptr), a.shape) @ np.ones(a.shape[1])
+        a, products = self._a, self._design_times_inverse()
+        products *= a.data
+        return sparse.csr_array((products, a.indices, a.indptr), a.shape) @ np.ones(a.shape[1])
 
     def covariances(self) -> np.ndarray:
         covariances = np.empty(len(self._a.data))
-        covariances[self._solver.rows.order] = self._times_inverse()
+        covariances[self._solver.rows.order] = self._design_times_inverse()
         return covariances
 
     def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
         solver = self._solver
-        values_bar = -self._inverse / 2 - outer(*solver.pattern, 0, *symmetrised(left, right))
+        values_bar = -self._selected_inverse / 2 - outer(
+            *solver.pattern, 0, *symmetrised(left, right)
+        )
         return [
             [terms.adjoint(scales, values_bar[slots]), {k: x / 2 for k, x in own().items()}]
             for terms, slots, scales, (_, own) in zip(
@@ -152,21 +175,27 @@ class _Factorised:
         ]
 
 
-def _kinds_of_level(design: Design) -> tuple[int, int, int]:
-    """The counts of local effects, of those among them that span knots, and of the others."""
+def _count_effects(design: Design) -> tuple[int, int, int]:
+    """Return the numbers of local, persistent and widespread random effects, for estimating costs.
+
+    An effect is local if it is coupled to few mesh vertices and few other effects, and widespread
+    otherwise. A persistent effect, such as a station effect, is a local one whose observations
+    involve more than two time knots.
+    """
     first = design.starts[len(design.fields)]
     if not (count := design.n_columns - first):
         return 0, 0, 0
     own, (_, knot, vertex) = design.columns >= first, design.places
 
-    def marks(entries: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+    def incidence(entries: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+        """Return a Boolean matrix that links the selected entries' rows to their `columns`."""
         shape = design.n_rows, max(count, columns.max(initial=0) + 1)
         return sparse.csr_array(
             (np.ones(entries.sum(), bool), (design.rows[entries], columns[entries])), shape
         )
 
-    levels = marks(own, design.columns - first).T.tocsr()[:count]
-    vertices, knots = (np.diff((levels @ marks(~own, x)).indptr) for x in (vertex, knot))
+    levels = incidence(own, design.columns - first).T.tocsr()[:count]
+    vertices, knots = (np.diff((levels @ incidence(~own, x)).indptr) for x in (vertex, knot))
     coupled = np.concatenate(
         [np.bincount(np.append(x.rows, x.columns), minlength=x.size) for x in design.effects]
     )

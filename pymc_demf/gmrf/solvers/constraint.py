@@ -1,4 +1,4 @@
-"""Conditioning fields on sums of zero, by kriging on top of any solver."""
+"""Sum-to-zero constraints, imposed on any solver through conditioning by kriging."""
 
 import numpy as np
 from scipy import linalg
@@ -7,61 +7,71 @@ from pymc_demf.gmrf.prior.scales import Adjoint
 from pymc_demf.gmrf.solvers.interface import Conditioned, Design, NotPositiveDefinite, Unconstrained
 
 
-def constrained(free: Unconstrained, design: Design, scale: np.ndarray | None) -> Conditioned:
-    """`free`, given the constraints of those fields that have one."""
+def constrained(
+    unconstrained: Unconstrained, design: Design, scale: np.ndarray | None
+) -> Conditioned:
+    """Return the factorisation `unconstrained`, conditioned on the fields' sum-to-zero constraints.
+
+    It is returned unchanged if no field has one. `scale` holds the factor, if any, by which each
+    latent value is multiplied before the constraint applies.
+    """
     chosen = [i for i, field in enumerate(design.fields) if field.sum_to_zero]
     if not chosen:
-        return free
+        return unconstrained
     normals = np.zeros((design.n_columns, len(chosen)))
     for column, i in enumerate(chosen):
         normals[slice(*design.starts[i : i + 2]), column] = design.fields[i].constraint.ravel()
-    return _Constrained(free, design, normals if scale is None else normals * scale[:, None])
+    return _Constrained(
+        unconstrained, design, normals if scale is None else normals * scale[:, None]
+    )
 
 
 class _Constrained:
-    """A `Conditioned` given Cᵀx = 0, under which the covariance H⁻¹ loses S Sᵀ.
+    """A factorised posterior precision H, conditioned on Cᵀx = 0. It implements `Conditioned`.
 
-    S is H⁻¹C, scaled by a root of (CᵀH⁻¹C)⁻¹; and the same holds for the prior's Q.
+    The columns of C are the `normals`. The constraint reduces the covariance H⁻¹ by S Sᵀ, where the
+    downdate S is H⁻¹C times a square root of (CᵀH⁻¹C)⁻¹. The prior covariance is reduced likewise.
     """
 
-    def __init__(self, free: Unconstrained, design: Design, normals: np.ndarray) -> None:
-        self._free, self._design = free, design
-        responses = free.respond(normals)
+    def __init__(self, unconstrained: Unconstrained, design: Design, normals: np.ndarray) -> None:
+        self._unconstrained, self._design = unconstrained, design
+        solutions = unconstrained.respond(normals)
         try:
-            own, prior = (linalg.cholesky(normals.T @ free.values(x)) for x in responses)
+            own, prior = (linalg.cholesky(normals.T @ unconstrained.values(x)) for x in solutions)
         except (linalg.LinAlgError, ValueError):
             raise NotPositiveDefinite from None
         self._normals = normals @ np.linalg.inv(own)
-        self._lost, self._prior_lost = (
-            x @ np.linalg.inv(root) for x, root in zip(responses, (own, prior), strict=True)
+        self._downdate, self._prior_downdate = (
+            x @ np.linalg.inv(root) for x, root in zip(solutions, (own, prior), strict=True)
         )
-        self.log_det = free.log_det + 2 * np.log(np.diag(own) / np.diag(prior)).sum()
+        self.log_det = unconstrained.log_det + 2 * np.log(np.diag(own) / np.diag(prior)).sum()
 
-    def _kriged(self, x: np.ndarray) -> np.ndarray:
-        return x - self._lost @ (self._normals.T @ self.values(x))
+    def _impose(self, x: np.ndarray) -> np.ndarray:
+        """Return the solution `x`, corrected by kriging so that it satisfies the constraints."""
+        return x - self._downdate @ (self._normals.T @ self.values(x))
 
     def solve(self, r: np.ndarray) -> np.ndarray:
-        return self._kriged(self._free.solve(r))
+        return self._impose(self._unconstrained.solve(r))
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        return self._free.project(x)
+        return self._unconstrained.project(x)
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        return self._free.values(x)
+        return self._unconstrained.values(x)
 
     def colour(self, z: np.ndarray) -> np.ndarray:
-        return self._kriged(self._free.colour(z))
+        return self._impose(self._unconstrained.colour(z))
 
     def variances(self) -> np.ndarray:
-        return self._free.variances() - np.square(self.project(self._lost)).sum(axis=1)
+        return self._unconstrained.variances() - np.square(self.project(self._downdate)).sum(axis=1)
 
     def covariances(self) -> np.ndarray:
         rows, columns = self._design.rows, self._design.columns
-        lost = self.project(self._lost)[rows] * self.values(self._lost)[columns]
-        return self._free.covariances() - lost.sum(axis=1)
+        reduction = self.project(self._downdate)[rows] * self.values(self._downdate)[columns]
+        return self._unconstrained.covariances() - reduction.sum(axis=1)
 
     def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
-        return self._free.gradient(
-            np.concatenate([left, self._lost, self._prior_lost], axis=-1),
-            np.concatenate([right, -self._lost / 2, self._prior_lost / 2], axis=-1),
+        return self._unconstrained.gradient(
+            np.concatenate([left, self._downdate, self._prior_downdate], axis=-1),
+            np.concatenate([right, -self._downdate / 2, self._prior_downdate / 2], axis=-1),
         )

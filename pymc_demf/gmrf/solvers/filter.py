@@ -1,6 +1,8 @@
-"""Conditioning by a Kalman filter on the modes: for few rows per knot, and any recursion in time.
+"""The solver that runs a Kalman filter on the fields' spatial eigenmodes.
 
-It works with covariances, and so keeps its digits at ranges where the precision has none left.
+It suits few observations for each time knot, and any temporal model that is a recursion. It works
+with covariances, and so stays accurate at ranges so long that the precision is numerically
+singular.
 """
 
 from functools import partial
@@ -13,46 +15,58 @@ from pymc_demf.gmrf.prior.combinations import is_modal
 from pymc_demf.gmrf.prior.laws import LawAdjoint, chain_law_of
 from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
-from pymc_demf.gmrf.solvers.in_modes import InModes
+from pymc_demf.gmrf.solvers.eigenmodes import EigenmodeFactor
 from pymc_demf.gmrf.solvers.interface import Design, Given, NotPositiveDefinite, SolverCost
-from pymc_demf.gmrf.solvers.windows import Windows, windows_of
+from pymc_demf.gmrf.solvers.windows import Windows, find_windows
 from pymc_demf.linalg import kalman
 
 _ROWS_PER_STEP = 96
 
 
-class _Layout(NamedTuple):
-    """The parts of a mode's state in one field: the recursion's, earlier values, and lanes."""
+class _StateLayout(NamedTuple):
+    """The layout of the Kalman filter's state for each eigenmode of one field.
 
-    size: int
-    by_lag: list[int]  # the part that holds the value so many knots ago
+    The components are the temporal recursion's own state, then any further lagged values, and then
+    the accumulators for running sums over time.
+    """
+
+    size: int  # the number of components
+    by_lag: list[int]  # for each lag, the component that holds the value so many knots earlier
     windows: Windows
 
 
 def _lags(design: Design) -> np.ndarray:
-    """How many knots before its row's last one each entry lies, or 0 if it is read by a lane."""
+    """Return how many knots each entry of the design lies before the last knot of its row.
+
+    The lag is 0 for terms without time, and in rows that span more than two steps, which read
+    running sums instead.
+    """
     first, last = design.knot_spans
     return (last[design.rows] - design.places[1]) * (
-        design.timed & (last - first <= 2)[design.rows]
+        design.has_time & (last - first <= 2)[design.rows]
     )
 
 
-def _layouts(design: Design) -> list[_Layout] | None:
-    """Each field's, or None if the filter cannot follow some row."""
+def _layouts(design: Design) -> list[_StateLayout] | None:
+    """Return each field's state layout, or None if the Kalman filter cannot represent some row."""
     layouts, lags = [], _lags(design)
     for i, field in enumerate(design.fields):
-        if (windows := windows_of(design, i)) is None:
+        if (windows := find_windows(design, i)) is None:
             return None
         law = chain_law_of(field) if field.domain else None
         size, held = (law.size, law.lags) if law else (1, 0)
         extra = max(lags[design.places[0] == i].max(initial=0) - held, 0)
         by_lag = [*range(held + 1), *range(size, size + extra)]
-        layouts.append(_Layout(size + extra + windows.kept.shape[1], by_lag, windows))
+        layouts.append(_StateLayout(size + extra + windows.carry.shape[1], by_lag, windows))
     return layouts
 
 
 class Filter:
-    """The Kalman solver: the layout of its state, and the order in which rows are taken in."""
+    """The Kalman filter solver, which holds the state's layout and the order of the observations.
+
+    It needs fields that have spatial eigenmodes, an integer α_t and common non-cyclic time knots.
+    It does not support sparse random effects.
+    """
 
     takes_negative_weights: ClassVar[bool] = False
 
@@ -93,31 +107,38 @@ class Filter:
         self.rank = np.argsort(self.order)
         counts = np.bincount(last, minlength=self.n_knots)
         n_steps = np.maximum(-(-counts // _ROWS_PER_STEP), 1)
-        shares = [np.diff(np.arange(k + 1) * n // k) for n, k in zip(counts, n_steps, strict=True)]
+        rows_per_step = [
+            np.diff(np.arange(k + 1) * n // k) for n, k in zip(counts, n_steps, strict=True)
+        ]
         self.schedule = kalman.Schedule(
-            np.repeat(np.arange(self.n_knots), n_steps), np.cumsum(np.concatenate([[0], *shares]))
+            np.repeat(np.arange(self.n_knots), n_steps),
+            np.cumsum(np.concatenate([[0], *rows_per_step])),
         )
         field, _, vertex = design.places
         part = np.array([np.resize(x.by_lag, 3) for x in self.layouts])[field, _lags(design)]
         self.factors = np.ones(len(part))
         for size, _, windows in self.layouts:
-            part[windows.entries] = size - windows.kept.shape[1] + windows.lanes
+            part[windows.entries] = size - windows.carry.shape[1] + windows.accumulators
             self.factors[windows.entries] = windows.factors
         self.places = self.rank[design.rows], starts[field] + part * widths[field] + vertex
-        self._latest = (np.empty(0), np.empty(0))
+        self._cached_rows = (np.empty(0), np.empty(0))
 
-    def condition(self, given: Given) -> "_Filtered":
-        (known, rows), entries = self._latest, given.entries
+    def condition(self, given: Given) -> "_FilteredFactor":
+        (known, rows), entries = self._cached_rows, given.entries
         if not np.array_equal(entries, known):
             shape = (self.design.n_rows, self.n_state)
             rows = self.times_basis(
                 sparse.csr_array((entries * self.factors, self.places), shape=shape)
             )
-            self._latest = entries.copy(), rows
-        return _Filtered(self, given.scales, rows, given.w)
+            self._cached_rows = entries.copy(), rows
+        return _FilteredFactor(self, given.scales, rows, given.w)
 
     def times_basis(self, matrix: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """`matrix` times the block-diagonal matrix of the state's eigenbases, or its transpose."""
+        """Return `matrix` times the block-diagonal matrix of the state's spatial eigenvectors.
+
+        That converts columns for vertices into columns for eigenmodes. With `transpose`, multiply
+        by the transposed eigenvectors instead.
+        """
         ends = np.cumsum([len(basis) for basis in self._bases])
         return np.hstack(
             [
@@ -127,8 +148,12 @@ class Filter:
         )
 
 
-class _Filtered(InModes):
-    """H as the filter's forward pass. The positions of a solution are the state's."""
+class _FilteredFactor(EigenmodeFactor):
+    """The posterior precision, factorised by the forward pass of the Kalman filter.
+
+    A solution's position axis runs over the filter's state. `rows` is the dense design matrix in
+    that basis, with its rows in the order in which the filter takes them.
+    """
 
     def __init__(
         self, solver: Filter, scales: list[Scales], rows: np.ndarray, w: np.ndarray
@@ -142,39 +167,44 @@ class _Filtered(InModes):
         ):
             own, sd = chain[..., first : first + n], np.sqrt(modes.factors)
             if modes.field.domain is None:
-                # It keeps the value that it is given at the first knot.
+                # A time-invariant field keeps the value that it is given at the first knot.
                 own[0, 0, -1], own[1:, 0, 0] = sd, 1
                 continue
             law = chain_law_of(modes.field)
             unit, m = law.chain(modes.rates, modes.steps), law.size
             own[:, :m, :m], own[:, :m, -1] = unit[:, :, :m], unit[:, :, m] * sd
             own[:, by_lag[1:], by_lag[:-1]] = 1
-            lanes = np.arange(size - windows.kept.shape[1], size)
-            own[:, lanes, lanes], own[:, lanes, 0] = (
-                windows.kept[..., None],
-                windows.shares[..., None],
+            accumulators = np.arange(size - windows.carry.shape[1], size)
+            own[:, accumulators, accumulators], own[:, accumulators, 0] = (
+                windows.carry[..., None],
+                windows.weights[..., None],
             )
         self._model = kalman.Dynamics(chain, solver.blocks)
-        self._kept, self.log_det = kalman.run(
-            solver.schedule, self._model, rows, self.root[solver.order]
+        self._forward_pass, self.log_det = kalman.run(
+            solver.schedule, self._model, rows, self.sqrt_weights[solver.order]
         )
         if not np.isfinite(self.log_det):
             raise NotPositiveDefinite
-        self._reversed: tuple[np.ndarray, ...] | None = None
+        self._backward_result: tuple[np.ndarray, ...] | None = None
 
     @property
     def width(self) -> int:
         return self._solver.n_state
 
-    def _driven(self, pulls: np.ndarray) -> np.ndarray:
-        return np.stack([kalman.states(self._model, kalman.noise(self._model, pulls)), pulls])
+    def _solution_from(self, adjoint_states: np.ndarray) -> np.ndarray:
+        """Return a solution that stacks the filter's states on the adjoints that generate them."""
+        return np.stack(
+            [kalman.states(self._model, kalman.noise(self._model, adjoint_states)), adjoint_states]
+        )
 
     def solve(self, r: np.ndarray) -> np.ndarray:
         solver = self._solver
-        return self._driven(kalman.pulls(solver.schedule, self._model, self._kept, r[solver.order]))
+        return self._solution_from(
+            kalman.pulls(solver.schedule, self._model, self._forward_pass, r[solver.order])
+        )
 
     def prior_solve(self, b: np.ndarray) -> np.ndarray:
-        return self._driven(kalman.prior_pulls(self._model, b))
+        return self._solution_from(kalman.prior_pulls(self._model, b))
 
     def prior_draw(self, z: np.ndarray) -> np.ndarray:
         return kalman.states(self._model, z.reshape(self._solver.n_knots, -1, z.shape[1]))
@@ -182,20 +212,31 @@ class _Filtered(InModes):
     def project(self, x: np.ndarray) -> np.ndarray:
         return kalman.observe(self._solver.schedule, self._rows, x[0])[self._solver.rank]
 
-    def _reverse(self, in_full: bool = False) -> tuple[np.ndarray, ...]:
-        if self._reversed is None or (in_full and not len(self._reversed[2])):
+    def _backward_pass(self, in_full: bool = False) -> tuple[np.ndarray, ...]:
+        """Run the filter's backward pass, or return its cached result.
+
+        The result holds the log-determinant's gradient with respect to the dynamics, each linear
+        predictor's posterior variance and, with `in_full`, its posterior covariance with the state.
+        """
+        if self._backward_result is None or (in_full and not len(self._backward_result[2])):
             schedule = self._solver.schedule
-            self._reversed = kalman.reverse(schedule, self._model, self._rows, self._kept, in_full)
-        return self._reversed
+            self._backward_result = kalman.reverse(
+                schedule, self._model, self._rows, self._forward_pass, in_full
+            )
+        return self._backward_result
 
     def variances(self) -> np.ndarray:
-        return self._reverse()[1][self._solver.rank]
+        return self._backward_pass()[1][self._solver.rank]
 
     def covariances(self) -> np.ndarray:
-        """Those that a lane reads are right in every sum that keeps the row's profile."""
+        """Return the posterior covariance of predictor i and value j, for design entries (i, j).
+
+        Entries that read a running sum are not correct individually, but are correct in any
+        weighted sum that preserves their row's profile in time.
+        """
         solver = self._solver
         return (
-            solver.times_basis(self._reverse(True)[2], transpose=True)[solver.places]
+            solver.times_basis(self._backward_pass(True)[2], transpose=True)[solver.places]
             * solver.factors
         )
 
@@ -204,7 +245,7 @@ class _Filtered(InModes):
         for modes, (first, n, size, at) in zip(self.modes, self._solver.blocks, strict=True):
             m = chain_law_of(modes.field).size if modes.field.domain else 1
             own = np.s_[:, :m, [*range(m), -1], first : first + n]
-            bar, g = self._reverse()[0][own] / -2, self._model.chain[own][:, :, m]
+            bar, g = self._backward_pass()[0][own] / -2, self._model.chain[own][:, :, m]
             sides = [
                 x[:, :, at : at + size * n].reshape(2, -1, size, n, x.shape[3])[:, :, :m]
                 for x in (left, right)

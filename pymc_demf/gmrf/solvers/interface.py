@@ -1,7 +1,8 @@
-"""What every way of conditioning fields on data offers.
+"""The interface that all solvers share, and the description of their input.
 
-Fields u with precision Q are seen through rows A u, with weights W. Everything is stated for the
-posterior precision H = Q + AᵀWA. Solvers leave `Scales.scale` and constraints to their callers.
+Latent values u with the prior precision Q are observed through linear predictors A u, with diagonal
+weights (observation precisions) W. Every solver factorises the posterior precision H = Q + AᵀWA.
+The callers apply each field's vertex-wise factor `Scales.scale` and any constraints.
 """
 
 from dataclasses import dataclass
@@ -14,19 +15,19 @@ from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 
 FLOPS_PER_PAIR = 300
-"""The flops of a factorisation that take as long as one of `Design.n_pairs`."""
+"""The time to accumulate one product in AᵀWA (see `Design.n_pairs`), in factorisation flops."""
 
 
 class NotPositiveDefinite(ArithmeticError):
-    """A factorisation broke down."""
+    """An error raised if a factorisation fails because its matrix is not positive definite."""
 
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """Gaussian values without time or place, such as the levels of a random effect.
+    """The sparsity pattern of a set of random effects, such as a factor's levels or a random walk.
 
-    Their parameters are the values of their precision's lower triangle, at (`rows`, `columns`).
-    It may be singular, so its determinant is left to the caller.
+    Their parameters are the values in the lower triangle of their precision, at (`rows`,
+    `columns`). The precision may be singular, so its determinant is left to the caller.
     """
 
     size: int
@@ -36,38 +37,47 @@ class Effects:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The pattern of A. Columns count through its members: the flattened fields, then `effects`."""
+    """The sparsity pattern of the design matrix A, from latent values to linear predictors.
+
+    The design's members are its `fields`, followed by its sets of random `effects`. The columns run
+    through the members in that order, with each field flattened from the shape (knot, vertex).
+    """
 
     fields: tuple[Field, ...]
     n_rows: int
-    rows: np.ndarray  # (entry,)
-    columns: np.ndarray  # (entry,)
+    rows: np.ndarray  # (entry,): the row of each stored entry of A
+    columns: np.ndarray  # (entry,): the column of each stored entry of A
     effects: tuple[Effects, ...] = ()
-    example: np.ndarray | None = None  # entries whose proportions in time, in each row, are fixed
+    # These are example values of the entries. They are given if rows span many knots, with
+    # proportions over time that do not depend on the hyperparameters.
+    example: np.ndarray | None = None
 
     @cached_property
     def starts(self) -> np.ndarray:
-        """Each member's first column, and the total."""
+        """The index of each member's first column, followed by the total number of columns."""
         return np.cumsum([0, *(x.size for x in self.fields), *(x.size for x in self.effects)])
 
     @property
     def n_columns(self) -> int:
-        """The number of values in all the members."""
+        """The total number of latent values in the fields and random effects."""
         return int(self.starts[-1])
 
     @cached_property
     def parameter_starts(self) -> np.ndarray:
-        """Where each member's parameters start when all are joined, and the total."""
+        """The offset of each member's parameters in their concatenation, followed by its length."""
         of_fields = (field.parameter_starts[-1] for field in self.fields)
         return np.cumsum([0, *of_fields, *(len(effects.rows) for effects in self.effects)])
 
     def split_parameters(self, joined: np.ndarray) -> list[np.ndarray]:
-        """Each member's own parameters."""
+        """Split the concatenated parameters into one array for each field and set of effects."""
         return np.split(joined, self.parameter_starts[1:-1])
 
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The member, knot and vertex of each entry. Effects have one knot."""
+        """The member, time knot and mesh vertex of each entry of the design matrix.
+
+        For random effects the knot is 0, and the vertex is the index of the effect.
+        """
         shapes = [(x.n_knots, x.mesh.size) for x in self.fields] + [
             (1, x.size) for x in self.effects
         ]
@@ -79,15 +89,18 @@ class Design:
         return member[self.columns], knot[self.columns], vertex[self.columns]
 
     @property
-    def timed(self) -> np.ndarray:
-        """Whether each entry is of a field that has time."""
+    def has_time(self) -> np.ndarray:
+        """Whether each entry of the design matrix belongs to a field that varies in time."""
         by_member = [x.domain is not None for x in self.fields] + [False] * len(self.effects)
         return np.array(by_member)[self.places[0]]
 
     def only(
         self, members: np.ndarray, all_rows: bool = False
     ) -> tuple["Design", np.ndarray, np.ndarray]:
-        """The design of these members, and the entries and the rows that it keeps."""
+        """Return the design restricted to `members`, and the indices of its entries and rows here.
+
+        Rows that involve none of those members are dropped, unless `all_rows` is true.
+        """
         entries = np.flatnonzero(np.isin(self.places[0], members))
         kept, rows = np.arange(self.n_rows), self.rows[entries]
         if not all_rows:
@@ -104,106 +117,139 @@ class Design:
         return design, entries, kept
 
     def columns_of(self, members: np.ndarray) -> np.ndarray:
+        """Return the indices of the columns that belong to the given fields and random effects."""
         return np.concatenate([np.arange(*self.starts[i : i + 2]) for i in members])
 
     @cached_property
     def knot_spans(self) -> tuple[np.ndarray, np.ndarray]:
-        """The first and last knot that each row touches, in fields that have time."""
-        knot, timed = self.places[1], self.timed
+        """The first and the last time knot that each linear predictor depends on.
+
+        Both are 0 for a predictor that involves no field that varies in time.
+        """
+        knot, has_time = self.places[1], self.has_time
         last = np.zeros(self.n_rows, dtype=knot.dtype)
-        np.maximum.at(last, self.rows[timed], knot[timed])
+        np.maximum.at(last, self.rows[has_time], knot[has_time])
         first = last.copy()
-        np.minimum.at(first, self.rows[timed], knot[timed])
+        np.minimum.at(first, self.rows[has_time], knot[has_time])
         return first, last
 
     @cached_property
     def n_pairs(self) -> float:
-        """How many products of two entries AᵀWA is a sum of."""
+        """The number of products of two entries of the design matrix A that are summed in AᵀWA."""
         return float(np.square(np.bincount(self.rows).astype(float)).sum())
 
     @cached_property
     def reach(self) -> int:
-        """The most steps that a row spans."""
+        """The largest number of time steps that any one linear predictor spans."""
         first, last = self.knot_spans
         return int((last - first).max(initial=0))
 
     @property
     def is_sequential(self) -> bool:
-        """Whether time is one interval's knots."""
+        """Whether all space-time fields have the same number of knots, and none is cyclic."""
         counts = {field.n_knots for field in self.fields if field.domain is not None}
         return len(counts) <= 1 and not any(f.cyclic for f in self.fields)
 
 
 class Given(NamedTuple):
-    """The numbers in H."""
+    """The numerical values that define a posterior precision H = Q + AᵀWA for a fixed design.
 
-    scales: list[Scales]  # of each field
-    precisions: list[np.ndarray]  # of each set of effects
-    entries: np.ndarray  # of A
-    w: np.ndarray
-    for_gradient: bool = False  # whether one is to follow, so that its work may start early
+    Q is the prior precision, A the design matrix and W the diagonal matrix of weights.
+    """
+
+    scales: list[Scales]  # the numbers that define each field's prior precision
+    precisions: list[np.ndarray]  # the lower-triangle values of each set of random effects
+    entries: np.ndarray  # (entry,): the values of A, in the design's order
+    w: np.ndarray  # (row,): the diagonal of W
+    for_gradient: bool = False  # whether a gradient will follow, so its work may start early
 
 
 class Conditioned(Protocol):
-    """H, factorised. A solution x is in the solver's own basis, with right-hand sides last."""
+    """A factorisation of the posterior precision H = Q + AᵀWA, and the operations that use it.
+
+    Q is the prior precision, A the design matrix and W holds the weights. A solution is an array of
+    latent values in the solver's own basis, whose last axis runs over the right-hand sides.
+    """
 
     @property
     def log_det(self) -> float:
-        """log|H|, less the fields' log|Q|. A solver may put off its work until this is read."""
+        """The log-determinant of the posterior precision minus that of the fields' prior precision.
+
+        A solver may postpone its factorisation until this is read.
+        """
 
     def solve(self, r: np.ndarray) -> np.ndarray:
-        """x = H⁻¹ Aᵀ r."""
+        """Return the solution H⁻¹Aᵀr, for the posterior precision H and the design matrix A.
+
+        `r` has shape (row, k).
+        """
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        """A x."""
+        """Return the linear predictors A x of the solution `x`, with shape (row, k)."""
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        """x at the vertices and knots, in the order of the design's columns."""
+        """Convert the solution `x` to values at the knots and vertices, with shape (column, k)."""
 
     def colour(self, z: np.ndarray) -> np.ndarray:
-        """A solution with covariance H⁻¹, from `Solver.noise_size` rows of white noise."""
+        """Transform white noise into zero-mean draws with the posterior covariance.
+
+        `z` has shape (`Solver.noise_size`, k), and the result is a solution in the solver's basis.
+        """
 
     def variances(self) -> np.ndarray:
-        """The diagonal of A H⁻¹ Aᵀ."""
+        """Return the posterior variance of each linear predictor, the diagonal of A H⁻¹Aᵀ."""
 
     def covariances(self) -> np.ndarray:
-        """The entries of A H⁻¹ where A has entries."""
+        """Return the posterior covariances between linear predictors and latent values.
+
+        There is one, Cov(ηᵢ, uⱼ), for each stored entry (i, j) of the design matrix.
+        """
 
     def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
-        """For each member, terms of the derivative of −log_det / 2 − tr(leftᵀ Q right).
+        """Return the gradient of −`log_det` / 2 − tr(leftᵀ Q right), for the prior precision Q.
 
-        Those of effects are under "precision".
+        `left` and `right` are solutions, and are held fixed. Each field gets a list of
+        contributions to the gradient with respect to its `Scales`, which are to be summed. Each set
+        of random effects gets one, under the key "precision".
         """
 
 
 class Unconstrained(Conditioned, Protocol):
-    """A `Conditioned` on which constraints can be imposed."""
+    """A factorised posterior precision on which linear constraints can still be imposed."""
 
     def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The solutions H⁻¹ b and Q⁻¹ b, for b in the order of the design's columns."""
+        """Return the solutions H⁻¹b and Q⁻¹b, for the posterior and prior precisions H and Q.
+
+        `b` has shape (column, k), in the order of the design's columns, and is zero on random
+        effects.
+        """
 
 
 class Solver(Protocol):
-    """One way of conditioning, with all that it can prepare from the design alone."""
+    """A method of factorising the posterior precision, prepared for one design."""
 
-    noise_size: int
+    noise_size: int  # the number of standard normal variates that one draw needs
     takes_negative_weights: ClassVar[bool]
 
     def __init__(self, design: Design) -> None: ...
 
     @staticmethod
     def cost(design: Design) -> "SolverCost | None":
-        """What this design would take, or None if the solver cannot take it."""
+        """Estimate the solver's cost for `design`, or return None if it does not support it."""
 
     def condition(self, given: "Given") -> Unconstrained:
-        """Factorise."""
+        """Factorise the posterior precision for the given prior, design entries and weights."""
 
 
 @dataclass(frozen=True)
 class SolverCost:
-    """Rough flops of a value and gradient, bytes held, and the side of the dense blocks."""
+    """A rough estimate of a solver's cost for one log marginal likelihood and its gradient.
+
+    `flops` counts floating-point operations, `memory` is in bytes, and `block` is the dimension of
+    the dense blocks.
+    """
 
     flops: float
     memory: float
     block: int
-    solves_factorise: bool = False  # whether the factor is not kept, but made again for each solve
+    solves_factorise: bool = False  # whether every solve recomputes the factor, to save memory

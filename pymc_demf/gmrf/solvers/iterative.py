@@ -1,8 +1,9 @@
-"""Products with the posterior precision, and a preconditioner, for conjugate gradients.
+"""Matrix-free products with the posterior precision, and a preconditioner for conjugate gradients.
 
-The preconditioner takes each term alone. For a field in time it spreads the rows' weights evenly
-over the knots. Cosines in time then nearly diagonalise the precision, which leaves one matrix in
-space for each frequency, and neighbouring frequencies share theirs.
+The preconditioner is block diagonal, with one block for each latent Gaussian term. For a space-time
+field it spreads the observations' weights evenly over the time knots. A discrete cosine transform
+in time then nearly diagonalises the precision, which leaves one spatial matrix for each frequency.
+Neighbouring frequencies share one matrix.
 """
 
 from collections.abc import Callable
@@ -21,12 +22,16 @@ from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.linalg.lapack import inverse_root, lauum, mirror
 
 LinearMap = Callable[[np.ndarray], np.ndarray]
+"""A function that multiplies a vector by a fixed matrix."""
 
-_MOST_BANDS = 16
+_MAX_BANDS = 16
 
 
 class _FieldTerm:
-    """A field with a sparse precision, and its columns `a` of the design."""
+    """A field's block of the latent system: its sparse prior precision and design columns `a`.
+
+    Any vertex-wise scale of the field is multiplied into `a` in place.
+    """
 
     def __init__(self, field: Field, theta: np.ndarray, a: sparse.csr_array) -> None:
         scales, self._shape = scales_at(field, field.split(theta)), (field.n_knots, field.mesh.size)
@@ -35,17 +40,23 @@ class _FieldTerm:
             a.data *= np.resize(scales.scale, field.size)[a.indices]
 
     def prior_times(self, x: np.ndarray) -> np.ndarray:
+        """Return the field's prior precision times `x`, as a sum of Kronecker products."""
         by_vertex = np.ascontiguousarray(x.reshape(self._shape).T)
         return np.sum([j @ (k @ by_vertex).T for j, k in self._terms], axis=0).ravel()
 
     def rough_inverse(self, w: np.ndarray) -> LinearMap:
+        """Return a function that applies an approximate inverse of the field's posterior precision.
+
+        The weights `w` are averaged over time, and the inverse is applied in bands of temporal
+        frequency.
+        """
         (knots, size), a = self._shape, self.a
         in_space = sparse.csr_array((a.data, a.indices % size, a.indptr), (len(w), size), copy=True)
-        of_rows = in_space.T @ (sparse.diags_array(w / knots) @ in_space)
-        count = min(int(np.sqrt(knots)), _MOST_BANDS)
+        data_precision = in_space.T @ (sparse.diags_array(w / knots) @ in_space)
+        count = min(int(np.sqrt(knots)), _MAX_BANDS)
         edges = [0, *np.unique(np.geomspace(1, knots, count + 1).round().astype(int))]
         bands = [slice(*ends) for ends in pairwise(edges)]
-        inverses = [self._inverse_in(band, of_rows) for band in bands]
+        inverses = [self._band_inverse(band, data_precision) for band in bands]
 
         def times(x: np.ndarray) -> np.ndarray:
             by_frequency = fft.dct(x.reshape(self._shape), axis=0, norm="ortho")
@@ -55,43 +66,54 @@ class _FieldTerm:
 
         return times
 
-    def _inverse_in(self, band: slice, of_rows: sparse.csr_array) -> np.ndarray:
+    def _band_inverse(self, band: slice, data_precision: sparse.csr_array) -> np.ndarray:
+        """Return the dense inverse of the spatial posterior precision for a `band` of frequencies.
+
+        It is evaluated at the band's geometric centre. `data_precision` is the observations'
+        contribution, averaged over the time knots.
+        """
         middle = round(np.sqrt(band.start * (band.stop - 1)))
-        wave = fft.idct(np.eye(1, self._shape[0], middle)[0], norm="ortho")
-        square = sum(((wave @ j @ wave) * k for j, k in self._terms), of_rows).toarray(order="C")
-        if np.isnan(inverse_root(square)):
+        cosine = fft.idct(np.eye(1, self._shape[0], middle)[0], norm="ortho")
+        matrix = sum(((cosine @ j @ cosine) * k for j, k in self._terms), data_precision).toarray(
+            order="C"
+        )
+        if np.isnan(inverse_root(matrix)):
             raise NotPositiveDefinite
-        lauum(square)
-        mirror(square)
-        return square
+        lauum(matrix)
+        mirror(matrix)
+        return matrix
 
 
-class _EffectsTerm:
-    """Effects with this `precision`, and their columns `a` of the design."""
+class _RandomEffectsTerm:
+    """The block of one set of random effects: their sparse `precision` and design columns `a`."""
 
     def __init__(self, precision: sparse.csr_array, a: sparse.csr_array) -> None:
         self.a, self._precision = a, precision
 
     def prior_times(self, x: np.ndarray) -> np.ndarray:
+        """Return the random effects' prior precision times `x`."""
         return self._precision @ x
 
     def rough_inverse(self, w: np.ndarray) -> LinearMap:
+        """Return a function that solves with these effects' posterior precision at weights `w`."""
         try:
             return splu((self._precision + self.a.T @ (self.a * w[:, None])).tocsc()).solve
         except RuntimeError:
             raise NotPositiveDefinite from None
 
 
-class _CoefficientsTerm:
-    """Coefficients with this `precision`, and their covariates `a`."""
+class _FixedEffectsTerm:
+    """The fixed effects' block of the latent system: their dense `precision` and covariates `a`."""
 
     def __init__(self, precision: np.ndarray, a: np.ndarray) -> None:
         self.a, self._precision = a, precision
 
     def prior_times(self, x: np.ndarray) -> np.ndarray:
+        """Return the fixed effects' prior precision times `x`."""
         return self._precision @ x
 
     def rough_inverse(self, w: np.ndarray) -> LinearMap:
+        """Return a function that solves with these effects' posterior precision at weights `w`."""
         try:
             factor = linalg.cho_factor(self._precision + self.a.T @ (self.a * w[:, None]))
         except linalg.LinAlgError:
@@ -100,13 +122,14 @@ class _CoefficientsTerm:
 
 
 class Products:
-    """Products with Q and with B = [A X], for a vector x of all the terms. It ignores constraints.
+    """Matrix-free products with the prior precision Q and the full design matrix B = [A X].
 
-    Every field must have a sparse precision.
+    They act on a vector of `size` values that concatenates all the latent Gaussian terms. Every
+    field must have a sparse precision, and constraints are ignored.
     """
 
     def __init__(self, groups: list[FieldGroup], prior: Prior) -> None:
-        self._terms: list[_FieldTerm | _EffectsTerm | _CoefficientsTerm] = []
+        self._terms: list[_FieldTerm | _RandomEffectsTerm | _FixedEffectsTerm] = []
         n_rows = len(prior.offset)
         for group in groups:
             design = group.design
@@ -119,28 +142,32 @@ class Products:
                     self._terms.append(_FieldTerm(member, theta, own))
                 else:
                     q = symmetric_from_lower(theta, member.rows, member.columns, member.size)
-                    self._terms.append(_EffectsTerm(q, own))
+                    self._terms.append(_RandomEffectsTerm(q, own))
         if len(prior.precision):
-            self._terms.append(_CoefficientsTerm(prior.precision, prior.covariates))
+            self._terms.append(_FixedEffectsTerm(prior.precision, prior.covariates))
         starts = np.cumsum([0, *(term.a.shape[1] for term in self._terms)])
         self._places, self.size = [slice(*ends) for ends in pairwise(starts)], int(starts[-1])
 
     def rows(self, x: np.ndarray) -> np.ndarray:
-        """B x."""
+        """Return the full design matrix times the latent vector `x`."""
         return np.sum([y.a @ x[at] for y, at in zip(self._terms, self._places, strict=True)], 0)
 
     def pull(self, r: np.ndarray) -> np.ndarray:
-        """Bᵀ r."""
+        """Return the transposed design matrix times `r`, which has one value for each predictor."""
         return np.concatenate([term.a.T @ r for term in self._terms])
 
     def prior_times(self, x: np.ndarray) -> np.ndarray:
-        """Q x."""
+        """Return the prior precision times the latent vector `x`."""
         return self._by_term([term.prior_times for term in self._terms], x)
 
     def rough_inverse(self, w: np.ndarray) -> LinearMap:
-        """A positive definite stand-in for (Q + BᵀWB)⁻¹."""
+        """Return a block-diagonal preconditioner for the posterior precision at the weights `w`.
+
+        It is a function that applies a positive definite approximation to that precision's inverse.
+        """
         inverses = [term.rough_inverse(w) for term in self._terms]
         return lambda x: self._by_term(inverses, x)
 
     def _by_term(self, maps: list[LinearMap], x: np.ndarray) -> np.ndarray:
+        """Apply each of `maps` to its own term's part of `x`, and concatenate the results."""
         return np.concatenate([own(x[at]) for own, at in zip(maps, self._places, strict=True)])

@@ -1,6 +1,8 @@
-"""Conditioning through the covariance of the rows: for a few thousand rows, and any law in time.
+"""The dense kriging solver, which factorises the covariance of the observations.
 
-With K = A Q⁻¹ Aᵀ, W = D² and B = I + D K D, a solution is Q⁻¹ Aᵀ D B⁻¹ D⁻¹ r.
+It suits up to a few thousand observations, and any temporal model. Let Q be the prior precision, A
+the design matrix and W = D² the weights. With K = A Q⁻¹Aᵀ and B = I + D K D, the solution of the
+posterior system (Q + AᵀWA) x = Aᵀr is x = Q⁻¹AᵀD B⁻¹D⁻¹r.
 """
 
 from functools import cached_property
@@ -13,24 +15,28 @@ from pymc_demf.gmrf.prior.combinations import is_modal
 from pymc_demf.gmrf.prior.laws import Root
 from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
-from pymc_demf.gmrf.solvers.in_modes import InModes
+from pymc_demf.gmrf.solvers.eigenmodes import EigenmodeFactor
 from pymc_demf.gmrf.solvers.interface import Design, Given, NotPositiveDefinite, SolverCost
 
 
-class _Pieces(NamedTuple):
-    """One field's entries of A, gathered by (knot, row) and sorted so."""
+class _Segments(NamedTuple):
+    """One field's entries of the design matrix, grouped into segments that share a knot and a row.
 
-    entries: np.ndarray
-    slots: np.ndarray  # each entry's piece
-    vertices: np.ndarray  # each entry's
-    knots: np.ndarray
-    rows: np.ndarray
-    at_knots: list[tuple[int, slice]]
-    to_rows: sparse.csr_array  # sums pieces by row
-    to_knots: sparse.csr_array
+    The segments are sorted by knot, and then by row.
+    """
+
+    entries: np.ndarray  # (entry,): the indices of the field's entries in the design
+    slots: np.ndarray  # (entry,): the segment of each entry
+    vertices: np.ndarray  # (entry,): the vertex of each entry
+    knots: np.ndarray  # (segment,)
+    rows: np.ndarray  # (segment,)
+    at_knots: list[tuple[int, slice]]  # each observed knot, and the slice of its segments
+    to_rows: sparse.csr_array  # (row, segment): sums the segments of each row
+    to_knots: sparse.csr_array  # (knot, segment): sums the segments of each knot
 
 
-def _gather(design: Design, number: int) -> _Pieces:
+def _find_segments(design: Design, number: int) -> _Segments:
+    """Group the design matrix's entries for field `number` by time knot and row."""
     field, knot, vertex = design.places
     own, n_knots = np.flatnonzero(field == number), design.fields[number].n_knots
     keys, slots = np.unique(
@@ -43,11 +49,14 @@ def _gather(design: Design, number: int) -> _Pieces:
         for x, n in ((rows, design.n_rows), (knots, n_knots))
     )
     at_knots = [(t, slice(*starts[t : t + 2])) for t in np.unique(knots)]
-    return _Pieces(own, slots, vertex[own], knots, rows, at_knots, *sums)
+    return _Segments(own, slots, vertex[own], knots, rows, at_knots, *sums)
 
 
 class Kriging:
-    """The solver that factorises the rows' covariance. It holds A's entries by knot and row."""
+    """The dense kriging solver, which holds the design's entries grouped by time knot and row.
+
+    It needs fields that have spatial eigenmodes, and does not support sparse random effects.
+    """
 
     takes_negative_weights: ClassVar[bool] = False
 
@@ -60,57 +69,71 @@ class Kriging:
         flops, memory = 3 * rows**3 + 1000 * rows**2, 48 * rows**2
         for field in design.fields:
             n, knots = field.mesh.size, float(field.n_knots)
-            pieces = (last - first + 1.0).sum() if field.domain else rows
-            flops += n * (pieces * (8 * rows + 200 * knots) + knots**2 * (8 * knots + 2000))
-            memory += n * (32 * pieces + 80 * knots**2)
+            segments = (last - first + 1.0).sum() if field.domain else rows
+            flops += n * (segments * (8 * rows + 200 * knots) + knots**2 * (8 * knots + 2000))
+            memory += n * (32 * segments + 80 * knots**2)
         return SolverCost(flops, memory, design.n_rows)
 
     def __init__(self, design: Design) -> None:
         self.design = design
-        self.pieces = [_gather(design, i) for i in range(len(design.fields))]
+        self.segments = [_find_segments(design, i) for i in range(len(design.fields))]
         ends = np.cumsum([0, *(field.mesh.size for field in design.fields)])
-        self.places = [slice(*ends[i : i + 2]) for i in range(len(design.fields))]
+        self.positions = [slice(*ends[i : i + 2]) for i in range(len(design.fields))]
         self.shape = max(field.n_knots for field in design.fields), int(ends[-1])
         self.noise_size = design.n_rows + self.shape[0] * self.shape[1]
 
-    def condition(self, given: Given) -> "_Kriged":
-        return _Kriged(self, given.scales, given.entries, given.w)
+    def condition(self, given: Given) -> "_KrigingFactor":
+        return _KrigingFactor(self, given.scales, given.entries, given.w)
 
 
-class _FieldShare:
-    """One field's share of the rows: each piece's weights on the modes, and their covariance."""
+class _FieldCovariance:
+    """One field's contribution to the prior covariance of the linear predictors.
 
-    def __init__(self, modes: Modes, pieces: _Pieces, place: slice, entries: np.ndarray) -> None:
-        self.modes, self.pieces = modes, pieces
+    `weights` holds the design in the eigenbasis, with shape (segment, eigenmode), and `covariance`
+    each eigenmode's prior covariance in time, with shape (knot, knot, eigenmode).
+    """
+
+    def __init__(
+        self, modes: Modes, segments: _Segments, place: slice, entries: np.ndarray
+    ) -> None:
+        self.modes, self.segments = modes, segments
         self.place = np.s_[: modes.field.n_knots, place]
-        places, shape = (pieces.slots, pieces.vertices), (len(pieces.rows), len(modes.basis))
+        indices, shape = (segments.slots, segments.vertices), (len(segments.rows), len(modes.basis))
         self.weights = (
-            sparse.csr_array((entries[pieces.entries], places), shape=shape) @ modes.basis
+            sparse.csr_array((entries[segments.entries], indices), shape=shape) @ modes.basis
         )
         self.covariance = modes.law.covariance(modes.rates, modes.steps) * modes.factors
 
-    def with_knot(self, t: int) -> np.ndarray:
-        """The prior covariance of the rows with the modes at knot t."""
-        return self.pieces.to_rows @ (self.weights * self.covariance[t, self.pieces.knots])
+    def covariance_with_knot(self, t: int) -> np.ndarray:
+        """Return the prior covariance of each linear predictor with each eigenmode at knot `t`."""
+        return self.segments.to_rows @ (self.weights * self.covariance[t, self.segments.knots])
 
 
-class _Kriged(InModes):
-    """H through the factor of B. The positions of a solution are the modes of all the fields."""
+class _KrigingFactor(EigenmodeFactor):
+    """The posterior precision, represented by the Cholesky factor of B = I + D K D.
+
+    K is the linear predictors' prior covariance, and D holds the square roots of the weights. A
+    solution's position axis runs over the eigenmodes of all the fields.
+    """
 
     def __init__(
         self, solver: Kriging, scales: list[Scales], entries: np.ndarray, w: np.ndarray
     ) -> None:
-        super().__init__(list(map(Modes, solver.design.fields, scales)), solver.places, w)
+        super().__init__(list(map(Modes, solver.design.fields, scales)), solver.positions, w)
         self._solver = solver
-        self._shares = [
-            _FieldShare(modes, pieces, place, entries)
-            for modes, pieces, place in zip(self.modes, solver.pieces, self.places, strict=True)
+        self._fields = [
+            _FieldCovariance(modes, segments, place, entries)
+            for modes, segments, place in zip(
+                self.modes, solver.segments, self.positions, strict=True
+            )
         ]
-        self._prior = prior = np.zeros((len(w), len(w)))
-        for share in self._shares:
-            for t, at in share.pieces.at_knots:
-                prior[share.pieces.rows[at]] += share.weights[at] @ share.with_knot(t).T
-        scaled = prior * self.root * self.root[:, None]
+        self._prior_covariance = prior = np.zeros((len(w), len(w)))
+        for field_part in self._fields:
+            for t, at in field_part.segments.at_knots:
+                prior[field_part.segments.rows[at]] += (
+                    field_part.weights[at] @ field_part.covariance_with_knot(t).T
+                )
+        scaled = prior * self.sqrt_weights * self.sqrt_weights[:, None]
         scaled[np.diag_indices(len(w))] += 1
         try:
             self._factor = linalg.cholesky(scaled.T, lower=True, overwrite_a=True)
@@ -123,74 +146,91 @@ class _Kriged(InModes):
         return self._solver.shape[1]
 
     def solve(self, r: np.ndarray) -> np.ndarray:
-        root = self.root[:, None]
-        a = root * linalg.cho_solve((self._factor, True), r / root, check_finite=False)
-        pulls = np.zeros((*self._solver.shape, r.shape[1]))
-        for share in self._shares:
-            for t, at in share.pieces.at_knots:
-                pulls[share.place][t] = share.weights[at].T @ a[share.pieces.rows[at]]
-        return self.prior_solve(pulls)
+        d = self.sqrt_weights[:, None]
+        a = d * linalg.cho_solve((self._factor, True), r / d, check_finite=False)
+        duals = np.zeros((*self._solver.shape, r.shape[1]))
+        for field_part in self._fields:
+            for t, at in field_part.segments.at_knots:
+                duals[field_part.place][t] = (
+                    field_part.weights[at].T @ a[field_part.segments.rows[at]]
+                )
+        return self.prior_solve(duals)
 
     def prior_solve(self, b: np.ndarray) -> np.ndarray:
         x = np.zeros(b.shape)
-        for share in self._shares:
-            x[share.place] = np.einsum(
-                "stm,tmk->smk", share.covariance, b[share.place], optimize=True
+        for field_part in self._fields:
+            x[field_part.place] = np.einsum(
+                "stm,tmk->smk", field_part.covariance, b[field_part.place], optimize=True
             )
         return np.stack([x, b])
 
     @cached_property
     def _roots(self) -> list[Root]:
+        """The square roots of the eigenmodes' prior covariances in time, one for each field."""
         return [modes.law.root(modes.rates, modes.steps) for modes in self.modes]
 
     def prior_draw(self, z: np.ndarray) -> np.ndarray:
         z = z.reshape(*self._solver.shape, -1)
         x = np.zeros(z.shape)
-        for share, root in zip(self._shares, self._roots, strict=True):
-            columns = [root.times(column.copy()) for column in np.moveaxis(z[share.place], 2, 0)]
-            x[share.place] = np.stack(columns, axis=2) * np.sqrt(share.modes.factors)[:, None]
+        for field_part, root in zip(self._fields, self._roots, strict=True):
+            columns = [
+                root.times(column.copy()) for column in np.moveaxis(z[field_part.place], 2, 0)
+            ]
+            x[field_part.place] = (
+                np.stack(columns, axis=2) * np.sqrt(field_part.modes.factors)[:, None]
+            )
         return x
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        rows = np.zeros((len(self.root), x.shape[3]))
-        for share in self._shares:
-            for t, at in share.pieces.at_knots:
-                rows[share.pieces.rows[at]] += share.weights[at] @ x[0][share.place][t]
+        rows = np.zeros((len(self.sqrt_weights), x.shape[3]))
+        for field_part in self._fields:
+            for t, at in field_part.segments.at_knots:
+                rows[field_part.segments.rows[at]] += (
+                    field_part.weights[at] @ x[0][field_part.place][t]
+                )
         return rows
 
     @cached_property
-    def _left(self) -> np.ndarray:
-        """D⁻¹ B⁻¹ D, which takes the rows' prior covariances to their posterior ones."""
+    def _prior_to_posterior(self) -> np.ndarray:
+        """The matrix (I + K W)⁻¹ that maps the predictors' prior covariances to posterior ones.
+
+        K is the linear predictors' prior covariance and W = D² holds the weights. It is computed as
+        D⁻¹B⁻¹D.
+        """
         lower = linalg.lapack.dpotri(self._factor, lower=True)[0]
         inverse = lower + lower.T
         inverse[np.diag_indices(len(lower))] /= 2
-        inverse *= self.root
-        inverse /= self.root[:, None]
+        inverse *= self.sqrt_weights
+        inverse /= self.sqrt_weights[:, None]
         return inverse
 
     def variances(self) -> np.ndarray:
-        return np.einsum("ij,ij->i", self._left, self._prior)
+        return np.einsum("ij,ij->i", self._prior_to_posterior, self._prior_covariance)
 
     def covariances(self) -> np.ndarray:
         out = np.empty(len(self._solver.design.rows))
-        for share in self._shares:
-            pieces, modal = share.pieces, np.empty(share.weights.shape)
-            for t, at in pieces.at_knots:
-                modal[at] = self._left[pieces.rows[at]] @ share.with_knot(t)
-            out[pieces.entries] = (modal @ share.modes.basis.T)[pieces.slots, pieces.vertices]
+        for field_part in self._fields:
+            segments, modal = field_part.segments, np.empty(field_part.weights.shape)
+            for t, at in segments.at_knots:
+                modal[at] = self._prior_to_posterior[
+                    segments.rows[at]
+                ] @ field_part.covariance_with_knot(t)
+            out[segments.entries] = (modal @ field_part.modes.basis.T)[
+                segments.slots, segments.vertices
+            ]
         return out
 
     def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
-        adjoints, prior_bar = [], self._left * (self.root[:, None] ** 2 / -2)
-        for share in self._shares:
-            modes, pieces = share.modes, share.pieces
-            bar = np.einsum("smk,tmk->stm", left[1][share.place], right[1][share.place])
-            for t, at in pieces.at_knots:
-                by_row = prior_bar[pieces.rows[at]].T @ share.weights[at]
-                bar[t] += pieces.to_knots @ (share.weights * by_row[pieces.rows])
+        adjoints, prior_bar = [], self._prior_to_posterior * (self.sqrt_weights[:, None] ** 2 / -2)
+        for field_part in self._fields:
+            modes, segments = field_part.modes, field_part.segments
+            bar = np.einsum("smk,tmk->stm", left[1][field_part.place], right[1][field_part.place])
+            for t, at in segments.at_knots:
+                by_row = prior_bar[segments.rows[at]].T @ field_part.weights[at]
+                bar[t] += segments.to_knots @ (field_part.weights * by_row[segments.rows])
             bar = (bar + bar.swapaxes(0, 1)) / 2
             bars = modes.law.covariance_adjoint(modes.rates, modes.steps, bar * modes.factors)
             adjoints.append(
-                [modes.adjoint(bars, (bar * share.covariance).sum((0, 1)) / modes.factors)]
+                [modes.adjoint(bars, (bar * field_part.covariance).sum((0, 1)) / modes.factors)]
             )
         return adjoints

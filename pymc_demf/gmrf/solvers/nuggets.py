@@ -1,8 +1,9 @@
-"""Independent effects with a level for each row, eliminated before any other solver starts.
+"""Nuggets: independent observation-level random effects, eliminated before any solver runs.
 
-A level e with the entry a and the precision τ adds the variance v = a²/τ to its row. The other
-members then see the weight κW, with κ = 1 / (1 + vW); and given their sum f, e has the mean
-−κWf a/τ and the variance κ/τ.
+A nugget e with the design entry a and the precision τ adds the variance v = a²/τ to its linear
+predictor. If the observation's weight is W, the other latent terms see the weight κW, where
+κ = 1 / (1 + vW). Given their contribution f to the predictor, e has the mean −κWf a/τ and the
+variance κ/τ.
 """
 
 from functools import cached_property
@@ -16,107 +17,138 @@ from pymc_demf.gmrf.solvers.interface import Design, Given, NotPositiveDefinite,
 
 
 def has_nuggets(design: Design) -> bool:
-    """Whether the last member is such effects, beside a field."""
+    """Return whether the design has a field, and its last set of random effects is a nugget.
+
+    That is so if the effects are independent, each enters at most one linear predictor, and no
+    predictor has more than one of them.
+    """
     if (
         not (design.fields and design.effects)
         or len(design.effects[-1].rows) > design.effects[-1].size
     ):
         return False
-    own = design.columns >= design.starts[-2]
-    return all(np.bincount(x[own]).max(initial=0) <= 1 for x in (design.rows, design.columns))
+    is_nugget = design.columns >= design.starts[-2]
+    return all(np.bincount(x[is_nugget]).max(initial=0) <= 1 for x in (design.rows, design.columns))
 
 
 def without_nuggets(design: Design) -> Design:
+    """Return the design without its last set of random effects, keeping all of its rows."""
     return design.only(np.arange(len(design.starts) - 2), all_rows=True)[0]
 
 
 class Nuggets:
-    """Stands for the solver `inner` of the other members."""
+    """A solver that eliminates a design's nuggets, and leaves its other members to `inner`."""
 
     def __init__(self, design: Design, inner: Solver) -> None:
         self.inner, self.size = inner, design.effects[-1].size
-        self.own = design.columns >= design.starts[-2]
-        self.rows, self.levels = design.rows[self.own], design.columns[self.own] - design.starts[-2]
-        self.other_rows, self.noise_size = design.rows[~self.own], inner.noise_size + self.size
+        self.is_nugget = design.columns >= design.starts[-2]
+        self.rows, self.nuggets = (
+            design.rows[self.is_nugget],
+            design.columns[self.is_nugget] - design.starts[-2],
+        )
+        self.other_rows, self.noise_size = (
+            design.rows[~self.is_nugget],
+            inner.noise_size + self.size,
+        )
 
-    def condition(self, given: Given) -> "_Eliminated":
-        return _Eliminated(self, given)
+    def condition(self, given: Given) -> "_NuggetFactor":
+        """Eliminate the nuggets, and factorise the posterior precision of the remaining terms."""
+        return _NuggetFactor(self, given)
 
 
-class _Eliminated:
-    """An `Unconstrained`, whose solutions are the inner solver's, flattened, above the levels."""
+class _NuggetFactor:
+    """An `Unconstrained` in which the nuggets are eliminated first.
+
+    A solution is the inner solver's solution, flattened to two axes, stacked on the nuggets'
+    values.
+    """
 
     def __init__(self, solver: Nuggets, given: Given) -> None:
         self._solver, self._w, tau = solver, given.w[:, None], given.precisions[-1]
         shape = len(given.w), solver.size
-        self._a = sparse.csr_array((given.entries[solver.own], (solver.rows, solver.levels)), shape)
+        self._a = sparse.csr_array(
+            (given.entries[solver.is_nugget], (solver.rows, solver.nuggets)), shape
+        )
         self._gain = (self._a.T / tau[:, None]).tocsr()
         self._v = self._a.power(2) @ (1 / tau)
-        self._kept = kept = 1 / (1 + self._v * given.w)
-        if not ((kept > 0).all() and (tau > 0).all()):
+        self._shrinkage = shrinkage = 1 / (1 + self._v * given.w)
+        if not ((shrinkage > 0).all() and (tau > 0).all()):
             raise NotPositiveDefinite
-        self._own_variances = 1 / (tau + self._a.power(2).T @ given.w)
-        others = given.precisions[:-1], given.entries[~solver.own], kept * given.w
+        self._conditional_variances = 1 / (tau + self._a.power(2).T @ given.w)
+        others = given.precisions[:-1], given.entries[~solver.is_nugget], shrinkage * given.w
         self._inner = solver.inner.condition(Given(given.scales, *others, given.for_gradient))
         self._shape: tuple[int, ...] = ()
 
     @property
     def log_det(self) -> float:
-        return self._inner.log_det - np.log(self._own_variances).sum()
+        return self._inner.log_det - np.log(self._conditional_variances).sum()
 
-    def _joined(self, x: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def _join(self, x: np.ndarray, nuggets: np.ndarray) -> np.ndarray:
+        """Stack the inner solver's solution `x` on the nuggets, and record its shape."""
         self._shape = x.shape[:-1]
-        return np.concatenate([x.reshape(prod(self._shape), x.shape[-1]), levels])
+        return np.concatenate([x.reshape(prod(self._shape), x.shape[-1]), nuggets])
 
-    def _parts(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Split the solution `x` into the inner solver's solution and the nuggets' values."""
         size = self._solver.size
         return x[:-size].reshape(*self._shape, x.shape[-1]), x[-size:]
 
-    def _following(self, x: np.ndarray, r: np.ndarray | float = 0.0) -> np.ndarray:
-        """The levels that go with the other members' solution."""
-        return self._gain @ (self._kept[:, None] * (r - self._w * self._inner.project(x)))
+    def _conditional_mean(self, x: np.ndarray, r: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the nuggets' conditional mean, given the other terms' solution `x`.
+
+        `r` is the right-hand side for each linear predictor, as in `solve`.
+        """
+        return self._gain @ (self._shrinkage[:, None] * (r - self._w * self._inner.project(x)))
 
     def solve(self, r: np.ndarray) -> np.ndarray:
-        x = self._inner.solve(self._kept[:, None] * r)
-        return self._joined(x, self._following(x, r))
+        x = self._inner.solve(self._shrinkage[:, None] * r)
+        return self._join(x, self._conditional_mean(x, r))
 
     def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """b is zero on the levels."""
+        """Return the solutions H⁻¹b and Q⁻¹b, for the posterior and prior precisions H and Q.
+
+        `b` must be zero on the nuggets.
+        """
         x, prior = self._inner.respond(b[: -self._solver.size])
-        return self._joined(x, self._following(x)), self._joined(prior, b[-self._solver.size :])
+        return self._join(x, self._conditional_mean(x)), self._join(prior, b[-self._solver.size :])
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        inner, levels = self._parts(x)
-        return self._inner.project(inner) + self._a @ levels
+        inner, nuggets = self._split(x)
+        return self._inner.project(inner) + self._a @ nuggets
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        inner, levels = self._parts(x)
-        return np.concatenate([self._inner.values(inner), levels])
+        inner, nuggets = self._split(x)
+        return np.concatenate([self._inner.values(inner), nuggets])
 
     def colour(self, z: np.ndarray) -> np.ndarray:
         size = self._solver.size
         x = self._inner.colour(z[size:])
-        return self._joined(
-            x, self._following(x) + np.sqrt(self._own_variances)[:, None] * z[:size]
+        return self._join(
+            x, self._conditional_mean(x) + np.sqrt(self._conditional_variances)[:, None] * z[:size]
         )
 
     @cached_property
     def _inner_variances(self) -> np.ndarray:
+        """The posterior variance of each linear predictor without its nugget."""
         return self._inner.variances()
 
     def variances(self) -> np.ndarray:
-        return self._kept * (self._kept * self._inner_variances + self._v)
+        return self._shrinkage * (self._shrinkage * self._inner_variances + self._v)
 
     def covariances(self) -> np.ndarray:
-        solver, kept = self._solver, self._kept
-        out = np.empty(len(solver.own))
-        out[~solver.own] = kept[solver.other_rows] * self._inner.covariances()
-        by_row = kept * (1 - self._w[:, 0] * kept * self._inner_variances)
-        out[solver.own] = (self._gain @ by_row)[solver.levels]
+        solver, shrinkage = self._solver, self._shrinkage
+        out = np.empty(len(solver.is_nugget))
+        out[~solver.is_nugget] = shrinkage[solver.other_rows] * self._inner.covariances()
+        by_row = shrinkage * (1 - self._w[:, 0] * shrinkage * self._inner_variances)
+        out[solver.is_nugget] = (self._gain @ by_row)[solver.nuggets]
         return out
 
     def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
-        (left, own_left), (right, own_right) = self._parts(left), self._parts(right)
-        followed = self._gain.power(2) @ ((self._kept * self._w[:, 0]) ** 2 * self._inner_variances)
-        bar = -(self._own_variances + followed) / 2 - (own_left * own_right).sum(axis=1)
+        (left, nugget_left), (right, nugget_right) = self._split(left), self._split(right)
+        explained = self._gain.power(2) @ (
+            (self._shrinkage * self._w[:, 0]) ** 2 * self._inner_variances
+        )
+        bar = -(self._conditional_variances + explained) / 2 - (nugget_left * nugget_right).sum(
+            axis=1
+        )
         return [*self._inner.gradient(left, right), [{"precision": bar}]]

@@ -1,4 +1,4 @@
-"""All the fields of a model, and the coefficients that border them, given weighted rows."""
+"""The joint Gaussian posterior of a model's fields, random effects and fixed effects."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -17,18 +17,27 @@ _ROUNDING = 1e-14
 
 
 class Prior(NamedTuple):
-    """η = offset + A u + X b, for fields and effects u and coefficients b, all of mean zero."""
+    """The arrays that define the latent field's prior and design, at given hyperparameters.
+
+    The linear predictors are η = offset + A u + X b, where u holds the fields and random effects
+    and b the fixed effects, all with prior mean zero. Gradients with respect to these arrays use
+    the same type.
+    """
 
     offset: np.ndarray  # (row,)
-    parameters: np.ndarray  # of all the design's members, joined
-    entries: np.ndarray  # (entry,): of A, in the design's order
+    parameters: np.ndarray  # the parameters of all the fields and random effects, concatenated
+    entries: np.ndarray  # (entry,): the values of A, in the design's order
     covariates: np.ndarray  # (row, coefficient): X
-    precision: np.ndarray  # (coefficient, coefficient): τ
-    constant: np.ndarray  # (): half the log-determinant of the effects' precision and of τ
+    precision: np.ndarray  # (coefficient, coefficient): the fixed effects' prior precision τ
+    constant: np.ndarray  # (): half the log-determinant of the random and fixed effects' precision
 
 
 class _ConditionedGroup:
-    """One group, conditioned. Its solver sees the fields before their factors at the vertices."""
+    """The factorised posterior precision of one group of fields, with its constraints imposed.
+
+    The solver works with the fields before they are multiplied by any vertex-wise scale. This class
+    moves that scale into the design matrix, and applies it to the results.
+    """
 
     def __init__(
         self,
@@ -56,14 +65,16 @@ class _ConditionedGroup:
         given = Given(
             scales, self._thetas[len(scales) :], self._entries, w[group.rows], for_gradient
         )
-        self.solved = constrained(solver.condition(given), design, self._scale)
+        self.factorisation = constrained(solver.condition(given), design, self._scale)
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        values = self.solved.values(x)
+        """Convert the solution `x` to scaled values at the knots and vertices."""
+        values = self.factorisation.values(x)
         return values if self._scale is None else values * self._scale[:, None]
 
     def covariances(self) -> np.ndarray:
-        covariances = self.solved.covariances()
+        """Return the covariance of predictor i and scaled value j, for design entries (i, j)."""
+        covariances = self.factorisation.covariances()
         return (
             covariances if self._scale is None else covariances * self._scale[self._design.columns]
         )
@@ -71,9 +82,14 @@ class _ConditionedGroup:
     def gradient(
         self, left: np.ndarray, right: np.ndarray, entries_bar: np.ndarray
     ) -> list[np.ndarray]:
-        """In each member's parameters. A factor at a vertex acts as it would on A's entries."""
+        """Return the gradient with respect to the parameters of each field and set of effects.
+
+        The objective is −log_det / 2 − tr(leftᵀ Q right), where Q is the prior precision. A
+        vertex-wise scale acts as a factor on the design's entries, so its part comes from their
+        gradient, `entries_bar`.
+        """
         design, gradients = self._design, []
-        for i, adjoints in enumerate(self.solved.gradient(left, right)):
+        for i, adjoints in enumerate(self.factorisation.gradient(left, right)):
             if i >= len(design.fields):
                 gradients.append(adjoints[0]["precision"])
                 continue
@@ -88,32 +104,46 @@ class _ConditionedGroup:
 
 
 class Solution(NamedTuple):
-    """Values of everything latent, with right-hand sides last."""
+    """One or more values of the whole latent field, with the linear predictors that they give.
 
-    fields: list[np.ndarray]  # for each group, in its solver's basis
-    coefficients: np.ndarray
-    rows: np.ndarray  # A u + X b
+    The last axis of every array runs over the k right-hand sides or draws.
+    """
+
+    fields: list[np.ndarray]  # each group's fields and random effects u, in its solver's basis
+    coefficients: np.ndarray  # (coefficient, k): the fixed effects b
+    rows: np.ndarray  # (row, k): the linear predictors without their offset, A u + X b
 
     def column(self, k: int) -> "Solution":
-        """The right-hand side k alone."""
+        """Return the solution for right-hand side `k` alone, keeping a last axis of length 1."""
         return Solution(
             [x[..., [k]] for x in self.fields], self.coefficients[:, [k]], self.rows[:, [k]]
         )
 
     def plus(self, other: "Solution") -> "Solution":
-        """The sum, in which a single right-hand side serves all."""
+        """Return the sum of two solutions. One that has a single column is broadcast."""
         fields = [x + y for x, y in zip(self.fields, other.fields, strict=True)]
         return Solution(fields, self.coefficients + other.coefficients, self.rows + other.rows)
 
 
 class Posterior:
-    """The Gaussian with precision diag(Q, τ) + [A X]ᵀ W [A X].
+    """The factorised Gaussian posterior of the latent field, for observations with the weights `w`.
 
-    The coefficients are eliminated last. With Z = H⁻¹AᵀWX and X̃ = X − AZ, their precision is
-    S = τ + XᵀW X̃, and given them the fields move by −Z b.
+    Its precision is diag(Q, τ) + [A X]ᵀW [A X], where Q and A are the prior precision and design
+    matrix of the fields and random effects, and τ and X those of the fixed effects b. The fixed
+    effects are eliminated last. With H = Q + AᵀWA, Z = H⁻¹AᵀWX and X̃ = X − AZ, their marginal
+    precision is the Schur complement S = τ + XᵀW X̃, and the fields' conditional mean given b
+    changes by −Z b.
 
     A solve may cost as much as the factorisation. So a right-hand side `first`, if one is known, is
-    solved together with X, and its solution then serves for any multiple of it.
+    solved together with X, and its solution is reused for any multiple of it. `for_gradient` tells
+    the solvers that a gradient will be requested.
+
+    Attributes
+    ----------
+    log_det : float
+        The log-determinant of the posterior precision minus that of the prior precision.
+    root : ndarray of shape (coefficient, coefficient)
+        An upper triangular R for which R Rᵀ is the fixed effects' posterior covariance.
     """
 
     def __init__(
@@ -136,82 +166,111 @@ class Posterior:
         np.multiply(w[:, None], prior.covariates, out=weighted[:, :count])
         if first is not None:
             weighted[:, count] = first
-        solved, explained = self._solve_fields(weighted)
-        self._z, self._residual = [x[..., :count] for x in solved], explained[:, :count]
-        np.subtract(prior.covariates, self._residual, out=self._residual)
+        solutions, explained = self._solve_fields(weighted)
+        self._z, self._adjusted_covariates = (
+            [x[..., :count] for x in solutions],
+            explained[:, :count],
+        )
+        np.subtract(prior.covariates, self._adjusted_covariates, out=self._adjusted_covariates)
         try:
-            factor = linalg.cholesky(prior.precision + weighted[:, :count].T @ self._residual)
+            factor = linalg.cholesky(
+                prior.precision + weighted[:, :count].T @ self._adjusted_covariates
+            )
         except (linalg.LinAlgError, ValueError):
             raise NotPositiveDefinite from None
         self._first = (
             None
             if first is None
-            else (first, [x[..., count:] for x in solved], explained[:, count:])
+            else (first, [x[..., count:] for x in solutions], explained[:, count:])
         )
         self.root = linalg.solve_triangular(factor, np.eye(len(factor)))
         self._covariance = self.root @ self.root.T
-        self.log_det = sum(part.solved.log_det for part in self._parts)
+        self.log_det = sum(part.factorisation.log_det for part in self._parts)
         self.log_det += 2 * (np.log(np.diag(factor)).sum() - prior.constant)
 
     def _solve_fields(self, r: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        fields = [part.solved.solve(r[group.rows]) for group, part in self._pairs]
+        """Solve for the right-hand sides `r` with the fixed effects held at zero.
+
+        Return each group's solution, and the linear predictors that they give, of shape (row, k).
+        """
+        fields = [part.factorisation.solve(r[group.rows]) for group, part in self._pairs]
         return fields, self._project(fields, r.shape[1])
 
     def _project(self, fields: list[np.ndarray], count: int) -> np.ndarray:
+        """Return the linear predictors given by the groups' solutions, of shape (row, `count`)."""
         if isinstance(self.groups[0].rows, slice):
-            return self._parts[0].solved.project(fields[0])
+            return self._parts[0].factorisation.project(fields[0])
         rows = np.zeros((len(self.w), count))
         for (group, part), x in zip(self._pairs, fields, strict=True):
-            rows[group.rows] = part.solved.project(x)
+            rows[group.rows] = part.factorisation.project(x)
         return rows
 
-    def _with(self, fields: list[np.ndarray], rows: np.ndarray, b: np.ndarray) -> Solution:
-        """The solution with these coefficients, made in the arrays of that without."""
+    def _add_fixed_effects(
+        self, fields: list[np.ndarray], rows: np.ndarray, b: np.ndarray
+    ) -> Solution:
+        """Return the full solution for the fixed effects `b`, given the solution for b = 0.
+
+        The arrays `fields` and `rows` of that solution are updated in place, and reused in the
+        result.
+        """
         if len(b):
             for x, z in zip(fields, self._z, strict=True):
-                _subtract_mix(x, z, b)
-            _subtract_mix(rows, self._residual, -b)
+                _subtract_product(x, z, b)
+            _subtract_product(rows, self._adjusted_covariates, -b)
         return Solution(fields, b, rows)
 
     def solve(self, r: np.ndarray) -> Solution:
-        """The precision's inverse times [A X]ᵀ r, for r of shape (rows, k)."""
+        """Return the posterior covariance times [A X]ᵀr, where [A X] is the full design matrix.
+
+        `r` has shape (row, k).
+        """
         fields, rows = self._multiples_of_first(r) or self._solve_fields(r)
-        return self._with(fields, rows, self._covariance @ (self._residual.T @ r))
+        return self._add_fixed_effects(
+            fields, rows, self._covariance @ (self._adjusted_covariates.T @ r)
+        )
 
     def _multiples_of_first(self, r: np.ndarray) -> tuple[list[np.ndarray], np.ndarray] | None:
-        """`_solve_fields`, if every column is a multiple of `first` but for rounding."""
+        """Return `_solve_fields(r)` without a new solve, by rescaling the solution for `first`.
+
+        Return None unless `r` has at most two columns, each a multiple of `first` up to rounding.
+        """
         if self._first is None or r.shape[1] > 2:
             return None
         first, fields, rows = self._first
         sizes = np.abs(first)
         multiples = r[sizes.argmax()] / (first[sizes.argmax()] or 1)
-        slack = (
+        tolerance = (
             _ROUNDING
             * np.abs(multiples)
             * (sizes + self.w * np.abs(rows[:, 0]) + sizes.mean())[:, None]
         )
-        if not (np.abs(r - first[:, None] * multiples) <= slack).all():
+        if not (np.abs(r - first[:, None] * multiples) <= tolerance).all():
             return None
         return [x * multiples for x in fields], rows * multiples
 
     @property
     def noise_size(self) -> int:
+        """The number of standard normal variates that one draw of the latent field needs."""
         return sum(solver.noise_size for solver in self._solvers) + len(self.root)
 
     def colour(self, z: np.ndarray) -> Solution:
-        """Zero-mean draws, from white noise of shape (`noise_size`, k).
+        """Transform white noise of shape (`noise_size`, k) into k zero-mean posterior draws.
 
-        The coefficients are `root` times its first rows.
+        The fixed effects are `root` times the first rows of `z`.
         """
         sizes = [len(self.root), *(solver.noise_size for solver in self._solvers[:-1])]
-        own, *shares = np.split(z, np.cumsum(sizes))
+        own, *group_noise = np.split(z, np.cumsum(sizes))
         fields = [
-            part.solved.colour(share) for part, share in zip(self._parts, shares, strict=True)
+            part.factorisation.colour(noise)
+            for part, noise in zip(self._parts, group_noise, strict=True)
         ]
-        return self._with(fields, self._project(fields, z.shape[1]), self.root @ own)
+        return self._add_fixed_effects(fields, self._project(fields, z.shape[1]), self.root @ own)
 
     def values(self, fields: list[np.ndarray]) -> np.ndarray:
-        """The fields' weights and the effects, in the order of the design's columns."""
+        """Convert the groups' solutions to the fields' basis weights and the random effects.
+
+        The result has shape (column, k), in the order of the design's columns.
+        """
         if len(self.groups) == 1:
             return self._parts[0].values(fields[0])
         out = np.empty((sum(len(group.columns) for group in self.groups), fields[0].shape[-1]))
@@ -220,7 +279,10 @@ class Posterior:
         return out
 
     def latent(self, x: Solution) -> np.ndarray:
-        """All of x as (right-hand side, value): the design's columns, and then the coefficients."""
+        """Return the solution `x` as an array of shape (k, latent value).
+
+        The values are in the order of the design's columns, followed by the fixed effects.
+        """
         values = self.values(x.fields)
         out = np.empty((values.shape[1], len(values) + len(x.coefficients)))
         out[:, : len(values)], out[:, len(values) :] = values.T, x.coefficients.T
@@ -228,35 +290,43 @@ class Posterior:
 
     @cached_property
     def variances(self) -> np.ndarray:
-        """The variance of each row."""
-        variances = np.einsum("ij,ij->i", self._residual @ self._covariance, self._residual)
+        """The posterior variance of each linear predictor."""
+        variances = np.einsum(
+            "ij,ij->i", self._adjusted_covariates @ self._covariance, self._adjusted_covariates
+        )
         for group, part in self._pairs:
-            variances[group.rows] += part.solved.variances()
+            variances[group.rows] += part.factorisation.variances()
         return np.maximum(variances, 0)
 
     def adjoint(
-        self, both: Solution, offset_bar: np.ndarray, slope: np.ndarray, with_design: bool
+        self, mode_and_shift: Solution, offset_bar: np.ndarray, score: np.ndarray, with_design: bool
     ) -> Prior:
-        """The derivative of the Laplace approximation in each part of the prior.
+        """Return the gradient of the Laplace approximation with respect to each array of `Prior`.
 
-        `both` holds the mode x̂ and the vector w through which the mode's own change acts. The
-        prior's precision enters as −log_det / 2 − x̂ᵀQ(x̂ / 2 + w). An entry (i, j) of [A X] enters
-        as offset_barᵢ x̂ⱼ + ℓ′ᵢ wⱼ − Wᵢ Cov(ηᵢ, xⱼ), where ℓ′ is `slope`. The derivatives in A and X
-        are as large as they are, and are left empty unless asked for `with_design`.
+        `mode_and_shift` holds the conditional mode x̂ and the vector w through which the mode's own
+        change acts. `offset_bar` is the gradient with respect to the offset, and `score` is the
+        log-likelihood's derivative ℓ′. The prior precision Q enters through
+        −log_det / 2 − x̂ᵀQ(x̂ / 2 + w). The gradient for entry (i, j) of the design matrix [A X] is
+        offset_barᵢ x̂ⱼ + ℓ′ᵢ wⱼ − Wᵢ Cov(ηᵢ, xⱼ).
+
+        The gradients for A and X are as large as those matrices, so they are left empty unless
+        `with_design` is true or a field's scale varies in space.
         """
         parameters, entries, covariates = np.empty_like(self.prior.parameters), *np.empty((2, 0))
         if with_design := with_design or any(
             field.scale_varies for group in self.groups for field in group.design.fields
         ):
             by_row, with_coefficients = (
-                np.column_stack([offset_bar, slope]),
-                self._residual @ self._covariance,
+                np.column_stack([offset_bar, score]),
+                self._adjusted_covariates @ self._covariance,
             )
-            covariates = by_row @ both.coefficients.T - self.w[:, None] * with_coefficients
+            covariates = (
+                by_row @ mode_and_shift.coefficients.T - self.w[:, None] * with_coefficients
+            )
             entries = np.empty_like(self.prior.entries)
         mixing = np.pad(self._covariance / 2, ((2, 0), (1, 0)))
         mixing[:2, 0] = 0.5, 1
-        for (group, part), x, z in zip(self._pairs, both.fields, self._z, strict=True):
+        for (group, part), x, z in zip(self._pairs, mode_and_shift.fields, self._z, strict=True):
             joined = np.concatenate([x, z], axis=-1)
             entries_bar = np.empty(0)
             if with_design:
@@ -266,22 +336,22 @@ class Posterior:
                 direct = (by_row[rows] * at[:, :2]).sum(axis=1)
                 entries[group.entries] = entries_bar = direct - self.w[rows] * covariances
             left = np.ascontiguousarray(np.delete(joined, 1, axis=-1))
-            gradients = part.gradient(left, _mix(joined, mixing), entries_bar)
+            gradients = part.gradient(left, _matmul_last_axis(joined, mixing), entries_bar)
             for place, gradient in zip(group.parameters, gradients, strict=True):
                 parameters[place] = gradient
-        mode, shift = both.coefficients.T
-        pulled = np.outer(mode, mode + shift) + np.outer(shift, mode)
-        precision = -(self._covariance + pulled) / 2
+        mode, shift = mode_and_shift.coefficients.T
+        outer_products = np.outer(mode, mode + shift) + np.outer(shift, mode)
+        precision = -(self._covariance + outer_products) / 2
         return Prior(offset_bar, parameters, entries, covariates, precision, np.ones(()))
 
 
-def _mix(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """x @ matrix as one product, however many leading axes x has."""
+def _matmul_last_axis(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Return `x @ matrix`, computed as a single matrix product however many axes `x` has."""
     return (x.reshape(-1, len(matrix)) @ matrix).reshape(*x.shape[:-1], -1)
 
 
-def _subtract_mix(target: np.ndarray, x: np.ndarray, matrix: np.ndarray) -> None:
-    """target −= x @ matrix, where it can without a temporary."""
+def _subtract_product(target: np.ndarray, x: np.ndarray, matrix: np.ndarray) -> None:
+    """Subtract `x @ matrix` from `target` in place, without a temporary if the layout allows."""
     if target.flags.c_contiguous and target.size and x.strides[-1] == 8:
         gemm(
             -1.0,
@@ -293,4 +363,4 @@ def _subtract_mix(target: np.ndarray, x: np.ndarray, matrix: np.ndarray) -> None
             target.reshape(-1, matrix.shape[1]),
         )
     else:
-        target -= _mix(x, matrix)
+        target -= _matmul_last_axis(x, matrix)

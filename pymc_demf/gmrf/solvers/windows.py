@@ -1,7 +1,8 @@
-"""Rows that sum a field over many knots, as running sums in a filter's state.
+"""Linear predictors that sum a field over many time knots, as running sums in a Kalman filter.
 
-Such a row is Σₜ pₜ aᵀxₜ. Rows with one profile p share a running sum of pₜ xₜ, and windows that do
-not overlap take turns in one *lane* of the state.
+Such a predictor must have the form Σₜ pₜ aᵀxₜ, where xₜ is the field at knot t, a holds spatial
+weights and p is a profile in time. Predictors with the same profile share one running sum of pₜ xₜ.
+Time windows that do not overlap reuse the same *accumulator*, a part of the filter's state.
 """
 
 from typing import NamedTuple
@@ -11,29 +12,36 @@ from scipy import sparse
 
 from pymc_demf.gmrf.solvers.interface import Design
 
-# Rows that reach back no further than this read earlier values that the state holds.
-_FEW_STEPS = 2
+# Linear predictors that span at most this many steps read lagged values in the state instead.
+_MAX_LAG = 2
 
 
 class Windows(NamedTuple):
-    """A lane follows s_t = kept_t s_{t−1} + share_t x_{t−1}."""
+    """The accumulators that hold one field's running sums over time in the Kalman filter's state.
 
-    kept: np.ndarray  # (knot, lane)
-    shares: np.ndarray  # (knot, lane)
-    entries: np.ndarray  # of the design: those that are read through a lane
-    lanes: np.ndarray  # (entry,)
-    factors: np.ndarray  # (entry,): summed over the knots, the entries times these are a
+    Each follows sₜ = carryₜ sₜ₋₁ + weightsₜ xₜ₋₁, where xₜ is the field at knot t.
+    """
+
+    carry: np.ndarray  # (knot, accumulator): 1 where the sum continues, and otherwise 0
+    weights: np.ndarray  # (knot, accumulator): the weight of the previous knot's value
+    entries: np.ndarray  # (entry,): the indices of the design's entries that read an accumulator
+    accumulators: np.ndarray  # (entry,): the accumulator that each of them reads
+    factors: np.ndarray  # (entry,): entries times these, summed over knots, give spatial weights
 
 
-def windows_of(design: Design, number: int) -> Windows | None:
-    """Those of one field, or None if its long rows are not of that form."""
+def find_windows(design: Design, number: int) -> Windows | None:
+    """Return the running sums needed by linear predictors that span many knots of field `number`.
+
+    Return None if such a predictor is not a fixed profile in time multiplied by weights in space,
+    since the Kalman filter cannot then represent it.
+    """
     field, (member, knot, vertex), (first, last) = (
         design.fields[number],
         design.places,
         design.knot_spans,
     )
-    long = (last - first > _FEW_STEPS)[design.rows] & (knot < last[design.rows])
-    entries = np.flatnonzero(long & (member == number) & (field.domain is not None))
+    in_window = (last - first > _MAX_LAG)[design.rows] & (knot < last[design.rows])
+    entries = np.flatnonzero(in_window & (member == number) & (field.domain is not None))
     if not len(entries):
         none = np.zeros((field.n_knots, 0))
         return Windows(none, none, entries, entries, np.ones(0))
@@ -45,18 +53,18 @@ def windows_of(design: Design, number: int) -> Windows | None:
     )
     values, knot, vertex = design.example[entries], knot[entries], vertex[entries]
 
-    def by_row(weights: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
-        return sparse.csr_array((weights, (slots, columns)), (len(rows), width))
+    def by_row(data: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
+        return sparse.csr_array((data, (slots, columns)), (len(rows), width))
 
     profiles = by_row(values * rng.uniform(1, 2, field.mesh.size)[vertex], knot, field.n_knots)
     signs = np.sign(profiles @ rng.uniform(1, 2, field.n_knots))
     profiles = (profiles * (signs / np.sqrt(profiles.power(2).sum(axis=1)))[:, None]).tocsr()
     factors = profiles[slots, knot]
-    whole = (
+    total = (
         by_row(values, knot * np.int64(field.mesh.size) + vertex, field.size).power(2).sum(axis=1)
     )
     explained = by_row(values * factors, vertex, field.mesh.size).power(2).sum(axis=1)
-    if not np.allclose(explained, whole, rtol=1e-14 * field.n_knots, atol=0):
+    if not np.allclose(explained, total, rtol=1e-14 * field.n_knots, atol=0):
         return None
 
     keys = np.column_stack(
@@ -64,19 +72,22 @@ def windows_of(design: Design, number: int) -> Windows | None:
     )
     distinct, examples, kinds = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     spans = distinct[:, :2].astype(int)
-    lanes = _lanes(spans)
-    kept, shares = np.zeros((2, field.n_knots, lanes.max() + 1))
-    for (start, end), lane, row in zip(spans, lanes, examples, strict=True):
-        kept[start + 2 : end + 1, lane] = 1
-        shares[start + 1 : end + 1, lane] = profiles[[row]].toarray()[0, start:end]
-    return Windows(kept, shares, entries, lanes[kinds.ravel()][slots], factors)
+    accumulators = _assign_accumulators(spans)
+    carry, weights = np.zeros((2, field.n_knots, accumulators.max() + 1))
+    for (start, end), accumulator, row in zip(spans, accumulators, examples, strict=True):
+        carry[start + 2 : end + 1, accumulator] = 1
+        weights[start + 1 : end + 1, accumulator] = profiles[[row]].toarray()[0, start:end]
+    return Windows(carry, weights, entries, accumulators[kinds.ravel()][slots], factors)
 
 
-def _lanes(spans: np.ndarray) -> np.ndarray:
-    """For windows in the order of their starts, the first lane that is free."""
+def _assign_accumulators(spans: np.ndarray) -> np.ndarray:
+    """Assign each time window to the first accumulator that is free, and return their indices.
+
+    `spans` holds each window's first and last knot, sorted by the first.
+    """
     ends: list[int] = []
-    lanes = []
+    accumulators = []
     for start, end in spans:
-        lanes.append(next((i for i, last in enumerate(ends) if last <= start), len(ends)))
-        ends[lanes[-1] : lanes[-1] + 1] = [end]
-    return np.array(lanes)
+        accumulators.append(next((i for i, last in enumerate(ends) if last <= start), len(ends)))
+        ends[accumulators[-1] : accumulators[-1] + 1] = [end]
+    return np.array(accumulators)
