@@ -1,8 +1,8 @@
-"""Compiling kernels with Numba, and keeping them on disk.
+"""Compilation of numerical kernels with Numba, cached on disk.
 
-A compiled kernel holds the code of those that it calls, but Numba's cache watches only the kernel's
-own file. Kernels call across files only into this folder, so its digest is made part of each
-kernel's name in the cache.
+A compiled kernel contains the code of the kernels that it calls, but Numba's cache watches only the
+kernel's own file. Kernels call across files only into this folder, so a digest of the folder is
+made part of each kernel's name in the cache.
 """
 
 import hashlib
@@ -18,7 +18,7 @@ Function = TypeVar("Function", bound=Callable)
 
 
 def digest_of(paths: Iterable[Path]) -> str:
-    """A short digest of these files' content."""
+    """Return a hash of the files' contents, as 12 hexadecimal digits."""
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:12]
 
 
@@ -28,23 +28,31 @@ FOLDER_DIGEST = digest_of(Path(__file__).parent.glob("*.py"))
 def kernel_with(
     signature: str | None = None, *, reorders_sums: bool = False
 ) -> Callable[[Function], Function]:
-    """A decorator like `kernel`, for one fixed signature or for sums in any order."""
+    """Return a decorator that compiles a function as `kernel` does, with further options.
+
+    With a Numba `signature`, the function is compiled at once and for those types only.
+    `reorders_sums` lets the compiler reorder sums and fuse multiplications with additions.
+    """
 
     def decorate(function: Function) -> Function:
         function.__qualname__ += f"_{FOLDER_DIGEST}"
         fastmath = {"reassoc", "contract"} if reorders_sums else False
         options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
-        return numba.njit(signature, cache=_can_keep(function), **options)(function)
+        return numba.njit(signature, cache=_can_cache(function), **options)(function)
 
     return decorate
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, keep on disk, and let other threads run meanwhile."""
+    """Return the function as a Numba kernel that compiles on first use and is cached on disk.
+
+    The kernel releases the GIL, so other threads can run at the same time.
+    """
     return kernel_with()(function)
 
 
-def _can_keep(function: Callable) -> bool:
+def _can_cache(function: Callable) -> bool:
+    """Return whether Numba has a writable folder in which to cache the function; warn if not."""
     try:
         numba.njit(cache=True)(function)
     except RuntimeError:
@@ -55,8 +63,9 @@ def _can_keep(function: Callable) -> bool:
 
 @cache
 def _warn_once() -> None:
+    """Warn, once in each process, that compiled kernels cannot be cached on disk."""
     warnings.warn(
-        "Neither pymc-demf's folder nor the home folder can be written to, so its numerics are "
-        "compiled anew in each process. Name a writable folder in NUMBA_CACHE_DIR to keep them.",
+        "Neither pymc-demf's folder nor the home folder can be written to, so its numerical code "
+        "is compiled again in each process. Set NUMBA_CACHE_DIR to a writable folder to cache it.",
         stacklevel=1,
     )

@@ -1,4 +1,8 @@
-"""AᵀWA for a tall, sparse A, and the adjoint of that, in memory that follows A's entries."""
+"""The weighted Gram matrix AᵀWA of a tall, sparse design matrix A, and its reverse-mode derivative.
+
+W is a diagonal matrix of weights. The working memory grows with the number of A's entries, not with
+the number of products between them.
+"""
 
 from typing import NamedTuple
 
@@ -9,30 +13,38 @@ from pymc_demf.linalg.compiling import kernel
 
 
 class SortedEntries(NamedTuple):
-    """A's entries, sorted by row and then by column. One place may hold several."""
+    """The sparsity pattern of a matrix A, indexed both by row and by column.
 
-    order: np.ndarray  # the number that each had before
+    The entries are sorted by row and then by column. Several entries may share one position.
+    """
+
+    order: np.ndarray  # each entry's index before sorting
     row_start: np.ndarray
     columns: np.ndarray
-    # The same entries by column: their rows, and their places in the sorted list.
+    # The last three index the entries by column, with their rows and their sorted positions.
     column_start: np.ndarray
     rows: np.ndarray
     places: np.ndarray
 
 
 def analyse(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> SortedEntries:
-    """Sort the entries of a matrix of this shape, by row and by column."""
+    """Return the pattern of a sparse matrix, indexed by row and by column, from its coordinates."""
     index: type[np.integer] = np.int32 if max(len(rows), *shape) < 2**31 else np.int64
     order = np.argsort(rows * shape[1] + columns, kind="stable").astype(index)
     starts = np.append(0, np.cumsum(np.bincount(rows, minlength=shape[0]))).astype(index)
     columns = columns[order].astype(index)
     numbers = np.arange(len(rows), dtype=index)
-    turned = sparse.csr_array((numbers, columns, starts), shape=shape).tocsc()
-    return SortedEntries(order, starts, columns, turned.indptr, turned.indices, turned.data)
+    by_column = sparse.csr_array((numbers, columns, starts), shape=shape).tocsc()
+    return SortedEntries(
+        order, starts, columns, by_column.indptr, by_column.indices, by_column.data
+    )
 
 
 def matrix(a: SortedEntries, entries: np.ndarray) -> sparse.csr_array:
-    """A, from its entries in their first order. Its `data` are what the kernels take."""
+    """Return the sparse matrix with the pattern `a`, from its `entries` in their original order.
+
+    The result's `data` are the sorted entries, which this module's kernels take.
+    """
     shape = len(a.row_start) - 1, len(a.column_start) - 1
     return sparse.csr_array((entries[a.order], a.columns, a.row_start), shape=shape)
 
@@ -46,7 +58,11 @@ def add_products(
     columns: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    """Add AᵀWA to the values of a lower triangle in compressed rows, which covers it."""
+    """Add AᵀWA, with W = diag(`w`), to the `values` of a sparse lower triangle, in place.
+
+    A has the pattern `a` and the sorted entries `data`. The triangle is in compressed rows
+    (`starts`, `columns`), and its pattern must include that of AᵀA.
+    """
     sums = np.zeros(len(starts) - 1)
     for i in range(len(sums)):
         for k in range(a.column_start[i], a.column_start[i + 1]):
@@ -65,7 +81,12 @@ def add_products(
 def times_symmetric(
     a: SortedEntries, data: np.ndarray, starts: np.ndarray, columns: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """A S at A's sorted entries, for such a triangle of S that is doubled off the diagonal."""
+    """Return the product A S at the positions of A's sorted entries, for a symmetric matrix S.
+
+    A has the pattern `a` and the sorted entries `data`. S is given by its lower triangle in
+    compressed rows (`starts`, `columns`, `values`), with the off-diagonal values doubled. That
+    triangle's pattern must include that of AᵀA.
+    """
     out, halves = np.zeros(len(data)), np.empty(len(starts) - 1)
     for i in range(len(halves)):
         for slot in range(starts[i], starts[i + 1]):
@@ -84,7 +105,12 @@ def times_symmetric(
 def lower_pattern(
     a: SortedEntries, places: list[tuple[np.ndarray, np.ndarray]]
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """A triangle that covers AᵀA and the `places`: its starts and columns, and their slots."""
+    """Return the lower-triangular pattern that includes AᵀA and some further positions.
+
+    A has the pattern `a`, and `places` lists pairs of (rows, columns). The result is the row starts
+    and columns of the compressed rows, and for each pair the indices of its positions among the
+    triangle's values.
+    """
     marks = matrix(a, np.ones(len(a.order), dtype=bool))
     marks, n = sparse.tril(marks.T.tocsr() @ marks, format="csr"), marks.shape[1]
     for place in places:

@@ -1,12 +1,14 @@
-"""A Kalman filter for independent recursions that are observed through dense rows.
+"""A Kalman filter and smoother for independent recursions that are observed through dense rows.
 
-A recursion is s_t = T_t s_{t−1} + g_t z_t, with a small state. Recursions of one size come in a
-block, which holds the first parts of all its states, then the second parts, and so on. A step takes
-in some rows H with weights W = D², at one knot. With the covariance P before it,
+Each recursion is s_t = T_t s_{t−1} + g_t z_t, with a small state s and white noise z. Recursions
+whose states have the same size form a block of the joint state, which holds the first components of
+all of them, then the second components, and so on. In this module H is the observation matrix. One
+step of the filter assimilates some rows of H, all at one time knot, with weights (observation
+precisions) W = D². If P is the state's covariance before the step, then
 
-    I + D H P Hᵀ D = L Lᵀ,   E = L⁻¹ D H,   Z = E P,   and afterwards P − ZᵀZ.
+    I + D H P Hᵀ D = L Lᵀ,   E = L⁻¹ D H,   Z = E P,   and the covariance becomes P − ZᵀZ.
 
-Only D and its inverse appear, as scalings, so a vanishing weight loses no accuracy.
+D and its inverse appear only as scalings, so a vanishing weight causes no loss of accuracy.
 """
 
 from typing import NamedTuple
@@ -19,32 +21,48 @@ from pymc_demf.linalg.product import dot
 
 
 class Schedule(NamedTuple):
-    """The steps. Each knot has at least one, which may have no rows."""
+    """The filter's steps: the time knot of each, and the range of observation rows that it uses.
+
+    Each knot has at least one step, which may have no rows.
+    """
 
     knot: np.ndarray
     row_start: np.ndarray
 
 
 class Dynamics(NamedTuple):
-    """`chain` has the axes (knot, part, column, recursion): T's columns first, and g last."""
+    """The state equations s_t = T_t s_{t−1} + g_t z_t of a set of independent recursions.
+
+    Attributes
+    ----------
+    chain : ndarray of shape (knot, component, column, recursion)
+        The columns of the transition matrix T, with the noise loading g as the last column.
+    blocks : ndarray of shape (block, 4)
+        For each block of recursions: the index of the first, their number, the size of each one's
+        state, and the block's offset in the joint state.
+    """
 
     chain: np.ndarray
-    blocks: np.ndarray  # the first recursion, their number, the parts, and the place in the state
+    blocks: np.ndarray
 
 
 class ForwardPass(NamedTuple):
-    """What the forward pass keeps: P after each step, and D, L⁻¹, E and Z by row."""
+    """The results of the Kalman filter that the smoother and the gradient need.
 
-    covariance: np.ndarray
-    root: np.ndarray
-    inverse: np.ndarray
-    design: np.ndarray
-    gain: np.ndarray
+    For one step with observation rows H, weights D² and predicted state covariance P, the lower
+    triangle L is defined by I + D H P Hᵀ D = L Lᵀ.
+    """
+
+    covariance: np.ndarray  # the filtered state covariance after each step
+    root: np.ndarray  # the diagonal of D, by observation row
+    inverse: np.ndarray  # L⁻¹, by observation row
+    design: np.ndarray  # E = L⁻¹ D H, by observation row
+    gain: np.ndarray  # Z = E P, by observation row
 
 
 @kernel
-def _move_rows(model: Dynamics, t: int, x: np.ndarray, adjoint: int) -> None:
-    """x ← T x, or Tᵀ x, for the transition T into knot t."""
+def _transition_rows(model: Dynamics, t: int, x: np.ndarray, adjoint: int) -> None:
+    """Overwrite x with T x, or with Tᵀ x if `adjoint`, where T is the transition into knot t."""
     move = model.chain[t].transpose(1, 0, 2) if adjoint else model.chain[t, :, :, :]
     for first, n, m, at in model.blocks:
         old = np.empty((m, x.shape[1]))
@@ -75,8 +93,8 @@ def _move_rows(model: Dynamics, t: int, x: np.ndarray, adjoint: int) -> None:
 
 
 @kernel
-def _move_columns(model: Dynamics, t: int, x: np.ndarray, adjoint: int) -> None:
-    """x ← x Tᵀ, or x T."""
+def _transition_columns(model: Dynamics, t: int, x: np.ndarray, adjoint: int) -> None:
+    """Overwrite x with x Tᵀ, or with x T if `adjoint`, where T is the transition into knot t."""
     for first, n, m, at in model.blocks:
         move, old = np.empty((m, m, n)), np.empty(m * n)
         for part in range(m):
@@ -108,7 +126,7 @@ def _move_columns(model: Dynamics, t: int, x: np.ndarray, adjoint: int) -> None:
 
 @kernel
 def _add_noise(model: Dynamics, t: int, p: np.ndarray) -> None:
-    """p += g gᵀ."""
+    """Add the covariance g gᵀ of the state noise at knot t to the covariance `p`, in place."""
     g = model.chain[t, :, -1]
     for first, n, m, at in model.blocks:
         for row in range(m):
@@ -120,12 +138,14 @@ def _add_noise(model: Dynamics, t: int, p: np.ndarray) -> None:
 
 
 @kernel
-def _arrives(schedule: Schedule, step: int) -> bool:
+def _is_first_at_knot(schedule: Schedule, step: int) -> bool:
+    """Return whether this step of the filter is the first one at its time knot."""
     return step == 0 or schedule.knot[step] != schedule.knot[step - 1]
 
 
 @kernel
 def _scale_rows(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Return a copy of x in which each row is multiplied by its element of `scale`."""
     out = np.empty(x.shape)
     for i in range(len(x)):
         for k in range(x.shape[1]):
@@ -135,6 +155,7 @@ def _scale_rows(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 @kernel
 def _product(a: np.ndarray, ta: int, b: np.ndarray, tb: int) -> np.ndarray:
+    """Return the matrix product of a and b, transposing a if `ta` is 1 and b if `tb` is 1."""
     out = np.zeros((a.shape[ta], b.shape[1 - tb]))
     gemm(1.0, a, ta, b, tb, 0.0, out)
     return out
@@ -142,6 +163,7 @@ def _product(a: np.ndarray, ta: int, b: np.ndarray, tb: int) -> np.ndarray:
 
 @kernel
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    """Copy the matrix `source` into `target`."""
     for i in range(len(source)):
         given, kept = source[i], target[i]
         for k in range(len(given)):
@@ -152,15 +174,20 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 def run(
     schedule: Schedule, model: Dynamics, rows: np.ndarray, root: np.ndarray
 ) -> tuple[ForwardPass, float]:
-    """The forward pass, and log|I + W Cov(rows)|."""
+    """Run the Kalman filter, and return its `ForwardPass` and the log-determinant log|I + W C|.
+
+    `rows` is the observation matrix, of shape (rows, state), and C is the prior covariance of what
+    it observes. `root` holds the square roots of the diagonal weights W. The log-determinant is NaN
+    if a factorisation fails.
+    """
     n, widest = rows.shape[1], (schedule.row_start[1:] - schedule.row_start[:-1]).max()
     covariance, inverse = np.empty((len(schedule.knot), n, n)), np.zeros((len(rows), widest))
-    kept = ForwardPass(covariance, root, inverse, np.empty(rows.shape), np.empty(rows.shape))
+    forward = ForwardPass(covariance, root, inverse, np.empty(rows.shape), np.empty(rows.shape))
     p, log_det = np.zeros((n, n)), 0.0
     for step, t in enumerate(schedule.knot):
-        if _arrives(schedule, step):
-            _move_rows(model, t, p, 0)
-            _move_columns(model, t, p, 0)
+        if _is_first_at_knot(schedule, step):
+            _transition_rows(model, t, p, 0)
+            _transition_columns(model, t, p, 0)
             _add_noise(model, t, p)
         lo, hi = schedule.row_start[step], schedule.row_start[step + 1]
         scaled = _scale_rows(rows[lo:hi], root[lo:hi])
@@ -174,69 +201,76 @@ def run(
         if np.isnan(log_det):
             break
         trtri(small)
-        gemm(1.0, small, 0, scaled, 0, 0.0, kept.design[lo:hi])
-        gemm(1.0, small, 0, cross_covariance, 0, 0.0, kept.gain[lo:hi])
-        gemm(-1.0, kept.gain[lo:hi], 1, kept.gain[lo:hi], 0, 1.0, p)
+        gemm(1.0, small, 0, scaled, 0, 0.0, forward.design[lo:hi])
+        gemm(1.0, small, 0, cross_covariance, 0, 0.0, forward.gain[lo:hi])
+        gemm(-1.0, forward.gain[lo:hi], 1, forward.gain[lo:hi], 0, 1.0, p)
         _copy(p, covariance[step])
-    return kept, log_det
+    return forward, log_det
 
 
 @kernel
-def pulls(schedule: Schedule, model: Dynamics, kept: ForwardPass, r: np.ndarray) -> np.ndarray:
-    """λ, of shape (knots, state, k): the noise that drives (Q + HᵀWH)⁻¹ Hᵀ r is gᵀλ."""
-    x = np.zeros((kept.gain.shape[1], r.shape[1]))
-    scaled, surprise = _scale_rows(r, 1 / kept.root), np.empty(r.shape)
+def pulls(schedule: Schedule, model: Dynamics, forward: ForwardPass, r: np.ndarray) -> np.ndarray:
+    """Return the smoother's adjoint states λ for the solution x = (Q + HᵀWH)⁻¹ Hᵀ r.
+
+    Q is the states' prior precision, H the observation matrix and W the weights. `r` has the shape
+    (rows, k), and λ has (knots, state, k). The noise that generates x is gᵀλ (see `noise`).
+    """
+    x = np.zeros((forward.gain.shape[1], r.shape[1]))
+    scaled, innovation = _scale_rows(r, 1 / forward.root), np.empty(r.shape)
     for step, t in enumerate(schedule.knot):
-        if _arrives(schedule, step):
-            _move_rows(model, t, x, 0)
+        if _is_first_at_knot(schedule, step):
+            _transition_rows(model, t, x, 0)
         lo, hi = schedule.row_start[step], schedule.row_start[step + 1]
-        gemm(1.0, kept.inverse[lo:hi, : hi - lo], 0, scaled[lo:hi], 0, 0.0, surprise[lo:hi])
-        gemm(-1.0, kept.design[lo:hi], 0, x, 0, 1.0, surprise[lo:hi])
-        gemm(1.0, kept.gain[lo:hi], 1, surprise[lo:hi], 0, 1.0, x)
+        gemm(1.0, forward.inverse[lo:hi, : hi - lo], 0, scaled[lo:hi], 0, 0.0, innovation[lo:hi])
+        gemm(-1.0, forward.design[lo:hi], 0, x, 0, 1.0, innovation[lo:hi])
+        gemm(1.0, forward.gain[lo:hi], 1, innovation[lo:hi], 0, 1.0, x)
     out = np.empty((len(model.chain), len(x), r.shape[1]))
     x.fill(0.0)
     for step in range(len(schedule.knot) - 1, -1, -1):
         lo, hi = schedule.row_start[step], schedule.row_start[step + 1]
-        gemm(-1.0, kept.gain[lo:hi], 0, x, 0, 1.0, surprise[lo:hi])
-        gemm(1.0, kept.design[lo:hi], 1, surprise[lo:hi], 0, 1.0, x)
-        if _arrives(schedule, step):
+        gemm(-1.0, forward.gain[lo:hi], 0, x, 0, 1.0, innovation[lo:hi])
+        gemm(1.0, forward.design[lo:hi], 1, innovation[lo:hi], 0, 1.0, x)
+        if _is_first_at_knot(schedule, step):
             _copy(x, out[schedule.knot[step]])
-            _move_rows(model, schedule.knot[step], x, 1)
+            _transition_rows(model, schedule.knot[step], x, 1)
     return out
 
 
 @kernel
 def prior_pulls(model: Dynamics, b: np.ndarray) -> np.ndarray:
-    """λ for Q⁻¹ b, where b is given for each state."""
+    """Return the adjoint states λ for the solution x = Q⁻¹ b, where Q is the prior precision.
+
+    Both b and λ have the shape (knots, state, k). The noise that generates x is gᵀλ (see `noise`).
+    """
     out = b.copy()
     for t in range(len(b) - 1, 0, -1):
         x = out[t].copy()
-        _move_rows(model, t, x, 1)
+        _transition_rows(model, t, x, 1)
         out[t - 1] += x
     return out
 
 
 @kernel
-def noise(model: Dynamics, pulls: np.ndarray) -> np.ndarray:
-    """gᵀλ, of shape (knots, recursions, k)."""
-    out = np.zeros((len(pulls), model.chain.shape[3], pulls.shape[2]))
-    for t in range(len(pulls)):
+def noise(model: Dynamics, adjoints: np.ndarray) -> np.ndarray:
+    """Return the state noise gᵀλ, of shape (knots, recursions, k), from the adjoint states λ."""
+    out = np.zeros((len(adjoints), model.chain.shape[3], adjoints.shape[2]))
+    for t in range(len(adjoints)):
         for first, n, m, at in model.blocks:
             for part in range(m):
                 for j in range(n):
                     g = model.chain[t, part, -1, first + j]
-                    for k in range(pulls.shape[2]):
-                        out[t, first + j, k] += g * pulls[t, at + part * n + j, k]
+                    for k in range(adjoints.shape[2]):
+                        out[t, first + j, k] += g * adjoints[t, at + part * n + j, k]
     return out
 
 
 @kernel
 def states(model: Dynamics, z: np.ndarray) -> np.ndarray:
-    """The state at each knot, when the noise is z."""
+    """Return the states, of shape (knots, state, k), that the recursions generate from noise z."""
     size = (model.blocks[:, 1] * model.blocks[:, 2]).sum()
     out, x = np.empty((len(z), size, z.shape[2])), np.zeros((size, z.shape[2]))
     for t in range(len(z)):
-        _move_rows(model, t, x, 0)
+        _transition_rows(model, t, x, 0)
         for first, n, m, at in model.blocks:
             for part in range(m):
                 for j in range(n):
@@ -249,7 +283,10 @@ def states(model: Dynamics, z: np.ndarray) -> np.ndarray:
 
 @kernel
 def observe(schedule: Schedule, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """H x."""
+    """Return each of the observation `rows` times the state at its own time knot.
+
+    The states x have the shape (knots, state, k), and the result has (rows, k).
+    """
     out = np.empty((len(rows), x.shape[2]))
     for step, t in enumerate(schedule.knot):
         lo, hi = schedule.row_start[step], schedule.row_start[step + 1]
@@ -259,26 +296,27 @@ def observe(schedule: Schedule, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 @kernel
 def reverse(
-    schedule: Schedule, model: Dynamics, rows: np.ndarray, kept: ForwardPass, in_full: bool
+    schedule: Schedule, model: Dynamics, rows: np.ndarray, forward: ForwardPass, in_full: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The log-determinant's derivative in `chain`, and each row's posterior variance.
+    """Return the gradient of the filter's log-determinant, and the rows' posterior (co)variances.
 
-    With `in_full`, also each row's posterior covariance with the state at its knot. The pass
-    carries N, the log-determinant's derivative in P.
+    The results are the gradient with respect to `model.chain`; the posterior variance of each
+    observation row; and each row's posterior covariance with the state at its knot, which is empty
+    unless `in_full`. The reverse pass carries N, the gradient with respect to the state covariance.
     """
     n = rows.shape[1]
     chain_bar, variances = np.zeros(model.chain.shape), np.empty(len(rows))
     covariances, adjoint = np.empty((len(rows) if in_full else 0, n)), np.zeros((n, n))
     for step in range(len(schedule.knot) - 1, -1, -1):
         lo, hi, t = schedule.row_start[step], schedule.row_start[step + 1], schedule.knot[step]
-        design, gain = kept.design[lo:hi], kept.gain[lo:hi]
+        design, gain = forward.design[lo:hi], forward.gain[lo:hi]
         later = _product(gain, 0, adjoint, 0)
-        unmix = _scale_rows(kept.inverse[lo:hi, : hi - lo].T.copy(), 1 / kept.root[lo:hi])
+        unmix = _scale_rows(forward.inverse[lo:hi, : hi - lo].T.copy(), 1 / forward.root[lo:hi])
         filtered, learnt = _product(unmix, 0, gain, 0), _product(unmix, 0, later, 0)
         for i in range(hi - lo):
             variances[lo + i] = dot(filtered[i], rows[lo + i]) - dot(filtered[i], learnt[i])
         if in_full:
-            gemm(-1.0, learnt, 0, kept.covariance[step], 0, 1.0, filtered)
+            gemm(-1.0, learnt, 0, forward.covariance[step], 0, 1.0, filtered)
             _copy(filtered, covariances[lo:hi])
         small = _product(later, 0, gain, 1)
         for i in range(hi - lo):
@@ -286,18 +324,21 @@ def reverse(
         gemm(0.5, small, 0, design, 0, -1.0, later)
         gemm(1.0, design, 1, later, 0, 1.0, adjoint)
         gemm(1.0, later, 1, design, 0, 1.0, adjoint)
-        if _arrives(schedule, step):
+        if _is_first_at_knot(schedule, step):
             _noise_adjoint(model, t, adjoint, chain_bar[t])
             if step:
-                _move_columns(model, t, adjoint, 1)
-                _transition_adjoint(model, adjoint, kept.covariance[step - 1], chain_bar[t])
-                _move_rows(model, t, adjoint, 1)
+                _transition_columns(model, t, adjoint, 1)
+                _transition_adjoint(model, adjoint, forward.covariance[step - 1], chain_bar[t])
+                _transition_rows(model, t, adjoint, 1)
     return chain_bar, variances, covariances
 
 
 @kernel
 def _noise_adjoint(model: Dynamics, t: int, adjoint: np.ndarray, bar: np.ndarray) -> None:
-    """2 N g."""
+    """Add 2 N g, the gradient with respect to the noise loading g at knot t, to `bar`.
+
+    N is `adjoint`, the gradient with respect to the predicted state covariance.
+    """
     for first, n, m, at in model.blocks:
         for row in range(m):
             for column in range(m):
@@ -310,7 +351,11 @@ def _noise_adjoint(model: Dynamics, t: int, adjoint: np.ndarray, bar: np.ndarray
 def _transition_adjoint(
     model: Dynamics, moved: np.ndarray, before: np.ndarray, bar: np.ndarray
 ) -> None:
-    """2 N T P, from N T."""
+    """Write 2 N T P, the gradient with respect to the transition matrix T, into `bar`.
+
+    `moved` is N T, where N is the gradient with respect to the predicted state covariance. `before`
+    is P, the filtered covariance at the previous knot.
+    """
     for first, n, m, at in model.blocks:
         for j in range(n):
             for row in range(m):

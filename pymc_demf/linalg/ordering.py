@@ -1,4 +1,4 @@
-"""An order of elimination that keeps a sparse factor sparse."""
+"""Fill-reducing orderings, which keep the Cholesky factor of a sparse matrix sparse."""
 
 import numpy as np
 from scipy import sparse
@@ -6,9 +6,9 @@ from scipy.sparse.linalg import spilu
 
 
 def fill_reducing_order(graph: sparse.csr_array) -> np.ndarray:
-    """The vertices of a symmetric graph without loops, in the order in which to eliminate them.
+    """Return the vertices of a symmetric graph without loops, in a fill-reducing elimination order.
 
-    It is METIS's nested dissection, or where pymetis is not installed, minimum degree.
+    The order is METIS's nested dissection, or minimum degree if pymetis is not installed.
     """
     if not graph.nnz:
         return np.arange(graph.shape[0])
@@ -21,7 +21,11 @@ def fill_reducing_order(graph: sparse.csr_array) -> np.ndarray:
 
 
 def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
-    """SuperLU's, which SciPy offers only with a factorisation. This one drops all its entries."""
+    """Return SuperLU's minimum-degree ordering of the vertices of a symmetric graph.
+
+    SciPy offers the ordering only as part of a factorisation, so this runs an incomplete one that
+    drops all the off-diagonal entries.
+    """
     matrix = sparse.csc_array(1e-9 * graph.astype(float) + sparse.eye_array(graph.shape[0]))
     matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
     symmetric = {"SymmetricMode": True}

@@ -1,4 +1,7 @@
-"""Products of wide dense matrices with a sparse one, or on its pattern, in compressed rows."""
+"""Products of wide dense matrices with a sparse matrix, or evaluated on a sparse pattern.
+
+Sparse matrices are given in compressed rows, as `starts`, `columns` and `values`.
+"""
 
 import numpy as np
 
@@ -10,7 +13,10 @@ from pymc_demf.linalg.product import dot
 def subtract_product(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, v: np.ndarray, x: np.ndarray
 ) -> None:
-    """x −= E v, for as many rows of E as x has. Zero rows of v are passed over."""
+    """Subtract E v from x in place, where E is the sparse matrix (`starts`, `columns`, `values`).
+
+    Only the first `len(x)` rows of E are used. Rows of v that are all zero are skipped.
+    """
     used = np.zeros(len(v), dtype=np.bool_)
     for j in range(len(v)):
         used[j] = v[j].any()
@@ -26,7 +32,7 @@ def subtract_product(
 def add_transposed_product(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> None:
-    """out += Eᵀ x."""
+    """Add Eᵀ x to `out` in place, where E is the sparse matrix (`starts`, `columns`, `values`)."""
     for i in range(len(x)):
         for entry in range(starts[i], starts[i + 1]):
             target, source, a = out[columns[entry]], x[i], values[entry]
@@ -38,7 +44,10 @@ def add_transposed_product(
 def outer(
     starts: np.ndarray, columns: np.ndarray, shift: int, left: np.ndarray, right: np.ndarray
 ) -> np.ndarray:
-    """left @ rightᵀ at (row, `shift` + column), doubled off the diagonal."""
+    """Return the entries of left @ rightᵀ on a sparse pattern, doubled off the diagonal.
+
+    The pattern is in compressed rows, and `shift` is added to each of its column indices.
+    """
     out = np.empty(starts[-1])
     for i in range(len(starts) - 1):
         for entry in range(starts[i], starts[i + 1]):
@@ -48,5 +57,8 @@ def outer(
 
 
 def symmetrised(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pair whose `outer` is the derivative of tr(leftᵀ A right) in a symmetric A's values."""
+    """Return two matrices whose `outer` product is the gradient of tr(leftᵀ A right).
+
+    A is symmetric, and the gradient is with respect to the values in one of its triangles.
+    """
     return np.hstack([left, right]), np.hstack([right, left]) / 2

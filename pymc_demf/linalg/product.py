@@ -1,7 +1,7 @@
-"""The product of a few rows with a large matrix.
+"""Small products that are faster without BLAS, above all that of a few rows with a large matrix.
 
-BLAS spends most of such a product on repacking the large matrix, and its threads fight with
-parallel chains.
+BLAS spends most of such a product on repacking the large matrix, and its threads compete with MCMC
+chains that run in parallel.
 """
 
 import numpy as np
@@ -11,7 +11,11 @@ from pymc_demf.linalg.compiling import kernel_with
 
 @kernel_with(reorders_sums=True)
 def times_transpose(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """x @ matrix.T, in tiles of 4 × 3 sums that stay in registers; edge tiles repeat a row."""
+    """Return x @ matrix.T, for an x with few rows.
+
+    The sums are accumulated in tiles of 4 × 3, which stay in registers. Tiles at an edge repeat the
+    last row.
+    """
     out = np.empty((len(x), len(matrix)))
     for j0 in range(0, len(matrix), 3):
         j1, j2 = min(j0 + 1, len(matrix) - 1), min(j0 + 2, len(matrix) - 1)
@@ -34,7 +38,7 @@ def times_transpose(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 @kernel_with(reorders_sums=True)
 def dot(a: np.ndarray, b: np.ndarray) -> float:
-    """a @ b for short vectors, without the cost of a call to BLAS."""
+    """Return the inner product of two short vectors, without the overhead of a call to BLAS."""
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]

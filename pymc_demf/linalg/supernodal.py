@@ -1,8 +1,8 @@
 """A supernodal sparse Cholesky factorisation P A Pᵀ = L Lᵀ, and its reverse-mode derivative.
 
-A symmetric matrix is given by `values`, one for each entry that the plan was made for. A value off
-the diagonal stands in the matrix twice, and derivatives count both. Right-hand sides are the
-columns of an (n, k) array.
+P is a fill-reducing permutation. The symmetric matrix A is given by `values`, one for each entry
+that the `CholeskyPlan` was made for. An off-diagonal value occurs twice in the matrix, and
+gradients count both occurrences. Right-hand sides are the columns of an (n, k) array.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from pymc_demf.linalg.symbolic import CholeskyPlan
 
 @kernel
 def _panel(plan: CholeskyPlan, storage: np.ndarray, node: int) -> tuple[np.ndarray, np.ndarray]:
-    """A supernode's dense block, and the rows of the matrix that it stands for."""
+    """Return a view of a supernode's dense panel in `storage`, and the indices of its rows."""
     rows = plan.rows[plan.row_start[node] : plan.row_start[node + 1]]
     block = storage[plan.panel_start[node] : plan.panel_start[node + 1]]
     return block.reshape((len(rows), len(block) // len(rows))), rows
@@ -22,6 +22,10 @@ def _panel(plan: CholeskyPlan, storage: np.ndarray, node: int) -> tuple[np.ndarr
 
 @kernel
 def _largest_panel(plan: CholeskyPlan) -> int:
+    """Return the greatest height of any supernode's panel times the greatest width.
+
+    A work array of this size can hold any update of one supernode by another.
+    """
     height, width = 0, 0
     for node in range(len(plan.first) - 1):
         height = max(height, plan.row_start[node + 1] - plan.row_start[node])
@@ -31,7 +35,7 @@ def _largest_panel(plan: CholeskyPlan) -> int:
 
 @kernel
 def _run_end(plan: CholeskyPlan, rows: np.ndarray, start: int) -> int:
-    """The end of the run of `rows` that are columns of one supernode."""
+    """Return the end of the run of `rows`, from `start`, that are columns of the same supernode."""
     stop = start + 1
     while stop < len(rows) and plan.owner[rows[stop]] == plan.owner[rows[start]]:
         stop += 1
@@ -39,38 +43,45 @@ def _run_end(plan: CholeskyPlan, rows: np.ndarray, start: int) -> int:
 
 
 @kernel
-def _exchange(
+def _scatter_or_gather(
     plan: CholeskyPlan, storage: np.ndarray, rows: np.ndarray, block: np.ndarray, add: int
 ) -> None:
-    """Add `block` to the entries (rows, rows[:width]) of `storage`, or read them into it."""
+    """Add `block` to some entries of the factor's `storage`, or if `add` is 0, read them into it.
+
+    The entries are (rows, rows[:width]), where width is the number of columns of `block`. Those
+    columns must all belong to one supernode.
+    """
     node = plan.owner[rows[0]]
     target, target_rows = _panel(plan, storage, node)
     width, first = block.shape[1], plan.first[node]
-    unbroken = rows[width - 1] - rows[0] == width - 1
+    contiguous = rows[width - 1] - rows[0] == width - 1
     at = 0
     for i in range(len(rows)):
         while target_rows[at] != rows[i]:
             at += 1
-        mine, theirs = block[i], target[at]
-        if unbroken:
-            theirs = theirs[rows[0] - first :]
+        block_row, stored_row = block[i], target[at]
+        if contiguous:
+            stored_row = stored_row[rows[0] - first :]
             if add:
                 for j in range(width):
-                    theirs[j] += mine[j]
+                    stored_row[j] += block_row[j]
             else:
                 for j in range(width):
-                    mine[j] = theirs[j]
+                    block_row[j] = stored_row[j]
         elif add:
             for j in range(width):
-                theirs[np.uint64(rows[j] - first)] += mine[j]
+                stored_row[np.uint64(rows[j] - first)] += block_row[j]
         else:
             for j in range(width):
-                mine[j] = theirs[np.uint64(rows[j] - first)]
+                block_row[j] = stored_row[np.uint64(rows[j] - first)]
 
 
 @kernel
 def factorise(plan: CholeskyPlan, values: np.ndarray) -> tuple[np.ndarray, float]:
-    """L and log|A|. If A is not positive definite, they are the identity and NaN."""
+    """Return the sparse Cholesky factor L of the matrix A with these `values`, and log|A|.
+
+    If A is not positive definite, the factor is the identity and the log-determinant is NaN.
+    """
     factor, work = np.zeros(plan.panel_start[-1]), np.zeros(_largest_panel(plan))
     for entry in range(len(values)):
         factor[plan.slots[entry]] = values[entry]
@@ -89,13 +100,14 @@ def factorise(plan: CholeskyPlan, values: np.ndarray) -> tuple[np.ndarray, float
             update[:width] = 0.0
             syrk(-1.0, panel[start:stop], 0, 0.0, update[:width])
             gemm(-1.0, panel[stop:], 0, panel[start:stop], 1, 0.0, update[width:])
-            _exchange(plan, factor, rows[start:], update, 1)
+            _scatter_or_gather(plan, factor, rows[start:], update, 1)
             start = stop
     return factor, log_det
 
 
 @kernel
 def _identity(plan: CholeskyPlan, factor: np.ndarray) -> np.ndarray:
+    """Overwrite the supernodal `factor` with the identity matrix, and return it."""
     factor[:] = 0.0
     for node in range(len(plan.first) - 1):
         panel = _panel(plan, factor, node)[0]
@@ -106,6 +118,7 @@ def _identity(plan: CholeskyPlan, factor: np.ndarray) -> np.ndarray:
 
 @kernel
 def _take(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return a copy of the given rows of x."""
     taken = np.empty((len(rows), x.shape[1]))
     for i in range(len(rows)):
         for k in range(x.shape[1]):
@@ -115,6 +128,7 @@ def _take(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 @kernel
 def _put(x: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    """Overwrite the given rows of x with the first `len(rows)` rows of `values`."""
     for i in range(len(rows)):
         for k in range(x.shape[1]):
             x[rows[i], k] = values[i, k]
@@ -122,7 +136,7 @@ def _put(x: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
 
 @kernel
 def forward(plan: CholeskyPlan, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """L⁻¹ P b."""
+    """Return L⁻¹ P b by forward substitution, given the factorisation P A Pᵀ = L Lᵀ."""
     x = _take(b, plan.order)
     for node in range(len(plan.first) - 1):
         panel, rows = _panel(plan, factor, node)
@@ -135,7 +149,10 @@ def forward(plan: CholeskyPlan, factor: np.ndarray, b: np.ndarray) -> np.ndarray
 
 @kernel
 def backward(plan: CholeskyPlan, factor: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Pᵀ L⁻ᵀ z, which has covariance A⁻¹ if z is white."""
+    """Return Pᵀ L⁻ᵀ z by back substitution, given the factorisation P A Pᵀ = L Lᵀ.
+
+    If z is white noise, the result has the covariance A⁻¹.
+    """
     x = z.copy()
     for node in range(len(plan.first) - 2, -1, -1):
         panel, rows = _panel(plan, factor, node)
@@ -150,7 +167,7 @@ def backward(plan: CholeskyPlan, factor: np.ndarray, z: np.ndarray) -> np.ndarra
 
 @kernel
 def whiten(plan: CholeskyPlan, factor: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """Lᵀ P u, the inverse of `backward`."""
+    """Return Lᵀ P u, given the factorisation P A Pᵀ = L Lᵀ. This is the inverse of `backward`."""
     x = _take(u, plan.order)
     for node in range(len(plan.first) - 1):
         panel, rows = _panel(plan, factor, node)
@@ -163,7 +180,10 @@ def whiten(plan: CholeskyPlan, factor: np.ndarray, u: np.ndarray) -> np.ndarray:
 
 @kernel
 def selected_inverse(plan: CholeskyPlan, factor: np.ndarray) -> np.ndarray:
-    """The derivative of log|A|: the entries of A⁻¹ where A has values, doubled off the diagonal."""
+    """Return the entries of A⁻¹ on the pattern of A, doubled off the diagonal, from A's factor.
+
+    They are the gradient of log|A| with respect to A's values.
+    """
     seed = np.zeros(len(factor))
     for node in range(len(plan.first) - 1):
         panel, bar = _panel(plan, factor, node)[0], _panel(plan, seed, node)[0]
@@ -176,7 +196,11 @@ def selected_inverse(plan: CholeskyPlan, factor: np.ndarray) -> np.ndarray:
 def backward_adjoint(
     plan: CholeskyPlan, factor: np.ndarray, u: np.ndarray, z_bar: np.ndarray
 ) -> np.ndarray:
-    """The adjoint of A's values in u = `backward`(z), for one vector, given z̄ = `forward`(ū)."""
+    """Return the gradient with respect to A's values of a function of u = `backward`(z).
+
+    `factor` is A's Cholesky factor and u is a single vector. `z_bar` is the gradient with respect
+    to z, which is `forward` applied to the gradient with respect to u.
+    """
     seed = np.zeros(len(factor))
     for node in range(len(plan.first) - 1):
         bar, rows = _panel(plan, seed, node)
@@ -190,31 +214,35 @@ def backward_adjoint(
 
 @kernel
 def _reverse(plan: CholeskyPlan, factor: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
-    """Turn L̄ into the symmetric Ā with df = tr(Ā dA), last supernode first.
+    """Return the gradient with respect to A's values, from that with respect to its factor L.
 
-    For a panel (L₁, L₂), with Ā₂₂ known and X = (L̄₂ − 2 Ā₂₂ L₂) L₁⁻¹:
-    Ā₂₁ = X / 2 and Ā₁₁ = L₁⁻ᵀ M L₁⁻¹ / 2, where M mirrors the lower triangle of L₁ᵀ(L̄₁ − XᵀL₂).
-    Seeded by the log-determinant, this is Takahashi's recursion.
+    `adjoint` holds the gradient L̄, and is overwritten. From the last supernode to the first, it is
+    turned into the symmetric Ā with df = tr(Ā dA). For a panel (L₁, L₂), with Ā₂₂ known:
+
+        X = (L̄₂ − 2 Ā₂₂ L₂) L₁⁻¹,   Ā₂₁ = X / 2,   Ā₁₁ = L₁⁻ᵀ M L₁⁻¹ / 2,
+
+    where M is the symmetric matrix with the lower triangle of L₁ᵀ(L̄₁ − XᵀL₂). If f is the
+    log-determinant, these are Takahashi's recursions.
     """
     work = np.zeros(_largest_panel(plan))
     for node in range(len(plan.first) - 2, -1, -1):
         panel, rows = _panel(plan, factor, node)
         bar = _panel(plan, adjoint, node)[0]
-        own = start = panel.shape[1]
+        n_columns = start = panel.shape[1]
         while start < len(rows):
             stop = _run_end(plan, rows, start)
             height, width = len(rows) - start, stop - start
             known = work[: height * width].reshape((height, width))
-            _exchange(plan, adjoint, rows[start:], known, 0)
+            _scatter_or_gather(plan, adjoint, rows[start:], known, 0)
             gemm(-2.0, known, 0, panel[start:stop], 0, 1.0, bar[start:])
             gemm(-2.0, known[width:], 1, panel[stop:], 0, 1.0, bar[start:stop])
             start = stop
-        trsm(panel[:own], 0, bar[own:], 1)
-        gemm(-1.0, bar[own:], 1, panel[own:], 0, 1.0, bar[:own])
-        trmm(panel[:own], 1, bar[:own], 0)
-        mirror(bar[:own])
-        trsm(panel[:own], 1, bar[:own], 0)
-        trsm(panel[:own], 0, bar[:own], 1)
+        trsm(panel[:n_columns], 0, bar[n_columns:], 1)
+        gemm(-1.0, bar[n_columns:], 1, panel[n_columns:], 0, 1.0, bar[:n_columns])
+        trmm(panel[:n_columns], 1, bar[:n_columns], 0)
+        mirror(bar[:n_columns])
+        trsm(panel[:n_columns], 1, bar[:n_columns], 0)
+        trsm(panel[:n_columns], 0, bar[:n_columns], 1)
         for entry in range(plan.panel_start[node], plan.panel_start[node + 1]):
             adjoint[entry] *= 0.5
     for node in range(len(plan.first) - 1):

@@ -1,8 +1,9 @@
-"""A block-tridiagonal matrix with sparse blocks, eliminated by a dense sweep up to its last block.
+"""Block Cholesky elimination of a symmetric block-tridiagonal matrix A whose blocks are sparse.
 
-With diagonal blocks D_b and couplings B_b to the block before, the sweep keeps the inverses of
-S_b = D_b − B_b S_{b−1}⁻¹ B_bᵀ. They are symmetric, so two share a square: one above its diagonal,
-and one below. The functions work in place, and leave the last block to their caller.
+A has diagonal blocks D_b, and blocks B_b that couple block b to block b − 1. The factorisation
+stores the dense inverses of the Schur complements S_b = D_b − B_b S_{b−1}⁻¹ B_bᵀ. These are
+symmetric, so two of them share one array: one in its upper triangle, and one in its lower. The
+functions work in place, and leave the last block for their caller to eliminate.
 """
 
 from typing import NamedTuple
@@ -14,42 +15,53 @@ from pymc_demf.linalg.lapack import gemm, inverse_root, lauum, mirror, potrf, sy
 from pymc_demf.linalg.product import dot
 
 _STRIP = 24
-# Smaller values of a decaying coupling are taken for zero, before subnormal ones slow the products.
-_FADED = 1e-100
+# Smaller values in a decaying coupling are set to zero, since subnormal numbers slow the products.
+_NEGLIGIBLE = 1e-100
 
 
-class SweepPlan(NamedTuple):
-    """The lower triangle's pattern, row by row."""
+class TridiagonalPlan(NamedTuple):
+    """The block sizes of a block-tridiagonal matrix, and its lower triangle's pattern by rows."""
 
     size: int
     n_blocks: int
     row_start: np.ndarray
-    own_start: np.ndarray  # where each row's entries in its own block begin
+    diagonal_start: np.ndarray  # where each row's entries in the diagonal block begin
     columns: np.ndarray
 
 
-def analyse(starts: np.ndarray, columns: np.ndarray, size: int) -> SweepPlan:
-    """Plan for compressed rows with sorted columns, none of them empty."""
+def analyse(starts: np.ndarray, columns: np.ndarray, size: int) -> TridiagonalPlan:
+    """Return the plan for a block-tridiagonal matrix whose blocks have the side `size`.
+
+    The lower triangle's pattern is given in compressed rows. Each row must have at least one entry,
+    and its columns must be sorted.
+    """
     n = len(starts) - 1
     coupled = columns < np.repeat(np.arange(n) // size * size, np.diff(starts))
-    own_start = starts[:-1] + np.add.reduceat(coupled, starts[:-1], dtype=np.int64)
-    return SweepPlan(size, n // size, starts, own_start, columns)
+    diagonal_start = starts[:-1] + np.add.reduceat(coupled, starts[:-1], dtype=np.int64)
+    return TridiagonalPlan(size, n // size, starts, diagonal_start, columns)
 
 
-def storage(plan: SweepPlan) -> tuple[int, int, int]:
-    """The shape of the array that holds the inverses."""
+def storage_shape(plan: TridiagonalPlan) -> tuple[int, int, int]:
+    """Return the shape of the array in which `factorise` stores the inverse Schur complements."""
     return plan.n_blocks // 2, plan.size + 1, plan.size
 
 
 @kernel
-def _span(plan: SweepPlan, block: int) -> tuple[int, int]:
+def _span(plan: TridiagonalPlan, block: int) -> tuple[int, int]:
+    """Return the index of a block's first row, and the index after its last."""
     return block * plan.size, (block + 1) * plan.size
 
 
 @kernel
-def _couple(plan: SweepPlan, values: np.ndarray, row: int, x: np.ndarray, out: np.ndarray) -> None:
-    """out −= that row of B, times x. Entries go in fours, to quarter the stores."""
-    before, last = (row // plan.size - 1) * plan.size, plan.own_start[row] - 1
+def _subtract_coupling(
+    plan: TridiagonalPlan, values: np.ndarray, row: int, x: np.ndarray, out: np.ndarray
+) -> None:
+    """Subtract one row of a subdiagonal block, times the matrix x, from the vector `out`.
+
+    `row` indexes the whole matrix, and x has a row for each unknown of the previous block. Entries
+    are taken four at a time, so that `out` is written a quarter as often.
+    """
+    before, last = (row // plan.size - 1) * plan.size, plan.diagonal_start[row] - 1
     for e0 in range(plan.row_start[row], last + 1, 4):
         e1, e2, e3 = min(e0 + 1, last), min(e0 + 2, last), min(e0 + 3, last)
         a0, a1 = values[e0], values[e1] * (e1 > e0)
@@ -61,12 +73,14 @@ def _couple(plan: SweepPlan, values: np.ndarray, row: int, x: np.ndarray, out: n
 
 
 @kernel
-def _couple_back(plan: SweepPlan, values: np.ndarray, block: int, x: np.ndarray) -> np.ndarray:
-    """Bᵀ x."""
+def _transposed_coupling(
+    plan: TridiagonalPlan, values: np.ndarray, block: int, x: np.ndarray
+) -> np.ndarray:
+    """Return Bᵀ times this block's rows of x, where B couples the block to the previous one."""
     start, stop = _span(plan, block)
     out = np.zeros((plan.size, x.shape[1]))
     for i in range(start, stop):
-        for entry in range(plan.row_start[i], plan.own_start[i]):
+        for entry in range(plan.row_start[i], plan.diagonal_start[i]):
             target, source, a = out[plan.columns[entry] - start + plan.size], x[i], values[entry]
             for k in range(len(source)):
                 target[k] += a * source[k]
@@ -74,14 +88,19 @@ def _couple_back(plan: SweepPlan, values: np.ndarray, block: int, x: np.ndarray)
 
 
 @kernel
-def _gain(plan: SweepPlan, values: np.ndarray, block: int, x: np.ndarray, out: np.ndarray) -> None:
-    """out ← (B x)ᵀ, by strips that stay in the cache."""
+def _gain(
+    plan: TridiagonalPlan, values: np.ndarray, block: int, x: np.ndarray, out: np.ndarray
+) -> None:
+    """Overwrite `out` with (B x)ᵀ, where B couples this block to the previous one.
+
+    The product is computed in strips of rows that fit in the cache.
+    """
     (start, stop), strip = _span(plan, block), np.empty((_STRIP, plan.size))
     for top in range(start, stop, _STRIP):
         count = min(_STRIP, stop - top)
         for i in range(count):
             strip[i].fill(0.0)
-            _couple(plan, values, top + i, x, strip[i])
+            _subtract_coupling(plan, values, top + i, x, strip[i])
         for j in range(plan.size):
             target = out[j, top - start :]
             for i in range(count):
@@ -89,16 +108,19 @@ def _gain(plan: SweepPlan, values: np.ndarray, block: int, x: np.ndarray, out: n
 
 
 @kernel
-def _held(plan: SweepPlan, inverses: np.ndarray, block: int) -> np.ndarray:
-    """The square whose lower triangle is S_b⁻¹, or whose upper one if b is odd."""
+def _stored_inverse(plan: TridiagonalPlan, inverses: np.ndarray, block: int) -> np.ndarray:
+    """Return the square view of `inverses` that stores this block's inverse Schur complement.
+
+    The inverse is in the view's lower triangle if `block` is even, and in its upper one if odd.
+    """
     top = 1 - block % 2
     return inverses[block // 2, top : top + plan.size]
 
 
 @kernel
-def _unpack(plan: SweepPlan, inverses: np.ndarray, block: int, out: np.ndarray) -> None:
-    """S_b⁻¹ in full."""
-    _copy_triangle(_held(plan, inverses, block), out, block % 2)
+def _unpack(plan: TridiagonalPlan, inverses: np.ndarray, block: int, out: np.ndarray) -> None:
+    """Write this block's inverse Schur complement into `out`, as a full symmetric matrix."""
+    _copy_triangle(_stored_inverse(plan, inverses, block), out, block % 2)
     if block % 2:
         mirror(out.T)
     else:
@@ -107,6 +129,7 @@ def _unpack(plan: SweepPlan, inverses: np.ndarray, block: int, out: np.ndarray) 
 
 @kernel
 def _copy_triangle(a: np.ndarray, out: np.ndarray, upper: int) -> None:
+    """Copy the lower triangle of a into `out`, or the upper triangle if `upper` is 1."""
     for i in range(len(a)):
         low, high = (i, len(a)) if upper else (0, i + 1)
         source, target = a[i, low:high], out[i, low:high]
@@ -115,38 +138,43 @@ def _copy_triangle(a: np.ndarray, out: np.ndarray, upper: int) -> None:
 
 
 @kernel
-def _next_block(
-    plan: SweepPlan,
+def _schur_complement(
+    plan: TridiagonalPlan,
     values: np.ndarray,
     block: int,
     coupled: bool,
     work: np.ndarray,
     gain: np.ndarray,
 ) -> None:
-    """The lower triangle of work ← D_b; or if `coupled`, from S_{b−1}⁻¹ in full to S_b."""
+    """Write this block's Schur complement into the lower triangle of `work`.
+
+    If `coupled`, `work` must hold the previous block's inverse Schur complement in full, and `gain`
+    is overwritten. Otherwise the result is just the matrix's own diagonal block.
+    """
     start, stop = _span(plan, block)
     if coupled:
         _gain(plan, values, block, work, gain)
     for i in range(start, stop):
         row = work[i - start, : i - start + 1]
         row.fill(0.0)
-        for entry in range(plan.own_start[i], plan.row_start[i + 1]):
+        for entry in range(plan.diagonal_start[i], plan.row_start[i + 1]):
             row[plan.columns[entry] - start] = values[entry]
         if coupled:
-            _couple(plan, values, i, gain, row)
+            _subtract_coupling(plan, values, i, gain, row)
 
 
 @kernel
 def factorise(
-    plan: SweepPlan, values: np.ndarray, added: np.ndarray, inverses: np.ndarray
+    plan: TridiagonalPlan, values: np.ndarray, added: np.ndarray, inverses: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Fill `inverses`, and return the last S_b's lower triangle and the others' log-determinant.
+    """Eliminate all blocks but the last, and store their inverse Schur complements in `inverses`.
 
-    That is NaN unless they are positive definite. The lower triangle of `added` joins D_0, and the
-    array is then used for work.
+    Return the last block's Schur complement, in a lower triangle, and the sum of the others'
+    log-determinants, which is NaN unless they are positive definite. The lower triangle of `added`
+    is added to the first diagonal block, and that array is then overwritten.
     """
     work, log_det = np.zeros((plan.size, plan.size)), 0.0
-    _next_block(plan, values, 0, False, work, added)
+    _schur_complement(plan, values, 0, False, work, added)
     work += added
     for block in range(plan.n_blocks - 1):
         log_det += inverse_root(work)
@@ -154,17 +182,21 @@ def factorise(
             break
         lauum(work)
         mirror(work)
-        _copy_triangle(work, _held(plan, inverses, block), block % 2)
-        _next_block(plan, values, block + 1, True, work, added)
+        _copy_triangle(work, _stored_inverse(plan, inverses, block), block % 2)
+        _schur_complement(plan, values, block + 1, True, work, added)
     return work, log_det
 
 
 @kernel
-def condense(plan: SweepPlan, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """What is left when all blocks but the first and the last are eliminated.
+def condense(
+    plan: TridiagonalPlan, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the Schur complement on the first and last blocks, after eliminating all the others.
 
-    That is the first's lower triangle, the last's coupling to the first, and the last's lower
-    triangle. It takes four times the flops of `factorise`, and keeps nothing on the way.
+    It comes as three matrices: the first diagonal block's lower triangle, the block that couples
+    the last to the first, and the last diagonal block's lower triangle. The first is NaN if an
+    eliminated block is not positive definite. This takes four times the flops of `factorise`, but
+    stores no factor.
     """
     shape = plan.size, plan.size
     first, work, gain, coupling = (
@@ -173,16 +205,16 @@ def condense(plan: SweepPlan, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
         np.empty(shape),
         -np.eye(plan.size),
     )
-    _next_block(plan, values, 0, False, first, gain)
+    _schur_complement(plan, values, 0, False, first, gain)
     for block in range(1, plan.n_blocks):
-        _next_block(plan, values, block, block > 1, work, gain)
+        _schur_complement(plan, values, block, block > 1, work, gain)
         coupling, gain = gain, coupling
         for i in range(plan.size):
             row = coupling[i]
             row.fill(0.0)
-            _couple(plan, values, block * plan.size + i, gain, row)
+            _subtract_coupling(plan, values, block * plan.size + i, gain, row)
             for j in range(len(row)):
-                row[j] *= abs(row[j]) > _FADED
+                row[j] *= abs(row[j]) > _NEGLIGIBLE
         if block == plan.n_blocks - 1:
             break
         if np.isnan(inverse_root(work)):
@@ -198,35 +230,49 @@ def condense(plan: SweepPlan, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 @kernel
 def eliminate(
-    plan: SweepPlan, values: np.ndarray, inverses: np.ndarray, x: np.ndarray, products: np.ndarray
+    plan: TridiagonalPlan,
+    values: np.ndarray,
+    inverses: np.ndarray,
+    x: np.ndarray,
+    products: np.ndarray,
 ) -> None:
-    """The first pass of a solve. The last block of x becomes the right-hand side for its S_b.
+    """Apply the forward pass of a solve with the block-tridiagonal matrix A to x, in place.
 
-    Unless it is empty, `products` gains the other blocks' share of xᵀA⁻¹x.
+    The last block of x becomes the right-hand side for that block's Schur complement. Unless
+    `products` is empty, the other blocks' contribution to xᵀA⁻¹x is added to it.
     """
     for block in range(plan.n_blocks):
         start, stop = _span(plan, block)
         for i in range(start, stop if block else start):
-            _couple(plan, values, i, x[start - plan.size : start], x[i])
+            _subtract_coupling(plan, values, i, x[start - plan.size : start], x[i])
         if block < plan.n_blocks - 1:
-            own, before = x[start:stop], x[start:stop].copy()
-            symm(1.0, _held(plan, inverses, block), block % 2, before, 0.0, own)
+            solved, before = x[start:stop], x[start:stop].copy()
+            symm(1.0, _stored_inverse(plan, inverses, block), block % 2, before, 0.0, solved)
             if len(products):
-                gemm(1.0, before, 1, own, 0, 1.0, products)
+                gemm(1.0, before, 1, solved, 0, 1.0, products)
 
 
 @kernel
-def colour(plan: SweepPlan, values: np.ndarray, inverses: np.ndarray, x: np.ndarray) -> None:
-    """The first pass of a draw: white blocks of x get the covariances S_b⁻¹."""
+def draw_forward(
+    plan: TridiagonalPlan, values: np.ndarray, inverses: np.ndarray, x: np.ndarray
+) -> None:
+    """Apply the forward pass of a random draw to the white noise x, in place.
+
+    Each block of x but the last is given its inverse Schur complement as its covariance.
+    `back_substitute` completes the draw.
+    """
     work = np.empty((plan.size, plan.size))
     for block in range(plan.n_blocks - 1):
         _unpack(plan, inverses, block, work)
-        colour_block(work, x[block * plan.size : (block + 1) * plan.size])
+        draw_block(work, x[block * plan.size : (block + 1) * plan.size])
 
 
 @kernel
-def colour_block(covariance: np.ndarray, x: np.ndarray) -> None:
-    """White x ← a draw with this covariance, which is spoilt."""
+def draw_block(covariance: np.ndarray, x: np.ndarray) -> None:
+    """Transform the white noise x, in place, into zero-mean Gaussian draws with this covariance.
+
+    `covariance` is overwritten. A FloatingPointError is raised if it is not positive definite.
+    """
     if np.isnan(potrf(covariance)):
         raise FloatingPointError("The field's posterior is too ill-conditioned to draw from.")
     trmm(covariance, 0, x, 0)
@@ -234,44 +280,56 @@ def colour_block(covariance: np.ndarray, x: np.ndarray) -> None:
 
 @kernel
 def back_substitute(
-    plan: SweepPlan, values: np.ndarray, inverses: np.ndarray, x: np.ndarray
+    plan: TridiagonalPlan, values: np.ndarray, inverses: np.ndarray, x: np.ndarray
 ) -> None:
-    """The second pass of either, once the last block of x is final."""
+    """Apply the backward pass of a solve or of a random draw to x, in place.
+
+    The last block of x must already hold its final values, and the others the forward pass's
+    result.
+    """
     for block in range(plan.n_blocks - 2, -1, -1):
         start, stop = _span(plan, block)
-        pull = _couple_back(plan, values, block + 1, x)
-        symm(-1.0, _held(plan, inverses, block), block % 2, pull, 1.0, x[start:stop])
+        from_next = _transposed_coupling(plan, values, block + 1, x)
+        symm(-1.0, _stored_inverse(plan, inverses, block), block % 2, from_next, 1.0, x[start:stop])
 
 
 @kernel
 def selected_inverse(
-    plan: SweepPlan, values: np.ndarray, inverses: np.ndarray, own: np.ndarray, out: np.ndarray
+    plan: TridiagonalPlan,
+    values: np.ndarray,
+    inverses: np.ndarray,
+    covariance: np.ndarray,
+    out: np.ndarray,
 ) -> np.ndarray:
-    """The entries of Σ = A⁻¹ where A has values, doubled off the diagonal; NaN if digits fail.
+    """Write the entries of Σ = A⁻¹ on the pattern of A into `out`, doubled off the diagonal.
 
-    With Σ_bb = R Rᵀ and U = S_{b−1}⁻¹ B_bᵀ R: Σ_{b,b−1} = −R Uᵀ and Σ_{b−1,b−1} = S_{b−1}⁻¹ + U Uᵀ.
-    Going through R saves a quarter of the flops. It takes the lower triangle of the last Σ_bb as
-    `own`, which it spoils, and returns that of the first.
+    `covariance` holds the lower triangle of Σ's last diagonal block, and is overwritten. The lower
+    triangle of Σ's first diagonal block is returned. `out` is filled with NaN if rounding leaves a
+    block that is not positive definite.
+
+    With Schur complements S_b, subdiagonal blocks B_b, Σ_bb = R Rᵀ and U = S_{b−1}⁻¹ B_bᵀ R,
+    Takahashi's recursions are Σ_{b,b−1} = −R Uᵀ and Σ_{b−1,b−1} = S_{b−1}⁻¹ + U Uᵀ. Using the
+    Cholesky factor R saves a quarter of the flops.
     """
     size = plan.size
     earlier, u = np.empty((size, size)), np.empty((size, size))
     for block in range(plan.n_blocks - 1, -1, -1):
         start, stop = _span(plan, block)
         for i in range(start, stop):
-            for entry in range(plan.own_start[i], plan.row_start[i + 1]):
+            for entry in range(plan.diagonal_start[i], plan.row_start[i + 1]):
                 j = plan.columns[entry]
-                out[entry] = own[i - start, j - start] * (1 if i == j else 2)
+                out[entry] = covariance[i - start, j - start] * (1 if i == j else 2)
         if not block:
             break
         _unpack(plan, inverses, block - 1, earlier)
         _gain(plan, values, block, earlier, u)
-        if np.isnan(potrf(own)):
+        if np.isnan(potrf(covariance)):
             out.fill(np.nan)
             break
-        trmm(own, 0, u, 1)
+        trmm(covariance, 0, u, 1)
         for i in range(size):
-            for entry in range(plan.row_start[start + i], plan.own_start[start + i]):
-                out[entry] = -2 * dot(own[i, : i + 1], u[plan.columns[entry] - start + size])
+            for entry in range(plan.row_start[start + i], plan.diagonal_start[start + i]):
+                out[entry] = -2 * dot(covariance[i, : i + 1], u[plan.columns[entry] - start + size])
         syrk(1.0, u, 0, 1.0, earlier)
-        own, earlier = earlier, own
-    return own
+        covariance, earlier = earlier, covariance
+    return covariance

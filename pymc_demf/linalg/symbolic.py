@@ -1,7 +1,7 @@
-"""The analysis of a sparse Cholesky factorisation, which depends on the pattern alone.
+"""The symbolic analysis of a sparse Cholesky factorisation, which needs only the sparsity pattern.
 
-A supernode is a run of columns of L that share their rows. It is stored as one dense row-major
-panel, whose first rows are its own triangle.
+A supernode is a run of consecutive columns of the factor L that share one pattern of rows. It is
+stored as a dense row-major panel, whose first rows are its triangular diagonal block.
 """
 
 from typing import NamedTuple
@@ -13,30 +13,34 @@ from pymc_demf.linalg.compiling import kernel
 from pymc_demf.linalg.ordering import fill_reducing_order
 from pymc_demf.memory import require_memory
 
-# Wider panels waste storage and work on their own triangle, and run no faster.
+# Wider panels waste storage and work on their diagonal block, and run no faster.
 _MAX_WIDTH = 256
 
 
 class CholeskyPlan(NamedTuple):
-    """Where everything lies in the factor of a permuted matrix."""
+    """The ordering and storage layout of the supernodal Cholesky factor of a sparse matrix."""
 
     order: np.ndarray  # the original index of each permuted one
     first: np.ndarray  # each supernode's first column
     owner: np.ndarray  # each column's supernode
-    row_start: np.ndarray  # each supernode's stretch of `rows`
+    row_start: np.ndarray  # where each supernode starts in `rows`
     rows: np.ndarray
-    panel_start: np.ndarray  # each supernode's stretch of the factor
-    slots: np.ndarray  # each given entry's place in the factor
+    panel_start: np.ndarray  # where each supernode starts in the factor's storage
+    slots: np.ndarray  # the index of each of the matrix's entries in the factor's storage
 
     @property
     def flops(self) -> float:
-        """The work of one factorisation."""
+        """The approximate cost of one numerical factorisation, in floating-point operations."""
         width, height = np.diff(self.first), np.diff(self.row_start).astype(float)
         return float((width * (height - width / 2) ** 2).sum())
 
 
 def analyse(rows: np.ndarray, columns: np.ndarray, n: int) -> CholeskyPlan:
-    """Plan for a symmetric matrix, given each entry of one triangle once."""
+    """Return the plan for factorising a symmetric n × n matrix with this sparsity pattern.
+
+    `rows` and `columns` list each entry of one triangle once. A MemoryError is raised if the factor
+    and its gradient would not fit in memory.
+    """
     off = rows != columns
     half = sparse.coo_array((np.ones(off.sum(), np.int8), (rows[off], columns[off])), shape=(n, n))
     graph = sparse.csr_array(half + half.T)
@@ -68,12 +72,17 @@ def analyse(rows: np.ndarray, columns: np.ndarray, n: int) -> CholeskyPlan:
 
 
 def _lower(graph: sparse.csr_array, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row starts and columns of the graph's lower triangle, permuted into `order`."""
     lower = sparse.tril(graph[order][:, order], format="csr")
     return lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
 
 
 @kernel
 def _elimination_tree(starts: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """Return each column's parent in the elimination tree, or −1 for a root.
+
+    The matrix's strictly lower triangle is given in compressed rows (`starts`, `neighbours`).
+    """
     n = len(starts) - 1
     parent, shortcut = np.full(n, -1), np.full(n, -1)
     for i in range(n):
@@ -89,7 +98,7 @@ def _elimination_tree(starts: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
 
 @kernel
 def _postorder(parent: np.ndarray) -> np.ndarray:
-    """An order in which each subtree is one run that ends with its root."""
+    """Return a postorder of a forest: each subtree is one run of nodes that ends with its root."""
     n = len(parent)
     size = np.full(n + 1, 1)
     for j in range(n):
@@ -104,7 +113,10 @@ def _postorder(parent: np.ndarray) -> np.ndarray:
 
 @kernel
 def _column_counts(starts: np.ndarray, neighbours: np.ndarray, parent: np.ndarray) -> np.ndarray:
-    """Row i of L holds the tree's paths from i's neighbours up to i."""
+    """Return the number of nonzeros in each column of the Cholesky factor, with the diagonal.
+
+    Row i of the factor is nonzero along the elimination tree's paths from i's neighbours up to i.
+    """
     counts, seen = np.full(len(parent), 1), np.full(len(parent), -1)
     for i in range(len(parent)):
         seen[i] = i
@@ -118,7 +130,11 @@ def _column_counts(starts: np.ndarray, neighbours: np.ndarray, parent: np.ndarra
 
 @kernel
 def _supernodes(parent: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Merge chains of the tree, at the price of some stored zeros: more when narrow."""
+    """Return the first column of each supernode, followed by the total number of columns.
+
+    Chains of the elimination tree are merged at the price of storing some zeros. A narrow supernode
+    is allowed a larger share of zeros than a wide one.
+    """
     first = np.full(len(parent) + 1, 0)
     node, filled = 0, counts[0]
     for j in range(1, len(parent)):
@@ -144,6 +160,7 @@ def _structure(
     owner: np.ndarray,
     row_start: np.ndarray,
 ) -> np.ndarray:
+    """Return the sorted row indices of each supernode's panel, concatenated as in `row_start`."""
     rows, cursor, seen = np.full(row_start[-1], 0), row_start.copy(), np.full(len(first), -1)
     for i in range(len(parent)):
         seen[owner[i]] = i

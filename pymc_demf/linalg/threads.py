@@ -1,4 +1,4 @@
-"""BLAS threads, set by the size of the blocks."""
+"""Control of the number of BLAS threads, according to the size of the dense blocks in use."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +13,7 @@ from threadpoolctl import LibController, ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Below this, threads cost more than they gain.
+# For matrices with a smaller side, BLAS threads cost more time than they save.
 SMALLEST_THREADED_BLOCK = 600
 _spare_core: ContextVar[bool] = ContextVar("spare_core", default=False)
 _lock = threading.Lock()
@@ -23,27 +23,30 @@ _originals: dict[LibController, int] = {}
 
 @cache
 def _libraries() -> ThreadpoolController:
+    """Return a threadpoolctl controller of the BLAS libraries, as found at the first call."""
     return ThreadpoolController().select(user_api="blas")
 
 
 def blas_threads() -> int:
-    """How many threads BLAS may use, as seen from the calling thread."""
+    """Return the number of threads that BLAS may use, as seen from the calling thread."""
     return min((x.num_threads for x in _libraries().lib_controllers), default=1)
 
 
 @contextmanager
 def blas_threads_for(block: int) -> Iterator[None]:
-    """One thread for small blocks, in any number of overlapping threads.
+    """Limit BLAS to one thread in this context, if matrices of side `block` are too small for more.
 
-    OpenBLAS's limit holds for the process, so the first caller in sets it and the last one out
-    restores it. MKL's and OpenMP's hold for one thread, so each caller sets whatever is left.
+    Any number of threads may be inside the context at once. OpenBLAS's limit holds for the whole
+    process, so the first caller to enter sets it and the last to leave restores it. MKL's and
+    OpenMP's limits hold for one thread, so each caller also limits any library that still has
+    several threads.
     """
     if block >= SMALLEST_THREADED_BLOCK:
         yield
         return
     with _lock:
         if not _holders and blas_threads() > 1:
-            _apart(_limit_process)
+            _in_temporary_thread(_limit_process)
         _holders.append(threading.current_thread())
     try:
         unlimited = [x.filepath for x in _libraries().lib_controllers if x.num_threads > 1]
@@ -55,13 +58,14 @@ def blas_threads_for(block: int) -> Iterator[None]:
         with _lock:
             _holders.remove(threading.current_thread())
             if not _holders and _originals:
-                _apart(_restore_process)
+                _in_temporary_thread(_restore_process)
 
 
-def _apart(function: Callable[[], None]) -> None:
-    """Run in a thread that then ends, and so changes only the limits that hold for the process.
+def _in_temporary_thread(function: Callable[[], None]) -> None:
+    """Call `function` in a temporary thread, so that only its process-wide BLAS limits persist.
 
-    threadpoolctl also lets no other thread change such a limit while its last setter lives.
+    The thread must also end because threadpoolctl lets no other thread change such a limit while
+    the thread that last set it is alive.
     """
     thread = threading.Thread(target=function)
     thread.start()
@@ -69,31 +73,38 @@ def _apart(function: Callable[[], None]) -> None:
 
 
 def _limit_process() -> None:
+    """Limit every BLAS library to one thread, and record its previous number of threads."""
     for library in _libraries().lib_controllers:
         _originals[library] = library.num_threads
         library.set_num_threads(1)
 
 
 def _restore_process() -> None:
+    """Restore every BLAS library's number of threads to what `_limit_process` recorded."""
     while _originals:
         library, count = _originals.popitem()
         library.set_num_threads(count)
 
 
 @contextmanager
-def with_spare_core(there_is_one: bool) -> Iterator[None]:
-    """A context in which `side_by_side` uses a second thread, though BLAS is held to one."""
-    token = _spare_core.set(there_is_one)
+def with_spare_core(available: bool) -> Iterator[None]:
+    """Declare whether a spare core is available within this context.
+
+    If one is, `map_concurrently` uses extra threads even though BLAS is limited to one.
+    """
+    token = _spare_core.set(available)
     try:
         yield
     finally:
         _spare_core.reset(token)
 
 
-def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Map, with a thread for each item if that is about as many as BLAS may use.
+def map_concurrently(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Return `function` applied to each item, using a thread for each item if the cores suit that.
 
-    Independent factorisations use a few cores better than BLAS can. Many cores are left to it.
+    Threads are used if BLAS may use at least one but fewer than two threads for each item, or
+    inside `with_spare_core(True)`. Independent factorisations use a few cores better than BLAS
+    does, but many cores are better left to BLAS, and the items are then taken in turn.
     """
     if len(items) < 2 or not (_spare_core.get() or len(items) <= blas_threads() < 2 * len(items)):
         return list(map(function, items))

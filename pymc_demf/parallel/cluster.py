@@ -1,7 +1,8 @@
-"""Dask, which is imported only when a client is given.
+"""Independent tasks on a Dask cluster, all of which read one shared object.
 
-The data travel as a worker plugin. The scheduler keeps it and hands it once to each worker, those
-that join later too. Scattered data would be lost with the last worker that held them.
+Dask is imported only when the user gives a client. The shared object is sent as a worker plugin,
+which the scheduler keeps and sends once to each worker, including those that join later. Scattered
+data would instead be lost with the last worker that held them.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,44 +12,58 @@ from typing import Generic
 import cloudpickle
 from distributed import Client, Future, Worker, WorkerPlugin, get_worker
 
-from pymc_demf.parallel.shipment import Item, Result, Shared, Shipment
+from pymc_demf.parallel.shipment import Broadcast, Item, Result, Shared
 
 
-class _Delivery(WorkerPlugin):
-    def __init__(self, shipment: Shipment) -> None:
-        self.shipment = shipment
+class _BroadcastPlugin(WorkerPlugin):
+    """A Dask worker plugin that carries a shared object to each worker, and frees it on removal."""
+
+    def __init__(self, broadcast: Broadcast) -> None:
+        self.broadcast = broadcast
 
     def teardown(self, worker: Worker) -> None:
-        self.shipment.close()
+        self.broadcast.close()
 
 
 class _Pending(Generic[Result]):
-    """A task's future. Results travel as bytes: Dask's own arrays may be unaligned or read-only."""
+    """The future of a Dask task whose result is sent as pickled bytes.
+
+    Bytes are used because the arrays that Dask itself deserialises may be unaligned or read-only.
+    """
 
     def __init__(self, future: Future) -> None:
         self._future, self.cancel = future, future.cancel
 
     def result(self) -> Result:
+        """Wait for the task to finish, and return its unpickled result."""
         return cloudpickle.loads(self._future.result())
 
 
 def _run(key: str, task: bytes) -> bytes:
-    delivery: _Delivery = get_worker().plugins[key]
-    return cloudpickle.dumps(delivery.shipment.call(*cloudpickle.loads(task)))
+    """Run a pickled (function, item) on this Dask worker, and return the pickled result.
+
+    The function also receives the shared object of the worker plugin named `key`.
+    """
+    plugin: _BroadcastPlugin = get_worker().plugins[key]
+    return cloudpickle.dumps(plugin.broadcast.call(*cloudpickle.loads(task)))
 
 
 @contextmanager
-def delivered(
-    client: Client, shipment: Shipment[Shared]
+def broadcast_to(
+    client: Client, broadcast: Broadcast[Shared]
 ) -> Iterator[Callable[[Callable[[Shared, Item], Result], Item], _Pending[Result]]]:
-    """A function that submits a task on the shipment's content."""
+    """Send a shared object to all of the client's workers, for the duration of this context.
+
+    The context yields `submit(function, item)`, which starts `function(shared, item)` on a worker
+    and returns its future.
+    """
 
     def submit(function: Callable[[Shared, Item], Result], item: Item) -> _Pending[Result]:
         task = function, item
-        return _Pending(client.submit(_run, shipment.key, cloudpickle.dumps(task), pure=False))
+        return _Pending(client.submit(_run, broadcast.key, cloudpickle.dumps(task), pure=False))
 
-    client.register_plugin(_Delivery(shipment), name=shipment.key)
+    client.register_plugin(_BroadcastPlugin(broadcast), name=broadcast.key)
     try:
         yield submit
     finally:
-        client.unregister_worker_plugin(shipment.key)
+        client.unregister_worker_plugin(broadcast.key)

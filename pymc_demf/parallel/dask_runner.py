@@ -1,7 +1,7 @@
-"""A Dask cluster as a `Cluster`. Dask is imported only when a client is given.
+"""The `Cluster` interface, implemented with Dask, which is imported only when a client is given.
 
-All data travel as the arguments of tasks, which the scheduler keeps. So Dask can make again
-whatever is lost with a worker.
+All data are sent as the arguments of tasks, which the scheduler keeps. Dask can therefore recompute
+any result that is lost with a worker.
 """
 
 import time
@@ -16,15 +16,17 @@ from pymc_demf.memory import memory_limit
 from pymc_demf.parallel.runners import Handle
 from pymc_demf.parallel.shipment import Item, Result
 
-# Dask spills results beyond the first share of a worker's limit, and pauses a process beyond 0.8.
-_FOR_RESULTS, _FOR_PROCESS, _LIBRARIES = 0.6, 0.75, 0.45 * 2**30
-# An idle worker that stole a task would fetch a whole stretch for it. This is the prefix of keys
-# that Dask never steals. A strict restriction would do that too, but not survive a lost worker.
-_STAYS = "split-shuffle"
+# Dask spills results to disk beyond 0.6 of a worker's memory limit, and pauses a process beyond
+# 0.8 of it. The last number is the bytes allowed for the imported libraries.
+_RESULTS_SHARE, _PROCESS_SHARE, _LIBRARY_BYTES = 0.6, 0.75, 0.45 * 2**30
+# An idle worker that stole a task would have to fetch a whole time partition for it. Dask never
+# steals tasks whose keys have this prefix. Restricting a task strictly to its worker would also
+# prevent stealing, but would not survive the loss of that worker.
+_UNSTEALABLE_PREFIX = "split-shuffle"
 
 
 class _Box:
-    """A value that Dask sizes but does not open."""
+    """A wrapper that reports a value's size to Dask, but hides its contents from Dask."""
 
     def __init__(self, value: Handle) -> None:
         self.value = value
@@ -37,29 +39,38 @@ class _Box:
 
 
 def _received(value: Handle) -> _Box:
-    return _Box(_usable(value))
+    """Return an unpickled value in a `_Box`, with its arrays made aligned and writable."""
+    return _Box(_writable(value))
 
 
-def _usable(value: Handle) -> Handle:
-    """Arrays arrive as views of a message, which may be unaligned or read-only."""
+def _writable(value: Handle) -> Handle:
+    """Return the value with its arrays aligned and writable, including those in tuples and lists.
+
+    Arrays arrive from Dask as views of a message, which may be unaligned or read-only.
+    """
     if isinstance(value, tuple | list):
-        return getattr(value, "_make", type(value))(map(_usable, value))
+        return getattr(value, "_make", type(value))(map(_writable, value))
     return np.require(value, requirements=["A", "W"]) if isinstance(value, np.ndarray) else value
 
 
 def _bytes_in(value: Handle) -> int:
+    """Return the bytes of the arrays in nested tuples and lists, counting 8 for any other value."""
     if isinstance(value, tuple | list):
         return sum(map(_bytes_in, value))
     return value.nbytes if isinstance(value, np.ndarray) else 8
 
 
 def _run(function: _Box, *arguments: _Box) -> _Box:
+    """Call a boxed function on boxed arguments, without NumPy's warnings, and box the result."""
     with np.errstate(all="ignore"):
         return _Box(function.value(*(x.value for x in arguments)))
 
 
 class DaskRunner:
-    """Each task is asked to run on its worker, and Dask moves it if that is gone."""
+    """A `Cluster` that runs its tasks through a Dask client.
+
+    Each task is sent to the worker that it names, and Dask moves it if that worker has gone.
+    """
 
     is_here = False
 
@@ -75,7 +86,7 @@ class DaskRunner:
             return self._client.submit(
                 _run,
                 *boxes,
-                key=f"{_STAYS}-{uuid.uuid4().hex}",
+                key=f"{_UNSTEALABLE_PREFIX}-{uuid.uuid4().hex}",
                 workers=worker,
                 allow_other_workers=True,
             )
@@ -86,7 +97,7 @@ class DaskRunner:
     def gather(self, handles: list[Handle]) -> list[Handle]:
         return [box.value for box in self._client.gather(handles)]
 
-    def side_by_side(
+    def map_concurrently(
         self, function: Callable[[Item], Result], items: Sequence[Item]
     ) -> list[Result]:
         return list(map(function, items))
@@ -94,7 +105,7 @@ class DaskRunner:
     def capacities(self, patience: float = 0) -> Iterator[tuple[list[str], float]]:
         end = time.monotonic() + patience
         while True:
-            # A lambda travels whole, so the scheduler need not import this package.
+            # A lambda is pickled by value, so the scheduler need not import this package.
             workers = self._client.run_on_scheduler(
                 lambda dask_scheduler: {
                     address: (x.nthreads, x.memory_limit)
@@ -117,4 +128,5 @@ class DaskRunner:
 
 
 def _room(limit: float) -> float:
-    return min(_FOR_RESULTS * limit, _FOR_PROCESS * limit - _LIBRARIES)
+    """Return the bytes of results that a Dask worker can hold, given its memory limit."""
+    return min(_RESULTS_SHARE * limit, _PROCESS_SHARE * limit - _LIBRARY_BYTES)

@@ -1,4 +1,4 @@
-"""Tasks that depend on each other, and whose results stay where they were made."""
+"""Interfaces for running tasks that depend on each other, and whose results stay on the workers."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol, TypeAlias
@@ -7,41 +7,45 @@ from pymc_demf.linalg import threads
 from pymc_demf.parallel.shipment import Item, Result
 
 Handle: TypeAlias = Any
-"""A value, or a runner's future of one."""
+"""A plain value, or a runner's future that refers to the result of a task."""
 
 
 class Runner(Protocol):
-    """Runs functions of plain values and of earlier results."""
+    """An executor of functions whose arguments are plain values or the results of earlier tasks."""
 
     is_here: bool
-    """Whether each task runs at once and only once, and so may spoil an argument."""
+    """Whether each task runs immediately and only once, and so may overwrite its arguments."""
 
     def submit(self, worker: str | None, function: Callable, *arguments: Handle) -> Handle:
-        """Run the function, if possible on that worker."""
+        """Start `function(*arguments)`, on `worker` if possible, and return the result's handle."""
 
-    def wait(self, handles: list[Handle]) -> None: ...
+    def wait(self, handles: list[Handle]) -> None:
+        """Wait until the tasks behind the handles have finished."""
 
     def gather(self, handles: list[Handle]) -> list[Handle]:
-        """Their values."""
+        """Wait for the tasks behind the handles, and return their results."""
 
-    def side_by_side(
+    def map_concurrently(
         self, function: Callable[[Item], Result], items: Sequence[Item]
     ) -> list[Result]:
-        """Map a function that submits tasks, so that those of all the items can run at once."""
+        """Return `function` applied to each item, where `function` itself submits tasks.
+
+        The tasks of different items may run at the same time.
+        """
 
 
 class Cluster(Runner, Protocol):
-    """A runner on workers that may come and go."""
+    """A `Runner` on remote workers, which may join or leave at any time."""
 
     def capacities(self, patience: float = 0) -> Iterator[tuple[list[str], float]]:
-        """The worker of each thread, and the bytes that a thread can hold.
+        """Yield the worker's address for each thread, and the bytes that every thread can hold.
 
-        They are given again and again, for `patience` seconds.
+        The cluster's current state is yielded at least once, and repeatedly for `patience` seconds.
         """
 
 
 class Here:
-    """The `Runner` of this process."""
+    """A `Runner` that runs each task immediately in this process; its handles are plain values."""
 
     is_here = True
 
@@ -49,12 +53,12 @@ class Here:
         return function(*arguments)
 
     def wait(self, handles: list[Handle]) -> None:
-        """They are done."""
+        """Return immediately, since each task finished when it was submitted."""
 
     def gather(self, handles: list[Handle]) -> list[Handle]:
         return handles
 
-    def side_by_side(
+    def map_concurrently(
         self, function: Callable[[Item], Result], items: Sequence[Item]
     ) -> list[Result]:
-        return threads.side_by_side(function, items)
+        return threads.map_concurrently(function, items)

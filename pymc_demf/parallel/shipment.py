@@ -1,4 +1,4 @@
-"""Sending one large object to other processes."""
+"""The sending of one large shared object to other processes."""
 
 import threading
 import uuid
@@ -12,25 +12,28 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _lock = threading.Lock()
-_opened: dict[str, Any] = {}
+_unpickled: dict[str, Any] = {}
 
 
-class Shipment(Generic[Shared]):
-    """An object that is pickled once, and that a process unpickles once."""
+class Broadcast(Generic[Shared]):
+    """A shared object that is pickled once, and unpickled once in each process that uses it.
+
+    A process keeps the unpickled copy of only one such object at a time.
+    """
 
     def __init__(self, shared: Shared) -> None:
         self.key, self._content = f"pymc-demf-{uuid.uuid4().hex}", cloudpickle.dumps(shared)
 
     def call(self, function: Callable[[Shared, Item], Result], item: Item) -> Result:
-        """`function` of this process's copy of the object, and of `item`."""
+        """Return `function(shared, item)`, where `shared` is this process's copy of the object."""
         with _lock:
-            if self.key not in _opened:
-                _opened.clear()
-                _opened[self.key] = cloudpickle.loads(self._content)
-            shared = _opened[self.key]
+            if self.key not in _unpickled:
+                _unpickled.clear()
+                _unpickled[self.key] = cloudpickle.loads(self._content)
+            shared = _unpickled[self.key]
         return function(shared, item)
 
     def close(self) -> None:
-        """Free this process's copy."""
+        """Free this process's unpickled copy of the object."""
         with _lock:
-            _opened.pop(self.key, None)
+            _unpickled.pop(self.key, None)

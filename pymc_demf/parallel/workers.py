@@ -1,4 +1,4 @@
-"""Independent tasks on one shared object, here or on an executor."""
+"""Independent tasks that read one shared object, run in this process or on an executor."""
 
 import sys
 from collections import deque
@@ -9,14 +9,15 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeAlias
 
 from pymc_demf.parallel.runners import Cluster
-from pymc_demf.parallel.shipment import Item, Result, Shared, Shipment
+from pymc_demf.parallel.shipment import Broadcast, Item, Result, Shared
 
-# Results wait here until their turn, so only this many tasks are out at once on a plain executor.
+# Results are held in memory until their turn, so an executor other than Dask is given at most this
+# many tasks at once.
 _WINDOW = 32
 
 
 class DaskClient(Protocol):
-    """A `distributed.Client`, named without importing Dask."""
+    """The type of a `distributed.Client`, declared without importing Dask."""
 
     def nthreads(self) -> dict[str, int]: ...
 
@@ -26,17 +27,23 @@ Executor: TypeAlias = futures.Executor | DaskClient
 
 @dataclass(frozen=True)
 class Workers(Generic[Shared]):
-    """Runs tasks that all read `shared`. Without `submit`, they run in the calling thread."""
+    """A pool that runs independent tasks, all of which read the object `shared`.
+
+    If `submit` is None, the tasks run one after another in the calling thread.
+    """
 
     shared: Shared
-    submit: Callable | None = None  # (function, item) → a future
-    window: Callable[[], int] = lambda: _WINDOW  # how many tasks may be out now
-    here: bool = False  # whether they are threads on cores that the caller could use as well
+    submit: Callable | None = None  # takes (function, item) and returns a future
+    window: Callable[[], int] = lambda: _WINDOW  # returns how many tasks may be pending at once
+    here: bool = False  # whether the workers are threads on cores that the caller can also use
 
     def map(
         self, function: Callable[[Shared, Item], Result], items: Iterable[Item]
     ) -> Iterator[Result]:
-        """`function(shared, item)` for each item, in their order. The function must pickle."""
+        """Yield `function(shared, item)` for each item, in the order of the items.
+
+        The function must be picklable. Pending tasks are cancelled if the iteration ends early.
+        """
         if self.submit is None:
             yield from (function(self.shared, item) for item in items)
             return
@@ -54,7 +61,7 @@ class Workers(Generic[Shared]):
 
 
 def check_executor(executor: Executor | None) -> None:
-    """Refuse anything but None, an Executor or a Dask client."""
+    """Raise TypeError unless `executor` is None, a `concurrent.futures` executor or Dask client."""
     is_dask = "distributed" in sys.modules and isinstance(
         executor, sys.modules["distributed"].Client
     )
@@ -66,7 +73,7 @@ def check_executor(executor: Executor | None) -> None:
 
 
 def cluster_of(executor: Executor | None) -> Cluster | None:
-    """The executor's cluster, if it is a Dask client."""
+    """Return a `Cluster` that runs tasks on `executor` if it is a Dask client, or else None."""
     check_executor(executor)
     if executor is None or isinstance(executor, futures.Executor):
         return None
@@ -79,7 +86,10 @@ def cluster_of(executor: Executor | None) -> Cluster | None:
 def workers_on(
     executor: Executor | None, shared: Shared, threads: int = 1
 ) -> Iterator[Workers[Shared]]:
-    """The executor's workers, each of which has `shared`. Without one, so many `threads`."""
+    """Yield `Workers` that run tasks on `executor`, each with access to the object `shared`.
+
+    If `executor` is None, the tasks run in this process, on the given number of `threads`.
+    """
     check_executor(executor)
     if executor is None and threads > 1:
         with futures.ThreadPoolExecutor(threads) as pool:
@@ -91,10 +101,10 @@ def workers_on(
     elif isinstance(executor, futures.ThreadPoolExecutor):
         yield Workers(shared, lambda function, item: executor.submit(function, shared, item))
     elif isinstance(executor, futures.Executor):
-        call = Shipment(shared).call
+        call = Broadcast(shared).call
         yield Workers(shared, lambda function, item: executor.submit(call, function, item))
     else:
-        from pymc_demf.parallel.cluster import delivered
+        from pymc_demf.parallel.cluster import broadcast_to
 
-        with delivered(executor, Shipment(shared)) as submit:
+        with broadcast_to(executor, Broadcast(shared)) as submit:
             yield Workers(shared, submit, lambda: max(2 * sum(executor.nthreads().values()), 4))

@@ -1,4 +1,8 @@
-"""Passes along one arm: in towards the joint, and out again."""
+"""The forward and backward passes along one half of a two-sided block-tridiagonal factorisation.
+
+The posterior precision is H = [[T, E], [Eᵀ, F]], where T is block-tridiagonal. The forward pass
+runs from one end of time to the middle block, and the backward pass returns.
+"""
 
 from collections.abc import Callable, Sequence
 from operator import attrgetter, itemgetter
@@ -7,158 +11,212 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_demf.gmrf.solvers.sweep import steps
-from pymc_demf.gmrf.solvers.sweep.layout import Share
-from pymc_demf.gmrf.solvers.sweep.schedule import Leg
+from pymc_demf.gmrf.solvers.sweep.layout import DesignShare
+from pymc_demf.gmrf.solvers.sweep.schedule import Assignment
 from pymc_demf.parallel.runners import Handle, Runner
 
 
-class Part(NamedTuple):
-    """A leg, its share of the design, and its `Stretch` where the runner keeps it."""
+class Partition(NamedTuple):
+    """A time partition: its assignment, its share of the design, and a handle to its pattern.
 
-    leg: Leg
-    share: Share
+    The `PartitionPattern` itself stays wherever the runner computed it.
+    """
+
+    assignment: Assignment
+    share: DesignShare
     stretch: Handle
 
 
-FirstPass = Callable[[int], Handle]
-"""A part's number → its vector after the first pass."""
+ForwardPass = Callable[[int], Handle]
+"""A function from a time partition's index to its vectors after the forward pass."""
 
 
-class Arm:
-    """The sweep along some `parts`. It is made during the first pass inwards.
+class Half:
+    """The factorisation of one half of a block-tridiagonal matrix T, over its time partitions.
 
-    Of the parts that are not kept, only the latest is held.
+    The partitions are factorised when first needed, normally during the first forward pass. Of
+    those that are not marked as kept, only the most recently used stays in memory.
 
     Attributes
     ----------
-    log_dets : of each part that has been swept
-    incoming : what the sweep brings to each part, and last to the joint
+    log_dets : list of Handle
+        The contribution to log|T| of each partition that has been factorised.
+    incoming : list of Handle
+        The packed Schur complement that earlier partitions leave on each partition's first block
+        (None for the first partition), and finally the one left on the middle block.
     """
 
     def __init__(
-        self, runner: Runner, parts: list[Part], numbers: Callable[[Share], steps.Numbers]
+        self,
+        runner: Runner,
+        parts: list[Partition],
+        inputs: Callable[[DesignShare], steps.PartitionInputs],
     ) -> None:
-        self._runner, self.parts, self._numbers = runner, parts, numbers
+        self._runner, self.parts, self._inputs = runner, parts, inputs
         self.log_dets: list[Handle] = []
         self.incoming: list[Handle] = [None]
         self._held: dict[int, tuple[Handle, Handle]] = {}
-        self._leaps: dict[int, Handle] = {}
+        self._conditionals: dict[int, Handle] = {}
         self._covariance: Handle = None  # the block of T⁻¹ that the inversion has reached
         self._inverted: dict[int, Handle] = {}
 
     def run(self, i: int, function: Callable, *arguments: Handle) -> Handle:
-        """On the worker of part i."""
-        return self._runner.submit(self.parts[i].leg.worker, function, *arguments)
+        """Submit `function(*arguments)` to the worker of partition i, and return its handle."""
+        return self._runner.submit(self.parts[i].assignment.worker, function, *arguments)
 
-    def swept(self, i: int) -> tuple[Handle, Handle]:
-        """Part i, `Assembled` and `Swept`."""
+    def factorised(self, i: int) -> tuple[Handle, Handle]:
+        """Return handles to partition i's `Assembled` matrix and its `Factorised` form.
+
+        They are computed unless they are in memory, which may evict a partition that is not kept.
+        The first call for a partition must follow that for the previous one.
+        """
         if i in self._held:
             return self._held[i]
         part, is_new = self.parts[i], i == len(self.log_dets)
-        if not part.leg.kept:
-            self._held = {k: x for k, x in self._held.items() if self.parts[k].leg.kept}
-        own = self.run(i, steps.assemble, part.stretch, self._numbers(part.share))
-        if part.leg.leaps:
-            self._leaps[i] = self.run(
-                i, steps.leap, self.run(i, steps.condense, own), self.incoming[i]
+        if not part.assignment.kept:
+            self._held = {k: x for k, x in self._held.items() if self.parts[k].assignment.kept}
+        assembled = self.run(i, steps.assemble, part.stretch, self._inputs(part.share))
+        if part.assignment.condensed:
+            self._conditionals[i] = self.run(
+                i, steps.end_conditional, self.run(i, steps.condense, assembled), self.incoming[i]
             )
-        swept = self.run(i, steps.factorise, own, self.incoming[i])
+        factorised = self.run(i, steps.factorise, assembled, self.incoming[i])
         if is_new:
-            self.incoming.append(self.run(i, attrgetter("outgoing"), self._leaps.get(i, swept)))
-            self.log_dets.append(self.run(i, attrgetter("log_det"), swept))
-        self._held[i] = own, swept
-        return own, swept
+            self.incoming.append(
+                self.run(i, attrgetter("outgoing"), self._conditionals.get(i, factorised))
+            )
+            self.log_dets.append(self.run(i, attrgetter("log_det"), factorised))
+        self._held[i] = assembled, factorised
+        return assembled, factorised
 
-    def inwards(
+    def forward(
         self, b: Callable[[range], np.ndarray] | None, border: np.ndarray
-    ) -> tuple[Handle, FirstPass]:
-        """The first pass of T⁻¹(b − E `border`), and what it carries to the joint.
+    ) -> tuple[Handle, ForwardPass]:
+        """Run the forward pass of the solve T⁻¹(b − E `border`) along this half.
 
-        `b` gives the right-hand sides in some blocks.
+        T is the posterior precision's block-tridiagonal part, and E couples it to the
+        time-invariant unknowns, whose values are `border`. `b` returns the right-hand sides in a
+        range of blocks; None means zero. The results are this half's contribution to the middle
+        block's right-hand side, and a function that gives each partition's vectors.
         """
         carried: list[Handle] = [None]
         kept: dict[int, Handle] = {}
 
-        def eliminated(i: int, brought: Handle) -> Handle:
-            own = b and b(self.parts[i].leg.blocks[:-1])
-            return self.run(i, steps.eliminate, *self.swept(i), own, border, brought)
+        def eliminated(i: int, received: Handle) -> Handle:
+            rhs = b and b(self.parts[i].assignment.blocks[:-1])
+            return self.run(i, steps.eliminate, *self.factorised(i), rhs, border, received)
 
         for i, part in enumerate(self.parts):
-            x = eliminated(i, None if part.leg.leaps else carried[i])
-            passed = self.run(i, steps.last_block, self.swept(i)[0], x)
-            if part.leg.leaps:
-                passed = self.run(i, steps.leap_inwards, self._leaps[i], passed, carried[i])
-            elif part.leg.kept:
+            x = eliminated(i, None if part.assignment.condensed else carried[i])
+            passed = self.run(i, steps.last_block, self.factorised(i)[0], x)
+            if part.assignment.condensed:
+                passed = self.run(
+                    i, steps.forward_across, self._conditionals[i], passed, carried[i]
+                )
+            elif part.assignment.kept:
                 kept[i] = x
             carried.append(passed)
             del x
         return carried[-1], lambda i: kept.pop(i) if i in kept else eliminated(i, carried[i])
 
-    def inwards_with_border(
+    def forward_with_border(
         self, b: Callable[[range], np.ndarray], border: np.ndarray
     ) -> tuple[list[np.ndarray], np.ndarray]:
-        """The first pass of T⁻¹y for y = [b, −E], in this process. `border` is [0, I].
+        """Run the forward pass of T⁻¹y for y = [b, −E] along this half, in this process.
 
-        It returns what each part passes on, and the arm's share of yᵀT⁻¹y − diag(0, F).
+        The posterior precision is [[T, E], [Eᵀ, F]], and `border` must be [0, I], with a zero
+        column for each column of b. The results are the right-hand sides that each partition passes
+        to the next, and this half's contribution to yᵀT⁻¹y − diag(0, F).
         """
         passed: list[np.ndarray] = []
         products, size = np.zeros((border.shape[1],) * 2), len(border)
         for i, part in enumerate(self.parts):
-            (own, swept), brought = self.swept(i), passed[-1] if i else None
-            x = steps.eliminate(own, swept, b(part.leg.blocks[:-1]), border, brought, products)
-            products[-size:, -size:] -= steps.corner(own)
-            passed.append(steps.last_block(own, x))
-            del own, swept, x
+            (assembled, factorised), received = self.factorised(i), passed[-1] if i else None
+            x = steps.eliminate(
+                assembled, factorised, b(part.assignment.blocks[:-1]), border, received, products
+            )
+            products[-size:, -size:] -= steps.corner(assembled)
+            passed.append(steps.last_block(assembled, x))
+            del assembled, factorised, x
         return passed, products
 
-    def mixed(
+    def combined_forward(
         self, b: Callable[[range], np.ndarray], passed: list[np.ndarray], mixing: np.ndarray
-    ) -> FirstPass:
-        """That first pass times `mixing`, whose rows for b are [I, 0]."""
+    ) -> ForwardPass:
+        """Return the forward pass for linear combinations of the columns of `forward_with_border`.
+
+        `passed` is that method's first result, and the columns are multiplied by `mixing`, whose
+        rows for b must be [I, 0]. Each partition's vectors are recomputed on request.
+        """
 
         def eliminated(i: int) -> np.ndarray:
-            own, brought = b(self.parts[i].leg.blocks[:-1]), passed[i - 1] @ mixing if i else None
-            return steps.eliminate(*self.swept(i), own, mixing[own.shape[1] :], brought)
+            rhs, received = (
+                b(self.parts[i].assignment.blocks[:-1]),
+                passed[i - 1] @ mixing if i else None,
+            )
+            return steps.eliminate(*self.factorised(i), rhs, mixing[rhs.shape[1] :], received)
 
         return eliminated
 
-    def coloured(self, z: Callable[[range], np.ndarray], border: np.ndarray) -> FirstPass:
-        """The first pass of a draw, in which no part depends on another."""
+    def draw_forward(self, z: Callable[[range], np.ndarray], border: np.ndarray) -> ForwardPass:
+        """Return the forward pass of a random draw, in which no partition depends on another.
+
+        `z` returns the white noise for a range of blocks, and `border` holds the values of the
+        time-invariant unknowns.
+        """
         return lambda i: self.run(
-            i, steps.colour, *self.swept(i), z(self.parts[i].leg.blocks[:-1]), border
+            i,
+            steps.draw_forward,
+            *self.factorised(i),
+            z(self.parts[i].assignment.blocks[:-1]),
+            border,
         )
 
-    def outwards(self, first_pass: FirstPass, last: Handle, read: Callable) -> Sequence[Handle]:
-        """The second pass, from the joint's values: what is `read` from each part."""
+    def backward(self, forward_pass: ForwardPass, last: Handle, read: Callable) -> Sequence[Handle]:
+        """Run the backward pass from the middle block's values `last`, and return its results.
+
+        Each partition's result is `read(assembled, x)`, where x is its solution. After
+        `invert_from`, the pass also computes each partition's selected inverse.
+        """
         results, in_place = [], self._runner.is_here
         for i in reversed(range(len(self.parts))):
-            x, first = first_pass(i), None
-            if i in self._leaps:
-                alone = self.run(i, steps.substitute, *self.swept(i), x, 0.0, False, None)
-                first = self.run(i, steps.leap_outwards, self._leaps[i], alone, last)
-            done = self.run(i, steps.substitute, *self.swept(i), x, last, in_place, read)
-            last = first if i in self._leaps else self.run(i, itemgetter(0), done)
+            x, first = forward_pass(i), None
+            if i in self._conditionals:
+                alone = self.run(i, steps.substitute, *self.factorised(i), x, 0.0, False, None)
+                first = self.run(i, steps.backward_across, self._conditionals[i], alone, last)
+            done = self.run(i, steps.substitute, *self.factorised(i), x, last, in_place, read)
+            last = first if i in self._conditionals else self.run(i, itemgetter(0), done)
             results.append(self.run(i, itemgetter(1), done))
             del x
             self._invert(i)
         return results[::-1]
 
     def invert_from(self, last: Handle) -> None:
-        """Have the next pass outwards invert too, from the joint's block of T⁻¹."""
+        """Make the next backward pass compute the selected inverse of the tridiagonal part T too.
+
+        `last` is the middle diagonal block of T⁻¹, as a packed triangle.
+        """
         self._covariance = last
 
     def inverted(self) -> list[Handle]:
-        """Each part's `Inverted` for T⁻¹, after `invert_from`."""
+        """Finish the selected inversion that `invert_from` began, and return its results.
+
+        There is one handle to `InverseTerms` for each partition. This can be called only once.
+        """
         for i in reversed(range(len(self.parts))):
             self._invert(i)
         return [self._inverted.pop(i) for i in range(len(self.parts))]
 
     def _invert(self, i: int) -> None:
+        """Compute partition i's selected inverse, if an inversion is under way.
+
+        The partitions must be taken in reverse order, since each needs a block from the next.
+        """
         if (last := self._covariance) is None:
             return
-        if i in self._leaps:
-            self._covariance = self.run(i, steps.leap_covariance, self._leaps[i], last)
-        done = self.run(i, steps.invert, *self.swept(i), last)
-        if i not in self._leaps:
+        if i in self._conditionals:
+            self._covariance = self.run(i, steps.covariance_across, self._conditionals[i], last)
+        done = self.run(i, steps.invert, *self.factorised(i), last)
+        if i not in self._conditionals:
             self._covariance = self.run(i, itemgetter(0), done) if i else None
         self._inverted[i] = self.run(i, itemgetter(1), done)

@@ -1,8 +1,10 @@
-"""H = [[T, E], [Eᵀ, F]], factorised: T along its arms, and then the border.
+"""The factorisation of the arrowhead posterior precision H = [[T, E], [Eᵀ, F]].
 
-The border is eliminated through (F − EᵀT⁻¹E)⁻¹ = R Rᵀ. T⁻¹E is dense and may be far larger than T's
-own factor, so it is made a strip of columns at a time, and stays with the stretches. But where each
-pass sweeps the stretches again, all its columns go together if one stretch has room for them.
+The block-tridiagonal T is factorised first, along its halves. The border, which belongs to the
+time-invariant unknowns, is then eliminated through (F − EᵀT⁻¹E)⁻¹ = R Rᵀ. T⁻¹E is dense and may be
+far larger than T's own factor, so it is computed a strip of columns at a time, and stays with the
+time partitions. If every pass has to factorise the partitions again, all its columns are computed
+together instead, provided that they fit in memory for one partition.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,108 +15,129 @@ import numpy as np
 
 from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite
 from pymc_demf.gmrf.solvers.sweep import steps
-from pymc_demf.gmrf.solvers.sweep.arm import Arm, FirstPass, Part
-from pymc_demf.gmrf.solvers.sweep.layout import Share
+from pymc_demf.gmrf.solvers.sweep.arm import ForwardPass, Half, Partition
+from pymc_demf.gmrf.solvers.sweep.layout import DesignShare
 from pymc_demf.gmrf.solvers.sweep.schedule import Blocks
 from pymc_demf.linalg.lapack import inverse_root
 from pymc_demf.parallel.runners import Handle, Runner
 
 
 class Factor:
-    """It is made during the first solve, which saves a sweep where stretches are not kept.
+    """The factorised posterior precision H = [[T, E], [Eᵀ, F]], where T is block-tridiagonal.
 
-    If it `will_invert`, that solve also starts on `inverted`, which saves another. Vectors are in
-    time order, with the border last.
+    The factorisation is put off until it is needed, normally by the first solve, which saves a pass
+    if the time partitions are not kept in memory. With `will_invert`, that solve also starts the
+    work of `inverted`, which saves another. Vectors are in time order, followed by the border (the
+    time-invariant unknowns).
     """
 
     def __init__(
         self,
         runner: Runner,
         blocks: Blocks,
-        arms: list[list[Part]],
-        numbers: Callable[[Share], steps.Numbers],
+        halves: list[list[Partition]],
+        inputs: Callable[[DesignShare], steps.PartitionInputs],
         will_invert: bool = False,
     ) -> None:
         self._runner, self._blocks, self._n = runner, blocks, blocks.n_blocks * blocks.size
-        self._arms = [Arm(runner, parts, numbers) for parts in arms]
-        self._parts = [part for parts in arms for part in parts]
-        self._is_kept = all(part.leg.kept for part in self._parts)
+        self._halves = [Half(runner, parts, inputs) for parts in halves]
+        self._parts = [part for parts in halves for part in parts]
+        self._is_kept = all(part.assignment.kept for part in self._parts)
         self._inverts_early = will_invert and not self._is_kept
         self._is_inverting = False
-        self._joint_block = arms[0][-1].leg.blocks[-1:]
-        self._whole_border = self._parts[0].leg.whole_border
+        self._middle_block = halves[0][-1].assignment.blocks[-1:]
+        self._whole_border = self._parts[0].assignment.whole_border
         self._strips = [slice(None)] if self._whole_border else blocks.strips
         self._schur: tuple[np.ndarray, float] | None = None
-        self._squares: list[steps.Inverted] = []  # of V, if they were made early
+        self._outer_terms: list[steps.InverseTerms] = []  # for V Vᵀ, if a solve computed them
 
     @property
     def log_det(self) -> float:
-        return self._joint[1] + self._border[1]
+        """The log-determinant of the posterior precision."""
+        return self._middle[1] + self._border[1]
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        """H⁻¹ b."""
+        """Return H⁻¹ b, where H is the posterior precision and b has the shape (unknowns, k)."""
         if not b.shape[1]:
             return b
         if self._whole_border:
             return self._solve_in_one_pass(b)
-        x, pulled = self._gathered(
-            self._passes(b, np.zeros_like(b[self._n :]), steps.blocks_and_pull)
+        x, product = self._gathered(
+            self._passes(b, np.zeros_like(b[self._n :]), steps.blocks_and_border_product)
         )
         root = self._border[0]
-        return self._with_border(x, root @ (root.T @ (b[self._n :] - pulled)))
+        return self._with_border(x, root @ (root.T @ (b[self._n :] - product)))
 
     def _solve_in_one_pass(self, b: np.ndarray) -> np.ndarray:
-        """The way in gives the border's equations, so the way out can start from their solution."""
-        count, size, own = b.shape[1], self._blocks.border, partial(self._in_blocks, b)
+        """Return H⁻¹ b for the posterior precision H, in one forward and one backward pass.
+
+        The forward pass carries all the border's columns along with b, and so yields the equations
+        of the time-invariant unknowns. The backward pass starts from their solution.
+        """
+        count, size, rhs = b.shape[1], self._blocks.border, partial(self._in_blocks, b)
         columns = np.eye(size, count + size, count)
-        passed, by_arm = zip(
-            *self._runner.side_by_side(lambda x: x.inwards_with_border(own, columns), self._arms),
+        passed, by_half = zip(
+            *self._runner.map_concurrently(
+                lambda x: x.forward_with_border(rhs, columns), self._halves
+            ),
             strict=True,
         )
-        brought = np.add.reduce([x[-1] for x in passed])
-        brought[:, :count] += own(self._joint_block)
-        last = steps.solve_joint(self._joint[0], brought)
-        products = (sum(by_arm) + brought.T @ last)[count:]
-        del by_arm
+        received = np.add.reduce([x[-1] for x in passed])
+        received[:, :count] += rhs(self._middle_block)
+        last = steps.solve_middle(self._middle[0], received)
+        products = (sum(by_half) + received.T @ last)[count:]
+        del by_half
         self._schur = self._schur or _root_of_inverse(-products[:, count:])
         root = self._schur[0]
         border = root @ (root.T @ (b[self._n :] + products[:, :count]))
-        if squares := self._inverts_early and not self._is_inverting:
+        if with_outer_terms := self._inverts_early and not self._is_inverting:
             self._start_inverting()
-        mixing = np.hstack([border, root]) if squares else border
+        mixing = np.hstack([border, root]) if with_outer_terms else border
         mixing = np.vstack([np.eye(count, mixing.shape[1]), mixing])
-        passes = [arm.mixed(own, x, mixing) for arm, x in zip(self._arms, passed, strict=True)]
-        found = self._outwards(passes, last @ mixing, partial(steps.blocks_and_square, count))
-        if squares:
-            self._squares = [square for _, square in found]
+        passes = [
+            half.combined_forward(rhs, x, mixing)
+            for half, x in zip(self._halves, passed, strict=True)
+        ]
+        found = self._backward(passes, last @ mixing, partial(steps.blocks_and_outer_term, count))
+        if with_outer_terms:
+            self._outer_terms = [term for _, term in found]
         x = self._joined_blocks([blocks for blocks, _ in found])
         x[self._n :] = border
         return x
 
-    def colour(self, z: np.ndarray) -> np.ndarray:
-        """A draw with covariance H⁻¹, from white z."""
-        root, own = self._border[0], partial(self._in_blocks, z)
-        last = self._at_joint(steps.colour_joint, self._joint[0], own(self._joint_block))
-        passes = [arm.coloured(own, np.zeros_like(z[self._n :])) for arm in self._arms]
-        x, _ = self._gathered(self._outwards(passes, last, steps.blocks_and_pull))
+    def draw(self, z: np.ndarray) -> np.ndarray:
+        """Return zero-mean draws whose precision is the posterior precision, from white noise z."""
+        root, noise = self._border[0], partial(self._in_blocks, z)
+        last = self._at_middle(steps.draw_middle, self._middle[0], noise(self._middle_block))
+        passes = [half.draw_forward(noise, np.zeros_like(z[self._n :])) for half in self._halves]
+        x, _ = self._gathered(self._backward(passes, last, steps.blocks_and_border_product))
         return self._with_border(x, root @ z[self._n :])
 
-    def inverted(self) -> Iterator[tuple[Share, steps.Inverted]]:
-        """What each stretch needs of H⁻¹, once. That is T⁻¹, plus V Vᵀ for V = [−T⁻¹E R; R]."""
+    def inverted(self) -> Iterator[tuple[DesignShare, steps.InverseTerms]]:
+        """Return each time partition's share of the design, with its `InverseTerms` for H⁻¹.
+
+        The posterior covariance H⁻¹ is T⁻¹ plus V Vᵀ, where V = [−T⁻¹E R; R] and R is the root in
+        `_border`. This can be called only once.
+        """
         self._start_inverting()
-        squares = self._squares or (self._squared() if self._blocks.border else [])
-        found = _joined(self._runner.side_by_side(Arm.inverted, self._arms))
-        if squares:
-            found = self._by_part(steps.added, found, squares)
+        outer_terms = self._outer_terms or (
+            self._compute_outer_terms() if self._blocks.border else []
+        )
+        found = _joined(self._runner.map_concurrently(Half.inverted, self._halves))
+        if outer_terms:
+            found = self._by_part(steps.added, found, outer_terms)
         return zip((part.share for part in self._parts), self._runner.gather(found), strict=True)
 
-    def _squared(self) -> list[Handle]:
-        """Each stretch's `Inverted` for V Vᵀ.
+    def _compute_outer_terms(self) -> list[Handle]:
+        """Return each time partition's `InverseTerms` for V Vᵀ, the border's summand of H⁻¹.
 
-        To make one from the entries takes a pass over the rows. So stretches that are kept add up
-        the strips' entries first; for the others there is no room.
+        Computing them from the entries of V Vᵀ takes a pass over the design matrix's rows.
+        Partitions that are kept in memory therefore first add up the entries from all the strips of
+        V's columns. For other partitions there is not enough memory to do so.
         """
-        read, add = (steps.square_entries, np.add) if self._is_kept else (steps.square, steps.added)
+        read, add = (
+            (steps.outer_entries, np.add) if self._is_kept else (steps.outer_term, steps.added)
+        )
         total: list[Handle] = []
         for strip in self._strips:
             terms = self._passes(None, np.ascontiguousarray(self._border[0][:, strip]), read)
@@ -123,33 +146,41 @@ class Factor:
             self._runner.wait(total)
         if not self._is_kept:
             return total
-        assembled = [arm.swept(i)[0] for arm in self._arms for i in range(len(arm.parts))]
-        return self._runner.side_by_side(
-            lambda x: self._runner.submit(x[0].leg.worker, steps.from_entries, *x[1:]),
+        assembled = [half.factorised(i)[0] for half in self._halves for i in range(len(half.parts))]
+        return self._runner.map_concurrently(
+            lambda x: self._runner.submit(x[0].assignment.worker, steps.from_entries, *x[1:]),
             list(zip(self._parts, assembled, total, strict=True)),
         )
 
     def _by_part(self, function: Callable, *arguments: list[Handle]) -> list[Handle]:
-        """Map on the parts' own workers."""
+        """Submit `function` to each time partition's worker, with its element of each argument."""
         return [
-            self._runner.submit(part.leg.worker, function, *own)
+            self._runner.submit(part.assignment.worker, function, *own)
             for part, *own in zip(self._parts, *arguments, strict=True)
         ]
 
     def _start_inverting(self) -> None:
+        """Make each half's next backward pass compute a selected inverse, unless that has begun."""
         if not self._is_inverting:
-            self._is_inverting, last = True, self._at_joint(_packed_inverse, self._joint[0])
-            for arm in self._arms:
-                arm.invert_from(last)
+            self._is_inverting, last = True, self._at_middle(_packed_inverse, self._middle[0])
+            for half in self._halves:
+                half.invert_from(last)
 
     def prior_adjoints(
-        self, priors: Callable[[Share], steps.Factors], left: np.ndarray, right: np.ndarray
-    ) -> Iterator[tuple[Share, steps.Factors]]:
-        """Each stretch's derivatives of tr(leftᵀ Q right)."""
+        self,
+        priors: Callable[[DesignShare], steps.PriorFactors],
+        left: np.ndarray,
+        right: np.ndarray,
+    ) -> Iterator[tuple[DesignShare, steps.PriorFactors]]:
+        """Return each time partition's share of the design, with its gradient of tr(leftᵀ Q right).
 
-        def along(arm: Arm) -> list[Handle]:
+        Q is the prior precision, and the gradient is with respect to the factors that `priors`
+        returns for the partition.
+        """
+
+        def along(half: Half) -> list[Handle]:
             return [
-                arm.run(
+                half.run(
                     i,
                     steps.prior_adjoint,
                     part.stretch,
@@ -157,104 +188,138 @@ class Factor:
                     local(left, part),
                     local(right, part),
                 )
-                for i, part in enumerate(arm.parts)
+                for i, part in enumerate(half.parts)
             ]
 
-        def local(x: np.ndarray, part: Part) -> np.ndarray:
-            return np.vstack([self._in_blocks(x, part.leg.blocks), x[self._n :]])
+        def local(x: np.ndarray, part: Partition) -> np.ndarray:
+            return np.vstack([self._in_blocks(x, part.assignment.blocks), x[self._n :]])
 
-        found = self._runner.gather(_joined(self._runner.side_by_side(along, self._arms)))
+        found = self._runner.gather(_joined(self._runner.map_concurrently(along, self._halves)))
         return zip((part.share for part in self._parts), found, strict=True)
 
     @cached_property
-    def _joint(self) -> tuple[Handle, float]:
-        """The joint's block of T⁻¹, and log|T|."""
+    def _middle(self) -> tuple[Handle, float]:
+        """A handle to the middle block of T⁻¹, and log|T|, where T is the block-tridiagonal part.
 
-        def finish(arm: Arm) -> None:
-            for i in range(len(arm.log_dets), len(arm.parts)):
-                arm.swept(i)
+        The handle is to a result of `steps.inverted_sum`. Reading this property completes T's
+        factorisation, and raises `NotPositiveDefinite` if that fails.
+        """
 
-        if any(len(arm.log_dets) < len(arm.parts) for arm in self._arms):
-            self._runner.side_by_side(finish, self._arms)
-        joint = self._at_joint(steps.inverted_sum, *(arm.incoming[-1] for arm in self._arms))
-        parts = [self._at_joint(itemgetter(1), joint), *_joined([x.log_dets for x in self._arms])]
+        def finish(half: Half) -> None:
+            for i in range(len(half.log_dets), len(half.parts)):
+                half.factorised(i)
+
+        if any(len(half.log_dets) < len(half.parts) for half in self._halves):
+            self._runner.map_concurrently(finish, self._halves)
+        middle = self._at_middle(steps.inverted_sum, *(half.incoming[-1] for half in self._halves))
+        parts = [
+            self._at_middle(itemgetter(1), middle),
+            *_joined([x.log_dets for x in self._halves]),
+        ]
         if not np.isfinite(log_det := sum(self._runner.gather(parts))):
             raise NotPositiveDefinite
-        return joint, log_det
+        return middle, log_det
 
     @property
     def _border(self) -> tuple[np.ndarray, float]:
-        """R, and the log-determinant that the border adds."""
+        """A root R with R Rᵀ = S⁻¹, and log|S|, where S is the border's Schur complement."""
         if self._schur is None:
             schur = np.eye(self._blocks.border)
             for strip in self._strips:
-                pulls = self._passes(None, schur[:, strip].copy(), steps.pull)
-                schur[:, strip] = sum(self._runner.gather(pulls))
+                products = self._passes(None, schur[:, strip].copy(), steps.border_product)
+                schur[:, strip] = sum(self._runner.gather(products))
             self._schur = _root_of_inverse(schur)
         return self._schur
 
     def _passes(self, b: np.ndarray | None, border: np.ndarray, read: Callable) -> list[Handle]:
-        """What is `read` in each stretch from T⁻¹(b − E `border`), above `border`."""
-        own = None if b is None else partial(self._in_blocks, b)
+        """Solve by a forward and a backward pass, and return `read`'s result for each partition.
+
+        `read` receives the partition's rows of T⁻¹(b − E `border`), stacked above `border`, the
+        values of the time-invariant unknowns. If b is None, it is taken as zero.
+        """
+        rhs = None if b is None else partial(self._in_blocks, b)
         carried, passes = zip(
-            *self._runner.side_by_side(lambda arm: arm.inwards(own, border), self._arms),
+            *self._runner.map_concurrently(lambda half: half.forward(rhs, border), self._halves),
             strict=True,
         )
-        at_joint = [own(self._joint_block)] if own else []
-        last = self._at_joint(steps.solve_joint, self._joint[0], *carried, *at_joint)
+        at_middle = [rhs(self._middle_block)] if rhs else []
+        last = self._at_middle(steps.solve_middle, self._middle[0], *carried, *at_middle)
         if self._inverts_early:
             self._start_inverting()
-        return self._outwards(passes, last, read)
+        return self._backward(passes, last, read)
 
-    def _outwards(self, passes: Sequence[FirstPass], last: Handle, read: Callable) -> list[Handle]:
-        pairs = list(zip(self._arms, passes, strict=True))
-        return _joined(self._runner.side_by_side(lambda x: x[0].outwards(x[1], last, read), pairs))
+    def _backward(
+        self, passes: Sequence[ForwardPass], last: Handle, read: Callable
+    ) -> list[Handle]:
+        """Run each half's backward pass from the middle block's values `last`.
+
+        Return the result of `read` for each time partition.
+        """
+        pairs = list(zip(self._halves, passes, strict=True))
+        return _joined(
+            self._runner.map_concurrently(lambda x: x[0].backward(x[1], last, read), pairs)
+        )
 
     def _gathered(self, found: list[Handle]) -> tuple[np.ndarray, np.ndarray]:
-        """One vector from the stretches' `blocks_and_pull`, and the sum of their pulls."""
-        blocks, pulls = zip(*self._runner.gather(found), strict=True)
-        return self._joined_blocks(blocks), np.add.reduce(pulls)
+        """Return the joined solution and the summed border product, from the partitions' results.
+
+        `found` holds a handle to each partition's `steps.blocks_and_border_product`.
+        """
+        blocks, products = zip(*self._runner.gather(found), strict=True)
+        return self._joined_blocks(blocks), np.add.reduce(products)
 
     def _joined_blocks(self, by_part: Sequence[np.ndarray]) -> np.ndarray:
-        """One vector, which is zero on the border."""
+        """Return the partitions' rows joined in time order, followed by zeros for the border."""
         size, width = self._blocks.size, by_part[0].shape[1]
         x = np.zeros((self._n + self._blocks.border, width))
         by_block = x[: self._n].reshape(-1, size, width)
         for part, own in zip(self._parts, by_part, strict=True):
-            by_block[_as_slice(part.leg.blocks)] = own.reshape(-1, size, width)
+            by_block[_as_slice(part.assignment.blocks)] = own.reshape(-1, size, width)
         return x
 
     def _with_border(self, x: np.ndarray, border: np.ndarray) -> np.ndarray:
-        """x, moved by these values of the border."""
+        """Set the time-invariant unknowns in x to `border`, and subtract T⁻¹E `border` elsewhere.
+
+        x is changed in place, and returned.
+        """
         if len(border):
-            x += self._gathered(self._passes(None, border, steps.blocks_and_pull))[0]
+            x += self._gathered(self._passes(None, border, steps.blocks_and_border_product))[0]
             x[self._n :] = border
         return x
 
     def _in_blocks(self, x: np.ndarray, blocks: range) -> np.ndarray:
+        """Return the rows of x that belong to the given blocks, in the order of those blocks."""
         by_block = x[: self._n].reshape(self._blocks.n_blocks, -1, x.shape[1])
         return by_block[_as_slice(blocks)].reshape(-1, x.shape[1])
 
-    def _at_joint(self, function: Callable, *arguments: Handle) -> Handle:
-        return self._arms[0].run(-1, function, *arguments)
+    def _at_middle(self, function: Callable, *arguments: Handle) -> Handle:
+        """Submit `function(*arguments)` to the middle block's worker, and return its handle."""
+        return self._halves[0].run(-1, function, *arguments)
 
 
-def _root_of_inverse(square: np.ndarray) -> tuple[np.ndarray, float]:
-    """And the square's own log-determinant. It is spoilt."""
-    if not len(square):
-        return square, 0.0
-    if np.isnan(log_det := inverse_root(square)):
+def _root_of_inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return a square root R of the matrix's inverse, and the matrix's log-determinant.
+
+    R is upper triangular, and R Rᵀ is the inverse. The input is overwritten. `NotPositiveDefinite`
+    is raised if the factorisation fails.
+    """
+    if not len(matrix):
+        return matrix, 0.0
+    if np.isnan(log_det := inverse_root(matrix)):
         raise NotPositiveDefinite
-    return np.tril(square).T, log_det
+    return np.tril(matrix).T, log_det
 
 
-def _packed_inverse(joint: tuple[np.ndarray, float]) -> np.ndarray:
-    return steps.packed(joint[0])
+def _packed_inverse(middle: tuple[np.ndarray, float]) -> np.ndarray:
+    """Return the inverse in a result of `steps.inverted_sum`, as a packed lower triangle."""
+    return steps.packed(middle[0])
 
 
 def _as_slice(blocks: range) -> slice:
+    """Return the slice that selects the same blocks as a range, which may run backwards to 0."""
     return slice(blocks.start, None if blocks.stop < 0 else blocks.stop, blocks.step)
 
 
-def _joined(by_arm: Sequence[Sequence[Handle]]) -> list[Handle]:
-    return [x for own in by_arm for x in own]
+def _joined(by_half: Sequence[Sequence[Handle]]) -> list[Handle]:
+    """Return the halves' lists of handles, concatenated into one list."""
+    return [x for own in by_half for x in own]

@@ -1,4 +1,4 @@
-"""Dealing the rows and priors out to the stretches, and the pattern of each one's matrix."""
+"""The division of the design and the priors among time partitions, and each partition's pattern."""
 
 import hashlib
 from typing import NamedTuple
@@ -15,41 +15,58 @@ from pymc_demf.linalg import gram, sweep
 _patterns: WeakValueDictionary[bytes, np.ndarray] = WeakValueDictionary()
 
 
-class Share(NamedTuple):
-    """What a stretch takes of the design."""
+class DesignShare(NamedTuple):
+    """The indices of the design's rows, entries and pairs of knots that a time partition takes."""
 
     rows: np.ndarray
     entries: np.ndarray
-    pairs: list[np.ndarray]  # for each member, its pairs of knots
+    pairs: list[np.ndarray]  # for each latent Gaussian term, the indices of its pairs of knots
 
 
 class Outline(NamedTuple):
-    """All that a `Stretch` is made from. Its unknowns are its blocks in order, then the border."""
+    """The index arrays from which `analyse` computes one time partition's sparsity pattern.
+
+    The partition's unknowns are numbered through its blocks in order of elimination, and then
+    through the border (the time-invariant unknowns).
+    """
 
     size: int
     n_blocks: int
     border: int
     n_rows: int
-    rows: np.ndarray  # (entry,)
-    columns: np.ndarray  # (entry,)
-    priors: list[tuple[Pairs, np.ndarray, np.ndarray]]  # and each pair's two first unknowns
-    filling: np.ndarray  # the unknowns whose diagonal gains a 1
+    rows: np.ndarray  # the row of each entry of the design matrix, within the partition
+    columns: np.ndarray  # the unknown of each entry
+    # Each term has its prior's pattern, and the first unknown at both knots of each pair.
+    priors: list[tuple[Pairs, np.ndarray, np.ndarray]]
+    padding: np.ndarray  # the unknowns that pad the last block, with 1 on the diagonal
 
 
-class Stretch(NamedTuple):
-    """The pattern of a stretch's matrix [[T, E], [Eᵀ, F]], and where the values come from."""
+class PartitionPattern(NamedTuple):
+    """The sparsity pattern of a time partition's matrix [[T, E], [Eᵀ, F]], with indices to fill it.
 
-    plan: sweep.SweepPlan  # of T
-    starts: np.ndarray  # of the whole lower triangle
+    T is block-tridiagonal, and E and F belong to the time-invariant unknowns. A slot is an index
+    into the values of the matrix's lower triangle.
+    """
+
+    plan: sweep.TridiagonalPlan  # the pattern of T
+    starts: np.ndarray  # the row starts of the whole lower triangle
     columns: np.ndarray
     edge: tuple[np.ndarray, np.ndarray, np.ndarray]  # [E; F] by rows: starts, columns and slots
     rows: gram.SortedEntries
-    priors: list[tuple[np.ndarray, np.ndarray]]  # each member's cells of its table, and their slots
-    filling: np.ndarray  # slots
+    priors: list[tuple[np.ndarray, np.ndarray]]  # each term's prior table cells, and their slots
+    padding: np.ndarray  # the diagonal slots of the unknowns that pad the last block
 
 
 class Layout:
-    """The design in time order: whole blocks, and then the border."""
+    """The design with its unknowns in time order: whole blocks, then the time-invariant unknowns.
+
+    Attributes
+    ----------
+    n : int
+        The number of unknowns in the blocks, including those that pad the last block.
+    position : ndarray
+        The index in time order of each of the design's columns.
+    """
 
     def __init__(self, design: Design, blocks: Blocks) -> None:
         self.design, self.blocks = design, blocks
@@ -67,25 +84,28 @@ class Layout:
         self._pairs += [
             Pairs(zero, zero, zero, x.rows, x.columns, 0 * x.rows) for x in design.effects
         ]
-        shape, numbers = (
+        shape, indices = (
             (design.n_rows, n + blocks.border),
             np.arange(len(design.rows), dtype=np.int32),
         )
-        self._order = numbers[np.argsort(design.rows, kind="stable")]
+        self._order = indices[np.argsort(design.rows, kind="stable")]
         starts = np.append(0, np.cumsum(np.bincount(design.rows, minlength=shape[0]))).astype(
             np.int32
         )
         self._by_row = self.position[design.columns[self._order]].astype(np.int32), starts
 
     def matrix(self, entries: np.ndarray) -> sparse.csr_array:
-        """A."""
+        """Return the sparse design matrix with these entries, with its columns in time order."""
         shape = self.design.n_rows, self.n + self.blocks.border
         return sparse.csr_array((entries[self._order], *self._by_row), shape=shape)
 
-    def deal(self, stretches: list[range]) -> list[Share]:
-        """Whatever couples two blocks goes to the stretch that has both."""
-        design, count = self.design, len(stretches)
-        lows = np.array([min(x[0], x[-1]) for x in stretches])
+    def divide(self, partitions: list[range]) -> list[DesignShare]:
+        """Return the share of the design for each time partition, given as a range of blocks.
+
+        A row or prior entry that couples two blocks goes to the partition that contains both.
+        """
+        design, count = self.design, len(partitions)
+        lows = np.array([min(x[0], x[-1]) for x in partitions])
         by_time = lows.argsort()
 
         def owner(knots: np.ndarray) -> np.ndarray:
@@ -93,15 +113,18 @@ class Layout:
                 np.searchsorted(lows[by_time], knots // self.blocks.knots, "right") - 1
             ].astype(np.int32)
 
-        def dealt(owners: np.ndarray) -> list[np.ndarray]:
+        def grouped(owners: np.ndarray) -> list[np.ndarray]:
             order = owners.argsort(kind="stable").astype(np.int32)
             return np.split(order, np.cumsum(np.bincount(owners, minlength=count))[:-1])
 
         of_rows = owner(design.knot_spans[0])
-        pairs = zip(*(dealt(owner(x.earlier)) for x in self._pairs), strict=True)
-        return list(map(Share, dealt(of_rows), dealt(of_rows[design.rows]), map(list, pairs)))
+        pairs = zip(*(grouped(owner(x.earlier)) for x in self._pairs), strict=True)
+        return list(
+            map(DesignShare, grouped(of_rows), grouped(of_rows[design.rows]), map(list, pairs))
+        )
 
-    def outline(self, blocks: range, share: Share) -> Outline:
+    def outline(self, blocks: range, share: DesignShare) -> Outline:
+        """Return the `Outline` of the time partition with these blocks and share of the design."""
         design, size = self.design, self.blocks.size
 
         def local(columns: np.ndarray) -> np.ndarray:
@@ -118,17 +141,20 @@ class Layout:
             priors.append(
                 (some, local(start + width * some.later), local(start + width * some.earlier))
             )
-        last, filling = self.blocks.n_blocks - 1, np.arange(self._n_timed, self.n)
-        filling = filling + (blocks.index(last) - last) * size if last in blocks else filling[:0]
+        last, padding = self.blocks.n_blocks - 1, np.arange(self._n_timed, self.n)
+        padding = padding + (blocks.index(last) - last) * size if last in blocks else padding[:0]
         rows = np.searchsorted(share.rows, design.rows[share.entries]).astype(np.int32)
         columns = local(design.columns[share.entries]).astype(np.int32)
         return Outline(
-            size, len(blocks), self.blocks.border, len(share.rows), rows, columns, priors, filling
+            size, len(blocks), self.blocks.border, len(share.rows), rows, columns, priors, padding
         )
 
 
-def analyse(outline: Outline) -> Stretch:
-    """Stretches share those of their arrays that are equal, which is most of them."""
+def analyse(outline: Outline) -> PartitionPattern:
+    """Return the sparsity pattern of a time partition's term of the posterior precision.
+
+    Most of the index arrays are equal between partitions, and equal ones share their memory.
+    """
     n = outline.size * outline.n_blocks
     shape, every = (outline.n_rows, n + outline.border), np.arange(n + outline.border)
     rows = gram.analyse(outline.rows.astype(np.int64), outline.columns, shape)
@@ -141,8 +167,8 @@ def analyse(outline: Outline) -> Stretch:
     starts, columns, (*slots, diagonal) = gram.lower_pattern(rows, [*places, (every, every)])
     starts, columns = _shared(starts), _shared(columns)
     plan = sweep.analyse(starts[: n + 1], columns[: starts[n]], outline.size)
-    return Stretch(
-        plan._replace(own_start=_shared(plan.own_start)),
+    return PartitionPattern(
+        plan._replace(diagonal_start=_shared(plan.diagonal_start)),
         starts,
         columns,
         _edge(starts, columns, n),
@@ -151,13 +177,18 @@ def analyse(outline: Outline) -> Stretch:
             (_shared(x.astype(own.dtype) if x.max(initial=0) < 2**31 else x), _shared(own))
             for x, own in zip(cells, slots, strict=True)
         ],
-        diagonal[outline.filling],
+        diagonal[outline.padding],
     )
 
 
 def _edge(
     starts: np.ndarray, columns: np.ndarray, n: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the pattern of [E; F], the columns from n onwards of a symmetric sparse matrix.
+
+    The matrix's lower triangle is given in compressed rows. The results are the row starts and
+    columns of [E; F], and the index of each of its entries among the triangle's values.
+    """
     slots, border = np.arange(starts[n], len(columns)), len(starts) - 1 - n
     i, j = np.repeat(np.arange(border), np.diff(starts[n:])), columns[slots]
     twice = (j >= n) & (j < n + i)
@@ -167,4 +198,5 @@ def _edge(
 
 
 def _shared(x: np.ndarray) -> np.ndarray:
+    """Return an equal array from an earlier call if one is still in use, and otherwise x itself."""
     return _patterns.setdefault(x.dtype.str.encode() + hashlib.sha256(x.data).digest(), x)

@@ -1,4 +1,4 @@
-"""Where to cut the arms for the memory or the workers that there are, and what that costs."""
+"""The choice of time partitions to suit the available memory or workers, and its estimated cost."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -10,49 +10,59 @@ from pymc_demf.gmrf.prior.combinations import is_sparse
 from pymc_demf.gmrf.prior.precision import expand
 from pymc_demf.gmrf.solvers.interface import FLOPS_PER_PAIR, Design, SolverCost
 
-# Smaller blocks are swept before a second thread has started.
+# Smaller blocks are factorised from one end only, since a second thread takes too long to start.
 SMALLEST_TWO_ENDED = 200
 STRIP = 384
-"""The most columns of the border that are eliminated at once."""
-# For each entry of A; and for each value of H, in its pattern and while its stretch is worked on.
+"""The largest number of the border's columns that are eliminated together in one strip."""
+# These are the bytes for each entry of the design matrix, and for each value of the posterior
+# precision: in its pattern, and while its time partition is in use.
 _BYTES_PER_ENTRY, _PATTERN_BYTES, _VALUE_BYTES = 40, 12, 32
-# Dense squares that a sweep works in, and that a stretch which leaps keeps beside them.
-_WORKING_SQUARES, _LEAPING_SQUARES = 4, 8
-# In cubes of a block's side: a sweep, its inverse, and `condense`.
-_SWEEP, _INVERSE, _CONDENSE = 1.5, 3.5, 6
-# On workers, an arm's first stretch is so much longer than the others, which are condensed first.
-_FIRST_SHARE = 3
+# A factorisation works in this many dense blocks, and a condensed partition keeps this many more.
+_WORKING_BLOCKS, _CONDENSED_BLOCKS = 4, 8
+# These are the flops to factorise, invert and condense one block, in units of its side cubed.
+_FACTORISE, _INVERSE, _CONDENSE = 1.5, 3.5, 6
+# On a cluster, a half's first partition is this many times as long as the others, because they
+# must be condensed first.
+_FIRST_LENGTH_RATIO = 3
 
 
-class Leg(NamedTuple):
-    """A stretch's place in the work."""
+class Assignment(NamedTuple):
+    """The blocks of one time partition, and how and where they are to be factorised."""
 
-    blocks: range  # in the order of its arm
-    kept: bool = True  # or else it is swept again whenever it is needed
+    blocks: range  # in order of elimination
+    kept: bool = True  # whether the factor stays in memory, or is recomputed when needed
     worker: str | None = None
-    leaps: bool = False  # whether it is condensed, so that the next need not wait for its sweep
+    condensed: bool = False  # whether it is condensed onto its ends, so the next need not wait
     whole_border: bool = False  # whether all the border's columns pass together, not in strips
 
 
-Schedule = list[list[Leg]]
-"""The legs of each arm."""
+Schedule = list[list[Assignment]]
+"""The assignments of the time partitions, in one list for each half of the factorisation."""
 
 
 class Blocks(NamedTuple):
-    """H's shape. The last block is filled up with the identity."""
+    """The dimensions of the posterior precision H as a block-tridiagonal matrix with a border.
 
-    knots: int  # in each block
-    size: int
+    The border belongs to the time-invariant unknowns. If the knots do not fill the last block, it
+    is padded with the identity matrix.
+    """
+
+    knots: int  # the number of time knots in each block
+    size: int  # the number of unknowns in each block
     n_blocks: int
-    border: int
-    values_per_row: float  # roughly, in H's lower triangle
-    regular: bool  # whether stretches of one length have one pattern
-    n_entries: int
-    n_pairs: float
+    border: int  # the number of time-invariant unknowns
+    values_per_row: float  # the approximate number of nonzeros in a row of H's lower triangle
+    regular: bool  # whether time partitions of equal length have the same pattern
+    n_entries: int  # the number of entries of the design matrix A
+    n_pairs: float  # the number of products of two entries that are summed in AᵀWA
 
     @classmethod
     def of(cls, design: Design) -> "Blocks | None":
-        """None if the design cannot be swept."""
+        """Return the design's block structure, or None if this solver cannot take the design.
+
+        The solver needs at least one space-time field, the same number of non-cyclic knots in all
+        of them, sparse prior precisions, and rows that span at most two time steps.
+        """
         timed = [field for field in design.fields if field.domain]
         if not (
             timed
@@ -79,80 +89,102 @@ class Blocks(NamedTuple):
 
     @property
     def arms(self) -> list[range]:
-        """They depend on H alone, so that neither threads, memory nor workers change a draw."""
+        """The blocks of each half of the factorisation, in order of elimination.
+
+        There is a single range if the blocks are small or fewer than three. The ranges depend only
+        on the matrix's dimensions, so that threads, memory and workers never change a draw.
+        """
         if self.size < SMALLEST_TWO_ENDED or self.n_blocks < 3:
             return [range(self.n_blocks)]
-        joint = (self.n_blocks - 1) // 2
-        return [range(joint + 1), range(self.n_blocks - 1, joint - 1, -1)]
+        middle = (self.n_blocks - 1) // 2
+        return [range(middle + 1), range(self.n_blocks - 1, middle - 1, -1)]
 
     @property
     def strips(self) -> list[slice]:
-        """The border's columns, in groups of equal width."""
+        """Slices that divide the border's columns into near-equal groups of at most `STRIP`."""
         count = -(-self.border // STRIP)
         return [
             slice(*ends) for ends in pairwise(np.arange(count + 1) * self.border // max(count, 1))
         ]
 
-    def cut_bytes(self, columns: int) -> float:
-        """Of a block's triangle, and its rows of so many of the border's columns."""
+    def dense_bytes(self, columns: int) -> float:
+        """Return the bytes of one block's dense triangle and its rows of `columns` vectors."""
         return self.size * (4.0 * self.size + 8 * columns)
 
     @property
     def value_bytes(self) -> float:
-        """Of a block's values of H, while its stretch is held."""
+        """The bytes of one block's values of the precision, while its partition is in memory."""
         return _VALUE_BYTES * self.values_per_row * self.size
 
     @property
     def pattern_bytes(self) -> float:
-        """Of a block's pattern."""
+        """The bytes taken by the sparsity pattern of one block."""
         return _PATTERN_BYTES * self.values_per_row * self.size
 
     @property
     def block_bytes(self) -> float:
-        """All that a block takes while its stretch is held, with one strip."""
-        return self.cut_bytes(min(self.border, STRIP)) + self.value_bytes
+        """The bytes of one block's factor, values and strip of the border, while in memory."""
+        return self.dense_bytes(min(self.border, STRIP)) + self.value_bytes
 
-    def flops(self, sweeps: float = 1, solves: float = 1) -> float:
-        """Of a block's value and gradient, with so many `sweeps` and times the border's solves."""
-        dense = self.size * ((_SWEEP * sweeps + _INVERSE) * self.size + 300)
+    def flops(self, factorisations: float = 1, solves: float = 1) -> float:
+        """Return the estimated flops, for one block, of the log-determinant and its gradient.
+
+        The block is factorised `factorisations` times, and the solves for the border's columns are
+        done `solves` times.
+        """
+        dense = self.size * ((_FACTORISE * factorisations + _INVERSE) * self.size + 300)
         rows = FLOPS_PER_PAIR * self.n_pairs / self.n_blocks
         return self.size * (dense + solves * self.border * (9 * self.size + 1500)) + rows
 
 
-def in_memory(blocks: Blocks, room: float) -> tuple[Schedule, SolverCost]:
-    """The quickest schedule that fits in `room` bytes, or else the smallest."""
+def in_memory(blocks: Blocks, max_bytes: float) -> tuple[Schedule, SolverCost]:
+    """Return a schedule of time partitions for this process, and its cost.
+
+    It is the quickest schedule that fits in `max_bytes`, or the smallest if none fits.
+    """
     whole = _fixed_bytes(blocks) + blocks.n_blocks * (blocks.block_bytes + blocks.pattern_bytes)
     cost = SolverCost(blocks.n_blocks * blocks.flops() + 2.0 * blocks.border**3, whole, blocks.size)
-    plans = [([[Leg(arm)] for arm in blocks.arms], cost)]
+    plans = [([[Assignment(half)] for half in blocks.arms], cost)]
     if blocks.border:
-        plans.append(_in_stretches(blocks, room, whole_border=True))
-    plans.append(_in_stretches(blocks, room, whole_border=False))
-    return min(plans, key=lambda plan: max(plan[1].memory, room))
+        plans.append(_in_stretches(blocks, max_bytes, whole_border=True))
+    plans.append(_in_stretches(blocks, max_bytes, whole_border=False))
+    return min(plans, key=lambda plan: max(plan[1].memory, max_bytes))
 
 
 def _fixed_bytes(blocks: Blocks) -> float:
-    working = _WORKING_SQUARES * len(blocks.arms) * 8.0 * blocks.size**2
+    """Return the bytes that any schedule needs: work arrays, the border and the design matrix."""
+    working = _WORKING_BLOCKS * len(blocks.arms) * 8.0 * blocks.size**2
     return working + 24 * blocks.border**2 + _BYTES_PER_ENTRY * blocks.n_entries
 
 
-def _in_stretches(blocks: Blocks, room: float, whole_border: bool) -> tuple[Schedule, SolverCost]:
-    """Stretches of the length that needs least memory, of which as many are kept as fit."""
-    arms = blocks.arms
-    cut = blocks.cut_bytes(blocks.border if whole_border else min(blocks.border, STRIP))
-    steps, block = max(map(len, arms)) - 1, cut + blocks.value_bytes
+def _in_stretches(
+    blocks: Blocks, max_bytes: float, whole_border: bool
+) -> tuple[Schedule, SolverCost]:
+    """Return a schedule that saves memory by factorising time partitions repeatedly, and its cost.
+
+    The partitions have the length that needs least memory, and as many as fit in `max_bytes` are
+    kept. With `whole_border`, all the border's columns are solved for together, not in strips.
+    """
+    halves = blocks.arms
+    cut = blocks.dense_bytes(blocks.border if whole_border else min(blocks.border, STRIP))
+    steps, block = max(map(len, halves)) - 1, cut + blocks.value_bytes
     length = max(round(np.sqrt(steps * cut / block)), 1)
     count = max(-(-steps // length), 1)
-    each = len(arms) * (length + 1) * block
-    least = _fixed_bytes(blocks) + each + len(arms) * count * cut
+    each = len(halves) * (length + 1) * block
+    least = _fixed_bytes(blocks) + each + len(halves) * count * cut
     least += blocks.pattern_bytes * (4 * length if blocks.regular else blocks.n_blocks)
-    if whole_border:  # each arm's products of its columns, and each stretch's share of H⁻¹
-        least += 40 * blocks.border**2 + len(arms) * count * blocks.value_bytes
-    kept = int(np.clip((room - least) / each, 0, count - 1))
+    if whole_border:
+        # Each half holds the products of the border's columns, and each partition its part of H⁻¹.
+        least += 40 * blocks.border**2 + len(halves) * count * blocks.value_bytes
+    kept = int(np.clip((max_bytes - least) / each, 0, count - 1))
     schedule = []
-    for arm in arms:
-        parts = _cut(arm, [*range(0, len(arm) - 1, length), len(arm) - 1])
+    for half in halves:
+        parts = _cut(half, [*range(0, len(half) - 1, length), len(half) - 1])
         schedule.append(
-            [Leg(x, i >= len(parts) - kept, whole_border=whole_border) for i, x in enumerate(parts)]
+            [
+                Assignment(x, i >= len(parts) - kept, whole_border=whole_border)
+                for i, x in enumerate(parts)
+            ]
         )
     passes = 1 if whole_border else 1 + 4 * len(blocks.strips) + 2 * bool(blocks.border)
     flops = blocks.n_blocks * blocks.flops(1 + (1 - kept / count) * passes, 1.5)
@@ -162,75 +194,101 @@ def _in_stretches(blocks: Blocks, room: float, whole_border: bool) -> tuple[Sche
     return schedule, cost
 
 
-def on_workers(blocks: Blocks, workers: Sequence[str], room: float) -> Schedule | None:
-    """A stretch for each of the `workers`, or None if those would not fit in `room` bytes each."""
-    arms, most = blocks.arms, _capacity(blocks, room)
-    if len(workers) < len(arms):
-        whole = blocks.n_blocks <= _capacity(blocks, room)[0]
-        return [[Leg(arm, worker=workers[0])] for arm in arms] if whole else None
+def on_workers(blocks: Blocks, workers: Sequence[str], max_bytes: float) -> Schedule | None:
+    """Return a schedule with at most one time partition for each of the `workers`.
+
+    A single worker is given both halves. The result is None if the partitions would not fit in
+    `max_bytes` on each worker.
+    """
+    halves, most = blocks.arms, _capacity(blocks, max_bytes)
+    if len(workers) < len(halves):
+        whole = blocks.n_blocks <= _capacity(blocks, max_bytes)[0]
+        return [[Assignment(half, worker=workers[0])] for half in halves] if whole else None
     schedule = []
-    for number, arm in enumerate(arms):
-        own, steps = workers[number :: len(arms)][: max(len(arm) - 1, 1)], len(arm) - 1
+    for number, half in enumerate(halves):
+        own, steps = workers[number :: len(halves)][: max(len(half) - 1, 1)], len(half) - 1
         others = len(own) - 1
-        first = round(steps * _FIRST_SHARE / (_FIRST_SHARE + others))
+        first = round(steps * _FIRST_LENGTH_RATIO / (_FIRST_LENGTH_RATIO + others))
         first = min(max(first, steps - others * most[1]), most[0], steps - others)
         if first < min(steps, 1) or steps - first > others * most[1]:
             return None
         ends = first + np.arange(others + 1) * (steps - first) // max(others, 1)
-        parts = _cut(arm, [0, *ends])
-        schedule.append([Leg(part, True, own[i], i > 0) for i, part in enumerate(parts)])
+        parts = _cut(half, [0, *ends])
+        schedule.append([Assignment(part, True, own[i], i > 0) for i, part in enumerate(parts)])
     return schedule
 
 
-def workers_needed(blocks: Blocks, room: float) -> int | None:
-    """The fewest with `room` bytes each, or None if no number is enough."""
-    arms, (first, other) = blocks.arms, _capacity(blocks, room)
+def workers_needed(blocks: Blocks, max_bytes: float) -> int | None:
+    """Return the fewest workers with `max_bytes` each that can hold the factor between them.
+
+    The result is None if no number of such workers is enough.
+    """
+    halves, (first, other) = blocks.arms, _capacity(blocks, max_bytes)
     if blocks.n_blocks <= first:
         return 1
-    rest = max(map(len, arms)) - 1 - first
+    rest = max(map(len, halves)) - 1 - first
     if rest > 0 and other < 1:
         return None
-    return len(arms) * (1 + (-(-rest // other) if rest > 0 else 0))
+    return len(halves) * (1 + (-(-rest // other) if rest > 0 else 0))
 
 
 class Spread(NamedTuple):
-    """What a value and gradient take on workers."""
+    """The estimated cost of one evaluation of the log-density and its gradient on a cluster."""
 
     workers: int
-    flops: float  # in all
-    longest: float  # the flops that follow one another
+    flops: float  # the total over all workers
+    longest: float  # the flops on the critical path, which cannot run in parallel
     bytes_sent: float
 
 
 def spread_cost(blocks: Blocks, schedule: Schedule, n_rows: int, columns: int) -> Spread:
-    """For one factorisation, with so many `columns` of right-hand sides in all."""
-    legs, cube = [leg for arm in schedule for leg in arm], float(blocks.size) ** 3
-    leaping = blocks.flops(1 + _CONDENSE / _SWEEP, 2)
-    flops = [len(leg.blocks) * (leaping if leg.leaps else blocks.flops()) for leg in legs]
-    # A leap across a cut is an inversion and two products on the way in, and two on the way out.
-    leaps = [13 * cube * (len(arm) - 1) for arm in schedule]
-    cuts = (len(legs) - 1) * 8 * blocks.size * (blocks.size + 4 * blocks.border)
-    border = 8.0 * len(legs) * 4 * blocks.border**2
+    """Return the estimated cost of one factorisation and its gradient, scheduled on a cluster.
+
+    `n_rows` counts the design matrix's rows, and `columns` all the right-hand sides to solve for.
+    """
+    assignments, cube = (
+        [assignment for half in schedule for assignment in half],
+        float(blocks.size) ** 3,
+    )
+    if_condensed = blocks.flops(1 + _CONDENSE / _FACTORISE, 2)
+    flops = [
+        len(assignment.blocks) * (if_condensed if assignment.condensed else blocks.flops())
+        for assignment in assignments
+    ]
+    # Crossing a condensed partition takes an inversion and two products in the forward pass, and
+    # two products in the backward pass.
+    crossings = [13 * cube * (len(half) - 1) for half in schedule]
+    cuts = (len(assignments) - 1) * 8 * blocks.size * (blocks.size + 4 * blocks.border)
+    border = 8.0 * len(assignments) * 4 * blocks.border**2
     rows = 8.0 * (2 * blocks.n_entries + n_rows + 2 * columns * blocks.size * blocks.n_blocks)
-    priors = 8.0 * len(legs) * 5 * 3 * blocks.values_per_row * blocks.size
-    workers = len({leg.worker for leg in legs})
-    longest = max(max(flops) + max(leaps), sum(flops) / len(legs))
-    # What passes between the caller and a worker goes by way of the scheduler.
-    return Spread(workers, sum(flops) + sum(leaps), longest, cuts + 2 * (border + rows + priors))
+    priors = 8.0 * len(assignments) * 5 * 3 * blocks.values_per_row * blocks.size
+    workers = len({assignment.worker for assignment in assignments})
+    longest = max(max(flops) + max(crossings), sum(flops) / len(assignments))
+    # Data between the caller and a worker pass through the scheduler, and so are sent twice.
+    return Spread(
+        workers, sum(flops) + sum(crossings), longest, cuts + 2 * (border + rows + priors)
+    )
 
 
-def _capacity(blocks: Blocks, room: float) -> tuple[int, int]:
-    """The steps that a worker can hold: of a first stretch, and of one that leaps."""
+def _capacity(blocks: Blocks, max_bytes: float) -> tuple[int, int]:
+    """Return how many blocks a worker with `max_bytes` can eliminate, in two kinds of partition.
+
+    The first number is for a half's first time partition, and the second for a condensed one.
+    """
     block = blocks.block_bytes + blocks.pattern_bytes
     block += 2 * _BYTES_PER_ENTRY * blocks.n_entries / blocks.n_blocks + 8 * blocks.size * min(
         blocks.border, STRIP
     )
     first, other = (
-        int(max((room - 8.0 * squares * blocks.size**2) // block - 1, 0))
-        for squares in (_WORKING_SQUARES, _WORKING_SQUARES + _LEAPING_SQUARES)
+        int(max((max_bytes - 8.0 * squares * blocks.size**2) // block - 1, 0))
+        for squares in (_WORKING_BLOCKS, _WORKING_BLOCKS + _CONDENSED_BLOCKS)
     )
     return first, other
 
 
-def _cut(arm: range, ends: Sequence[int]) -> list[range]:
-    return [arm[start : stop + 1] for start, stop in pairwise(ends)] or [arm]
+def _cut(half: range, ends: Sequence[int]) -> list[range]:
+    """Return the ranges of blocks between consecutive positions `ends` in a half, inclusive.
+
+    Neighbouring ranges share one block. With fewer than two `ends`, the half is returned whole.
+    """
+    return [half[start : stop + 1] for start, stop in pairwise(ends)] or [half]

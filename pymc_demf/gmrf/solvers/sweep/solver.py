@@ -1,4 +1,4 @@
-"""The sweep as a `Solver`."""
+"""The block-tridiagonal Cholesky factorisation, behind the common `Solver` interface."""
 
 from functools import cached_property, partial
 from itertools import islice
@@ -10,9 +10,9 @@ from pymc_demf.gmrf.prior import determinant
 from pymc_demf.gmrf.prior.precision import expand
 from pymc_demf.gmrf.prior.scales import Adjoint
 from pymc_demf.gmrf.solvers.interface import Design, Given, NotPositiveDefinite, SolverCost
-from pymc_demf.gmrf.solvers.sweep.arm import Part
+from pymc_demf.gmrf.solvers.sweep.arm import Partition
 from pymc_demf.gmrf.solvers.sweep.factor import Factor
-from pymc_demf.gmrf.solvers.sweep.layout import Layout, Share, analyse
+from pymc_demf.gmrf.solvers.sweep.layout import DesignShare, Layout, analyse
 from pymc_demf.gmrf.solvers.sweep.schedule import (
     Blocks,
     Schedule,
@@ -20,32 +20,37 @@ from pymc_demf.gmrf.solvers.sweep.schedule import (
     on_workers,
     workers_needed,
 )
-from pymc_demf.gmrf.solvers.sweep.steps import Factors, Numbers
+from pymc_demf.gmrf.solvers.sweep.steps import PartitionInputs, PriorFactors
 from pymc_demf.parallel.runners import Cluster, Here, Runner
 
-# Seconds to wait for a lost worker's successor, if the others cannot hold its stretch.
+# A lost worker's replacement is awaited for this many seconds, if the others cannot hold its share.
 _PATIENCE = 120
 
 
 class Sweep:
-    """It keeps within `room` bytes here; or with a `cluster`, it uses the workers there are."""
+    """A solver that factorises the posterior precision as a block-tridiagonal matrix in time.
+
+    In this process it aims to keep within `max_bytes` of memory, by recomputing parts of the
+    factor. Given a `cluster`, it divides the time partitions among the workers present at each
+    factorisation.
+    """
 
     takes_negative_weights: ClassVar[bool] = True
 
     @staticmethod
-    def cost(design: Design, room: float = np.inf) -> SolverCost | None:
-        return None if (blocks := Blocks.of(design)) is None else in_memory(blocks, room)[1]
+    def cost(design: Design, max_bytes: float = np.inf) -> SolverCost | None:
+        return None if (blocks := Blocks.of(design)) is None else in_memory(blocks, max_bytes)[1]
 
     def __init__(
-        self, design: Design, room: float = np.inf, cluster: Cluster | None = None
+        self, design: Design, max_bytes: float = np.inf, cluster: Cluster | None = None
     ) -> None:
         blocks = Blocks.of(design)
         assert blocks is not None
         self.layout, self._cluster = Layout(design, blocks), cluster
         self.noise_size = self.layout.n + blocks.border
         self.runner: Runner = cluster or Here()
-        self._schedule = [] if cluster else in_memory(blocks, room)[0]
-        self._arms = self._parts_for(self._schedule) if self._schedule else []
+        self._schedule = [] if cluster else in_memory(blocks, max_bytes)[0]
+        self._halves = self._parts_for(self._schedule) if self._schedule else []
 
     def condition(self, given: Given) -> "_Conditioned":
         if self._cluster:
@@ -53,45 +58,59 @@ class Sweep:
                 self._cluster, self.layout.blocks, _PATIENCE * bool(self._schedule)
             )
             if schedule != self._schedule:
-                self._arms = []
-                self._schedule, self._arms = schedule, self._parts_for(schedule)
-        return _Conditioned(self, self._arms, given)
+                self._halves = []
+                self._schedule, self._halves = schedule, self._parts_for(schedule)
+        return _Conditioned(self, self._halves, given)
 
-    def _parts_for(self, schedule: Schedule) -> list[list[Part]]:
-        legs = [leg for arm in schedule for leg in arm]
+    def _parts_for(self, schedule: Schedule) -> list[list[Partition]]:
+        """Return each half's time partitions for a schedule, and start analysing their patterns."""
+        assignments = [assignment for half in schedule for assignment in half]
         parts = (
-            Part(
-                leg,
+            Partition(
+                assignment,
                 share,
-                self.runner.submit(leg.worker, analyse, self.layout.outline(leg.blocks, share)),
+                self.runner.submit(
+                    assignment.worker, analyse, self.layout.outline(assignment.blocks, share)
+                ),
             )
-            for leg, share in zip(legs, self.layout.deal([leg.blocks for leg in legs]), strict=True)
+            for assignment, share in zip(
+                assignments,
+                self.layout.divide([assignment.blocks for assignment in assignments]),
+                strict=True,
+            )
         )
-        return [list(islice(parts, len(arm))) for arm in schedule]
+        return [list(islice(parts, len(half))) for half in schedule]
 
 
 def schedule_on(cluster: Cluster, blocks: Blocks, patience: float = 0) -> Schedule:
-    """For the cluster's present workers, or those that come within `patience` seconds."""
-    for threads, room in cluster.capacities(patience):
-        if schedule := on_workers(blocks, threads, room):
+    """Return a schedule of time partitions for the cluster's workers.
+
+    If the workers cannot hold the factor, wait up to `patience` seconds for more to join, and then
+    raise a MemoryError that says how many are needed.
+    """
+    for threads, max_bytes in cluster.capacities(patience):
+        if schedule := on_workers(blocks, threads, max_bytes):
             return schedule
-    needed, each = workers_needed(blocks, room), f"{max(room, 0) / 2**30:.2f} GiB"
+    needed, each = workers_needed(blocks, max_bytes), f"{max(max_bytes, 0) / 2**30:.2f} GiB"
     remedy = (
         f"It needs {-(-needed * len(set(threads)) // len(threads)):,} such workers."
         if needed
         else "No number of such workers is enough: give each thread more memory."
     )
     raise MemoryError(
-        f"The factor takes about {blocks.n_blocks * blocks.block_bytes / 2**30:,.1f} GiB, and the "
-        f"cluster's {len(set(threads))} workers have room for {each} in each of {len(threads)} "
-        f"threads. {remedy}"
+        f"The Cholesky factor takes about {blocks.n_blocks * blocks.block_bytes / 2**30:,.1f} GiB "
+        f"of memory, but the cluster's {len(set(threads))} workers have only {each} available in "
+        f"each of their {len(threads)} threads. {remedy}"
     )
 
 
 class _Conditioned:
-    """H as a `Factor`. It is an `Unconstrained`, whose solutions are in time order."""
+    """The posterior precision in block-tridiagonal factorised form, as an `Unconstrained`.
 
-    def __init__(self, solver: Sweep, arms: list[list[Part]], given: Given) -> None:
+    Its solutions are in time order, with the time-invariant unknowns last.
+    """
+
+    def __init__(self, solver: Sweep, halves: list[list[Partition]], given: Given) -> None:
         self._layout = layout = solver.layout
         self._given = given
         self._a, fields = layout.matrix(given.entries), layout.design.fields
@@ -99,12 +118,13 @@ class _Conditioned:
         self._of_fields = [
             expand(field).factors(x) for field, x in zip(fields, given.scales, strict=True)
         ]
-        self._factorise = partial(Factor, solver.runner, layout.blocks, arms)
+        self._factorise = partial(Factor, solver.runner, layout.blocks, halves)
         self._tables = self._with_effects(given.precisions)
-        numbers = partial(_numbers, self._tables, given.entries, given.w)
-        self._factor = self._factorise(numbers, given.for_gradient)
+        inputs = partial(_inputs, self._tables, given.entries, given.w)
+        self._factor = self._factorise(inputs, given.for_gradient)
 
-    def _with_effects(self, precisions: list[np.ndarray]) -> Factors:
+    def _with_effects(self, precisions: list[np.ndarray]) -> PriorFactors:
+        """Return the fields' prior factors, followed by factors for the effects' `precisions`."""
         return self._of_fields + [(np.ones((1, 1)), x[None]) for x in precisions]
 
     @property
@@ -121,7 +141,7 @@ class _Conditioned:
         tables = self._with_effects(
             [1.0 * (x.rows == x.columns) for x in self._layout.design.effects]
         )
-        of_prior = self._factorise(partial(_numbers, tables, given.entries, 0 * given.w)).solve(
+        of_prior = self._factorise(partial(_inputs, tables, given.entries, 0 * given.w)).solve(
             placed
         )
         return self._factor.solve(placed), of_prior
@@ -136,11 +156,14 @@ class _Conditioned:
         return x[self._layout.position]
 
     def colour(self, z: np.ndarray) -> np.ndarray:
-        return self._factor.colour(z)
+        return self._factor.draw(z)
 
     @cached_property
-    def _inverted(self) -> tuple[np.ndarray, Factors]:
-        """The `covariances`, and the derivatives of −log|H| / 2."""
+    def _inverted(self) -> tuple[np.ndarray, PriorFactors]:
+        """The result of `covariances`, and the gradient of −log|H| / 2 for the prior factors.
+
+        H is the posterior precision.
+        """
         covariances = np.empty(len(self._given.entries))
         bars = [(np.zeros_like(a), np.zeros_like(b)) for a, b in self._tables]
         for share, own in self._factor.inverted():
@@ -172,19 +195,26 @@ class _Conditioned:
         ] + [[{"precision": bar[0]}] for _, bar in bars[len(fields) :]]
 
 
-def _tables_for(tables: Factors, share: Share) -> Factors:
+def _tables_for(tables: PriorFactors, share: DesignShare) -> PriorFactors:
+    """Return the prior factors, restricted to the pairs of knots in one time partition."""
     return [
         (temporal[pairs], in_space if len(pairs) else in_space[:, :0])
         for (temporal, in_space), pairs in zip(tables, share.pairs, strict=True)
     ]
 
 
-def _numbers(tables: Factors, entries: np.ndarray, w: np.ndarray, share: Share) -> Numbers:
-    return Numbers(_tables_for(tables, share), entries[share.entries], w[share.rows])
+def _inputs(
+    tables: PriorFactors, entries: np.ndarray, w: np.ndarray, share: DesignShare
+) -> PartitionInputs:
+    """Return one time partition's prior factors, entries of the design matrix and weights."""
+    return PartitionInputs(_tables_for(tables, share), entries[share.entries], w[share.rows])
 
 
-def _subtract(bars: Factors, share: Share, own: Factors, weight: float) -> None:
-    for (temporal, in_space), pairs, (a, b) in zip(bars, share.pairs, own, strict=True):
+def _subtract(
+    bars: PriorFactors, share: DesignShare, partition_bars: PriorFactors, weight: float
+) -> None:
+    """Subtract `weight` times a partition's prior-factor gradients from `bars`, in place."""
+    for (temporal, in_space), pairs, (a, b) in zip(bars, share.pairs, partition_bars, strict=True):
         if len(pairs):
             temporal[pairs] -= weight * a
             in_space -= weight * b

@@ -1,7 +1,10 @@
-"""The work on one stretch, as functions of plain values that a worker can run, and run again.
+"""The computations on one time partition, as functions of plain values that a worker can repeat.
 
-A symmetric block travels as its packed triangle. A vector x has a row for each of the stretch's
-unknowns, those of the border last, and a column for each right-hand side.
+The posterior precision is H = Q + AᵀWA = [[T, E], [Eᵀ, F]], where Q is the prior precision, A the
+design matrix, W the weights, and T is block-tridiagonal. E and F are the border, which belongs to
+the time-invariant unknowns. A symmetric block is passed as its packed lower triangle. An array x
+has a row for each of the partition's unknowns, with the border's last, and a column for each
+right-hand side.
 """
 
 from collections.abc import Callable
@@ -12,91 +15,109 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from pymc_demf.gmrf.prior.precision import table_adjoint
-from pymc_demf.gmrf.solvers.sweep.layout import Stretch
+from pymc_demf.gmrf.solvers.sweep.layout import PartitionPattern
 from pymc_demf.linalg import gram, patterns, sweep
 from pymc_demf.linalg.lapack import inverse_root, lauum, mirror, symm
 
 Result = TypeVar("Result")
-Factors = list[tuple[np.ndarray, np.ndarray]]
-"""For each member, the two factors of its table of prior values; or the derivatives in those."""
+PriorFactors = list[tuple[np.ndarray, np.ndarray]]
+"""For each latent Gaussian term, a temporal and a spatial matrix, or the gradients for those.
+
+Their product tabulates the prior precision, by pairs of knots and pairs of vertices.
+"""
 
 
-class Numbers(NamedTuple):
-    """A stretch's share of what is `Given`."""
+class PartitionInputs(NamedTuple):
+    """The numerical inputs from which one time partition's posterior precision is assembled."""
 
-    priors: Factors
-    entries: np.ndarray
-    w: np.ndarray
+    priors: PriorFactors
+    entries: np.ndarray  # the partition's entries of the design matrix
+    w: np.ndarray  # the weights of the partition's rows
 
 
 class Assembled(NamedTuple):
-    """A stretch with its numbers in place."""
+    """One time partition's term [[T, E], [Eᵀ, F]] of the posterior precision, with its values."""
 
-    stretch: Stretch
-    priors: Factors
-    entries: np.ndarray  # sorted
-    values: np.ndarray
+    stretch: PartitionPattern
+    priors: PriorFactors
+    entries: np.ndarray  # the design matrix's entries, sorted by row and column
+    values: np.ndarray  # the values of the lower triangle
     edge: np.ndarray  # the values of [E; F]
 
 
-class Swept(NamedTuple):
-    """All the blocks of a stretch but the last, eliminated."""
+class Factorised(NamedTuple):
+    """The factorisation of a time partition, in which all blocks but the last are eliminated."""
 
-    inverses: np.ndarray
-    outgoing: np.ndarray  # what that leaves on the last block
-    log_det: float
-
-
-class Leap(NamedTuple):
-    """How a stretch's first block depends on its last, given all that lies before."""
-
-    gain: np.ndarray  # the first's mean is gainᵀ times the last
-    covariance: np.ndarray  # and this is its covariance
-    outgoing: np.ndarray
+    inverses: np.ndarray  # the eliminated blocks' inverse Schur complements
+    outgoing: np.ndarray  # the packed Schur complement that is left on the last block
+    log_det: float  # the eliminated blocks' contribution to the log-determinant
 
 
-class Inverted(NamedTuple):
-    """What is needed of the entries of H⁻¹, or of one of its terms."""
+class EndConditional(NamedTuple):
+    """The Gaussian conditional distribution of a time partition's first block given its last.
 
-    covariances: np.ndarray  # A H⁻¹ at A's entries
-    priors: Factors  # the derivatives of log|H|
+    The partition's inner blocks and all the earlier partitions are integrated out.
+    """
+
+    gain: np.ndarray  # the first block's conditional mean is gainᵀ times the last block
+    covariance: np.ndarray  # the first block's conditional covariance, packed
+    outgoing: np.ndarray  # the packed Schur complement that is left on the last block
+
+
+class InverseTerms(NamedTuple):
+    """What one time partition needs of the posterior covariance H⁻¹, or of one summand of it."""
+
+    covariances: np.ndarray  # A H⁻¹ at the entries of the design matrix A
+    priors: PriorFactors  # the gradient of log|H| with respect to the prior factors
 
 
 def packed(square: np.ndarray) -> np.ndarray:
-    """Its lower triangle, row by row."""
+    """Return the lower triangle of a square matrix as a vector, row by row."""
     return lapack.dtrttp(square.T)[0]
 
 
 def unpacked(triangle: np.ndarray) -> np.ndarray:
-    """A square with that lower triangle."""
+    """Return a square matrix whose lower triangle is filled, row by row, from a packed vector."""
     return lapack.dtpttr(int(np.sqrt(2 * len(triangle))), triangle)[0].T
 
 
-def assemble(stretch: Stretch, numbers: Numbers) -> Assembled:
-    values, entries = np.zeros(len(stretch.columns)), numbers.entries[stretch.rows.order]
-    values[stretch.filling] = 1
-    for (cells, slots), (temporal, in_space) in zip(stretch.priors, numbers.priors, strict=True):
+def assemble(stretch: PartitionPattern, inputs: PartitionInputs) -> Assembled:
+    """Return a time partition's term of the posterior precision Q + AᵀWA, given its inputs."""
+    values, entries = np.zeros(len(stretch.columns)), inputs.entries[stretch.rows.order]
+    values[stretch.padding] = 1
+    for (cells, slots), (temporal, in_space) in zip(stretch.priors, inputs.priors, strict=True):
         values[slots] = (temporal @ in_space).ravel()[cells]
-    gram.add_products(stretch.rows, entries, numbers.w, stretch.starts, stretch.columns, values)
-    return Assembled(stretch, numbers.priors, entries, values, values[stretch.edge[2]])
+    gram.add_products(stretch.rows, entries, inputs.w, stretch.starts, stretch.columns, values)
+    return Assembled(stretch, inputs.priors, entries, values, values[stretch.edge[2]])
 
 
-def factorise(own: Assembled, incoming: np.ndarray | None) -> Swept:
-    """`incoming` is what the stretch before left on the first block."""
-    plan = own.stretch.plan
+def factorise(assembled: Assembled, incoming: np.ndarray | None) -> Factorised:
+    """Return the factorisation of a time partition, eliminating all of its blocks but the last.
+
+    `incoming` is the packed Schur complement that the previous partition left on the first block,
+    or None if there is no previous partition.
+    """
+    plan = assembled.stretch.plan
     added = np.zeros((plan.size, plan.size)) if incoming is None else unpacked(incoming)
-    inverses = np.zeros(sweep.storage(plan))
-    last, log_det = sweep.factorise(plan, own.values, added, inverses)
-    return Swept(inverses, packed(last), log_det)
+    inverses = np.zeros(sweep.storage_shape(plan))
+    last, log_det = sweep.factorise(plan, assembled.values, added, inverses)
+    return Factorised(inverses, packed(last), log_det)
 
 
-def condense(own: Assembled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    first, coupling, last = sweep.condense(own.stretch.plan, own.values)
+def condense(assembled: Assembled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the Schur complement of a time partition on its first and last blocks.
+
+    It comes as the packed first block, the coupling of the last to the first, and the packed last.
+    """
+    first, coupling, last = sweep.condense(assembled.stretch.plan, assembled.values)
     return packed(first), coupling, packed(last)
 
 
 def inverted_sum(*triangles: np.ndarray) -> tuple[np.ndarray, float]:
-    """The inverse of their sum, in full; and its log-determinant, or NaN."""
+    """Return the full inverse of a sum of packed symmetric matrices, and the sum's log-determinant.
+
+    The log-determinant is NaN if the sum is not positive definite.
+    """
     square = unpacked(np.add.reduce(triangles))
     log_det = inverse_root(square)
     lauum(square)
@@ -104,176 +125,240 @@ def inverted_sum(*triangles: np.ndarray) -> tuple[np.ndarray, float]:
     return square, log_det
 
 
-def leap(condensed: tuple[np.ndarray, np.ndarray, np.ndarray], incoming: np.ndarray) -> Leap:
+def end_conditional(
+    condensed: tuple[np.ndarray, np.ndarray, np.ndarray], incoming: np.ndarray
+) -> EndConditional:
+    """Return the conditional distribution of a time partition's first block given its last.
+
+    `condensed` is the result of `condense`, and `incoming` is the packed Schur complement that the
+    earlier partitions leave on the first block.
+    """
     first, coupling, last = condensed
     covariance = inverted_sum(first, incoming)[0]
     gain = -(coupling @ covariance)
-    return Leap(gain, packed(covariance), last + packed(gain @ coupling.T))
+    return EndConditional(gain, packed(covariance), last + packed(gain @ coupling.T))
 
 
 def eliminate(
-    own: Assembled,
-    swept: Swept,
+    assembled: Assembled,
+    factorised: Factorised,
     b: np.ndarray | None,
     border: np.ndarray,
     carried: np.ndarray | None,
     products: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The first pass of T⁻¹(b − E `border`). `products` is as in `sweep.eliminate`.
+    """Return one time partition's vectors after the forward pass of the solve T⁻¹(b − E `border`).
 
-    b is given for all blocks but the last, and is zero in any further columns of `border`.
+    T is the posterior precision's block-tridiagonal part, and E couples it to the time-invariant
+    unknowns. b covers all blocks but the last, and is taken as zero in any further columns that
+    `border` has. `carried`, from the previous partition, is added to the first block. If `products`
+    is given, the eliminated blocks' contribution to yᵀT⁻¹y is added to it, where y is the
+    right-hand side.
     """
-    plan, x = own.stretch.plan, _vector(own, b, border)
+    plan, x = assembled.stretch.plan, _vector(assembled, b, border)
     if carried is not None:
         x[: plan.size] += carried
     products = np.empty((0, 0)) if products is None else products
-    sweep.eliminate(plan, own.values, swept.inverses, x, products)
+    sweep.eliminate(plan, assembled.values, factorised.inverses, x, products)
     return x
 
 
-def corner(own: Assembled) -> sparse.csr_array:
-    """The stretch's share of F."""
-    (starts, columns, _), n = own.stretch.edge, len(own.stretch.plan.own_start)
+def corner(assembled: Assembled) -> sparse.csr_array:
+    """Return a time partition's term of F, the posterior precision's time-invariant block."""
+    (starts, columns, _), n = assembled.stretch.edge, len(assembled.stretch.plan.diagonal_start)
     shape = len(starts) - 1, len(starts) - 1 - n
-    return sparse.csr_array((own.edge, columns, starts), shape)[n:]
+    return sparse.csr_array((assembled.edge, columns, starts), shape)[n:]
 
 
-def colour(own: Assembled, swept: Swept, z: np.ndarray, border: np.ndarray) -> np.ndarray:
-    """The first pass of a draw, from white z."""
-    x = _vector(own, z, border)
-    sweep.colour(own.stretch.plan, own.values, swept.inverses, x)
+def draw_forward(
+    assembled: Assembled, factorised: Factorised, z: np.ndarray, border: np.ndarray
+) -> np.ndarray:
+    """Return a time partition's vectors after the forward pass of a draw from white noise z."""
+    x = _vector(assembled, z, border)
+    sweep.draw_forward(assembled.stretch.plan, assembled.values, factorised.inverses, x)
     return x
 
 
-def _vector(own: Assembled, b: np.ndarray | None, border: np.ndarray) -> np.ndarray:
-    n = len(own.stretch.plan.own_start)
+def _vector(assembled: Assembled, b: np.ndarray | None, border: np.ndarray) -> np.ndarray:
+    """Return a partition's right-hand sides b − E `border`, stacked above `border`.
+
+    E couples the blocks to the time-invariant unknowns. b is padded with zeros, and may be None.
+    """
+    n = len(assembled.stretch.plan.diagonal_start)
     x = np.zeros((n + len(border), border.shape[1]))
     if b is not None:
         x[: len(b), : b.shape[1]] = b
     if border.any():
         x[n:] = border
-        patterns.subtract_product(*own.stretch.edge[:2], own.edge, x[n:], x[:n])
+        patterns.subtract_product(*assembled.stretch.edge[:2], assembled.edge, x[n:], x[:n])
     return x
 
 
-def last_block(own: Assembled, x: np.ndarray) -> np.ndarray:
-    return x[_last(own)].copy()
+def last_block(assembled: Assembled, x: np.ndarray) -> np.ndarray:
+    """Return a copy of the rows of x that belong to the time partition's last block."""
+    return x[_last(assembled)].copy()
 
 
-def _last(own: Assembled) -> slice:
-    plan = own.stretch.plan
+def _last(assembled: Assembled) -> slice:
+    """Return the slice of a time partition's unknowns that make up its last block."""
+    plan = assembled.stretch.plan
     return slice((plan.n_blocks - 1) * plan.size, plan.n_blocks * plan.size)
 
 
-def solve_joint(joint: tuple[np.ndarray, float], *parts: np.ndarray) -> np.ndarray:
+def solve_middle(middle: tuple[np.ndarray, float], *parts: np.ndarray) -> np.ndarray:
+    """Return the solution in the middle block, for the right-hand side that is the sum of `parts`.
+
+    `middle` holds the inverse of that block's Schur complement, and a log-determinant.
+    """
     b = np.add.reduce(parts)
-    symm(1.0, joint[0], 0, b.copy(), 0.0, b)
+    symm(1.0, middle[0], 0, b.copy(), 0.0, b)
     return b
 
 
-def colour_joint(joint: tuple[np.ndarray, float], z: np.ndarray) -> np.ndarray:
+def draw_middle(middle: tuple[np.ndarray, float], z: np.ndarray) -> np.ndarray:
+    """Return draws of the middle block from white noise z, with the covariance `middle[0]`."""
     x = np.array(z, order="C")
-    sweep.colour_block(joint[0].copy(), x)
+    sweep.draw_block(middle[0].copy(), x)
     return x
 
 
 def substitute(
-    own: Assembled,
-    swept: Swept,
+    assembled: Assembled,
+    factorised: Factorised,
     x: np.ndarray,
     last: np.ndarray | float,
     in_place: bool,
     read: Callable[[Assembled, np.ndarray], Result] | None,
 ) -> tuple[np.ndarray, Result | None]:
-    """The second pass of either: the first block, and what is `read` from the whole."""
+    """Run the backward pass of a solve or draw in a time partition, from its last block's values.
+
+    x is the forward pass's result, and is overwritten if `in_place`. Return the solution's first
+    block, and `read(assembled, solution)` if `read` is given.
+    """
     x = x if in_place else x.copy()
-    x[_last(own)] = last
-    sweep.back_substitute(own.stretch.plan, own.values, swept.inverses, x)
-    return x[: own.stretch.plan.size].copy(), read and read(own, x)
+    x[_last(assembled)] = last
+    sweep.back_substitute(assembled.stretch.plan, assembled.values, factorised.inverses, x)
+    return x[: assembled.stretch.plan.size].copy(), read and read(assembled, x)
 
 
-def leap_inwards(across: Leap, alone: np.ndarray, carried: np.ndarray) -> np.ndarray:
-    return alone + across.gain @ carried
+def forward_across(
+    conditional: EndConditional, alone: np.ndarray, carried: np.ndarray
+) -> np.ndarray:
+    """Return the right-hand side that a condensed time partition passes on in the forward pass.
+
+    `alone` is what it would pass on if it received nothing, and `carried` is what it receives.
+    """
+    return alone + conditional.gain @ carried
 
 
-def leap_outwards(across: Leap, alone: tuple[np.ndarray, None], last: np.ndarray) -> np.ndarray:
-    return alone[0] + across.gain.T @ last
+def backward_across(
+    conditional: EndConditional, alone: tuple[np.ndarray, None], last: np.ndarray
+) -> np.ndarray:
+    """Return the solution in a condensed time partition's first block, from that in its last.
+
+    `alone[0]` is the solution that the first block would have if the last were zero.
+    """
+    return alone[0] + conditional.gain.T @ last
 
 
-def leap_covariance(across: Leap, last: np.ndarray) -> np.ndarray:
-    moved = np.empty_like(across.gain)
-    symm(1.0, unpacked(last), 0, across.gain, 0.0, moved)
-    return across.covariance + packed(across.gain.T @ moved)
+def covariance_across(conditional: EndConditional, last: np.ndarray) -> np.ndarray:
+    """Return the packed covariance of a time partition's first block, from that of its last."""
+    moved = np.empty_like(conditional.gain)
+    symm(1.0, unpacked(last), 0, conditional.gain, 0.0, moved)
+    return conditional.covariance + packed(conditional.gain.T @ moved)
 
 
-def pull(own: Assembled, x: np.ndarray) -> np.ndarray:
-    """The border's rows of the stretch's matrix, times x."""
-    out = np.zeros((len(x) - _last(own).stop, x.shape[1]))
+def border_product(assembled: Assembled, x: np.ndarray) -> np.ndarray:
+    """Return [Eᵀ, F] x, the time-invariant unknowns' rows of a time partition's matrix times x."""
+    out = np.zeros((len(x) - _last(assembled).stop, x.shape[1]))
     if len(out):
-        patterns.add_transposed_product(*own.stretch.edge[:2], own.edge, x, out)
+        patterns.add_transposed_product(*assembled.stretch.edge[:2], assembled.edge, x, out)
     return out
 
 
-def blocks_and_pull(own: Assembled, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return x[: _last(own).stop], pull(own, x)
+def blocks_and_border_product(assembled: Assembled, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows of x in a time partition's blocks, and the `border_product` of x."""
+    return x[: _last(assembled).stop], border_product(assembled, x)
 
 
-def invert(own: Assembled, swept: Swept, last: np.ndarray) -> tuple[np.ndarray, Inverted]:
-    """From T⁻¹'s last block here, its first and the stretch's part of T⁻¹."""
-    entries = np.zeros(len(own.values))
+def invert(
+    assembled: Assembled, factorised: Factorised, last: np.ndarray
+) -> tuple[np.ndarray, InverseTerms]:
+    """Return a time partition's selected inverse of T, the precision's block-tridiagonal part.
+
+    `last` is the packed diagonal block of T⁻¹ at the partition's last block. The results are the
+    packed one at its first block, and the partition's `InverseTerms` for T⁻¹.
+    """
+    entries = np.zeros(len(assembled.values))
     first = sweep.selected_inverse(
-        own.stretch.plan, own.values, swept.inverses, unpacked(last), entries
+        assembled.stretch.plan, assembled.values, factorised.inverses, unpacked(last), entries
     )
-    return packed(first), from_entries(own, entries)
+    return packed(first), from_entries(assembled, entries)
 
 
-def square_entries(own: Assembled, x: np.ndarray) -> np.ndarray:
-    """The term x xᵀ of H⁻¹, where the stretch has values."""
-    return _outer(own.stretch, x, x)
+def outer_entries(assembled: Assembled, x: np.ndarray) -> np.ndarray:
+    """Return the entries of x xᵀ on a time partition's pattern, doubled off the diagonal."""
+    return _outer(assembled.stretch, x, x)
 
 
-def square(own: Assembled, x: np.ndarray) -> Inverted:
-    return from_entries(own, square_entries(own, x))
+def outer_term(assembled: Assembled, x: np.ndarray) -> InverseTerms:
+    """Return a time partition's `InverseTerms` for the summand x xᵀ of the posterior covariance."""
+    return from_entries(assembled, outer_entries(assembled, x))
 
 
-def blocks_and_square(
-    count: int, own: Assembled, x: np.ndarray
-) -> tuple[np.ndarray, Inverted | None]:
-    """The first `count` columns of x, and the `square` of any others. It spoils x."""
-    blocks = x[: _last(own).stop, :count].copy()
+def blocks_and_outer_term(
+    count: int, assembled: Assembled, x: np.ndarray
+) -> tuple[np.ndarray, InverseTerms | None]:
+    """Return the first `count` columns of x without the border, and the others' `outer_term`.
+
+    The second result is None if there are no other columns. x is overwritten.
+    """
+    blocks = x[: _last(assembled).stop, :count].copy()
     x[:, :count] = 0
-    return blocks, square(own, x) if x.shape[1] > count else None
+    return blocks, outer_term(assembled, x) if x.shape[1] > count else None
 
 
-def added(one: Inverted, other: Inverted) -> Inverted:
+def added(one: InverseTerms, other: InverseTerms) -> InverseTerms:
+    """Return the sum of two `InverseTerms` of the same time partition."""
     priors = [(a + c, b + d) for (a, b), (c, d) in zip(one.priors, other.priors, strict=True)]
-    return Inverted(one.covariances + other.covariances, priors)
+    return InverseTerms(one.covariances + other.covariances, priors)
 
 
 def prior_adjoint(
-    stretch: Stretch, priors: Factors, left: np.ndarray, right: np.ndarray
-) -> Factors:
-    """The derivatives of tr(leftᵀ Q right)."""
+    stretch: PartitionPattern, priors: PriorFactors, left: np.ndarray, right: np.ndarray
+) -> PriorFactors:
+    """Return the gradient of tr(leftᵀ Q right) with respect to a time partition's prior factors.
+
+    Q is the partition's term of the prior precision, whose values are products of the `priors`.
+    """
     return _in_factors(stretch, priors, _outer(stretch, *patterns.symmetrised(left, right)))
 
 
-def _outer(stretch: Stretch, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _outer(stretch: PartitionPattern, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return left @ rightᵀ on a time partition's pattern, doubled off the diagonal."""
     plan, (starts, columns, slots) = stretch.plan, stretch.edge
     out = np.empty(len(stretch.columns))
     out[: len(plan.columns)] = patterns.outer(plan.row_start, plan.columns, 0, left, right)
-    out[slots] = patterns.outer(starts, columns, len(plan.own_start), left, right)
+    out[slots] = patterns.outer(starts, columns, len(plan.diagonal_start), left, right)
     return out
 
 
-def from_entries(own: Assembled, entries: np.ndarray) -> Inverted:
-    stretch, covariances = own.stretch, np.empty(len(own.entries))
+def from_entries(assembled: Assembled, entries: np.ndarray) -> InverseTerms:
+    """Return a time partition's `InverseTerms`, from a covariance's entries on its pattern.
+
+    The off-diagonal `entries` must be doubled.
+    """
+    stretch, covariances = assembled.stretch, np.empty(len(assembled.entries))
     covariances[stretch.rows.order] = gram.times_symmetric(
-        stretch.rows, own.entries, stretch.starts, stretch.columns, entries
+        stretch.rows, assembled.entries, stretch.starts, stretch.columns, entries
     )
-    return Inverted(covariances, _in_factors(stretch, own.priors, entries))
+    return InverseTerms(covariances, _in_factors(stretch, assembled.priors, entries))
 
 
-def _in_factors(stretch: Stretch, priors: Factors, values_bar: np.ndarray) -> Factors:
+def _in_factors(
+    stretch: PartitionPattern, priors: PriorFactors, values_bar: np.ndarray
+) -> PriorFactors:
+    """Return the gradient with respect to the prior factors, from that for a partition's values."""
     return [
         table_adjoint(*factors, cells, values_bar[slots])
         for factors, (cells, slots) in zip(priors, stretch.priors, strict=True)
