@@ -1,4 +1,7 @@
-"""Checks of user input, with errors that name the argument, the rows and the remedy."""
+"""Validation of user input, with errors that name the argument, the rows at fault and the remedy.
+
+In each function, `name` is the name of the user's argument, for the error message.
+"""
 
 import datetime
 from collections.abc import Hashable, Iterable, Iterator
@@ -18,24 +21,33 @@ _EXTRAS = {"matplotlib": "plots", "meshio": "meshio"}
 
 
 def name_rows(bad: np.ndarray, values: np.ndarray | None = None) -> str:
-    """Say how many rows a mask picks, which come first, and what they hold."""
+    """Describe the rows where the mask `bad` is true, as a phrase for an error message.
+
+    It gives their count and the first few indices, with their `values` if those are passed: for
+    example, "1 of 20 rows (row 3: nan)".
+    """
     rows = np.flatnonzero(bad)
     shown = [
-        f"row {row}" if values is None else f"row {row}: {_show(values[row])}"
+        f"row {row}" if values is None else f"row {row}: {_format_value(values[row])}"
         for row in rows[:_ROWS_SHOWN]
     ]
     more = "; ..." if len(rows) > _ROWS_SHOWN else ""
     return f"{len(rows)} of {len(bad)} rows ({'; '.join(shown)}{more})"
 
 
-def _show(value: np.ndarray | np.generic) -> str:
+def _format_value(value: np.ndarray | np.generic) -> str:
+    """Format a value for an error message, with ten significant digits and arrays as tuples."""
     if isinstance(value, np.ndarray):
-        return f"({', '.join(_show(part) for part in value)})"
+        return f"({', '.join(_format_value(part) for part in value)})"
     return f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)
 
 
 def finite_array(values: ArrayLike, name: str, *, allow_nan: bool = False) -> np.ndarray:
-    """Read any container of numbers by position, as finite float64."""
+    """Convert any container of real numbers to a float64 array, ignoring any pandas index.
+
+    Raises ValueError, naming the argument `name`, if a value is not a real number, is infinite, or
+    is missing (NaN or masked) without `allow_nan`.
+    """
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
     try:
@@ -58,7 +70,11 @@ def finite_array(values: ArrayLike, name: str, *, allow_nan: bool = False) -> np
 
 
 def point_array(points: Points, name: str, widths: tuple[int, ...]) -> np.ndarray:
-    """Read points as an (n, width) array; a GeoSeries or GeoDataFrame of points is accepted."""
+    """Convert points to a finite array of shape (n, width), where the width is one of `widths`.
+
+    Shapely points, and a GeoSeries or GeoDataFrame of points, are accepted too. Anything else
+    raises ValueError, naming the argument `name`.
+    """
     points = getattr(points, "geometry", points)
     if _holds_geometries(points):
         shapes = np.atleast_1d(np.asarray(points, dtype=object))
@@ -85,6 +101,7 @@ def point_array(points: Points, name: str, widths: tuple[int, ...]) -> np.ndarra
 
 
 def _holds_geometries(points: Points) -> bool:
+    """Return whether `points` holds shapely geometries, rather than numerical coordinates."""
     if isinstance(points, list | tuple):
         return any(isinstance(point, shapely.Geometry) for point in points[:1])
     array = np.asarray(points)
@@ -92,7 +109,10 @@ def _holds_geometries(points: Points) -> bool:
 
 
 def positive(value: ArrayLike | datetime.timedelta, name: str, *, or_zero: bool = False) -> float:
-    """Read one finite, positive number."""
+    """Return `value` as a float, or raise ValueError unless it is one finite, positive number.
+
+    Zero is accepted with `or_zero`. The error names the argument `name`.
+    """
     try:
         array = np.asarray(value)
         number = np.nan if array.ndim or array.dtype.kind in "mM" else float(array.item())
@@ -105,7 +125,10 @@ def positive(value: ArrayLike | datetime.timedelta, name: str, *, or_zero: bool 
 
 
 def whole(value: float, name: str, least: int = 1) -> int:
-    """Read one whole number that is no smaller than `least`."""
+    """Return `value` as an int, or raise ValueError unless it is a whole number ≥ `least`.
+
+    The value must also be positive. The error names the argument `name`.
+    """
     number = positive(value, name)
     if number != int(number) or number < least:
         raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
@@ -113,7 +136,11 @@ def whole(value: float, name: str, least: int = 1) -> int:
 
 
 def read_groups(labels: Iterable[Hashable], count: int, name: str) -> tuple[np.ndarray, pd.Index]:
-    """Each row's group by its number, and the groups' labels in order. Rows go by position."""
+    """Return the integer group code of each of `count` rows, and the distinct labels, sorted.
+
+    Labels are matched to rows by position, ignoring any pandas index. Raises ValueError, naming the
+    argument `name`, if a label is missing or their number is wrong.
+    """
     flat = isinstance(labels, list | tuple) or getattr(labels, "ndim", 0) == 1
     series = (
         pd.Series(labels.to_flat_index() if isinstance(labels, pd.MultiIndex) else labels)
@@ -135,7 +162,11 @@ def read_groups(labels: Iterable[Hashable], count: int, name: str) -> tuple[np.n
 
 @contextmanager
 def needing_extra(package: str, what: str) -> Iterator[None]:
-    """A context for importing a package that an extra installs, which says so if it is absent."""
+    """Return a context in which a failed import of the optional `package` says how to install it.
+
+    The ModuleNotFoundError names `what`, the feature that needs the package, and the extra of
+    pymc-demf that provides it.
+    """
     try:
         yield
     except ModuleNotFoundError as error:
@@ -148,6 +179,9 @@ def needing_extra(package: str, what: str) -> Iterator[None]:
 
 
 def optional(module: str, what: str) -> ModuleType:
-    """A module that an extra installs."""
+    """Import and return an optional dependency, or raise an error that says how to install it.
+
+    `what` names the feature that needs the module, for the ModuleNotFoundError's message.
+    """
     with needing_extra(module.split(".")[0], what):
         return import_module(module)

@@ -1,4 +1,4 @@
-"""How much memory there is, and refusing work that needs more."""
+"""The memory available to this process, and a check that refuses work that needs more."""
 
 import os
 from functools import cache
@@ -10,13 +10,17 @@ _MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def memory_limit() -> float:
-    """Bytes that this process can hope for: the machine's memory, or its job's or container's."""
+    """Return the most memory, in bytes, that this process may use.
+
+    It is the machine's physical memory, or the cgroup limit of its job or container if that is
+    lower.
+    """
     texts = (path.read_text().strip() for path in _limit_files(_MEMBERSHIPS, _CGROUPS))
     return min([float(psutil.virtual_memory().total), *(float(x) for x in texts if x.isdigit())])
 
 
 def free_memory() -> float:
-    """Bytes that this process could take now, beside what it has."""
+    """Return the memory, in bytes, that this process could allocate now beyond what it holds."""
     return min(
         float(psutil.virtual_memory().available),
         memory_limit() - psutil.Process().memory_info().rss,
@@ -25,7 +29,11 @@ def free_memory() -> float:
 
 @cache
 def _limit_files(memberships: Path, root: Path) -> list[Path]:
-    """The limits of this process's cgroup and of all above it, in versions 2 and 1."""
+    """Return the readable files with the memory limits of this process's cgroup and its ancestors.
+
+    `memberships` is the file that lists the process's cgroups, and `root` is where they are
+    mounted. Both versions 1 and 2 of cgroups are covered.
+    """
     groups = {"": "/", "memory": "/"}
     for line in memberships.read_text().splitlines() if os.access(memberships, os.R_OK) else ():
         _, controllers, group = line.split(":", 2)
@@ -38,7 +46,11 @@ def _limit_files(memberships: Path, root: Path) -> list[Path]:
 
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
-    """Refuse work that cannot fit, before anything is allocated."""
+    """Raise MemoryError if `n_bytes` exceeds this process's memory limit.
+
+    Call it before allocating. The message starts with `what`, which describes the work, and ends
+    with the advice `remedy`.
+    """
     if n_bytes > (limit := memory_limit()):
         raise MemoryError(
             f"{what} needs about {n_bytes / 2**30:,.1f} GiB of memory, and this machine has "

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse, stats
 
 import pymc_demf as demf
+from pymc_demf.gmrf.laplace.likelihood import LogLikelihood
 from pymc_demf.gmrf.laplace.mode import find_mode
-from pymc_demf.gmrf.laplace.rows import LogLikelihood
 from pymc_demf.gmrf.solvers.groups import split_groups
 from pymc_demf.gmrf.solvers.posterior import Posterior
 from pymc_demf.results.groups import groups_of
@@ -164,7 +164,7 @@ def check_posterior(design, prior, w, covariances):
     alone = Posterior(split_groups(design), bare, w)
     assert_allclose(alone.log_det, np.linalg.slogdet(ratio[:n, :n])[1], atol=1e-10)
 
-    draws = found.colour(np.eye(found.noise_size))
+    draws = found.draw_from_noise(np.eye(found.noise_size))
     root = np.vstack([found.values(draws.fields), draws.coefficients])
     assert_allclose(root @ root.T, inverse, atol=1e-8)
 

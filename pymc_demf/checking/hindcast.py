@@ -10,8 +10,8 @@ from pytensor.tensor import TensorVariable
 from pymc_demf.aliases import Values
 from pymc_demf.checking.pointwise import RowLaw
 from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
+from pymc_demf.gmrf.laplace.likelihood import LogLikelihood
 from pymc_demf.gmrf.laplace.mode import find_mode
-from pymc_demf.gmrf.laplace.rows import LogLikelihood
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.solvers.groups import split_groups
 from pymc_demf.gmrf.solvers.interface import Design

@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 
 from pymc_demf.aliases import Values
 from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
-from pymc_demf.gmrf.laplace.levels import LevelMarginal
+from pymc_demf.gmrf.laplace.separation import SeparatedMarginal
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
@@ -25,20 +25,22 @@ class RowLaw(NamedTuple):
 
     centre: np.ndarray
     sd: np.ndarray
-    levels: Sequence[LevelMarginal] = ()
+    separated: Sequence[SeparatedMarginal] = ()
 
     @property
     def mean(self) -> np.ndarray:
         mean = self.centre.copy()
-        for level in self.levels:
-            mean[level.rows] += level.moved @ softmax(level.log_mass)
+        for level in self.separated:
+            mean[level.rows] += level.eta_changes @ softmax(level.log_mass)
         return mean
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """A draw in which the rows' Gaussian parts are independent."""
         eta = rng.normal(self.centre, self.sd)
-        for level in self.levels:
-            eta[level.rows] += level.moved[:, rng.choice(len(level.t), p=softmax(level.log_mass))]
+        for level in self.separated:
+            eta[level.rows] += level.eta_changes[
+                :, rng.choice(len(level.t), p=softmax(level.log_mass))
+            ]
         return eta
 
 
@@ -52,7 +54,7 @@ class Pointwise:
         self._densities = self._likelihood.pointwise(values)
         with marginal.threads():
             self._eta, self._sd = posterior.mode.eta, np.sqrt(posterior.variances)
-            self._shift, self._levels = posterior.shift.rows[:, 0], posterior.level_marginals
+            self._shift, self._levels = posterior.shift.rows[:, 0], posterior.separated_marginals
         self.own_skew = own_skew = (
             posterior.skew
             * posterior.variances
@@ -86,14 +88,14 @@ class Pointwise:
                 mean, square = mean + weight * own, square + weight * own**2
             summaries += log_mean, mean, np.maximum(square - mean**2, 0)
         for level in self._levels:
-            mass, rises = softmax(level.log_mass), np.maximum(level.rises, _IMPOSSIBLE)
+            mass, rises = softmax(level.log_mass), np.maximum(level.logp_changes, _IMPOSSIBLE)
             mean = rises @ mass
             added = logsumexp(rises, 1, mass), mean, np.square(rises - mean[:, None]) @ mass
             summaries += self._by_observation(level, np.array(added), rows).sum(axis=1)
         return summaries
 
     def _by_observation(
-        self, level: LevelMarginal, values: np.ndarray, rows: np.ndarray
+        self, level: SeparatedMarginal, values: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
         """Values (k, the level's row) as (k, predictor, observation)."""
         by_row = np.zeros((len(values), len(self._eta) + 1))
@@ -145,14 +147,14 @@ class Pointwise:
             logp += np.log(rest) / 2 - g**2 / (2 * rest)
             moments[:, k] = self._eta[row] - self._sd[row] * g / rest, self._sd[row] ** 2 / rest
         for level in self._levels:
-            rises = np.maximum(level.rises, _IMPOSSIBLE)
+            rises = np.maximum(level.logp_changes, _IMPOSSIBLE)
             cavity = level.log_mass - rises
             mass, ratio = (
                 softmax(cavity, axis=1),
                 logsumexp(level.log_mass) - logsumexp(cavity, axis=1),
             )
-            mean = (mass * level.moved).sum(axis=1)
-            variance = (mass * np.square(level.moved - mean[:, None])).sum(axis=1)
+            mean = (mass * level.eta_changes).sum(axis=1)
+            variance = (mass * np.square(level.eta_changes - mean[:, None])).sum(axis=1)
             added = self._by_observation(level, np.array([ratio, mean, variance]), rows)
             logp, moments = logp + added[0].sum(axis=0), moments + added[1:]
         return np.vstack([logp, *moments])

@@ -63,5 +63,5 @@ def central_values(draws: LatentDraws) -> Values:
         np.asarray(
             x.mean(axis=0) if x.ndim > 1 and x.dtype.kind == "f" else np.median(x, 0), x.dtype
         )
-        for x in draws.parameters
+        for x in draws.hyperparameters
     ]

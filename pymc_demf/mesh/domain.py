@@ -13,10 +13,10 @@ from scipy import sparse
 
 from pymc_demf.aliases import Points, Times
 from pymc_demf.checks import name_rows, positive
-from pymc_demf.mesh.clock import TIME_UNITS, read_times, zone_of
 from pymc_demf.mesh.elements import weight_matrix
 from pymc_demf.mesh.space import Space, require_space
 from pymc_demf.mesh.temporal import TIME_BASES
+from pymc_demf.mesh.times import TIME_UNITS, read_times, zone_of
 
 
 class Domain:
@@ -193,7 +193,7 @@ class Domain:
             return
         warnings.warn(f"`times` {reading}. Give both a zone, with tz_localize.", stacklevel=4)
 
-    def stated(self, times: np.ndarray) -> Times:
+    def with_zone(self, times: np.ndarray) -> Times:
         """Return the UTC `times`, marked as UTC if the knots were given with a time zone.
 
         The result can be passed to `elapsed` without a warning about time zones.
@@ -274,7 +274,7 @@ class Domain:
                 f"{name_rows(bad, self.times_at(elapsed))}. Extend the domain's `times` to cover "
                 "the data; to forecast, use `predict` or `conditional`."
             )
-        return combine(*self._mesh.locate(points), knots, time_weights, self._mesh.size)
+        return row_kronecker(*self._mesh.locate(points), knots, time_weights, self._mesh.size)
 
     @property
     def knots_digest(self) -> str:
@@ -313,7 +313,7 @@ def check_row_counts(n_points: int, n_times: int) -> int:
     return n_times if n_points == 1 else n_points
 
 
-def combine(
+def row_kronecker(
     vertices: np.ndarray,
     weights: np.ndarray,
     knots: np.ndarray,

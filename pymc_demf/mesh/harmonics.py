@@ -14,7 +14,7 @@ from pymc_demf.aliases import Points
 from pymc_demf.checks import finite_array, name_rows, positive, whole
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh.coordinates import LON_LAT_CRS, read_places
-from pymc_demf.mesh.space import Eigenbasis, Space, box, read_only
+from pymc_demf.mesh.space import Eigenbasis, Space, format_bounds, read_only
 from pymc_demf.mesh.sphere import on_sphere
 
 _CHUNK = 2**10
@@ -154,7 +154,7 @@ class Harmonics(Space):
         """
         raise NotImplementedError
 
-    def weigh(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def basis_values(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         [points] = placed
         require_memory(
             64.0 * len(points) * self.size,
@@ -207,13 +207,13 @@ class Cosines(Harmonics):
     def read_points(self, points: Points) -> np.ndarray:
         return read_places(points, "points", (self.dim,), within=self.corners)
 
-    def place(self, points: Points) -> tuple[np.ndarray, ...]:
+    def local_coordinates(self, points: Points) -> tuple[np.ndarray, ...]:
         points, (lower, upper) = self.read_points(points), self.corners
         fractions = (points - lower) / (upper - lower)
         if (bad := (np.abs(fractions - 0.5) > 0.5 + 2e-7).any(axis=1)).any():
             raise ValueError(
-                f"`points` lie outside the rectangle {box(self.corners)} in "
-                f"{name_rows(bad, points)}; they span {box(points)}. Check the unit and "
+                f"`points` lie outside the rectangle {format_bounds(self.corners)} in "
+                f"{name_rows(bad, points)}; they span {format_bounds(points)}. Check the unit and "
                 "the projection, then widen the rectangle or remove those rows."
             )
         return (fractions,)
@@ -223,7 +223,7 @@ class Cosines(Harmonics):
         return np.cos(np.pi * placed[:, None] * self._wavenumbers).prod(axis=2) * norms
 
     def __repr__(self) -> str:
-        return f"<{self.size} harmonics on {box(self.corners)}>"
+        return f"<{self.size} harmonics on {format_bounds(self.corners)}>"
 
 
 class SphericalHarmonics(Harmonics):
@@ -249,7 +249,7 @@ class SphericalHarmonics(Harmonics):
     def read_points(self, points: Points) -> np.ndarray:
         return read_places(points, "points", (2, 3), LON_LAT_CRS)
 
-    def place(self, points: Points) -> tuple[np.ndarray, ...]:
+    def local_coordinates(self, points: Points) -> tuple[np.ndarray, ...]:
         return (on_sphere(self.read_points(points), self._radius),)
 
     def _evaluate(self, placed: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from pymc_demf.mesh.coordinates import LON_LAT_CRS, crs_of, in_crs, read_places,
 from pymc_demf.mesh.locate import Locator, SphereLocator, SurfaceLocator
 from pymc_demf.mesh.regions.mesher import Lengths, triangulate
 from pymc_demf.mesh.regions.polygons import on_land, read_polygons
-from pymc_demf.mesh.space import Eigenbasis, Space, box, read_only, solve_eigenproblem
+from pymc_demf.mesh.space import Eigenbasis, Space, format_bounds, read_only, solve_eigenproblem
 from pymc_demf.mesh.sphere import common_radius, fibonacci_sphere, on_sphere
 from pymc_demf.mesh.validate import validated_arrays
 
@@ -307,7 +307,7 @@ class Mesh(Space):
             return read_places(points, "points", (2, 3), LON_LAT_CRS)
         return read_places(points, "points", self._vertices.shape[1:], self._crs, self._vertices)
 
-    def place(self, points: Points) -> tuple[np.ndarray, ...]:
+    def local_coordinates(self, points: Points) -> tuple[np.ndarray, ...]:
         points = self.read_points(points)
         placed = points if self._radius is None else on_sphere(points, self._radius)
         cells, weights = self._locator(placed)
@@ -325,7 +325,7 @@ class Mesh(Space):
     def contains(self, points: np.ndarray) -> np.ndarray:
         return self._locator(on_sphere(points, self._radius) if self._radius else points)[0] >= 0
 
-    def weigh(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def basis_values(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return placed[0], placed[1]
 
     def _outside_advice(self, points: np.ndarray, outside: np.ndarray) -> str:
@@ -334,7 +334,7 @@ class Mesh(Space):
         `outside` is a mask of those points. If they lie far away, or all of several points are
         outside, the advice asks about units and projections.
         """
-        spans = f"The mesh spans {box(self._vertices)} and the points span {box(points)}. "
+        spans = f"The mesh spans {format_bounds(self._vertices)} and the points span {format_bounds(points)}. "
         away = np.abs(points[outside] - self._vertices.mean(axis=0)).max(axis=1)
         if (away > 2 * self.diameter).any() or (outside.all() and len(points) > 1):
             spans += "Are they in the same unit and projection, with the same column order? "
@@ -363,7 +363,11 @@ class Mesh(Space):
 
     def __repr__(self) -> str:
         cells = f"{len(self._triangles)} {'segments' if self.dim == 1 else 'triangles'}"
-        place = f"a sphere of radius {self._radius:g}" if self._radius else box(self._vertices)
+        place = (
+            f"a sphere of radius {self._radius:g}"
+            if self._radius
+            else format_bounds(self._vertices)
+        )
         land = f", {self.land.sum()} of them land," if self.land.any() else ""
         return f"<Mesh of {self.n_vertices} vertices and {cells}{land} on {place}>"
 

@@ -161,7 +161,7 @@ class Space:
         """
         raise NotImplementedError
 
-    def place(self, points: Points) -> tuple[np.ndarray, ...]:
+    def local_coordinates(self, points: Points) -> tuple[np.ndarray, ...]:
         """Return the points' local coordinates, from which `weigh` evaluates the basis.
 
         Each array has one row for each point. For a mesh they are the vertices of the point's cell
@@ -169,7 +169,7 @@ class Space:
         """
         raise NotImplementedError
 
-    def weigh(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def basis_values(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices and values of the basis functions that are non-zero at each point.
 
         `placed` is the result of `place`, or some of its rows. Both of the
@@ -182,7 +182,7 @@ class Space:
 
         Both arrays have one row for each point. Raise ValueError if a point lies outside the space.
         """
-        return self.weigh(*self.place(points))
+        return self.basis_values(*self.local_coordinates(points))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Space) and self.digest == other.digest
@@ -229,6 +229,6 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def box(points: np.ndarray) -> str:
+def format_bounds(points: np.ndarray) -> str:
     """Format the bounding box of `points` for a message, as in "[0, 1] × [2, 5]"."""
     return " × ".join(f"[{axis.min():.7g}, {axis.max():.7g}]" for axis in points.T)

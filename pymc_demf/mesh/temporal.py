@@ -95,7 +95,7 @@ class LinearBasis:
         return sparse.csr_array(sparse.eye_array(*shape, k=1) - sparse.eye_array(*shape) + wrap)
 
     @cached_property
-    def waves(self) -> tuple[np.ndarray, np.ndarray]:
+    def fourier_modes(self) -> tuple[np.ndarray, np.ndarray]:
         """The squared frequencies ω² and the eigenvectors U of a basis in cyclic time.
 
         With the temporal mass matrix J₀ and stiffness matrix J₁, they satisfy J₁U = J₀U diag(ω²)
@@ -189,9 +189,9 @@ class QuadraticBasis(LinearBasis):
     def bracket(self, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cell, fraction = self._cells(elapsed)
         index = np.column_stack([cell, cell + 1, cell + 1 + (fraction > 0)]) - self.cyclic
-        return self._wrapped(index), self.pieces(cell, fraction)[:, 0]
+        return self._wrapped(index), self.spline_values(cell, fraction)[:, 0]
 
-    def pieces(self, cell: np.ndarray, fraction: np.ndarray) -> np.ndarray:
+    def spline_values(self, cell: np.ndarray, fraction: np.ndarray) -> np.ndarray:
         """Evaluate the three non-zero splines on a time step, and their first two derivatives.
 
         `cell` indexes the steps, and `fraction` is the position within each, from 0 to 1. The
@@ -212,7 +212,7 @@ class QuadraticBasis(LinearBasis):
         products are integrals. The axes are (step, node, order of derivative, spline).
         """
         nodes, weights = np.polynomial.legendre.leggauss(3)
-        table = self.pieces(np.arange(len(self.steps))[:, None], (nodes + 1) / 2)
+        table = self.spline_values(np.arange(len(self.steps))[:, None], (nodes + 1) / 2)
         return table * np.sqrt(np.outer(self.steps, weights / 2))[..., None, None]
 
     def matrices(self, alpha_t: int) -> Matrices:
@@ -259,17 +259,17 @@ class FourierBasis(LinearBasis):
         cell, fraction = self._cells(elapsed)
         if not fraction.any():
             return self._wrapped(cell)[:, None], np.ones((len(cell), 1))
-        weights = self._fourier(elapsed) @ np.linalg.inv(self.waves[1])
+        weights = self._fourier(elapsed) @ np.linalg.inv(self.fourier_modes[1])
         return np.tile(np.arange(len(self.knots)), (len(cell), 1)), weights
 
     def matrices(self, alpha_t: int) -> Matrices:
-        squares, inverse = self.waves[0], np.linalg.inv(self.waves[1])
+        squares, inverse = self.fourier_modes[0], np.linalg.inv(self.fourier_modes[1])
         return _sorted_csr(
             {2 * j: comb(alpha_t, j) * inverse.T * squares**j @ inverse for j in range(alpha_t + 1)}
         )
 
     @cached_property
-    def waves(self) -> tuple[np.ndarray, np.ndarray]:
+    def fourier_modes(self) -> tuple[np.ndarray, np.ndarray]:
         return self._frequencies**2, self._fourier(self.knots)
 
     def _fourier(self, elapsed: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A field at new places and times, as a variable for posterior predictive sampling."""
+"""A field at new locations and times, as a model variable for posterior predictive sampling."""
 
 from __future__ import annotations
 
@@ -24,15 +24,21 @@ from pymc_demf.ops.latest_rows import LatestRows
 def _reader_and_chunks(
     field: Field, points: np.ndarray, elapsed: np.ndarray
 ) -> tuple[FieldReader, list[tuple[slice, sparse.csr_array]]]:
+    """Return a `FieldReader` for the points and times, and its projection matrices.
+
+    Each matrix comes with the slice of the points that it serves.
+    """
     reader = FieldReader(field, points, elapsed)
     return reader, list(reader.chunks())
 
 
 class Conditional(PythonOp):
-    """(points, elapsed times, seed, u, the field's parameters) → the field at each row.
+    """An Op that evaluates a field at points and times, and simulates it beyond its knots.
 
-    How much noise a forecast needs depends on times that may yet be swapped, so all of it is
-    expanded from one uniform number.
+    Its inputs are the points, the elapsed times, a seed in [0, 1), the field's values and the
+    field's parameters. Its output has one value for each point, and no gradient. How many random
+    numbers a forecast needs depends on times that `pm.set_data` may change, so all are generated
+    from the one seed.
     """
 
     __props__ = ("field",)
@@ -66,14 +72,17 @@ class Conditional(PythonOp):
 
 
 def require_field(u: TensorVariable) -> Field:
-    """The field of a `DEMF` or `Matern` variable, or an error for anything else."""
+    """Return the `Field` of a `DEMF` or `Matern` variable; raise a TypeError for anything else."""
     if not is_field(u):
         raise TypeError(f"`u` must be the DEMF or Matern variable itself, not {u!r}.")
     return u.owner.op.field
 
 
 def find_field(u: TensorVariable | str, model: pm.Model | None) -> tuple[TensorVariable, Field]:
-    """The variable and its field, where `u` may also be a name in `model` or the one in context."""
+    """Return a `DEMF` or `Matern` variable and its `Field`, given the variable or its name.
+
+    A name is looked up in `model`, or in the current model if `model` is None.
+    """
     u = pm.modelcontext(model)[u] if isinstance(u, str) else u
     return u, require_field(u)
 
@@ -86,20 +95,48 @@ def conditional(
     *,
     dims: str | Sequence[str] | None = None,
 ) -> TensorVariable:
-    """The field at any places and times, as a new variable of the model in context.
+    """Add a variable to the current model that holds a field's values at new locations and times.
 
-    Add it after fitting, build on it as on any variable, and name the results in
+    Add it after fitting, use it in expressions like any other variable, and name the results in
     `pm.sample_posterior_predictive(idata, var_names=[...])`. Between the knots it equals `project`.
-    Beyond them it is a forecast, whose noise comes from an added variable `{name}_seed`. Rows of
-    one `conditional` are drawn jointly; forecasts of two are independent given the knots.
+    Beyond them it is a forecast, whose randomness comes from an added variable `{name}_seed`. The
+    values within one `conditional` are drawn jointly; the forecasts of two calls are independent
+    given the field at the knots.
 
     Parameters
     ----------
     name : str
-    u : a `DEMF` or `Matern` variable
-    points, times
-        As for `project`, but the times may lie before or after the knots.
-    dims : str or tuple, optional
+        The name of the new variable.
+    u : TensorVariable
+        The `DEMF` or `Matern` variable itself, not an expression of it.
+    points : array_like of shape (n, 2), or pm.Data
+        The locations, which must lie on the mesh. On a sphere, give (longitude, latitude) in
+        degrees, or three Cartesian coordinates. On a line, give a vector.
+    times : numbers, dates or pm.Data, optional
+        One time for each point, or one for all. They may lie before the first knot or after the
+        last. Omit them for a time-invariant `Matern` field. `pm.Data` cannot hold dates, so give it
+        `domain.elapsed(dates)`.
+    dims : str or sequence of str, optional
+        The names of the new variable's dimensions.
+
+    Returns
+    -------
+    TensorVariable
+        A `pm.Deterministic` of shape (n,) after any batch axes of `u`. It has no gradient, so use
+        `project` in a likelihood.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> domain = demf.Domain(demf.Mesh.sphere(30), times=range(4))
+    >>> with pm.Model() as model:
+    ...     u = demf.DEMF("u", domain, sigma=1, range_space=1.5, range_time=3)
+    ...     ahead = demf.conditional("ahead", u, [[10, 50], [10, 50]], times=[4, 6])
+    >>> model.free_RVs
+    [u, ahead_seed]
+    >>> pm.draw(ahead, random_seed=1).shape
+    (2,)
     """
     field = require_field(u)
     op, rows = Conditional(field), symbolic_rows(field, points, times)

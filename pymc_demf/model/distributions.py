@@ -1,4 +1,4 @@
-"""The `DEMF` and `Matern` distributions."""
+"""The PyMC distributions of space-time (`DEMF`) and spatial (`Matern`) Gaussian fields."""
 
 from __future__ import annotations
 
@@ -32,10 +32,13 @@ def _field_rv(
     size: TensorLike | None = None,
     rng: Variable | None = None,
 ) -> TensorVariable:
+    """Return a new `FieldRV` random variable for `field` with the given parameters."""
     return draw_from(FieldRV(field=field, method=method), *parameters, size=size, rng=rng)[2]
 
 
 class _FieldDistribution(Continuous):
+    """The base class of `DEMF` and `Matern`, which checks arguments and supplies default dims."""
+
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> TensorVariable:
         if kwargs.get("observed") is not None:
             _require_complete(name, kwargs["observed"])
@@ -60,6 +63,11 @@ class _FieldDistribution(Continuous):
         sum_to_zero: bool,
         **kwargs: Any,
     ) -> TensorVariable:
+        """Check the parameters in `named`, and return the field's unnamed random variable.
+
+        The parameters' shapes decide which of them vary over the domain, and the method "auto" is
+        resolved here.
+        """
         shape = kwargs.get("shape")
         plain = (
             shape if isinstance(shape, tuple) and all(isinstance(n, int) for n in shape) else None
@@ -83,50 +91,65 @@ class _FieldDistribution(Continuous):
 class DEMF(_FieldDistribution):
     """A diffusion-based space-time Matérn field, of shape (time, vertex).
 
-    The field solves (−γ_t² ∂²/∂t² + L^α_s)^(α_t/2) u = dE, with L = γ_s² − Δ and noise of spatial
-    precision γ_e² L^α_e (Lindgren, Bakka, Bolin, Krainski and Rue, 2024). Use `project` to read
-    it where the data are.
+    The field solves the SPDE (−γ_t² ∂²/∂t² + L^α_s)^(α_t/2) u = dE, where L = γ_s² − Δ and the
+    noise has the spatial precision γ_e² L^α_e (Lindgren, Bakka, Bolin, Krainski and Rue, 2024). Use
+    `project` to evaluate it at the locations and times of the observations.
 
-    `pm.sample()` works as it stands, on a whitened field. That suits weak data such as presences.
-    With precise data it mixes badly: call `fit()`, or sample `marginalize(model)`, instead.
+    `pm.sample()` needs no special settings, and samples the whitened (non-centred) field. That
+    suits weakly informative data, such as presence and absence. With precise data it mixes badly:
+    call `fit()`, or sample `marginalize(model)`, instead.
 
     Parameters
     ----------
     name : str
+        The name of the variable in the model.
     domain : Domain
-    order : (alpha_t, alpha_s, alpha_e) or Order
-        The paper's models are A (1, 0, 2), B (1, 2, 1), C (2, 0, 2) and D (2, 2, 0). With
-        alpha_s = 0 the field is separable; otherwise small features fade faster than large ones.
-        All three may be fractional. alpha_s and alpha_e may be PyMC variables, between 0 and 6.
+        The spatial mesh and the time knots on which the field is discretised.
+    order : tuple of three numbers, or Order, default (1, 2, 1)
+        The SPDE's exponents (alpha_t, alpha_s, alpha_e). The models of Lindgren et al. (2024) are A
+        (1, 0, 2), B (1, 2, 1), C (2, 0, 2) and D (2, 2, 0). With alpha_s = 0 the field is
+        separable; otherwise small spatial features decay faster than large ones. All three may be
+        fractional. To estimate alpha_s or alpha_e, pass a PyMC variable between 0 and 6.
     sigma : tensor_like
         The marginal standard deviation: one value, or one for each vertex.
     range_space : tensor_like
-        The distance at which correlation falls to about 0.13, in the mesh's unit: one value, or
-        one for each vertex.
+        The spatial range, which is the distance at which the correlation falls to about 0.13, in
+        the mesh's unit: one value, or one for each vertex.
     range_time : tensor_like
-        The same in time for the largest spatial scales, in the knots' unit: one value, or one for
-        each knot.
+        The temporal range, which is the lag at which the correlation of the largest spatial scales
+        falls to about 0.13, in the knots' unit: one value, or one for each knot.
     anisotropy : tensor_like of shape (2,), optional
-        log(ratio) · (cos 2θ, sin 2θ), for a range that is `ratio` times as long at the angle θ from
-        the x axis as across it. `range_space` is then the geometric mean of the two.
-    sum_to_zero : bool
-        Condition on the field's integral over space and time being zero, as INLAspacetime's
-        `constr` does. That separates it from an intercept.
-    method : {"auto", "modal", "cholesky"}
-        The mesh's eigenbasis, which suits up to a few thousand vertices, or a sparse Cholesky
-        factor. They give the same distribution; "auto" picks by the options and estimated cost.
+        Geometric anisotropy, as the vector log(ratio) · (cos 2θ, sin 2θ). The range is `ratio`
+        times as long at the angle θ from the x axis as across that direction, and `range_space` is
+        the geometric mean of the two ranges. By default the field is isotropic.
+    sum_to_zero : bool, default False
+        Whether to condition on the field's integral over its whole domain being zero, as
+        INLAspacetime's `constr` does. This separates the field from an intercept.
+    method : {"auto", "modal", "cholesky"}, default "auto"
+        How the density and draws are computed. "modal" uses the mesh's eigenvectors, and suits up
+        to a few thousand vertices. "cholesky" uses a sparse Cholesky factor of the precision. Both
+        give the same distribution, and "auto" chooses by the field's options and the estimated
+        cost.
     **kwargs
-        As for any PyMC distribution. Without `dims`, the field gets `{name}_time` and
+        The arguments of any PyMC distribution. Without `dims`, the axes are named `{name}_time` and
         `{name}_vertex`. `default_transform=None` turns whitening off.
+
+    Returns
+    -------
+    TensorVariable
+        The field's values at the knots and vertices, as a random variable of the current model.
 
     Examples
     --------
-    >>> from pymc_demf import Mesh
-    >>> domain = Domain(Mesh.sphere(50), times=range(4))
-    >>> with pm.Model():
-    ...     u = DEMF("u", domain, sigma=1, range_space=1.5, range_time=3)
-    >>> pm.draw(u).shape
-    (4, 50)
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> domain = demf.Domain(demf.Mesh.sphere(30), times=range(4))
+    >>> with pm.Model() as model:
+    ...     u = demf.DEMF("u", domain, sigma=1, range_space=1.5, range_time=3)
+    >>> model.named_vars_to_dims["u"]
+    ('u_time', 'u_vertex')
+    >>> pm.draw(u, random_seed=1).shape
+    (4, 30)
     """
 
     rv_type = FieldRV
@@ -146,7 +169,54 @@ class DEMF(_FieldDistribution):
         method: str = "auto",
         **kwargs: Any,
     ) -> TensorVariable:
-        """The distribution outside a model. `DEMF` takes the same arguments after its name."""
+        """Return a space-time field as an unnamed random variable that belongs to no model.
+
+        Parameters
+        ----------
+        domain : Domain
+            The spatial mesh and the time knots on which the field is discretised.
+        order : tuple of three numbers, or Order, default (1, 2, 1)
+            The SPDE's exponents (alpha_t, alpha_s, alpha_e). The models of Lindgren et al. (2024)
+            are A (1, 0, 2), B (1, 2, 1), C (2, 0, 2) and D (2, 2, 0). With alpha_s = 0 the field is
+            separable; otherwise small spatial features decay faster than large ones. All three may
+            be fractional. To estimate alpha_s or alpha_e, pass a PyMC variable between 0 and 6.
+        sigma : tensor_like
+            The marginal standard deviation: one value, or one for each vertex.
+        range_space : tensor_like
+            The spatial range, which is the distance at which the correlation falls to about 0.13,
+            in the mesh's unit: one value, or one for each vertex.
+        range_time : tensor_like
+            The temporal range, which is the lag at which the correlation of the largest spatial
+            scales falls to about 0.13, in the knots' unit: one value, or one for each knot.
+        anisotropy : tensor_like of shape (2,), optional
+            Geometric anisotropy, as the vector log(ratio) · (cos 2θ, sin 2θ). The range is `ratio`
+            times as long at the angle θ from the x axis as across that direction, and `range_space`
+            is the geometric mean of the two ranges. By default the field is isotropic.
+        sum_to_zero : bool, default False
+            Whether to condition on the field's integral over its whole domain being zero, as
+            INLAspacetime's `constr` does. This separates the field from an intercept.
+        method : {"auto", "modal", "cholesky"}, default "auto"
+            How the density and draws are computed. "modal" uses the mesh's eigenvectors, and suits
+            up to a few thousand vertices. "cholesky" uses a sparse Cholesky factor of the
+            precision. Both give the same distribution, and "auto" chooses by the field's options
+            and the estimated cost.
+        **kwargs
+            The arguments of any PyMC distribution's `dist`, such as `shape` or `size`.
+
+        Returns
+        -------
+        TensorVariable
+            The random field, of shape (time, vertex) after any batch axes.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pymc_demf as demf
+        >>> domain = demf.Domain(demf.Mesh.sphere(30), times=range(4))
+        >>> u = demf.DEMF.dist(domain, (1, 0, 2), sigma=1, range_space=1.5, range_time=3)
+        >>> pm.draw(u, random_seed=1).shape
+        (4, 30)
+        """
         named = dict(zip(PARAMETERS, (sigma, range_space, range_time), strict=True))
         if isinstance(order, Variable) and order.type.shape == (3,):
             order = list(order)
@@ -163,26 +233,60 @@ class DEMF(_FieldDistribution):
 
 
 class Matern(_FieldDistribution):
-    """A spatial Matérn field, of shape (vertex,); or one for each knot, of shape (time, vertex).
+    """A spatial Matérn field, in the SPDE representation of Lindgren, Rue and Lindström (2011).
+
+    By default the field is time-invariant, with shape (vertex,). With `in_time` there is one
+    spatial field at each time knot, and the shape is (time, vertex). Use `project` to evaluate it
+    at the observations.
 
     Parameters
     ----------
     name : str
-    mesh : Mesh or Harmonics, or with `in_time` a Domain
-    order : float or a PyMC variable
-        The SPDE's power α. The smoothness is ν = α − d/2 in d dimensions.
+        The name of the variable in the model.
+    mesh : Mesh, Harmonics or Domain
+        The spatial basis on which the field is discretised. With `in_time`, pass a `Domain`, which
+        adds the time knots.
+    order : float or PyMC variable, default 2
+        The SPDE's exponent α. The smoothness is ν = α − d/2 in d dimensions.
+    sigma : tensor_like
+        The marginal standard deviation: one value, or one for each vertex.
+    range_space : tensor_like
+        The spatial range, which is the distance at which the correlation falls to about 0.13, in
+        the mesh's unit: one value, or one for each vertex.
     in_time : {"independent", "random_walk"}, optional
-        "independent" is a new field at each knot, and is read only at knots. In "random_walk" each
-        step adds a field whose variance is sigma² times the step's length. The walk starts from
-        zero one step before the first knot.
-    sigma, range_space, anisotropy, sum_to_zero, method, **kwargs
-        As for `DEMF`.
+        How the field changes from knot to knot; by default it has no time axis. "independent" gives
+        an independent field at each knot, which has no value between the knots. With "random_walk",
+        each step adds a field whose variance is sigma² times the step's length, and the walk starts
+        from zero one step before the first knot.
+    anisotropy : tensor_like of shape (2,), optional
+        Geometric anisotropy, as the vector log(ratio) · (cos 2θ, sin 2θ). The range is `ratio`
+        times as long at the angle θ from the x axis as across that direction, and `range_space` is
+        the geometric mean of the two ranges. By default the field is isotropic.
+    sum_to_zero : bool, default False
+        Whether to condition on the field's integral over its whole domain being zero, as
+        INLAspacetime's `constr` does. This separates the field from an intercept.
+    method : {"auto", "modal", "cholesky"}, default "auto"
+        How the density and draws are computed. "modal" uses the mesh's eigenvectors, and suits up
+        to a few thousand vertices. "cholesky" uses a sparse Cholesky factor of the precision. Both
+        give the same distribution, and "auto" chooses by the field's options and the estimated
+        cost.
+    **kwargs
+        The arguments of any PyMC distribution. Without `dims`, the axes are named `{name}_vertex`
+        and, with `in_time`, `{name}_time`. `default_transform=None` turns whitening off.
+
+    Returns
+    -------
+    TensorVariable
+        The field's values at the vertices, as a random variable of the current model.
 
     Examples
     --------
-    >>> from pymc_demf import Mesh
-    >>> pm.draw(Matern.dist(Mesh.line(range(9)), sigma=1, range_space=4)).shape
-    (9,)
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> with pm.Model():
+    ...     w = demf.Matern("w", demf.Mesh.line(range(20)), sigma=1, range_space=4)
+    >>> pm.draw(w, random_seed=1).shape
+    (20,)
     """
 
     rv_type = FieldRV
@@ -202,7 +306,54 @@ class Matern(_FieldDistribution):
         method: str = "auto",
         **kwargs: Any,
     ) -> TensorVariable:
-        """The distribution outside a model. `Matern` takes the same arguments after its name."""
+        """Return a Matérn field as an unnamed random variable that belongs to no model.
+
+        Parameters
+        ----------
+        mesh : Mesh, Harmonics or Domain
+            The spatial basis on which the field is discretised. With `in_time`, pass a `Domain`,
+            which adds the time knots.
+        order : float or PyMC variable, default 2
+            The SPDE's exponent α. The smoothness is ν = α − d/2 in d dimensions.
+        sigma : tensor_like
+            The marginal standard deviation: one value, or one for each vertex.
+        range_space : tensor_like
+            The spatial range, which is the distance at which the correlation falls to about 0.13,
+            in the mesh's unit: one value, or one for each vertex.
+        in_time : {"independent", "random_walk"}, optional
+            How the field changes from knot to knot; by default it has no time axis. "independent"
+            gives an independent field at each knot, which has no value between the knots. With
+            "random_walk", each step adds a field whose variance is sigma² times the step's length,
+            and the walk starts from zero one step before the first knot.
+        anisotropy : tensor_like of shape (2,), optional
+            Geometric anisotropy, as the vector log(ratio) · (cos 2θ, sin 2θ). The range is `ratio`
+            times as long at the angle θ from the x axis as across that direction, and `range_space`
+            is the geometric mean of the two ranges. By default the field is isotropic.
+        sum_to_zero : bool, default False
+            Whether to condition on the field's integral over its whole domain being zero, as
+            INLAspacetime's `constr` does. This separates the field from an intercept.
+        method : {"auto", "modal", "cholesky"}, default "auto"
+            How the density and draws are computed. "modal" uses the mesh's eigenvectors, and suits
+            up to a few thousand vertices. "cholesky" uses a sparse Cholesky factor of the
+            precision. Both give the same distribution, and "auto" chooses by the field's options
+            and the estimated cost.
+        **kwargs
+            The arguments of any PyMC distribution's `dist`, such as `shape` or `size`.
+
+        Returns
+        -------
+        TensorVariable
+            The random field, of shape (vertex,) or (time, vertex) after any batch axes.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pymc_demf as demf
+        >>> domain = demf.Domain(demf.Mesh.line(range(20)), times=[2003, 2004, 2007])
+        >>> w = demf.Matern.dist(domain, sigma=1, range_space=4, in_time="independent")
+        >>> pm.draw(w, random_seed=1).shape
+        (3, 20)
+        """
         named = dict(zip(PARAMETERS, (sigma, range_space, 1.0), strict=True))
         named |= {"alpha_e": _free(order), "anisotropy": anisotropy}
         return cls._dist(
@@ -211,21 +362,26 @@ class Matern(_FieldDistribution):
 
 
 def _is_symbolic(value: TensorLike) -> bool:
+    """Return whether `value` is a PyTensor variable other than a constant."""
     return isinstance(value, Variable) and not isinstance(value, Constant)
 
 
 def _free(alpha: TensorLike) -> TensorVariable | None:
-    """An α if it is estimated, and otherwise None."""
+    """Return the SPDE exponent `alpha` if it is a variable to estimate, and None if it is fixed."""
     return alpha if _is_symbolic(alpha) else None
 
 
 def _at_most(alpha: TensorLike) -> float:
-    """The highest value of an α: the number itself, or the limit of one that is estimated."""
+    """Return the largest value of an SPDE exponent: itself if fixed, or else `HIGHEST_ALPHA`."""
     return HIGHEST_ALPHA if _is_symbolic(alpha) else getattr(alpha, "value", alpha)
 
 
 def _parameter(field: Field, name: str, value: TensorLike) -> TensorVariable:
-    """A tensor whose shape is known, since that says whether it varies over the domain."""
+    """Return one of the field's parameters as a float64 tensor with a known static shape.
+
+    The shape is needed because it says whether the parameter varies over the domain. A parameter
+    given as numbers is checked against the field's limits.
+    """
     if isinstance(value, tuple | list) and any(isinstance(x, Variable) for x in value):
         value = pt.stack(value)
     if not _is_symbolic(value):
@@ -238,6 +394,7 @@ def _parameter(field: Field, name: str, value: TensorLike) -> TensorVariable:
 
 
 def _require_complete(name: str, observed: TensorLike) -> None:
+    """Raise a ValueError if the array given as a field's `observed` has missing values."""
     if not isinstance(observed, Variable) and np.ma.is_masked(np.ma.masked_invalid(observed)):
         raise ValueError(
             f"`observed` of the field {name!r} has missing values. Leave the field unobserved, "
@@ -252,7 +409,10 @@ def _default_dims(
     kwargs: dict[str, Any],
     dist: Callable[..., TensorVariable],
 ) -> tuple[str, ...] | None:
-    """Label a single field's axes, so that results carry the knots' times."""
+    """Add coordinates for a field's axes to `model`, and return the names of those dims.
+
+    Results then carry the knots' times. For a batch of fields, add nothing and return None.
+    """
     own = ("domain", "mesh", "order", "method", "anisotropy", "in_time", *PARAMETERS)
     rv = dist(*args, **{key: value for key, value in kwargs.items() if key in own})
     field = rv.owner.op.field
@@ -266,6 +426,7 @@ def _default_dims(
 
 
 def _check_dims(rv: TensorVariable) -> None:
+    """Raise a ValueError if the lengths of a field's dims in the model differ from its shape."""
     model, shape = pm.modelcontext(None), rv.owner.op.field.shape
     dims = model.named_vars_to_dims.get(rv.name, ())
     for dim, length in zip(dims[::-1], shape[::-1], strict=False):

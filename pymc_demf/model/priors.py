@@ -1,4 +1,7 @@
-"""Penalised-complexity priors, each set by one tail probability."""
+"""Penalised-complexity (PC) priors for a field's standard deviation and ranges.
+
+Each is set by one tail probability (Simpson et al., 2017; Fuglstad et al., 2019).
+"""
 
 from math import log
 from typing import Any
@@ -18,30 +21,76 @@ from pymc_demf.ops.compat import draw_from
 
 
 def _surprise(prob: float) -> float:
+    """Return −log(prob), or raise a ValueError unless `prob` lies strictly between 0 and 1."""
     if not positive(prob, "prob") < 1:
         raise ValueError(f"`prob` must lie between 0 and 1, such as 0.05, not {prob!r}.")
     return -log(prob)
 
 
 class PCSigma(pm.Exponential):
-    """The prior of a standard deviation with P(σ > upper) = prob: an exponential.
+    """The penalised-complexity prior of a standard deviation σ, with P(σ > upper) = prob.
+
+    It is the exponential distribution with the rate −log(prob) / upper (Simpson et al., 2017).
+
+    Parameters
+    ----------
+    name : str
+        The name of the variable in the model.
+    upper : float
+        A positive value that the standard deviation is unlikely to exceed.
+    prob : float
+        The prior probability that the standard deviation exceeds `upper`, such as 0.05.
+    **kwargs
+        The arguments of any PyMC distribution, such as `dims`, `shape` or `observed`.
+
+    Returns
+    -------
+    TensorVariable
+        The standard deviation, as a random variable of the current model.
 
     Examples
     --------
-    >>> round(float(pm.logcdf(PCSigma.dist(upper=5, prob=0.05), 5.0).exp().eval()), 6)
-    0.95
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> with pm.Model() as model:
+    ...     sigma = demf.PCSigma("sigma", upper=5, prob=0.05)
+    >>> model.free_RVs
+    [sigma]
     """
 
     rv_op = pm.Exponential.rv_op
 
     @classmethod
     def dist(cls, upper: float, prob: float, **kwargs: Any) -> TensorVariable:
-        """The distribution outside a model. `PCSigma` takes the same arguments after its name."""
+        """Return a standard deviation with the PC prior, as a variable that belongs to no model.
+
+        Parameters
+        ----------
+        upper : float
+            A positive value that the standard deviation is unlikely to exceed.
+        prob : float
+            The prior probability that the standard deviation exceeds `upper`, such as 0.05.
+        **kwargs
+            The arguments of any PyMC distribution's `dist`, such as `shape` or `size`.
+
+        Returns
+        -------
+        TensorVariable
+            An unnamed exponential random variable.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pymc_demf as demf
+        >>> sigma = demf.PCSigma.dist(upper=5, prob=0.05)
+        >>> round(float(pm.logcdf(sigma, 5.0).exp().eval()), 6)
+        0.95
+        """
         return super().dist(scale=np.float64(positive(upper, "upper") / _surprise(prob)), **kwargs)
 
 
 class PCRangeRV(SymbolicRandomVariable):
-    """scale · E^(−1/power), for a standard exponential E."""
+    """The random variable of `PCRange`, drawn as scale · E^(−1/power) for a standard exponential E."""
 
     name = "pc_range"
     extended_signature = "[rng],[size],(),()->[rng],()"
@@ -63,15 +112,39 @@ class PCRangeRV(SymbolicRandomVariable):
 
 
 class PCRange(PositiveContinuous):
-    """The prior of a range with P(range < lower) = prob: range^(−dim/2) is exponential.
+    """The penalised-complexity prior of a correlation range, with P(range < lower) = prob.
 
-    Use `dim=2` for a spatial range on the plane or the sphere, and `dim=1` for a temporal range or
-    one on a line. The upper tail is heavy, so summarise the range by quantiles or on a log scale.
+    Under this prior, range^(−dim/2) is exponential (Fuglstad et al., 2019). The upper tail is
+    heavy, so summarise the range by quantiles or on a log scale.
+
+    Parameters
+    ----------
+    name : str
+        The name of the variable in the model.
+    lower : float
+        A positive value that the range is unlikely to fall below.
+    prob : float
+        The prior probability that the range is below `lower`, such as 0.05.
+    dim : int, default 2
+        The dimension in which the range is measured: 2 for a spatial range on the plane or the
+        sphere, and 1 for a temporal range or a range on a line.
+    **kwargs
+        The arguments of any PyMC distribution, such as `dims`, `shape` or `observed`.
+
+    Returns
+    -------
+    TensorVariable
+        The range, as a random variable of the current model.
 
     Examples
     --------
-    >>> round(float(pm.logcdf(PCRange.dist(lower=150, prob=0.05), 150.0).exp().eval()), 6)
-    0.05
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> with pm.Model() as model:
+    ...     range_space = demf.PCRange("range_space", lower=150, prob=0.05)
+    ...     range_time = demf.PCRange("range_time", lower=2, prob=0.05, dim=1)
+    >>> model.free_RVs
+    [range_space, range_time]
     """
 
     rv_type = PCRangeRV
@@ -79,7 +152,33 @@ class PCRange(PositiveContinuous):
 
     @classmethod
     def dist(cls, lower: float, prob: float, dim: int = 2, **kwargs: Any) -> TensorVariable:
-        """The distribution outside a model. `PCRange` takes the same arguments after its name."""
+        """Return a range with the PC prior, as a random variable that belongs to no model.
+
+        Parameters
+        ----------
+        lower : float
+            A positive value that the range is unlikely to fall below.
+        prob : float
+            The prior probability that the range is below `lower`, such as 0.05.
+        dim : int, default 2
+            The dimension in which the range is measured: 2 for a spatial range on the plane or the
+            sphere, and 1 for a temporal range or a range on a line.
+        **kwargs
+            The arguments of any PyMC distribution's `dist`, such as `shape` or `size`.
+
+        Returns
+        -------
+        TensorVariable
+            An unnamed positive random variable.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pymc_demf as demf
+        >>> range_space = demf.PCRange.dist(lower=150, prob=0.05)
+        >>> round(float(pm.logcdf(range_space, 150.0).exp().eval()), 6)
+        0.05
+        """
         power = np.float64(positive(dim, "dim") / 2)
         scale = positive(lower, "lower") * _surprise(prob) ** (1 / power)
         return super().dist([scale, power], **kwargs)
@@ -87,6 +186,7 @@ class PCRange(PositiveContinuous):
     def support_point(
         rv: TensorVariable, size: TensorVariable, scale: TensorVariable, power: TensorVariable
     ) -> TensorVariable:
+        """Return the prior's median, as PyMC's default starting value."""
         median = scale * np.log(2) ** (-1 / power)
         return median if rv_size_is_none(size) else pt.full(size, median)
 

@@ -1,4 +1,4 @@
-"""Reading a field at points and times."""
+"""Interpolation of a field from its vertices and knots to given locations and times."""
 
 from __future__ import annotations
 
@@ -22,24 +22,35 @@ from pymc_demf.ops.locate import Locate
 def project(
     u: TensorVariable, points: Points | TensorVariable, times: Times | TensorVariable | None = None
 ) -> TensorVariable:
-    """The field at each (point, time) row, as a vector tensor.
+    """Return the field's value at each pair of a location and a time, as a symbolic vector.
+
+    This is the product A u of the projection matrix and the field, and is how a field enters a
+    linear predictor.
 
     Parameters
     ----------
-    u : a `DEMF` or `Matern` variable
-        Or an expression with its shape, such as one field of a batch.
-    points : array (n, 2) or pm.Data
-        (longitude, latitude) in degrees or xyz on a sphere, and a vector on a line.
-    times : numbers, dates or pm.Data
-        One per point, or one for all; between the first and last knot unless time is cyclic. Leave
-        it out for a `Matern`. `pm.Data` cannot hold dates: give it `domain.elapsed(dates)`.
+    u : TensorVariable
+        A `DEMF` or `Matern` variable, or an expression of one that keeps its shape, such as one
+        field of a batch.
+    points : array_like of shape (n, 2), or pm.Data
+        The locations, which must lie on the mesh. On a sphere, give (longitude, latitude) in
+        degrees, or three Cartesian coordinates. On a line, give a vector.
+    times : numbers, dates or pm.Data, optional
+        One time for each point, or one for all. They must lie between the first and last knots
+        unless time is cyclic. Omit them for a time-invariant `Matern` field. `pm.Data` cannot hold
+        dates, so give it `domain.elapsed(dates)`.
+
+    Returns
+    -------
+    TensorVariable
+        The interpolated values, of shape (n,) after any batch axes of `u`.
 
     Examples
     --------
-    >>> from pymc_demf import DEMF, Domain, Mesh
-    >>> domain = Domain(Mesh.sphere(50), times=[2003, 2004, 2007])
-    >>> u = DEMF.dist(domain, sigma=1, range_space=1, range_time=5)
-    >>> project(u, [[10, 50], [-179.5, 0]], [2003, 2005.5]).type.shape
+    >>> import pymc_demf as demf
+    >>> domain = demf.Domain(demf.Mesh.sphere(30), times=[2003, 2004, 2007])
+    >>> u = demf.DEMF.dist(domain, sigma=1, range_space=1, range_time=5)
+    >>> demf.project(u, [[10, 50], [-179.5, 0]], [2003, 2005.5]).type.shape
     (2,)
     """
     field = _field_behind(u)
@@ -58,7 +69,10 @@ def project(
 def symbolic_rows(
     field: Field, points: Points | TensorVariable, times: Times | TensorVariable | None
 ) -> list[TensorVariable]:
-    """Points and elapsed times as float64 tensors, whichever of them already are tensors."""
+    """Return the points and the elapsed times as two float64 tensors.
+
+    Either argument may already be a tensor. Raise a ValueError if one depends on a random variable.
+    """
     field.check_times_given(times is not None)
     if not isinstance(points, Variable):
         points = field.mesh.read_points(points)
@@ -76,16 +90,22 @@ def symbolic_rows(
 
 
 def current_rows(rows: list[TensorVariable]) -> list[np.ndarray]:
-    """The values that `symbolic_rows` have now."""
+    """Return the current values of the tensors of points and times from `symbolic_rows`."""
     return evaluated(rows)
 
 
 def is_field(variable: Variable) -> bool:
-    """Whether this is a `DEMF` or `Matern` variable."""
+    """Return whether `variable` is itself a `DEMF` or `Matern` random variable."""
     return getattr(variable, "owner", None) is not None and isinstance(variable.owner.op, FieldRV)
 
 
 def _field_behind(u: TensorVariable) -> Field:
+    """Return the `Field` of the `DEMF` or `Matern` variable that the expression `u` depends on.
+
+    Among several, one with a time axis is preferred, and then one that is independent in time.
+    Raise an error if there is none, if their domains differ, or if `u` lacks the field's shape.
+    """
+
     def parents(variable: Variable) -> Sequence[Variable]:
         return variable.owner.inputs if variable.owner and not is_field(variable) else ()
 

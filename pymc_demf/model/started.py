@@ -1,4 +1,7 @@
-"""A prior with another starting point. Unlike an `initval`, that lets its model be copied."""
+"""A wrapper that gives a scalar prior a chosen starting value.
+
+PyMC's `initval` does the same, but a model that has one cannot be copied.
+"""
 
 from typing import Any
 
@@ -14,7 +17,11 @@ from pymc_demf.ops.compat import Tensors
 
 
 class StartedRV(SymbolicRandomVariable):
-    """(a scalar's prior, a start) → the prior's own draw."""
+    """A scalar random variable that has the distribution of a given prior, but its own start.
+
+    Its inputs are the prior's random variable and the starting value. Its output is the prior's
+    draw.
+    """
 
     extended_signature = "(),()->()"
     inline_logprob = False
@@ -22,7 +29,10 @@ class StartedRV(SymbolicRandomVariable):
 
 
 def started_at(prior: TensorVariable, start: float) -> TensorVariable:
-    """A scalar variable with the distribution of `prior`, and the support point `start`."""
+    """Return a scalar variable that is distributed as `prior` and has the starting value `start`.
+
+    The name of `prior` is cleared.
+    """
     draw, point = prior.type(), pt.dscalar()
     prior.name = None
     return StartedRV(inputs=[draw, point], outputs=[draw.copy()])(prior, np.float64(start))
@@ -32,6 +42,7 @@ def started_at(prior: TensorVariable, start: float) -> TensorVariable:
 def _density(
     op: StartedRV, values: Tensors, prior: TensorVariable, start: TensorVariable, **kwargs: Any
 ) -> TensorVariable:
+    """Return the log-density of the wrapped prior."""
     return pm.logp(prior, values[0])
 
 
@@ -39,11 +50,15 @@ def _density(
 def _start(
     op: StartedRV, rv: TensorVariable, prior: TensorVariable, start: TensorVariable
 ) -> TensorVariable:
+    """Return the chosen starting value, which PyMC calls the support point."""
     return start
 
 
 class OfThePrior(Transform):
-    """The prior's transform, for a `StartedRV`. Bounds are read from the prior's own inputs."""
+    """A wrapper that applies a prior's own transform to the `StartedRV` built on that prior.
+
+    A transform reads any bounds from a variable's inputs, so it is given those of the prior.
+    """
 
     def __init__(self, transform: Transform) -> None:
         self.transform, self.name, self.ndim_supp = transform, transform.name, 0

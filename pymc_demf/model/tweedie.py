@@ -1,4 +1,4 @@
-"""The Tweedie distribution."""
+"""The Tweedie (compound Poisson-gamma) distribution for PyMC, with a power between 1 and 2."""
 
 from typing import Any
 
@@ -17,7 +17,11 @@ from pymc_demf.theory.tweedie import series
 
 
 class Series(NativeOp):
-    """(log z, a) → the log of the density's series, and its derivatives in both."""
+    """An Op that sums the series W = Σⱼ zʲ / (j! Γ(ja)) in the Tweedie density.
+
+    Its inputs are the vectors log z and a. Its outputs are log W, and the derivatives of log W with
+    respect to log z and to a. It has no second derivatives.
+    """
 
     kernel = series
     like = (0, 0, 0)
@@ -34,7 +38,7 @@ class Series(NativeOp):
 
 
 class TweedieRV(SymbolicRandomVariable):
-    """The sum of a Poisson number of gamma variables."""
+    """The Tweedie random variable, drawn as the sum of a Poisson number of gamma variables."""
 
     name = "tweedie"
     extended_signature = "[rng],[size],(),(),()->[rng],()"
@@ -63,29 +67,43 @@ class TweedieRV(SymbolicRandomVariable):
 
 
 def _standard_gamma(shape: TensorVariable, **kwargs: Any) -> TensorVariable:
+    """Return a gamma random variable with the shape parameter `shape` and unit scale."""
     return pt.random.gamma(shape, scale=1.0, **kwargs)
 
 
 class Tweedie(Continuous):
-    """The compound Poisson-gamma distribution: exact zeros, and positive amounts such as catches.
+    """The Tweedie (compound Poisson-gamma) distribution, for positive amounts with exact zeros.
 
-    Its mean is `mu`, and its variance `phi * mu**power`.
+    It suits data such as the weights of catches. Its mean is `mu`, and its variance is `phi *
+    mu**power`. The density is evaluated by the series of Dunn and Smyth (2005).
 
     Parameters
     ----------
     name : str
+        The name of the variable in the model.
     mu : tensor_like
-        The mean, which is positive.
+        The mean, which must be positive.
     phi : tensor_like
-        The dispersion, which is positive.
+        The dispersion, which must be positive.
     power : tensor_like
-        Between 1 and 2. Near 1 it resembles a Poisson, and near 2 a gamma.
+        The exponent of the variance function, strictly between 1 and 2. The distribution resembles
+        a Poisson near 1, and a gamma near 2.
+    **kwargs
+        The arguments of any PyMC distribution, such as `dims`, `shape` or `observed`.
+
+    Returns
+    -------
+    TensorVariable
+        The random variable, which is added to the current model.
 
     Examples
     --------
     >>> import pymc as pm
-    >>> round(float(pm.logp(Tweedie.dist(2.0, 1.5, 1.3), 0.0).eval()), 4)
-    -1.5471
+    >>> import pymc_demf as demf
+    >>> with pm.Model() as model:
+    ...     catch = demf.Tweedie("catch", mu=2.0, phi=1.5, power=1.3, observed=[0.0, 0.4, 3.1])
+    >>> model.observed_RVs
+    [catch]
     """
 
     rv_type = TweedieRV
@@ -95,7 +113,33 @@ class Tweedie(Continuous):
     def dist(
         cls, mu: TensorLike, phi: TensorLike, power: TensorLike, **kwargs: Any
     ) -> TensorVariable:
-        """The distribution outside a model. `Tweedie` takes the same arguments after its name."""
+        """Return a Tweedie variable as an unnamed random variable that belongs to no model.
+
+        Parameters
+        ----------
+        mu : tensor_like
+            The mean, which must be positive.
+        phi : tensor_like
+            The dispersion, which must be positive.
+        power : tensor_like
+            The exponent of the variance function, strictly between 1 and 2. The distribution
+            resembles a Poisson near 1, and a gamma near 2.
+        **kwargs
+            The arguments of any PyMC distribution's `dist`, such as `shape` or `size`.
+
+        Returns
+        -------
+        TensorVariable
+            The random variable, for use with functions such as `pm.draw` and `pm.logp`.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pymc_demf as demf
+        >>> catch = demf.Tweedie.dist(mu=2.0, phi=1.5, power=1.3)
+        >>> round(float(pm.logp(catch, 0.0).eval()), 4)  # the log-probability of a zero
+        -1.5471
+        """
         parameters = [
             x if isinstance(x, Variable) else np.asarray(x, float) for x in (mu, phi, power)
         ]
@@ -108,6 +152,7 @@ class Tweedie(Continuous):
         phi: TensorVariable,
         power: TensorVariable,
     ) -> TensorVariable:
+        """Return the mean, broadcast to the variable's shape, as PyMC's default starting value."""
         return (
             pt.broadcast_arrays(mu, phi, power)[0] if rv_size_is_none(size) else pt.full(size, mu)
         )
@@ -115,6 +160,7 @@ class Tweedie(Continuous):
     def logp(
         value: TensorVariable, mu: TensorVariable, phi: TensorVariable, power: TensorVariable
     ) -> TensorVariable:
+        """Return the log-density at a positive `value`, or the log-probability of a zero."""
         value = value.astype("float64")
         log_y, log_mu = pt.log(pt.switch(value > 0, value, 1)), pt.log(mu)
         a = (2 - power) / (power - 1)

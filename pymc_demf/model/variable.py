@@ -1,4 +1,4 @@
-"""A field as a random variable: its draws, its density and its whitening."""
+"""The PyTensor random variable of a field, with its draws, log-density and whitening transform."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -31,7 +31,10 @@ from pymc_demf.ops.route import Route
 
 
 class FieldRV(RandomVariable):
-    """The Op behind `DEMF` and `Matern`. Its parameters are those of `Field.layout`."""
+    """The PyTensor random variable Op that `DEMF` and `Matern` create.
+
+    Its parameters (sigma, the ranges and any options) come in the order of `Field.layout`.
+    """
 
     __props__ = (*RandomVariable.__props__, "field", "method")
     dtype = "float64"
@@ -58,7 +61,7 @@ class FieldRV(RandomVariable):
         return draws
 
     def batches(self, parameters: Sequence[Numeric]) -> list[Shape]:
-        """The shape of each parameter, less the axes that one field takes."""
+        """Return each parameter's batch shape: its shape without the axes that one field uses."""
         pairs = zip(parameters, self.ndims_params, strict=True)
         return [tuple(x.shape)[: x.ndim - core] for x, core in pairs]
 
@@ -68,6 +71,7 @@ class FieldRV(RandomVariable):
 
 @numba_core_rv_funcify.register(FieldRV)
 def _draw_under_numba(op: FieldRV, node: Apply) -> tuple[Dispatcher, None]:
+    """Return a Numba function that draws one field, and None because it cannot be cached."""
     field, method, shape = op.field, op.method, op.field.shape
     array = numba.types.Array(numba.float64, len(shape), "C")
 
@@ -84,12 +88,18 @@ def _draw_under_numba(op: FieldRV, node: Apply) -> tuple[Dispatcher, None]:
 
 
 def computable(field: Field, parameters: Tensors) -> TensorVariable:
-    """Whether the parameters lie within the field's limits."""
+    """Return a Boolean tensor that is true where all the parameters lie within `Field.limits`.
+
+    If the order is estimated, the spatial smoothness must also be positive.
+    """
     return reduce(pt.and_, field.requirements(parameters).values())
 
 
 def _stand_ins(field: Field, parameters: Tensors) -> list[TensorVariable]:
-    """The parameters, or if they cannot be computed with, some that can."""
+    """Return the parameters if all are within the field's limits, and safe defaults otherwise.
+
+    The defaults keep the numerical routines from failing where the log-density is −inf anyway.
+    """
     plain = {"anisotropy": 0.0} | field.order._asdict()
     plain |= {name: np.sqrt(np.prod(field.limits[name])) for name in PARAMETERS}
     possible = computable(field, parameters)
@@ -105,7 +115,11 @@ def _per_field(
     value: TensorVariable,
     parameters: Tensors,
 ) -> TensorVariable:
-    """`function(route, value)` for each field of a batch."""
+    """Apply `function` to each field of a batch, and return the results with the batch axes first.
+
+    `function` receives the `Route` at one field's parameters, and that field's slice of `value`
+    with shape (knots, vertices).
+    """
     field, value = op.field, pt.as_tensor(value).astype("float64")
     check_shape(field, value, "The field's value")
     given = [pt.specify_shape(value, (None,) * (value.ndim - len(field.shape)) + field.shape)]
@@ -120,7 +134,10 @@ def _per_field(
 
 
 def check_shape(field: Field, value: TensorVariable, what: str) -> None:
-    """Refuse a tensor whose last axes are known not to be the field's."""
+    """Raise a ValueError if the last axes of `value` are known to differ from the field's shape.
+
+    `what` names the value in the message.
+    """
     given = value.type.shape[-len(field.shape) :]
     pairs = zip(given, field.shape, strict=False)
     if len(given) < len(field.shape) or any(a not in (None, b) for a, b in pairs):
@@ -132,7 +149,11 @@ def check_shape(field: Field, value: TensorVariable, what: str) -> None:
 
 
 class Whitening(Transform):
-    """u = L(θ)⁻ᵀ z, so that samplers move z, which is standard normal under the prior."""
+    """The non-centred parametrisation of a field, which is its default transform in PyMC.
+
+    The field is u = R z, where R Rᵀ is the prior covariance at the current parameters. Samplers
+    move z, which is standard normal under the prior. `forward` maps u to z, and `backward` z to u.
+    """
 
     name = "whitened"
 
@@ -154,11 +175,13 @@ class Whitening(Transform):
 
 
 def _half_log_det(op: FieldRV, value: TensorVariable, parameters: Tensors) -> TensorVariable:
+    """Return half the log-determinant of the prior precision, for each field of a batch."""
     return _per_field(op, lambda route, _: route.log_det / 2, value, parameters)
 
 
 @_default_transform.register(FieldRV)
 def _whiten_by_default(op: FieldRV, rv: TensorVariable) -> Whitening:
+    """Return the whitening transform, which PyMC then applies to every field by default."""
     return Whitening(op)
 
 
@@ -170,6 +193,7 @@ def _zero_field(
     size: TensorVariable,
     *parameters: TensorVariable,
 ) -> TensorVariable:
+    """Return a field of zeros, which PyMC uses as the default starting value."""
     batch = size
     if rv_size_is_none(size):
         batch = pt.broadcast_shape(*op.batches(parameters), arrays_are_shapes=True)
@@ -185,10 +209,11 @@ def _density(
     *parameters: TensorVariable,
     **kwargs: Any,
 ) -> TensorVariable:
-    """The true log-density of u.
+    """Return the normalised Gaussian log-density of the field u, whose prior precision is Q.
 
-    If u was just coloured from z then uᵀQu = zᵀz. The log-determinant is kept as a term of its
-    own, which PyTensor cancels against the Jacobian.
+    It is −inf if the parameters are beyond their limits or the factorisation fails. If u was just
+    computed from white noise z, the quadratic form uᵀQu is evaluated as zᵀz. The log-determinant is
+    a separate summand, so that PyTensor can cancel it against the transform's Jacobian.
     """
     [value] = values
     if (z := _white_source(value)) is not None:
@@ -202,7 +227,7 @@ def _density(
 
 
 def _white_source(value: TensorVariable) -> TensorVariable | None:
-    """z, if PyMC is passing this variable's own value as `Whitening.backward`(z)."""
+    """Return the white noise z if `value` is PyMC's `Whitening.backward` of z, and else None."""
     if not (value.owner and isinstance(value.owner.op, TransformedValue)):
         return None
     node = value.owner.inputs[0].owner

@@ -1,4 +1,4 @@
-"""The two kinds of Op: a Numba kernel that runs natively, and a Python function."""
+"""The base classes of Ops that wrap a Numba kernel or a Python function, and their Numba forms."""
 
 import hashlib
 import inspect
@@ -31,10 +31,11 @@ Computed: TypeAlias = ArrayLike | tuple[ArrayLike, ...]
 
 
 class NativeOp(PortableOp):
-    """Calls `kernel`, a pure function from arrays to new float64 arrays.
+    """The base class of Ops that call `kernel`, a pure Numba function that returns float64 arrays.
 
-    Even fixed tables are inputs, so an Op holds no state: it pickles, and threads share nothing.
-    `like` gives, for each output, the input whose shape it has; override `shapes` otherwise.
+    The kernel must return new arrays. Even fixed tables are passed as inputs, so an Op holds no
+    state: it can be pickled, and threads share nothing. `like` gives, for each output, the index of
+    the input with the same shape; otherwise override `output_types` and `shapes`.
     """
 
     __props__ = ()
@@ -42,6 +43,7 @@ class NativeOp(PortableOp):
     like: ClassVar[tuple[int, ...]]
 
     def output_types(self, inputs: Tensors) -> list[TensorVariable]:
+        """Return a new symbolic float64 tensor for each of the Op's outputs."""
         return [pt.tensor(dtype="float64", shape=inputs[i].type.shape) for i in self.like]
 
     def shapes(self, node: Apply | None, shapes: Sequence[Shape]) -> list[Shape]:
@@ -59,9 +61,14 @@ class NativeOp(PortableOp):
 
 
 class PythonOp(PortableOp):
-    """Calls `compute`. Under Numba it takes the interpreter's lock, by design and so quietly."""
+    """The base class of Ops that call the Python method `compute`.
+
+    Compiled Numba graphs call it in object mode, which holds Python's global interpreter lock. That
+    is intended, so no warning is given.
+    """
 
     def compute(self, *inputs: np.ndarray) -> Computed:
+        """Return the value of the Op's output, or a tuple of several, for numerical inputs."""
         raise NotImplementedError
 
     def perform(
@@ -71,23 +78,28 @@ class PythonOp(PortableOp):
 
 
 def _store(results: Computed, output_storage: OutputStorage) -> None:
+    """Write one result, or a tuple of results, into PyTensor's output cells as arrays."""
     results = results if isinstance(results, tuple) else (results,)
     for cell, result in zip(output_storage, results, strict=True):
         cell[0] = np.asarray(result)
 
 
 def disconnected(count: int) -> list[Variable]:
-    """The adjoints of inputs that the outputs are not differentiated by."""
+    """Return `count` placeholder gradients, for inputs in which an Op is not differentiated."""
     return [DisconnectedType()() for _ in range(count)]
 
 
 @kernel
 def _first(u: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Return a copy of `u`, ignoring `z`."""
     return u.copy()
 
 
 class Coloured(NativeOp):
-    """(u, z) → u. It tells the density that u came from the white noise z."""
+    """An Op that returns the field u unchanged, and records the white noise z that produced it.
+
+    Its inputs are u and z. The log-density finds z here, and evaluates the quadratic form from it.
+    """
 
     kernel = _first
     like = (0,)
@@ -102,10 +114,11 @@ class Coloured(NativeOp):
 
 
 def _linked_by_name(kernel: Dispatcher, node: Apply, symbol: str) -> Callable:
-    """The compiled kernel, as a function of one tuple of contiguous arrays.
+    """Compile `kernel`, and return a Numba intrinsic that calls it through the linker's `symbol`.
 
-    Called the ordinary way, a kernel is copied into each graph and optimised again, which takes
-    longer than compiling all the rest of a model.
+    The intrinsic takes one tuple of contiguous arrays. A kernel that is called in the ordinary way
+    is copied into each graph and optimised again, which takes longer than compiling all the rest of
+    a model.
     """
     arrays = tuple(
         numba.types.Array(numba.from_dtype(np.dtype(x.dtype)), x.ndim, "C") for x in node.inputs
@@ -136,12 +149,13 @@ def _linked_by_name(kernel: Dispatcher, node: Apply, symbol: str) -> Callable:
 
 @cache
 def _source_digest(kernel: Dispatcher) -> str:
-    """Changes with a kernel, with all that it may call, and with this file."""
+    """Return a hash of the source files of `kernel`, of all that it may call, and of this module."""
     return FOLDER_DIGEST + digest_of([Path(inspect.getfile(kernel.py_func)), Path(__file__)])
 
 
 @dispatch.register_funcify_and_cache_key(NativeOp)
 def _native(op: NativeOp, node: Apply, **kwargs: Any) -> tuple[Dispatcher, str]:
+    """Return the Numba function that runs a `NativeOp`, and its key in PyTensor's cache."""
     title, names = type(op).__name__, [f"x{i}" for i in range(len(node.inputs))]
     kinds = [(x.dtype, x.ndim) for x in node.inputs]
     key = hashlib.sha256(f"{title}{kinds}{_source_digest(type(op).kernel)}".encode()).hexdigest()
@@ -154,7 +168,7 @@ def _native(op: NativeOp, node: Apply, **kwargs: Any) -> tuple[Dispatcher, str]:
 
 @dispatch.register_funcify_and_cache_key(PythonOp)
 def compiled_python(op: PythonOp, node: Apply, **kwargs: Any) -> tuple[Dispatcher, None]:
-    """An Op's `compute` for Numba's code, and no key for a cache."""
+    """Return a Numba function that runs a `PythonOp` in object mode, and None as its cache key."""
     kinds = [dispatch.get_numba_type(x.type) for x in node.outputs]
 
     def perform(*inputs: np.ndarray) -> Computed:

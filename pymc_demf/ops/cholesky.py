@@ -1,7 +1,9 @@
-"""The sparse Cholesky route in a graph.
+"""The square root of a field's covariance by sparse Cholesky (`method="cholesky"`), as a graph.
 
-The factor is a by-product that is never differentiated: each Op that uses it also takes the
-matrix's values, and sends its adjoint straight to them.
+The prior precision Q is factorised as P Q Pᵀ = L Lᵀ, where P is a fill-reducing permutation. In the
+Ops' inputs, `plan` is the packed symbolic factorisation, `values` holds the stored entries of Q,
+and `factor` those of L. The factor is never differentiated: each differentiable Op that uses it
+also takes `values`, and returns its gradient with respect to them directly.
 """
 
 from collections.abc import Sequence
@@ -26,29 +28,38 @@ _PARTS = len(CholeskyPlan._fields)
 
 
 def pack(plan: CholeskyPlan) -> np.ndarray:
-    """The plan as one array, so that it is one input of an Op: offsets first, then the parts."""
+    """Return the symbolic factorisation as one integer array, so that it is one input of an Op.
+
+    The offsets of the plan's parts come first, and then the parts.
+    """
     return np.concatenate([np.cumsum([_PARTS + 1, *map(len, plan)]), *plan]).astype(np.int64)
 
 
 @kernel
 def _unpack(packed: np.ndarray) -> CholeskyPlan:
+    """Return the `CholeskyPlan` that `pack` stored in one array, as views of that array."""
     p = [packed[packed[i] : packed[i + 1]] for i in range(_PARTS)]
     return CholeskyPlan(p[0], p[1], p[2], p[3], p[4], p[5], p[6])
 
 
 @kernel
 def _factorise(plan: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Cholesky factor of a sparse matrix, and [log-determinant, 1], or [0, 0] on
+    failure.
+    """
     factor, log_det = supernodal.factorise(_unpack(plan), values)
     return factor, np.array([0.0, 0.0] if np.isnan(log_det) else [log_det, 1.0])
 
 
 @kernel
 def _selected_inverse(plan: np.ndarray, values: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Return the gradient of a sparse matrix's log-determinant in its stored entries, `values`."""
     return supernodal.selected_inverse(_unpack(plan), factor)
 
 
 @kernel
 def _colour(plan: np.ndarray, values: np.ndarray, factor: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Return the draw Pᵀ L⁻ᵀ z for white noise z, where the precision Q has P Q Pᵀ = L Lᵀ."""
     return supernodal.backward(_unpack(plan), factor, z.reshape((-1, 1))).ravel()
 
 
@@ -56,6 +67,10 @@ def _colour(plan: np.ndarray, values: np.ndarray, factor: np.ndarray, z: np.ndar
 def _colour_adjoint(
     plan: np.ndarray, values: np.ndarray, factor: np.ndarray, u: np.ndarray, u_bar: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gradients with respect to the precision's entries and the white noise z.
+
+    `u` is the draw that `_colour` made from z, and `u_bar` is the gradient with respect to it.
+    """
     z_bar = supernodal.forward(_unpack(plan), factor, u_bar.reshape((-1, 1))).ravel()
     return supernodal.backward_adjoint(_unpack(plan), factor, u, z_bar), z_bar
 
@@ -64,16 +79,22 @@ def _colour_adjoint(
 def _transpose(
     plan: np.ndarray, values: np.ndarray, factor: np.ndarray, c: np.ndarray
 ) -> np.ndarray:
+    """Return L⁻¹ P c by a forward solve, where the precision Q has P Q Pᵀ = L Lᵀ."""
     return supernodal.forward(_unpack(plan), factor, c.reshape((-1, 1))).ravel()
 
 
 @kernel
 def _whiten(plan: np.ndarray, factor: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Return the white noise Lᵀ P u of the field u, where the precision Q has P Q Pᵀ = L Lᵀ."""
     return supernodal.whiten(_unpack(plan), factor, u.reshape((-1, 1))).ravel()
 
 
 class Factorise(NativeOp):
-    """(plan, values) → the factor, and the pair (log-determinant, 1), or (0, 0) on failure."""
+    """An Op that computes the sparse Cholesky factor and log-determinant of a precision matrix.
+
+    Its inputs are the plan and the matrix's entries. Its outputs are the factor and the pair
+    (log-determinant, 1), which is (0, 0) if the factorisation fails.
+    """
 
     kernel = _factorise
 
@@ -95,14 +116,21 @@ class Factorise(NativeOp):
 
 
 class SelectedInverse(NativeOp):
-    """(plan, values, factor) → the log-determinant's derivative in the values."""
+    """An Op that computes the gradient of a log-determinant with respect to the matrix's entries.
+
+    That gradient is given by the selected inverse: the inverse on the matrix's sparsity pattern.
+    The inputs are the plan, the entries and the Cholesky factor.
+    """
 
     kernel = _selected_inverse
     like = (1,)
 
 
 class Colour(NativeOp):
-    """(plan, values, factor, z) → Pᵀ L⁻ᵀ z."""
+    """An Op that turns white noise z into the draw Pᵀ L⁻ᵀ z, whose precision Q has P Q Pᵀ = L Lᵀ.
+
+    Its inputs are the plan, the entries of Q, the factor L, and z.
+    """
 
     kernel: ClassVar[Any] = _colour
     like = (3,)
@@ -118,7 +146,10 @@ class Colour(NativeOp):
 
 
 class Transpose(Colour):
-    """(plan, values, factor, c) → L⁻¹ P c."""
+    """An Op that computes L⁻¹ P c, which is the transpose of the linear map in `Colour`.
+
+    Its inputs are the plan, the entries of the precision Q, the factor L of P Q Pᵀ, and c.
+    """
 
     kernel = _transpose
 
@@ -131,21 +162,33 @@ class Transpose(Colour):
 
 
 class ColourAdjoint(NativeOp):
-    """(plan, values, factor, u, its adjoint) → the adjoints of the values and z."""
+    """An Op that computes the gradients of `Colour` in the precision's entries and the white noise.
+
+    Its inputs are the plan, the entries, the factor, the draw u, and the gradient with respect to
+    u.
+    """
 
     kernel = _colour_adjoint
     like = (1, 3)
 
 
 class Whiten(NativeOp):
-    """(plan, factor, u) → Lᵀ P u. It only turns starting values into whitened ones."""
+    """An Op that turns a field u into white noise Lᵀ P u, where its precision Q has P Q Pᵀ = L Lᵀ.
+
+    Its inputs are the plan, the factor L, and u. It only whitens starting values, so it has no
+    gradient.
+    """
 
     kernel = _whiten
     like = (2,)
 
 
 class PowersOp(NativeOp):
-    """(five tables, C, G) → the matrices G_j."""
+    """An Op that computes the matrices G_j = C (C⁻¹G)^j, for the lumped mass C and stiffness G.
+
+    Its inputs are the five index arrays of `Powers.patterns`, the diagonal of C, and the entries of
+    G. Row j of its output holds the entries of G_j, on a sparsity pattern that all share.
+    """
 
     kernel = operator.powers
 
@@ -166,18 +209,26 @@ class PowersOp(NativeOp):
 
 
 class PowersAdjoint(NativeOp):
-    """(the inputs of `PowersOp`, its output, that output's adjoint) → the adjoints of C and G."""
+    """An Op that computes the gradients of `PowersOp` with respect to the mass and the stiffness.
+
+    Its inputs are those of `PowersOp`, then that Op's output and the gradient with respect to it.
+    """
 
     kernel = operator.powers_adjoint
     like = (5, 6)
 
 
 def _add_at(index: np.ndarray, terms: TensorVariable, length: int) -> TensorVariable:
+    """Return a vector of the given length whose element i sums the `terms` whose `index` is i."""
     return pt.zeros(length, dtype="float64")[index].inc(terms)
 
 
 class CholeskyRoot:
-    """The `SymbolicRoot` R = Pᵀ L⁻ᵀ, from the sparse factor of Q."""
+    """A square root of a field's prior covariance (a `SymbolicRoot`), from a sparse Cholesky
+    factor.
+
+    The root is R = Pᵀ L⁻ᵀ, where P Q Pᵀ = L Lᵀ for the prior precision Q and a permutation P.
+    """
 
     def __init__(self, field: Field, scales: Scales) -> None:
         self._terms = terms = expand(field)

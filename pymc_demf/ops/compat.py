@@ -1,4 +1,4 @@
-"""What differs between PyTensor 3 (with PyMC 6) and PyTensor 2 (with PyMC 5)."""
+"""A common interface to PyTensor 3 (with PyMC 6) and PyTensor 2 (with PyMC 5)."""
 
 from collections.abc import Callable, Sequence
 from importlib import import_module
@@ -44,14 +44,19 @@ OutputStorage: TypeAlias = list[list[np.ndarray | None]]
 
 
 class PortableOp(Op):
-    """An Op that states its adjoint and its shapes once for both versions."""
+    """The base class of Ops that define their gradient and shapes once for PyTensor 2 and 3."""
 
     def adjoint(
         self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
     ) -> list[TensorVariable]:
+        """Return the gradients with respect to the inputs, given those with respect to the outputs.
+
+        `cotangents` holds the latter. By default, raise NotImplementedError.
+        """
         raise NotImplementedError(f"{self} has no gradient.")
 
     def shapes(self, node: Apply | None, shapes: Sequence[Shape]) -> list[Shape]:
+        """Return the outputs' shapes from the inputs' `shapes`; by default, raise ShapeError."""
         raise ShapeError(f"The shapes of {self} depend on values.")
 
     def infer_shape(self, *arguments: Any) -> list[Shape]:
@@ -78,7 +83,10 @@ def draw_from(
     size: TensorLike | None,
     rng: Variable | None,
 ) -> tuple[Variable, Variable, TensorVariable]:
-    """The generator, its next state, and a RandomVariable's draws from it."""
+    """Apply the random variable `op`, and return its generator, the next state and the draws.
+
+    All three are symbolic. If `rng` is None, a new shared generator is made.
+    """
     if rng is None:
         rng = pytensor.shared(np.random.default_rng())
     explicit = {"return_next_rng": True} if _PYTENSOR_3 else {}
@@ -88,7 +96,7 @@ def draw_from(
 
 
 def is_random(variable: Variable) -> bool:
-    """Whether this is the draw of a random variable, plain or with named dimensions."""
+    """Return whether `variable` is the draw of a random variable, with or without named dims."""
     node = variable.owner
     return (
         node is not None
@@ -101,7 +109,10 @@ def is_random(variable: Variable) -> bool:
 
 
 def moved_inputs(node: Apply) -> list[bool]:
-    """Which inputs of one of the `MOVING_OPS` hold elements, and not indices or shapes."""
+    """Return, for each input of a node of `MOVING_OPS`, whether it supplies the output's elements.
+
+    The other inputs are indices, axes or shapes.
+    """
     if isinstance(node.op, basic.Join | basic.MakeVector):
         return [x.ndim > 0 or isinstance(node.op, basic.MakeVector) for x in node.inputs]
     return [i <= hasattr(node.op, "set_instead_of_inc") for i in range(len(node.inputs))]

@@ -1,7 +1,8 @@
-"""The modal route under JAX. `jax_hook` imports this when a graph is first compiled for JAX.
+"""JAX implementations of the Ops of `method="modal"`, and errors for the Ops that have none.
 
-The recursion and the change of basis run in JAX. The recursion's coefficients come from the same
-kernels as elsewhere, by a call to the host, since their care for digits is not worth having twice.
+`jax_hook` imports this module when a graph is first compiled for JAX. The recursion in time and the
+change of basis run in JAX. The recursion's coefficients come from the usual Numba kernels, through
+a callback to the host, so that their numerically delicate code exists only once.
 """
 
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from pymc_demf.ops.modal import TimesTranspose
 
 
 def _cannot(what: str, remedy: str = "") -> NotImplementedError:
+    """Return the error which says that JAX cannot run `what`, with any specific `remedy`."""
     return NotImplementedError(
         f"JAX cannot run {what}. {remedy}The default sampler, and nutpie on Numba, can."
     )
@@ -26,11 +28,13 @@ def _cannot(what: str, remedy: str = "") -> NotImplementedError:
 
 @jax_funcify.register(NativeOp)
 def _cholesky(op: NativeOp, **kwargs: Any) -> NoReturn:
+    """Raise NotImplementedError for the sparse Cholesky Ops, which JAX cannot run."""
     raise _cannot("a field with method='cholesky'", "Pass method='modal' to DEMF or Matern. ")
 
 
 @jax_funcify.register(PythonOp)
 def _python(op: PythonOp, **kwargs: Any) -> NoReturn:
+    """Raise NotImplementedError for an Op that runs in Python, which JAX cannot run."""
     if isinstance(op, Factors):
         raise _cannot("a field with a fractional alpha_t")
     raise _cannot(
@@ -40,15 +44,19 @@ def _python(op: PythonOp, **kwargs: Any) -> NoReturn:
 
 @jax_funcify.register(Coloured)
 def _coloured(op: Coloured, **kwargs: Any) -> Callable:
+    """Return the JAX form of `Coloured`, which passes the field through unchanged."""
     return lambda u, z: u
 
 
 @jax_funcify.register(TimesTranspose)
 def _times_transpose(op: TimesTranspose, **kwargs: Any) -> Callable:
+    """Return the JAX form of `TimesTranspose`, which is a matrix product."""
     return lambda x, matrix, transpose: jnp.dot(x, transpose)
 
 
 def _recur(chain: jax.Array, z: jax.Array) -> jax.Array:
+    """Return the states of s_t = T_t s_{t−1} + g_t z_t by a JAX scan, where `chain` is [T | g]."""
+
     def step(state: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         link, noise = now
         state = (link[:, :-1] * state).sum(axis=1) + link[:, -1] * noise
@@ -59,16 +67,22 @@ def _recur(chain: jax.Array, z: jax.Array) -> jax.Array:
 
 @jax_funcify.register(Recur)
 def _recursion(op: Recur, **kwargs: Any) -> Callable:
+    """Return the JAX form of `Recur`, the eigenmodes' recursion in time."""
     return _recur
 
 
 @jax_funcify.register(RecurAdjoint)
 def _recursion_adjoint(op: RecurAdjoint, **kwargs: Any) -> Callable:
+    """Return the JAX form of `RecurAdjoint`, by automatic differentiation of the recursion."""
     return lambda chain, z, states, bar: jax.vjp(_recur, chain, z)[1](bar)
 
 
 @jax_funcify.register(Links)
 def _links(op: Links, node: Apply, **kwargs: Any) -> Callable:
+    """Return a JAX function that gets the recursion's coefficients from the Numba kernel.
+
+    It is differentiable in the rates. Raise NotImplementedError if `range_time` varies by knot.
+    """
     if op.field.warped:
         raise _cannot("a field whose `range_time` varies by knot")
     which, table = (np.array(x.data) for x in node.inputs[:2])

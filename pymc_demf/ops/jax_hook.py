@@ -1,4 +1,4 @@
-"""Loading the Ops' JAX forms when a graph is first compiled for JAX, and not before."""
+"""A hook that loads the Ops' JAX implementations when a graph is first compiled for JAX."""
 
 from importlib import import_module
 
@@ -8,12 +8,15 @@ from pytensor.graph.rewriting.basic import GraphRewriter
 
 
 class _TeachJax(GraphRewriter):
-    """Changes nothing. Running only in JAX's mode, it spares everyone else JAX's import."""
+    """A graph rewrite that leaves the graph unchanged, and imports the Ops' JAX implementations.
+
+    It runs only in PyTensor's JAX mode, so other users never import JAX.
+    """
 
     def apply(self, fgraph: FunctionGraph) -> None:
         import_module("pymc_demf.ops.jax")
 
 
 def register() -> None:
-    """Add the loader to PyTensor's rewrites for JAX."""
+    """Register the rewrite that loads the Ops' JAX implementations with PyTensor's JAX mode."""
     optdb.register("pymc_demf_jax", _TeachJax(), "jax", position=100)

@@ -1,4 +1,4 @@
-"""Keeping what was worked out for the points and times that an Op saw last."""
+"""A cache of the result for the points and times that an Op was last called with."""
 
 from collections.abc import Callable
 from typing import Generic, TypeVar
@@ -11,7 +11,10 @@ Answer = TypeVar("Answer")
 
 
 class LatestRows(Generic[Answer]):
-    """A function of points and elapsed times, which is run again only when they change."""
+    """A wrapper of a function of points and elapsed times, which reruns it only when they change.
+
+    `kept` holds the latest points, times and result, or None before the first call.
+    """
 
     def __init__(self, function: Callable[[np.ndarray, np.ndarray], Answer]) -> None:
         self._function = function

@@ -1,6 +1,11 @@
-"""The modes' laws in time, in a graph. Each form mirrors a law of `gmrf.prior.laws`.
+"""The temporal process of each spatial eigenmode, as PyTensor graphs.
 
-A form offers R z, Rᵀ x and R⁻¹ x for its root R, and the `log_det` of the covariance R Rᵀ.
+The three classes of roots here mirror the three temporal models in `gmrf.prior.laws`. Each
+represents a square root R of the eigenmodes' covariance in time, R Rᵀ. For arrays of shape (knots,
+eigenmodes), `colour` returns R z, `transpose` returns Rᵀ x, and `whiten` returns R⁻¹ x. `log_det`
+is the log-determinant of R Rᵀ, and `factorised` is false if R could not be computed.
+
+Throughout, `rates` holds each eigenmode's decay rate, and `steps` the intervals between knots.
 """
 
 from collections.abc import Sequence
@@ -19,7 +24,7 @@ _ALWAYS = np.array(True)
 
 
 class _FieldOp:
-    """An Op of one field's law."""
+    """A mixin for Ops that belong to one `Field`, and are equal when their fields are equal."""
 
     __props__ = ("field",)
 
@@ -31,7 +36,12 @@ class _FieldOp:
 
 
 class Links(_FieldOp, NativeOp):
-    """A kernel of `chains`: its arguments → the chain, and its slopes for the adjoint."""
+    """The base class of Ops that compute the coefficients of each eigenmode's recursion in time.
+
+    The recursion is s_t = T_t s_{t−1} + g_t z_t, for a state s of size m and white noise z. The
+    inputs are the arguments of a kernel in `chains`. The outputs are [T | g], of shape (knots, m,
+    m + 1, eigenmodes), and its derivative with respect to the log of each rate.
+    """
 
     __props__ = ("field",)  # type: ignore[assignment]
 
@@ -57,27 +67,41 @@ class Links(_FieldOp, NativeOp):
 
 
 class FirstOrderLinks(Links):
+    """An Op for the coefficients of the recursion in time, with linear elements and α_t = 1."""
+
     kernel = chains.first_order
 
 
 class SecondOrderLinks(Links):
+    """An Op for the coefficients of the recursion in time, with linear elements and α_t = 2."""
+
     kernel = chains.second_order
 
 
 class QuadraticLinks(Links):
+    """An Op for the coefficients of the recursion in time, with quadratic splines."""
+
     kernel = chains.quadratic
 
 
 class ExactLinks(Links):
+    """An Op for the coefficients of the recursion of an exact Matérn process of integer order α_t."""
+
     kernel = chains.exact
 
 
 class FixedLinks(Links):
+    """An Op for the coefficients of a random walk or independent fields, which ignore the rates."""
+
     kernel = chains.fixed
 
 
 class StepsAdjoint(_FieldOp, PythonOp):
-    """(rates, steps, the chain's adjoint) → the adjoint of the steps."""
+    """An Op that computes the gradient with respect to the time steps of a recursion.
+
+    Its inputs are the rates, the steps, and the gradient with respect to the recursion's
+    coefficients.
+    """
 
     __props__ = ("field",)
 
@@ -89,7 +113,11 @@ class StepsAdjoint(_FieldOp, PythonOp):
 
 
 class Recur(NativeOp):
-    """(chain, z) → the states."""
+    """An Op that runs each eigenmode's recursion s_t = T_t s_{t−1} + g_t z_t forward in time.
+
+    Its inputs are the coefficients [T | g] and the noise z, of shape (knots, eigenmodes). Its
+    output is the states s, of shape (knots, state size, eigenmodes).
+    """
 
     kernel = chains.recur
 
@@ -106,13 +134,19 @@ class Recur(NativeOp):
 
 
 class RecurAdjoint(NativeOp):
-    """(chain, z, states, their adjoint) → the adjoints of the chain and z."""
+    """An Op that computes the gradients of `Recur` with respect to its coefficients and noise.
+
+    Its inputs are the coefficients, the noise, the states, and the gradient with respect to the
+    states.
+    """
 
     kernel = chains.recur_adjoint
     like = (0, 1)
 
 
 class _ChainForm:
+    """A square root R of each eigenmode's covariance in time, applied as a state-space recursion."""
+
     factorised = _ALWAYS
 
     def __init__(self, field: Field, rates: TensorVariable, steps: TensorVariable) -> None:
@@ -123,16 +157,24 @@ class _ChainForm:
         self.log_det = 2 * pt.log(self._loading[:, 0]).sum()
 
     def colour(self, z: TensorVariable) -> TensorVariable:
+        """Return R z: each eigenmode's time series, generated from the white noise `z`."""
         return Recur()(self._chain, z)[:, 0]
 
     def transpose(self, x: TensorVariable) -> TensorVariable:
-        """λ_t = T_{t+1}ᵀ λ_{t+1} + x_t, and then gᵀλ."""
+        """Return Rᵀ x, for the square root R of each eigenmode's covariance in time.
+
+        With the transitions T and noise loadings g, run λ_t = T_{t+1}ᵀ λ_{t+1} + x_t backward in
+        time, and return g_tᵀ λ_t.
+        """
         back = pt.concatenate([self._move[:1], self._move[:0:-1]]).swapaxes(1, 2)
         first = pt.zeros_like(self._loading)[:, 0].set(1)
         return (_recur(back, first, x[::-1])[::-1] * self._loading).sum(axis=1)
 
     def whiten(self, x: TensorVariable) -> TensorVariable:
-        """The states follow from x by a recursion of their own, and predict the next value."""
+        """Return R⁻¹ x: the standardised one-step prediction errors of each eigenmode's series.
+
+        The states that make the predictions are recovered from `x` by a recursion of their own.
+        """
         move, sd = self._move, self._loading[:, 0]
         gain, states = self._loading / sd[:, None], x[:, None]
         if self._size > 1:
@@ -141,10 +183,16 @@ class _ChainForm:
 
 
 def _recur(move: TensorVariable, loading: TensorVariable, z: TensorVariable) -> TensorVariable:
+    """Return the states of s_t = T_t s_{t−1} + g_t z_t, where T is `move` and g is `loading`."""
     return Recur()(pt.concatenate([move, loading[:, :, None]], axis=2), z)
 
 
 class _WaveForm:
+    """A square root R of each eigenmode's covariance in time, from independent frequencies.
+
+    It serves cyclic time, and a time-invariant field, which has a single frequency.
+    """
+
     factorised = _ALWAYS
 
     def __init__(self, field: Field, rates: TensorVariable, steps: TensorVariable) -> None:
@@ -165,11 +213,17 @@ class _WaveForm:
 
 
 def _times(matrix: np.ndarray, x: TensorVariable) -> TensorVariable:
+    """Return the product of `matrix` and `x`, or `x` itself if the matrix is 1 × 1."""
     return pt.dot(matrix, x) if len(matrix) > 1 else x
 
 
 class Factors(_FieldOp, PythonOp):
-    """(rates, steps) → each mode's Cholesky factor and its inverse, and 1; or identities, and 0."""
+    """An Op that computes the dense Cholesky factor of each eigenmode's covariance in time.
+
+    Its inputs are the rates and the steps. Its outputs are the factors and their inverses, both of
+    shape (eigenmodes, knots, knots), and the flag 1. If the factorisation fails, they are identity
+    matrices and the flag 0.
+    """
 
     __props__ = ("field",)
 
@@ -202,7 +256,11 @@ class Factors(_FieldOp, PythonOp):
 
 
 class FactorsAdjoint(_FieldOp, PythonOp):
-    """(rates, steps, factors, inverses, the factors' adjoint) → the first two's adjoints."""
+    """An Op that computes the gradients of `Factors` with respect to the rates and the steps.
+
+    Its inputs are the rates, the steps, the Cholesky factors, their inverses, and the gradient with
+    respect to the factors.
+    """
 
     __props__ = ("field",)
 
@@ -215,6 +273,11 @@ class FactorsAdjoint(_FieldOp, PythonOp):
 
 
 class _DenseForm:
+    """A square root R of each eigenmode's covariance in time, held as a dense Cholesky factor.
+
+    It serves a fractional α_t, for which there is no recursion.
+    """
+
     def __init__(self, field: Field, rates: TensorVariable, steps: TensorVariable) -> None:
         self._lower, self._inverse, done = Factors(field)(rates, steps)
         self.factorised = done > 0
@@ -234,7 +297,11 @@ class _DenseForm:
 def in_time(
     field: Field, rates: TensorVariable, steps: TensorVariable
 ) -> _ChainForm | _WaveForm | _DenseForm:
-    """The form of the field's law, at these rates and steps."""
+    """Return a symbolic square root of the covariance in time of each of the field's eigenmodes.
+
+    It is a recursion, a sum over frequencies or a dense factor, as the field's temporal model
+    requires. `rates` holds the eigenmodes' decay rates, and `steps` the intervals between knots.
+    """
     match laws.law_of(field):
         case laws.ChainLaw():
             return _ChainForm(field, rates, steps)

@@ -1,4 +1,4 @@
-"""Locating points that are held in a graph, such as `pm.Data`."""
+"""Interpolation weights for points and times that are symbolic, such as `pm.Data`."""
 
 from typing import Any
 
@@ -16,10 +16,11 @@ from pymc_demf.ops.latest_rows import LatestRows
 
 
 class Locate(PythonOp):
-    """(points, elapsed times) → the positions in the field that each row touches, and weights.
+    """An Op that finds the indices and weights which interpolate a field at points and times.
 
-    The answer for the latest rows is kept. Compiled graphs hold a copy, and so run natively
-    until the data is swapped.
+    Its inputs are the points and the elapsed times. Both outputs have one row for each point, and
+    the indices refer to the flattened field. The latest result is cached. Compiled graphs hold a
+    copy of it, and so need no call to Python until the data change.
     """
 
     __props__ = ("field",)
@@ -42,6 +43,10 @@ class Locate(PythonOp):
 
 @dispatch.register_funcify_and_cache_key(Locate)
 def _natively_if_known(op: Locate, node: Apply, **kwargs: Any) -> tuple[Dispatcher, None]:
+    """Return the Numba form of `Locate`, and None because it cannot be cached.
+
+    It returns the Op's stored result if the points and times are unchanged, and else calls Python.
+    """
     search = compiled_python(op, node)[0]
     if op.located.kept is None:
         return search, None

@@ -1,4 +1,4 @@
-"""The modal route in a graph."""
+"""The square root of a field's covariance in the mesh's eigenbasis (`method="modal"`), as a graph."""
 
 from collections.abc import Sequence
 
@@ -20,11 +20,12 @@ from pymc_demf.ops.laws import in_time
 
 @kernel
 def _times_transpose(x: np.ndarray, matrix: np.ndarray, transpose: np.ndarray) -> np.ndarray:
+    """Return x Mᵀ, where M is `matrix`. Only the gradient and JAX use `transpose`."""
     return times_transpose(x, matrix)
 
 
 class TimesTranspose(NativeOp):
-    """(x, M, Mᵀ) → x Mᵀ, for a fixed square M."""
+    """An Op that computes x Mᵀ from the inputs x, M and Mᵀ, for a constant square matrix M."""
 
     kernel = _times_transpose
     like = (0,)
@@ -39,11 +40,16 @@ class TimesTranspose(NativeOp):
 
 
 def _arrays(basis: Eigenbasis) -> tuple[np.ndarray, ...]:
+    """Return an eigenbasis as its eigenvalues, its matrix of eigenvectors, and that transposed."""
     return basis.values, basis.vectors, basis.transposed
 
 
 class EigenbasisOp(PythonOp):
-    """() → (μ, V, Vᵀ). Compiling folds it into constants, so `fit` never waits for it."""
+    """An Op without inputs that returns a mesh's eigenvalues, its eigenvectors V, and Vᵀ.
+
+    It defers the eigendecomposition until a graph is compiled, when it is folded into constants.
+    `fit` does not compile the field's density, so it never waits for this Op.
+    """
 
     __props__ = ("mesh",)
 
@@ -62,7 +68,11 @@ class EigenbasisOp(PythonOp):
 
 
 class ModalRoot:
-    """The `SymbolicRoot` that colours each mode in time, and then leaves the eigenbasis."""
+    """A square root of a field's prior covariance (a `SymbolicRoot`), from the mesh's eigenbasis.
+
+    It turns white noise into an independent time series for each spatial eigenmode, and then
+    multiplies by the eigenvectors to give the values at the vertices.
+    """
 
     def __init__(self, field: Field, scales: Scales) -> None:
         mesh, self._mass = field.mesh, field.mesh.mass

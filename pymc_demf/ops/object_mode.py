@@ -1,7 +1,7 @@
-"""Calling Python from Numba's code without copying data into it.
+"""Calls from compiled Numba code to Python functions, without copying their data into that code.
 
 Numba pickles whatever its object mode refers to into the generated code, at several times its size.
-So the code holds only a number, under which the function is kept here.
+So the code holds only an integer, under which the function is registered here.
 """
 
 import itertools
@@ -18,11 +18,16 @@ _functions: dict[int, Callable] = {}
 
 
 def _call(number: int, arguments: tuple) -> Any:
+    """Call the Python function that is registered under `number`, and return its result."""
     return _functions[number](*arguments)
 
 
 def in_object_mode(function: Callable, returns: numba.types.Type) -> Dispatcher:
-    """`function`, for compiled callers. It takes the interpreter's lock while it runs."""
+    """Return a Numba function that calls the Python `function`, whose result has the type
+    `returns`.
+
+    It holds Python's global interpreter lock while it runs.
+    """
     number = next(_numbers)
 
     @numba_njit

@@ -1,4 +1,4 @@
-"""A field's whitening and density in a graph, by either method."""
+"""A field's whitening and log-density as PyTensor graphs, by the modal or the Cholesky method."""
 
 from collections.abc import Callable, Sequence
 from typing import Protocol
@@ -18,23 +18,26 @@ _LOG_2PI = np.log(2 * np.pi)
 
 
 class SymbolicRoot(Protocol):
-    """R with R Rᵀ = Q⁻¹, on values of shape (knots, vertices)."""
+    """A symbolic square root R of a field's prior covariance: R Rᵀ = Q⁻¹, for the precision Q.
+
+    Its methods act on tensors of shape (knots, vertices).
+    """
 
     log_det: TensorVariable
     """log|Q|."""
     factorised: TensorVariable
 
     def colour(self, z: TensorVariable) -> TensorVariable:
-        """R z."""
+        """Return R z, which turns white noise `z` into a draw with the prior covariance R Rᵀ."""
 
     def transpose(self, c: TensorVariable) -> TensorVariable:
-        """Rᵀ c."""
+        """Return Rᵀ c, where R Rᵀ is the prior covariance."""
 
     def whiten(self, u: TensorVariable) -> TensorVariable:
-        """R⁻¹ u."""
+        """Return R⁻¹ u, the white noise that generates the field `u` with covariance R Rᵀ."""
 
     def quadratic(self, u: TensorVariable) -> TensorVariable:
-        """uᵀ Q u."""
+        """Return the quadratic form uᵀ Q u of the field `u`, where Q is the prior precision."""
 
 
 _ROOTS: dict[str, Callable[[Field, Scales], SymbolicRoot]] = {
@@ -44,14 +47,19 @@ _ROOTS: dict[str, Callable[[Field, Scales], SymbolicRoot]] = {
 
 
 def _gamma(x: Numeric) -> Numeric:
+    """Return the gamma function of a positive number, array or tensor."""
     return pt.exp(pt.gammaln(x)) if isinstance(x, pt.TensorVariable) else special.gamma(x)
 
 
 class Route:
-    """A `SymbolicRoot`, with the factors at the vertices and the constraint.
+    """A field's prior at symbolic parameters, with its whitening and the parts of its log-density.
 
-    A field that sums to zero has its density on that plane. It is coloured from as much noise as
-    any other, of which one direction is spare.
+    It adds the scaling at each vertex, and any sum-to-zero constraint, to a `SymbolicRoot`. A
+    constrained field has its density on the constraint's hyperplane. It is generated from as much
+    white noise as an unconstrained one, and one direction of that noise is discarded.
+
+    `log_det` is the log-determinant of the precision, on the hyperplane if there is a constraint.
+    `factorised` is false if the factorisation failed.
     """
 
     def __init__(self, field: Field, method: str, parameters: Sequence[Numeric]) -> None:
@@ -68,16 +76,19 @@ class Route:
             self._normal, self.log_det = normal / pt.sqrt(variance), self.log_det + pt.log(variance)
 
     def _used(self, z: TensorVariable) -> TensorVariable:
+        """Return the white noise `z` without the direction that a sum-to-zero constraint discards."""
         return z - self._normal * (self._normal * z).sum() if self._field.sum_to_zero else z
 
     def colour(self, z: TensorVariable) -> TensorVariable:
+        """Return the field that the white noise `z` generates, which meets any constraint."""
         return self._root.colour(self._used(z)) * self._scale
 
     def whiten(self, u: TensorVariable) -> TensorVariable:
+        """Return white noise that generates the field `u`."""
         return self._root.whiten(u / self._scale)
 
     def quadratic(self, u: TensorVariable) -> TensorVariable:
-        """uᵀQu, which is infinite off the constraint."""
+        """Return uᵀQu for the prior precision Q, or infinity if `u` violates the constraint."""
         value = self._root.quadratic(u / self._scale)
         if not self._field.sum_to_zero:
             return value
@@ -85,9 +96,12 @@ class Route:
         return value + pt.switch(met, 0, np.inf)
 
     def white_quadratic(self, z: TensorVariable) -> TensorVariable:
-        """uᵀQu for u = `colour`(z)."""
+        """Return uᵀQu for the field u that the white noise `z` generates, from `z` alone.
+
+        Q is the prior precision.
+        """
         return pt.square(self._used(z)).sum()
 
     def spare_logp(self, z: TensorVariable) -> TensorVariable:
-        """The density of the noise that `colour` ignores."""
+        """Return the standard normal log-density of the part of `z` that the constraint discards."""
         return -(pt.square((self._normal * z).sum()) + _LOG_2PI) / 2

@@ -1,4 +1,7 @@
-"""Plots, with Matplotlib. Each takes the axes to draw on, makes them if not, and returns them."""
+"""Matplotlib plots of meshes, predictions, priors, residuals and forecast scores.
+
+Each function draws on the axes that it is given, or else on a new figure, and returns the axes.
+"""
 
 from pymc_demf.plots.checks import residuals
 from pymc_demf.plots.results import correlation, priors, scores, series, total

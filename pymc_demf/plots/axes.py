@@ -1,4 +1,4 @@
-"""Making axes, or checking those that were given."""
+"""Creation of Matplotlib axes, and validation of those that the user supplies."""
 
 from __future__ import annotations
 
@@ -19,6 +19,11 @@ AxesGrid: TypeAlias = Axes | Sequence[Axes] | np.ndarray
 def axes_for(
     given: AxesGrid | None, shape: tuple[int, int], size: tuple[float, float], **options: Any
 ) -> np.ndarray:
+    """Return an array of axes of the given `shape`: those `given`, or those of a new figure.
+
+    For a new figure, `size` is each panel's width and height in inches, and `options` go to
+    `plt.subplots`. Raise if the wrong number of axes is given.
+    """
     if given is None:
         figsize = size[0] * shape[1] + 1, size[1] * shape[0]
         return plt.subplots(
@@ -31,4 +36,5 @@ def axes_for(
 
 
 def one_axes(ax: Axes | None, size: tuple[float, float] = (5, 3.5)) -> Axes:
+    """Return `ax`, or if it is None the axes of a new figure with one panel of `size` inches."""
     return axes_for(ax, (1, 1), size)[0, 0]

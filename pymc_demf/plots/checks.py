@@ -1,4 +1,4 @@
-"""Plots of residuals."""
+"""Diagnostic plots of leave-one-out residuals."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from scipy import stats
 
 from pymc_demf.aliases import Points, Times
 from pymc_demf.checks import finite_array, needing_extra
-from pymc_demf.mesh.clock import read_times
 from pymc_demf.mesh.coordinates import read_places
+from pymc_demf.mesh.times import read_times
 from pymc_demf.plots.axes import AxesGrid, axes_for
 from pymc_demf.results.groups import Results, groups_of
 
@@ -28,29 +28,82 @@ def residuals(
     covariate: ArrayLike | None = None,
     axes: AxesGrid | None = None,
 ) -> np.ndarray:
-    """The residuals of `leave_one_out`, as normal scores: a right model leaves no pattern.
+    """Plot the leave-one-out quantile residuals of an observed variable.
 
-    The first panel holds their quantiles against the normal's, within a 95% band for each. There is
-    one more for each of `points`, `times` and `covariate` that is given, with a row for each
-    observation: a map of the mean at each place, and running means.
+    The residuals are the probability integral transforms from `leave_one_out`, converted to normal
+    scores. Under a correct model they are standard normal and show no pattern. The first panel is a
+    normal Q-Q plot with a pointwise 95% band. Each of `points`, `times` and `covariate` adds a
+    panel, and needs one entry for each observation; entries for missing observations may be
+    included.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        The result of `leave_one_out`.
+    var_name : str, optional
+        The name of the observed variable. It is required if there are several.
+    points : Points, optional
+        The observations' locations, for a map of the mean residual at each location.
+    times : Times, optional
+        The observations' times, for a plot of the residuals and their binned means against time.
+    covariate : array_like, optional
+        A covariate, for a plot of the residuals and their binned means against it.
+    axes : AxesGrid, optional
+        The axes to draw on, one for each panel. By default a new figure is created.
+
+    Returns
+    -------
+    numpy.ndarray
+        The axes, with shape (number of panels,).
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy, day = rng.uniform(size=(60, 2)), rng.integers(0, 4, 60)
+    >>> y = np.sin(3 * xy[:, 0] + day / 4) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.6, offset=0.3, cutoff=0.2)
+    >>> with pm.Model() as model:
+    ...     u = demf.DEMF("u", demf.Domain(mesh, range(4)), sigma=1, range_space=1, range_time=10)
+    ...     mean = demf.project(u, xy, day)
+    ...     _ = pm.Normal("y", mean, 0.3, observed=y)
+    ...     idata = demf.fit(draws=50, random_seed=0, progressbar=False)
+    >>> checked = demf.leave_one_out(idata, model, progressbar=False)
+    >>> axes = demf.plots.residuals(checked, points=xy, times=day)
+    >>> axes.shape
+    (3,)
+    >>> plt.close(axes[0].figure)
     """
-    name, pit = _transforms(idata, var_name)
+    name, pit = _pit_values(idata, var_name)
     z = stats.norm.ppf(pit.values.ravel().clip(1e-9, 1 - 1e-9))
     given = {"points": points, "times": times, "covariate": covariate}
     panels = axes_for(axes, (1, 1 + sum(x is not None for x in given.values())), (3.2, 3.2))[0]
-    _quantiles(panels[0], z, name)
+    _plot_qq(panels[0], z, name)
     rest = iter(panels[1:])
     if points is not None:
-        _in_space(next(rest), _matching(read_places(points, "points", (2,)), pit, "points"), z)
+        _plot_residual_map(
+            next(rest), _align_with_residuals(read_places(points, "points", (2,)), pit, "points"), z
+        )
     if times is not None:
-        _along(next(rest), _matching(read_times(times), pit, "times"), z, "time")
+        _plot_binned_residuals(
+            next(rest), _align_with_residuals(read_times(times), pit, "times"), z, "time"
+        )
     if covariate is not None:
-        values = _matching(finite_array(covariate, "covariate"), pit, "covariate")
-        _along(next(rest), values, z, str(getattr(covariate, "name", None) or "covariate"))
+        values = _align_with_residuals(finite_array(covariate, "covariate"), pit, "covariate")
+        _plot_binned_residuals(
+            next(rest), values, z, str(getattr(covariate, "name", None) or "covariate")
+        )
     return panels
 
 
-def _transforms(idata: Results, var_name: str | None) -> tuple[str, xr.DataArray]:
+def _pit_values(idata: Results, var_name: str | None) -> tuple[str, xr.DataArray]:
+    """Return an observed variable's name and its leave-one-out probability integral transforms.
+
+    `var_name` may be None if there is only one observed variable.
+    """
     group = groups_of(idata).get("leave_one_out", xr.Dataset())
     keys = {
         str(key).removesuffix("_pit").removesuffix("_observed"): key
@@ -58,14 +111,18 @@ def _transforms(idata: Results, var_name: str | None) -> tuple[str, xr.DataArray
         if str(key).endswith("_pit")
     }
     if not keys:
-        raise ValueError("`idata` has no residuals. Pass what leave_one_out returns.")
+        raise ValueError("`idata` has no residuals. Pass the result of `leave_one_out`.")
     if (name := next(iter(keys)) if var_name is None and len(keys) == 1 else var_name) not in keys:
         raise ValueError(f"`var_name` must be one of {list(keys)}, not {var_name!r}.")
     return str(name), group[keys[str(name)]]
 
 
-def _matching(values: np.ndarray, pit: xr.DataArray, name: str) -> np.ndarray:
-    """Values for the observed rows, from those or from all the rows, missing ones too."""
+def _align_with_residuals(values: np.ndarray, pit: xr.DataArray, name: str) -> np.ndarray:
+    """Return one entry of `values` for each residual in `pit`, dropping missing observations.
+
+    Raise, naming the argument `name`, if the length matches neither all the observations nor the
+    non-missing ones.
+    """
     rows = pit.coords.get(str(pit.name).removesuffix("pit") + "row")
     if rows is not None and len(values) == rows.attrs["n_rows"]:
         return values[rows.values]
@@ -76,7 +133,8 @@ def _matching(values: np.ndarray, pit: xr.DataArray, name: str) -> np.ndarray:
     return values
 
 
-def _quantiles(ax: Axes, z: np.ndarray, name: str) -> None:
+def _plot_qq(ax: Axes, z: np.ndarray, name: str) -> None:
+    """Draw a normal Q-Q plot of the residuals `z`, with a pointwise 95% band."""
     ranks = np.arange(1, len(z) + 1)
     expected = stats.norm.ppf(ranks / (len(z) + 1))
     low, high = stats.norm.ppf(stats.beta.ppf([[0.025], [0.975]], ranks, ranks[::-1]))
@@ -85,7 +143,8 @@ def _quantiles(ax: Axes, z: np.ndarray, name: str) -> None:
     ax.set(xlabel="normal quantile", ylabel=f"residual of {name}")
 
 
-def _in_space(ax: Axes, points: np.ndarray, z: np.ndarray) -> None:
+def _plot_residual_map(ax: Axes, points: np.ndarray, z: np.ndarray) -> None:
+    """Draw a map of the mean of the residuals `z` at each distinct location, with a colour bar."""
     places, slots, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
     means = np.bincount(slots.ravel(), z) / counts
     limit, size = max(np.quantile(np.abs(means), 0.98), 0.1), np.clip(4000 / len(places), 4, 60)
@@ -103,8 +162,8 @@ def _in_space(ax: Axes, points: np.ndarray, z: np.ndarray) -> None:
     ax.set_aspect(1)
 
 
-def _along(ax: Axes, x: np.ndarray, z: np.ndarray, label: str) -> None:
-    """The residuals, and their means in up to 20 stretches with two standard errors."""
+def _plot_binned_residuals(ax: Axes, x: np.ndarray, z: np.ndarray, label: str) -> None:
+    """Plot the residuals `z` against `x`, with means ± 2 standard errors in up to 20 bins."""
     ax.plot(x, z, ".", color="0.7", markersize=2, rasterized=True)
     ordered, distinct = np.sort(x), np.unique(x)
     starts = distinct if len(distinct) <= 20 else np.unique(ordered[:: -(-len(x) // 20)])

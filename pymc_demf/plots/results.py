@@ -1,4 +1,4 @@
-"""Plots along one axis: time, a lag, a parameter or a horizon."""
+"""Plots of time series, totals, correlation functions, priors and forecast scores."""
 
 from __future__ import annotations
 
@@ -37,17 +37,62 @@ def series(
     random_seed: RandomSeed = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The field at one place: its median, and a band that holds `prob` of it.
+    """Plot a field's posterior median and credible band against time, at one location.
 
-    Times beyond the knots are forecasts, and a dotted line marks where they begin. `offset` is
-    added to the field: a number, or draws such as `idata.posterior["intercept"]`.
+    Times beyond the knots are forecasts, and a dotted line marks where they begin.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        Posterior draws from `fit`, `sample`, NUTS, ADVI, `recover` or `load`.
+    u : TensorVariable or str
+        A `DEMF` field, or its name.
+    point : Points
+        A single location.
+    times : Times
+        The times at which to predict the field.
+    model : pm.Model, optional
+        The fitted model. By default, the model in context. It is needed only if `u` is a name.
+    offset : float or xarray.DataArray, default 0
+        A value to add to the field: a number, or draws such as ``idata.posterior["intercept"]``.
+    prob : float, default 0.9
+        The probability of the pointwise equal-tailed credible band.
+    random_seed : int or Generator, optional
+        The seed for forecasts.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy, day = rng.uniform(size=(60, 2)), rng.integers(0, 4, 60)
+    >>> y = np.sin(3 * xy[:, 0] + day / 4) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.6, offset=0.3, cutoff=0.2)
+    >>> with pm.Model() as model:
+    ...     u = demf.DEMF("u", demf.Domain(mesh, range(4)), sigma=1, range_space=1, range_time=10)
+    ...     mean = demf.project(u, xy, day)
+    ...     _ = pm.Normal("y", mean, 0.3, observed=y)
+    ...     idata = demf.fit(draws=50, random_seed=0, progressbar=False)
+    >>> ax = demf.plots.series(idata, u, [0.5, 0.5], times=range(6), random_seed=0)
+    >>> ax.get_legend_handles_labels()[1]
+    ['median', '90% band']
+    >>> plt.close(ax.figure)
     """
     u, field = find_field(u, model)
     if (count := len(field.mesh.read_points(point))) != 1:
-        raise ValueError(f"`point` must be one place, not {count}.")
+        raise ValueError(f"`point` must be a single location, not {count}.")
     draws = predict(idata, u, point, times, random_seed=random_seed) + offset
     assert isinstance(draws, xr.DataArray)
-    low, median, high = _band(draws.sortby("time"), prob)
+    low, median, high = _median_and_interval(draws.sortby("time"), prob)
     ax, when = one_axes(ax, (7, 3)), median["time"].values
     [line] = ax.plot(when, median, label="median")
     ax.fill_between(
@@ -63,12 +108,51 @@ def series(
 
 
 def total(totals: xr.DataArray, *, prob: float = 0.95, ax: Axes | None = None) -> Axes:
-    """What `total` returns, by group: the median, and an interval that holds `prob` of it."""
+    """Plot the posterior median and credible interval of a weighted total, for each group.
+
+    Parameters
+    ----------
+    totals : xarray.DataArray
+        A result of :func:`pymc_demf.total`, with dimensions (chain, draw, group). The medians are
+        joined by a line if the groups are numbers or dates.
+    prob : float, default 0.95
+        The probability of the equal-tailed credible intervals.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy, day = rng.uniform(size=(60, 2)), rng.integers(0, 4, 60)
+    >>> y = np.sin(3 * xy[:, 0] + day / 4) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.6, offset=0.3, cutoff=0.2)
+    >>> with pm.Model() as model:
+    ...     u = demf.DEMF("u", demf.Domain(mesh, range(4)), sigma=1, range_space=1, range_time=10)
+    ...     at_data = demf.project(u, pm.Data("xy", xy), pm.Data("day", day))
+    ...     mean = pm.Deterministic("mean", at_data)
+    ...     _ = pm.Normal("y", mean, 0.3, observed=y)
+    ...     idata = demf.fit(draws=50, random_seed=0, progressbar=False)
+    >>> cells = {"xy": np.tile(xy[:10], (4, 1)), "day": np.repeat(range(4), 10)}
+    >>> index = demf.total(idata, "mean", data=cells, by=cells["day"], model=model)
+    >>> ax = demf.plots.total(index)
+    >>> ax.get_ylabel()
+    'total of mean'
+    >>> plt.close(ax.figure)
+    """
     if not isinstance(totals, xr.DataArray) or set(totals.dims) != {*SAMPLE_DIMS, "group"}:
         raise ValueError(
-            "`totals` must be one result of `total`, with the dims (chain, draw, group)."
+            "`totals` must be a DataArray from `total`, with dimensions (chain, draw, group)."
         )
-    low, median, high = _band(totals, prob)
+    low, median, high = _median_and_interval(totals, prob)
     ax, groups = one_axes(ax, (6, 3.2)), totals.indexes["group"]
     ordered = groups.dtype.kind in "iufM"
     x = groups.values if ordered else groups.astype(str)
@@ -81,7 +165,8 @@ def total(totals: xr.DataArray, *, prob: float = 0.95, ax: Axes | None = None) -
     return ax
 
 
-def _band(draws: xr.DataArray, prob: float) -> xr.DataArray:
+def _median_and_interval(draws: xr.DataArray, prob: float) -> xr.DataArray:
+    """Return the lower limit, median and upper limit of the draws' central `prob` interval."""
     if not positive(prob, "prob") < 1:
         raise ValueError(f"`prob` must lie between 0 and 1, such as 0.9, not {prob!r}.")
     return draws.quantile([0.5 - prob / 2, 0.5, 0.5 + prob / 2], SAMPLE_DIMS)
@@ -90,10 +175,40 @@ def _band(draws: xr.DataArray, prob: float) -> xr.DataArray:
 def correlation(
     order: ArrayLike, *, range_space: float, range_time: float, dim: int = 2, ax: Axes | None = None
 ) -> Axes:
-    """The continuous model's correlation, out to 1.5 times its ranges in distance and lag."""
+    """Plot contours of the continuous model's correlation against distance and time lag.
+
+    Each axis extends to 1.5 times the corresponding range.
+
+    Parameters
+    ----------
+    order : Order or tuple of float
+        The model's order, ``(alpha_t, alpha_s, alpha_e)``.
+    range_space : float
+        The spatial range.
+    range_time : float
+        The temporal range.
+    dim : int, default 2
+        The number of spatial dimensions.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import pymc_demf as demf
+    >>> ax = demf.plots.correlation((1, 0, 2), range_space=2, range_time=10)
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('distance', 'lag')
+    >>> plt.close(ax.figure)
+    """
     field = ContinuousField(order, range_space=range_space, range_time=range_time, dim=dim)
-    shares = 1.5 * np.linspace(0, 1, 18) ** 2
-    distance, lag, ax = range_space * shares, range_time * shares, one_axes(ax, (3.5, 3.5))
+    fractions = 1.5 * np.linspace(0, 1, 18) ** 2
+    distance, lag, ax = range_space * fractions, range_time * fractions, one_axes(ax, (3.5, 3.5))
     values = field.covariance(distance, lag[:, None])
     ax.contourf(distance, lag, values, np.linspace(0, 1, 21), cmap="Blues", extend="both")
     ax.clabel(ax.contour(distance, lag, values, [0.05, 0.13, 0.3, 0.6], colors="k", linewidths=0.6))
@@ -108,9 +223,47 @@ def priors(
     *,
     axes: AxesGrid | None = None,
 ) -> np.ndarray:
-    """Each parameter's posterior, under its prior's density. Positive ones get a log scale.
+    """Plot a histogram of each scalar parameter's posterior, with its prior density.
 
-    By default, all the continuous scalars whose priors are fixed.
+    Both are scaled to the same height. Log-transformed parameters, such as standard deviations and
+    ranges, are shown on a log scale.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        Posterior draws from `fit`, `sample`, NUTS, ADVI, `recover` or `load`.
+    model : pm.Model, optional
+        The fitted model. By default, the model in context.
+    var_names : str or sequence of str, optional
+        The parameters to plot. Each must be a continuous scalar whose prior depends on no other
+        variable. By default, all such parameters in the posterior are plotted.
+    axes : AxesGrid, optional
+        The axes to draw on, one for each parameter. By default a new figure is created.
+
+    Returns
+    -------
+    numpy.ndarray
+        The axes, with shape (number of parameters,).
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy, day = rng.uniform(size=(60, 2)), rng.integers(0, 4, 60)
+    >>> y = np.sin(3 * xy[:, 0] + day / 4) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.6, offset=0.3, cutoff=0.2)
+    >>> with pm.Model() as model:
+    ...     u = demf.DEMF("u", demf.Domain(mesh, range(4)), sigma=1, range_space=1, range_time=10)
+    ...     mean = demf.project(u, xy, day)
+    ...     _ = pm.Normal("y", mean, pm.LogNormal("noise", -1, 0.5), observed=y)
+    ...     idata = demf.fit(draws=50, random_seed=0, progressbar=False)
+    >>> axes = demf.plots.priors(idata, model)
+    >>> [ax.get_title() for ax in axes]
+    ['noise']
+    >>> plt.close(axes[0].figure)
     """
     model, posterior = pm.modelcontext(model), groups_of(idata)["posterior"]
     densities = fixed_priors(model)
@@ -119,22 +272,26 @@ def priors(
         [x for x in usable if x in posterior] if var_names is None else np.ravel(var_names).tolist()
     )
     if not names or not set(names) <= set(usable):
-        raise ValueError(f"`var_names` must be scalars with fixed priors, {usable}, not {names}.")
+        raise ValueError(
+            f"`var_names` must be scalars with fixed priors, chosen from {usable}, not {names}."
+        )
     axes = axes_for(axes, (1, len(names)), (2.4, 2.4))[0]
     for ax, name in zip(axes, names, strict=True):
         draws = draws_of(posterior, name, ()).values.ravel()
         transform = model.rvs_to_transforms[model[name]]
-        logged = getattr(transform, "name", None) == "log"
-        scaled = np.log(draws) if logged else draws
-        grid = np.linspace(-1, 1, 300) * max(5 * scaled.std(), 1.5 * logged) + scaled.mean()
+        log_scale = getattr(transform, "name", None) == "log"
+        scaled = np.log(draws) if log_scale else draws
+        grid = np.linspace(-1, 1, 300) * max(5 * scaled.std(), 1.5 * log_scale) + scaled.mean()
         heights, edges = np.histogram(scaled, 15, density=True)
-        back = np.exp if logged else np.asarray
-        logp = densities[name](back(grid))
-        ax.stairs(heights / heights.max(), back(edges), fill=True, alpha=0.6, label="posterior")
-        prior = np.exp(logp + grid * logged - np.max(logp + grid * logged))
-        ax.plot(back(grid), prior, "k", label="prior")
-        ax.set(xscale="log" if logged else "linear", yticks=[], title=name, ylim=(0, 1.4))
-        if logged:
+        untransform = np.exp if log_scale else np.asarray
+        logp = densities[name](untransform(grid))
+        ax.stairs(
+            heights / heights.max(), untransform(edges), fill=True, alpha=0.6, label="posterior"
+        )
+        prior = np.exp(logp + grid * log_scale - np.max(logp + grid * log_scale))
+        ax.plot(untransform(grid), prior, "k", label="prior")
+        ax.set(xscale="log" if log_scale else "linear", yticks=[], title=name, ylim=(0, 1.4))
+        if log_scale:
             ticks = (1, 3) if np.ptp(grid) < 6 else (1,)
             ax.xaxis.set(major_locator=ticker.LogLocator(subs=ticks), minor_formatter="")
             ax.xaxis.set_major_formatter("{x:g}")
@@ -145,10 +302,52 @@ def priors(
 def scores(
     scores: xr.Dataset | Mapping[str, xr.Dataset], name: str = "CRPS", *, ax: Axes | None = None
 ) -> Axes:
-    """One score by horizon, over all origins: from `score_forecasts`, or a dict of its results."""
+    """Plot a forecast score against the horizon, averaged over the forecast origins.
+
+    Each origin is weighted by its number of scored observations.
+
+    Parameters
+    ----------
+    scores : xarray.Dataset or dict of xarray.Dataset
+        A result of `score_forecasts`, or a dict of results by model name, which gives a line each.
+    name : str, default "CRPS"
+        The name of the score to plot.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy, day = rng.uniform(size=(60, 2)), rng.integers(0, 4, 60)
+    >>> y = np.sin(3 * xy[:, 0] + day / 4) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.6, offset=0.3, cutoff=0.2)
+    >>> with pm.Model() as model:
+    ...     u = demf.DEMF("u", demf.Domain(mesh, range(4)), sigma=1, range_space=1, range_time=10)
+    ...     mean = demf.project(u, xy, day)
+    ...     _ = pm.Normal("y", mean, 0.3, observed=y)
+    ...     idata = demf.fit(draws=50, random_seed=0, progressbar=False)
+    >>> table = demf.score_forecasts(
+    ...     idata, model, origins=[0, 1], horizons=[1, 2], progressbar=False
+    ... )
+    >>> ax = demf.plots.scores(table, "CRPS")
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('horizon', 'CRPS')
+    >>> plt.close(ax.figure)
+    """
     by_model, ax = {None: scores} if isinstance(scores, xr.Dataset) else scores, one_axes(ax)
     if not isinstance(by_model, Mapping) or not all(name in x for x in by_model.values()):
-        raise ValueError(f"`scores` must come from score_forecasts, and have the score {name!r}.")
+        raise ValueError(
+            f"`scores` must come from `score_forecasts` and contain the score {name!r}."
+        )
     for label, table in by_model.items():
         ax.plot(
             table["horizon"], table[name].weighted(table["n"]).mean("origin"), "o-", label=label

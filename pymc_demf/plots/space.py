@@ -1,4 +1,4 @@
-"""Plots over space."""
+"""Plots of meshes, and maps of posterior predictions."""
 
 from __future__ import annotations
 
@@ -30,9 +30,33 @@ with needing_extra("matplotlib", "Plotting"):
 
 
 def mesh(mesh: Mesh | Domain, points: Points | None = None, *, ax: Axes | None = None) -> Axes:
-    """A mesh or a domain's, with land shaded and `points` marked.
+    """Plot a mesh, with any barrier (land) triangles shaded and `points` marked.
 
-    A sphere is shown by longitude and latitude, and another surface from above.
+    A sphere is shown in longitude and latitude, and any other surface is seen from above.
+
+    Parameters
+    ----------
+    mesh : Mesh or Domain
+        The mesh, or a domain whose mesh is plotted.
+    points : Points, optional
+        Locations to mark, such as those of the observations.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import numpy as np
+    >>> import pymc_demf as demf
+    >>> xy = np.random.default_rng(0).uniform(size=(60, 2))
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.6, offset=0.3, cutoff=0.2)
+    >>> ax = demf.plots.mesh(mesh, xy)
+    >>> plt.close(ax.figure)
     """
     mesh = getattr(mesh, "mesh", mesh)
     if not isinstance(mesh, Mesh):
@@ -79,26 +103,80 @@ def maps(
     redraw: str | Sequence[str] = (),
     points: Points | None = None,
 ) -> np.ndarray:
-    """A variable's posterior mean above its sd, with a column for each time.
+    """Map a variable's posterior mean (top row) and sd (bottom row), with a column for each time.
 
-    The map covers the observed places and marks them, and its colours span the values among them.
-    They are read from the model, or are `points`. `extent` is (left, right, bottom, top); without
-    either it is the whole mesh, and a whole globe is in Mollweide's projection.
+    The observed locations are marked, and the colour scales span the values near them. A whole
+    globe is shown in Mollweide's projection.
 
-    `data` is as for `predict_grid`; or it has whole rows, as for `predict`, which are then the
-    map's cells. `axes` has the shape (2, times).
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        Posterior draws from `fit`, `sample`, NUTS, ADVI, `recover` or `load`.
+    u : TensorVariable or str
+        A field, a ``Deterministic`` or an observed variable, or its name. A variable that is not a
+        field must use its fields through `project`, with the points and the times each in a
+        ``pm.Data``.
+    times : Times, optional
+        The times to map. They are required for a space-time field unless `data` holds the points
+        and times, in which case the default is every time in `data`.
+    model : pm.Model, optional
+        The fitted model. By default, the model in context.
+    extent : sequence of float, optional
+        The region to map, as (left, right, bottom, top). By default it covers the observed
+        locations, or the whole mesh if those are unknown. It is ignored if `data` holds the points.
+    random_seed : int or Generator, optional
+        The seed for forecasts, redrawn variables and observation noise.
+    axes : AxesGrid, optional
+        The axes to draw on, with shape (2, number of times). By default a new figure is created.
+    data : dict or DataFrame, optional
+        For a variable that is not a field, values of the model's ``pm.Data`` by name. Give either
+        the covariates on the grid, in the forms that `predict_grid` accepts, or complete prediction
+        points with their locations and times, as for `predict`. Those are then the map's cells.
+    redraw : str or sequence of str, optional
+        Names of free variables to draw afresh from their priors, given each draw's hyperparameters,
+        as for new levels of a random effect. The fitted levels are drawn afresh too, so predict
+        those in a separate call.
+    points : Points, optional
+        The observed locations. By default they are found from the model, if there is one.
+
+    Returns
+    -------
+    numpy.ndarray
+        The axes, with shape (2, number of times).
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy, day = rng.uniform(size=(60, 2)), rng.integers(0, 4, 60)
+    >>> y = np.sin(3 * xy[:, 0] + day / 4) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.6, offset=0.3, cutoff=0.2)
+    >>> with pm.Model() as model:
+    ...     u = demf.DEMF("u", demf.Domain(mesh, range(4)), sigma=1, range_space=1, range_time=10)
+    ...     mean = demf.project(u, xy, day)
+    ...     _ = pm.Normal("y", mean, 0.3, observed=y)
+    ...     idata = demf.fit(draws=50, random_seed=0, progressbar=False)
+    >>> axes = demf.plots.maps(idata, u, times=[0, 3], model=model)
+    >>> axes.shape
+    (2, 2)
+    >>> plt.close(axes[0, 0].figure)
     """
     field, containers = grid_inputs(u, model)
     space, name = field.mesh, getattr(u, "name", u)
     places = (
-        _flat(space, space.read_points(points)) if points is not None else _observed(space, model)
+        _map_coordinates(space, space.read_points(points))
+        if points is not None
+        else _observed_locations(space, model)
     )
     if field.domain and times is None and data is None:
         raise ValueError(f"{name!r} changes with time. Give the `times` to map.")
     if data is not None and any(key in data for key in containers):
-        cells = _Cells.of_rows(idata, u, times, model, data, redraw, random_seed)
+        cells = _Raster.from_points(idata, u, times, model, data, redraw, random_seed)
     else:
-        left, right, bottom, top = _around(space, places) if extent is None else extent
+        left, right, bottom, top = _default_extent(space, places) if extent is None else extent
         ratio = (top - bottom) / (right - left)
         x = np.linspace(left, right, int(100 / ratio**0.5) + 2)
         y = np.linspace(bottom, top, int(100 * ratio**0.5) + 2)
@@ -117,9 +195,11 @@ def maps(
             progressbar=False,
         )
         grid = grid if times is not None else grid.expand_dims(time=[""])
-        cells = _Cells(x, y, grid["mean"].values, grid["sd"].values, grid.indexes["time"])
+        cells = _Raster(x, y, grid["mean"].values, grid["sd"].values, grid.indexes["time"])
     if cells.mean.ndim > 3:
-        raise ValueError(f"`u` is a batch of fields. Use predict_grid, and plot {name}'s parts.")
+        raise ValueError(
+            f"{name!r} is a batch of fields. Use `predict_grid`, and plot each field separately."
+        )
 
     size = 3.2, float(np.clip(3.2 * np.ptp(cells.y) / np.ptp(cells.x) + 0.5, 1.4, 3))
     whole_globe = bool(space.radius) and extent is None and np.ptp(cells.x) == 360
@@ -131,22 +211,25 @@ def maps(
     axes, near = axes_for(axes, (2, len(cells.times)), size, **options), cells.near(places)
     for row, title, values in zip(axes, ("mean", "sd"), (cells.mean, cells.sd), strict=True):
         shown = values[:, near] if np.isfinite(values[:, near]).any() else values
-        style = _colours(
+        style = _colour_scale(
             np.nanmin(shown) if title == "mean" else 0,
             np.nanmax(shown),
             title == "mean" and not containers,
         )
         for ax, one in zip(row, values, strict=True):
             image = _draw_map(ax, cells.x, cells.y, one, **style)
-            _mark(ax, places)
+            _mark_locations(ax, places)
         ax.figure.colorbar(image, ax=list(row), label=f"{title} of {name}", shrink=0.8)
     for ax, time in zip(axes[0], cells.times.astype(str), strict=True):
         ax.set_title(time.removesuffix(".0"))
     return axes
 
 
-class _Cells(NamedTuple):
-    """A mean and an sd over (time, y, x), which are NaN where there is no value."""
+class _Raster(NamedTuple):
+    """A raster of posterior means and sds with shape (time, y, x), and its coordinates.
+
+    Cells without a prediction are NaN.
+    """
 
     x: np.ndarray
     y: np.ndarray
@@ -155,7 +238,7 @@ class _Cells(NamedTuple):
     times: pd.Index
 
     @classmethod
-    def of_rows(
+    def from_points(
         cls,
         idata: Results,
         u: TensorVariable | str,
@@ -164,10 +247,14 @@ class _Cells(NamedTuple):
         data: Data,
         redraw: str | Sequence[str],
         random_seed: RandomSeed,
-    ) -> _Cells:
-        """Each cell shows the nearest row, if that is about as near as rows are to each other."""
+    ) -> _Raster:
+        """Predict `u` at the points in `data`, and return the means and sds as a raster.
+
+        Each cell shows the nearest prediction point at its time. It is NaN if no point lies within
+        0.6 times the points' median spacing along both axes.
+        """
         field, containers = grid_inputs(u, model)
-        found = predict(
+        summaries = predict(
             idata,
             u,
             model=model,
@@ -177,11 +264,12 @@ class _Cells(NamedTuple):
             random_seed=random_seed,
             progressbar=False,
         )
-        held = next(key for key, holds in containers.items() if holds == "points")
+        points_name = next(key for key, role in containers.items() if role == "points")
         xy = np.broadcast_to(
-            _flat(field.mesh, field.mesh.read_points(data[held])), (found.sizes["point"], 2)
+            _map_coordinates(field.mesh, field.mesh.read_points(data[points_name])),
+            (summaries.sizes["point"], 2),
         )
-        when = found["time"].values if field.domain else np.full(len(xy), "")
+        when = summaries["time"].values if field.domain else np.full(len(xy), "")
         wanted = (
             np.unique(when)
             if times is None or not field.domain
@@ -196,16 +284,19 @@ class _Cells(NamedTuple):
         out = np.full((2, len(wanted), len(y), len(x)), np.nan)
         for k, time in enumerate(wanted):
             if not len(rows := np.flatnonzero(when == time)):
-                raise ValueError(f"`times` holds {time}, and `data` has no rows then.")
+                raise ValueError(f"`times` includes {time}, but `data` has no rows at that time.")
             distance, nearest = KDTree(xy[rows]).query(np.dstack(np.meshgrid(x, y)), p=np.inf)
             for values, key in zip(out, ("mean", "sd"), strict=True):
                 values[k] = np.where(
-                    distance < 0.6 * spacing, found[key].values[rows][nearest], np.nan
+                    distance < 0.6 * spacing, summaries[key].values[rows][nearest], np.nan
                 )
         return cls(x, y, out[0], out[1], pd.Index(wanted))
 
     def near(self, places: np.ndarray | None) -> np.ndarray:
-        """Which cells (y, x) lie among the places."""
+        """Return a mask (y, x) of the cells near `places`.
+
+        Every cell is selected if there are fewer than three places.
+        """
         centres = np.dstack(np.meshgrid(self.x, self.y))
         if places is None or len(places) < 3:
             return np.ones(centres.shape[:2], dtype=bool)
@@ -214,18 +305,28 @@ class _Cells(NamedTuple):
         return tree.query(centres)[0] <= reach
 
 
-def _flat(space: Space, points: np.ndarray) -> np.ndarray:
+def _map_coordinates(space: Space, points: np.ndarray) -> np.ndarray:
+    """Return the points' map coordinates: longitude and latitude on a sphere, or else x and y."""
     return degrees_of(on_sphere(points, space.radius)) if space.radius else points[:, :2]
 
 
-def _observed(space: Space, model: pm.Model | None) -> np.ndarray | None:
-    """The distinct places at which the model, or that in context, observes fields on this space."""
+def _observed_locations(space: Space, model: pm.Model | None) -> np.ndarray | None:
+    """Return the distinct map coordinates at which a model observes fields on `space`.
+
+    `model` defaults to the model in context. Return None if there is no model, or if the locations
+    cannot be determined.
+    """
     model = model or pm.Model.get_context(error_if_none=False)
     places = None if model is None else observed_places(model, space)
-    return None if places is None else np.unique(_flat(space, places).round(9), axis=0)
+    return None if places is None else np.unique(_map_coordinates(space, places).round(9), axis=0)
 
 
-def _around(space: Space, places: np.ndarray | None) -> Sequence[float]:
+def _default_extent(space: Space, places: np.ndarray | None) -> Sequence[float]:
+    """Return a map extent (left, right, bottom, top) that covers `places` with a small margin.
+
+    The bounds of the whole space are returned if `places` is None, has no width or height, or spans
+    more than 180° of longitude.
+    """
     if (
         places is None
         or not np.ptp(places, axis=0).all()
@@ -238,13 +339,15 @@ def _around(space: Space, places: np.ndarray | None) -> Sequence[float]:
     return low[0], high[0], low[1], high[1]
 
 
-def _colours(low: float, high: float, around_zero: bool) -> dict[str, str | float]:
+def _colour_scale(low: float, high: float, around_zero: bool) -> dict[str, str | float]:
+    """Return the colour map and limits for `low` to `high`, diverging if `around_zero`."""
     if around_zero:
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
     return {"cmap": "viridis", "vmin": low, "vmax": high}
 
 
-def _mark(ax: Axes, places: np.ndarray | None) -> None:
+def _mark_locations(ax: Axes, places: np.ndarray | None) -> None:
+    """Mark any `places` on a map with black dots, without changing the map's limits."""
     if places is not None:
         xy = places if ax.name == "rectilinear" else np.radians(places)
         size = float(np.clip(20 / len(places) ** 0.45, 0.4, 4))
@@ -261,7 +364,11 @@ def _mark(ax: Axes, places: np.ndarray | None) -> None:
 
 
 def _draw_map(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, **style: Any) -> QuadMesh:
-    """Colour a grid: on plain axes around its points, and on a globe between them."""
+    """Draw gridded `values` of shape (y, x) as coloured cells, and return the image.
+
+    On plain axes the cells are centred on the grid points. On a globe they lie between the grid
+    points, and show the mean of their four corners.
+    """
     if ax.name == "rectilinear":
         ax.set_aspect(1)
         return ax.pcolormesh(x, y, values, rasterized=True, **style)

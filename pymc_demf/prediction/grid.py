@@ -1,4 +1,4 @@
-"""Predictions on a regular grid."""
+"""Posterior predictions on a rectangular grid of locations and times."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from pymc_demf.inference.analysis.named_dims import with_plain_tensors
 from pymc_demf.inference.analysis.targets.projections import container_of, projections_behind
 from pymc_demf.inference.analysis.targets.target import variable_named
 from pymc_demf.memory import require_memory
-from pymc_demf.mesh.space import box
+from pymc_demf.mesh.space import format_bounds
 from pymc_demf.model.project import is_field
 from pymc_demf.parallel.workers import Executor
 from pymc_demf.prediction.predict import predict
@@ -47,42 +47,91 @@ def predict_grid(
     executor: Executor | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray | xr.Dataset:
-    """A variable at every combination of `x`, `y` and `times`, labelled and ready for netCDF.
+    """Predict a variable at every combination of `x`, `y` and `times`.
 
-    Cells that lie outside the mesh are NaN.
+    The result is labelled with the grid's coordinates, and can be written to netCDF. Cells outside
+    the mesh are NaN.
 
     Parameters
     ----------
-    x, y : vectors
-        The grid's axes: longitude and latitude on a sphere.
+    idata : DataTree or InferenceData
+        Posterior draws from `fit`, `sample`, NUTS, ADVI, `recover` or `load`.
+    u : TensorVariable or str
+        A field, a ``Deterministic`` or an observed variable, or its name. A variable that is not a
+        field must use its fields through `project`, with the points and the times each in a
+        ``pm.Data``.
+    x : array_like
+        The grid's distinct x coordinates, or its longitudes on a sphere.
+    y : array_like
+        The grid's distinct y coordinates, or its latitudes on a sphere.
+    times : Times, optional
+        One time or several, which may lie before or after the knots. Omit it for a `Matern` field.
+    model : pm.Model, optional
+        The fitted model. By default, the model in context.
     data : dict, optional
-        For a variable that is not a field: its other `pm.Data`. The grid supplies those that hold
-        the points and the times. Each is one value, an array (y, x) or (time, y, x), a vector with
-        a value for each time, or a function of the cells' (x, y, time). NaN leaves a cell out.
-    summary : bool
-        With False, return every draw.
-    idata, u, times, model, redraw, quantiles, above, random_seed, executor, progressbar
-        As for `predict`.
+        For a variable that is not a field, the values of its other ``pm.Data`` by name; the grid
+        supplies the points and the times. Each value is a scalar, an array of shape (y, x) or
+        (time, y, x), a vector with a value for each time, or a function of the cells' (x, y, time).
+        Cells at which a value is NaN are not predicted, and are NaN in the result.
+    redraw : str or sequence of str, optional
+        Names of free variables to draw afresh from their priors, given each draw's hyperparameters,
+        as for new levels of a random effect. The fitted levels are drawn afresh too, so predict
+        those in a separate call.
+    summary : bool, default True
+        Whether to return posterior summaries instead of every draw.
+    quantiles : float or array_like, optional
+        Probabilities at which to compute posterior quantiles. Requires ``summary=True``.
+    above : float or array_like, optional
+        Thresholds for which to compute the probability of exceedance. Requires ``summary=True``.
+    random_seed : int or Generator, optional
+        The seed for forecasts, redrawn variables and observation noise.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Workers among which to share the computation. By default it runs in this process.
+    progressbar : bool, default True
+        Whether to show a progress bar. Small computations show none.
 
     Returns
     -------
-    A Dataset of `mean` and `sd` over (time, y, x), or on a sphere (time, lat, lon). A single time,
-    or a `Matern`, leaves out the time axis. Draws are a DataArray with (chain, draw) before these.
+    xarray.Dataset or xarray.DataArray
+        A Dataset of ``mean`` and ``sd``, and of ``quantiles`` and ``exceedance`` if requested, over
+        (time, y, x), or (time, lat, lon) on a sphere. There is no time dimension for a scalar
+        `times` or a `Matern` field. With ``summary=False``, a DataArray of draws whose leading
+        dimensions are (chain, draw).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy, day = rng.uniform(size=(60, 2)), rng.integers(0, 4, 60)
+    >>> y = np.sin(3 * xy[:, 0] + day / 4) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.6, offset=0.3, cutoff=0.2)
+    >>> with pm.Model() as model:
+    ...     u = demf.DEMF("u", demf.Domain(mesh, range(4)), sigma=1, range_space=1, range_time=10)
+    ...     mean = demf.project(u, xy, day)
+    ...     _ = pm.Normal("y", mean, 0.3, observed=y)
+    ...     idata = demf.fit(draws=50, random_seed=0, progressbar=False)
+    >>> axis = np.linspace(0.2, 0.8, 5)
+    >>> grid = demf.predict_grid(idata, u, axis, axis[:3], times=[1, 2], progressbar=False)
+    >>> grid["mean"].dims, grid["mean"].shape
+    (('time', 'y', 'x'), (2, 3, 5))
     """
     field, containers = grid_inputs(u, model)
     mesh, elapsed = field.mesh, field.elapsed(times)
     left, right, bottom, top = mesh.bounds
-    axes = [_axis(y, "y"), _axis(x, "x")]
+    axes = [_grid_axis(y, "y"), _grid_axis(x, "x")]
     require_memory(
         100.0 * len(elapsed) * axes[0].size * axes[1].size,
         f"A grid of {len(elapsed):,} × {axes[0].size:,} × {axes[1].size:,} cells",
-        "Predict it in parts.",
+        "Split the grid, and predict each part separately.",
     )
     points = np.dstack(np.meshgrid(*axes[::-1])).reshape(-1, 2)
     if not (inside := mesh.contains(points)).any():
         raise ValueError(
-            f"`x` and `y` span {box(points)}, all outside the mesh, which spans "
-            f"{box(np.array([[left, bottom], [right, top]]))}. Are they in its unit and projection?"
+            f"`x` and `y` span {format_bounds(points)}, all outside the mesh, which spans "
+            f"{format_bounds(np.array([[left, bottom], [right, top]]))}. "
+            "Check that they are in the mesh's unit and projection."
         )
     coords: dict[str, np.ndarray | xr.Variable] = {}
     if field.domain:
@@ -91,14 +140,16 @@ def predict_grid(
         coords[name] = xr.Variable(name, axis, attrs)
     shape = len(elapsed), *map(len, axes)
     rows, when = np.tile(points, (len(elapsed), 1)), np.repeat(elapsed, len(points))
-    given = {name: _on_grid(name, x, shape, rows, when, field) for name, x in (data or {}).items()}
+    given = {
+        name: _expand_to_grid(name, x, shape, rows, when, field) for name, x in (data or {}).items()
+    }
     kept = np.tile(inside, len(elapsed))
     for values in (x for x in given.values() if np.ndim(x) and len(x) == len(kept)):
         kept &= ~pd.isna(values).reshape(len(kept), -1).any(axis=1)
     given = {
         name: x[kept] if np.ndim(x) and len(x) == len(kept) else x for name, x in given.items()
     }
-    dated = field.domain.stated(field.domain.times_at(when[kept])) if field.domain else None
+    cell_times = field.domain.with_zone(field.domain.times_at(when[kept])) if field.domain else None
     run = partial(
         predict,
         summary=summary,
@@ -111,14 +162,14 @@ def predict_grid(
     )
     if containers:
         places = {
-            name: rows[kept] if holds == "points" else when[kept]
-            for name, holds in containers.items()
+            name: rows[kept] if role == "points" else when[kept]
+            for name, role in containers.items()
         }
         predicted = run(idata, u, model=model, data=places | given)
     else:
-        predicted = run(idata, u, rows[kept], dated, model, data=data or None)
+        predicted = run(idata, u, rows[kept], cell_times, model, data=data or None)
 
-    def gridded(values: xr.DataArray) -> xr.DataArray:
+    def to_grid(values: xr.DataArray) -> xr.DataArray:
         leading, shape = values.dims[:-1], values.shape[:-1]
         cells = np.full((*shape, len(kept)), np.nan)
         cells[..., kept] = values.values
@@ -126,12 +177,16 @@ def predict_grid(
         cells = cells.reshape(*shape, *map(len, coords.values()))
         return xr.DataArray(cells, labels, (*leading, *coords), values.name)
 
-    predicted = predicted.map(gridded) if isinstance(predicted, xr.Dataset) else gridded(predicted)
+    predicted = predicted.map(to_grid) if isinstance(predicted, xr.Dataset) else to_grid(predicted)
     return predicted.squeeze("time") if field.domain and not np.asarray(times).ndim else predicted
 
 
 def grid_inputs(u: TensorVariable | str, model: pm.Model | None) -> tuple[Field, dict[str, str]]:
-    """The field whose domain a grid lies on, and which containers hold "points" or "times"."""
+    """Return the field that defines a prediction grid for `u`, and the `pm.Data` it fills.
+
+    The dict maps each container's name to "points" or "times", and is empty if `u` is itself a
+    field. If `u` depends on several fields, a space-time field is preferred to a spatial one.
+    """
     if not isinstance(u, str) and is_field(u):
         return u.owner.op.field, {}
     model = with_plain_tensors(pm.modelcontext(model))
@@ -143,17 +198,22 @@ def grid_inputs(u: TensorVariable | str, model: pm.Model | None) -> tuple[Field,
         containers |= {container_of(model, x.times): "times"} if x.field.domain else {}
     if not containers or None in containers:
         raise ValueError(
-            f"A grid cannot be put into {variable.name!r}: it must read its fields by `project`, "
-            "with the points and the times each in a pm.Data."
+            f"{variable.name!r} cannot be predicted on a grid. It must use its fields through "
+            "`project`, with the points and the times each in a pm.Data."
         )
     field = max((x.field for x in projections), key=lambda field: len(field.shape))
-    return field, {str(name): holds for name, holds in containers.items()}
+    return field, {str(name): role for name, role in containers.items()}
 
 
-def _on_grid(
+def _expand_to_grid(
     name: str, value: Any, shape: tuple[int, ...], rows: np.ndarray, when: np.ndarray, field: Field
 ) -> np.ndarray:
-    """A value for each cell at each time, unless it is one for all."""
+    """Expand one entry of `predict_grid`'s `data` to a value for each cell of the flattened grid.
+
+    `shape` is the grid's (time, y, x), and `rows` and `when` are each cell's location and elapsed
+    time. A function is evaluated at the cells. A scalar, or a vector that does not have one value
+    for each time, is returned unexpanded.
+    """
     if callable(value):
         return np.asarray(value(*rows.T, field.domain.times_at(when) if field.domain else None))
     if isinstance(value, xr.DataArray):
@@ -167,12 +227,14 @@ def _on_grid(
         return whole.reshape(len(rows), *whole.shape[3:])
     if array.ndim > 1:
         raise ValueError(
-            f"`data[{name!r}]` has shape {array.shape}, and the grid's (time, y, x) is {shape}."
+            f"`data[{name!r}]` has shape {array.shape}, which does not match the grid's "
+            f"(time, y, x) shape {shape}."
         )
     return array
 
 
-def _axis(values: ArrayLike, name: str) -> np.ndarray:
+def _grid_axis(values: ArrayLike, name: str) -> np.ndarray:
+    """Return the coordinates of a grid axis as a vector, or raise unless finite and distinct."""
     values = np.atleast_1d(finite_array(values, name))
     if values.ndim > 1 or not values.size or len(np.unique(values)) < len(values):
         raise ValueError(

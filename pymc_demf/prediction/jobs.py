@@ -1,4 +1,4 @@
-"""From the arguments of `predict` or `total` to a job."""
+"""Construction of a predictor and a prediction job from the arguments of `predict` or `total`."""
 
 import warnings
 from collections.abc import Sequence
@@ -20,14 +20,14 @@ from pymc_demf.model.conditional import find_field
 from pymc_demf.model.project import current_rows, is_field, project, symbolic_rows
 from pymc_demf.parallel.workers import Executor
 from pymc_demf.prediction.predictor import FieldPredictor, Predictor, VariablePredictor
+from pymc_demf.prediction.projectors import blocks_of
 from pymc_demf.prediction.reductions import Job
-from pymc_demf.prediction.sources import blocks_of
 from pymc_demf.results.draws import SAMPLE_DIMS
 from pymc_demf.results.groups import Results, groups_of
 from pymc_demf.theory.continuous import ContinuousField
 
-# Interpolating between knots may lose this share of the field's variance before it is remarked on.
-_LOST_VARIANCE = 0.2
+# The fraction of a field's variance that interpolation between knots may lose without a warning.
+_MAX_LOST_VARIANCE = 0.2
 
 
 def predictor_for(
@@ -40,23 +40,30 @@ def predictor_for(
     redraw: str | Sequence[str],
     random_seed: RandomSeed,
 ) -> Predictor:
-    """That of a field at points and times, or of any variable at `data`."""
+    """Return a predictor of a field at `points` and `times`, or else of any variable at `data`.
+
+    Raise if the two ways of giving inputs are mixed. Warn if interpolating a field between its time
+    knots loses much of its variance.
+    """
     seed = int(np.random.default_rng(random_seed).integers(2**63))
     redraw = [redraw] if isinstance(redraw, str) else [getattr(x, "name", x) for x in redraw]
     predictor: Predictor
     if points is None:
         if times is not None:
-            raise ValueError("`times` needs `points`. With `data`, give the times there.")
+            raise ValueError(
+                "`times` was given without `points`. Give both, or put the times in `data`."
+            )
         model, name = with_plain_tensors(pm.modelcontext(model)), getattr(u, "name", u)
         output = variable_named(model, name)
-        output = _at_its_rows(model, output, data) if is_field(output) else output
+        output = _projected_as_in_model(model, output, data) if is_field(output) else output
         predictor, fields = (
             VariablePredictor(model, name, output, posterior, data, redraw, seed),
             model.named_vars,
         )
     elif data is not None or redraw:
         raise ValueError(
-            "Give `points` for a field alone, or else `data` and `redraw`, but not both."
+            "`points` cannot be combined with `data` or `redraw`. Use `points` to predict a field "
+            "alone, and `data` to predict any variable of the model."
         )
     else:
         u, field = find_field(u, model)
@@ -70,26 +77,32 @@ def predictor_for(
             FieldPredictor(u, posterior, rows[0], np.asarray(rows[1]), seed),
             {u.name: u},
         )
-    for source in predictor.sources:
-        for name in (name for name in source.reading.variables if is_field(fields[name])):
-            _warn_between_knots(fields[name], source.reading.elapsed, posterior)
+    for projector in predictor.projectors:
+        for name in (name for name in projector.reading.variables if is_field(fields[name])):
+            _warn_between_knots(fields[name], projector.reading.elapsed, posterior)
     return predictor
 
 
 def job_for(
     idata: Results, predictor: Predictor, executor: Executor | None, progressbar: bool
 ) -> Job:
+    """Return a job that runs `predictor` over all the posterior draws, split into blocks."""
     groups = groups_of(idata)
     chains, draws = (groups["posterior"].sizes[dim] for dim in SAMPLE_DIMS)
-    # Rows that cannot be taken in chunks are all held, for each draw of a block.
-    held = predictor.values_per_draw + max(
+    # The largest chunk is held for each draw of a block. It has all the prediction points if
+    # they cannot be computed separately.
+    values_held = predictor.values_per_draw + max(
         (rows.stop - rows.start for rows in predictor.chunks), default=0
     )
-    return Job(predictor, blocks_of(groups, held), (chains, draws), executor, progressbar)
+    return Job(predictor, blocks_of(groups, values_held), (chains, draws), executor, progressbar)
 
 
-def _at_its_rows(model: pm.Model, u: TensorVariable, data: Data | None) -> TensorVariable:
-    """A field, at the containers of that call of `project` on it which `data` has values for."""
+def _projected_as_in_model(model: pm.Model, u: TensorVariable, data: Data | None) -> TensorVariable:
+    """Return the field `u` projected to the points and times of one of the model's `project` calls.
+
+    The first call is used that involves `u` and, if `data` is given, takes its points or times from
+    a `pm.Data` named in `data`. Raise if there is none.
+    """
     for x in projections_behind(list(model.named_vars.values())):
         containers = [y.name for y in inputs_behind([x.points, x.times], model.data_vars)]
         if inputs_behind([x.expression], [u]) and (
@@ -97,13 +110,17 @@ def _at_its_rows(model: pm.Model, u: TensorVariable, data: Data | None) -> Tenso
         ):
             return project(u, x.points, x.times if u.owner.op.field.domain else None)
     raise ValueError(
-        f"The model does not project the field {u.name!r} at a pm.Data that `data` has. Give "
-        "`points` and `times` in place of `data`."
+        f"The model does not project the field {u.name!r} at any pm.Data named in `data`. "
+        "Give `points` and `times` instead of `data`."
     )
 
 
 def _warn_between_knots(u: TensorVariable, elapsed: np.ndarray, posterior: xr.Dataset) -> None:
-    """A straight line between knots lacks the variance that the process has there."""
+    """Warn if linear interpolation between time knots loses much of the field's variance.
+
+    `elapsed` holds the prediction times. The loss is estimated at the time that is most nearly
+    midway between two knots, with the field's parameters at their posterior medians.
+    """
     field = u.owner.op.field
     if field.time_basis not in ("linear", "exact"):
         return
@@ -111,21 +128,22 @@ def _warn_between_knots(u: TensorVariable, elapsed: np.ndarray, posterior: xr.Da
     if not (spread := 2 * shares.prod(axis=1)).any():
         return
     step = field.steps[np.clip(knots[spread.argmax(), 0], 0, len(field.steps) - 1)]
-    lost = spread.max() / 2  # of a walk's variance over that step
+    # For a random walk, the loss is relative to the variance of its increment over the step.
+    lost = spread.max() / 2
     if field.has_rate:
-        centre = {name: np.median(x) for name, x in posterior_parameters(u, posterior, 50).items()}
+        medians = {name: np.median(x) for name, x in posterior_parameters(u, posterior, 50).items()}
         theory = ContinuousField(
-            field.order_at(list(centre.values())),
-            range_space=centre["range_space"],
-            range_time=centre["range_time"],
+            field.order_at(list(medians.values())),
+            range_space=medians["range_space"],
+            range_time=medians["range_time"],
             dim=field.mesh.dim,
             radius=field.mesh.radius,
         )
         lost = spread.max() * (1 - float(theory.covariance(0, step) / theory.covariance(0, 0)))
-    if lost > _LOST_VARIANCE:
+    if lost > _MAX_LOST_VARIANCE:
         warnings.warn(
-            f"Some times lie between knots of {u.name!r} that are {step:g} apart. The field is a "
-            f"straight line there, which lacks about {lost:.0%} of the variance that it should "
-            "have, so the spread is too small. Put knots at the times that you predict.",
+            f"Some times lie between knots of {u.name!r} that are {step:g} apart. The field is "
+            f"interpolated linearly there and lacks about {lost:.0%} of its variance, so the "
+            "uncertainty is understated. Put knots at the prediction times.",
             stacklevel=4,
         )

@@ -1,4 +1,4 @@
-"""Maps and forecasts from any fit."""
+"""Posterior predictions and forecasts at new data, from any method of fitting."""
 
 from __future__ import annotations
 
@@ -37,46 +37,88 @@ def predict(
     executor: Executor | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray | xr.Dataset:
-    """Any variable of a model at new data, or a field at any places and times, for each draw.
+    """Predict any variable of a model at new data, or a field at any locations and times.
 
-    Between the knots a field is interpolated, and beyond them forecast. The model is not changed.
+    One prediction is made for each posterior draw. A field is interpolated between its time knots,
+    and forecast beyond them. The model is not changed.
 
     Parameters
     ----------
     idata : DataTree or InferenceData
-        From `fit`, `sample`, NUTS, ADVI, `recover` or `load`.
-    u : a variable of the model, or its name
-        A field, a `Deterministic`, or an observed variable, which gets its noise.
-    points, times
-        For a field alone: as for `project`, but the times may lie before or after the knots.
+        Posterior draws from `fit`, `sample`, NUTS, ADVI, `recover` or `load`.
+    u : TensorVariable or str
+        A field, a ``Deterministic`` or an observed variable, or its name. Predictions of an
+        observed variable include its observation noise.
+    points : Points, optional
+        The locations at which to predict a field alone, in any form that `project` accepts. It
+        cannot be combined with `data` or `redraw`.
+    times : Times, optional
+        With `points`, one time for each location or one for all. They may lie before or after the
+        knots. Omit it for a `Matern` field.
     model : pm.Model, optional
-        By default the model in context. A field that is given itself, with `points`, needs none.
+        The fitted model. By default, the model in context. None is needed if `u` is the field
+        itself and `points` is given.
     data : dict or DataFrame, optional
-        New values for the model's `pm.Data`, by name: one for each row, or one for all. Points and
-        times may be all that `project` takes. By default, the model's own.
-    redraw : names of free variables
-        These are drawn afresh from their priors, given each draw's parameters: for new levels of a
-        random effect. Its fitted levels are drawn afresh too, so predict those in another call.
-    summary : bool
-        Return only the mean and sd over draws. Memory then follows a chunk of rows.
-    quantiles, above : numbers, optional
-        With `summary`: probabilities to give the quantiles of, and thresholds to give the
-        probability of lying above.
+        New values for the model's ``pm.Data`` by name, each with one value for each prediction
+        point or one for all. Points and times may be in any form that `project` accepts. By
+        default, the model's current data are used.
+    redraw : str or sequence of str, optional
+        Names of free variables to draw afresh from their priors, given each draw's hyperparameters,
+        as for new levels of a random effect. The fitted levels are drawn afresh too, so predict
+        those in a separate call.
+    summary : bool, default False
+        Whether to return posterior summaries instead of every draw. The predictions are then
+        processed in chunks, which needs far less memory.
+    quantiles : float or array_like, optional
+        Probabilities at which to compute posterior quantiles. Requires ``summary=True``.
+    above : float or array_like, optional
+        Thresholds for which to compute the probability of exceedance. Requires ``summary=True``.
     random_seed : int or Generator, optional
-        For all noise. Calls with one integer seed read the same forecast paths, up to 400 steps
-        from the knots (40 for a fractional alpha_t).
-    executor, progressbar
-        As for `fit`.
+        The seed for forecasts, redrawn variables and observation noise. Calls with the same integer
+        seed share their forecast paths, up to 400 steps beyond the knots (40 if ``alpha_t`` is
+        fractional).
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Workers among which to share the computation. By default it runs in this process.
+    progressbar : bool, default True
+        Whether to show a progress bar. Small computations show none.
 
     Returns
     -------
-    A DataArray (chain, draw, point). With `summary`, a Dataset of `mean` and `sd`, and if they were
-    asked for, `quantiles` (probability, point) and `exceedance` (threshold, point). A single
-    threshold leaves that axis out.
+    xarray.DataArray or xarray.Dataset
+        The draws, with dimensions (chain, draw, point). With ``summary=True``, a Dataset of
+        ``mean`` and ``sd`` and, if requested, ``quantiles`` (probability, point) and ``exceedance``
+        (threshold, point). A scalar `above` gives no threshold dimension.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy, day = rng.uniform(size=(60, 2)), rng.integers(0, 4, 60)
+    >>> y = np.sin(3 * xy[:, 0] + day / 4) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.6, offset=0.3, cutoff=0.2)
+    >>> with pm.Model() as model:
+    ...     u = demf.DEMF("u", demf.Domain(mesh, range(4)), sigma=1, range_space=1, range_time=10)
+    ...     at_data = demf.project(u, pm.Data("xy", xy), pm.Data("day", day))
+    ...     mean = pm.Deterministic("mean", at_data)
+    ...     _ = pm.Normal("y", mean, 0.3, observed=y)
+    ...     idata = demf.fit(draws=50, random_seed=0, progressbar=False)
+    >>> demf.predict(idata, u, [[0.3, 0.3], [0.6, 0.5]], times=2, progressbar=False).shape
+    (1, 50, 2)
+
+    Forecast new observations two days after the last knot:
+
+    >>> new = {"xy": xy[:3], "day": 5}
+    >>> forecast = demf.predict(
+    ...     idata, "y", data=new, model=model, summary=True, quantiles=[0.05, 0.95], random_seed=0
+    ... )
+    >>> forecast["quantiles"].dims
+    ('probability', 'point')
     """
     probabilities, thresholds = (
-        _levels(quantiles, "quantiles", summary),
-        _levels(above, "above", summary),
+        _summary_argument(quantiles, "quantiles", summary),
+        _summary_argument(above, "above", summary),
     )
     if ((probabilities < 0) | (probabilities > 1)).any():
         raise ValueError(
@@ -87,37 +129,45 @@ def predict(
     job, dims = job_for(idata, predictor, executor, progressbar), (*predictor.dims, "point")
     coords = {
         dim: posterior[dim].values for dim in predictor.dims if dim in posterior.coords
-    } | _rows(predictor)
+    } | _point_coords(predictor)
     if not summary:
         return xr.DataArray(
             all_draws(job), coords | sample_coords(posterior), (*SAMPLE_DIMS, *dims), predictor.name
         )
-    found = summarise(job, probabilities, thresholds)
+    summaries = summarise(job, probabilities, thresholds)
     out = xr.Dataset(
-        {"mean": (dims, found.mean), "sd": (dims, np.sqrt(found.squares / found.size))}, coords
+        {
+            "mean": (dims, summaries.mean),
+            "sd": (dims, np.sqrt(summaries.sum_of_squares / summaries.size)),
+        },
+        coords,
     )
     if quantiles is not None:
-        out = out.assign(quantiles=(("probability", *dims), found.quantiles)).assign_coords(
+        out = out.assign(quantiles=(("probability", *dims), summaries.quantiles)).assign_coords(
             probability=probabilities
         )
     if above is not None:
-        out = out.assign(exceedance=(("threshold", *dims), found.above / found.size)).assign_coords(
-            threshold=thresholds
-        )
+        out = out.assign(
+            exceedance=(("threshold", *dims), summaries.n_above / summaries.size)
+        ).assign_coords(threshold=thresholds)
     return out.isel(threshold=0) if above is not None and not np.ndim(above) else out
 
 
-def _levels(values: ArrayLike | None, name: str, summary: bool) -> np.ndarray:
+def _summary_argument(values: ArrayLike | None, name: str, summary: bool) -> np.ndarray:
+    """Return the `quantiles` or `above` argument as a vector, which is empty if it is None.
+
+    Raise if it is given without `summary`, or is not finite.
+    """
     if values is not None and not summary:
-        raise ValueError(f"`{name}` is part of a summary. Pass summary=True.")
+        raise ValueError(f"`{name}` applies only to summaries. Pass summary=True.")
     return np.empty(0) if values is None else np.ravel(finite_array(values, name))
 
 
-def _rows(predictor: Predictor) -> dict[Hashable, np.ndarray | tuple[str, np.ndarray]]:
-    """The rows' numbers, and their times if they have any."""
+def _point_coords(predictor: Predictor) -> dict[Hashable, np.ndarray | tuple[str, np.ndarray]]:
+    """Return the "point" coordinate of the predictions, and their "time" if they have one."""
     count = predictor.shape[-1]
-    for source in predictor.sources:
-        if (domain := source.reading.field.domain) and source.reader.n_rows == count:
-            times = np.broadcast_to(domain.times_at(source.reading.elapsed), count).copy()
+    for projector in predictor.projectors:
+        if (domain := projector.reading.field.domain) and projector.reader.n_rows == count:
+            times = np.broadcast_to(domain.times_at(projector.reading.elapsed), count).copy()
             return {"point": np.arange(count), "time": ("point", times)}
     return {"point": np.arange(count)}

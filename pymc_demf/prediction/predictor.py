@@ -1,4 +1,4 @@
-"""A field, or any variable of a model, for a block of draws at a chunk of rows."""
+"""Evaluation of a field or model variable for a block of draws at a chunk of prediction points."""
 
 import zlib
 from collections.abc import Hashable, Sequence
@@ -15,52 +15,60 @@ from pymc_demf.inference.analysis.targets.new_data import Data
 from pymc_demf.inference.analysis.targets.target import Reading, Target
 from pymc_demf.inference.analysis.targets.trials import Trials
 from pymc_demf.model.project import is_field
-from pymc_demf.prediction.sources import ROWS_PER_CHUNK, Block, Source
+from pymc_demf.prediction.projectors import ROWS_PER_CHUNK, DrawBlock, FieldProjector
 from pymc_demf.results import stamps
 from pymc_demf.results.draws import SAMPLE_DIMS, draws_of
 
 
-class Prepared(NamedTuple):
-    """All that a block of draws needs, at any rows."""
+class PreparedBlock(NamedTuple):
+    """The values for a block of posterior draws that all chunks of prediction points share."""
 
-    block: Block
-    fields: list[np.ndarray]  # for each source: (draw × batch, value)
-    variables: list[list[np.ndarray]]  # for each draw, those that the target reads directly
+    block: DrawBlock
+    fields: list[np.ndarray]  # One array (draw × batch, knot × vertex) for each projection.
+    variables: list[list[np.ndarray]]  # For each draw, the free variables that are used directly.
 
 
 class Predictor:
-    """What workers share.
+    """The interface for computing predictions, by blocks of draws and chunks of prediction points.
+
+    One predictor is shared by all the workers of a job.
 
     Attributes
     ----------
-    shape : of one draw, with the rows last
-    dims : the names of its other axes
-    chunks : the rows that are computed together
+    name : the name of the predicted variable
+    shape : the shape of one draw of the predictions, with the prediction points on the last axis
+    dims : the names of the other axes
+    chunks : slices of the prediction points that are computed together
+    projectors : one for each projection of a field that the variable uses
+    stored : the posterior draws of each variable that is needed, by name
     """
 
     name: str
     shape: tuple[int, ...]
     dims: tuple[Hashable, ...]
     chunks: list[slice]
-    sources: list[Source]
+    projectors: list[FieldProjector]
     stored: dict[str, xr.DataArray]
 
-    def prepare(self, block: Block) -> Prepared:
+    def prepare(self, block: DrawBlock) -> PreparedBlock:
+        """Load a block of draws, and compute their fields at the time knots that are needed."""
         raise NotImplementedError
 
-    def values(self, prepared: Prepared, rows: slice) -> np.ndarray:
-        """An array (draw, *other axes, row)."""
+    def values(self, prepared: PreparedBlock, rows: slice) -> np.ndarray:
+        """Return a block's predictions at the points `rows`, as (draw, *other axes, point)."""
         raise NotImplementedError
 
     @property
     def values_per_draw(self) -> int:
-        """Roughly how many numbers `prepare` reads and makes for each draw."""
+        """The approximate number of values that `prepare` loads and computes for each draw."""
         read = sum(prod(x.shape[2:]) for x in self.stored.values())
-        return 1 + read + sum(len(x.reader.knots) * x.reading.field.mesh.size for x in self.sources)
+        return (
+            1 + read + sum(len(x.reader.knots) * x.reading.field.mesh.size for x in self.projectors)
+        )
 
 
 class FieldPredictor(Predictor):
-    """A field alone."""
+    """A predictor of a single field at given locations and times, which needs no model."""
 
     def __init__(
         self,
@@ -71,26 +79,30 @@ class FieldPredictor(Predictor):
         seed: int,
     ) -> None:
         field, self.name = u.owner.op.field, u.name
-        self.stored = {u.name: (draws := _draws(posterior, u))}
+        self.stored = {u.name: (draws := _posterior_draws(posterior, u))}
         reading = Reading(field, field.mesh.read_points(points), elapsed, [u.name], None, True)
-        self.sources = [Source(reading, {u.name: u}, posterior, [], seed)]
-        self.shape = (*draws.shape[2 : -len(field.shape)], self.sources[0].reader.n_rows)
+        self.projectors = [FieldProjector(reading, {u.name: u}, posterior, [], seed)]
+        self.shape = (*draws.shape[2 : -len(field.shape)], self.projectors[0].reader.n_rows)
         self.dims, self.chunks = draws.dims[2 : -len(field.shape)], _chunks(self.shape[-1])
 
-    def prepare(self, block: Block) -> Prepared:
+    def prepare(self, block: DrawBlock) -> PreparedBlock:
         draws = zip(block.of(self.stored[self.name]), block.draws, strict=True)
         values = [
-            self.sources[0].at_knots({self.name: x}, block.chain, number) for x, number in draws
+            self.projectors[0].at_knots({self.name: x}, block.chain, number) for x, number in draws
         ]
-        return Prepared(block, [_flattened(values)], [])
+        return PreparedBlock(block, [_stack_fields(values)], [])
 
-    def values(self, prepared: Prepared, rows: slice) -> np.ndarray:
-        values = self.sources[0].at_rows(prepared.fields[0], rows)
+    def values(self, prepared: PreparedBlock, rows: slice) -> np.ndarray:
+        values = self.projectors[0].at_rows(prepared.fields[0], rows)
         return values.reshape(len(prepared.block.draws), *self.shape[:-1], -1)
 
 
 class VariablePredictor(Predictor):
-    """Any variable of a model, at new data."""
+    """A predictor of any variable of a model, with new values for the model's `pm.Data`.
+
+    Construction evaluates the variable for the first draw, to find its shape, any new levels of
+    redrawn random effects, and whether the prediction points can be computed in separate chunks.
+    """
 
     def __init__(
         self,
@@ -106,7 +118,9 @@ class VariablePredictor(Predictor):
         self._target = target = Target(model, name, output, data, shapes, redraw)
         self.name, self._seed, self._data = name, seed, list(target.data.values())
         self.stored = {
-            x: _draws(posterior, model[x]) for x in target.inputs if x not in target.redrawn
+            x: _posterior_draws(posterior, model[x])
+            for x in target.inputs
+            if x not in target.redrawn
         }
         self._redraw = {key: target.redraw_function(key, None) for key in target.redrawn}
         fields = {key: model[key] for key in target.inputs if is_field(model[key])}
@@ -116,16 +130,20 @@ class VariablePredictor(Predictor):
                 target.n_rows,
             }:
                 raise Trials(target, {}, []).blame("its points and times differ in length")
-        self.sources = [Source(x, fields, posterior, self._data, seed) for x in target.readings]
+        self.projectors = [
+            FieldProjector(x, fields, posterior, self._data, seed) for x in target.readings
+        ]
 
-        first = Block(0, np.zeros(1, dtype=int))
-        [draw] = self._whole_draws(first)
-        for source in self.sources:
-            source.require_timeless(draw)
-        self._batches = [source.at_knots(draw, 0, 0).shape[:-2] for source in self.sources]
-        grown = Trials(target, draw, self._batches).new_levels()
-        self._redraw |= {key: target.redraw_function(key, shape) for key, shape in grown.items()}
-        layout = Trials(target, self._whole_draws(first)[0], self._batches).layout()
+        first = DrawBlock(0, np.zeros(1, dtype=int))
+        [draw] = self._free_variable_draws(first)
+        for projector in self.projectors:
+            projector.require_same_at_all_knots(draw)
+        self._batches = [projector.at_knots(draw, 0, 0).shape[:-2] for projector in self.projectors]
+        enlarged_shapes = Trials(target, draw, self._batches).new_levels()
+        self._redraw |= {
+            key: target.redraw_function(key, shape) for key, shape in enlarged_shapes.items()
+        }
+        layout = Trials(target, self._free_variable_draws(first)[0], self._batches).layout()
         self.shape, self._axis = layout.shape, layout.axis
         self.chunks = _chunks(self.shape[-1]) if layout.separable else [slice(0, self.shape[-1])]
         named = [*model.named_vars_to_dims.get(name, ()), *[None] * len(self.shape)]
@@ -133,8 +151,12 @@ class VariablePredictor(Predictor):
             named[i] or f"{name}_dim_{i}" for i in range(len(self.shape)) if i != layout.axis
         )
 
-    def _whole_draws(self, block: Block) -> list[dict[str, np.ndarray]]:
-        """Each needed variable, stored or redrawn, for each of the block's draws."""
+    def _free_variable_draws(self, block: DrawBlock) -> list[dict[str, np.ndarray]]:
+        """Return, for each draw of a block, the values of the needed free variables by name.
+
+        Each is taken from the posterior, or redrawn from its prior with a seed specific to the
+        draw.
+        """
         arrays, draws = {name: block.of(x) for name, x in self.stored.items()}, []
         for i, number in enumerate(block.draws):
             draws.append(draw := {name: x[i] for name, x in arrays.items()})
@@ -145,25 +167,25 @@ class VariablePredictor(Predictor):
                 [draw[name]] = function(*(draw[x] for x in parents), *self._data, rng=rng)
         return draws
 
-    def prepare(self, block: Block) -> Prepared:
-        draws = list(zip(self._whole_draws(block), block.draws, strict=True))
+    def prepare(self, block: DrawBlock) -> PreparedBlock:
+        draws = list(zip(self._free_variable_draws(block), block.draws, strict=True))
         fields = [
-            _flattened([x.at_knots(draw, block.chain, n) for draw, n in draws])
-            for x in self.sources
+            _stack_fields([x.at_knots(draw, block.chain, n) for draw, n in draws])
+            for x in self.projectors
         ]
-        return Prepared(
+        return PreparedBlock(
             block, fields, [[draw[x] for x in self._target.variables] for draw, _ in draws]
         )
 
-    def values(self, prepared: Prepared, rows: slice) -> np.ndarray:
+    def values(self, prepared: PreparedBlock, rows: slice) -> np.ndarray:
         (chain, numbers), count = prepared.block, rows.stop - rows.start
         function = self._target.function.given(
             [*(x[rows] if x.ndim else x for x in self._data), count]
         )
         projected = [
-            source.at_rows(fields, rows).reshape(len(numbers), *batch, -1)
-            for source, fields, batch in zip(
-                self.sources, prepared.fields, self._batches, strict=True
+            projector.at_rows(fields, rows).reshape(len(numbers), *batch, -1)
+            for projector, fields, batch in zip(
+                self.projectors, prepared.fields, self._batches, strict=True
             )
         ]
         out = np.empty((len(numbers), *self.shape[:-1], count), self._target.output.dtype)
@@ -179,18 +201,23 @@ class VariablePredictor(Predictor):
 
 
 def _chunks(count: int) -> list[slice]:
+    """Split `count` prediction points into consecutive slices of at most `ROWS_PER_CHUNK`."""
     return [
         slice(start, min(start + ROWS_PER_CHUNK, count))
         for start in range(0, count, ROWS_PER_CHUNK)
     ]
 
 
-def _flattened(values: list[np.ndarray]) -> np.ndarray:
+def _stack_fields(values: list[np.ndarray]) -> np.ndarray:
+    """Stack arrays of shape (*batch, knot, vertex) into a matrix (draw × batch, knot × vertex)."""
     return np.reshape(values, (-1, prod(values[0].shape[-2:]))).astype(float, copy=False)
 
 
-def _draws(posterior: xr.Dataset, rv: TensorVariable) -> xr.DataArray:
-    """A variable's draws, after the axes (chain, draw). A field's must suit its domain."""
+def _posterior_draws(posterior: xr.Dataset, rv: TensorVariable) -> xr.DataArray:
+    """Return a variable's posterior draws, with (chain, draw) as the leading dimensions.
+
+    Raise if the variable is a field whose draws do not match its mesh or domain.
+    """
     shape = (
         tuple(n for dim, n in posterior[rv.name].sizes.items() if dim not in SAMPLE_DIMS)
         if rv.name in posterior

@@ -1,4 +1,4 @@
-"""Going through all the draws and rows, and keeping only what was asked for."""
+"""Reduction of predictions over draws and points: to all the draws, summaries or weighted sums."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -10,31 +10,36 @@ from scipy import sparse
 
 from pymc_demf.memory import require_memory
 from pymc_demf.parallel.workers import Executor, workers_on
-from pymc_demf.prediction.predictor import Predictor, Prepared
-from pymc_demf.prediction.sources import Block
+from pymc_demf.prediction.predictor import Predictor, PreparedBlock
+from pymc_demf.prediction.projectors import DrawBlock
 from pymc_demf.results.progress import show_progress
 
 Task = TypeVar("Task")
 Part = TypeVar("Part")
-# For all the draws at some rows, which quantiles need; and for the blocks that they come from.
-_BYTES = 2**29
-_STRIP = 32
+# The memory budget for quantiles. It applies both to all the draws at a task's prediction points
+# and to the cache of prepared blocks.
+_QUANTILE_BYTES = 2**29
+_COLUMNS_PER_SORT = 32
 
 
 @dataclass
 class Job:
-    """A predictor with its blocks of draws, and where to run it."""
+    """A predictor, the blocks of posterior draws to run it on, and the executor to use."""
 
     predictor: Predictor
-    blocks: list[Block]
-    samples: tuple[int, int]  # the numbers of chains and draws
+    blocks: list[DrawBlock]
+    samples: tuple[int, int]  # The numbers of chains and of draws in each.
     executor: Executor | None
     progressbar: bool
 
     def run(
-        self, function: Callable[["_Shared", Task], Part], tasks: Sequence[Task], shared: "_Shared"
+        self,
+        function: Callable[["_SharedState", Task], Part],
+        tasks: Sequence[Task],
+        shared: "_SharedState",
     ) -> Iterator[tuple[Task, Part]]:
-        # A bar is for work that takes long enough to see.
+        """Yield each task with `function(shared, task)`, in order, and report progress."""
+        # Small jobs would finish before a progress bar could be read.
         show = (
             self.progressbar
             and prod(self.samples) * (prod(self.predictor.shape) + self.predictor.values_per_draw)
@@ -48,79 +53,101 @@ class Job:
 
 
 @dataclass
-class _Shared:
+class _SharedState:
+    """The state shared by all tasks of a job, including a cache of prepared blocks of draws."""
+
     predictor: Predictor
-    blocks: Sequence[Block] = ()
+    blocks: Sequence[DrawBlock] = ()
     thresholds: np.ndarray = field(default_factory=lambda: np.empty(0))
     probabilities: np.ndarray = field(default_factory=lambda: np.empty(0))
-    weights: sparse.csc_array | None = None  # (sum, row)
-    prepared: list[Prepared] | None = None
+    weights: sparse.csc_array | None = None  # Shape (sum, point).
+    prepared: list[PreparedBlock] | None = None
 
 
 class Summary(NamedTuple):
-    """Of some draws. Each array ends in the predictor's shape."""
+    """Summary statistics of predictions over `size` draws.
+
+    The trailing axes of each array are those of one draw of the predictions.
+    """
 
     size: int
     mean: np.ndarray
-    squares: np.ndarray  # of the deviations, summed
-    above: np.ndarray  # (threshold, ...): counts
-    quantiles: np.ndarray  # (probability, ...)
+    sum_of_squares: np.ndarray  # The sum of squared deviations from the mean.
+    n_above: np.ndarray  # The number of draws above each threshold: (threshold, ...).
+    quantiles: np.ndarray  # Shape (probability, ...).
 
 
 def all_draws(job: Job) -> np.ndarray:
-    """An array (chain, draw, *the predictor's shape)."""
+    """Return every draw of the predictions, with shape (chain, draw, *other axes, point)."""
     shape, out = job.samples + job.predictor.shape, None
     require_memory(
         8.0 * prod(shape),
         f"Holding {prod(job.samples):,} draws at {shape[-1]:,} points",
-        "Pass summary=True, or fewer points or draws.",
+        "Pass summary=True, or use fewer points or draws.",
     )
-    for block, values in job.run(_block_values, job.blocks, _Shared(job.predictor)):
+    for block, values in job.run(_block_values, job.blocks, _SharedState(job.predictor)):
         out = np.empty(shape, values.dtype) if out is None else out
         out[block] = values
     return np.empty(shape) if out is None else out
 
 
 def summarise(job: Job, probabilities: np.ndarray, thresholds: np.ndarray) -> Summary:
-    """Quantiles go through the rows, with all the draws of each; moments go through the draws."""
+    """Return the predictions' mean, sum of squared deviations, exceedance counts and quantiles.
+
+    Quantiles need all the draws at a point at once, so if any are requested the work is split by
+    chunks of points. Otherwise it is split by blocks of draws, whose moments are merged.
+    """
     predictor, count = job.predictor, prod(job.samples)
-    shared = _Shared(predictor, job.blocks, thresholds, probabilities)
+    shared = _SharedState(predictor, job.blocks, thresholds, probabilities)
     if len(probabilities) and predictor.chunks:
         per_chunk = 8 * count * prod(predictor.shape[:-1]) * predictor.chunks[0].stop
-        require_memory(2.0 * per_chunk, "Finding quantiles", "Use fewer draws or rows.")
-        step = 1 if 8 * count * predictor.values_per_draw <= _BYTES else max(_BYTES // per_chunk, 1)
+        require_memory(2.0 * per_chunk, "Computing `quantiles`", "Use fewer draws or points.")
+        step = (
+            1
+            if 8 * count * predictor.values_per_draw <= _QUANTILE_BYTES
+            else max(_QUANTILE_BYTES // per_chunk, 1)
+        )
         tasks = [predictor.chunks[i : i + step] for i in range(0, len(predictor.chunks), step)]
-        parts = [part[1:] for _, part in job.run(_rows_summary, tasks, shared)]
+        parts = [part[1:] for _, part in job.run(_chunks_summary, tasks, shared)]
         return Summary(count, *(np.concatenate(x, axis=-1) for x in zip(*parts, strict=True)))
-    total = _blank(shared, 0)
+    total = _zero_summary(shared, 0)
     for _, part in job.run(_block_summary, job.blocks, shared):
-        # Chan, Golub and LeVeque's update.
-        jump, share = part.mean - total.mean, part.size / (total.size + part.size)
-        squares = total.squares + part.squares + total.size * share * jump**2
+        # The pairwise update of Chan, Golub and LeVeque avoids cancellation in the variance.
+        delta, fraction = part.mean - total.mean, part.size / (total.size + part.size)
+        sum_of_squares = (
+            total.sum_of_squares + part.sum_of_squares + total.size * fraction * delta**2
+        )
         total = Summary(
             total.size + part.size,
-            total.mean + share * jump,
-            squares,
-            total.above + part.above,
+            total.mean + fraction * delta,
+            sum_of_squares,
+            total.n_above + part.n_above,
             total.quantiles,
         )
     return total
 
 
 def weighted_sums(job: Job, weights: sparse.csc_array) -> np.ndarray:
-    """An array (chain, draw, *other axes, sum), for weights (sum, row)."""
+    """Return weighted sums over the prediction points, with shape (chain, draw, *other axes, sum).
+
+    `weights` has shape (sum, point).
+    """
     out = np.empty((*job.samples, *job.predictor.shape[:-1], weights.shape[0]))
-    for block, sums in job.run(_block_sums, job.blocks, _Shared(job.predictor, weights=weights)):
+    for block, sums in job.run(
+        _block_sums, job.blocks, _SharedState(job.predictor, weights=weights)
+    ):
         out[block] = sums
     return out
 
 
-def _by_chunk(predictor: Predictor, block: Block) -> Iterator[tuple[slice, np.ndarray]]:
+def _by_chunk(predictor: Predictor, block: DrawBlock) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield each chunk of prediction points with its predictions for one block of draws."""
     prepared = predictor.prepare(block) if predictor.chunks else None
     return ((rows, predictor.values(prepared, rows)) for rows in predictor.chunks if prepared)
 
 
-def _block_values(shared: _Shared, block: Block) -> np.ndarray:
+def _block_values(shared: _SharedState, block: DrawBlock) -> np.ndarray:
+    """Return one block's predictions at all points, with shape (draw, *other axes, point)."""
     parts = [values for _, values in _by_chunk(shared.predictor, block)]
     return (
         np.concatenate(parts, axis=-1)
@@ -129,7 +156,8 @@ def _block_values(shared: _Shared, block: Block) -> np.ndarray:
     )
 
 
-def _block_sums(shared: _Shared, block: Block) -> np.ndarray:
+def _block_sums(shared: _SharedState, block: DrawBlock) -> np.ndarray:
+    """Return one block's weighted sums over all points, with shape (draw, *other axes, sum)."""
     assert shared.weights is not None
     sums = np.zeros((shared.weights.shape[0], len(block.draws) * prod(shared.predictor.shape[:-1])))
     for rows, values in _by_chunk(shared.predictor, block):
@@ -137,13 +165,17 @@ def _block_sums(shared: _Shared, block: Block) -> np.ndarray:
     return sums.T.reshape(len(block.draws), *shared.predictor.shape[:-1], -1)
 
 
-def _blank(shared: _Shared, size: int) -> Summary:
+def _zero_summary(shared: _SharedState, size: int) -> Summary:
+    """Return a summary for `size` draws whose arrays are all zero, ready to be filled in."""
     shape, counts = shared.predictor.shape, (len(shared.thresholds), len(shared.probabilities))
     return Summary(size, np.zeros(shape), np.zeros(shape), *(np.zeros((n, *shape)) for n in counts))
 
 
 def _moments(values: np.ndarray, thresholds: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The mean, the squares and the counts above. The values are spoilt if they are floats."""
+    """Return the mean, sum of squared deviations and exceedance counts along the first axis.
+
+    The counts have one leading entry for each threshold. `values` is overwritten if it is float64.
+    """
     above = np.reshape(
         [(values > x).sum(axis=0) for x in thresholds], (len(thresholds), *values.shape[1:])
     )
@@ -152,18 +184,23 @@ def _moments(values: np.ndarray, thresholds: np.ndarray) -> tuple[np.ndarray, ..
     return mean, np.einsum("i...,i...->...", values, values), above
 
 
-def _block_summary(shared: _Shared, block: Block) -> Summary:
-    out = _blank(shared, len(block.draws))
+def _block_summary(shared: _SharedState, block: DrawBlock) -> Summary:
+    """Return the moments and exceedance counts of one block of draws at all prediction points."""
+    out = _zero_summary(shared, len(block.draws))
     for rows, values in _by_chunk(shared.predictor, block):
-        out.mean[..., rows], out.squares[..., rows], out.above[..., rows] = _moments(
+        out.mean[..., rows], out.sum_of_squares[..., rows], out.n_above[..., rows] = _moments(
             values, shared.thresholds
         )
     return out
 
 
-def _rows_summary(shared: _Shared, chunks: list[slice]) -> Summary:
+def _chunks_summary(shared: _SharedState, chunks: list[slice]) -> Summary:
+    """Return the summary of all the draws, with quantiles, at consecutive chunks of points.
+
+    The prepared blocks of draws are cached in `shared` if they are small enough.
+    """
     predictor, count = shared.predictor, sum(len(block.draws) for block in shared.blocks)
-    if shared.prepared is None and 8 * count * predictor.values_per_draw <= _BYTES:
+    if shared.prepared is None and 8 * count * predictor.values_per_draw <= _QUANTILE_BYTES:
         shared.prepared = list(map(predictor.prepare, shared.blocks))
     first, done = chunks[0].start, 0
     values = np.empty((count, *predictor.shape[:-1], chunks[-1].stop - first))
@@ -176,19 +213,26 @@ def _rows_summary(shared: _Shared, chunks: list[slice]) -> Summary:
     quantiles = _quantiles(values.reshape(count, -1), shared.probabilities).reshape(
         -1, *values.shape[1:]
     )
-    mean, squares, above = _moments(values, shared.thresholds)
-    return Summary(count, mean, squares, above, quantiles)
+    mean, sum_of_squares, above = _moments(values, shared.thresholds)
+    return Summary(count, mean, sum_of_squares, above, quantiles)
 
 
 def _quantiles(values: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """As `np.quantile` along the first axis, by sorting strips that stay in the cache."""
-    places, out = probabilities * (len(values) - 1), np.empty((len(probabilities), values.shape[1]))
-    below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
-    for start in range(0, values.shape[1], _STRIP):
-        ordered = values[:, start : start + _STRIP].copy().T.copy()
+    """Return the quantiles of each column of `values`, with shape (probability, column).
+
+    The result equals that of `np.quantile`. A few columns are sorted at a time, so that they stay
+    in the processor's cache.
+    """
+    positions, out = (
+        probabilities * (len(values) - 1),
+        np.empty((len(probabilities), values.shape[1])),
+    )
+    below, above = np.floor(positions).astype(int), np.ceil(positions).astype(int)
+    for start in range(0, values.shape[1], _COLUMNS_PER_SORT):
+        ordered = values[:, start : start + _COLUMNS_PER_SORT].copy().T.copy()
         ordered.sort(axis=1)
         low, high = ordered[:, below], ordered[:, above]
-        out[:, start : start + _STRIP] = np.where(
-            high > low, low + (high - low) * (places % 1), low
+        out[:, start : start + _COLUMNS_PER_SORT] = np.where(
+            high > low, low + (high - low) * (positions % 1), low
         ).T
     return out

@@ -1,4 +1,4 @@
-"""Weighted sums of a variable over rows, such as an index of abundance by year."""
+"""Weighted sums of a variable over prediction points, such as an index of abundance by year."""
 
 from __future__ import annotations
 
@@ -35,22 +35,65 @@ def total(
     executor: Executor | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray | xr.Dataset:
-    """Draws of a variable's weighted sum over rows, for each group. Rows × draws are never held.
+    """Compute posterior draws of a variable's weighted sum over prediction points, by group.
+
+    The sums are taken draw by draw, so their uncertainty allows for the correlation between points.
+    They are accumulated in blocks, without storing every draw at every point.
 
     Parameters
     ----------
-    name : a variable of the model, or its name
-    weights : one number, one for each row, or a DataFrame
-        Such as each cell's area. Each column of a DataFrame gives a sum from the same draws, so
-        that their ratios, such as a centre of gravity, are right.
-    by : a label for each row, optional
-        Such as the year. By default all the rows are one group, "all".
-    idata, data, model, redraw, random_seed, executor, progressbar
-        As for `predict`.
+    idata : DataTree or InferenceData
+        Posterior draws from `fit`, `sample`, NUTS, ADVI, `recover` or `load`.
+    name : TensorVariable or str
+        The variable to sum, or its name: a field, a ``Deterministic`` or an observed variable.
+    data : dict or DataFrame, optional
+        New values for the model's ``pm.Data`` by name, each with one value for each prediction
+        point or one for all. By default, the model's current data are used.
+    weights : float, array_like or DataFrame, default 1.0
+        One weight for each prediction point, such as a cell's area, or one for all. Each column of
+        a DataFrame gives a separate sum from the same draws, so that ratios of sums, such as a
+        centre of gravity, have the correct posterior.
+    by : array_like, optional
+        A group label for each prediction point, such as its year. By default all the points form
+        one group, ``"all"``.
+    model : pm.Model, optional
+        The fitted model. By default, the model in context.
+    redraw : str or sequence of str, optional
+        Names of free variables to draw afresh from their priors, given each draw's hyperparameters,
+        as for new levels of a random effect. The fitted levels are drawn afresh too, so predict
+        those in a separate call.
+    random_seed : int or Generator, optional
+        The seed for forecasts, redrawn variables and observation noise.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Workers among which to share the computation. By default it runs in this process.
+    progressbar : bool, default True
+        Whether to show a progress bar. Small computations show none.
 
     Returns
     -------
-    A DataArray (chain, draw, group), or for a DataFrame of weights a Dataset of those.
+    xarray.DataArray or xarray.Dataset
+        The sums, with dimensions (chain, draw, group). If `weights` is a DataFrame, a Dataset with
+        one such array for each column.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy, day = rng.uniform(size=(60, 2)), rng.integers(0, 4, 60)
+    >>> y = np.sin(3 * xy[:, 0] + day / 4) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.6, offset=0.3, cutoff=0.2)
+    >>> with pm.Model() as model:
+    ...     u = demf.DEMF("u", demf.Domain(mesh, range(4)), sigma=1, range_space=1, range_time=10)
+    ...     at_data = demf.project(u, pm.Data("xy", xy), pm.Data("day", day))
+    ...     mean = pm.Deterministic("mean", at_data)
+    ...     _ = pm.Normal("y", mean, 0.3, observed=y)
+    ...     idata = demf.fit(draws=50, random_seed=0, progressbar=False)
+    >>> cells = {"xy": np.tile(xy[:10], (2, 1)), "day": np.repeat([1, 2], 10)}
+    >>> index = demf.total(idata, "mean", data=cells, weights=0.1, by=cells["day"], model=model)
+    >>> index.dims, index.shape
+    (('chain', 'draw', 'group'), (1, 50, 2))
     """
     posterior = groups_of(idata)["posterior"]
     predictor = predictor_for(posterior, name, None, None, model, data, redraw, random_seed)
@@ -59,7 +102,7 @@ def total(
     if values.shape[:1] not in ((), (count,)) or values.ndim > 1 + several:
         raise ValueError(
             f"`weights` has shape {values.shape}. Give one number, one for each of the {count} "
-            "rows, or a DataFrame with a column for each sum."
+            "prediction points, or a DataFrame with a column for each sum."
         )
     codes, labels = read_groups(np.full(count, "all") if by is None else by, count, "by")
     columns = values.T if several else [np.broadcast_to(values, count)]

@@ -1,4 +1,4 @@
-"""Reading draws from a posterior."""
+"""Functions that read a variable's draws from a posterior, and check them against the model."""
 
 import numpy as np
 import xarray as xr
@@ -7,7 +7,11 @@ SAMPLE_DIMS = ("chain", "draw")
 
 
 def draws_of(posterior: xr.Dataset, name: str, shape: tuple[int, ...]) -> xr.DataArray:
-    """One variable of a posterior, checked against the model and with the sample dims first."""
+    """Return the posterior draws of the variable `name`, with the chain and draw dims first.
+
+    Raise a ValueError if the variable or those dims are missing, or if one draw's shape is not
+    `shape`.
+    """
     if name not in posterior:
         raise ValueError(
             f"`idata` has no draws of {name!r}. Was it fitted with this model? After fitting "
@@ -27,10 +31,10 @@ def draws_of(posterior: xr.Dataset, name: str, shape: tuple[int, ...]) -> xr.Dat
 
 
 def joined_draws(posterior: xr.Dataset, name: str, shape: tuple[int, ...]) -> np.ndarray:
-    """One variable's draws, with the chains joined along the first axis."""
+    """Return the draws of the variable `name` as an array of shape (chains × draws, *shape)."""
     return draws_of(posterior, name, shape).values.reshape(-1, *shape)
 
 
 def sample_coords(posterior: xr.Dataset) -> dict[str, np.ndarray]:
-    """The labels of the chains and the draws."""
+    """Return the posterior's coordinates for the "chain" and "draw" dims, by those names."""
     return {dim: posterior[dim].values for dim in SAMPLE_DIMS}

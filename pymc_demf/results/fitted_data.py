@@ -1,4 +1,4 @@
-"""The data that a result was fitted to, where the model's have since been swapped."""
+"""Temporary restoration of the data that a model was fitted to, after `pm.set_data` changed them."""
 
 import warnings
 from collections.abc import Iterator
@@ -17,7 +17,12 @@ from pymc_demf.results.groups import Results, groups_of
 
 @contextmanager
 def as_fitted(idata: Results, model: pm.Model | None) -> Iterator[pm.Model]:
-    """The model, by default that in context, holding for a while the data of `idata`."""
+    """Yield the model with its `pm.Data` set to the values that `idata` was fitted to.
+
+    `model` defaults to the current model. A warning names any data that had changed, and their
+    newer values and dims are put back on exit. Raise a ValueError if the observations depend on
+    changed `pm.Data` that `idata` does not record.
+    """
     model, groups = pm.modelcontext(model), groups_of(idata)
     swapped = {
         data: fitted
@@ -44,7 +49,10 @@ def as_fitted(idata: Results, model: pm.Model | None) -> Iterator[pm.Model]:
 def _fitted_values(
     model: pm.Model, groups: dict[str, xr.Dataset]
 ) -> dict[SharedVariable, xr.DataArray]:
-    """The value that the result records for each of the model's containers."""
+    """Return the values that a result's groups record for the model's numeric `pm.Data`.
+
+    They come from "constant_data", or from "observed_data" for a container that is observed.
+    """
     constant, observed = (groups.get(x, xr.Dataset()) for x in ("constant_data", "observed_data"))
     fitted = {}
     for rv in model.observed_RVs:
@@ -67,12 +75,17 @@ def _fitted_values(
 
 
 def _restore_dim(model: pm.Model, dim: str, labels: xr.DataArray, undo: ExitStack) -> None:
+    """Set a resizable dim of the model to the fitted `labels`, and register the reversal in `undo`."""
     if isinstance(length := model.dim_lengths[dim], SharedVariable):
         undo.callback(model.set_dim, dim, int(length.get_value()), model.coords[dim])
         model.set_dim(dim, len(labels), None if model.coords[dim] is None else labels.values)
 
 
 def _check_observed(model: pm.Model, observed: xr.Dataset) -> None:
+    """Check that the model's observations equal those recorded in a result's `observed` group.
+
+    If they differ, raise a ValueError when they depend on `pm.Data`, and otherwise warn.
+    """
     for rv in (rv for rv in model.observed_RVs if rv.name in observed):
         data = model.rvs_to_values[rv]
         if _same(extract_obs_data(data), observed[rv.name].values):
@@ -90,4 +103,8 @@ def _check_observed(model: pm.Model, observed: xr.Dataset) -> None:
 
 
 def _same(one: np.ndarray, other: np.ndarray) -> bool:
+    """Return whether two arrays have equal shapes and values, with NaN equal to NaN.
+
+    A scalar counts as a vector of length one.
+    """
     return np.array_equal(np.atleast_1d(one), np.atleast_1d(other), equal_nan=True)

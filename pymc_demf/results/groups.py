@@ -1,4 +1,4 @@
-"""The groups of a result, in ArviZ 1's DataTree or ArviZ 0's InferenceData."""
+"""Access to the groups of a result, whether it is ArviZ 1's DataTree or ArviZ 0's InferenceData."""
 
 from importlib import import_module
 from importlib.metadata import version
@@ -17,7 +17,7 @@ else:
 
 
 def groups_of(idata: Results) -> dict[str, xr.Dataset]:
-    """The groups of a result, as plain Datasets."""
+    """Return the groups of a result, such as "posterior", as a dict of xarray Datasets."""
     if isinstance(idata, xr.DataTree):
         return {name: child.to_dataset() for name, child in idata.children.items()}
     if not hasattr(idata, "posterior"):
@@ -29,7 +29,7 @@ def groups_of(idata: Results) -> dict[str, xr.Dataset]:
 
 
 def from_groups(groups: dict[str, xr.Dataset]) -> Results:
-    """What `pm.sample` returns in this version."""
+    """Return the groups as the type that `pm.sample` returns: a DataTree or an InferenceData."""
     return (
         xr.DataTree.from_dict(groups) if ARVIZ_1 else import_module("arviz").InferenceData(**groups)
     )

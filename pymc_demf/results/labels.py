@@ -1,4 +1,4 @@
-"""Labelling new arrays with a model's dims and coords."""
+"""Functions that label arrays with a model's dims and coords, and assemble them into a result."""
 
 from collections.abc import Hashable, Mapping, Sequence
 
@@ -20,7 +20,11 @@ def labelled(
     arrays: Mapping[str, np.ndarray | LazilyIndexedArray],
     samples: Mapping[str, np.ndarray] | None = None,
 ) -> xr.Dataset:
-    """A Dataset with the model's dims and coords, after the leading dims of `samples`."""
+    """Return a Dataset of the named arrays, labelled with the model's dims and coords.
+
+    `samples` gives the names and coordinates of the leading dims that all arrays share, such as
+    chain and draw. An axis that the model does not name is called `{name}_dim_{i}`.
+    """
     coords = {dim: _index(labels) for dim, labels in model.coords.items() if labels is not None}
     dims = model.named_vars_to_dims
     leading, variables = dict(samples or {}), {}
@@ -35,7 +39,10 @@ def labelled(
 
 
 def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
-    """The observed and constant data, as `pm.sample` stores them."""
+    """Return the model's "observed_data" and "constant_data" groups, as `pm.sample` stores them.
+
+    An empty group is left out.
+    """
     groups = {"observed_data": find_observations(model), "constant_data": _constants(model)}
     return {
         group: labelled(model, {name: np.asarray(x) for name, x in data.items()})
@@ -50,7 +57,11 @@ def as_results(
     stats: Mapping[str, np.ndarray],
     attrs: Mapping[str, float | str],
 ) -> Results:
-    """The groups that `pm.sample` would return, from all the draws and their statistics."""
+    """Return a result like that of `pm.sample`, with posterior, sample statistics and data groups.
+
+    The posterior takes the model's unobserved variables from the draws in `everything`. `stats`
+    holds arrays of shape (chain, draw), and `attrs` the attributes, for "sample_stats".
+    """
     posterior = everything[[x.name for x in model.unobserved_RVs]]
     groups = {
         "posterior": posterior.assign_attrs(inference_library="pymc_demf"),
@@ -62,14 +73,17 @@ def as_results(
 
 
 def _index(labels: Sequence[Hashable]) -> np.ndarray | pd.Index:
-    """Labels as `pm.sample` stores them. Tuples, which NumPy would take apart, stay whole."""
+    """Return coordinate labels as `pm.sample` stores them, with each tuple kept as one label."""
     if any(isinstance(label, tuple) for label in labels):
         return pd.Index(list(labels), tupleize_cols=False)
     return np.array(labels)
 
 
 def _constants(model: pm.Model) -> dict[str, np.ndarray]:
-    """PyMC leaves out all that observed values are computed from; here only they are left out."""
+    """Return the values of the model's data containers, except those that are directly observed.
+
+    PyMC also omits containers from which the observed values are computed; these are included here.
+    """
     observed = {model.rvs_to_values[rv] for rv in model.observed_RVs}
     behind = set(graph_inputs(observed)) - observed
     casts = (x.owner for x in observed if x.owner)

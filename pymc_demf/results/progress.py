@@ -1,4 +1,4 @@
-"""Progress bars, and the logger."""
+"""The progress bars and the logger of long computations."""
 
 import logging
 from collections.abc import Iterator
@@ -12,24 +12,25 @@ log = logging.getLogger("pymc.demf")
 
 
 class Progress:
-    """Progress through the stages of a long computation, each with a bar of its own."""
+    """A progress display for a long computation, with one bar for each of its stages."""
 
     def __init__(self, display: bars.Progress) -> None:
         self._display = display
 
     def stage(self, title: str, total: int | None = None) -> None:
-        """Finish the present stage, and begin one of `total` steps."""
+        """Mark the earlier stages as finished, and start a bar of `total` steps (None if unknown)."""
         for task in self._display.tasks:
             self._display.update(task.id, total=task.completed)
         self._task = self._display.add_task(title, total=total)
 
     def advance(self, count: int = 1) -> None:
+        """Advance the current stage's bar by `count` steps."""
         self._display.advance(self._task, count)
 
 
 @contextmanager
 def show_progress(show: bool) -> Iterator[Progress]:
-    """A `Progress` that draws its bars if `show` is set."""
+    """Yield a `Progress` display, whose bars are drawn only if `show` is true."""
     text, bar = bars.Progress.get_default_columns()[:2]
     columns = text, bar, bars.MofNCompleteColumn(), bars.TimeElapsedColumn()
     with bars.Progress(

@@ -1,6 +1,7 @@
-"""Which domain a field's draws belong to, as digests in their attributes.
+"""Digests (hashes) that record which mesh and knots a field's draws belong to.
 
-Shapes alone would let a fit be read on another mesh of the same size.
+They are stored in the draws' attributes. A check of shapes alone would let a fit be used with
+another mesh of the same size.
 """
 
 from collections.abc import Hashable
@@ -17,14 +18,17 @@ _KEYS = {"demf_mesh": "another mesh", "demf_knots": "other knots"}
 
 
 def of(domain: Domain | Space) -> dict[str, str]:
-    """The digests of a Domain, or of a space without time."""
+    """Return the attributes that identify `domain`: digests of its mesh and, if any, its knots."""
     if not isinstance(domain, Domain):
         return {"demf_mesh": domain.digest}
     return of(domain.mesh) | {"demf_knots": domain.knots_digest}
 
 
 def _mismatch(draws: xr.DataArray, domain: Domain | Space) -> str | None:
-    """What the draws lie on in place of `domain`, if anything."""
+    """Return "another mesh" or "other knots" if the draws do not belong to `domain`, else None.
+
+    Draws with neither digests nor time labels are accepted.
+    """
     for key, digest in of(domain).items():
         if draws.attrs.get(key, digest) != digest:
             return _KEYS[key]
@@ -40,7 +44,7 @@ def _mismatch(draws: xr.DataArray, domain: Domain | Space) -> str | None:
 
 
 def check(draws: xr.DataArray, field: Field) -> None:
-    """Refuse draws that belong to another mesh or other knots than the field's."""
+    """Raise a ValueError if the draws were made on a different mesh or knots from the field's."""
     if other := _mismatch(draws, field.domain or field.mesh):
         raise ValueError(
             f"`idata` holds {draws.name!r} on {other} than this model's. Build the model on the "
@@ -49,7 +53,11 @@ def check(draws: xr.DataArray, field: Field) -> None:
 
 
 def adopt(posterior: xr.Dataset, domain: Domain | Space) -> None:
-    """Stamp the fields that other samplers drew on `domain`, or refuse it if it is no field's."""
+    """Add the digests of `domain`, in place, to each field in `posterior` that matches it.
+
+    Other samplers record no digests, so their fields are recognised by the default dims. Raise a
+    ValueError if the posterior has fields and none of them matches `domain`.
+    """
     space = domain.mesh if isinstance(domain, Domain) else domain
     reasons: dict[Hashable, str | None] = {}
     for name, draws in posterior.data_vars.items():
@@ -66,5 +74,9 @@ def adopt(posterior: xr.Dataset, domain: Domain | Space) -> None:
 
 
 def renew(attrs: dict[Hashable, Any], stored: dict[Hashable, Any], domain: Domain | Space) -> None:
-    """Swap a file's digests for this release's, so that the way of making them may change."""
+    """Replace the digests in `attrs` that equal a file's `stored` ones with fresh ones of `domain`.
+
+    `attrs` is changed in place. This keeps old files valid if a release computes digests
+    differently.
+    """
     attrs |= {k: x for k, x in of(domain).items() if k in attrs and attrs[k] == stored.get(k)}

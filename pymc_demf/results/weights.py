@@ -1,4 +1,4 @@
-"""Importance weights: smoothing them, and resampling by them."""
+"""Pareto smoothing of importance weights, and systematic resampling by them."""
 
 from importlib import import_module
 
@@ -8,7 +8,7 @@ from pymc_demf.results.groups import ARVIZ_1
 
 
 def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Pareto-smoothed weights that sum to one, and k-hat."""
+    """Return Pareto-smoothed importance weights that sum to one, and the Pareto k diagnostic."""
     if ARVIZ_1:
         from arviz_stats.base import array_stats
 
@@ -23,6 +23,10 @@ K_HAT_LIMIT = 0.7
 
 
 def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Systematic resampling. Copies stay side by side, so ArviZ's ESS allows for them."""
+    """Return `count` indices, drawn in proportion to `weights` by systematic resampling.
+
+    The indices are sorted, so repeats are adjacent and ArviZ's effective sample size allows for
+    them.
+    """
     marks = (rng.random() + np.arange(count)) / count
     return np.searchsorted(np.cumsum(weights)[:-1], marks * weights.sum(), side="right")

@@ -1,7 +1,9 @@
-"""A stationary field on a lattice, by its folded spectrum and the FFT (the paper's appendix B).
+"""Covariances and draws of a stationary field on a regular lattice, by spectral folding and the
+FFT.
 
-Lengths are in units of 1 / γ_s. Space is folded and transformed for each time lag, so time needs
-neither folding nor padding.
+The method is that of the paper's appendix B. Lengths are in units of 1 / γ_s. The spatial
+cross-spectrum is folded (summed over aliased frequencies) and transformed separately for each time
+lag, so time needs neither folding nor padding.
 """
 
 from collections.abc import Callable
@@ -11,19 +13,22 @@ import numpy as np
 from scipy import fft, sparse
 
 from pymc_demf.memory import require_memory
-from pymc_demf.theory.transforms import fade, radial_transform
+from pymc_demf.theory.transforms import radial_transform, taper
 
 CrossSpectrum = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_ALIASES = 7  # on each side
-_FADE_AT, _FADE_WIDTH = 22.0, 6.5  # in radians per cell
-_NODES = 2000
+_ALIASES = 7  # the number of aliased frequencies summed on each side
+_TAPER_AT, _TAPER_WIDTH = 22.0, 6.5  # the taper's centre and width, in radians per cell
+_NODES = 2000  # the number of frequencies at which the spectrum is tabulated
 
 
 class Lattice:
-    """The folded cross-spectrum of `shape` cells, on a torus that is `padding` wider.
+    """A stationary field's cross-spectrum, folded onto the frequencies of a regular lattice.
 
-    `spectrum` has the axes (lag, *frequencies), scaled so that its inverse DFT is the covariance.
+    The lattice has `shape` cells of widths `spacing`, and is embedded in a torus that is wider by
+    the length `padding`. With `average`, its values are cell means rather than point values.
+    `spectrum` has the axes (lag, *frequencies), and is scaled so that its inverse DFT is the
+    covariance.
     """
 
     def __init__(
@@ -39,7 +44,7 @@ class Lattice:
         require_memory(
             np.prod(least) * (60 * len(lags) + 10 * _ALIASES ** len(shape) / 2 ** len(shape)),
             f"A lattice of {len(lags):,} × {np.prod(least):,.0f} cells, padding included,",
-            "Use fewer cells, or wider ones: the padding is some five spatial ranges.",
+            "Use fewer cells, or wider ones: the padding is several spatial ranges wide.",
         )
         self._shape, self._sizes = shape, [fft.next_fast_len(int(n)) for n in least]
         self._axes = tuple(range(1, len(shape) + 1))
@@ -48,16 +53,16 @@ class Lattice:
         nodes = np.sqrt(np.expm1(step * np.arange(_NODES)))
         table = cross_spectrum(nodes[:, None], lags)
 
-        def near(omega: np.ndarray) -> np.ndarray:
-            return fade((omega * spacing.min() - _FADE_AT) / _FADE_WIDTH)
+        def low_pass(omega: np.ndarray) -> np.ndarray:
+            return taper((omega * spacing.min() - _TAPER_AT) / _TAPER_WIDTH)
 
         white = np.zeros(len(lags))
         if not average:
-            # What lies beyond the near aliases is so smooth that it folds to a constant.
-            table = table * near(nodes)[:, None]
+            # The spectrum beyond the summed aliases is so smooth that it folds to a constant.
+            table = table * low_pass(nodes)[:, None]
             for i, lag in enumerate(lags):
                 white[i] = radial_transform(
-                    lambda omega, lag=lag: cross_spectrum(omega, lag) * (1 - near(omega)),  # type: ignore[misc]
+                    lambda omega, lag=lag: cross_spectrum(omega, lag) * (1 - low_pass(omega)),  # type: ignore[misc]
                     0,
                     len(shape),
                 )
@@ -67,7 +72,12 @@ class Lattice:
         self.spectrum = quadrant[:, *np.ix_(*mirror)]
 
     def _fold(self, spacing: np.ndarray, step: float, average: bool) -> sparse.csr_array:
-        """The sum over aliases, as cubic interpolation in a table over log(1 + |ω|²)."""
+        """Return the sparse matrix that sums a tabulated spectrum over each frequency's aliases.
+
+        It interpolates cubically in a table whose nodes are `step` apart in log(1 + |ω|²). Its rows
+        are the lattice's non-negative frequencies. With `average`, it also applies the filter of
+        cell means.
+        """
         grids = np.meshgrid(*(np.arange(n // 2 + 1) / n for n in self._sizes), indexing="ij")
         cycles = np.reshape(grids, (len(spacing), -1)).T
         rows, shape = np.tile(np.arange(len(cycles)), 4), (len(cycles), _NODES)
@@ -92,16 +102,18 @@ class Lattice:
         return total
 
     def _crop(self, transform: np.ndarray) -> np.ndarray:
+        """Return the real part of the inverse DFT over space, with the padding removed."""
         return fft.ifftn(transform, axes=self._axes).real[:, *map(slice, self._shape)].copy()
 
     def covariance(self) -> np.ndarray:
-        """Of the first cell with each other one, at each lag."""
+        """Return the covariance between the first cell and every cell, with shape (lags, *cells)."""
         return self._crop(self.spectrum)
 
-    def colour(self, noise: np.ndarray) -> np.ndarray:
-        """A draw, from white noise shaped like `spectrum`. The lags must be 0, h, 2h, ...
+    def draw(self, noise: np.ndarray) -> np.ndarray:
+        """Transform white noise, shaped like `spectrum`, into a draw of shape (times, *cells).
 
-        Each frequency is a stationary series in time, drawn by the Durbin-Levinson recursion.
+        The lags must be evenly spaced from zero. Each spatial frequency is a stationary time
+        series, which is drawn by the Durbin-Levinson recursion.
         """
         c, x = self.spectrum, fft.fftn(noise, axes=self._axes)
         variance, weights = np.maximum(c[0], 1e-300), np.zeros((0, *c.shape[1:]))

@@ -1,6 +1,7 @@
-"""The Matérn correlation, and the constants that scale a Whittle-Matérn field's variance.
+"""The Matérn correlation function, and the constants in a Whittle-Matérn field's variance.
 
-The constants serve floats, complex steps and symbolic tensors alike.
+The constants accept floats, complex numbers (for complex-step differentiation) and symbolic
+tensors.
 """
 
 from collections.abc import Callable
@@ -15,14 +16,17 @@ _SPHERE_TERMS = 256
 
 
 def matern(nu: float, x: np.ndarray) -> np.ndarray:
-    """R_ν(x) = x^ν K_ν(x) / (Γ(ν) 2^(ν − 1))."""
+    """Return the Matérn correlation of smoothness ν at the scaled distance x.
+
+    It is R_ν(x) = x^ν K_ν(x) / (Γ(ν) 2^(ν − 1)), where K_ν is the modified Bessel function.
+    """
     with np.errstate(all="ignore"):
         value = np.minimum(x, 1e3) ** nu * special.kv(nu, x) / (special.gamma(nu) * 2 ** (nu - 1))
     return np.where(np.isfinite(value), value, x < 1)
 
 
-def matern_slope(nu: float, x: np.ndarray) -> np.ndarray:
-    """x R′_ν(x), the derivative in log x."""
+def matern_derivative_in_log_x(nu: float, x: np.ndarray) -> np.ndarray:
+    """Return x R′_ν(x), the derivative of the Matérn correlation R_ν with respect to log x."""
     with np.errstate(all="ignore"):
         value = -(x ** (nu + 1)) * special.kv(nu - 1, x) / (special.gamma(nu) * 2 ** (nu - 1))
     return np.where(np.isfinite(value), value, 0)
@@ -31,19 +35,24 @@ def matern_slope(nu: float, x: np.ndarray) -> np.ndarray:
 def flat_constant(
     alpha: "float | Numeric", dim: int, gamma: Callable[[Numeric], Numeric] = special.gamma
 ) -> Numeric:
-    """C_{R^d,α} = Γ(α − d/2) / (Γ(α) (4π)^(d/2)). Tensors need their own `gamma` function."""
+    """Return the variance of a Whittle-Matérn field of order α on R^d, with unit scales.
+
+    It is the paper's C_{R^d,α} = Γ(α − d/2) / (Γ(α) (4π)^(d/2)). Symbolic tensors need their own
+    `gamma` function.
+    """
     return gamma(alpha - dim / 2) / (gamma(alpha) * (4 * pi) ** (dim / 2))
 
 
 def sphere_constant(alpha: "float | Numeric", gamma_s: Numeric) -> Numeric:
-    """γ_s^(2α − 2) Σ_k (2k + 1) / (4π [γ_s² + k(k + 1)]^α), on the unit sphere.
+    """Return the variance constant of a Whittle-Matérn field of order α on the unit sphere.
 
-    That is the paper's C_{S²,α}(γ_s), scaled so that it tends to C_{R²,α} at short ranges. The tail
-    is the midpoint rule's integral with its first Euler-Maclaurin correction, which keeps ten
+    It is γ_s^(2α − 2) Σ_k (2k + 1) / (4π [γ_s² + k(k + 1)]^α): the paper's C_{S²,α}(γ_s), scaled so
+    that it tends to the plane's C_{R²,α} at short ranges. The tail of the series is replaced by the
+    midpoint rule's integral with its first Euler-Maclaurin correction, which is accurate to ten
     digits for any γ_s.
     """
     k, unit = np.arange(_SPHERE_TERMS, dtype=float), gamma_s**-2
     head = ((1 + unit[..., None] * (k * (k + 1))) ** -alpha * (2 * k + 1)).sum(axis=-1)
     edge = 1 + unit * (_SPHERE_TERMS**2 - 0.25)
-    slope = 2 * edge**-alpha - 4 * alpha * _SPHERE_TERMS**2 * unit * edge ** (-alpha - 1)
-    return (unit * (head + slope / 24) + edge ** (1 - alpha) / (alpha - 1)) / (4 * pi)
+    derivative = 2 * edge**-alpha - 4 * alpha * _SPHERE_TERMS**2 * unit * edge ** (-alpha - 1)
+    return (unit * (head + derivative / 24) + edge ** (1 - alpha) / (alpha - 1)) / (4 * pi)

@@ -1,8 +1,9 @@
-"""From an isotropic spectrum to a covariance, on R^d and on the sphere.
+"""Numerical transforms from an isotropic spectrum to a covariance, on R^d and on the sphere.
 
-A spectrum is a vectorised function of |ω|, in units in which it bends near |ω| = 1. Integrals are
-taken by the trapezoid rule in a variable that makes their integrands analytic on a strip, and
-oscillating tails are faded out smoothly, so that errors fall exponentially with the nodes.
+A spectrum is a vectorised function of the frequency's length |ω|, in units in which it starts to
+decay near |ω| = 1. Integrals use the trapezoid rule in a variable that makes the integrand analytic
+on a strip, and oscillating tails are tapered smoothly, so that the error falls exponentially with
+the number of nodes.
 """
 
 from collections.abc import Callable
@@ -13,36 +14,41 @@ from scipy import special
 Spectrum = Callable[[np.ndarray], np.ndarray]
 
 _STEP = 0.08
-_FADE_AT, _FADE_WIDTH = 55.0, 10.0  # in radians of the oscillation
+_TAPER_AT, _TAPER_WIDTH = 55.0, 10.0  # the taper's centre and width, in radians of oscillation
 _LEAST_DISTANCE = 1e-40
 _DEGREES = 4000
 
 
-def fade(x: np.ndarray) -> np.ndarray:
-    """From 1 below x = −5 to 0 above 5."""
+def taper(x: np.ndarray) -> np.ndarray:
+    """Return a smooth step function of x, which is 1 below about −5 and 0 above about 5."""
     return special.erfc(x) / 2
 
 
 def radial_transform(spectrum: Spectrum, distance: float, dim: int) -> float:
-    """∫ exp(iω·s) S(|ω|) dω over R^d, at |s| = `distance`."""
+    """Return the covariance at `distance` of a field on R^d with the isotropic spectral density S.
+
+    It is the Fourier transform ∫ exp(iω·s) S(|ω|) dω at |s| = `distance`, where S is `spectrum` and
+    d is `dim`.
+    """
     distance = max(distance, _LEAST_DISTANCE)
-    y = np.arange(np.log(min(distance, 1)) - 30 / dim, _FADE_AT + 5 * _FADE_WIDTH, _STEP)
+    y = np.arange(np.log(min(distance, 1)) - 30 / dim, _TAPER_AT + 5 * _TAPER_WIDTH, _STEP)
     x = np.logaddexp(0, y)
     omega = x / distance
     shell = 2 * np.pi ** (dim / 2) / special.gamma(dim / 2) * omega ** (dim - 1)
-    wave = special.hyp0f1(dim / 2, -(x**2) / 4) * fade((x - _FADE_AT) / _FADE_WIDTH)
+    wave = special.hyp0f1(dim / 2, -(x**2) / 4) * taper((x - _TAPER_AT) / _TAPER_WIDTH)
     return float(spectrum(omega) * shell * wave @ special.expit(y) * _STEP / distance)
 
 
 def legendre_transform(spectrum: Spectrum, angle: float, gamma_s: float) -> float:
-    """Σ_k (2k + 1) S(√(k(k + 1)) / γ_s) P_k(cos θ) / (4π γ_s²), on the unit sphere.
+    """Return the covariance at the angle θ of a field on the unit sphere with the spectrum S.
 
-    Degrees in the hundreds and above only matter at angles at which the sphere is all but flat, so
-    they are integrated as on the plane (Hilb's formula).
+    It is the Legendre series Σ_k (2k + 1) S(√(k(k + 1)) / γ_s) P_k(cos θ) / (4π γ_s²). Degrees k in
+    the hundreds and above matter only at angles at which the sphere is nearly flat, so they are
+    integrated as on the plane (Hilb's formula).
     """
 
     def low(half_degree: np.ndarray) -> np.ndarray:
-        return fade(2 * np.log(half_degree / 300))
+        return taper(2 * np.log(half_degree / 300))
 
     def high(omega: np.ndarray) -> np.ndarray:
         shifted = np.sqrt(np.maximum(omega**2 - 0.25 / gamma_s**2, 0))

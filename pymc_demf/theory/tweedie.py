@@ -1,8 +1,8 @@
-"""The series in the Tweedie density, after Dunn and Smyth (2005).
+"""The infinite series in the Tweedie density, evaluated as in Dunn and Smyth (2005).
 
-For 1 < p < 2 and a = (2 − p) / (p − 1), the density of y > 0 has the factor W = Σⱼ zʲ / (j! Γ(ja)),
-which does not involve the mean. Its terms are log-concave in j, so they are summed outwards from
-the largest.
+For a power 1 < p < 2 and a = (2 − p) / (p − 1), the density at y > 0 has the factor W = Σⱼ zʲ / (j!
+Γ(ja)), where z depends on y, p and the dispersion but not on the mean. The terms are log-concave in
+j, so they are summed outwards from the largest.
 """
 
 import math
@@ -11,14 +11,16 @@ import numpy as np
 
 from pymc_demf.linalg.compiling import kernel
 
-# Terms this far below the largest, in logs, are lost to rounding.
+# Terms this far below the largest, on the log scale, are lost to rounding.
 _DROP = 39.0
-# The terms vary smoothly over their sd, so this many for each sd give the sum to rounding.
+# As a function of j the terms form a smooth bell, so this many terms per standard deviation of the
+# bell give the sum to within rounding.
 _PER_SD = 3.0
 
 
 @kernel
 def _digamma(x: float) -> float:
+    """Return the digamma function at x > 0, by its recurrence and its asymptotic series."""
     total = 0.0
     while x < 12:
         total, x = total - 1 / x, x + 1
@@ -29,15 +31,21 @@ def _digamma(x: float) -> float:
 
 @kernel
 def series(log_z: np.ndarray, a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """log W, and its derivatives in log z and in a, for vectors."""
-    value, by_z, by_a = np.full(len(a), np.nan), np.full(len(a), np.nan), np.full(len(a), np.nan)
+    """Return log W and its derivatives in log z and a, for the Tweedie series Σⱼ zʲ / (j! Γ(ja)).
+
+    W is the sum over j ≥ 1. The arguments and results are vectors of equal length. The results are
+    NaN where a is not positive, or where the largest term lies at j ≥ 1e14.
+    """
+    value, d_log_z, d_a = np.full(len(a), np.nan), np.full(len(a), np.nan), np.full(len(a), np.nan)
     for i in range(len(a)):
-        peak = math.exp((log_z[i] - a[i] * math.log(a[i])) / (1 + a[i])) if a[i] > 0 else np.inf
-        if not peak < 1e14:
+        j_largest = (
+            math.exp((log_z[i] - a[i] * math.log(a[i])) / (1 + a[i])) if a[i] > 0 else np.inf
+        )
+        if not j_largest < 1e14:
             continue
         start, stride = (
-            max(np.rint(peak), 1.0),
-            max(np.floor(math.sqrt(peak / (1 + a[i])) / _PER_SD), 1.0),
+            max(np.rint(j_largest), 1.0),
+            max(np.floor(math.sqrt(j_largest / (1 + a[i])) / _PER_SD), 1.0),
         )
         top, total, first, second = -np.inf, 0.0, 0.0, 0.0
         for j, step in ((start, stride), (start - stride, -stride)):
@@ -45,12 +53,12 @@ def series(log_z: np.ndarray, a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
                 term = j * log_z[i] - math.lgamma(j + 1) - math.lgamma(j * a[i])
                 if not term > top - _DROP:
                     break
-                kept, share = math.exp(min(top - term, 0.0)), math.exp(min(term - top, 0.0))
-                top, total = max(top, term), total * kept + share
+                rescale, weight = math.exp(min(top - term, 0.0)), math.exp(min(term - top, 0.0))
+                top, total = max(top, term), total * rescale + weight
                 first, second = (
-                    first * kept + share * j,
-                    second * kept - share * j * _digamma(j * a[i]),
+                    first * rescale + weight * j,
+                    second * rescale - weight * j * _digamma(j * a[i]),
                 )
                 j += step
-        value[i], by_z[i], by_a[i] = top + math.log(total * stride), first / total, second / total
-    return value, by_z, by_a
+        value[i], d_log_z[i], d_a[i] = top + math.log(total * stride), first / total, second / total
+    return value, d_log_z, d_a

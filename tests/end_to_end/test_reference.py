@@ -80,9 +80,11 @@ def test_tmb_optima(case, order):
     nll, parameters, beta = TMB[case, order]
     named = dict(zip(["range_space", "range_time", "sigma", "noise"], parameters, strict=False))
     marginal = marginal_likelihood_of(benchmark_model(case, order), also=())
-    values = [np.asarray(named.get(name, beta)) for name in marginal.model.parameters.names]
+    values = [np.asarray(named.get(name, beta)) for name in marginal.model.hyperparameters.names]
     assert_allclose(-marginal.mode(values).value, nll, atol=1e-4, rtol=0)
-    for name, slope in zip(marginal.model.parameters.names, marginal.gradient(values), strict=True):
+    for name, slope in zip(
+        marginal.model.hyperparameters.names, marginal.gradient(values), strict=True
+    ):
         assert_allclose(slope * named.get(name, 0.1), 0, atol=0.01, err_msg=name)
 
 

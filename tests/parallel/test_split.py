@@ -9,7 +9,7 @@ from cases import long_model, quiet_fit
 
 import pymc_demf as demf
 from pymc_demf.gmrf.solvers import groups
-from pymc_demf.gmrf.solvers.sweep import solver
+from pymc_demf.gmrf.solvers.tridiagonal import solver
 from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
 from pymc_demf.parallel import dask_runner
 from pymc_demf.results.groups import groups_of
@@ -27,7 +27,11 @@ def client(monkeypatch):
 
 
 def test_workers_die_and_join_and_the_fit_is_the_same(client, monkeypatch):
-    model, used, condition = long_model(levels=True, knots=48), [], solver.Sweep.condition
+    model, used, condition = (
+        long_model(levels=True, knots=48),
+        [],
+        solver.BlockTridiagonal.condition,
+    )
 
     def eventful(self, given):
         conditioned = condition(self, given)
@@ -40,10 +44,12 @@ def test_workers_die_and_join_and_the_fit_is_the_same(client, monkeypatch):
             client.wait_for_workers(5)
         return conditioned
 
-    monkeypatch.setattr(groups, "SOLVERS", (solver.Sweep,))  # another would use its noise otherwise
+    monkeypatch.setattr(
+        groups, "SOLVERS", (solver.BlockTridiagonal,)
+    )  # another would use its noise otherwise
     expected = groups_of(quiet_fit(model, 20))["posterior"]
     assert demf.estimate_cost(model, executor=client).workers == 4
-    monkeypatch.setattr(solver.Sweep, "condition", eventful)
+    monkeypatch.setattr(solver.BlockTridiagonal, "condition", eventful)
     found = groups_of(quiet_fit(model, 20, executor=client))["posterior"]
     assert (used[0], used[-1]) == (4, 5)
     xr.testing.assert_allclose(found, expected, 1e-5, 1e-5)
@@ -53,7 +59,7 @@ def test_stretches_stay_on_their_workers(client):
     model = long_model(knots=48)
     marginal = marginal_likelihood_of(model)
     marginal.groups[0].spread_over(dask_runner.DaskRunner(client))
-    marginal.gradient(marginal.model.parameters.start)
+    marginal.gradient(marginal.model.hyperparameters.start)
     sent = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
     assert 0 < sum(sent.values()) < demf.estimate_cost(model, executor=client).bytes_per_gradient
     assert not client.run_on_scheduler(

@@ -51,7 +51,7 @@ def _far_from(laplace: Laplace, posterior: xr.Dataset) -> Iterator[str]:
     hyperprior, peak = laplace.posterior.hyperprior, laplace.peak
     if not peak.converged:
         return
-    for k, name in enumerate(laplace.posterior.marginal.model.parameters.names):
+    for k, name in enumerate(laplace.posterior.marginal.model.hyperparameters.names):
         if name not in posterior or posterior[name].ndim > 2:
             continue
         step = np.linalg.norm(peak.root, axis=1) * (hyperprior.labels == name)

@@ -183,7 +183,7 @@ def _stations(
     timed = [i for i, field in enumerate(model.design.fields) if field.domain]
     if not timed or model.field_names[timed[0]] != name:
         return
-    indicators = stations_of(model, model.prior(model.parameters.start).entries, timed[0])
+    indicators = stations_of(model, model.prior(model.hyperparameters.start).entries, timed[0])
     if indicators.size and (found := missing_offsets(laplace(), indicators, sigma)):
         advice = (
             f"Stations have lasting offsets that the model lacks: over {found.stations} of them, "

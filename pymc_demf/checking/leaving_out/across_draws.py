@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from pymc_demf.inference.marginal.latents import DrawBatch, LatentDraws
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
-from pymc_demf.inference.surrogate.spline import spline_weights, spread_out
+from pymc_demf.inference.surrogate.spline import farthest_points, spline_weights
 from pymc_demf.parallel.workers import workers_on
 from pymc_demf.results.progress import Progress
 
@@ -39,14 +39,14 @@ def at_every_draw(
                 progress.advance()
             return np.append(nodes, new)
 
-        smooth = all(x.dtype.kind == "f" for x in draws.parameters)
+        smooth = all(x.dtype.kind == "f" for x in draws.hyperparameters)
         if smooth and flops * count > _BUDGET and len(distinct) > z.shape[1] + 1:
             nodes = add(_simplex(z))
             return spline_weights(z[nodes], z[slots]) @ np.stack(values, axis=1)
         while smooth and 2 * (len(nodes) + count) < len(distinct):
             if not len(nodes):
                 nodes = add(np.square(z).sum(axis=1).argmin()[None])
-            nodes = add(spread_out(z, count, z[nodes]))
+            nodes = add(farthest_points(z, count, z[nodes]))
             others = np.setdiff1d(np.arange(len(z)), nodes)
             checks = others[np.linspace(0, len(others) - 1, _CHECKS).astype(int)]
             expected = spline_weights(z[nodes], z[checks]) @ np.array([x[0] for x in values])
@@ -60,7 +60,10 @@ def at_every_draw(
 def _coordinates(draws: LatentDraws, numbers: np.ndarray) -> np.ndarray:
     """These draws, with positive parameters as logs, whitened in the directions that they span."""
     x = np.column_stack(
-        [np.zeros(len(numbers)), *(x[numbers].reshape(len(numbers), -1) for x in draws.parameters)]
+        [
+            np.zeros(len(numbers)),
+            *(x[numbers].reshape(len(numbers), -1) for x in draws.hyperparameters),
+        ]
     )
     x = np.where((x > 0).all(axis=0), np.log(np.maximum(x, 1e-300)), x)
     x = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-9 * np.abs(x).max(axis=0) + 1e-300)

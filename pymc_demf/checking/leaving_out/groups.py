@@ -9,8 +9,8 @@ from pymc_demf.checking.hurdles import find_hurdle
 from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.checks import read_groups
 from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
-from pymc_demf.gmrf.laplace.mode import Mode, find_mode
-from pymc_demf.gmrf.laplace.rows import LogLikelihood, RowFunction
+from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction, LogLikelihood
+from pymc_demf.gmrf.laplace.mode import ConditionalMode, find_mode
 from pymc_demf.inference.analysis.likelihood import Likelihood
 from pymc_demf.inference.marginal.latents import DrawBatch
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
@@ -87,7 +87,7 @@ def without_groups(groups: Grouping, marginal: MarginalLikelihood, batch: DrawBa
     pointwise, mode = Pointwise(marginal, batch.values, posterior), posterior.mode
     mean, variance, joint = mode.eta, np.zeros(len(mode.f)), np.zeros(len(groups.members) + 1)
     # Solves keep the weights of the whole posterior, which is exact only for Gaussian data.
-    by_solves = posterior.levels is None and (marginal.is_exact or len(groups.members) > _FEW)
+    by_solves = posterior.separated is None and (marginal.is_exact or len(groups.members) > _FEW)
     small = [i for i, x in enumerate(groups.members) if len(x) <= _SMALL and by_solves]
     with marginal.threads():
         for start in range(
@@ -119,7 +119,7 @@ def _downdated(
     units[every, np.arange(len(every))] = 1
     covariances, first = mode.posterior.solve(units).rows, 0
     for rows in members:
-        v, slope = covariances[rows, first : (first := first + len(rows))], mode.rows.slope[rows]
+        v, slope = covariances[rows, first : (first := first + len(rows))], mode.rows.gradient[rows]
         rest = np.eye(len(rows)) - v * mode.posterior.w[rows]
         without = np.linalg.solve(rest, v)
         moved = np.linalg.solve(
@@ -133,7 +133,10 @@ def _downdated(
 
 
 def _refactorised(
-    marginal: MarginalLikelihood, mode: Mode, likelihood: RowFunction, rows: np.ndarray
+    marginal: MarginalLikelihood,
+    mode: ConditionalMode,
+    likelihood: LikelihoodFunction,
+    rows: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The same by the mode of the other rows. The group's are held fixed, so add a constant."""
     kept, eta = np.ones(len(mode.f), dtype=bool), mode.eta

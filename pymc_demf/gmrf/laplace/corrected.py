@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from pymc_demf.gmrf.laplace.correction import correction
-from pymc_demf.gmrf.laplace.levels import LevelMarginal, find_separation
-from pymc_demf.gmrf.laplace.mode import Mode
-from pymc_demf.gmrf.laplace.rows import RowFunction
+from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction
+from pymc_demf.gmrf.laplace.mode import ConditionalMode
+from pymc_demf.gmrf.laplace.separation import SeparatedMarginal, find_separation
 from pymc_demf.gmrf.solvers.posterior import Solution
 
 # The first-order shift for skewness is accurate up to about this many sds of a linear predictor.
@@ -21,22 +21,24 @@ _DAMPING_ROUNDS = 4
 class CorrectedPosterior:
     """The latent field's posterior given the hyperparameters, corrected for skewness.
 
-    Coefficients with complete separation are treated exactly, and are held in `levels`, which is
+    Coefficients with complete separation are treated exactly, and are held in `separated`, which is
     None if there are none. The rest is the Gaussian approximation at the conditional `mode`, with a
     shifted mean. Passing the `skew` from an earlier evaluation at the same hyperparameters saves
     computing the linear predictors' variances.
     """
 
-    def __init__(self, mode: Mode, likelihood: RowFunction, skew: np.ndarray | None = None) -> None:
+    def __init__(
+        self, mode: ConditionalMode, likelihood: LikelihoodFunction, skew: np.ndarray | None = None
+    ) -> None:
         self.mode, self._likelihood, self._known_skew = mode, likelihood, skew
         with np.errstate(all="ignore"):
-            self.levels = find_separation(mode, likelihood)
+            self.separated = find_separation(mode, likelihood)
 
     @cached_property
     def variances(self) -> np.ndarray:
         """The posterior variance of each linear predictor, excluding the separated directions."""
         total = self.mode.posterior.variances
-        return total if self.levels is None else np.maximum(total - self.levels.variances, 0)
+        return total if self.separated is None else np.maximum(total - self.separated.variances, 0)
 
     @cached_property
     def overshoot(self) -> np.ndarray:
@@ -45,7 +47,7 @@ class CorrectedPosterior:
         It is discounted if the shift is a sum of many mild ones, and values above `LONGEST_SHIFT`
         are unreliable. It is zero for a Gaussian likelihood, or if `skew` was supplied.
         """
-        if self._known_skew is not None or not self.mode.rows.third.any():
+        if self._known_skew is not None or not self.mode.rows.third_derivative.any():
             return np.zeros(len(self.mode.f))
         return self._shift_in_sds * self._concentration
 
@@ -66,7 +68,10 @@ class CorrectedPosterior:
         if (longest := self._shift_in_sds[row]) <= LONGEST_SHIFT:
             return 1.0
         covariances = self.shift_from_tilt(np.eye(1, len(self._shift_in_sds), row)[0]).rows[:, 0]
-        skewness = abs(self.mode.rows.third @ covariances**3) / max(covariances[row], 1e-100) ** 1.5
+        skewness = (
+            abs(self.mode.rows.third_derivative @ covariances**3)
+            / max(covariances[row], 1e-100) ** 1.5
+        )
         return float(np.clip(skewness / longest, 0.1, 1))
 
     @cached_property
@@ -85,14 +90,18 @@ class CorrectedPosterior:
     @cached_property
     def shift(self) -> Solution:
         """The latent field's posterior mean minus its mode, excluding the separated directions."""
-        if self.levels is None and self._known_skew is None and self.skew is self.mode.skew:
+        if self.separated is None and self._known_skew is None and self.skew is self.mode.skew:
             return self.mode.mode_and_shift.column(1)
         return self.shift_from_tilt(self.skew)
 
     @cached_property
-    def level_marginals(self) -> list[LevelMarginal]:
+    def separated_marginals(self) -> list[SeparatedMarginal]:
         """The marginal posterior along each separated direction, if there are any."""
-        return [] if self.levels is None else list(self.levels.marginals(self.variances, self.skew))
+        return (
+            []
+            if self.separated is None
+            else list(self.separated.marginals(self.variances, self.skew))
+        )
 
     @cached_property
     def centre(self) -> Solution:
@@ -102,10 +111,10 @@ class CorrectedPosterior:
     @cached_property
     def mean(self) -> Solution:
         """The latent field's posterior mean, including the separated directions."""
-        if self.levels is None:
+        if self.separated is None:
             return self.centre
-        means = [[softmax(marginal.log_mass) @ marginal.t] for marginal in self.level_marginals]
-        return self.levels.add_to(self.centre, np.array(means))
+        means = [[softmax(marginal.log_mass) @ marginal.t] for marginal in self.separated_marginals]
+        return self.separated.add_to(self.centre, np.array(means))
 
     def shift_from_tilt(self, r: np.ndarray) -> Solution:
         """Return the shift in the latent mean that results from adding rᵀη to the log-density.
@@ -123,18 +132,20 @@ class CorrectedPosterior:
         noise = np.empty((len(streams), posterior.noise_size))
         for row, rng in zip(noise, streams, strict=True):
             rng.standard_normal(out=row)
-        deviations = posterior.colour(noise.T)
-        if self.levels is None:
+        deviations = posterior.draw_from_noise(noise.T)
+        if self.separated is None:
             return deviations
-        rest = self.levels.remove_from(deviations)
-        return self.levels.add_to(rest, self.levels.draw(rest.plus(self.shift), self.skew, streams))
+        rest = self.separated.remove_from(deviations)
+        return self.separated.add_to(
+            rest, self.separated.draw(rest.plus(self.shift), self.skew, streams)
+        )
 
     def correction(self) -> float:
         """Estimate the exact log marginal likelihood minus its Laplace approximation."""
-        if not self.mode.rows.third.any():
+        if not self.mode.rows.third_derivative.any():
             return 0.0
         skew, shift = self.skew, self.shift.rows[:, 0]
-        if self.levels is not None:
+        if self.separated is not None:
             # The quadrature along the separated directions includes their share of the skewness.
             skew = skew * self.variances / np.maximum(self.mode.posterior.variances, 1e-300)
             shift = self.shift_from_tilt(skew).rows[:, 0]
@@ -147,11 +158,13 @@ class CorrectedPosterior:
                 shift,
                 lambda r: self.shift_from_tilt(r).rows[:, 0],
             )
-        return rest + sum(float(logsumexp(marginal.log_mass)) for marginal in self.level_marginals)
+        return rest + sum(
+            float(logsumexp(marginal.log_mass)) for marginal in self.separated_marginals
+        )
 
     def _without_separation(self, x: Solution) -> Solution:
         """Return the deviations `x` from the mode without their separated components, if any."""
-        return x if self.levels is None else self.levels.remove_from(x)
+        return x if self.separated is None else self.separated.remove_from(x)
 
     def _in_sds(self, rows: np.ndarray) -> np.ndarray:
         """Return the absolute changes `rows` in the linear predictors, in posterior sds."""

@@ -14,8 +14,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from pymc_demf.gmrf.laplace.mode import Mode
-from pymc_demf.gmrf.laplace.rows import RowFunction
+from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction
+from pymc_demf.gmrf.laplace.mode import ConditionalMode
 
 # The quadrature nodes are in posterior sds. They are evenly spaced because the trapezoid rule then
 # integrates a Gaussian almost exactly.
@@ -24,8 +24,8 @@ _LOG_WEIGHTS = -(_NODES**2) / 2 - logsumexp(-(_NODES**2) / 2)
 
 
 def correction(
-    mode: Mode,
-    likelihood: RowFunction,
+    mode: ConditionalMode,
+    likelihood: LikelihoodFunction,
     sd: np.ndarray,
     skew: np.ndarray,
     shift: np.ndarray,
@@ -40,7 +40,7 @@ def correction(
     rows = mode.rows
     d = np.vstack([np.zeros_like(sd), shift + sd * _NODES])
     at_nodes = [rows, *(likelihood(mode.eta + step) for step in d[1:])]
-    gradients = np.array([x.slope for x in at_nodes]) - rows.slope + rows.weight * d - skew
+    gradients = np.array([x.gradient for x in at_nodes]) - rows.gradient + rows.weight * d - skew
     curvatures = rows.weight - np.array([x.weight for x in at_nodes])
 
     def increment(start: int, end: int) -> np.ndarray:

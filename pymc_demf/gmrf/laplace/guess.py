@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.gmrf.laplace.rows import LogLikelihood, RowFunction
+from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction, LogLikelihood
 from pymc_demf.gmrf.prior.combinations import is_sparse
 from pymc_demf.gmrf.solvers.groups import FieldGroup
 from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite
-from pymc_demf.gmrf.solvers.iterative import LinearMap, Products
+from pymc_demf.gmrf.solvers.iterative import LinearMap, PrecisionOperator
 from pymc_demf.gmrf.solvers.posterior import Prior
 
 _MAX_STEPS = 50
@@ -47,16 +47,18 @@ def is_worth_guessing(groups: list[FieldGroup]) -> bool:
     return any(slow) and all(is_sparse(field) for x in groups for field in x.design.fields)
 
 
-def guess_mode(groups: list[FieldGroup], prior: Prior, likelihood: RowFunction) -> Guess | None:
+def guess_mode(
+    groups: list[FieldGroup], prior: Prior, likelihood: LikelihoodFunction
+) -> Guess | None:
     """Approximate the conditional mode by inexact Newton steps, ignoring sum-to-zero constraints.
 
     Return None if the likelihood is Gaussian, which needs no guess, if it is not finite or not
     log-concave, or if the preconditioner is not positive definite.
     """
     rows = likelihood(eta := prior.offset)
-    if not (rows.finite and rows.concave and rows.third.any()):
+    if not (rows.finite and rows.concave and rows.third_derivative.any()):
         return None
-    products = Products(groups, prior)
+    products = PrecisionOperator(groups, prior)
     budget = iter(range(_ITERATIONS_PER_VALUE * max(group.cost.block for group in groups)))
     x, eta_change, previous = np.zeros(products.size), np.inf, np.inf
     for _ in range(_MAX_STEPS):
@@ -66,7 +68,7 @@ def guess_mode(groups: list[FieldGroup], prior: Prior, likelihood: RowFunction) 
                 preconditioner = products.rough_inverse(w)
             except NotPositiveDefinite:
                 return None
-        residual = products.pull(rows.slope) - products.prior_times(x)
+        residual = products.pull(rows.gradient) - products.prior_times(x)
         distance = residual @ preconditioner(residual)
         if distance < _TOLERANCE * w.sum() or (eta_change < 1e-6 and distance > previous / 4):
             return Guess(eta, converged=True)
@@ -81,7 +83,7 @@ def guess_mode(groups: list[FieldGroup], prior: Prior, likelihood: RowFunction) 
 
 
 def _newton_step(
-    products: Products,
+    products: PrecisionOperator,
     w: np.ndarray,
     preconditioner: LinearMap,
     residual: np.ndarray,
@@ -112,9 +114,9 @@ def _newton_step(
 
 
 def _line_search(
-    products: Products,
+    products: PrecisionOperator,
     prior: Prior,
-    likelihood: RowFunction,
+    likelihood: LikelihoodFunction,
     x: np.ndarray,
     rows: LogLikelihood,
     step: np.ndarray,

@@ -13,7 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pymc_demf.gmrf.laplace.guess import guess_mode, is_worth_guessing
-from pymc_demf.gmrf.laplace.rows import LogLikelihood, RowFunction
+from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction, LogLikelihood
 from pymc_demf.gmrf.solvers.groups import FieldGroup
 from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite
 from pymc_demf.gmrf.solvers.posterior import Posterior, Prior, Solution
@@ -38,7 +38,7 @@ class LaplaceError(ArithmeticError):
 
 
 @dataclass(frozen=True, eq=False)
-class Mode:
+class ConditionalMode:
     """The conditional mode of the latent field, and the Gaussian approximation around it."""
 
     posterior: Posterior  # the Gaussian approximation
@@ -58,7 +58,7 @@ class Mode:
 
         It is if the mode appears to be unique and the likelihood is not Gaussian.
         """
-        return self.unique and bool(self.rows.third.any())
+        return self.unique and bool(self.rows.third_derivative.any())
 
     @property
     def value(self) -> float:
@@ -71,7 +71,7 @@ class Mode:
 
         It is the gradient of −log|H| / 2 with respect to η, where H is the posterior precision.
         """
-        third = self.rows.third
+        third = self.rows.third_derivative
         return third * self.posterior.variances / 2 if third.any() else third
 
     @cached_property
@@ -94,7 +94,7 @@ class Mode:
         It includes the effect of the change in the mode itself. The gradients with respect to the
         design matrix may be left empty unless `with_design` is true.
         """
-        both, score = self.mode_and_shift, self.rows.slope
+        both, score = self.mode_and_shift, self.rows.gradient
         offset_bar = score + self.skew - self.posterior.w * both.rows[:, 1]
         return self.posterior.adjoint(both, offset_bar, score, with_design)
 
@@ -102,11 +102,11 @@ class Mode:
 def find_mode(
     groups: list[FieldGroup],
     prior: Prior,
-    likelihood: RowFunction,
+    likelihood: LikelihoodFunction,
     start: np.ndarray | None = None,
     tolerance: float = TOLERANCE,
     for_gradient: bool = False,
-) -> Mode:
+) -> ConditionalMode:
     """Find the conditional mode of the latent field by Newton's method.
 
     The search starts from the linear predictors `start`, or else from the prior mean. Where solves
@@ -133,8 +133,8 @@ def find_mode(
 
 
 def mode_at(
-    groups: list[FieldGroup], prior: Prior, likelihood: RowFunction, eta: np.ndarray
-) -> Mode:
+    groups: list[FieldGroup], prior: Prior, likelihood: LikelihoodFunction, eta: np.ndarray
+) -> ConditionalMode:
     """Return the Gaussian approximation at the linear predictors `eta`, without any search.
 
     The likelihood is assumed to be log-concave, and `eta` to be its conditional mode.
@@ -144,7 +144,7 @@ def mode_at(
         posterior = Posterior(groups, prior, np.maximum(rows.weight, 0))
     except NotPositiveDefinite:
         raise LaplaceError("the field's posterior precision is not positive definite") from None
-    return Mode(posterior, rows, eta - prior.offset, rows.slope, unique=True)
+    return ConditionalMode(posterior, rows, eta - prior.offset, rows.gradient, unique=True)
 
 
 class _NewtonSearch:
@@ -158,7 +158,7 @@ class _NewtonSearch:
         self,
         groups: list[FieldGroup],
         prior: Prior,
-        likelihood: RowFunction,
+        likelihood: LikelihoodFunction,
         tolerance: float,
         for_gradient: bool,
     ) -> None:
@@ -175,7 +175,7 @@ class _NewtonSearch:
         self._concave = self._rows.concave
         self._posterior: Posterior | None = None
 
-    def run_from(self, start: np.ndarray, is_mode: bool = False) -> Mode | None:
+    def run_from(self, start: np.ndarray, is_mode: bool = False) -> ConditionalMode | None:
         """Search for the conditional mode from the linear predictors `start`.
 
         Return None if the search fails, or finds the likelihood not to be log-concave. `is_mode`
@@ -187,7 +187,7 @@ class _NewtonSearch:
             return None
         try:
             w = np.maximum(at_start.weight, 0)
-            r = w * (start - self._prior.offset) + at_start.slope
+            r = w * (start - self._prior.offset) + at_start.gradient
             f = self._factorise(w, r, is_mode).solve(r[:, None]).rows[:, 0]
             self._try_move(f, r - w * f, gain=0.0)
             mode = self.run()
@@ -195,7 +195,7 @@ class _NewtonSearch:
             return None
         return mode if mode.unique else None
 
-    def run(self) -> Mode:
+    def run(self) -> ConditionalMode:
         """Iterate from the current point to the conditional mode, or raise `LaplaceError`."""
         if self._posterior is None:
             self._refactorise()
@@ -211,7 +211,7 @@ class _NewtonSearch:
             ):
                 self._refactorise()
                 factor_age, previous = 0, np.inf
-            residual = self._rows.slope - self._a
+            residual = self._rows.gradient - self._a
             newton = self._newton_step(residual)
             distance = residual @ newton[0]
             at_rounding = (
@@ -259,7 +259,7 @@ class _NewtonSearch:
 
     def _refactorise(self) -> None:
         """Factorise the posterior precision at the current point, with weights clipped at 0."""
-        self._factorise(np.maximum(self._rows.weight, 0), self._rows.slope - self._a)
+        self._factorise(np.maximum(self._rows.weight, 0), self._rows.gradient - self._a)
 
     def _factor_has_weights(self, w: np.ndarray) -> bool:
         """Return whether a factorisation is held whose weights equal `w` to eight digits."""
@@ -272,7 +272,9 @@ class _NewtonSearch:
         further factorisation is expected, so that the solver may start its work on the gradient.
         """
         self._posterior = None  # Free the old factor before the new one is allocated.
-        is_final |= not self._rows.third.any()  # Gaussian data need only one factorisation.
+        is_final |= (
+            not self._rows.third_derivative.any()
+        )  # Gaussian data need only one factorisation.
         self._posterior = Posterior(
             self._groups, self._prior, w, first_rhs, self._for_gradient and is_final
         )
@@ -324,7 +326,7 @@ class _NewtonSearch:
             # suffer that cancellation, so the change is integrated from them.
             df, old = f - self._f, self._rows
             change = (
-                df @ (rows.slope + old.slope - a - self._a) / 2
+                df @ (rows.gradient + old.gradient - a - self._a) / 2
                 + df**2 @ (rows.weight - old.weight) / 12
             )
             rounding = 0.0
@@ -334,15 +336,15 @@ class _NewtonSearch:
         self._concave &= rows.concave
         return True
 
-    def _finish(self) -> Mode:
+    def _finish(self) -> ConditionalMode:
         """Return the current point as the conditional mode, refactorising there if necessary."""
         rows = self._rows
         w = np.maximum(rows.weight, 0) if rows.concave else rows.weight
         if not self._factor_has_weights(w):
             self._factorise(w, w * self._f + self._a)
         assert self._posterior is not None
-        if not np.isfinite(rows.third).all():
+        if not np.isfinite(rows.third_derivative).all():
             raise LaplaceError(
                 "the log-likelihood's third derivative is not finite at the conditional mode"
             )
-        return Mode(self._posterior, rows, self._f, self._a, self._concave)
+        return ConditionalMode(self._posterior, rows, self._f, self._a, self._concave)

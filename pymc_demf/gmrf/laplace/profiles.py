@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.gmrf.laplace.mode import Mode
-from pymc_demf.gmrf.laplace.rows import RowFunction
+from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction
+from pymc_demf.gmrf.laplace.mode import ConditionalMode
 from pymc_demf.linalg.compiling import kernel
 
 # The nodes lie at scale · sinh(k · _STEP), for |k| up to `_N_SIDE`. They are a tenth of the scale
@@ -29,12 +29,12 @@ class Profiles(NamedTuple):
     nodes: np.ndarray  # (row, node): the displacement d from the mode
     values: np.ndarray  # (row, node)
     gradients: np.ndarray  # (row, node): the derivatives of `values`
-    slope: np.ndarray  # (row,): ℓ′ at the mode
+    gradient: np.ndarray  # (row,): ℓ′ at the mode
     weight: np.ndarray  # (row,): −ℓ″ at the mode
 
 
 def tabulate(
-    mode: Mode, likelihood: RowFunction, rows: np.ndarray, scale: np.ndarray
+    mode: ConditionalMode, likelihood: LikelihoodFunction, rows: np.ndarray, scale: np.ndarray
 ) -> tuple[Profiles, Profiles]:
     """Tabulate the log-likelihood, and half its second derivative, around the conditional mode.
 
@@ -63,7 +63,7 @@ def tabulate(
         np.zeros(len(rows)),
     )
     log_likelihood = Profiles(
-        scale, nodes, values, gradients, mode.rows.slope[rows], mode.posterior.w[rows]
+        scale, nodes, values, gradients, mode.rows.gradient[rows], mode.posterior.w[rows]
     )
     return log_likelihood, Profiles(
         scale, nodes, (weights[:, [_N_SIDE]] - weights) / 2, thirds / 2, zeros, zeros
@@ -142,7 +142,7 @@ def _log_density(
     for entry in range(directions.starts[j], directions.starts[j + 1]):
         i = directions.rows[entry]
         x = d[i] + directions.entries[entry] * t
-        total += interpolate(table, i, x) - x * (table.slope[i] - table.weight[i] * x / 2)
+        total += interpolate(table, i, x) - x * (table.gradient[i] - table.weight[i] * x / 2)
     return total
 
 

@@ -1,10 +1,18 @@
-"""One spatial mode in time, as a recursion s_t = T_t s_{t−1} + g_t z_t with the value s_t[0].
+"""Compiled kernels for the state-space form of each spatial eigenmode's process in time.
 
-A chain holds [T | g] with the axes (knot, m, m + 1, mode). A mode of rate κ has the precision
-Σ_k κ^(2α_t − k) J_{k/2}, whose factorisation would cancel all digits when κh is small; each kernel
-here avoids that in its own way. They take (α_t and a direction, a table of the steps, rates), and
-return the chain and its derivative, by a complex step: in the log of the rate if the direction is
-−1, or else in the log of that step.
+The state follows s_t = T_t s_{t−1} + g_t z_t, where z_t is standard normal, and the eigenmode's
+coefficient at knot t is s_t[0]. A "chain" is the array of all [T_t | g_t], of shape (knots, m,
+m + 1, eigenmodes) for a state of length m.
+
+With finite elements in time, an eigenmode of decay rate κ has the precision Σ_k κ^(2α_t − k)
+J_{k/2}. Factorising that matrix directly would lose all accuracy to cancellation when κ times the
+time step h is small, and each kernel avoids this in its own way.
+
+The kernels that build a chain take `options` = (α_t, direction), the time steps or a table derived
+from them, and the eigenmodes' rates. They return the chain and its derivative, computed by
+complex-step differentiation. The derivative is with respect to the log rate if the direction is −1,
+and otherwise with respect to the log of the time step with that index. Only `first_order` and
+`exact` differentiate with respect to time steps.
 """
 
 import math
@@ -14,100 +22,118 @@ import numpy as np
 from pymc_demf.linalg.compiling import kernel
 
 Pair = tuple[np.ndarray, np.ndarray]
+"""A kernel's two results, such as a chain and its derivative."""
 
-_STEP = 1e-30
-_FORGOTTEN = 300.0  # decay times
+_STEP = 1e-30  # the relative size of a complex step
+# After this many decay times, a state is independent of its past to within rounding.
+_LONGEST_LAG = 300.0
 
 
 @kernel
-def _over(z: complex) -> complex:
-    """1 / z for a complex step, whose imaginary part is negligible when squared."""
+def _reciprocal(z: complex) -> complex:
+    """Return 1 / z, neglecting the square of z's imaginary part, which is a tiny complex step."""
     real = 1 / z.real
     return complex(real, -z.imag * real * real)
 
 
 @kernel
-def _root(z: complex) -> complex:
+def _sqrt(z: complex) -> complex:
+    """Return √z, neglecting the square of z's imaginary part, which is a tiny complex step."""
     real = np.sqrt(z.real)
     return complex(real, z.imag / (2 * real))
 
 
 @kernel
-def _stepped(x: float, chosen: bool) -> complex:
+def _complex_step(x: float, chosen: bool) -> complex:
+    """Return x as a complex number, perturbed by a complex step in log x if `chosen`."""
     return complex(x, _STEP * x * chosen)
 
 
 @kernel
-def _blank(n_knots: int, m: int, n_modes: int) -> Pair:
+def _zero_chain(n_knots: int, m: int, n_modes: int) -> Pair:
+    """Return zero arrays for a chain with states of length `m`, and for its derivative."""
     return np.zeros((n_knots, m, m + 1, n_modes)), np.zeros((n_knots, m, m + 1, n_modes))
 
 
 @kernel
-def _keep(out: Pair, t: int, row: int, column: int, i: int, z: complex) -> None:
+def _store(out: Pair, t: int, row: int, column: int, i: int, z: complex) -> None:
+    """Store one entry of a chain and of its derivative in `out`, from the complex-step value z."""
     out[0][t, row, column, i], out[1][t, row, column, i] = z.real, z.imag * (1 / _STEP)
 
 
 @kernel
-def first_order(which: np.ndarray, steps: np.ndarray, rates: np.ndarray) -> Pair:
-    """Linear elements, eliminated from the last knot. The later knots' share is `ahead` x²."""
-    out, kappa = _blank(len(steps) + 1, 1, len(rates)), np.empty(len(rates), dtype=np.complex128)
+def first_order(options: np.ndarray, steps: np.ndarray, rates: np.ndarray) -> Pair:
+    """Return the state-space form, and its derivative, for linear elements in time with α_t = 1.
+
+    The knots are eliminated from the last to the first. At each knot, those already eliminated
+    contribute `ahead` x² to the precision's quadratic form, where x is the value at that knot.
+    """
+    out, kappa = (
+        _zero_chain(len(steps) + 1, 1, len(rates)),
+        np.empty(len(rates), dtype=np.complex128),
+    )
     for i in range(len(rates)):
-        kappa[i] = _stepped(rates[i], which[1] < 0)
+        kappa[i] = _complex_step(rates[i], options[1] < 0)
     ahead = kappa.copy()
     for t in range(len(steps), 0, -1):
-        h = _stepped(steps[t - 1], which[1] == t - 1)
+        h = _complex_step(steps[t - 1], options[1] == t - 1)
         for i in range(len(rates)):
             half_mass = kappa[i] * kappa[i] * (h * 0.5)
             total = ahead[i] + half_mass
-            a = _over(1 + h * total)
-            _keep(out, t, 0, 0, i, a)
-            _keep(out, t, 0, 1, i, _root(h * a))
+            a = _reciprocal(1 + h * total)
+            _store(out, t, 0, 0, i, a)
+            _store(out, t, 0, 1, i, _sqrt(h * a))
             ahead[i] = total * a + half_mass
     for i in range(len(rates)):
-        _keep(out, 0, 0, 1, i, _root(_over(ahead[i] + kappa[i])))
+        _store(out, 0, 0, 1, i, _sqrt(_reciprocal(ahead[i] + kappa[i])))
     return out
 
 
 @kernel
-def second_order(which: np.ndarray, steps: np.ndarray, rates: np.ndarray) -> Pair:
-    """The same for α_t = 2, with the state (x_t, x_{t−1}).
+def second_order(options: np.ndarray, steps: np.ndarray, rates: np.ndarray) -> Pair:
+    """Return the state-space form, and its derivative, for linear elements in time with α_t = 2.
 
-    The later knots' share is (a x² + 2b x d + c d²) / h³, with d = x_t − x_{t−1}.
+    The knots must be evenly spaced, h apart, and the state is (x_t, x_{t−1}). They are eliminated
+    from the last to the first. Those already eliminated contribute (a x² + 2b x d + c d²) / h³ to
+    the precision's quadratic form, where x = x_t and d = x_t − x_{t−1}.
     """
-    out, h = _blank(len(steps) + 1, 2, len(rates)), steps.mean()
+    out, h = _zero_chain(len(steps) + 1, 2, len(rates)), steps.mean()
     out[0][1:, 1, 0] = 1
     for i in range(len(rates)):
-        k = _stepped(rates[i] * h, True)
+        k = _complex_step(rates[i] * h, True)
         k2 = k * k
         k3, k4 = k2 * k, k2 * k2
         end_a, end_b, end_c = 2 * k3, 0.5 * k4 - k3 + k2, -0.5 * k4 + 1.25 * k3 - 2 * k2 + 2 * k
         a, b, c = end_a, end_b, end_c + 2 * k2
         for t in range(len(steps), 1, -1):
             b, c = a + b, a + 2 * b + c
-            p = _over(1 + c)
-            _keep(out, t, 0, 0, i, 1 + (1 - b) * p)
-            _keep(out, t, 0, 1, i, -p)
-            _keep(out, t, 0, 2, i, _root(h**3 * p))
+            p = _reciprocal(1 + c)
+            _store(out, t, 0, 0, i, 1 + (1 - b) * p)
+            _store(out, t, 0, 1, i, -p)
+            _store(out, t, 0, 2, i, _sqrt(h**3 * p))
             a, b, c = a - b * b * p + k4, b * p, c * p + 2 * k2
         a, b, c = a + end_a, a + b - end_b, a + 2 * b + c + end_c
-        p = _over(c)
-        _keep(out, 1, 0, 0, i, 1 - b * p)
-        _keep(out, 1, 0, 2, i, _root(h**3 * p))
-        _keep(out, 0, 0, 2, i, _root(h**3 * _over(a - b * b * p)))
+        p = _reciprocal(c)
+        _store(out, 1, 0, 0, i, 1 - b * p)
+        _store(out, 1, 0, 2, i, _sqrt(h**3 * p))
+        _store(out, 0, 0, 2, i, _sqrt(h**3 * _reciprocal(a - b * b * p)))
     return out
 
 
 @kernel
-def _triangle(a: np.ndarray, lower: np.ndarray) -> None:
-    """lower lowerᵀ = a aᵀ, by modified Gram-Schmidt on the rows of a, which are spoilt."""
+def _cholesky_of_product(a: np.ndarray, lower: np.ndarray) -> None:
+    """Write the Cholesky factor of a aᵀ into `lower`, without forming that product.
+
+    It applies modified Gram-Schmidt to the rows of `a`, which are overwritten.
+    """
     for i in range(len(a)):
         for j in range(i, len(a)):
             total = 0j
             for k in range(a.shape[1]):
                 total += a[i, k] * a[j, k]
             if j == i:
-                lower[i, i] = _root(total + 1e-290)
-                inverse = _over(lower[i, i])
+                lower[i, i] = _sqrt(total + 1e-290)
+                inverse = _reciprocal(lower[i, i])
                 for k in range(a.shape[1]):
                     a[i, k] *= inverse
             else:
@@ -117,19 +143,21 @@ def _triangle(a: np.ndarray, lower: np.ndarray) -> None:
 
 
 @kernel
-def quadratic(which: np.ndarray, table: np.ndarray, rates: np.ndarray) -> Pair:
-    """Quadratic splines, with the state (x_t, x_{t−1}), eliminated in square-root form.
+def quadratic(options: np.ndarray, table: np.ndarray, rates: np.ndarray) -> Pair:
+    """Return the state-space form, and its derivative, for quadratic B-splines in time.
 
-    The energy is ∫ [(κ + d/dt)^α_t u]² and a term for the start. `table` has the axes (step, Gauss
-    point, derivative, spline), and then one more entry for the start.
+    The state is (x_t, x_{t−1}), two successive spline coefficients, which are eliminated in
+    square-root form. The precision's quadratic form is ∫ [(κ + d/dt)^α_t u]² dt, plus a term that
+    makes the start stationary. `table` is a flattened array of the splines' values with the axes
+    (step, Gauss point, derivative, spline), whose one extra step holds the values at the start.
     """
     pieces = table.reshape((-1, 3, 3, 3))
-    out, last = _blank(len(pieces) + 1, 2, len(rates)), len(pieces) - 1
+    out, last = _zero_chain(len(pieces) + 1, 2, len(rates)), len(pieces) - 1
     out[0][1:, 1, 0] = 1
     a, lower = np.zeros((3, 5), dtype=np.complex128), np.zeros((3, 3), dtype=np.complex128)
     for i in range(len(rates)):
-        k = _stepped(rates[i], True)
-        c0, c1, c2 = (k, 1 + 0j, 0j) if which[0] == 1 else (k * k, 2 * k, 1 + 0j)
+        k = _complex_step(rates[i], True)
+        c0, c1, c2 = (k, 1 + 0j, 0j) if options[0] == 1 else (k * k, 2 * k, 1 + 0j)
         lower[:] = 0
         for step in range(last - 1, -2, -1):
             # The rows of a are the coefficients of this step's splines, the latest first.
@@ -141,23 +169,26 @@ def quadratic(which: np.ndarray, table: np.ndarray, rates: np.ndarray) -> Pair:
                         d = pieces[step, point, :, 2 - row]
                         a[row, point] = c0 * d[0] + c1 * d[1] + c2 * d[2]
                 else:
-                    d, root = pieces[last, 0, :, 1 - row], _root(2 * which[0] * k)
+                    d, root = pieces[last, 0, :, 1 - row], _sqrt(2 * options[0] * k)
                     a[row, 0], a[row, 1] = (
-                        root * (k if which[0] == 2 else 1) * d[0],
+                        root * (k if options[0] == 2 else 1) * d[0],
                         root * c2 * d[1],
                     )
-            _triangle(a if step >= 0 else a[:2], lower)
-            inverse = _over(lower[0, 0])
-            _keep(out, step + 2, 0, 2, i, inverse)
+            _cholesky_of_product(a if step >= 0 else a[:2], lower)
+            inverse = _reciprocal(lower[0, 0])
+            _store(out, step + 2, 0, 2, i, inverse)
             for lag in range(1, 3 if step >= 0 else 2):
-                _keep(out, step + 2, 0, lag - 1, i, -lower[lag, 0] * inverse)
-        _keep(out, 0, 0, 2, i, _over(lower[1, 1]))
+                _store(out, step + 2, 0, lag - 1, i, -lower[lag, 0] * inverse)
+        _store(out, 0, 0, 2, i, _reciprocal(lower[1, 1]))
     return out
 
 
 @kernel
 def _decay_integrals(tau: complex, out: np.ndarray) -> None:
-    """out[n] = ∫ sⁿ exp(−2s) ds up to τ, by whichever recurrence in n is stable."""
+    """Fill `out[n]` with the integral of sⁿ exp(−2s) from 0 to τ, for every n.
+
+    The recurrence in n runs upwards or downwards, whichever is stable at this τ.
+    """
     x, top = tau.real, len(out) - 1
     edge = np.exp(-2 * x)
     if top == 0 or 2 * x > top + 1:
@@ -178,14 +209,21 @@ def _decay_integrals(tau: complex, out: np.ndarray) -> None:
 
 
 @kernel
-def _matern_step(tau: complex, move: np.ndarray, root: np.ndarray, integrals: np.ndarray) -> None:
-    """The transition over τ, and its noise's root, of y_j′ = y_{j+1} − y_j, with y_m white."""
-    m = len(move)
-    tau = tau if tau.real < _FORGOTTEN else complex(_FORGOTTEN)
+def _matern_step(
+    tau: complex, transition: np.ndarray, root: np.ndarray, integrals: np.ndarray
+) -> None:
+    """Compute the exact transition of a unit-rate Matérn process's state over the time τ.
+
+    The state y has m components, with y_j′ = y_{j+1} − y_j and white noise in place of y_m. The
+    transition matrix is written into `transition`, and the Cholesky factor of the innovation covariance
+    into `root`. `integrals` is workspace of length 2m − 1.
+    """
+    m = len(transition)
+    tau = tau if tau.real < _LONGEST_LAG else complex(_LONGEST_LAG)
     term = np.exp(-tau.real) * complex(1, -tau.imag)
     for lag in range(m):
         for j in range(m - lag):
-            move[j, j + lag] = term
+            transition[j, j + lag] = term
         term *= tau * (1 / (lag + 1))
     _decay_integrals(tau, integrals)
     for i in range(m):
@@ -193,47 +231,60 @@ def _matern_step(tau: complex, move: np.ndarray, root: np.ndarray, integrals: np
             total = integrals[2 * m - 2 - i - j] * (1 / (math.gamma(m - i) * math.gamma(m - j)))
             for k in range(j):
                 total -= root[i, k] * root[j, k]
-            root[i, j] = _root(total) if j == i else total * _over(root[j, j])
+            root[i, j] = _sqrt(total) if j == i else total * _reciprocal(root[j, j])
 
 
 @kernel
-def exact(which: np.ndarray, steps: np.ndarray, rates: np.ndarray) -> Pair:
-    """The Matérn process of whole order α_t, at any steps.
+def exact(options: np.ndarray, steps: np.ndarray, rates: np.ndarray) -> Pair:
+    """Return the state-space form, and its derivative, of the exact Matérn process in time.
 
-    Its state has α_t parts, of which only the first is seen. The chain's state is their mean given
-    the values so far; `unseen` is a root of the covariance that remains (a square-root filter).
+    The order α_t must be an integer, and the time steps may be uneven. The process has a Markov
+    state with α_t components, of which only the first is the process's value. The result is its
+    innovations form, from a square-root Kalman filter: the chain's state is the mean of those
+    components given the values so far, and `filter_root` is a square root of their covariance.
     """
-    m = which[0]
-    out, integrals = _blank(len(steps) + 1, m, len(rates)), np.empty(2 * m - 1, dtype=np.complex128)
-    move, root = np.zeros((m, m), dtype=np.complex128), np.zeros((m, m), dtype=np.complex128)
-    unseen, a = np.zeros((m, m), dtype=np.complex128), np.zeros((m, 2 * m - 1), dtype=np.complex128)
+    m = options[0]
+    out, integrals = (
+        _zero_chain(len(steps) + 1, m, len(rates)),
+        np.empty(2 * m - 1, dtype=np.complex128),
+    )
+    transition, root = np.zeros((m, m), dtype=np.complex128), np.zeros((m, m), dtype=np.complex128)
+    filter_root, a = (
+        np.zeros((m, m), dtype=np.complex128),
+        np.zeros((m, 2 * m - 1), dtype=np.complex128),
+    )
     for i in range(len(rates)):
-        k, known = _stepped(rates[i], which[1] < 0), 0j
+        k, last_tau = _complex_step(rates[i], options[1] < 0), 0j
         size = rates[i] ** (0.5 - m) * complex(1, (0.5 - m) * k.imag / k.real)
-        unseen[:] = 0
+        filter_root[:] = 0
         for t in range(len(steps) + 1):
-            tau = k * _stepped(steps[t - 1], which[1] == t - 1) if t else complex(_FORGOTTEN)
-            if tau != known:
-                _matern_step(tau, move, root, integrals)
-                known = tau
+            tau = (
+                k * _complex_step(steps[t - 1], options[1] == t - 1) if t else complex(_LONGEST_LAG)
+            )
+            if tau != last_tau:
+                _matern_step(tau, transition, root, integrals)
+                last_tau = tau
             for row in range(m):
                 for column in range(m):
                     a[row, column] = root[row, column]
-                    _keep(out, t, row, column, i, move[row, column] * (t > 0))
+                    _store(out, t, row, column, i, transition[row, column] * (t > 0))
                 for column in range(1, m):
                     total = 0j
                     for j in range(max(row, column), m):
-                        total += move[row, j] * unseen[j, column]
+                        total += transition[row, j] * filter_root[j, column]
                     a[row, m + column - 1] = total
-            _triangle(a, unseen)
+            _cholesky_of_product(a, filter_root)
             for row in range(m):
-                _keep(out, t, row, m, i, unseen[row, 0] * size)
+                _store(out, t, row, m, i, filter_root[row, 0] * size)
     return out
 
 
 @kernel
 def recur(chain: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """The states (knot, m, mode), from white noise (knot, mode)."""
+    """Run the recursion s_t = T_t s_{t−1} + g_t z_t held in `chain`, and return all its states.
+
+    The white noise z has shape (knots, eigenmodes), and the result (knots, m, eigenmodes).
+    """
     m = chain.shape[1]
     states = np.empty((len(z), m, z.shape[1]))
     for t in range(len(z)):
@@ -250,7 +301,10 @@ def recur(chain: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 @kernel
 def recur_adjoint(chain: np.ndarray, z: np.ndarray, states: np.ndarray, bar: np.ndarray) -> Pair:
-    """The adjoints of the chain and z in `recur`."""
+    """Return the gradients with respect to `chain` and `z`, by the reverse pass of `recur`.
+
+    `states` is the result of `recur(chain, z)`, and `bar` the gradient with respect to it.
+    """
     m = chain.shape[1]
     chain_bar, z_bar, bar = np.zeros(chain.shape), np.zeros(z.shape), bar.copy()
     for t in range(len(z) - 1, -1, -1):
@@ -268,9 +322,13 @@ def recur_adjoint(chain: np.ndarray, z: np.ndarray, states: np.ndarray, bar: np.
 
 
 @kernel
-def fixed(which: np.ndarray, table: np.ndarray, rates: np.ndarray) -> Pair:
-    """A chain that no rate changes. `table` holds T and g for each knot in turn."""
-    out = _blank(len(table) // 2, 1, len(rates))
+def fixed(options: np.ndarray, table: np.ndarray, rates: np.ndarray) -> Pair:
+    """Return a scalar state-space form that does not depend on the rates, and its zero derivative.
+
+    It serves random walks and fields that are independent in time. `table` holds the autoregressive
+    coefficient T and the innovation sd g for each knot in turn.
+    """
+    out = _zero_chain(len(table) // 2, 1, len(rates))
     for t in range(len(table) // 2):
         out[0][t, 0, 0], out[0][t, 0, 1] = table[2 * t], table[2 * t + 1]
     return out

@@ -1,7 +1,8 @@
-"""Which options go together, and why the others do not.
+"""Checks of which options of a field can be combined, with the reason when they cannot.
 
-A field is computed either on fixed eigenvectors or through a sparse precision. Some options need
-the one and some the other.
+A field is computed either in a fixed basis of spatial eigenvectors (the modal method) or through a
+sparse precision matrix. Some options rule out the one, and some the other. In the messages, K is
+the spatial operator's matrix γ_s² C + G.
 """
 
 from collections.abc import Mapping
@@ -11,41 +12,50 @@ from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.mesh.mesh import Mesh
 
 _HIGHEST_ALPHA_T = 8
+# A longer axis, where no batch was requested, is taken for a mistake in the parameter's length.
 _LARGEST_UNSTATED_BATCH = 10
 
 
 def why_not_sparse(field: Field) -> str | None:
-    """The option that denies the field a sparse precision, if any does."""
+    """Return the reason why the field has no sparse precision matrix, or None if it has one."""
     if {"alpha_s", "alpha_e"}.intersection(field.varying):
-        return "an order that is estimated gives fractional powers of K"
+        return "an estimated order gives fractional powers of the spatial operator K"
     if field.domain and field.domain.time_basis == "exact":
-        return "time_basis='exact' gives each spatial mode a covariance of its own"
+        return "time_basis='exact' gives each spatial eigenmode its own covariance in time"
     if field.time_basis == "exact":
-        return "alpha_t other than 1 and 2 takes each spatial mode's exact covariance"
+        return "alpha_t other than 1 and 2 uses each spatial eigenmode's exact covariance"
     if field.order.alpha_t % 1:
-        return "a fractional alpha_t is a fractional power in time"
+        return "a fractional alpha_t gives a fractional power of the operator in time"
     if any(power % 1 for power in field.powers.values()):
         powers = ", ".join(f"{power:g}" for power in field.powers.values())
-        return f"`order` {field.label} needs the powers {powers} of K, not only whole powers"
+        return (
+            f"`order` {field.label} needs the powers {powers} of the spatial operator K, "
+            "not only whole powers"
+        )
     return None
 
 
 def why_not_modal(field: Field) -> str | None:
-    """The option that denies the field fixed eigenvectors, if any does."""
+    """Return the reason why the field has no fixed eigenvectors, or None if it has them.
+
+    The modal method needs eigenvectors that do not depend on the field's parameters.
+    """
     if "anisotropy" in field.varying:
         return "`anisotropy` changes the eigenvectors in space"
     if "range_space" in field.varying:
         return "a `range_space` that varies by vertex changes the eigenvectors in space"
     if field.warped and field.cyclic:
-        return "a `range_time` that varies by knot changes a cycle's eigenvectors"
+        return "a `range_time` that varies by knot changes the eigenvectors in time on a cycle"
     return None
 
 
 def is_sparse(field: Field) -> bool:
+    """Return whether the field has a sparse precision matrix."""
     return why_not_sparse(field) is None
 
 
 def is_modal(field: Field) -> bool:
+    """Return whether the field's eigenvectors are fixed, as the modal method requires."""
     return why_not_modal(field) is None
 
 
@@ -55,26 +65,28 @@ def with_options(
     sum_to_zero: bool = False,
     batched: bool = False,
 ) -> Field:
-    """The field with parameters of these shapes, or an error that says why there is none.
+    """Return a copy of the field that takes parameters of the given shapes.
 
-    A last axis as long as the vertices, or for `range_time` the knots, varies along them. Other
-    axes make a batch of fields; `batched` says whether one was asked for.
+    A parameter varies over space if its last axis has one entry per vertex; `range_time` varies
+    over time if it has one per knot. Any other axes define a batch of fields, and `batched` says
+    whether the user asked for one. Raises ValueError, with the reason, if a shape is invalid or the
+    options, including the `sum_to_zero` constraint, cannot be combined.
     """
     varying = []
     for name, shape in shapes.items():
-        core = replace(field, varying=(name,)).layout[name]
-        if name == "anisotropy" and shape[-1:] != core:
+        core_shape = replace(field, varying=(name,)).layout[name]
+        if name == "anisotropy" and shape[-1:] != core_shape:
             raise ValueError(
                 f"`anisotropy` must be a vector of two numbers, not of shape {shape}: "
                 "log(ratio) * (cos(2 * angle), sin(2 * angle))."
             )
-        if not core or (shape[-1:] == core and core != (1,)):
+        if not core_shape or (shape[-1:] == core_shape and core_shape != (1,)):
             varying.append(name)
         elif not batched and max(shape, default=1) > _LARGEST_UNSTATED_BATCH:
             place = "knot" if name == "range_time" else "vertex"
             raise ValueError(
                 f"`{name}` has shape {shape}. Give one value, or one for each {place} of the "
-                f"{core[0]}. For a batch of so many fields, state its `shape` or `dims`."
+                f"{core_shape[0]}. For a batch of that many fields, give its `shape` or `dims`."
             )
     field = replace(field, varying=tuple(varying), sum_to_zero=bool(sum_to_zero))
     _check_space(field)
@@ -88,6 +100,7 @@ def with_options(
 
 
 def _check_space(field: Field) -> None:
+    """Raise ValueError if the spatial options conflict with the basis or with each other."""
     mesh = field.mesh
     for name in {"sigma", "range_space"}.intersection(field.varying):
         if not isinstance(mesh, Mesh):
@@ -98,17 +111,18 @@ def _check_space(field: Field) -> None:
         isinstance(mesh, Mesh) and mesh.vertices.shape[1] == 2
     ):
         raise ValueError(
-            "`anisotropy` is one direction throughout, and so needs a Mesh on the plane: a curved "
-            "surface has no such direction, and harmonics would all couple."
+            "`anisotropy` has the same direction everywhere, and so needs a Mesh on the plane: a "
+            "curved surface has no such direction, and it would couple all Harmonics."
         )
     if field.sum_to_zero and field.scale_varies:
         raise ValueError(
             "`sum_to_zero` needs a constraint that stays fixed, but a variance that varies by "
-            "vertex moves it. Use one `sigma`, and on a sphere one `range_space`."
+            "vertex changes it. Use a single `sigma`, and on a sphere a single `range_space`."
         )
 
 
 def _check_time(field: Field) -> None:
+    """Raise ValueError if the order α_t or a varying `range_time` does not suit the time basis."""
     if field.domain is None:
         return
     alpha_t, basis, name = field.order.alpha_t, field.domain.temporal, field.time_basis
@@ -118,7 +132,7 @@ def _check_time(field: Field) -> None:
         )
     if name == "quadratic" and alpha_t not in (1, 2):
         raise ValueError(
-            f"Quadratic splines have two derivatives, and so need alpha_t of 1 or 2, not "
+            f"Quadratic splines have only two derivatives, and so need alpha_t of 1 or 2, not "
             f"{alpha_t:g}. Use another `time_basis`."
         )
     if field.warped and not (name == "exact" or (name == "linear" and alpha_t == 1)):

@@ -1,8 +1,10 @@
-"""The prior's log|Q|, which conditioning needs beside the posterior's, by the cheapest exact way.
+"""The log-determinant of the prior precision Q, by the cheapest exact method.
 
-The powers of K commute, so |Q| depends on the matrices J only through the polynomial
-D(y) = |Σ_j y^(m − j) J_j|, where j counts the terms. Diagonal matrices with the same D therefore
-give the same |Q|, from a matrix that falls into one spatial block for each knot.
+The marginal likelihood needs it as well as the log-determinant of the posterior precision. Q is a
+sum of m + 1 Kronecker products of a matrix J_j in time and a power of the spatial operator K. The
+powers of K commute, so det Q depends on the J_j only through the polynomial D(y) = det(Σ_j
+y^(m − j) J_j). Diagonal matrices with the same D therefore give the same determinant, from a
+block-diagonal matrix with one spatial block for each knot.
 """
 
 from collections.abc import Callable
@@ -18,12 +20,16 @@ from pymc_demf.gmrf.prior.precision import Expansion, expand
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.linalg import supernodal
 
-# Up to this degree, the roots of D take seconds.
+# Up to this degree, finding the roots of the polynomial D takes only seconds.
 _QUICK_DEGREE = 1500
 
 
 def log_det(field: Field, scales: Scales) -> tuple[float, Callable[[], Adjoint]]:
-    """log|Q| of a sparse field, or NaN if it cannot be computed, and a function for its adjoint."""
+    """Return the log-determinant of a field's sparse prior precision, and a gradient function.
+
+    The value is NaN if the factorisation fails, and leaves out the factors `scales.scale`. The
+    function takes no arguments and returns the gradient with respect to the `scales`.
+    """
     if (terms := _to_factorise(field)) is None:
         modes = Modes(field, scales)
         return modes.log_det(), modes.log_det_adjoint
@@ -33,38 +39,52 @@ def log_det(field: Field, scales: Scales) -> tuple[float, Callable[[], Adjoint]]
 
 @lru_cache(maxsize=8)
 def _to_factorise(field: Field) -> Expansion | None:
-    """A matrix with Q's determinant, or None for the modes, which keep their digits best."""
+    """Return the sparse matrix to factorise for the determinant of the prior precision Q.
+
+    That is a block-diagonal matrix with the same determinant where it is available and affordable,
+    and otherwise Q itself. None means that the eigenmodes are to be used instead, which are the
+    most accurate.
+    """
     degree = field.n_knots * (len(field.powers) - 1)
     affordable = degree <= max(_QUICK_DEGREE, np.cbrt(cholesky_cost(field)[0]))
-    uncouples = field.has_rate and not field.warped and affordable
-    if (field.mesh.has_quick_eigenbasis or not uncouples) and choose_method(
+    block_diagonal = field.has_rate and not field.warped and affordable
+    if (field.mesh.has_quick_eigenbasis or not block_diagonal) and choose_method(
         field, "auto"
     ) == "modal":
         return None
-    return uncoupled(field) if uncouples else expand(field)
+    return uncoupled(field) if block_diagonal else expand(field)
 
 
 def uncoupled(field: Field) -> Expansion:
-    """For a field with time, whose steps are fixed."""
+    """Return a matrix with one spatial block per knot, and the prior precision's determinant.
+
+    The field must be a space-time field whose `range_time` does not vary by knot.
+    """
     assert field.domain is not None
     basis, knots = field.domain.temporal, np.arange(field.n_knots)
     mass, *others = (term.toarray() for term in basis.matrices(int(field.order.alpha_t)).values())
     if field.cyclic:
-        waves = basis.waves[1]
-        table = np.column_stack([(term @ waves * waves).sum(axis=0) for term in (mass, *others)])
-        table[0, 1:] = 0  # the constant wave has no derivatives, whatever rounding says
+        vectors = basis.fourier_modes[1]
+        table = np.column_stack(
+            [(term @ vectors * vectors).sum(axis=0) for term in (mass, *others)]
+        )
+        # The derivatives of the constant eigenvector are exactly zero, but for rounding error.
+        table[0, 1:] = 0
     else:
         units = np.median(field.steps) ** np.arange(len(others) + 1)
         terms = [linalg.solve(mass, x) * unit for x, unit in zip(others, units[1:], strict=True)]
-        table = _factors(terms) / units
+        table = _polynomial_factors(terms) / units
     table *= np.exp(np.linalg.slogdet(mass)[1] / len(knots))
     return Expansion(field, (knots, knots, table))
 
 
-def _factors(terms: list[np.ndarray]) -> np.ndarray:
-    """Real polynomials of the even degree m, whose product is |y^m + Σ_j y^(m − j) terms_j|.
+def _polynomial_factors(terms: list[np.ndarray]) -> np.ndarray:
+    """Factorise det(y^m I + Σ_j y^(m − j) terms_j) into n real polynomials in y of degree m.
 
-    Roots of like size stay together: rounding scatters a multiple root, but not its polynomial.
+    `terms` holds an even number m of n × n matrices, for j = 1, ..., m. The result has one row of
+    coefficients per polynomial, highest power first. Roots of similar size are grouped together,
+    because rounding scatters a multiple root but hardly changes the polynomial of the whole
+    cluster.
     """
     n, m = len(terms[0]), len(terms)
     roots = linalg.eigvals(np.vstack([-np.hstack(terms), np.eye(n * (m - 1), n * m)]))

@@ -1,4 +1,4 @@
-"""A discretised field, before its parameters are known."""
+"""The description of a discretised field, independent of the values of its parameters."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,21 +15,25 @@ from pymc_demf.mesh.space import Space, require_space
 from pymc_demf.theory.order import Order, space_time_order, spatial_order
 
 PARAMETERS = ("sigma", "range_space", "range_time")
+"""The names of the three parameters that every field has."""
 HIGHEST_ALPHA = 6.0
-"""The limit of an order that is estimated."""
+"""The upper limit of an exponent α_s or α_e that is estimated."""
 IN_TIME = ("independent", "random_walk")
+"""The temporal models for a sequence of spatial Matérn fields."""
 _LEAST_SMOOTHNESS = 1e-6
 
 
 @dataclass(frozen=True)
 class Field:
-    """An order on a basis in space, over a domain's knots or without time.
+    """The specification of a discretised field: its spatial basis, time knots, order and options.
 
-    Numerics see every field as (knots, vertices), whatever its bases, with at least the three
-    `PARAMETERS`. A spatial field has one knot, and a `range_time` that nothing depends on.
+    It holds no parameter values. The numerical code treats every field as an array of shape (knots,
+    vertices), whatever its bases, with at least the three `PARAMETERS`. A purely spatial field has
+    no `domain`, one knot, and a `range_time` that has no effect.
 
-    `varying` names those of the three that have a value for each vertex or knot, and any further
-    parameters: "alpha_s", "alpha_e" and "anisotropy". For such an α, `order` holds `HIGHEST_ALPHA`.
+    `varying` names those of the three parameters that have a value for each vertex or knot, and any
+    further parameters: "alpha_s", "alpha_e" and "anisotropy". For an exponent α that is estimated,
+    `order` holds `HIGHEST_ALPHA`.
     """
 
     mesh: Space
@@ -41,6 +45,7 @@ class Field:
 
     @classmethod
     def space_time(cls, domain: Domain, order: ArrayLike) -> "Field":
+        """Return the space-time field of `order` (α_t, α_s, α_e) on a domain, checking both."""
         if not isinstance(domain, Domain):
             raise TypeError(
                 f"`domain` must be a Domain, not {type(domain).__name__}. Use Domain(mesh, times)."
@@ -49,7 +54,11 @@ class Field:
 
     @classmethod
     def spatial(cls, mesh: Space | Domain, order: ArrayLike, in_time: str | None = None) -> "Field":
-        """With `in_time`, it is separable and of first order in time, but has no rate."""
+        """Return a spatial Matérn field on a mesh, or one at each knot of a `Domain`.
+
+        A `Domain` needs `in_time`, which makes the fields independent over time or a random walk.
+        The result is then separable and of first order in time, but has no temporal range.
+        """
         if not isinstance(mesh, Domain) and in_time is None:
             require_space(mesh)
             return cls(mesh, None, spatial_order(order, mesh.dim))
@@ -58,7 +67,7 @@ class Field:
         if in_time not in IN_TIME:
             raise ValueError(
                 f"`in_time` must be one of {IN_TIME} for a Domain, not {in_time!r}. For a field "
-                "that does not change, pass domain.mesh."
+                "that is constant in time, pass domain.mesh."
             )
         if mesh.period is not None or mesh.time_basis not in ("linear", "exact"):
             raise ValueError(
@@ -74,12 +83,16 @@ class Field:
 
     @property
     def has_rate(self) -> bool:
-        """Whether `range_time` matters."""
+        """Whether the field has a decay rate in time, so that `range_time` affects it."""
         return self.domain is not None and self.in_time is None
 
     @property
-    def links(self) -> tuple[np.ndarray, np.ndarray]:
-        """For `in_time`: each knot's share of the field before, and its added variance."""
+    def autoregression(self) -> tuple[np.ndarray, np.ndarray]:
+        """The autoregressive coefficient and the innovation variance at each knot, for `in_time`.
+
+        Independent fields have coefficient 0 and variance 1. A random walk has coefficient 1 and
+        the time step as its variance, and starts from zero one step before the first knot.
+        """
         walks, steps = self.in_time == "random_walk", np.append(self.steps[0], self.steps)
         return (np.arange(self.n_knots) > 0) * float(walks), steps if walks else np.ones(
             self.n_knots
@@ -87,49 +100,63 @@ class Field:
 
     @property
     def n_knots(self) -> int:
+        """The number of basis functions in time, which is 1 for a purely spatial field."""
         return self.shape[0] if self.domain else 1
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        """The shape that users see."""
+        """The shape that users see: (knots, vertices), or (vertices,) for a spatial field."""
         return (self.mesh.size,) if self.domain is None else self.domain.shape
 
     @property
     def size(self) -> int:
+        """The total number of the field's values: knots times vertices."""
         return self.n_knots * self.mesh.size
 
     @property
     def cyclic(self) -> bool:
+        """Whether the field is periodic in time."""
         return self.domain is not None and self.domain.period is not None
 
     @property
     def on_interval(self) -> bool:
+        """Whether the field has a time axis that is an interval, rather than a cycle."""
         return self.domain is not None and self.domain.period is None
 
     @property
     def time_basis(self) -> str | None:
-        """The domain's, except that linear elements have stationary ends only for α_t 1 and 2."""
+        """The name of the time basis in effect, or None for a purely spatial field.
+
+        It is the domain's, with two exceptions. On an interval, "linear" becomes "exact" unless α_t
+        is 1 or 2, since linear elements have stationary boundary conditions only for those. A field
+        with `in_time` always uses "linear".
+        """
         if self.domain is None:
             return None
         if self.in_time:
             return "linear"
-        endless = self.on_interval and self.order.alpha_t not in (1, 2)
-        return "exact" if endless and self.domain.time_basis == "linear" else self.domain.time_basis
+        no_stationary_ends = self.on_interval and self.order.alpha_t not in (1, 2)
+        return (
+            "exact"
+            if no_stationary_ends and self.domain.time_basis == "linear"
+            else self.domain.time_basis
+        )
 
     @property
     def steps(self) -> np.ndarray:
+        """The time steps between successive knots, or a single 1 for a purely spatial field."""
         return np.ones(1) if self.domain is None else self.domain.temporal.steps
 
     @property
     def bandwidth(self) -> int:
-        """How many knots apart the precision couples."""
+        """The largest distance, in knots, between two values that the prior precision couples."""
         if self.in_time:
             return int(self.in_time == "random_walk")
         return self.domain.temporal.bandwidth(self.order.alpha_t) if self.domain else 0
 
     @property
     def powers(self) -> dict[int, float]:
-        """The power of K in each term J_{k/2} ⊗ K of the precision, by k."""
+        """The power of the spatial operator K in each term J_{k/2} ⊗ K of the precision, by k."""
         alpha_t, alpha_s, alpha_e = self.order
         terms = (
             [2] if self.in_time else range(0, int(2 * alpha_t) + 1, 1 if self.on_interval else 2)
@@ -138,28 +165,34 @@ class Field:
 
     @property
     def operator_varies(self) -> bool:
-        """Whether the parameters change the eigenvectors in space."""
+        """Whether the spatial operator's eigenvectors depend on the field's parameters."""
         return "range_space" in self.varying or "anisotropy" in self.varying
 
     @property
     def warped(self) -> bool:
-        """Whether `range_time` varies by knot, which stretches the steps."""
+        """Whether `range_time` varies by knot, which warps time by rescaling each step."""
         return "range_time" in self.varying
 
     @property
     def scale_varies(self) -> bool:
-        """Whether the parameters change `Scales.scale`, as a range does on the sphere."""
+        """Whether the factors on the field at each vertex, `Scales.scale`, depend on parameters.
+
+        They do if `sigma` varies by vertex, or if `range_space` does on a sphere.
+        """
         return "sigma" in self.varying or bool(self.mesh.radius and "range_space" in self.varying)
 
     @property
     def constraint(self) -> np.ndarray:
-        """The unit vector (knots, vertices) to which a field that sums to zero is orthogonal."""
+        """The normalised integration weights, to which a sum-to-zero field is orthogonal.
+
+        They have shape (knots, vertices) and unit Euclidean norm.
+        """
         weights = self.domain.weights if self.domain else self.mesh.integrals[None]
         return weights / np.linalg.norm(weights)
 
     @cached_property
     def layout(self) -> dict[str, tuple[int, ...]]:
-        """The shape of each parameter, in the order in which they are passed."""
+        """The shape of each of the field's parameters, by name, in the order they are passed."""
         vertices, knots = (self.mesh.size,), (self.n_knots,)
         full: dict[str, tuple[int, ...]] = dict(
             zip(PARAMETERS, (vertices, vertices, knots), strict=True)
@@ -169,18 +202,22 @@ class Field:
 
     @cached_property
     def parameter_starts(self) -> np.ndarray:
-        """Where each parameter starts when all are joined in one vector, and the total."""
+        """The offset of each parameter in the vector of them all, then that vector's length."""
         return np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.layout.values())])
 
     def split(self, theta: np.ndarray) -> list[np.ndarray]:
-        """The parameters, from one vector of them all."""
+        """Split the flat parameter vector `theta` into the parameters, in the order of `layout`."""
         places = zip(self.parameter_starts, self.layout.values(), strict=False)
         return [theta[at : at + shape[0]] if shape else theta[at] for at, shape in places]
 
     def joined(
         self, parameters: Sequence[Numeric], batch: tuple[int, ...] = (), xp: ModuleType = np
     ) -> Numeric:
-        """The inverse of `split`, for each field of a batch. `xp` is the arrays' library."""
+        """Concatenate the field's parameters into one float64 vector: the inverse of `split`.
+
+        The result has shape (*batch, length), with one vector for each field of a batch. `xp` is
+        the array library, NumPy or `pytensor.tensor`.
+        """
         pairs = zip(parameters, self.layout.values(), strict=True)
         parts = [
             xp.broadcast_to(x, batch + shape) if shape else xp.broadcast_to(x, batch)[..., None]
@@ -190,7 +227,10 @@ class Field:
 
     @cached_property
     def limits(self) -> dict[str, tuple[float, float]]:
-        """For each parameter, the interval in which powers of it stay well inside float64."""
+        """The lower and upper limit of each parameter, by name.
+
+        Within them, the powers that the precision needs stay well inside the range of float64.
+        """
         digits = 100 if {"alpha_s", "alpha_e"}.intersection(self.varying) else 50
         ratio = 10 ** min(10, digits / max(max(self.powers.values()), self.order.alpha_t, 1))
         element, step = self.mesh.resolution, float(np.median(self.steps))
@@ -204,13 +244,17 @@ class Field:
         }
 
     def order_at(self, parameters: Sequence[Numeric]) -> Order:
-        """The order, with the values of any α that is estimated."""
+        """Return the order (α_t, α_s, α_e), taking any estimated exponent from `parameters`."""
         alphas, named = self.order._asdict(), zip(self.layout, parameters, strict=True)
         alphas.update((name, x) for name, x in named if name in Order._fields)
         return Order(**alphas)
 
     def requirements(self, parameters: Sequence[Numeric]) -> dict[str, Numeric]:
-        """Whether each parameter can be computed with, for numbers and tensors alike."""
+        """Return, by name, whether each parameter lies within its `limits`.
+
+        If an exponent is estimated, the entry "nu_s" says whether the spatial smoothness is
+        positive. The parameters may be arrays or symbolic tensors.
+        """
         met = {}
         for (name, shape), x in zip(self.layout.items(), parameters, strict=True):
             inside = (x >= self.limits[name][0]) & (x <= self.limits[name][1])
@@ -220,7 +264,10 @@ class Field:
         return met
 
     def fault(self, theta: np.ndarray) -> str | None:
-        """What cannot be computed with in these parameters, if anything."""
+        """Describe the first invalid parameter in `theta`, or return None if all are valid.
+
+        The description is a phrase for an error message, such as "sigma is 0".
+        """
         parameters = self.split(theta)
         shown = dict(zip(self.layout, parameters, strict=True))
         shown["nu_s"] = np.asarray(self.order_at(parameters).nu_s(self.mesh.dim))
@@ -231,7 +278,10 @@ class Field:
         return None
 
     def check_parameter(self, name: str, value: ArrayLike) -> np.ndarray:
-        """A parameter that was given as numbers, or an error if it lies beyond its limits."""
+        """Return the numerical value of the parameter `name` as a float array.
+
+        Raises ValueError if any element is not finite or lies outside the parameter's `limits`.
+        """
         if np.ndim(value) == 0 and name in PARAMETERS:
             positive(value, name)
         values, (low, high) = finite_array(value, name), self.limits[name]
@@ -250,11 +300,15 @@ class Field:
         return values
 
     def elapsed(self, times: Times | None) -> np.ndarray:
-        """`times` as numbers. They are needed exactly if the field has time."""
+        """Convert `times` to numbers on the domain's time axis; a spatial field gives one zero.
+
+        Raises ValueError if times are missing for a field with time, or given for one without.
+        """
         self.check_times_given(times is not None)
         return np.zeros(1) if self.domain is None or times is None else self.domain.elapsed(times)
 
     def check_times_given(self, given: bool) -> None:
+        """Raise ValueError if times are given for a spatial field, or missing for any other."""
         if given and self.domain is None:
             raise ValueError("`times` was given, but a Matern field has no time. Leave it out.")
         if not given and self.domain is not None:
@@ -263,44 +317,54 @@ class Field:
             )
 
     def locate(self, points: Points, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row, the flat positions in the field that it touches, and their weights."""
+        """Return the basis functions that are non-zero at each point and time, and their values.
+
+        Both arrays have one row per point; the first holds indices into the flattened field.
+        `elapsed` holds the times as numbers.
+        """
         if self.domain is None:
             return self.mesh.locate(points)
         self.bracket(elapsed)
         return self.domain.locate(points, elapsed)
 
     def bracket(self, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The knots around each time, which may lie beyond the ends, and their weights."""
+        """Return the indices of the knots around each time, and their interpolation weights.
+
+        Both arrays have one row per time. Indices below 0 or above the last stand for knots outside
+        the domain. Raises ValueError at times where the field is undefined: before a random walk
+        starts, or between the knots of a field that is independent in time.
+        """
         if self.domain is None:
             return np.zeros((1, 1), dtype=np.int64), np.ones((1, 1))
-        knots, shares = self.domain.temporal.bracket(elapsed)
+        knots, weights = self.domain.temporal.bracket(elapsed)
         if self.in_time == "random_walk" and (bad := (knots < -1).any(axis=1)).any():
             raise ValueError(
                 f"`times` lie before the walk starts, one step before the first knot, in "
                 f"{name_rows(bad, self.domain.times_at(elapsed))}."
             )
         if self.in_time == "independent":
-            beyond = (knots[:, 1] >= self.n_knots) | (knots[:, 0] < 0)
-            if (bad := (shares[:, 1] > 0) & ~beyond).any():
+            outside = (knots[:, 1] >= self.n_knots) | (knots[:, 0] < 0)
+            if (bad := (weights[:, 1] > 0) & ~outside).any():
                 raise ValueError(
                     "`times` lie between the knots in "
                     f"{name_rows(bad, self.domain.times_at(elapsed))}, where a field that is "
-                    "independent in time has no value. Add knots there, or give each row the "
-                    "time of its knot."
+                    "independent in time has no value. Add knots there, or give each observation "
+                    "the time of its knot."
                 )
-            # Each further time has a field of its own, however the knots are spaced.
+            # Each time outside the domain has its own independent field, however the knots are
+            # spaced, so its index is derived from the bits of the time itself.
             knots = np.where(
-                beyond,
+                outside,
                 self.n_knots + (elapsed.astype(float).view(np.uint64) >> 2).astype(np.int64),
                 knots[:, 0],
             )
             knots = np.column_stack([knots, knots])
-            shares = np.broadcast_to([1.0, 0.0], shares.shape)
-        return knots, shares
+            weights = np.broadcast_to([1.0, 0.0], weights.shape)
+        return knots, weights
 
     @property
     def label(self) -> str:
-        """The order as users gave it."""
+        """The field's order as text, in the form that the user gave it, with any `in_time`."""
         named = self.order._asdict().items()
         shown = [name if name in self.varying else f"{x:g}" for name, x in named]
         return (

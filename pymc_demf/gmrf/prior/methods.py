@@ -1,4 +1,4 @@
-"""Choosing between the modal and the Cholesky route, and using them outside a graph."""
+"""The choice between the modal and Cholesky methods, and prior draws by either in plain NumPy."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -17,16 +17,19 @@ from pymc_demf.memory import memory_limit, require_memory
 METHODS = ("auto", "cholesky", "modal")
 
 
-def cholesky_cost(field: Field, beside: float = 0, coupled: int = 0) -> tuple[float, float]:
-    """Rough flops and bytes of a sparse factorisation, from the separators of nested dissection.
+def cholesky_cost(
+    field: Field, n_time_invariant: float = 0, data_bandwidth: int = 0
+) -> tuple[float, float]:
+    """Estimate the flops and bytes of a sparse Cholesky factorisation for the field.
 
-    Values `beside` the field that have no time lie in every separator across time. Data may
-    couple knots that are `coupled` apart.
+    The rough estimate comes from the sizes of the separators in nested dissection. `n_time_invariant` counts
+    other latent values in the same system that are constant in time, and so belong to every
+    separator between knots. `data_bandwidth` is the largest distance in knots that observations couple.
     """
     n, reach = field.mesh.size, max(*field.powers.values(), 1)
     across_time, across_space = (
-        n * max(field.bandwidth, coupled, 1) + beside,
-        (field.n_knots if field.bandwidth or beside or coupled else 1) * reach,
+        n * max(field.bandwidth, data_bandwidth, 1) + n_time_invariant,
+        (field.n_knots if field.bandwidth or n_time_invariant or data_bandwidth else 1) * reach,
     )
     planar = field.mesh.dim == 2
     per_column = min(across_time, across_space * (2 * reach * np.log2(n) if planar else 1))
@@ -35,7 +38,10 @@ def cholesky_cost(field: Field, beside: float = 0, coupled: int = 0) -> tuple[fl
 
 
 def modal_cost(field: Field) -> tuple[float, float]:
-    """Rough flops and bytes of one use of the eigenbasis, whose own cost 1000 uses share."""
+    """Estimate the flops and bytes of one evaluation of the field by the modal method.
+
+    The cost of solving the eigenproblem is spread over 1000 evaluations.
+    """
     n, knots = float(field.mesh.size), float(field.n_knots)
     flops = 4 * n**2 * max(knots, 8) + n**3 / 100
     memory = 32 * n**2 + 100 * field.size * max(field.order.alpha_t, 1.5) ** 2
@@ -45,7 +51,11 @@ def modal_cost(field: Field) -> tuple[float, float]:
 
 
 def choose_method(field: Field, method: str) -> str:
-    """Resolve "auto" by cost, and refuse at once a route that cannot fit in memory."""
+    """Return "modal" or "cholesky": the requested `method`, or for "auto" the cheaper that fits.
+
+    Raises ValueError if the field's options rule the method out, and MemoryError if it cannot fit
+    in memory.
+    """
     if method not in METHODS:
         raise ValueError(f"`method` must be one of {METHODS}, not {method!r}.")
     costs = {"modal": modal_cost(field), "cholesky": cholesky_cost(field)}
@@ -55,9 +65,11 @@ def choose_method(field: Field, method: str) -> str:
         if reason := why_not_modal(field):
             raise ValueError(f"method='modal' needs fixed eigenvectors, but {reason}. Use 'auto'.")
     else:
-        routes = ["modal"] * is_modal(field) + ["cholesky"] * is_sparse(field)
-        fitting = [route for route in routes if costs[route][1] < memory_limit()]
-        method = min(fitting or routes, key=lambda route: costs[route][0 if fitting else 1])
+        methods = ["modal"] * is_modal(field) + ["cholesky"] * is_sparse(field)
+        within_memory = [name for name in methods if costs[name][1] < memory_limit()]
+        method = min(
+            within_memory or methods, key=lambda name: costs[name][0 if within_memory else 1]
+        )
     require_memory(
         costs[method][1],
         f"A field of {field.mesh.size:,} vertices × {field.n_knots:,} knots, by the "
@@ -68,12 +80,22 @@ def choose_method(field: Field, method: str) -> str:
 
 
 def draw(field: Field, method: str, theta: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """The field at the joined parameters `theta`, from white noise of its shape."""
-    return _colouring(field, method, theta.tobytes())(z.reshape(field.n_knots, -1)).reshape(z.shape)
+    """Transform the white noise `z` into a draw from the field's prior, of the same shape.
+
+    `theta` is the vector of the field's parameters, and `method` is "modal" or "cholesky".
+    """
+    return _noise_to_field(field, method, theta.tobytes())(z.reshape(field.n_knots, -1)).reshape(
+        z.shape
+    )
 
 
 @lru_cache(maxsize=1)
-def _colouring(field: Field, method: str, key: bytes) -> Callable[[np.ndarray], np.ndarray]:
+def _noise_to_field(field: Field, method: str, key: bytes) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that transforms white noise (knots, vertices) into a draw from the prior.
+
+    `key` holds the bytes of the parameter vector, so that the latest result can be cached. Raises
+    ValueError if the field cannot be drawn at those parameters.
+    """
     theta = np.frombuffer(key)
     if not ((theta[: field.parameter_starts[3]] > 0).all() and np.isfinite(theta).all()) or (
         min(order := field.order_at(field.split(theta))) < 0 or order.nu_s(field.mesh.dim) <= 0
@@ -81,10 +103,11 @@ def _colouring(field: Field, method: str, key: bytes) -> Callable[[np.ndarray], 
         raise ValueError(f"The field cannot be drawn where {field.fault(theta)}. Check its priors.")
     scales = scales_at(field, field.split(theta))
     root = _sparse_root(field, scales) if method == "cholesky" else None
-    # Priors with heavy tails draw ranges at which only the modal form keeps its digits.
+    # Heavy-tailed priors give ranges at which the Cholesky factorisation fails. The eigenmodes stay
+    # accurate there and take over, but a cycle with a varying `range_time` has none.
     if root is None and field.warped and field.cyclic:
         raise ValueError(
-            "The field's precision has no digits left at these ranges. Check its priors."
+            "The field's precision is numerically singular at these ranges. Check its priors."
         )
     root, scale = root or Modes(field, scales).root(), 1.0 if scales.scale is None else scales.scale
     if not field.sum_to_zero:
@@ -95,6 +118,10 @@ def _colouring(field: Field, method: str, key: bytes) -> Callable[[np.ndarray], 
 
 
 def _sparse_root(field: Field, scales: Scales) -> Root | None:
+    """Return a square root of the prior covariance, from the precision's sparse Cholesky factor.
+
+    The result is None if the factorisation fails.
+    """
     terms = expand(field)
     factor, value = supernodal.factorise(terms.plan, terms.values(scales))
     if np.isnan(value):

@@ -1,7 +1,9 @@
-"""The field as independent processes in time, one for each eigenvector in space.
+"""The field as a sum of spatial eigenmodes, whose coefficients are independent processes in time.
 
-With G V = C V diag(μ) and λ = 1 + μ/γ_s², the field is u = x Vᵀ. Mode i has the rate κ λ_i^(α_s/2),
-and the variance of its law in time (see `laws`) times the factor noise · λ_i^(−α_e).
+Let G V = C V diag(μ) be the eigendecomposition of the stiffness matrix G with respect to the mass
+matrix C, and λ = 1 + μ/γ_s². The field is u = x Vᵀ, where column i of x is the process of eigenmode
+i. That has the decay rate κ λ_i^(α_s/2), and the covariance of its temporal process (see `laws`)
+times the factor noise · λ_i^(−α_e). κ and the noise variance are in `Scales`.
 """
 
 from functools import partial
@@ -17,15 +19,21 @@ from pymc_demf.mesh.space import solve_eigenproblem
 
 
 def spectrum(eigenvalues: Numeric, scales: Scales) -> tuple[Numeric, Numeric]:
-    """Each mode's rate, and the factor on its variance, for numbers and tensors alike."""
+    """Return each spatial eigenmode's decay rate in time, and the factor on its variance.
+
+    `eigenvalues` are those of the discretised negative Laplacian. Arrays and tensors both work.
+    """
     relative = 1 + scales.space**-2 * eigenvalues
     return scales.rate * relative ** (scales.alpha_s / 2), scales.noise * relative**-scales.alpha_e
 
 
 class Modes:
-    """A field's modes at given scales, before `scales.scale` and any constraint.
+    """A field's decomposition into spatial eigenmodes, at given values of its parameters.
 
-    If the parameters change the eigenvectors, those are found afresh, and there is no adjoint.
+    `basis` holds the eigenvectors as columns, `rates` their decay rates in time, `factors` the
+    factors on their variances, and `law` their temporal process. The per-vertex factors
+    `scales.scale` and any sum-to-zero constraint are not applied. If the eigenvectors depend on the
+    parameters they are recomputed, and gradients are not available.
     """
 
     def __init__(self, field: Field, scales: Scales) -> None:
@@ -41,12 +49,17 @@ class Modes:
         self.steps = steps_at(field, scales)
 
     def adjoint(self, bars: LawAdjoint, factors_bar: np.ndarray) -> Adjoint:
+        """Return the gradient with respect to the `Scales`, by the chain rule.
+
+        `bars` holds the gradients with respect to the eigenmodes' rates and the time steps, and
+        `factors_bar` the gradient with respect to their variance factors.
+        """
         both = np.array([bars[0], factors_bar])
         scalars = scalar_adjoint(partial(spectrum, self._eigenvalues), self.scales, both)
         return scalars | steps_adjoint(self.field, bars[1])
 
     def root(self) -> Root:
-        """From white noise to the field."""
+        """Return a square root of the prior covariance, which maps white noise to the field."""
         in_time, sd = self.law.root(self.rates, self.steps), np.sqrt(self.factors)
         return Root(
             lambda z: (in_time.times(z) * sd) @ self.basis.T,
@@ -54,12 +67,16 @@ class Modes:
         )
 
     def log_det(self) -> float:
-        """log|Q|, of a field with a sparse precision."""
+        """Return the log-determinant of the prior precision.
+
+        It is not available for a fractional α_t on an interval.
+        """
         assert not isinstance(self.law, DenseLaw)
         in_space = np.log(self.mass).sum() - np.log(self.factors).sum()
         return self.field.n_knots * in_space - self.law.log_det(self.rates, self.steps)
 
     def log_det_adjoint(self) -> Adjoint:
+        """Return the gradient of the prior precision's log-determinant in the `Scales`."""
         assert not isinstance(self.law, DenseLaw)
         bars = self.law.log_det_adjoint(self.rates, self.steps)
         return {k: -x for k, x in self.adjoint(bars, self.field.n_knots / self.factors).items()}

@@ -1,4 +1,7 @@
-"""The matrices G_j = C (C⁻¹G)^j on one pattern, for a C and a G that may depend on parameters."""
+"""The spatial matrices G_j = C (C⁻¹G)^j, stored on one common sparsity pattern.
+
+C is the lumped mass matrix and G the stiffness matrix. Both may depend on the field's parameters.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -12,14 +15,19 @@ from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.linalg.compiling import kernel
 from pymc_demf.mesh.mesh import Mesh
 
-_DIRECTIONS = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]], dtype=float)
+# These span the symmetric 2 × 2 matrices, and so every anisotropy tensor.
+_TENSOR_BASIS = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]], dtype=float)
 
 
 class Powers:
-    """The pairs of vertices (`first`, `second`) that the highest power couples.
+    """The matrices G_j = C (C⁻¹G)^j that a field's precision needs, for j from 0 to `highest`.
 
-    `distance` is the number of edges between them. G's values are a fixed linear map of
-    `Scales.stiffness`: a row of `parts`, or on a line a mean over each segment's ends.
+    C is the lumped mass matrix and G the stiffness matrix. All G_j are stored on the pattern of the
+    highest power: the pairs of vertices (`first`, `second`), which are `distance` mesh edges apart.
+
+    The non-zero values of G are a fixed linear map of the weights `Scales.stiffness`. There is one
+    weight in general, three under anisotropy, and one per vertex for a range that varies along a
+    line, where each segment takes the mean of its two ends.
     """
 
     def __init__(self, field: Field) -> None:
@@ -45,37 +53,49 @@ class Powers:
         if "anisotropy" in field.varying:
             assert isinstance(mesh, Mesh)
             parts = sparse.coo_array(
-                np.transpose([mesh.stiffness_for(h).data for h in _DIRECTIONS])
+                np.transpose([mesh.stiffness_for(h).data for h in _TENSOR_BASIS])
             )
         elif "range_space" in field.varying and mesh.dim == 1:
             parts = _segment_means(stiffness)
-        self._entry, self._weight, self._share = parts.row, parts.col, parts.data
+        self._entry, self._weight, self._coefficient = parts.row, parts.col, parts.data
 
     def stiffness_values(
         self, weights: Numeric, add_at: Callable[..., Numeric] = np.bincount
     ) -> Numeric:
-        """G's values. Tensors need their own `add_at`(index, terms, length)."""
-        terms = weights[self._weight] * self._share
+        """Return the non-zero values of the stiffness matrix G for the given `weights`.
+
+        Symbolic tensors need their own `add_at(index, terms, length)`, in place of `np.bincount`.
+        """
+        terms = weights[self._weight] * self._coefficient
         return add_at(self._entry, terms, self._stiffness.nnz)
 
     def stiffness(self, weights: np.ndarray) -> sparse.csr_array:
+        """Return the sparse stiffness matrix G for the given `weights` (`Scales.stiffness`)."""
         return sparse.csr_array((self.stiffness_values(weights), *self.patterns[1::-1]))
 
     def _arguments(self, scales: Scales | None) -> tuple[np.ndarray, ...]:
+        """Return the arguments of `powers`: the sparsity patterns, C's diagonal and G's values."""
         mass, values = np.array(self._field.mesh.mass), self._stiffness.data
         if scales is not None and scales.stiffness is not None:
             mass, values = mass * scales.mass, self.stiffness_values(scales.stiffness)
         return *self.patterns, mass, values
 
     def table(self, scales: Scales | None = None) -> np.ndarray:
-        """Each G_j at the pairs; without `scales`, for the mesh's own C and G."""
+        """Return the values of each G_j = C (C⁻¹G)^j, with shape (powers, pairs of vertices).
+
+        Without `scales`, C and G are the mesh's own mass and stiffness matrices.
+        """
         return powers(*self._arguments(scales))
 
     def adjoint(self, scales: Scales, table: np.ndarray, bar: np.ndarray) -> Adjoint:
+        """Return the gradients with respect to `scales.mass` and `scales.stiffness`.
+
+        `table` is the result of `self.table(scales)`, and `bar` the gradient with respect to it.
+        """
         assert scales.stiffness is not None
         arguments = *self._arguments(scales), table, bar
         mass_bar, values_bar = powers_adjoint(*arguments)
-        terms = values_bar[self._entry] * self._share
+        terms = values_bar[self._entry] * self._coefficient
         return {
             "mass": mass_bar * self._field.mesh.mass,
             "stiffness": np.bincount(self._weight, terms, len(scales.stiffness)),
@@ -84,11 +104,15 @@ class Powers:
 
 @lru_cache(maxsize=4)
 def powers_of(field: Field) -> Powers:
+    """Return the field's spatial matrices C (C⁻¹G)^j, cached so that their pattern is found once."""
     return Powers(field)
 
 
 def _segment_means(stiffness: sparse.csr_array) -> sparse.coo_array:
-    """The map from a weight at each vertex to G's values, with each segment weighed by its ends."""
+    """Return the linear map from weights at a line's vertices to the stiffness matrix's values.
+
+    Each segment's contribution is multiplied by the mean of the weights at its two ends.
+    """
     matrix = stiffness.tocoo()
     diagonal, off = (
         np.flatnonzero(matrix.row == matrix.col),
@@ -101,61 +125,70 @@ def _segment_means(stiffness: sparse.csr_array) -> sparse.coo_array:
 
 @kernel
 def powers(
-    near_start: np.ndarray,
-    near: np.ndarray,
-    far_start: np.ndarray,
-    far: np.ndarray,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    result_indptr: np.ndarray,
+    result_indices: np.ndarray,
     highest: np.ndarray,
     mass: np.ndarray,
     values: np.ndarray,
 ) -> np.ndarray:
-    """G_j = G C⁻¹ G_{j−1}, row by row. `near` is G's pattern and `far` that of the result."""
-    table, row = np.zeros((highest[0] + 1, len(far))), np.zeros(len(mass))
+    """Compute G_0 = C and G_j = G C⁻¹ G_{j−1} up to j = `highest[0]`, with one row of values each.
+
+    `mass` is the diagonal of C, and `values` holds the non-zero values of G. `indptr` and
+    `indices` are the CSR row pointers and column indices of G; `result_indptr` and `result_indices` are those of the
+    results.
+    """
+    table, row = np.zeros((highest[0] + 1, len(result_indices))), np.zeros(len(mass))
     for j in range(len(table)):
         for i in range(len(mass)):
             if j == 0:
                 row[i] = mass[i]
             else:
-                for entry in range(near_start[i], near_start[i + 1]):
-                    k = near[entry]
+                for entry in range(indptr[i], indptr[i + 1]):
+                    k = indices[entry]
                     weight = values[entry] / mass[k]
-                    for other in range(far_start[k], far_start[k + 1]):
-                        row[far[other]] += weight * table[j - 1, other]
-            for entry in range(far_start[i], far_start[i + 1]):
-                table[j, entry], row[far[entry]] = row[far[entry]], 0.0
+                    for other in range(result_indptr[k], result_indptr[k + 1]):
+                        row[result_indices[other]] += weight * table[j - 1, other]
+            for entry in range(result_indptr[i], result_indptr[i + 1]):
+                table[j, entry], row[result_indices[entry]] = row[result_indices[entry]], 0.0
     return table
 
 
 @kernel
 def powers_adjoint(
-    near_start: np.ndarray,
-    near: np.ndarray,
-    far_start: np.ndarray,
-    far: np.ndarray,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    result_indptr: np.ndarray,
+    result_indices: np.ndarray,
     highest: np.ndarray,
     mass: np.ndarray,
     values: np.ndarray,
     table: np.ndarray,
     bar: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The adjoints of `mass` and `values` in `powers`."""
+    """Return the gradients with respect to `mass` and `values`, by the reverse pass of `powers`.
+
+    `table` is the result of `powers` for the preceding arguments, and `bar` the gradient with
+    respect to it.
+    """
     mass_bar, values_bar = np.zeros(len(mass)), np.zeros(len(values))
     bar, row = bar.copy(), np.zeros(len(mass))
     for j in range(highest[0], -1, -1):
         for i in range(len(mass)):
-            for entry in range(far_start[i], far_start[i + 1]):
-                row[far[entry]] = bar[j, entry]
+            for entry in range(result_indptr[i], result_indptr[i + 1]):
+                row[result_indices[entry]] = bar[j, entry]
             if j == 0:
                 mass_bar[i] += row[i]
             else:
-                for entry in range(near_start[i], near_start[i + 1]):
-                    k = near[entry]
+                for entry in range(indptr[i], indptr[i + 1]):
+                    k = indices[entry]
                     weight, total = values[entry] / mass[k], 0.0
-                    for other in range(far_start[k], far_start[k + 1]):
-                        total += row[far[other]] * table[j - 1, other]
-                        bar[j - 1, other] += weight * row[far[other]]
+                    for other in range(result_indptr[k], result_indptr[k + 1]):
+                        total += row[result_indices[other]] * table[j - 1, other]
+                        bar[j - 1, other] += weight * row[result_indices[other]]
                     values_bar[entry] += total / mass[k]
                     mass_bar[k] -= total * weight / mass[k]
-            for entry in range(far_start[i], far_start[i + 1]):
-                row[far[entry]] = 0.0
+            for entry in range(result_indptr[i], result_indptr[i + 1]):
+                row[result_indices[entry]] = 0.0
     return mass_bar, values_bar

@@ -1,4 +1,8 @@
-"""The sparse precision Q = γ_e² Σ_k γ_t^k J_{k/2} ⊗ K_{α_s(α_t − k/2) + α_e}."""
+"""The field's sparse prior precision, Q = γ_e² Σ_k γ_t^k J_{k/2} ⊗ K_{α_s(α_t − k/2) + α_e}.
+
+The J are banded matrices in time, and K_a = C (γ_s² + C⁻¹G)^a for the lumped mass matrix C and the
+stiffness matrix G in space.
+"""
 
 from __future__ import annotations
 
@@ -28,37 +32,48 @@ from pymc_demf.mesh.domain import Domain
 
 
 class Pairs(NamedTuple):
-    """The pattern of a precision, as a table of pairs of knots by pairs of vertices."""
+    """The sparsity pattern of a space-time precision, as a table of knot pairs by vertex pairs.
+
+    Each row of the table is a pair of knots (`later`, `earlier`), and each column a pair of
+    vertices (`first`, `second`). A cell is in the pattern if its `distance` is at most its `reach`.
+    """
 
     later: np.ndarray
     earlier: np.ndarray
-    reach: np.ndarray  # of each pair of knots: the most edges that it couples across
+    reach: np.ndarray  # for each pair of knots, the largest distance in edges that it couples
     first: np.ndarray
     second: np.ndarray
-    distance: np.ndarray  # of each pair of vertices, in edges
+    distance: np.ndarray  # for each pair of vertices, the number of mesh edges between them
 
     def of_knots(self, chosen: np.ndarray) -> Pairs:
-        """The table's `chosen` rows."""
+        """Return the pattern restricted to the `chosen` pairs of knots."""
         return Pairs(self.later[chosen], self.earlier[chosen], self.reach[chosen], *self[3:])
 
     @property
     def n_values(self) -> float:
-        """Roughly how many the lower triangle has."""
+        """The approximate number of non-zero values in the precision's lower triangle."""
         within = np.cumsum(np.bincount(self.distance, minlength=self.reach.max() + 1))
         return float(within[self.reach] @ np.where(self.later == self.earlier, 0.5, 1))
 
     def in_lower_triangle(self) -> np.ndarray:
-        """The numbers of the cells that hold a value of the precision's lower triangle."""
+        """Return the flat indices of the table's cells that lie in the precision's lower triangle.
+
+        Cells outside the sparsity pattern are left out.
+        """
         needed, apart = self.distance <= self.reach[:, None], self.later != self.earlier
         return np.flatnonzero(needed & (apart[:, None] | (self.first >= self.second)))
 
 
 class Expansion:
-    """Q = Σ_kj c_kj J_{k/2} ⊗ G_j, before `Scales.scale`. See `operator` for the G_j.
+    """A field's prior precision as a sum of Kronecker products, Q = Σ_kj c_kj J_{k/2} ⊗ G_j.
+
+    The J are matrices in time, the G_j matrices in space (see `operator`), and the coefficients c
+    depend on the parameters. The per-vertex factors `Scales.scale` are not applied.
 
     Q's lower triangle has one value for each of (`rows`, `columns`). The values are the entries
-    `take` of the table temporal @ c @ spatial, of pairs of knots by pairs of vertices.
-    `in_time` puts other matrices in place of the J, in the form of `_temporal_entries`.
+    `take` of the table temporal @ c @ spatial, which has a row for each pair of knots and a column
+    for each pair of vertices. `in_time` replaces the J by other matrices, given in the form that
+    `_temporal_entries` returns.
     """
 
     def __init__(self, field: Field, in_time: tuple[np.ndarray, ...] | None = None) -> None:
@@ -75,7 +90,8 @@ class Expansion:
         reach = np.where(self._temporal != 0, powers, 0).max(axis=1)
         self.pairs = Pairs(later, earlier, reach, first, second, self.powers.distance)
         if field.domain and field.warped:
-            # J₀ is linear in the steps, and J₁ in their inverses.
+            # J₀ is linear in the time steps and J₁ in their inverses, so both are rebuilt from the
+            # warped steps at each evaluation.
             change = field.domain.temporal.differences.toarray().T
             self._by_inverse = change[later] * change[earlier]
             self._by_step = np.maximum(self._by_inverse, 0) / 2
@@ -83,6 +99,10 @@ class Expansion:
 
     @cached_property
     def take(self) -> np.ndarray:
+        """The flat indices of Q's lower triangle in the table of knot pairs by vertex pairs.
+
+        Raises MemoryError if that table is too large.
+        """
         require_memory(
             48 * len(self.pairs.later) * len(self.pairs.first),
             f"The precision of {self._field.size:,} unknowns",
@@ -92,21 +112,29 @@ class Expansion:
 
     @cached_property
     def rows(self) -> np.ndarray:
-        return self._unknowns(self.pairs.later, self.pairs.first)
+        """The row index of each value in the precision's lower triangle."""
+        return self._field_indices(self.pairs.later, self.pairs.first)
 
     @cached_property
     def columns(self) -> np.ndarray:
-        return self._unknowns(self.pairs.earlier, self.pairs.second)
+        """The column index of each value in the precision's lower triangle."""
+        return self._field_indices(self.pairs.earlier, self.pairs.second)
 
-    def _unknowns(self, knots: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    def _field_indices(self, knots: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+        """Return an index into the flattened field for each value of the lower triangle.
+
+        `knots` holds one member of each pair of knots, and `vertices` one of each pair of vertices.
+        """
         in_time, in_space = np.divmod(self.take, len(vertices))
         return knots[in_time] * self._field.mesh.size + vertices[in_space]
 
     def _coefficients(self, scales: Scales) -> Numeric:
+        """Return the coefficients c_kj of the Kronecker products J_{k/2} ⊗ G_j in the precision."""
         in_time = scales.rate**self._in_time / scales.noise
         return in_time * scales.space**self._in_space * self._binomial
 
     def _temporal_at(self, scales: Scales) -> Numeric:
+        """Return the values of the temporal matrices J, with shape (pairs of knots, matrices)."""
         if not self._field.warped:
             return self._temporal
         steps, (first, *_, last) = steps_at(self._field, scales), np.eye(len(self._in_time))
@@ -114,15 +142,20 @@ class Expansion:
         return mass[:, None] * first + stiffness[:, None] * last + self._temporal
 
     def _spatial_at(self, scales: Scales) -> np.ndarray:
+        """Return the values of the spatial matrices G_j, with shape (matrices, pairs of vertices)."""
         return self.powers.table(scales) if self._field.operator_varies else self._spatial
 
     def factors(self, scales: Scales, spatial: Numeric | None = None) -> tuple[Numeric, Numeric]:
-        """The two matrices whose product is the table. Tensors bring any G_j that vary."""
+        """Return the temporal and spatial matrices whose product tabulates the precision.
+
+        Their shapes are (pairs of knots, terms) and (terms, pairs of vertices). With symbolic
+        `scales`, spatial matrices G_j that depend on the parameters must be passed as `spatial`.
+        """
         spatial = self._spatial_at(scales) if spatial is None else spatial
         return self._temporal_at(scales), self._coefficients(scales) @ spatial
 
     def kronecker_terms(self, scales: Scales) -> list[tuple[sparse.csr_array, sparse.csr_array]]:
-        """Symmetric matrices in time and in space, whose Kronecker products add up to Q."""
+        """Return pairs of symmetric matrices, in time and space, whose Kronecker products sum to Q."""
         (temporal, in_space), pairs = self.factors(scales), self.pairs
         knots, size, terms = self._field.n_knots, self._field.mesh.size, []
         for j, k in zip(temporal.T, in_space, strict=True):
@@ -133,16 +166,20 @@ class Expansion:
         return terms
 
     def values(self, scales: Scales, spatial: Numeric | None = None) -> Numeric:
-        """Q's lower triangle."""
+        """Return the values of the prior precision's lower triangle, at (`rows`, `columns`).
+
+        With symbolic `scales`, spatial matrices G_j that depend on the parameters must be passed as
+        `spatial`.
+        """
         temporal, in_space = self.factors(scales, spatial)
-        # An array on the left of a tensor would not defer to it.
+        # A tensor must be the left operand, since NumPy's `@` would not defer to it.
         table = (
             temporal @ in_space if isinstance(in_space, np.ndarray) else (in_space.T @ temporal.T).T
         )
         return table.ravel()[self.take]
 
     def adjoint(self, scales: Scales, values_bar: np.ndarray) -> Adjoint:
-        """That of `values`."""
+        """Return the gradient in the `scales`, given that in the precision's lower-triangle values."""
         return self.factors_adjoint(
             scales, *table_adjoint(*self.factors(scales), self.take, values_bar)
         )
@@ -150,7 +187,7 @@ class Expansion:
     def factors_adjoint(
         self, scales: Scales, temporal_bar: np.ndarray, in_space_bar: np.ndarray
     ) -> Adjoint:
-        """That of `factors`."""
+        """Return the gradient in the `scales`, given those in the two matrices from `factors`."""
         spatial = self._spatial_at(scales)
         adjoint = scalar_adjoint(self._coefficients, scales, in_space_bar @ spatial.T)
         if self._field.operator_varies:
@@ -166,18 +203,19 @@ class Expansion:
 
     @cached_property
     def multiplicity(self) -> np.ndarray:
-        """How often each value stands in the symmetric matrix."""
+        """The number of times each lower-triangle value occurs in Q: 1 on the diagonal, else 2."""
         return 2.0 - (self.rows == self.columns)
 
     @cached_property
     def plan(self) -> CholeskyPlan:
+        """The ordering and symbolic analysis for the precision's sparse Cholesky factorisation."""
         return analyse(self.rows, self.columns, self._field.size)
 
 
 def symmetric_from_lower(
     values: np.ndarray, rows: np.ndarray, columns: np.ndarray, size: int
 ) -> sparse.csr_array:
-    """The symmetric matrix whose lower triangle has these values."""
+    """Return the sparse symmetric matrix whose lower triangle has `values` at (`rows`, `columns`)."""
     half = sparse.coo_array((values / (1 + (rows == columns)), (rows, columns)), (size, size))
     return sparse.csr_array(half + half.T)
 
@@ -185,7 +223,10 @@ def symmetric_from_lower(
 def table_adjoint(
     temporal: np.ndarray, in_space: np.ndarray, take: np.ndarray, values_bar: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The derivatives in both factors, from those in the cells `take` of their product."""
+    """Return the gradients with respect to both factors of the product `temporal @ in_space`.
+
+    `values_bar` is the gradient with respect to the product's entries at the flat indices `take`.
+    """
     table = np.zeros((len(temporal), in_space.shape[1]))
     table.ravel()[take] = values_bar
     return table @ in_space.T, temporal.T @ table
@@ -193,24 +234,31 @@ def table_adjoint(
 
 @lru_cache(maxsize=4)
 def expand(field: Field) -> Expansion:
-    """The field's expansion, shared so that its pattern is analysed once."""
+    """Return the field's precision as Kronecker products, cached so that it is analysed only once."""
     return Expansion(field)
 
 
 def require_sparse(field: Field) -> None:
+    """Raise ValueError, with the reason, if the field has no sparse precision matrix."""
     if reason := why_not_sparse(field):
         raise ValueError(
-            f"This field has no sparse precision: {reason}. DEMF takes it with method='modal'."
+            f"This field has no sparse precision: {reason}. Use DEMF with method='modal'."
         )
 
 
 def _temporal_entries(field: Field) -> tuple[np.ndarray, ...]:
-    """Coupled pairs of knots, later one first, and each J there."""
+    """Return the lower triangles of the temporal matrices J, on their common sparsity pattern.
+
+    The results are the later and the earlier knot of each coupled pair, and the values, with shape
+    (pairs, matrices).
+    """
     if field.domain is None:
         return np.zeros(1, dtype=np.int64), np.zeros(1, dtype=np.int64), np.ones((1, 1))
     if field.in_time:
-        kept, variances = field.links
-        change = sparse.eye_array(len(kept)) - sparse.diags_array(kept[1:], offsets=-1)
+        coefficients, variances = field.autoregression
+        change = sparse.eye_array(len(coefficients)) - sparse.diags_array(
+            coefficients[1:], offsets=-1
+        )
         terms = [sparse.csr_array(change.T @ sparse.diags_array(1 / variances) @ change)]
         terms[0].eliminate_zeros()
     else:
@@ -229,15 +277,43 @@ def precision(
     range_time: ArrayLike,
     anisotropy: ArrayLike | None = None,
 ) -> sparse.csr_array:
-    """The precision matrix Q of a `DEMF`, with the space index running fastest.
+    """Return the sparse prior precision matrix Q of a `DEMF` field, for numerical parameters.
 
-    The arguments are those of `DEMF`, as plain numbers.
+    Parameters
+    ----------
+    domain : Domain
+        The spatial mesh and the time knots.
+    order : (alpha_t, alpha_s, alpha_e) or Order
+        The exponents of the SPDE, such as (1, 2, 1). They must give integer powers of the spatial
+        and temporal operators.
+    sigma : float or array_like
+        The marginal standard deviation: one value, or one for each vertex.
+    range_space : float or array_like
+        The distance at which the correlation falls to about 0.13, in the mesh's unit: one value,
+        or one for each vertex.
+    range_time : float or array_like
+        The temporal range of the largest spatial scales, in the knots' unit: one value, or one for
+        each knot.
+    anisotropy : array_like of shape (2,), optional
+        log(ratio) · (cos 2θ, sin 2θ), for a range that is `ratio` times as long at the angle θ from
+        the x axis as across it.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        The symmetric precision of the flattened field, with the space index running fastest.
+
+    Raises
+    ------
+    ValueError
+        If a parameter is invalid, or if the field has no sparse precision, as for fractional
+        powers or `time_basis="exact"`.
 
     Examples
     --------
-    >>> from pymc_demf import Mesh
-    >>> domain = Domain(Mesh.line(range(5)), times=[0, 1, 2])
-    >>> precision(domain, (1, 2, 1), sigma=1, range_space=3, range_time=2).shape
+    >>> import pymc_demf as demf
+    >>> domain = demf.Domain(demf.Mesh.line(range(5)), times=[0, 1, 2])
+    >>> demf.precision(domain, (1, 2, 1), sigma=1, range_space=3, range_time=2).shape
     (15, 15)
     """
     field = Field.space_time(domain, order)

@@ -1,12 +1,13 @@
-"""From a field's parameters to the numbers that its precision is made of.
+"""The map from a field's parameters to the coefficients of its precision, and its gradient.
 
-With L = 1 − Δ/γ_s² and the rate κ = γ_s^α_s / γ_t, the precision is
+With the spatial operator L = 1 − Δ/γ_s², the mass matrix C, the temporal matrices J and the decay
+rate κ = γ_s^α_s / γ_t, the prior precision is
 
     Q = Σ_k κ^(2α_t − k) J_{k/2} ⊗ C L^(α_s(α_t − k/2) + α_e) / noise.
 
-A range that varies is a change of metric, or of clock: lengths are measured in local ranges, and
-steps in local decay times. That keeps the variance at σ² and the operators in space and time
-commuting. γ_s, or κ, is then 1.
+A range that varies is treated as a deformation of space or time: lengths are measured in local
+ranges, and time steps in local decay times. That keeps the variance at σ², and the operators in
+space and time still commute. γ_s, or κ, is then 1.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,32 +22,37 @@ from pymc_demf.gmrf.prior.field import PARAMETERS, Field
 from pymc_demf.theory.matern import flat_constant, sphere_constant
 
 Adjoint = dict[str, np.ndarray]
-"""Derivatives in some of the `Scales`, by name."""
+"""The gradient of a scalar with respect to some of the `Scales`, by their names."""
 
 STEP = 1e-30
+"""The relative size of the imaginary step in complex-step differentiation."""
 
 
 class Scales(NamedTuple):
-    """The numbers in the formula above: real, complex steps or tensors.
+    """The coefficients of a field's prior precision, derived from its sigma, ranges and order.
 
-    The last four are None unless the field has the option that needs them.
+    They may be real numbers, complex numbers for complex-step differentiation, or symbolic tensors.
+    The last four are None unless the field has an option that needs them.
     """
 
-    space: Numeric  # γ_s
-    rate: Numeric
-    noise: Numeric
+    space: Numeric  # the spatial scale γ_s
+    rate: Numeric  # the decay rate κ in time of a spatially constant pattern
+    noise: Numeric  # the variance of the driving noise
     alpha_s: "float | Numeric"
     alpha_e: "float | Numeric"
-    pace: "Numeric | None"  # the rate at each knot
-    mass: "Numeric | None"  # a factor on C at each vertex
-    stiffness: "Numeric | None"  # the weights of `operator.Powers`
+    local_rate: "Numeric | None"  # the decay rate at each knot
+    mass: "Numeric | None"  # a factor on the mass matrix at each vertex
+    stiffness: "Numeric | None"  # the stiffness matrix's weights in `operator.Powers`
     scale: "Numeric | None"  # a factor on the field at each vertex
 
 
 def scales_at(
     field: Field, parameters: Sequence[Numeric], gamma: Callable[[Numeric], Numeric] = special.gamma
 ) -> Scales:
-    """The scales at these parameters. Tensors need their own `gamma` function."""
+    """Convert a field's parameters, in the order of `field.layout`, to its precision's `Scales`.
+
+    Symbolic tensors need their own `gamma` function.
+    """
     sigma, range_space, range_time = parameters[:3]
     mesh, order = field.mesh, field.order_at(parameters)
     space = (8 * order.nu_s(mesh.dim)) ** np.float64(0.5) * range_space**-1
@@ -56,57 +62,74 @@ def scales_at(
     else:
         variance = sigma**2 / flat_constant(order.alpha, mesh.dim, gamma)
 
-    pace = mass = stiffness = None
+    local_rate = mass = stiffness = None
     scale, one = mesh.vertex_scale, np.float64(1)
     if field.scale_varies:
         scale, variance = variance**0.5 * (1 if scale is None else scale), one
     if field.warped:
-        pace, rate = rate, one
+        local_rate, rate = rate, one
     if field.operator_varies:
         mass, stiffness = np.ones(mesh.size), np.ones(1)
     if "range_space" in field.varying:
         mass, stiffness, space = space**mesh.dim, space**-1 if mesh.dim == 1 else stiffness, one
     if "anisotropy" in field.varying:
-        stiffness = _tensor(parameters[-1])
+        stiffness = _anisotropy_tensor(parameters[-1])
     noise = variance * space**-mesh.dim
     if field.has_rate:
         noise = noise * rate ** (2 * order.alpha_t - 1) / flat_constant(order.alpha_t, 1)
-    return Scales(space, rate, noise, order.alpha_s, order.alpha_e, pace, mass, stiffness, scale)
+    return Scales(
+        space, rate, noise, order.alpha_s, order.alpha_e, local_rate, mass, stiffness, scale
+    )
 
 
-def _tensor(v: Numeric) -> Numeric:
-    """H = exp([[v₁, v₂], [v₂, −v₁]]), as its parts along I and those two directions."""
-    # H is an even function of the length, so the offset that keeps it off zero costs no digits.
+def _anisotropy_tensor(v: Numeric) -> Numeric:
+    """Return the anisotropy tensor exp([[v₁, v₂], [v₂, −v₁]]), a matrix exponential.
+
+    The result is its three coefficients on I, [[1, 0], [0, −1]] and [[0, 1], [1, 0]].
+    """
+    # The coefficients are even in the length, so the offset that keeps it positive is harmless.
     length = ((v**2).sum() + 1e-14) ** 0.5
     grown, shrunk = np.exp(1.0) ** length, np.exp(1.0) ** -length
     return (grown + shrunk) / 2 * np.eye(3)[0] + (grown - shrunk) / (2 * length) * v @ np.eye(3)[1:]
 
 
-def _spans(field: Field) -> tuple[np.ndarray, np.ndarray]:
+def _step_ends(field: Field) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices of the knots at the start and at the end of each time step."""
     first = np.arange(len(field.steps))
     return first, (first + 1) % field.n_knots
 
 
 def steps_at(field: Field, scales: Scales) -> Numeric:
-    """The steps between the knots, on the clock that `scales.rate` refers to."""
-    if scales.pace is None:
+    """Return the time steps between the knots, in the unit to which `scales.rate` refers.
+
+    If `range_time` varies by knot, each step is multiplied by the mean decay rate at its two ends.
+    """
+    if scales.local_rate is None:
         return field.steps
-    first, second = _spans(field)
-    return (scales.pace[first] + scales.pace[second]) * (field.steps / 2)
+    first, second = _step_ends(field)
+    return (scales.local_rate[first] + scales.local_rate[second]) * (field.steps / 2)
 
 
 def steps_adjoint(field: Field, steps_bar: np.ndarray | None) -> Adjoint:
-    """The adjoint of `steps_at`."""
+    """Return the gradient in the knots' decay rates, given the gradient in `steps_at`'s result.
+
+    The result is empty if `steps_bar` is None, as it is when the time steps are fixed.
+    """
     if steps_bar is None:
         return {}
     half = steps_bar * field.steps / 2
-    return {"pace": np.add(*(np.bincount(end, half, field.n_knots) for end in _spans(field)))}
+    return {
+        "local_rate": np.add(*(np.bincount(end, half, field.n_knots) for end in _step_ends(field)))
+    }
 
 
 def scalar_adjoint(
     function: Callable[[Scales], ArrayLike], scales: Scales, bar: np.ndarray
 ) -> Adjoint:
-    """The adjoint of `function(scales)` in the scalars, by complex steps."""
+    """Return the gradient of sum(`bar` × `function(scales)`) in the five scalar `Scales`.
+
+    It uses complex-step differentiation, so `function` must be analytic.
+    """
     adjoint = {}
     for name in ("space", "rate", "noise", "alpha_s", "alpha_e"):
         step = STEP * (abs(getattr(scales, name)) or 1)
@@ -116,10 +139,11 @@ def scalar_adjoint(
 
 
 def pull_back(field: Field, theta: np.ndarray, *adjoints: Adjoint) -> np.ndarray:
-    """The gradient in the joined parameters, from the sum of adjoints in their `scales`.
+    """Return the gradient in the parameter vector `theta`, given gradients in the field's `Scales`.
 
-    Every formula is analytic, so a complex step gives it to rounding. A value at one vertex or
-    knot acts only there, so one step serves them all.
+    The `adjoints` are summed. Every formula is analytic, so complex-step differentiation is exact
+    to rounding. A parameter's value at one vertex or knot affects the scales only there, so a
+    single complex step serves all of its values.
     """
     gradient, steps = np.zeros(len(theta)), STEP * np.where(theta == 0, 1, np.abs(theta))
     for name, places in zip(field.layout, field.split(np.arange(len(theta))), strict=True):

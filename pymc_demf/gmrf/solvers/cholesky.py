@@ -14,8 +14,8 @@ from pymc_demf.gmrf.prior.scales import Adjoint
 from pymc_demf.gmrf.solvers.interface import (
     FLOPS_PER_PAIR,
     Design,
-    Given,
     NotPositiveDefinite,
+    PrecisionInputs,
     SolverCost,
 )
 from pymc_demf.linalg import gram, supernodal, symbolic
@@ -26,7 +26,7 @@ _BYTES_PER_ENTRY, _BYTES_PER_VALUE, _FLOPS_PER_SUPERNODE = 32, 180, 2e5
 _FEW_VERTICES = 30
 
 
-class Sparse:
+class SparseCholesky:
     """The sparse Cholesky solver, which holds the symbolic factorisation for one design.
 
     It suits large meshes with few time knots, and designs that no other solver supports. Every
@@ -77,7 +77,7 @@ class Sparse:
             np.repeat(np.arange(n), np.diff(starts)), columns.astype(np.int64), n
         )
 
-    def condition(self, given: Given) -> "_SparseFactor":
+    def condition(self, given: PrecisionInputs) -> "_SparseFactor":
         return _SparseFactor(self, given)
 
     def solve(self, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -86,12 +86,12 @@ class Sparse:
 
 
 class _SparseFactor:
-    """A supernodal Cholesky factor of the posterior precision: an `Unconstrained`.
+    """A supernodal Cholesky factor of the posterior precision: an `UnconstrainedFactorisation`.
 
     Its solutions are values at the knots and vertices, with shape (column, k).
     """
 
-    def __init__(self, solver: Sparse, given: Given) -> None:
+    def __init__(self, solver: SparseCholesky, given: PrecisionInputs) -> None:
         self._solver, self._a = solver, gram.matrix(solver.rows, given.entries)
         self._scales = scales = given.scales
         values = self._prior_values(given.precisions)
@@ -132,7 +132,7 @@ class _SparseFactor:
     def values(self, x: np.ndarray) -> np.ndarray:
         return x
 
-    def colour(self, z: np.ndarray) -> np.ndarray:
+    def draw_from_noise(self, z: np.ndarray) -> np.ndarray:
         return supernodal.backward(self._solver.plan, self._factor, z)
 
     @cached_property

@@ -4,12 +4,17 @@ import numpy as np
 from scipy import linalg
 
 from pymc_demf.gmrf.prior.scales import Adjoint
-from pymc_demf.gmrf.solvers.interface import Conditioned, Design, NotPositiveDefinite, Unconstrained
+from pymc_demf.gmrf.solvers.interface import (
+    Design,
+    Factorisation,
+    NotPositiveDefinite,
+    UnconstrainedFactorisation,
+)
 
 
 def constrained(
-    unconstrained: Unconstrained, design: Design, scale: np.ndarray | None
-) -> Conditioned:
+    unconstrained: UnconstrainedFactorisation, design: Design, scale: np.ndarray | None
+) -> Factorisation:
     """Return the factorisation `unconstrained`, conditioned on the fields' sum-to-zero constraints.
 
     It is returned unchanged if no field has one. `scale` holds the factor, if any, by which each
@@ -27,13 +32,15 @@ def constrained(
 
 
 class _Constrained:
-    """A factorised posterior precision H, conditioned on Cᵀx = 0. It implements `Conditioned`.
+    """A factorised posterior precision H, conditioned on Cᵀx = 0. It implements `Factorisation`.
 
     The columns of C are the `normals`. The constraint reduces the covariance H⁻¹ by S Sᵀ, where the
     downdate S is H⁻¹C times a square root of (CᵀH⁻¹C)⁻¹. The prior covariance is reduced likewise.
     """
 
-    def __init__(self, unconstrained: Unconstrained, design: Design, normals: np.ndarray) -> None:
+    def __init__(
+        self, unconstrained: UnconstrainedFactorisation, design: Design, normals: np.ndarray
+    ) -> None:
         self._unconstrained, self._design = unconstrained, design
         solutions = unconstrained.respond(normals)
         try:
@@ -59,8 +66,8 @@ class _Constrained:
     def values(self, x: np.ndarray) -> np.ndarray:
         return self._unconstrained.values(x)
 
-    def colour(self, z: np.ndarray) -> np.ndarray:
-        return self._impose(self._unconstrained.colour(z))
+    def draw_from_noise(self, z: np.ndarray) -> np.ndarray:
+        return self._impose(self._unconstrained.draw_from_noise(z))
 
     def variances(self) -> np.ndarray:
         return self._unconstrained.variances() - np.square(self.project(self._downdate)).sum(axis=1)

@@ -11,7 +11,7 @@ _MANY_COLUMNS = 16
 
 
 class EigenmodeFactor:
-    """The shared part of an `Unconstrained` in the basis of spatial eigenmodes.
+    """The shared part of an `UnconstrainedFactorisation` in the basis of spatial eigenmodes.
 
     The weights `w` must not be negative. A solution has shape (2, knot, position, k). It stacks the
     latent values x and the dual variables from which the gradient is computed: Q x for kriging,
@@ -71,7 +71,7 @@ class EigenmodeFactor:
         prior = self.prior_solve(placed)
         return prior - self.solve(self.sqrt_weights[:, None] ** 2 * self.project(prior)), prior
 
-    def colour(self, z: np.ndarray) -> np.ndarray:
+    def draw_from_noise(self, z: np.ndarray) -> np.ndarray:
         """Transform white noise into zero-mean posterior draws, by Matheron's rule.
 
         A draw from the prior is corrected by kriging towards noisy observations of zero. The first

@@ -16,7 +16,12 @@ from pymc_demf.gmrf.prior.laws import LawAdjoint, chain_law_of
 from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.gmrf.solvers.eigenmodes import EigenmodeFactor
-from pymc_demf.gmrf.solvers.interface import Design, Given, NotPositiveDefinite, SolverCost
+from pymc_demf.gmrf.solvers.interface import (
+    Design,
+    NotPositiveDefinite,
+    PrecisionInputs,
+    SolverCost,
+)
 from pymc_demf.gmrf.solvers.windows import Windows, find_windows
 from pymc_demf.linalg import kalman
 
@@ -61,7 +66,7 @@ def _layouts(design: Design) -> list[_StateLayout] | None:
     return layouts
 
 
-class Filter:
+class KalmanFilter:
     """The Kalman filter solver, which holds the state's layout and the order of the observations.
 
     It needs fields that have spatial eigenmodes, an integer α_t and common non-cyclic time knots.
@@ -123,7 +128,7 @@ class Filter:
         self.places = self.rank[design.rows], starts[field] + part * widths[field] + vertex
         self._cached_rows = (np.empty(0), np.empty(0))
 
-    def condition(self, given: Given) -> "_FilteredFactor":
+    def condition(self, given: PrecisionInputs) -> "_FilteredFactor":
         (known, rows), entries = self._cached_rows, given.entries
         if not np.array_equal(entries, known):
             shape = (self.design.n_rows, self.n_state)
@@ -156,7 +161,7 @@ class _FilteredFactor(EigenmodeFactor):
     """
 
     def __init__(
-        self, solver: Filter, scales: list[Scales], rows: np.ndarray, w: np.ndarray
+        self, solver: KalmanFilter, scales: list[Scales], rows: np.ndarray, w: np.ndarray
     ) -> None:
         places = [slice(at, at + n) for _, n, _, at in solver.blocks]
         super().__init__(list(map(Modes, solver.design.fields, scales)), places, w)

@@ -5,17 +5,17 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_demf.gmrf.prior.combinations import is_modal, why_not_modal, why_not_sparse
-from pymc_demf.gmrf.solvers.cholesky import Sparse
-from pymc_demf.gmrf.solvers.filter import Filter
+from pymc_demf.gmrf.solvers.cholesky import SparseCholesky
+from pymc_demf.gmrf.solvers.filter import KalmanFilter
 from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite, Solver, SolverCost
 from pymc_demf.gmrf.solvers.kriging import Kriging
 from pymc_demf.gmrf.solvers.nuggets import Nuggets, has_nuggets, without_nuggets
-from pymc_demf.gmrf.solvers.sweep.schedule import Blocks, in_memory
-from pymc_demf.gmrf.solvers.sweep.solver import Sweep
+from pymc_demf.gmrf.solvers.tridiagonal.schedule import Blocks, in_memory
+from pymc_demf.gmrf.solvers.tridiagonal.solver import BlockTridiagonal
 from pymc_demf.memory import memory_limit
 from pymc_demf.parallel.runners import Cluster
 
-SOLVERS: tuple[type[Solver], ...] = (Filter, Sweep, Sparse, Kriging)
+SOLVERS: tuple[type[Solver], ...] = (KalmanFilter, BlockTridiagonal, SparseCholesky, Kriging)
 # What the likelihood and the solves cost, in the flops of a factorisation that take as long.
 _FLOPS_PER_ROW = 4e4
 # Held outside the solvers: by the model, the design and the search for the mode.
@@ -48,12 +48,14 @@ class FieldGroup:
         self._costs = {kind: cost for kind in SOLVERS if (cost := kind.cost(self._inner))}
         if not self._costs:
             raise _conflict(whole, members)
-        self.blocks = Blocks.of(self._inner) if Sweep in self._costs else None
+        self.blocks = Blocks.of(self._inner) if BlockTridiagonal in self._costs else None
         self.keep_within(memory_limit())
 
     def keep_within(self, room: float) -> None:
         """Choose the quickest solvers that fit in so many bytes, or else the smallest."""
-        costs = self._costs | ({Sweep: in_memory(self.blocks, room)[1]} if self.blocks else {})
+        costs = self._costs | (
+            {BlockTridiagonal: in_memory(self.blocks, room)[1]} if self.blocks else {}
+        )
         allowed = max(room, min(cost.memory for cost in costs.values()))
         self._kinds = sorted(
             (x for x in costs if costs[x].memory <= allowed), key=lambda x: costs[x].flops
@@ -65,21 +67,21 @@ class FieldGroup:
     def spread_over(self, cluster: Cluster) -> None:
         """Sweep on the cluster's workers, until `keep_within` is called."""
         own = SolverCost(
-            self._costs[Sweep].flops,
+            self._costs[BlockTridiagonal].flops,
             _BYTES_PER_ENTRY * len(self._inner.rows),
-            self._costs[Sweep].block,
+            self._costs[BlockTridiagonal].block,
         )
-        self._kinds, self.cost, self.cluster, self._solvers = [Sweep], own, cluster, {}
+        self._kinds, self.cost, self.cluster, self._solvers = [BlockTridiagonal], own, cluster, {}
 
     @property
     def sweep_slowdown(self) -> float:
         """The sweep's flops over the present solver's, or infinity if it cannot sweep."""
-        return self._costs[Sweep].flops / self.cost.flops if self.blocks else np.inf
+        return self._costs[BlockTridiagonal].flops / self.cost.flops if self.blocks else np.inf
 
     def prepare(self) -> None:
         """Make the usual solver now, and any eigenbasis that it needs."""
         self.solver(negative_weights=False)
-        if self._kinds[0] not in (Sweep, Sparse):
+        if self._kinds[0] not in (BlockTridiagonal, SparseCholesky):
             for field in self.design.fields:
                 _ = field.mesh.eigenbasis
 
@@ -89,8 +91,8 @@ class FieldGroup:
             if kind.takes_negative_weights or not negative_weights:
                 if kind not in self._solvers:
                     inner = (
-                        Sweep(self._inner, self._room, self.cluster)
-                        if kind is Sweep
+                        BlockTridiagonal(self._inner, self._room, self.cluster)
+                        if kind is BlockTridiagonal
                         else kind(self._inner)
                     )
                     plain = self._inner is self.design

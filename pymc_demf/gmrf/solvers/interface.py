@@ -151,7 +151,7 @@ class Design:
         return len(counts) <= 1 and not any(f.cyclic for f in self.fields)
 
 
-class Given(NamedTuple):
+class PrecisionInputs(NamedTuple):
     """The numerical values that define a posterior precision H = Q + AᵀWA for a fixed design.
 
     Q is the prior precision, A the design matrix and W the diagonal matrix of weights.
@@ -164,7 +164,7 @@ class Given(NamedTuple):
     for_gradient: bool = False  # whether a gradient will follow, so its work may start early
 
 
-class Conditioned(Protocol):
+class Factorisation(Protocol):
     """A factorisation of the posterior precision H = Q + AᵀWA, and the operations that use it.
 
     Q is the prior precision, A the design matrix and W holds the weights. A solution is an array of
@@ -190,7 +190,7 @@ class Conditioned(Protocol):
     def values(self, x: np.ndarray) -> np.ndarray:
         """Convert the solution `x` to values at the knots and vertices, with shape (column, k)."""
 
-    def colour(self, z: np.ndarray) -> np.ndarray:
+    def draw_from_noise(self, z: np.ndarray) -> np.ndarray:
         """Transform white noise into zero-mean draws with the posterior covariance.
 
         `z` has shape (`Solver.noise_size`, k), and the result is a solution in the solver's basis.
@@ -214,7 +214,7 @@ class Conditioned(Protocol):
         """
 
 
-class Unconstrained(Conditioned, Protocol):
+class UnconstrainedFactorisation(Factorisation, Protocol):
     """A factorised posterior precision on which linear constraints can still be imposed."""
 
     def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -237,7 +237,7 @@ class Solver(Protocol):
     def cost(design: Design) -> "SolverCost | None":
         """Estimate the solver's cost for `design`, or return None if it does not support it."""
 
-    def condition(self, given: "Given") -> Unconstrained:
+    def condition(self, given: "PrecisionInputs") -> UnconstrainedFactorisation:
         """Factorise the posterior precision for the given prior, design entries and weights."""
 
 

@@ -121,7 +121,7 @@ class _FixedEffectsTerm:
         return lambda x: linalg.cho_solve(factor, x, check_finite=False)
 
 
-class Products:
+class PrecisionOperator:
     """Matrix-free products with the prior precision Q and the full design matrix B = [A X].
 
     They act on a vector of `size` values that concatenates all the latent Gaussian terms. Every

@@ -16,7 +16,12 @@ from pymc_demf.gmrf.prior.laws import Root
 from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.gmrf.solvers.eigenmodes import EigenmodeFactor
-from pymc_demf.gmrf.solvers.interface import Design, Given, NotPositiveDefinite, SolverCost
+from pymc_demf.gmrf.solvers.interface import (
+    Design,
+    NotPositiveDefinite,
+    PrecisionInputs,
+    SolverCost,
+)
 
 
 class _Segments(NamedTuple):
@@ -82,7 +87,7 @@ class Kriging:
         self.shape = max(field.n_knots for field in design.fields), int(ends[-1])
         self.noise_size = design.n_rows + self.shape[0] * self.shape[1]
 
-    def condition(self, given: Given) -> "_KrigingFactor":
+    def condition(self, given: PrecisionInputs) -> "_KrigingFactor":
         return _KrigingFactor(self, given.scales, given.entries, given.w)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_demf.gmrf.prior.scales import Adjoint
-from pymc_demf.gmrf.solvers.interface import Design, Given, NotPositiveDefinite, Solver
+from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite, PrecisionInputs, Solver
 
 
 def has_nuggets(design: Design) -> bool:
@@ -51,19 +51,19 @@ class Nuggets:
             inner.noise_size + self.size,
         )
 
-    def condition(self, given: Given) -> "_NuggetFactor":
+    def condition(self, given: PrecisionInputs) -> "_NuggetFactor":
         """Eliminate the nuggets, and factorise the posterior precision of the remaining terms."""
         return _NuggetFactor(self, given)
 
 
 class _NuggetFactor:
-    """An `Unconstrained` in which the nuggets are eliminated first.
+    """An `UnconstrainedFactorisation` in which the nuggets are eliminated first.
 
     A solution is the inner solver's solution, flattened to two axes, stacked on the nuggets'
     values.
     """
 
-    def __init__(self, solver: Nuggets, given: Given) -> None:
+    def __init__(self, solver: Nuggets, given: PrecisionInputs) -> None:
         self._solver, self._w, tau = solver, given.w[:, None], given.precisions[-1]
         shape = len(given.w), solver.size
         self._a = sparse.csr_array(
@@ -76,7 +76,9 @@ class _NuggetFactor:
             raise NotPositiveDefinite
         self._conditional_variances = 1 / (tau + self._a.power(2).T @ given.w)
         others = given.precisions[:-1], given.entries[~solver.is_nugget], shrinkage * given.w
-        self._inner = solver.inner.condition(Given(given.scales, *others, given.for_gradient))
+        self._inner = solver.inner.condition(
+            PrecisionInputs(given.scales, *others, given.for_gradient)
+        )
         self._shape: tuple[int, ...] = ()
 
     @property
@@ -120,9 +122,9 @@ class _NuggetFactor:
         inner, nuggets = self._split(x)
         return np.concatenate([self._inner.values(inner), nuggets])
 
-    def colour(self, z: np.ndarray) -> np.ndarray:
+    def draw_from_noise(self, z: np.ndarray) -> np.ndarray:
         size = self._solver.size
-        x = self._inner.colour(z[size:])
+        x = self._inner.draw_from_noise(z[size:])
         return self._join(
             x, self._conditional_mean(x) + np.sqrt(self._conditional_variances)[:, None] * z[:size]
         )

@@ -9,7 +9,7 @@ from scipy import linalg
 from pymc_demf.gmrf.prior.scales import pull_back, scales_at
 from pymc_demf.gmrf.solvers.constraint import constrained
 from pymc_demf.gmrf.solvers.groups import FieldGroup
-from pymc_demf.gmrf.solvers.interface import Given, NotPositiveDefinite, Solver
+from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite, PrecisionInputs, Solver
 from pymc_demf.gmrf.solvers.nuggets import Nuggets
 from pymc_demf.linalg.lapack import gemm
 
@@ -62,7 +62,7 @@ class _ConditionedGroup:
                 + [np.ones(effects.size) for effects in design.effects]
             )
             self._entries = self._entries * self._scale[design.columns]
-        given = Given(
+        given = PrecisionInputs(
             scales, self._thetas[len(scales) :], self._entries, w[group.rows], for_gradient
         )
         self.factorisation = constrained(solver.condition(given), design, self._scale)
@@ -253,7 +253,7 @@ class Posterior:
         """The number of standard normal variates that one draw of the latent field needs."""
         return sum(solver.noise_size for solver in self._solvers) + len(self.root)
 
-    def colour(self, z: np.ndarray) -> Solution:
+    def draw_from_noise(self, z: np.ndarray) -> Solution:
         """Transform white noise of shape (`noise_size`, k) into k zero-mean posterior draws.
 
         The fixed effects are `root` times the first rows of `z`.
@@ -261,7 +261,7 @@ class Posterior:
         sizes = [len(self.root), *(solver.noise_size for solver in self._solvers[:-1])]
         own, *group_noise = np.split(z, np.cumsum(sizes))
         fields = [
-            part.factorisation.colour(noise)
+            part.factorisation.draw_from_noise(noise)
             for part, noise in zip(self._parts, group_noise, strict=True)
         ]
         return self._add_fixed_effects(fields, self._project(fields, z.shape[1]), self.root @ own)

@@ -1,4 +1,4 @@
-"""The one description of a model that the layers above read."""
+"""The description of a PyMC model as a latent Gaussian model, on which inference is based."""
 
 from collections.abc import Container
 from dataclasses import dataclass, replace
@@ -15,76 +15,91 @@ from pymc_demf.inference.analysis.placement import place_terms
 from pymc_demf.inference.analysis.prior import PriorFunction
 from pymc_demf.inference.analysis.roles import NotLatentGaussian, assign_roles, refusal
 from pymc_demf.inference.analysis.terms import GaussianTerm
-from pymc_demf.inference.analysis.variables import Dependents, Parameters
+from pymc_demf.inference.analysis.variables import Dependents, Hyperparameters
 from pymc_demf.model.project import is_field
 
 
 @dataclass(frozen=True, eq=False)
 class LatentGaussianModel:
-    """Given the parameters, Gaussian terms make η = offset + A u + X b, and each row of η has a
-    likelihood of its own. u holds the values of the fields and effects, and b the coefficients.
+    """A PyMC model in the form η = offset + A u + X b, with a likelihood for each element of η.
+
+    η is the linear predictor. u holds the fields and the sparse random effects, and b the
+    coefficients (fixed effects, and random effects that are treated as dense); A and X are their
+    design matrices. Given the hyperparameters, u and b are Gaussian.
     """
 
-    terms: list[GaussianTerm]  # in the order of u, and then in that of b
-    design: Design  # the pattern of A
-    prior: PriorFunction  # the parameters → the offset, A, X and the terms' precisions
+    terms: list[GaussianTerm]  # the terms of u in order, and then those of b
+    design: Design  # the sparsity pattern of A
+    prior: PriorFunction  # gives the offset, A, X and the prior precisions from the hyperparameters
     likelihood: Likelihood
-    parameters: Parameters
+    hyperparameters: Hyperparameters
     dependents: Dependents
-    reasons: dict[str, str]  # why each Gaussian variable that is a parameter is not a term
+    reasons: dict[str, str]  # by name, why a Gaussian variable could not be integrated out
 
     @property
     def fields(self) -> list[GaussianTerm]:
-        """The terms that are fields."""
+        """The latent Gaussian terms that are `DEMF` or `Matern` fields."""
         return [term for term in self.terms if term.field]
 
     @property
     def coefficients(self) -> list[GaussianTerm]:
-        """The terms that make up b."""
+        """The latent Gaussian terms that have a dense design matrix, such as the fixed effects."""
         return [term for term in self.terms if term.in_border]
 
     @property
     def field_names(self) -> list[str]:
-        """The name of each field in the design. Those of one batch share a name."""
+        """The variable name of each field in the design matrix, repeated for a batch of fields."""
         return [term.name for term in self.terms for _ in term.fields]
 
     @property
     def n_rows(self) -> int:
-        """The length of η."""
+        """The length of the linear predictor η, which is the design matrix's number of rows."""
         return self.design.n_rows
 
     @property
     def n_field_values(self) -> int:
-        """The number of values in all the fields."""
+        """The total number of latent values in all the fields."""
         return sum(term.size for term in self.fields)
 
     @property
     def n_values(self) -> int:
-        """The length of u and b together."""
+        """The total number of latent values in the fields, random effects and fixed effects."""
         return sum(term.size for term in self.terms)
 
     @property
     def n_coefficients(self) -> int:
-        """The length of b."""
+        """The number of coefficients, which is the dense design matrix X's number of columns."""
         return sum(term.size for term in self.coefficients)
 
     @property
     def integrated_out(self) -> str:
-        """The terms' names."""
+        """The names of the latent Gaussian terms that are integrated out, joined by commas."""
         return ", ".join(self.dependents.terms)
 
     @property
     def summary(self) -> str:
-        """What is integrated out and what is not, in words."""
-        sizes = zip(self.parameters.names, map(np.size, self.parameters.start), strict=True)
+        """A message that lists the variables that are integrated out and the hyperparameters.
+
+        It also says why each Gaussian variable among the hyperparameters could not be integrated
+        out.
+        """
+        sizes = zip(
+            self.hyperparameters.names, map(np.size, self.hyperparameters.start), strict=True
+        )
         names = ", ".join(name if size == 1 else f"{name} ({size:,})" for name, size in sizes)
         reasons = "".join(
             f" {name!r} is not integrated out, because {why}." for name, why in self.reasons.items()
         )
-        return f"Integrated out: {self.integrated_out}. Parameters: {names or 'none'}.{reasons}"
+        return (
+            f"Integrated out: {self.integrated_out}. Hyperparameters: {names or 'none'}.{reasons}"
+        )
 
     def faulty_rows(self, values: Values) -> str | None:
-        """Which rows cannot be computed with at these parameters and zero terms, in words."""
+        """Return a phrase that names the observations at which the model is not finite, or None.
+
+        The offset, the design matrix and the likelihood are checked at the hyperparameter `values`,
+        with every latent Gaussian term at its prior mean.
+        """
         prior = self.prior(values)
         weights = prior.covariates.sum(axis=1) + np.bincount(
             self.design.rows, prior.entries, self.n_rows
@@ -94,10 +109,12 @@ class LatentGaussianModel:
 
 
 def describe(model: pm.Model, also: Container[str] | None = None) -> LatentGaussianModel:
-    """Read a model's graph, or refuse it with the reason.
+    """Return a PyMC model as a `LatentGaussianModel`, or raise `NotLatentGaussian` with the reason.
 
-    The graph is cut into predictors and a likelihood in the first way in which rows do not
-    interact. The terms are the fields, and those among `also` that can be: by default, all.
+    The fields are integrated out, and so are the Gaussian variables named in `also` (by default,
+    all) where that is possible. Several splits of the graph into linear predictors and a likelihood
+    are tried, and the first in which the likelihood's Hessian in the linear predictor is diagonal
+    is used.
     """
     if not any(map(is_field, model.free_RVs)):
         raise NotLatentGaussian("`model` has no DEMF or Matern to integrate out. Use pm.sample().")
@@ -110,28 +127,37 @@ def describe(model: pm.Model, also: Container[str] | None = None) -> LatentGauss
     flat.require_matching_shapes()
     for apart in (True, False):
         roles = assign_roles(flat, also, apart)
-        parameters = Parameters(flat, roles.parameters)
+        hyperparameters = Hyperparameters(flat, roles.hyperparameters)
         for cut in (roles, replace(roles, affine=roles.affine.retreated())):
             terms = place_terms(flat, cut)
             prior, likelihood = PriorFunction(flat, cut, terms), Likelihood(flat, cut)
-            if name := likelihood.interacting(parameters.start, prior(parameters.start).offset):
+            if name := likelihood.interacting(
+                hyperparameters.start, prior(hyperparameters.start).offset
+            ):
                 continue
             if not (prior.design.columns < prior.design.starts[len(prior.design.fields)]).any():
-                raise refusal(terms[0].name, "has no weight in any observed row")
+                raise refusal(
+                    terms[0].name, "has zero weight in the linear predictor of every observation"
+                )
             flat.forget_examples()
-            design, dependents = _with_example(prior, parameters.start), Dependents(flat, cut)
+            design, dependents = _with_example(prior, hyperparameters.start), Dependents(flat, cut)
             return LatentGaussianModel(
-                terms, design, prior, likelihood, parameters, dependents, cut.reasons
+                terms, design, prior, likelihood, hyperparameters, dependents, cut.reasons
             )
     raise refusal(
         str(name),
-        "has rows that depend on more than one linear predictor of the fields",
-        "Each row may combine fields linearly, but only once. ",
+        "has observations that depend on more than one linear predictor",
+        "Each observation may depend on only one linear combination of the fields. ",
     )
 
 
 def _with_example(prior: PriorFunction, start: Values) -> Design:
-    """The design, with its entries if rows span many knots, in proportions that stay fixed."""
+    """Return the design matrix's pattern, with its entries at `start` attached where useful.
+
+    They are attached as `example` only if some row spans more than two time steps, and if the
+    hyperparameters leave the proportions of each field's entries in each row unchanged. That is
+    tested at one random perturbation of `start`.
+    """
     design = prior.design
     if design.reach <= 2:
         return design

@@ -15,8 +15,8 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_demf.aliases import Values
 from pymc_demf.checks import name_rows
-from pymc_demf.gmrf.laplace.mode import Mode
-from pymc_demf.gmrf.laplace.rows import LogLikelihood, RowFunction
+from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction, LogLikelihood
+from pymc_demf.gmrf.laplace.mode import ConditionalMode
 from pymc_demf.inference.analysis.graphs import (
     FlatModel,
     gradients,
@@ -40,7 +40,7 @@ class Likelihood:
 
     def __init__(self, flat: FlatModel, roles: Roles) -> None:
         self._flat, self._evidence = flat, roles.evidence
-        self._inputs = [flat.inputs[name] for name in roles.parameters]
+        self._inputs = [flat.inputs[name] for name in roles.hyperparameters]
         self.observed_names = list(flat.observed)
         predictors = roles.affine.predictors
         examples = [flat.example(x) for x in predictors]
@@ -59,7 +59,7 @@ class Likelihood:
         self._pointwise = Staged([eta, *self._inputs], self._pointwise_graph)
         self._gradient = Expanded([eta, *self._inputs], self._gradient_graph)
 
-    def given(self, values: Values) -> RowFunction:
+    def given(self, values: Values) -> LikelihoodFunction:
         """η → ℓ and its derivatives in each row. Rows do not interact, so all move at once."""
         function, ones = self._rows.given(values), np.ones(self.predictor_starts[-1])
 
@@ -78,7 +78,7 @@ class Likelihood:
         """η → the log-density of each observation, for each of `observed_names`."""
         return self._pointwise.given(values)
 
-    def gradient(self, values: Values, mode: Mode) -> Values:
+    def gradient(self, values: Values, mode: ConditionalMode) -> Values:
         """The part of `mode.value`'s gradient that comes from parameters inside ℓ itself.
 
         It is that of Σ ℓ + vℓ″/2 + s ℓ′, for the rows' variances v and their shift s: the even

@@ -30,7 +30,7 @@ class PriorFunction:
     """
 
     def __init__(self, flat: FlatModel, roles: Roles, terms: list[GaussianTerm]) -> None:
-        self._inputs = [flat.inputs[name] for name in roles.parameters]
+        self._inputs = [flat.inputs[name] for name in roles.hyperparameters]
         self.design, a = design_of(flat, roles.affine, terms)
         border = [term for term in terms if term.in_border]
         shape = self.design.n_rows, (count := sum(term.size for term in border))

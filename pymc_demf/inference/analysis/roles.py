@@ -36,7 +36,7 @@ class Roles:
     """The variables that the data inform, sorted by role and then in the model's order."""
 
     terms: dict[str, TermLaw | None]  # integrated out. Fields have no law
-    parameters: list[str]  # the other free variables
+    hyperparameters: list[str]  # the other free variables
     reasons: dict[str, str]  # why each Gaussian one among those is
     evidence: list[str]  # the observed variables and Potentials that depend on the terms
     affine: AffineForms  # how they do
@@ -71,8 +71,8 @@ def assign_roles(flat: FlatModel, also: Container[str] | None, apart: bool) -> R
             terms = {name: laws.get(name) for name in informed if name in laws or name in fields}
             affine = affine_forms(flat, terms, evidence)
             if not (unfit := _not_linear(flat, affine, fields, with_fields)):
-                parameters = [name for name in informed if name not in terms]
-                return Roles(terms, parameters, reasons, evidence, affine)
+                hyperparameters = [name for name in informed if name not in terms]
+                return Roles(terms, hyperparameters, reasons, evidence, affine)
         reasons |= unfit
         laws = {name: law for name, law in laws.items() if name not in unfit}
 

@@ -18,7 +18,7 @@ from pymc_demf.ops.interpreter.interpreted import Interpreted, simplified
 from pymc_demf.results.draws import joined_draws
 
 
-class Parameters:
+class Hyperparameters:
     """The free variables that the data inform, and that are not integrated out.
 
     Attributes

@@ -7,8 +7,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_demf.checks import whole
-from pymc_demf.gmrf.solvers.sweep.schedule import Spread, spread_cost
-from pymc_demf.gmrf.solvers.sweep.solver import schedule_on
+from pymc_demf.gmrf.solvers.tridiagonal.schedule import Spread, spread_cost
+from pymc_demf.gmrf.solvers.tridiagonal.solver import schedule_on
 from pymc_demf.inference.analysis.description import describe
 from pymc_demf.inference.fitting.draws import number_of_anchors
 from pymc_demf.inference.fitting.explore import MANY_PARAMETERS, is_costly, number_of_proposals
@@ -91,7 +91,7 @@ def _evaluations(
     marginal: MarginalLikelihood, draws: int, proposals: int | None, stored: bool
 ) -> tuple[float, float]:
     """The gradients' worth of work that must follow one another, and that need not."""
-    size = marginal.model.parameters.size
+    size = marginal.model.hyperparameters.size
     if proposals is not None or size > MANY_PARAMETERS:
         count = number_of_proposals(proposals and whole(proposals, "proposals", 32), marginal, size)
         points = _VALUE_SHARE * (count + 4 * size + 2 + min(count, draws) * stored)

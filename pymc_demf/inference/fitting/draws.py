@@ -57,7 +57,7 @@ def draw_parameters(
 
 def as_chains(model: pm.Model, posterior: MarginalPosterior, points: np.ndarray) -> xr.Dataset:
     """Unconstrained points (chain, draw, coordinate) as the model's parameters."""
-    samples, names = points.shape[:2], posterior.marginal.model.parameters.names
+    samples, names = points.shape[:2], posterior.marginal.model.hyperparameters.names
     values = map(posterior.hyperprior.values, np.concatenate(points))
     by_name = zip(names, map(np.array, zip(*values, strict=True)), strict=True)
     arrays = {name: x.reshape(samples + x.shape[1:]) for name, x in by_name}
@@ -78,6 +78,8 @@ def interpolation(
     evaluations: Evaluations, surrogate: Surrogate, points: np.ndarray
 ) -> tuple[Guesses, list[Landmark]]:
     """The landmarks at the surrogate's nodes, and the way from them to these points."""
-    weights = spline_weights(*(surrogate.frame.forward(x)[0] for x in (surrogate.nodes, points)))
+    weights = spline_weights(
+        *(surrogate.transform.forward(x)[0] for x in (surrogate.nodes, points))
+    )
     landmarks = evaluations.landmarks(surrogate.nodes)
     return Guesses.of(landmarks, weights), landmarks

@@ -15,7 +15,7 @@ from pymc_demf.inference.marginal.latents import coefficient_law
 from pymc_demf.inference.marginal.likelihood import CachedMode
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
 from pymc_demf.inference.marginal.sharing import Landmark
-from pymc_demf.inference.surrogate.density import Known
+from pymc_demf.inference.surrogate.density import DesignEvaluations
 from pymc_demf.linalg.threads import with_spare_core
 from pymc_demf.parallel.workers import Workers
 from pymc_demf.results.progress import Progress
@@ -145,7 +145,7 @@ class Evaluations:
         self._require_below_ceiling(points, np.array(plain))
         return np.array([x["logp"] for x in records])
 
-    def known(self, peak: Peak, points: np.ndarray) -> Known:
+    def known(self, peak: Peak, points: np.ndarray) -> DesignEvaluations:
         """All that a surrogate is made from."""
         records = self._records("point", _point, points, self._guess(peak))
         logp, gradients, corrections = (
@@ -153,7 +153,7 @@ class Evaluations:
             for key, blank in (("logp", 0), ("gradient", 0 * peak.mode), ("correction", 0))
         )
         self._require_below_ceiling(points, logp)
-        return Known(points, logp, gradients, corrections)
+        return DesignEvaluations(points, logp, gradients, corrections)
 
     def landmarks(self, points: np.ndarray) -> list[Landmark]:
         """Those at points that are `known`. A checkpoint does not hold them."""

@@ -20,8 +20,8 @@ from pymc_demf.inference.fitting.optimise import (
 from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
 from pymc_demf.inference.surrogate.density import Surrogate
-from pymc_demf.inference.surrogate.frame import Frame
-from pymc_demf.inference.surrogate.learning import learn
+from pymc_demf.inference.surrogate.learning import fit_surrogate
+from pymc_demf.inference.surrogate.transform import NormalisingTransform
 from pymc_demf.results.progress import Progress
 from pymc_demf.results.weights import pareto_smooth, resample
 
@@ -104,12 +104,14 @@ def explore(
 
 def is_costly(marginal: MarginalLikelihood) -> bool:
     """Whether the data are Gaussian and so many that each evaluation counts."""
-    return marginal.flops > _COSTLY and marginal.is_exact and marginal.model.parameters.size > 0
+    return (
+        marginal.flops > _COSTLY and marginal.is_exact and marginal.model.hyperparameters.size > 0
+    )
 
 
 def most_points(marginal: MarginalLikelihood) -> int:
     """How many a surrogate may have."""
-    size = marginal.model.parameters.size
+    size = marginal.model.hyperparameters.size
     if is_costly(marginal):
         return 1 + 6 * size
     return min(max(1 + 14 * size, 49), 1 + 5200 // (size + 1))
@@ -155,12 +157,12 @@ def _interpolated(
     if not (peak.converged and 0 < size <= MANY_PARAMETERS):
         return None
     progress.stage("Exploring around it")
-    frame = Frame.gaussian(peak.mode, peak.root @ peak.root.T, bounded)
+    transform = NormalisingTransform.gaussian(peak.mode, peak.root @ peak.root.T, bounded)
     most = most_points(posterior.marginal)
     enough = _FINE if posterior.marginal.flops < _CHEAP or size > 8 else TOLERANCE
     may_do = first is None or bool((np.linalg.norm(peak.root, axis=1) < _UNSKEWED).all())
     evaluate = partial(evaluations.known, peak)
-    learnt = learn(evaluate, frame, bounded, most, enough, rng, first, may_do)
+    learnt = fit_surrogate(evaluate, transform, bounded, most, enough, rng, first, may_do)
     if learnt is None or not learnt.error <= 2 * TOLERANCE:
         return None
     surrogate, pool = learnt.surrogate, learnt.pool
@@ -175,7 +177,7 @@ def _interpolated(
 def _outermost(surrogate: Surrogate, weighted: Weighted) -> np.ndarray:
     """The ends of a thousand draws, along each coordinate and each axis of the frame."""
     x = weighted.points[resample(weighted.weights, 1000, np.random.default_rng(0))]
-    both = np.hstack([x, surrogate.frame.whitened(x)])
+    both = np.hstack([x, surrogate.transform.whitened(x)])
     return x[np.union1d(both.argmin(axis=0), both.argmax(axis=0))]
 
 

@@ -118,7 +118,7 @@ def fit(
 
 
 def _require_few_parameters(model: LatentGaussianModel, proposals: int | None) -> None:
-    if (size := model.parameters.size) <= MANY_PARAMETERS:
+    if (size := model.hyperparameters.size) <= MANY_PARAMETERS:
         return
     problem = (
         f"`fit` suits up to {MANY_PARAMETERS} parameters, and this model has {size:,}. "

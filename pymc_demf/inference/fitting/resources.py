@@ -32,7 +32,7 @@ def arrange(
 
 def held_for_draws(marginal: MarginalLikelihood, draws: int, threads: int) -> float:
     """The bytes of the landmarks, the surrogate, other terms' draws and blocks in flight."""
-    model, size = marginal.model, marginal.model.parameters.size
+    model, size = marginal.model, marginal.model.hyperparameters.size
     points = min(most_points(marginal), 1 + 14 * size, 250)
     modes = 0 if marginal.is_exact else min(32 * model.n_rows * points, 2 * mode_bytes(marginal))
     block = min(marginal.block_bytes, 32 * draws * (model.n_values + model.n_rows))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_demf.aliases import Values
-from pymc_demf.gmrf.laplace.mode import Mode
+from pymc_demf.gmrf.laplace.mode import ConditionalMode
 from pymc_demf.gmrf.prior.combinations import is_modal
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.modal import Modes
@@ -44,9 +44,9 @@ def average_information(posterior: MarginalPosterior, x: np.ndarray) -> np.ndarr
     return (information + information.T) / 2
 
 
-def _moments(marginal: MarginalLikelihood, values: Values, mode: Mode) -> np.ndarray:
+def _moments(marginal: MarginalLikelihood, values: Values, mode: ConditionalMode) -> np.ndarray:
     """μ − y + V α / √2 at these values, with the α of the `mode`, up to a constant."""
-    design, prior, alpha = marginal.model.design, marginal.model.prior(values), mode.rows.slope
+    design, prior, alpha = marginal.model.design, marginal.model.prior(values), mode.rows.gradient
     rows = marginal.model.likelihood.given(values)(mode.eta)
     noise = np.divide(1, rows.weight, out=np.zeros_like(alpha), where=rows.weight > 0)
     a = sparse.coo_array(
@@ -56,7 +56,7 @@ def _moments(marginal: MarginalLikelihood, values: Values, mode: Mode) -> np.nda
     fields = map(_covariance_times, design.fields, design.split_parameters(thetas), pulls)
     coefficients = np.linalg.lstsq(prior.precision, prior.covariates.T @ alpha, rcond=None)[0]
     spread = a @ np.concatenate(list(fields)) + prior.covariates @ coefficients + noise * alpha
-    return prior.offset - noise * rows.slope + spread / np.sqrt(2)
+    return prior.offset - noise * rows.gradient + spread / np.sqrt(2)
 
 
 def _covariance_times(field: Field, theta: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -78,7 +78,7 @@ class LatentDraws:
     """
 
     marginal: MarginalLikelihood
-    parameters: list[np.ndarray]  # each one's draws, with the chains joined
+    hyperparameters: list[np.ndarray]  # each one's draws, with the chains joined
     count: int
     seed: int
     cache: ModeCache
@@ -86,11 +86,11 @@ class LatentDraws:
 
     def resampled(self, chosen: np.ndarray) -> "LatentDraws":
         """The same for these draws of the parameters."""
-        return replace(self, parameters=[x[chosen] for x in self.parameters])
+        return replace(self, hyperparameters=[x[chosen] for x in self.hyperparameters])
 
     def values(self, number: int) -> Values:
         """One draw of the parameters."""
-        return [np.asarray(x[number]) for x in self.parameters]
+        return [np.asarray(x[number]) for x in self.hyperparameters]
 
     @cached_property
     def anchors(self) -> np.ndarray:
@@ -98,7 +98,7 @@ class LatentDraws:
         if self.sharing:
             return self.sharing.anchors
         rows = np.column_stack(
-            [np.zeros(self.count), *(x.reshape(self.count, -1) for x in self.parameters)]
+            [np.zeros(self.count), *(x.reshape(self.count, -1) for x in self.hyperparameters)]
         )
         _, first, slots = np.unique(rows, axis=0, return_index=True, return_inverse=True)
         return first[slots.ravel()]
@@ -151,9 +151,9 @@ def latent_draws(marginal: MarginalLikelihood, posterior: xr.Dataset, seed: int)
     for term in model.terms:
         if term.field and term.name in posterior:
             stamps.check(posterior[term.name], term.field)
-    parameters = model.parameters.draws_in(posterior)
+    hyperparameters = model.hyperparameters.draws_in(posterior)
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
-    return LatentDraws(marginal, parameters, count, seed, ModeCache(marginal))
+    return LatentDraws(marginal, hyperparameters, count, seed, ModeCache(marginal))
 
 
 def coefficient_law(posterior: CorrectedPosterior, centred: bool = True) -> np.ndarray | None:
@@ -161,7 +161,7 @@ def coefficient_law(posterior: CorrectedPosterior, centred: bool = True) -> np.n
 
     It is None unless they are Gaussian, and nothing about the posterior is in doubt.
     """
-    if posterior.levels is not None or posterior.overshoot.max() > LONGEST_SHIFT:
+    if posterior.separated is not None or posterior.overshoot.max() > LONGEST_SHIFT:
         return None
     root = posterior.mode.posterior.root
     return np.column_stack(

@@ -14,10 +14,10 @@ import xarray as xr
 from pymc_demf.aliases import Values
 from pymc_demf.checks import positive
 from pymc_demf.gmrf.laplace.corrected import LONGEST_SHIFT, CorrectedPosterior
-from pymc_demf.gmrf.laplace.mode import TOLERANCE, LaplaceError, Mode, find_mode, mode_at
+from pymc_demf.gmrf.laplace.mode import TOLERANCE, ConditionalMode, LaplaceError, find_mode, mode_at
 from pymc_demf.gmrf.solvers.groups import Unsolvable, cost_of, split_groups
 from pymc_demf.gmrf.solvers.posterior import Prior
-from pymc_demf.gmrf.solvers.sweep.solver import schedule_on
+from pymc_demf.gmrf.solvers.tridiagonal.solver import schedule_on
 from pymc_demf.inference.analysis.description import LatentGaussianModel, describe
 from pymc_demf.inference.analysis.roles import refusal
 from pymc_demf.linalg.threads import SMALLEST_THREADED_BLOCK, blas_threads, blas_threads_for
@@ -55,7 +55,7 @@ class _Latest:
     """One thread's latest mode."""
 
     key: bytes | None = None
-    mode: Mode | None = None
+    mode: ConditionalMode | None = None
     corrected: CorrectedPosterior | None = None
     eta: np.ndarray | None = None
 
@@ -174,10 +174,10 @@ class MarginalLikelihood:
     @cached_property
     def is_exact(self) -> bool:
         """Whether the log-likelihood is quadratic in the terms, as for Gaussian data."""
-        start = self.model.parameters.start
+        start = self.model.hyperparameters.start
         return not self.model.likelihood.given(start)(
             self.model.prior(start).offset + 0.1
-        ).third.any()
+        ).third_derivative.any()
 
     @property
     def latest_eta(self) -> np.ndarray | None:
@@ -195,7 +195,7 @@ class MarginalLikelihood:
         eta: np.ndarray | None = None,
         tolerance: float = TOLERANCE,
         for_gradient: bool = False,
-    ) -> Mode:
+    ) -> ConditionalMode:
         """The latent mode, whose `value` is the log marginal likelihood; or a `LaplaceError`.
 
         `eta` is a guess of the predictors there, and the other arguments are `find_mode`'s.
@@ -240,7 +240,7 @@ class MarginalLikelihood:
                 found = CorrectedPosterior(
                     mode_at(self.groups, prior, rows, guess.eta), rows, guess.skew
                 )
-            if found.levels is not None:
+            if found.separated is not None:
                 return self.corrected(values, guess)
             local.key, local.corrected = key, found
         return local.corrected

@@ -42,7 +42,7 @@ def marginalize(
     model = pm.modelcontext(model)
     names = _names(model, also)
     marginal = marginal_likelihood_of(model, names, read_limit(memory))
-    for name in (name for name in names or () if name in marginal.model.parameters.names):
+    for name in (name for name in names or () if name in marginal.model.hyperparameters.names):
         reason = marginal.model.reasons.get(name, "it is not Gaussian")
         raise ValueError(f"`also` names {name!r}, which cannot be integrated out: {reason}.")
     return marginal_model(marginal)
@@ -50,10 +50,10 @@ def marginalize(
 
 def marginal_model(marginal: MarginalLikelihood) -> pm.Model:
     """The PyMC model of the parameters, with this likelihood."""
-    if faulty := marginal.model.faulty_rows(marginal.model.parameters.start):
+    if faulty := marginal.model.faulty_rows(marginal.model.hyperparameters.start):
         warnings.warn(f"No sampler can start: at the initial values, {faulty}.", stacklevel=3)
     reduced = marginal.model.dependents.model_without_terms()
-    parameters = [reduced[name] for name in marginal.model.parameters.names]
+    parameters = [reduced[name] for name in marginal.model.hyperparameters.names]
     pm.Potential("marginal_likelihood", MarginalLogp(marginal)(*parameters), model=reduced)
     return reduced
 

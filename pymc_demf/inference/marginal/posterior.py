@@ -20,7 +20,7 @@ class MarginalPosterior:
     """The `hyperprior` times the Laplace approximation of the `marginal` likelihood."""
 
     def __init__(self, marginal: MarginalLikelihood) -> None:
-        self.marginal, self.hyperprior = marginal, marginal.model.parameters.hyperprior()
+        self.marginal, self.hyperprior = marginal, marginal.model.hyperparameters.hyperprior()
 
     def evaluate(
         self,

@@ -24,8 +24,8 @@ def remarks_on(model: LatentGaussianModel, posterior: CorrectedPosterior) -> Rem
     """Those of one draw from this posterior."""
     remarks: dict[tuple[Literal["skewed", "doubted"], str], int] = {}
     prior, first = posterior.mode.posterior.prior, model.design.n_columns
-    if posterior.levels is not None:
-        sizes = posterior.levels.directions * np.abs(prior.covariates).max(axis=0)[:, None]
+    if posterior.separated is not None:
+        sizes = posterior.separated.directions * np.abs(prior.covariates).max(axis=0)[:, None]
         remarks |= {("skewed", element_name(model.coefficients, x)): 1 for x in sizes.T}
     if posterior.overshoot.max() > _DOUBTED_SHIFT:
         row, z = posterior.overshoot.argmax(), np.zeros(model.n_values)

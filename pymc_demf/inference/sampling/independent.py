@@ -48,7 +48,7 @@ def suits(posterior: MarginalPosterior, surrogate: Surrogate | None, x: np.ndarr
         latent = posterior.marginal.corrected(values)
         log_weights = _tried(posterior.marginal, values, latent, _PILOT, rng)[1]
         limit = _NOISIEST_IF_WEAK if latent.mode.rows.weight.mean() < _WEAK else _NOISIEST
-        if latent.levels is not None or not log_weights.var() < limit:
+        if latent.separated is not None or not log_weights.var() < limit:
             return False
     return True
 
@@ -133,7 +133,9 @@ def _tried(
     """Draws from the Gaussian moved by the skew, and their log weights over Laplace's value."""
     mode, gaussian, skew = latent.mode, latent.mode.posterior, latent.skew
     both = gaussian.solve(np.column_stack([gaussian.w * mode.f + mode.a, skew]))
-    moved = gaussian.colour(rng.standard_normal((gaussian.noise_size, count))).plus(both.column(1))
+    moved = gaussian.draw_from_noise(rng.standard_normal((gaussian.noise_size, count))).plus(
+        both.column(1)
+    )
     log_weights = np.zeros(count)
     if not marginal.is_exact:
         d, total = moved.rows, marginal.model.likelihood.total(values)

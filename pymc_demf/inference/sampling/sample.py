@@ -151,7 +151,10 @@ def _by_gradients(
     """By NUTS: on the marginal model where that is exact, and otherwise on the whole one."""
     marginal, seed = posterior and posterior.marginal, int(rng.integers(2**31))
     exact = (
-        marginal and marginal.is_exact and marginal.model.parameters.size and "step" not in options
+        marginal
+        and marginal.is_exact
+        and marginal.model.hyperparameters.size
+        and "step" not in options
     )
     target = marginal_model(marginal) if marginal and exact else model
     where = "the marginal model" if exact else "the whole model"

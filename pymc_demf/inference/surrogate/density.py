@@ -1,113 +1,148 @@
-"""The stand-in itself: a density that is cheap to evaluate and to draw from."""
+"""The surrogate density, which is cheap to evaluate and sample, and its proposal distribution."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
-from pymc_demf.inference.surrogate.frame import Frame
-from pymc_demf.inference.surrogate.process import Process
+from pymc_demf.inference.surrogate.process import GaussianProcess
 from pymc_demf.inference.surrogate.spline import spline_weights
+from pymc_demf.inference.surrogate.transform import NormalisingTransform
 
-# How far below the top, beyond what the dimension explains, points are followed closely.
-_DEPTH = 8.0
-_POOL, _MOST_POOLS = 4096, 100
+# A design point is interpolated almost exactly if its log-density is within this much, plus the
+# dimension, of the highest.
+_LOGP_DROP = 8.0
+# The size of a proposal sample, and the cap on an importance ratio relative to their mean.
+_POOL_SIZE, _MAX_RATIO = 4096, 100
 
 
-class Known(NamedTuple):
-    """The density at some points: a part with its gradients, and a correction without."""
+class DesignEvaluations(NamedTuple):
+    """Evaluations of a log-density at n design points `x`, of shape (n, k).
+
+    The log-density is `logp + corrections`, each of shape (n,). `gradients`, of shape (n, k), are
+    those of `logp` alone, since the corrections to the Laplace approximation have none.
+    """
 
     x: np.ndarray
     logp: np.ndarray
     gradients: np.ndarray
     corrections: np.ndarray
 
-    def joined(self, other: "Known") -> "Known":
-        return Known(*map(np.concatenate, zip(self, other, strict=True)))
+    def joined(self, other: "DesignEvaluations") -> "DesignEvaluations":
+        """Return these evaluations followed by those of `other`."""
+        return DesignEvaluations(*map(np.concatenate, zip(self, other, strict=True)))
 
-    def where(self, kept: np.ndarray) -> "Known":
-        return Known(*(part[kept] for part in self))
+    def where(self, kept: np.ndarray) -> "DesignEvaluations":
+        """Return the evaluations selected by `kept`, a boolean mask or an array of indices."""
+        return DesignEvaluations(*(part[kept] for part in self))
 
 
-class Pool(NamedTuple):
-    """Points from a frame's own heavy-tailed density, and their log-densities under it."""
+class ProposalPool(NamedTuple):
+    """A sample `x` from a heavy-tailed proposal, with its unnormalised log-densities `logq`.
+
+    The proposal is a multivariate Student-t distribution in the normalised coordinates of a
+    `NormalisingTransform`. Both `x` and `logq` refer to the original coordinates.
+    """
 
     x: np.ndarray
     logq: np.ndarray
 
     @classmethod
-    def drawn(cls, frame: Frame, rng: np.random.Generator, even: bool = True) -> "Pool":
-        """If `even`, they are scrambled Sobol points, and otherwise independent."""
-        k = len(frame.centre)
-        u = stats.qmc.Sobol(k + 1, rng=rng).random(_POOL) if even else rng.random((_POOL, k + 1))
-        u, half = u.clip(1e-12, 1 - 1e-12), 3 + k // 2
-        spread = special.gammaincinv(half, u[:, 0]) if even else rng.gamma(half, size=_POOL)
-        t = special.ndtri(u[:, 1:]) * np.sqrt(half / spread)[:, None]
-        x = frame.backward(t)
+    def drawn(
+        cls, transform: NormalisingTransform, rng: np.random.Generator, sobol: bool = True
+    ) -> "ProposalPool":
+        """Draw a fixed number of points from a Student-t proposal in `transform`'s coordinates.
+
+        They are scrambled Sobol points if `sobol` is true, and otherwise independent.
+        """
+        k = len(transform.centre)
+        u = (
+            stats.qmc.Sobol(k + 1, rng=rng).random(_POOL_SIZE)
+            if sobol
+            else rng.random((_POOL_SIZE, k + 1))
+        )
+        u, half_df = u.clip(1e-12, 1 - 1e-12), 3 + k // 2
+        gamma = (
+            special.gammaincinv(half_df, u[:, 0]) if sobol else rng.gamma(half_df, size=_POOL_SIZE)
+        )
+        t = special.ndtri(u[:, 1:]) * np.sqrt(half_df / gamma)[:, None]
+        x = transform.backward(t)
         return cls(
-            x, frame.forward(x)[1] - (half + k / 2) * np.log1p((t**2).sum(axis=1) / (2 * half))
+            x,
+            transform.forward(x)[1]
+            - (half_df + k / 2) * np.log1p((t**2).sum(axis=1) / (2 * half_df)),
         )
 
 
 class Surrogate:
-    """The standard normal in a `frame`, bent so as to agree with what is `known`."""
+    """An unnormalised approximation to a log-density that interpolates the evaluations `known`.
 
-    def __init__(self, frame: Frame, known: Known) -> None:
-        self.frame, self.known = frame, known
-        self._t, log_slope = frame.forward(known.x)
-        logp = known.logp - log_slope
-        self._top = logp.max()
-        depth = np.maximum(self._top - logp - _DEPTH - known.x.shape[1], 0)
-        self._process = Process(
+    In the normalised coordinates of `transform`, it is the standard normal log-density plus a Gaussian
+    process fitted to the residual values and gradients, plus a spline through the corrections.
+    Design points whose density is far below the highest are fitted only loosely.
+    """
+
+    def __init__(self, transform: NormalisingTransform, known: DesignEvaluations) -> None:
+        self.transform, self.known = transform, known
+        self._t, log_jacobian = transform.forward(known.x)
+        logp = known.logp - log_jacobian
+        self._max_logp = logp.max()
+        excess_drop = np.maximum(self._max_logp - logp - _LOGP_DROP - known.x.shape[1], 0)
+        self._process = GaussianProcess(
             self._t,
-            logp - self._top + (self._t**2).sum(axis=1) / 2,
-            frame.gradients(known.x, known.gradients) + self._t,
-            1e-8 + (depth / 30) ** 4,
+            logp - self._max_logp + (self._t**2).sum(axis=1) / 2,
+            transform.gradients(known.x, known.gradients) + self._t,
+            1e-8 + (excess_drop / 30) ** 4,
         )
-        self._trusted = depth < _DEPTH
+        self._trusted = excess_drop < _LOGP_DROP
 
     @property
     def nodes(self) -> np.ndarray:
-        """The known points, but for any that lie far below the rest."""
+        """The design points, except those whose log-density is far below the highest."""
         return self.known.x[self._trusted]
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """The log-density at rows of x."""
-        t, log_slope = self.frame.forward(x)
-        plain = self._process(t) - (t**2).sum(axis=1) / 2 + log_slope
-        return self._top + plain + self.corrections(x)
+        """Return the surrogate's unnormalised log-density, with corrections, at each row of `x`."""
+        t, log_jacobian = self.transform.forward(x)
+        uncorrected = self._process(t) - (t**2).sum(axis=1) / 2 + log_jacobian
+        return self._max_logp + uncorrected + self.corrections(x)
 
     def corrections(self, x: np.ndarray) -> np.ndarray:
-        """The part of the log-density that has no gradients."""
+        """Return the interpolated correction to the log-density at each row of `x`.
+
+        The corrections have no gradients, so a cubic spline interpolates their values at `nodes`.
+        """
         if not self.known.corrections.any():
             return np.zeros(len(x))
         nodes, values = self._t[self._trusted], self.known.corrections[self._trusted]
-        t = self.frame.forward(x)[0]
-        # A cubic would outgrow the rest of the density.
-        reach = 1.25 * np.linalg.norm(nodes, axis=1).max() + 1
-        t *= reach / np.maximum(np.linalg.norm(t, axis=1, keepdims=True), reach)
+        t = self.transform.forward(x)[0]
+        # A cubic would outgrow the rest of the log-density, so distant points are moved inwards.
+        radius = 1.25 * np.linalg.norm(nodes, axis=1).max() + 1
+        t *= radius / np.maximum(np.linalg.norm(t, axis=1, keepdims=True), radius)
         return spline_weights(nodes, t) @ values
 
-    def weights(self, pool: Pool) -> np.ndarray:
-        """The importance weights of the pool's points, which sum to one."""
+    def weights(self, pool: ProposalPool) -> np.ndarray:
+        """Return the normalised importance weights of a proposal sample under the surrogate."""
         return special.softmax(self(pool.x) - pool.logq)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Independent draws, by rejection, and the log-density that they exactly have.
+        """Return `count` independent draws by rejection sampling, and their log-densities.
 
-        That is the surrogate's, with its highest weights cut off, and with the pool's own tails.
+        The draws follow the surrogate, except that its ratio to the Student-t proposal is clipped:
+        above, to bound the cost of rejection, and below, so that they keep the proposal's heavy
+        tails. The log-densities are exactly those of this clipped distribution, up to a constant.
         """
-        pilot = Pool.drawn(self.frame, rng)
+        pilot = ProposalPool.drawn(self.transform, rng)
         ratios = np.sort(self(pilot.x) - pilot.logq)
         weights = special.softmax(ratios)
-        lost = np.cumsum(weights[::-1])[::-1] - weights * np.arange(_POOL, 0, -1)
-        mean = special.logsumexp(ratios) - np.log(_POOL)
-        most = min(ratios[np.argmax(lost < 1e-3)], mean + np.log(_MOST_POOLS))
+        lost = np.cumsum(weights[::-1])[::-1] - weights * np.arange(_POOL_SIZE, 0, -1)
+        mean = special.logsumexp(ratios) - np.log(_POOL_SIZE)
+        max_log_ratio = min(ratios[np.argmax(lost < 1e-3)], mean + np.log(_MAX_RATIO))
         points, logp = np.empty((0, pilot.x.shape[1])), np.empty(0)
         while len(points) < count:
-            pool = Pool.drawn(self.frame, rng, even=False)
-            ratio = np.clip(self(pool.x) - pool.logq, mean - np.log(100), most)
-            kept = ratio - most > -rng.exponential(size=_POOL)
+            pool = ProposalPool.drawn(self.transform, rng, sobol=False)
+            ratio = np.clip(self(pool.x) - pool.logq, mean - np.log(100), max_log_ratio)
+            kept = ratio - max_log_ratio > -rng.exponential(size=_POOL_SIZE)
             points, logp = (
                 np.vstack([points, pool.x[kept]]),
                 np.append(logp, (pool.logq + ratio)[kept]),

@@ -1,4 +1,4 @@
-"""Choosing the points at which to evaluate a density, until more would change nothing."""
+"""Sequential design for the surrogate: adding evaluations until the approximation settles."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,96 +6,140 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from pymc_demf.inference.surrogate.density import Known, Pool, Surrogate
-from pymc_demf.inference.surrogate.frame import Frame
-from pymc_demf.inference.surrogate.spline import spread_out
+from pymc_demf.inference.surrogate.density import DesignEvaluations, ProposalPool, Surrogate
+from pymc_demf.inference.surrogate.spline import farthest_points
+from pymc_demf.inference.surrogate.transform import NormalisingTransform
 from pymc_demf.results.weights import resample
 
-_CANDIDATES = 400
-_TAILS = (0.025, 0.975)
-# In sds of the frame: each coordinate is tried this far out on both sides.
-_REACH = 3.0
+_N_CANDIDATES = 400
+_TAIL_PROBABILITIES = (0.025, 0.975)
+# The design extends about this many sds into both tails of each normalised coordinate.
+_TAIL_SDS = 3.0
 
 
-class Learnt(NamedTuple):
-    """A surrogate, and how the one before it fared against the points of the last round."""
+class SurrogateFit(NamedTuple):
+    """A fitted surrogate, a proposal sample for it, and an estimate of its error.
+
+    `error` is how far the last round of design points moved the approximate posterior, in standard
+    deviations, as measured by `posterior_shift`.
+    """
 
     surrogate: Surrogate
-    pool: Pool
-    error: float  # see `change`
+    pool: ProposalPool
+    error: float
 
 
-def learn(
-    evaluate: Callable[[np.ndarray], Known],
-    frame: Frame,
+def fit_surrogate(
+    evaluate: Callable[[np.ndarray], DesignEvaluations],
+    transform: NormalisingTransform,
     bounded: np.ndarray,
-    most: int,
-    enough: float,
+    max_points: int,
+    tolerance: float,
     rng: np.random.Generator,
-    first: np.ndarray | None = None,
-    first_may_do: bool = True,
-) -> Learnt | None:
-    """Begin at the `frame`'s centre and two sds along its axes, and add rounds of points.
+    initial_design: np.ndarray | None = None,
+    initial_may_suffice: bool = True,
+) -> SurrogateFit | None:
+    """Fit a surrogate to a log-density in k dimensions, adding up to 2k design points a round.
 
-    Other `first` points may be given, of which the first is near the centre. Unless
-    `first_may_do`, at least one round follows them.
+    Return None if the log-density is not finite at an initial design point, or at a later one that
+    is not far out in the tails.
 
-    It stops when the `change` that a round made is small `enough`, or at `most` points. There is
-    no result if the density vanishes at a point where the surrogate has mass.
+    Parameters
+    ----------
+    evaluate : callable
+        Returns the log-density and its gradients at each row of an array (n, k).
+    frame : `NormalisingTransform`
+        The initial map to nearly standard normal coordinates.
+    bounded : array of bool
+        Which hyperparameters are on a transformed scale, such as log or logit.
+    max_points : int
+        No round is begun that could take the number of evaluations above this.
+    tolerance : float
+        The search stops when a round moves the posterior by less than this many sds.
+    rng : Generator
+        The source of the proposal samples.
+    initial_design : array (n, k), optional
+        The initial design, whose first point must be near the centre. By default, it is the centre
+        and the points two sds from it in both directions along each normalised axis.
+    initial_may_suffice : bool
+        Whether the initial design may suffice, if its error is below half the tolerance.
     """
     k = len(bounded)
-    axes = frame.backward(np.vstack([np.zeros(k), 2 * np.eye(k), -2 * np.eye(k)]))
-    known = evaluate(first := axes if first is None else first)
+    axes = transform.backward(np.vstack([np.zeros(k), 2 * np.eye(k), -2 * np.eye(k)]))
+    known = evaluate(initial_design := axes if initial_design is None else initial_design)
     before = None
     if np.isfinite(known.logp[0]):
-        before = Surrogate(frame, known.where(np.arange(1))._replace(corrections=np.zeros(1)))
+        before = Surrogate(transform, known.where(np.arange(1))._replace(corrections=np.zeros(1)))
     while before is not None and np.isfinite(known.logp).all():
-        surrogate, pool, weights = _settled(Surrogate(before.frame, known), bounded, rng)
-        error = change(pool.x, before.weights(pool), weights)
-        # The first points lie on the axes, and show nothing of what lies between.
-        done = error < (enough if len(known.x) > len(first) else first_may_do * enough / 2)
-        if done or len(known.x) + 2 * k > most:
-            return Learnt(surrogate, pool, error)
-        # A long tail shows itself only to points that lie beyond it, so the density is flattened.
-        wider = softmax(k / (k + 2.5) * surrogate(pool.x) - pool.logq)
-        candidates = pool.x[np.unique(resample(wider, _CANDIDATES, rng))]
-        t, taken = (surrogate.frame.forward(x)[0] for x in (candidates, known.x))
-        t = t.clip(-1.1 * _REACH, 1.1 * _REACH)
-        new = _reaching_the_tails(t[spread_out(t, min(2 * k, len(t)), taken)], taken)
-        found = evaluate(surrogate.frame.backward(new))
-        # Far out, as where an sd all but vanishes, a value may be beyond the arithmetic.
-        kept = np.isfinite(found.logp) | (np.abs(new).max(axis=1) < 0.9 * _REACH)
-        known, before, most = known.joined(found.where(kept)), surrogate, most - int((~kept).sum())
+        surrogate, pool, weights = _refit_transform(
+            Surrogate(before.transform, known), bounded, rng
+        )
+        error = posterior_shift(pool.x, before.weights(pool), weights)
+        # The initial points lie on the axes and miss interactions, so their tolerance is stricter.
+        done = error < (
+            tolerance if len(known.x) > len(initial_design) else initial_may_suffice * tolerance / 2
+        )
+        if done or len(known.x) + 2 * k > max_points:
+            return SurrogateFit(surrogate, pool, error)
+        # Only distant points can reveal a long tail, so candidates come from a tempered density.
+        tempered = softmax(k / (k + 2.5) * surrogate(pool.x) - pool.logq)
+        candidates = pool.x[np.unique(resample(tempered, _N_CANDIDATES, rng))]
+        t, existing = (surrogate.transform.forward(x)[0] for x in (candidates, known.x))
+        t = t.clip(-1.1 * _TAIL_SDS, 1.1 * _TAIL_SDS)
+        new = _extend_into_tails(t[farthest_points(t, min(2 * k, len(t)), existing)], existing)
+        found = evaluate(surrogate.transform.backward(new))
+        # Far in the tails, as where an sd is almost zero, an evaluation may fail numerically.
+        # Such points are dropped, but still count towards the limit.
+        kept = np.isfinite(found.logp) | (np.abs(new).max(axis=1) < 0.9 * _TAIL_SDS)
+        known, before, max_points = (
+            known.joined(found.where(kept)),
+            surrogate,
+            max_points - int((~kept).sum()),
+        )
     return None
 
 
-def _reaching_the_tails(new: np.ndarray, taken: np.ndarray) -> np.ndarray:
-    """The new points, of which the outermost move further out where no point has been."""
+def _extend_into_tails(new: np.ndarray, existing: np.ndarray) -> np.ndarray:
+    """Move the outermost `new` design points into any tail that no design point has reached.
+
+    `new` and the existing points `existing` are in normalised coordinates. Both tails of each
+    coordinate are checked. `new` is modified in place and returned.
+    """
     for side in (-1, 1):
-        short = np.flatnonzero((side * np.vstack([new, taken])).max(axis=0) < 0.9 * _REACH)
-        new[(side * new).argmax(axis=0)[short], short] = side * _REACH
+        short = np.flatnonzero((side * np.vstack([new, existing])).max(axis=0) < 0.9 * _TAIL_SDS)
+        new[(side * new).argmax(axis=0)[short], short] = side * _TAIL_SDS
     return new
 
 
-def _settled(
+def _refit_transform(
     surrogate: Surrogate, bounded: np.ndarray, rng: np.random.Generator
-) -> tuple[Surrogate, Pool, np.ndarray]:
-    """The surrogate in a frame that was fitted to itself, and a weighted pool."""
-    for turn in range(4):
-        weights = surrogate.weights(pool := Pool.drawn(surrogate.frame, rng))
-        if turn == 3 or (turn and len(weights) * np.square(weights).sum() < 2.5):
+) -> tuple[Surrogate, ProposalPool, np.ndarray]:
+    """Refit the surrogate's normalising map to its own distribution, between one and three times.
+
+    Return the refitted surrogate, a proposal sample and its importance weights. Refitting stops
+    once the effective sample size exceeds 40% of the sample.
+    """
+    for iteration in range(4):
+        weights = surrogate.weights(pool := ProposalPool.drawn(surrogate.transform, rng))
+        if iteration == 3 or (iteration and len(weights) * np.square(weights).sum() < 2.5):
             break
-        surrogate = Surrogate(surrogate.frame.refitted(pool.x, weights, bounded), surrogate.known)
+        surrogate = Surrogate(
+            surrogate.transform.refitted(pool.x, weights, bounded), surrogate.known
+        )
     return surrogate, pool, weights
 
 
-def change(x: np.ndarray, old: np.ndarray, new: np.ndarray) -> float:
-    """The most that other weights move a mean, in sds; or twice an sd, or half a 95% limit."""
+def posterior_shift(x: np.ndarray, old: np.ndarray, new: np.ndarray) -> float:
+    """Return how far the summaries of a sample `x` move when its weights go from `old` to `new`.
+
+    The result is the largest, over all coordinates, of the change in the mean, twice the change in
+    the sd, and half the change in the 2.5% or 97.5% quantile, each in units of the new sd.
+    """
     order, summaries = x.argsort(axis=0), []
     for weights in (old, new):
         mean = weights @ x
         ends = [
-            np.interp(_TAILS, np.cumsum(weights[own]), column[own])
+            np.interp(_TAIL_PROBABILITIES, np.cumsum(weights[own]), column[own])
             for column, own in zip(x.T, order.T, strict=True)
         ]
         summaries.append([mean, 2 * np.sqrt(weights @ (x - mean) ** 2), *np.transpose(ends) / 2])

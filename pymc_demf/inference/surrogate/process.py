@@ -1,7 +1,8 @@
-"""A Gaussian process through values and gradients.
+"""Gaussian process interpolation of a function's values and gradients.
 
-Its kernel is a Matérn 5/2 in all coordinates together, plus one in each alone. With many
-parameters most of the shape is each one's own skew, which every gradient then helps to learn.
+The kernel is the sum of an isotropic Matérn 5/2 kernel and an additive one, with a one-dimensional
+Matérn 5/2 term for each coordinate. With many hyperparameters, most of the departure from normality
+is each coordinate's own skewness, and the additive part lets every gradient inform that.
 """
 
 from itertools import product
@@ -10,44 +11,69 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-# The candidates for the kernel's length, and for the weight of its additive part.
+# The candidate length scales and additive weights, and the additive kernel's fixed length scale.
 _LENGTHS, _WEIGHTS, _ADDITIVE_LENGTH = (3.0, 6.0, 14.0), (0.02, 1.0, 30.0), 5.0
-_MOST_FOR_CHOOSING = 500
+# The kernel is chosen on about this many values and partial derivatives, to bound the cost.
+_MAX_SELECTION_SIZE = 500
+# The additive components are tabulated on this grid, so that they are cheap to evaluate.
 _GRID = np.linspace(-12, 12, 961)
 
 
-class Process:
-    """It passes through `values` and `gradients` at the points t, as closely as `slack` says."""
+class GaussianProcess:
+    """The posterior mean of a Gaussian process, given `values` and `gradients` at the points `t`.
+
+    `t` and `gradients` have shape (n, k). `nugget` is each point's noise variance, relative to the
+    prior variance. The constant mean is estimated by generalised least squares. The length scale
+    and the weight of the additive kernel maximise the profile likelihood over a small grid.
+    """
 
     def __init__(
-        self, t: np.ndarray, values: np.ndarray, gradients: np.ndarray, slack: np.ndarray
+        self, t: np.ndarray, values: np.ndarray, gradients: np.ndarray, nugget: np.ndarray
     ) -> None:
         self._t, data = t, np.column_stack([values, gradients])
-        some = np.argsort(slack, kind="stable")[: max(_MOST_FOR_CHOOSING // data.shape[1], 8)]
-        alone = _each_alone(t[some])
-        together = {length: _together(t[some], length) for length in _LENGTHS}
+        subset = np.argsort(nugget, kind="stable")[: max(_MAX_SELECTION_SIZE // data.shape[1], 8)]
+        additive = _additive_covariance(t[subset])
+        isotropic = {length: _isotropic_covariance(t[subset], length) for length in _LENGTHS}
         self._length, weight = max(
             product(_LENGTHS, _WEIGHTS),
-            key=lambda x: _solved(together[x[0]] + x[1] * alone, data[some], slack[some])[0],
+            key=lambda x: _fit_kernel(
+                isotropic[x[0]] + x[1] * additive, data[subset], nugget[subset]
+            )[0],
         )
-        kernel = _together(t, self._length) + weight * _each_alone(t)
-        _, self._level, solved = _solved(kernel, data, slack)
-        self._of_values, self._of_slopes = solved[:, 0], solved[:, 1:]
+        kernel = _isotropic_covariance(t, self._length) + weight * _additive_covariance(t)
+        _, self._mean, coefficients = _fit_kernel(kernel, data, nugget)
+        self._value_coefficients, self._gradient_coefficients = (
+            coefficients[:, 0],
+            coefficients[:, 1:],
+        )
         self._tables = []
-        for own, of_slopes in zip(t.T, self._of_slopes.T, strict=True):
-            d = _GRID[:, None] - own
-            plain, slope, _ = _matern(np.abs(d), _ADDITIVE_LENGTH)
-            self._tables.append(weight * (plain @ self._of_values + (slope * d) @ of_slopes))
+        for coordinate, column in zip(t.T, self._gradient_coefficients.T, strict=True):
+            d = _GRID[:, None] - coordinate
+            covariance, gradient_factor, _ = _matern(np.abs(d), _ADDITIVE_LENGTH)
+            self._tables.append(
+                weight * (covariance @ self._value_coefficients + (gradient_factor * d) @ column)
+            )
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
-        plain, slope, _ = _matern(cdist(t, self._t), self._length)
-        along = t @ self._of_slopes.T - (self._t * self._of_slopes).sum(axis=1)
-        alone = sum(np.interp(x, _GRID, y) for x, y in zip(t.T, self._tables, strict=True))
-        return self._level + plain @ self._of_values + np.einsum("ij,ij->i", slope, along) + alone
+        """Return the Gaussian process's posterior mean at each row of `t`."""
+        covariance, gradient_factor, _ = _matern(cdist(t, self._t), self._length)
+        along = t @ self._gradient_coefficients.T - (self._t * self._gradient_coefficients).sum(
+            axis=1
+        )
+        additive = sum(np.interp(x, _GRID, y) for x, y in zip(t.T, self._tables, strict=True))
+        return (
+            self._mean
+            + covariance @ self._value_coefficients
+            + np.einsum("ij,ij->i", gradient_factor, along)
+            + additive
+        )
 
 
 def _matern(distance: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The kernel k, and A and B in its derivatives ∇k = −A d and ∇∇k = B d dᵀ − A I."""
+    """Return the Matérn 5/2 kernel k at `distance`, and the factors A and B of its derivatives.
+
+    For a displacement d of that length, the gradient is −A d and the Hessian is B d dᵀ − A I.
+    """
     rate = np.sqrt(5) / length
     a = rate * distance
     decay = np.exp(-a)
@@ -55,38 +81,55 @@ def _matern(distance: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray
     return linear + a * a * decay / 3, linear * (rate**2 / 3), decay * (rate**4 / 3)
 
 
-def _together(t: np.ndarray, length: float) -> np.ndarray:
-    """The covariances (point, value or slope, point, value or slope)."""
+def _isotropic_covariance(t: np.ndarray, length: float) -> np.ndarray:
+    """Return the joint covariance of values and gradients at `t` under the isotropic Matérn kernel.
+
+    For `t` of shape (n, k) the result has shape (n, k + 1, n, k + 1). At each point the value comes
+    first, followed by the k partial derivatives.
+    """
     (n, k), d = t.shape, t[:, None] - t
-    plain, slope, bend = _matern(np.linalg.norm(d, axis=2), length)
+    covariance, gradient_factor, hessian_factor = _matern(np.linalg.norm(d, axis=2), length)
     kernel = np.empty((n, n, k + 1, k + 1))
-    kernel[..., 0, 0], kernel[..., 0, 1:] = plain, slope[..., None] * d
+    kernel[..., 0, 0], kernel[..., 0, 1:] = covariance, gradient_factor[..., None] * d
     kernel[..., 1:, 0] = -kernel[..., 0, 1:]
-    kernel[..., 1:, 1:] = (-bend[..., None] * d)[..., None] * d[..., None, :]
-    kernel[..., range(1, k + 1), range(1, k + 1)] += slope[..., None]
+    kernel[..., 1:, 1:] = (-hessian_factor[..., None] * d)[..., None] * d[..., None, :]
+    kernel[..., range(1, k + 1), range(1, k + 1)] += gradient_factor[..., None]
     return kernel.transpose(0, 2, 1, 3)
 
 
-def _each_alone(t: np.ndarray) -> np.ndarray:
-    """The same for the additive part."""
+def _additive_covariance(t: np.ndarray) -> np.ndarray:
+    """Return the joint covariance of values and gradients at `t` under the additive kernel.
+
+    That kernel sums a one-dimensional Matérn 5/2 kernel over the coordinates. For `t` of shape (n,
+    k) the result has shape (n, k + 1, n, k + 1), with each point's value before its partial
+    derivatives.
+    """
     n, k = t.shape
     kernel = np.zeros((n, k + 1, n, k + 1))
     for j in range(k):
-        kernel[:, :: j + 1, :, :: j + 1][:, :2, :, :2] += _together(t[:, [j]], _ADDITIVE_LENGTH)
+        kernel[:, :: j + 1, :, :: j + 1][:, :2, :, :2] += _isotropic_covariance(
+            t[:, [j]], _ADDITIVE_LENGTH
+        )
     return kernel
 
 
-def _solved(
-    kernel: np.ndarray, data: np.ndarray, slack: np.ndarray
+def _fit_kernel(
+    kernel: np.ndarray, data: np.ndarray, nugget: np.ndarray
 ) -> tuple[float, float, np.ndarray]:
-    """The profile likelihood of a kernel, the constant level, and the data's coefficients."""
+    """Fit a Gaussian process with covariance `kernel` and an unknown constant mean to `data`.
+
+    Each row of `data` holds a point's value and gradient, and `nugget` is its relative noise
+    variance. Return the log-likelihood profiled over the mean and the variance, the estimated mean,
+    and the kriging coefficients K⁻¹(data − mean) in the shape of `data`, where K is the covariance
+    with its noise.
+    """
     matrix = kernel.reshape(data.size, data.size).copy()
-    matrix[np.diag_indices(data.size)] *= 1 + np.repeat(slack, data.shape[1])
+    matrix[np.diag_indices(data.size)] *= 1 + np.repeat(nugget, data.shape[1])
     factor = linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
     is_value = np.resize(np.eye(data.shape[1])[0], data.size)
     whole, unit = linalg.cho_solve(factor, np.column_stack([data.ravel(), is_value])).T
-    level = whole @ is_value / (unit @ is_value)
-    solved = whole - level * unit
-    misfit = max(solved @ (data.ravel() - level * is_value), 1e-30)
+    mean = whole @ is_value / (unit @ is_value)
+    coefficients = whole - mean * unit
+    misfit = max(coefficients @ (data.ravel() - mean * is_value), 1e-30)
     score = -data.size * np.log(misfit) / 2 - np.log(np.diag(factor[0])).sum()
-    return score, level, solved.reshape(data.shape)
+    return score, mean, coefficients.reshape(data.shape)

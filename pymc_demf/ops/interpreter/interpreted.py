@@ -1,4 +1,4 @@
-"""Functions of graphs, which are built on first use, serve any number of threads, and pickle."""
+"""Callable forms of PyTensor graphs, which are built on first use, thread-safe and picklable."""
 
 import sys
 import threading
@@ -21,7 +21,9 @@ _building = threading.RLock()
 
 
 def simplified(outputs: list[Variable]) -> list[Variable]:
-    """A copy of the graph, on the same inputs, with constants folded and formulas stabilised."""
+    """Return a copy of the graphs, on the same inputs, with constants folded and formulas
+    stabilised.
+    """
     graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
     # On PyTensor 2, asking for these before they exist breaks a later import of `pymc.dims`.
     named_dims = ("lower_xtensor",) if "pytensor.xtensor" in sys.modules else ()
@@ -32,7 +34,11 @@ def simplified(outputs: list[Variable]) -> list[Variable]:
 
 
 class Interpreted:
-    """A function of `inputs`. `outputs` makes its graph, which runs as it stands."""
+    """A function that evaluates a PyTensor graph with NumPy, and returns a list of arrays.
+
+    `inputs` are its symbolic arguments. `outputs` is called on first use to build the graph, to
+    which no PyTensor rewrites are applied. A call's `rng` serves all random variables in the graph.
+    """
 
     def __init__(self, inputs: list[Variable], outputs: Callable[[], list[Variable]]) -> None:
         self._inputs, self._outputs = inputs, outputs
@@ -48,18 +54,21 @@ class Interpreted:
         return [np.array(slots[i]) for i in program.outputs]
 
     def _typed(self, values: Sequence[ArrayLike]) -> list[ArrayLike]:
+        """Return the input values, with each dense one converted to an array of its input's dtype."""
         return [
             np.asarray(value, x.dtype) if isinstance(x.type, DenseTensorType) else value
             for x, value in zip(self._inputs, values, strict=True)
         ]
 
     def _built(self) -> Program:
+        """Return the `Program`, which the first call builds under a lock."""
         if self._program is None:
             with _building:
                 self._program = self._program or self._build()
         return self._program
 
     def _build(self) -> Program:
+        """Build the graph, and return it as a `Program`."""
         return Program(self._inputs, self._outputs())
 
     def __reduce__(self) -> tuple[type["Interpreted"], tuple]:
@@ -67,12 +76,12 @@ class Interpreted:
 
 
 def evaluated(outputs: list[Variable]) -> list[np.ndarray]:
-    """The values of graphs that have no inputs. Random variables have a fixed seed."""
+    """Return the values of graphs that have no free inputs. Random variables use a fixed seed."""
     return Interpreted([], outputs.copy)(rng=np.random.default_rng(0))
 
 
 class Series(NamedTuple):
-    """value + first · t + second · t²."""
+    """The coefficients of a second-order Taylor series in t: value + first · t + second · t²."""
 
     value: np.ndarray
     first: np.ndarray
@@ -80,7 +89,10 @@ class Series(NamedTuple):
 
 
 class Staged(Interpreted):
-    """A function whose first `count` inputs change far more often than the others."""
+    """An interpreted function whose first `count` inputs change far more often than the others.
+
+    `given` evaluates once all that depends only on the others, and returns a function of the first.
+    """
 
     with_series = False
 
@@ -94,6 +106,10 @@ class Staged(Interpreted):
         return type(self), (self._inputs, self._outputs, self._count)
 
     def _build(self) -> Program:
+        """Return the `Program`, and store its steps in two stages.
+
+        The late steps depend on the first inputs or on random numbers, and the early steps do not.
+        """
         program = super()._build()
         moving = {*range(self._count), *program.generators}
         early, late = [], []
@@ -109,7 +125,10 @@ class Staged(Interpreted):
         return program
 
     def given(self, others: Sequence[ArrayLike]) -> "OfFirst":
-        """The function of the first inputs, with all that the `others` decide worked out."""
+        """Return the function of the first inputs, with the remaining inputs fixed at `others`.
+
+        All that depends on `others` alone is evaluated now.
+        """
         program = self._built()
         slots = program.slots(self._typed([*[0] * self._count, *others]))
         with np.errstate(all="ignore"):
@@ -118,14 +137,17 @@ class Staged(Interpreted):
 
 
 class Expanded(Staged):
-    """A `Staged` function that also gives Taylor series in its first input."""
+    """A `Staged` function that can also expand its outputs as Taylor series in its first input."""
 
     with_series = True
 
 
 @dataclass(frozen=True)
 class OfFirst:
-    """What `Staged.given` returns. Its results may be read-only."""
+    """A function of the first inputs of a `Staged` graph, whose other inputs have been fixed.
+
+    Calling it returns a list of arrays, which may be read-only.
+    """
 
     steps: list[Step]
     rules: dict[int, Rule]  # by the slot that each is for
@@ -142,12 +164,17 @@ class OfFirst:
         return [np.asarray(slots[i]) for i in self.outputs]
 
     def only(self, output: int) -> "OfFirst":
-        """The function of this one output."""
+        """Return a copy of the function that computes only the output with the index `output`."""
         kept = self.outputs[output : output + 1]
         return replace(self, steps=steps_for(self.steps, kept), outputs=kept)
 
     def series(self, x: np.ndarray, first: np.ndarray, second: Term = None) -> list[Series]:
-        """Each output along the path x + first · t + second · t²."""
+        """Return each output's Taylor series in t, to second order, along a path of the first
+        input.
+
+        The path is x + first · t + second · t², where None means zero. The function must come from
+        an `Expanded`.
+        """
         slots = self.slots | {0: x}
         terms: dict[int, Terms] = {0: (first, second)}
         with np.errstate(all="ignore"):
@@ -173,7 +200,7 @@ class OfFirst:
 
 
 def _rules_for(steps: list[Step]) -> dict[int, Rule]:
-    """For each real value that is a function of the first input."""
+    """Return the Taylor rule of each floating-point value that depends on the first input, by slot."""
     rules: dict[int, Rule] = {}
     for step in steps:
         moving = [i == 0 or i in rules for i in step.reads]
@@ -184,4 +211,5 @@ def _rules_for(steps: list[Step]) -> dict[int, Rule]:
 
 
 def _shaped(term: Term, like: np.ndarray) -> Term:
+    """Return a Taylor coefficient broadcast to the shape of `like`, or None if it is None."""
     return term if term is None or term.shape == like.shape else np.broadcast_to(term, like.shape)

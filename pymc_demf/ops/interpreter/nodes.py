@@ -1,4 +1,4 @@
-"""One node of a graph as a plain function of arrays."""
+"""Translation of a single node of a PyTensor graph into a function of NumPy arrays."""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -40,7 +40,10 @@ _VECTORISED: dict[type, Callable[..., np.ndarray]] = {
 
 
 def function_of(node: Apply) -> NodeFunction:
-    """The node's function. A distribution's invalid parameters give −inf, as in sampling."""
+    """Return a function that computes the node's outputs from the values of its inputs.
+
+    As in sampling, a distribution's invalid parameters give a log-density of −inf, not an error.
+    """
     op = node.op
     if isinstance(op, Elemwise) and (function := _elementwise(node)):
         return function
@@ -67,7 +70,7 @@ def function_of(node: Apply) -> NodeFunction:
 
 
 def perform(node: Apply, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The values of one node's outputs."""
+    """Evaluate one node at the given input values, and return the list of its outputs."""
     outputs = function_of(node)(*inputs)
     return [
         np.asarray(x) if isinstance(variable.type, DenseTensorType) else x
@@ -76,6 +79,10 @@ def perform(node: Apply, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def _elementwise(node: Apply) -> NodeFunction | None:
+    """Return a vectorised NumPy or SciPy function for an elementwise node, or None if it has none.
+
+    The function converts dtypes so that its result has the node's dtype.
+    """
     scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
     function, spec = _VECTORISED.get(type(scalar)), getattr(scalar, "nfunc_spec", None)
     if function is None and spec and spec[1:] == (node.nin, 1):
@@ -94,6 +101,11 @@ def _elementwise(node: Apply) -> NodeFunction | None:
 
 
 def _shuffled(order: Sequence[int], kept: int, added: Sequence[int], x: np.ndarray) -> np.ndarray:
+    """Apply a `DimShuffle` to `x`, and return the result.
+
+    The axes are permuted by `order`, the first `kept` of them remain, and axes of length one are
+    inserted at the positions `added`.
+    """
     x = np.asarray(x).transpose(order)
     shape = list(x.shape[:kept])
     for axis in added:
@@ -104,7 +116,7 @@ def _shuffled(order: Sequence[int], kept: int, added: Sequence[int], x: np.ndarr
 def _drawn(
     op: RandomVariable, rng: np.random.Generator, size: np.ndarray | None, *parameters: np.ndarray
 ) -> tuple[np.random.Generator, np.ndarray]:
-    """The generator moves on in place."""
+    """Draw from the random variable `op`, and return `rng`, advanced in place, and the draws."""
     shape = None if size is None else tuple(size)
     if type(op) is NormalRV and shape and np.min(parameters[1], initial=0) >= 0:
         # Several times quicker than NumPy's own, for parameters that are arrays.
@@ -116,6 +128,7 @@ def _drawn(
 
 
 def _performed(node: Apply, is_tensor: list[bool], *inputs: np.ndarray) -> Any:
+    """Evaluate a node with its Op's own `perform` method, and return its output or outputs."""
     cells: list[list] = [[None] for _ in node.outputs]
     arrays = [np.asarray(x) if tensor else x for x, tensor in zip(inputs, is_tensor, strict=True)]
     node.op.perform(node, arrays, cells)
@@ -123,7 +136,10 @@ def _performed(node: Apply, is_tensor: list[bool], *inputs: np.ndarray) -> Any:
 
 
 def _block_by_block(node: Apply) -> NodeFunction:
-    """PyTensor would compile the Op of one block, or in version 2 run some wrongly."""
+    """Return a function that evaluates a `Blockwise` node by looping over its batch axes.
+
+    PyTensor's own implementation would compile the core Op, and in version 2 runs some wrongly.
+    """
     op, count = node.op, node.op.batch_ndim(node)
     core = op.core_op.make_node(*(x.type.clone(shape=x.type.shape[count:])() for x in node.inputs))
 
@@ -140,7 +156,10 @@ def _block_by_block(node: Apply) -> NodeFunction:
 
 
 def _by_pytensor(node: Apply) -> NodeFunction:
-    """For loops, which only PyTensor runs. It copies a generator, and so gets a fresh one."""
+    """Return a function that evaluates a node with an inner graph, such as a loop, by PyTensor.
+
+    PyTensor copies a generator instead of advancing it, so each call spawns a fresh one.
+    """
     inputs = [x.type() for x in node.inputs]
     outputs, mode = node.clone_with_new_inputs(inputs).outputs, Mode("py", None)
     function = cache(partial(pytensor.function, inputs, outputs, mode, on_unused_input="ignore"))
@@ -155,4 +174,5 @@ def _by_pytensor(node: Apply) -> NodeFunction:
 
 
 def _unpacked(outputs: Sequence[np.ndarray]) -> Any:
+    """Return the only element of `outputs`, or the whole sequence if it has several."""
     return outputs[0] if len(outputs) == 1 else outputs

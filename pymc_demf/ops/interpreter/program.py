@@ -1,4 +1,4 @@
-"""A graph as a list of steps on numbered slots."""
+"""A PyTensor graph as a list of steps that read and write values in numbered slots."""
 
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -14,7 +14,11 @@ from pymc_demf.ops.interpreter.nodes import NodeFunction, function_of
 
 
 class Step(NamedTuple):
-    """One node, with the slots that it reads and writes, and those that no later step needs."""
+    """One node of a graph, with the function that evaluates it and the numbered slots that it uses.
+
+    `reads` and `writes` are the slots of its inputs and outputs. `frees` are the slots that no
+    later step needs.
+    """
 
     node: Apply
     function: NodeFunction
@@ -24,13 +28,19 @@ class Step(NamedTuple):
 
 
 class Program:
-    """Inner graphs are inlined, equal nodes are merged, and constants are folded.
+    """A PyTensor graph as a sequence of NumPy steps, whose values are held in numbered slots.
+
+    The inputs take the first slots. Inner graphs of `OpFromGraph` are inlined, equal nodes are
+    merged, and constants are folded.
 
     Attributes
     ----------
-    steps : in an order in which they can run
-    outputs : their slots. The inputs have the first slots.
-    generators : the slots of the random variables' generators
+    steps : list of Step
+        The steps, in an order in which they can run.
+    outputs : tuple of int
+        The slots of the outputs.
+    generators : list of int
+        The slots of the random variables' generators.
     """
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
@@ -50,13 +60,21 @@ class Program:
     def slots(
         self, values: Sequence[Any], rng: np.random.Generator | None = None
     ) -> dict[int, Any]:
-        """All that is known before the first step. `rng` serves every random variable."""
+        """Return the slots' initial values: the inputs' `values`, constants and shared variables.
+
+        Every random variable gets the generator `rng`.
+        """
         slots = self._constants | dict(enumerate(values))
         for i, x in self._shared.items():
             slots[i] = rng if isinstance(x.type, RandomType) else x.get_value(borrow=True)
         return slots
 
     def _add(self, outputs: Sequence[Variable], known: dict[Variable, int]) -> tuple[int, ...]:
+        """Add the steps that compute `outputs`, and return the outputs' slots.
+
+        `known` maps variables to their slots, and is extended in place.
+        """
+
         def slot(x: Variable) -> int:
             return known[x] if x in known else self._leaf(x)
 
@@ -71,11 +89,16 @@ class Program:
         return tuple(map(slot, outputs))
 
     def _new(self, key: Hashable, count: int) -> tuple[int, ...]:
+        """Allocate `count` new slots, record them under `key`, and return them."""
         self._seen[key] = slots = tuple(range(self._count, self._count + count))
         self._count += count
         return slots
 
     def _leaf(self, x: Variable) -> int:
+        """Return the slot of a constant or shared variable; small equal constants share one slot.
+
+        Raise a ValueError for any other variable, since it is a missing input.
+        """
         small = isinstance(x, Constant) and isinstance(x.data, np.ndarray) and x.data.size < 9
         key = (x.data.tobytes(), x.data.dtype, x.data.shape) if small else x
         if key not in self._seen:
@@ -89,6 +112,10 @@ class Program:
         return self._seen[key][0]
 
     def _node(self, node: Apply, reads: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the output slots of a node whose inputs are in the slots `reads`.
+
+        A step is added unless an equal one exists, or all inputs are constant and it can run now.
+        """
         key = node.op, reads
         if key not in self._seen:
             step = Step(node, function_of(node), reads, self._new(key, node.nout))
@@ -100,7 +127,10 @@ class Program:
 
 
 def steps_for(steps: Sequence[Step], wanted: Iterable[int]) -> list[Step]:
-    """Those of the steps that the `wanted` slots need, each freeing what it is the last to read."""
+    """Return only the steps that are needed to compute the `wanted` slots, in their order.
+
+    Each step is set to free the slots that it is the last to read, unless they are wanted.
+    """
     needed, kept = set(wanted), []
     for step in reversed(steps):
         if not needed.isdisjoint(step.writes):
@@ -110,7 +140,7 @@ def steps_for(steps: Sequence[Step], wanted: Iterable[int]) -> list[Step]:
 
 
 def run(steps: Iterable[Step], slots: dict[int, Any]) -> None:
-    """Take the steps, in place."""
+    """Evaluate the steps in order, writing to `slots` in place and deleting the values they free."""
     for _, function, reads, writes, frees in steps:
         outputs = function(*[slots[i] for i in reads])
         if len(writes) == 1:

@@ -1,8 +1,8 @@
-"""Carrying the first two terms of a Taylor series through a node.
+"""Rules that propagate a second-order Taylor series through one node of a graph.
 
-A value along a path is x + x₁ t + x₂ t². A rule gives a result's (y₁, y₂), in which None is zero.
-One symbolic gradient then serves for the next two derivatives as well, whose own graphs would be
-many times its size.
+Along a path in t, an input is x + x₁ t + x₂ t². A rule returns the coefficients (y₁, y₂) of the
+node's output, where None means zero. Applied to the graph of a gradient, the rules give second and
+third derivatives, whose own graphs would be many times larger.
 """
 
 from collections.abc import Callable, Sequence
@@ -50,7 +50,11 @@ _UNARY: dict[type, Callable[[np.ndarray, np.ndarray], tuple]] = {
 
 
 def rule_for(step: Step, moving: Sequence[bool], output: int) -> Rule:
-    """The rule for one output of a step, whose inputs may have terms where `moving` is set."""
+    """Return the function that propagates Taylor coefficients to one output of a step.
+
+    `moving` says which of the step's inputs may have non-zero coefficients, and `output` is the
+    output's index.
+    """
     node, op = step.node, step.node.op
     kind = type(getattr(op, "scalar_op", None)) if isinstance(op, Elemwise) else None
     if kind in _UNARY:
@@ -77,11 +81,12 @@ def rule_for(step: Step, moving: Sequence[bool], output: int) -> Rule:
 
 
 def is_real(x: Variable) -> bool:
-    """Whether it is a tensor that can have derivatives."""
+    """Return whether `x` is a dense floating-point tensor, and so can have derivatives."""
     return isinstance(x.type, DenseTensorType) and x.dtype.startswith("float")
 
 
 def _sum(*terms: Term) -> Term:
+    """Return the sum of Taylor coefficients, where None means zero, or None if all are None."""
     total = None
     for x in terms:
         total = total if x is None else x if total is None else total + x
@@ -89,16 +94,19 @@ def _sum(*terms: Term) -> Term:
 
 
 def _times(a: Term | float, b: Term) -> Term:
+    """Return the product of two Taylor coefficients, or None (zero) if either is None."""
     return None if a is None or b is None else a * b
 
 
 def _chained(derivatives: tuple[Term | float, Term | float], terms: Terms) -> Terms:
+    """Return the Taylor coefficients of f(x) by the chain rule, from (f′, f″ / 2) and those of x."""
     slope, half_bend = derivatives
     bent = _times(_times(half_bend, terms[0]), terms[0])
     return _times(slope, terms[0]), _sum(_times(slope, terms[1]), bent)
 
 
 def _power(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Terms:
+    """Return the first two Taylor coefficients of a power x[0] ** x[1] with a constant exponent."""
     base, p = x
     if np.size(p) == 1 and p in (1, 2):
         return terms[0] if p == 1 else _chained((2 * base, 1.0), terms[0])
@@ -108,6 +116,7 @@ def _power(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Te
 
 
 def _product(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Terms:
+    """Return the first two Taylor coefficients of the product of the inputs `x`."""
     a, (a1, a2) = x[0], terms[0]
     for k, (b, (b1, b2)) in enumerate(zip(x[1:], terms[1:], strict=True), 2):
         a2 = _sum(_times(b, a2), _times(a1, b1), _times(a, b2))
@@ -117,6 +126,7 @@ def _product(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> 
 
 
 def _quotient(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Terms:
+    """Return the first two Taylor coefficients of the quotient y = x[0] / x[1]."""
     ((a1, a2), (b1, b2)), inverse = terms, 1 / np.asarray(x[1], float)
     first = _times(inverse, _sum(a1, _times(-1.0, _times(y, b1))))
     return first, _times(inverse, _sum(a2, _times(-1.0, _sum(_times(y, b2), _times(first, b1)))))
@@ -130,6 +140,11 @@ def _linear(
     terms: Sequence[Terms],
     y: np.ndarray,
 ) -> Terms:
+    """Return the first two Taylor coefficients of a step that is linear in the flagged inputs.
+
+    The step itself is applied to those inputs' coefficients, with its other inputs unchanged.
+    """
+
     def of(k: int) -> Term:
         if all(t[k] is None for t, flag in zip(terms, linear, strict=True) if flag):
             return None
@@ -150,6 +165,7 @@ def _by_gradients(
     terms: Sequence[Terms],
     y: np.ndarray,
 ) -> Terms:
+    """Return an Op's first two Taylor coefficients by running the `program` from `_derivatives`."""
     given = [
         np.zeros_like(value) if t[k] is None else t[k]
         for k in (0, 1)
@@ -163,7 +179,11 @@ def _by_gradients(
 
 @lru_cache(maxsize=256)
 def _derivatives(op: Op, types: tuple, moving: tuple[bool, ...], output: int) -> Program:
-    """The rule for any other Op, from its own gradient."""
+    """Return a `Program` for the Taylor coefficients of an Op that has no rule of its own.
+
+    It is derived from the Op's symbolic gradient. Its inputs are the Op's inputs, the first and
+    then the second coefficients of those flagged in `moving`, and zeros in the output's shape.
+    """
     inputs = [kind() for kind in types]
     y, moved = op.make_node(*inputs).outputs[output], [*compress(inputs, moving)]
     first, second, bar = [x.type() for x in moved], [x.type() for x in moved], y.type()

@@ -102,7 +102,7 @@ def dense_laplace(logp, root, offset=0.2, h=2e-3):
 def check(model, expected, **values):
     """The value, and its gradient against finite differences."""
     marginal = marginal_likelihood_of(model, also=())
-    x = np.array([values[name] for name in marginal.model.parameters.names])
+    x = np.array([values[name] for name in marginal.model.hyperparameters.names])
 
     def value(x):
         return marginal.mode(list(map(np.asarray, x))).value
@@ -169,7 +169,7 @@ def test_a_cox_process_with_weights_from_the_domain():
 def test_the_value_depends_on_no_earlier_call_or_other_thread(family):
     marginal = marginal_likelihood_of(family_model(family), also=())
     centre = np.array(
-        [(THETA | {"level": 0.2, "k": K})[name] for name in marginal.model.parameters.names]
+        [(THETA | {"level": 0.2, "k": K})[name] for name in marginal.model.hyperparameters.names]
     )
     points = centre * np.exp(RNG.normal(0, 0.7, (24, len(centre))))
 

@@ -14,7 +14,7 @@ from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.scales import pull_back, scales_at
 from pymc_demf.gmrf.solvers import groups
-from pymc_demf.gmrf.solvers.cholesky import Sparse
+from pymc_demf.gmrf.solvers.cholesky import SparseCholesky
 from pymc_demf.mesh import mesh, space
 from pymc_demf.ops.modal import EigenbasisOp
 
@@ -66,7 +66,7 @@ def test_long_series_in_any_unit_equal_the_modes(order, knots):
 
 
 def test_the_sparse_route_finds_no_eigenvectors(monkeypatch):
-    monkeypatch.setattr(groups, "SOLVERS", (Sparse,))
+    monkeypatch.setattr(groups, "SOLVERS", (SparseCholesky,))
     monkeypatch.setattr(mesh, "solve_eigenproblem", None)
     survey, domain = Survey(), demf.Domain(square(5), range(4))
     with pm.Model() as model:

@@ -10,15 +10,15 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import pymc_demf as demf
 from pymc_demf.gmrf.prior.field import PARAMETERS, Field
 from pymc_demf.gmrf.solvers import groups
-from pymc_demf.gmrf.solvers.cholesky import Sparse
-from pymc_demf.gmrf.solvers.filter import Filter
+from pymc_demf.gmrf.solvers.cholesky import SparseCholesky
+from pymc_demf.gmrf.solvers.filter import KalmanFilter
 from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite
-from pymc_demf.gmrf.solvers.iterative import Products
+from pymc_demf.gmrf.solvers.iterative import PrecisionOperator
 from pymc_demf.gmrf.solvers.kriging import Kriging
 from pymc_demf.gmrf.solvers.posterior import Posterior, Prior
-from pymc_demf.gmrf.solvers.sweep import schedule
-from pymc_demf.gmrf.solvers.sweep import solver as solver_module
-from pymc_demf.gmrf.solvers.sweep.solver import Sweep
+from pymc_demf.gmrf.solvers.tridiagonal import schedule
+from pymc_demf.gmrf.solvers.tridiagonal import solver as solver_module
+from pymc_demf.gmrf.solvers.tridiagonal.solver import BlockTridiagonal
 from pymc_demf.parallel.runners import Here
 
 MESH = square(3)
@@ -26,7 +26,7 @@ EVEN = demf.Domain(MESH, np.arange(5.0))
 UNEVEN = demf.Domain(MESH, [0, 0.5, 2.5, 3, 4])
 LONG = demf.Domain(MESH, np.linspace(0, 4, 21))
 CYCLE = demf.Domain(MESH, np.arange(5.0), period=5)
-ALL = (Filter, Sweep, Sparse, Kriging)
+ALL = (KalmanFilter, BlockTridiagonal, SparseCholesky, Kriging)
 # The fields, whether rows fall between knots, their number, and the solvers that must take them.
 CASES = {
     "A": ([(UNEVEN, (1, 0, 2))], False, 12, ALL),
@@ -38,11 +38,11 @@ CASES = {
     "two orders": ([(EVEN, (1, 2, 1)), (EVEN, (2, 0, 2))], True, 12, ALL),
     "with Matern": ([(None, 2), (EVEN, (1, 2, 1))], True, 12, ALL),
     "between Materns": ([(None, 2), (EVEN, (2, 2, 0)), (None, 2)], False, 40, ALL),
-    "Matern": ([(None, 2)], False, 12, (Filter, Sparse, Kriging)),
-    "long": ([(LONG, (1, 2, 1)), (None, 2)], True, 60, (Sweep,)),
-    "long, second order": ([(LONG, (2, 2, 0))], True, 60, (Sweep,)),
-    "wide blocks": ([(EVEN, (2, 2, 0))] * 3, True, 12, (Sweep,)),
-    "cyclic": ([(CYCLE, (2, 2, 0))], True, 12, (Sparse, Kriging)),
+    "Matern": ([(None, 2)], False, 12, (KalmanFilter, SparseCholesky, Kriging)),
+    "long": ([(LONG, (1, 2, 1)), (None, 2)], True, 60, (BlockTridiagonal,)),
+    "long, second order": ([(LONG, (2, 2, 0))], True, 60, (BlockTridiagonal,)),
+    "wide blocks": ([(EVEN, (2, 2, 0))] * 3, True, 12, (BlockTridiagonal,)),
+    "cyclic": ([(CYCLE, (2, 2, 0))], True, 12, (SparseCholesky, Kriging)),
 }
 every_case = pytest.mark.parametrize(
     ("case", "solver"), [(name, solver) for name, case in CASES.items() for solver in case[3]]
@@ -90,7 +90,7 @@ def test_posterior_equals_dense_algebra(case, solver, monkeypatch):
 
 
 def test_negative_weights_pass_over_the_filter(monkeypatch):
-    design, prior, rng = problem("B", Filter, monkeypatch)
+    design, prior, rng = problem("B", KalmanFilter, monkeypatch)
     monkeypatch.setattr(groups, "SOLVERS", ALL)
     w = np.append(-0.05, rng.uniform(1, 5, design.n_rows - 1))
     check_posterior(design, prior, w, dense(design, prior))
@@ -119,11 +119,11 @@ STRETCHES = {"least memory": (0, False), "some kept": (1e9, False), "whole borde
 @pytest.mark.parametrize("arms", [1, 2])
 @pytest.mark.parametrize("case", ["long", "long, second order", "between Materns"])
 def test_stretches_change_nothing(case, arms, way, monkeypatch):
-    design, prior, rng = problem(case, Sweep, monkeypatch)
+    design, prior, rng = problem(case, BlockTridiagonal, monkeypatch)
     monkeypatch.setattr(schedule, "SMALLEST_TWO_ENDED", 1 if arms == 2 else 1000)
     [group], w = groups.split_groups(design), rng.uniform(0.1, 5, design.n_rows)
     noise = rng.normal(size=(Posterior([group], prior, w).noise_size, 2))
-    expected = Posterior([group], prior, w).colour(noise).rows
+    expected = Posterior([group], prior, w).draw_from_noise(noise).rows
     if way == "workers":
         group.spread_over(Pretence())
     elif way in STRETCHES:
@@ -141,7 +141,7 @@ def test_stretches_change_nothing(case, arms, way, monkeypatch):
         check_gradient(design, prior, rng)
     late, early = (Posterior([group], prior, w, for_gradient=x) for x in (False, True))
     assert_allclose(early.solve(np.ones((len(w), 1))).rows, late.solve(np.ones((len(w), 1))).rows)
-    assert_allclose(early.colour(noise).rows, expected, atol=1e-9)
+    assert_allclose(early.draw_from_noise(noise).rows, expected, atol=1e-9)
     assert_allclose(early.variances, late.variances)
     with pytest.raises(NotPositiveDefinite):
         Posterior([group], prior, np.where(np.arange(len(w)) == 3, -1e6, w))
@@ -149,8 +149,11 @@ def test_stretches_change_nothing(case, arms, way, monkeypatch):
 
 @pytest.mark.parametrize("case", ["B", "two orders", "between Materns", "cyclic"])
 def test_products_equal_dense_algebra(case, monkeypatch):
-    design, prior, rng = problem(case, Sparse, monkeypatch)
-    products, w = Products(groups.split_groups(design), prior), rng.uniform(0, 5, design.n_rows)
+    design, prior, rng = problem(case, SparseCholesky, monkeypatch)
+    products, w = (
+        PrecisionOperator(groups.split_groups(design), prior),
+        rng.uniform(0, 5, design.n_rows),
+    )
     a = sparse.coo_array((prior.entries, (design.rows, design.columns)), (len(w), design.n_columns))
     b, units = np.hstack([a.toarray(), prior.covariates]), np.eye(products.size)
     covariances = linalg.block_diag(*dense(design, prior), np.linalg.inv(prior.precision))
@@ -163,13 +166,13 @@ def test_products_equal_dense_algebra(case, monkeypatch):
 
 
 def test_threads_change_no_draw_and_are_given_back(monkeypatch):
-    (design, prior, _), draws = problem("long", Sweep, monkeypatch), []
+    (design, prior, _), draws = problem("long", BlockTridiagonal, monkeypatch), []
     monkeypatch.setattr(schedule, "SMALLEST_TWO_ENDED", 1)
     for count in (1, 2):
         with threadpool_limits(count):
             before = threadpool_info()
             found = Posterior(groups.split_groups(design), prior, np.ones(design.n_rows))
-            draws.append(found.colour(np.ones((found.noise_size, 2))).rows)
+            draws.append(found.draw_from_noise(np.ones((found.noise_size, 2))).rows)
             assert threadpool_info() == before
     assert_array_equal(*draws)
 
@@ -196,4 +199,4 @@ def test_the_workers_that_are_asked_for_are_the_fewest_that_suffice(seed):
     for workers in (needed, needed + 1, 400):
         arms = schedule.on_workers(blocks, names[:workers], room)
         steps = [[block for leg in arm for block in leg.blocks[:-1]] for arm in arms]
-        assert steps == [list(arm[:-1]) for arm in blocks.arms]
+        assert steps == [list(arm[:-1]) for arm in blocks.halves]

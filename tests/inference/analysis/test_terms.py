@@ -160,7 +160,7 @@ def test_the_integral_and_its_gradient_by_every_solver(name, monkeypatch):
             placement, "_flops", lambda flat, affine, terms: sum(x.in_border for x in terms)
         )
         description = describe(model)
-        assert set(description.parameters.names) <= {"s", "chol", "log_sd"}
+        assert set(description.hyperparameters.names) <= {"s", "chol", "log_sd"}
         for solver in groups.SOLVERS:
             with monkeypatch.context() as patch:
                 patch.setattr(groups, "SOLVERS", (solver,))
@@ -265,7 +265,7 @@ def test_levels_under_data_without_a_field_are_integrated_out_too():
     with pm.Model() as model:
         pm.Normal("y", S.field(free=False), 0.3, observed=S.y)
         pm.Poisson("n", pt.exp(pm.Normal("site", 0, pm.HalfNormal("sd"), shape=N)), observed=LEVEL)
-    assert describe(model).parameters.names == ["sd"]
+    assert describe(model).hyperparameters.names == ["sd"]
 
 
 def test_too_many_parameters_are_refused_at_once():
@@ -293,7 +293,7 @@ def test_means_over_months_run_through_the_filter():
         daily = demf.project(u, np.repeat(points, 6, 0), window.ravel()).reshape((12, 6))
         pm.Normal("y", daily @ np.arange(1.0, 7) / 21, 0.1, observed=S.y[:12])
     description, found = describe(model), []
-    for solver in (groups.Filter, groups.Sparse):
+    for solver in (groups.KalmanFilter, groups.SparseCholesky):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(groups, "SOLVERS", (solver,))
             found.append(

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import pymc_demf as demf
 from pymc_demf.gmrf.solvers import groups
-from pymc_demf.gmrf.solvers.sweep import steps
+from pymc_demf.gmrf.solvers.tridiagonal import steps
 from pymc_demf.inference.fitting import explore
 from pymc_demf.results.groups import groups_of
 
@@ -42,7 +42,7 @@ def test_the_density_and_gradient_keep_to_the_limit(
         return factorise(own, incoming)
 
     monkeypatch.setattr(steps, "factorise", counted)
-    monkeypatch.setattr(groups, "SOLVERS", (groups.Sweep,))
+    monkeypatch.setattr(groups, "SOLVERS", (groups.BlockTridiagonal,))
 
     def evaluate(memory):
         marginal = demf.marginalize(model, "all", memory=memory)

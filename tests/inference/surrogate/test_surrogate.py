@@ -6,9 +6,9 @@ from cases import finite_gradient
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
-from pymc_demf.inference.surrogate.density import Known, Surrogate
-from pymc_demf.inference.surrogate.frame import Frame
-from pymc_demf.inference.surrogate.learning import learn
+from pymc_demf.inference.surrogate.density import DesignEvaluations, Surrogate
+from pymc_demf.inference.surrogate.learning import fit_surrogate
+from pymc_demf.inference.surrogate.transform import NormalisingTransform
 
 
 def skewed(size, seed):
@@ -22,18 +22,22 @@ def skewed(size, seed):
 
     def evaluate(x):
         z = x @ inverse.T
-        return Known(
+        return DesignEvaluations(
             x, (shapes * z - np.exp(z)).sum(axis=1), (shapes - np.exp(z)) @ inverse, 0 * z[:, 0]
         )
 
-    frame = Frame.gaussian(mixing @ np.log(shapes), mixing / shapes @ mixing.T, np.ones(size, bool))
-    return evaluate, frame, np.log(rng.gamma(shapes, size=(100_000, size))) @ mixing.T
+    transform = NormalisingTransform.gaussian(
+        mixing @ np.log(shapes), mixing / shapes @ mixing.T, np.ones(size, bool)
+    )
+    return evaluate, transform, np.log(rng.gamma(shapes, size=(100_000, size))) @ mixing.T
 
 
 @pytest.mark.parametrize("size", [1, 3, 10, 20])
 def test_moments_and_tails(size):
-    (evaluate, frame, exact), rng = skewed(size, 0), np.random.default_rng(1)
-    learnt = learn(evaluate, frame, np.ones(size, bool), max(1 + 10 * size, 49), 0.06, rng)
+    (evaluate, transform, exact), rng = skewed(size, 0), np.random.default_rng(1)
+    learnt = fit_surrogate(
+        evaluate, transform, np.ones(size, bool), max(1 + 10 * size, 49), 0.06, rng
+    )
     draws, sd = learnt.surrogate.draw(10_000, rng)[0], exact.std(axis=0)
     assert len(np.unique(draws[:, 0])) == len(draws)
     assert_allclose((draws.mean(axis=0) - exact.mean(axis=0)) / sd, 0, atol=0.1)
@@ -43,22 +47,24 @@ def test_moments_and_tails(size):
 
 
 def test_draws_have_exactly_the_density_that_comes_with_them():
-    (evaluate, frame, exact), rng = skewed(2, 0), np.random.default_rng(1)
-    poor = Surrogate(frame, evaluate(frame.backward(np.zeros((1, 2)))))
+    (evaluate, transform, exact), rng = skewed(2, 0), np.random.default_rng(1)
+    poor = Surrogate(transform, evaluate(transform.backward(np.zeros((1, 2)))))
     draws, logq = poor.draw(100_000, rng)
     weights = softmax(evaluate(draws).logp - logq)
     assert_allclose((weights @ draws - exact.mean(axis=0)) / exact.std(axis=0), 0, atol=0.03)
 
 
-def test_a_frames_gradients():
-    evaluate, frame, exact = skewed(3, 0)
-    frame = frame.refitted(exact[:1000], np.full(1000, 1e-3), np.ones(3, bool))
+def test_the_gradients_in_normalised_coordinates():
+    evaluate, transform, exact = skewed(3, 0)
+    transform = transform.refitted(exact[:1000], np.full(1000, 1e-3), np.ones(3, bool))
     x = exact[:1]
-    t = frame.forward(x)[0]
+    t = transform.forward(x)[0]
 
     def logp(t):
-        x = frame.backward(t[None])
-        return (evaluate(x).logp - frame.forward(x)[1])[0]
+        x = transform.backward(t[None])
+        return (evaluate(x).logp - transform.forward(x)[1])[0]
 
-    assert_allclose(frame.backward(t), x)
-    assert_allclose(frame.gradients(x, evaluate(x).gradients)[0], finite_gradient(logp, t[0]), 1e-6)
+    assert_allclose(transform.backward(t), x)
+    assert_allclose(
+        transform.gradients(x, evaluate(x).gradients)[0], finite_gradient(logp, t[0]), 1e-6
+    )

@@ -18,8 +18,8 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_demf.aliases import Times
 from pymc_demf.checks import finite_array, name_rows
 from pymc_demf.inference.analysis.targets.projections import Projection, container_of
-from pymc_demf.mesh.clock import read_times
 from pymc_demf.mesh.domain import Domain
+from pymc_demf.mesh.times import read_times
 from pymc_demf.ops.interpreter.interpreted import evaluated, simplified
 from pymc_demf.ops.locate import Locate
 

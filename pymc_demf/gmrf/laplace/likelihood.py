@@ -10,14 +10,14 @@ class LogLikelihood(NamedTuple):
     """The log-likelihood ℓ at given linear predictors, and its first three derivatives in each."""
 
     total: float  # ℓ, summed over the observations
-    slope: np.ndarray  # (row,): the first derivative ℓ′
+    gradient: np.ndarray  # (row,): the first derivative ℓ′
     weight: np.ndarray  # (row,): the negative second derivative −ℓ″
-    third: np.ndarray  # (row,): the third derivative ℓ‴
+    third_derivative: np.ndarray  # (row,): the third derivative ℓ‴
 
     @property
     def finite(self) -> bool:
         """Whether the log-likelihood and its first two derivatives are all finite."""
-        return bool(np.isfinite(self.total + self.slope.sum() + self.weight.sum()))
+        return bool(np.isfinite(self.total + self.gradient.sum() + self.weight.sum()))
 
     @property
     def concave(self) -> bool:
@@ -25,5 +25,5 @@ class LogLikelihood(NamedTuple):
         return bool(self.weight.min() >= -1e-10 * self.weight.max())
 
 
-RowFunction = Callable[[np.ndarray], LogLikelihood]
+LikelihoodFunction = Callable[[np.ndarray], LogLikelihood]
 """A function that evaluates the log-likelihood and its derivatives at the linear predictors η."""

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from pymc_demf.gmrf.prior.precision import Pairs, expand
 from pymc_demf.gmrf.solvers.interface import Design
-from pymc_demf.gmrf.solvers.sweep.schedule import Blocks
-from pymc_demf.linalg import gram, sweep
+from pymc_demf.gmrf.solvers.tridiagonal.schedule import Blocks
+from pymc_demf.linalg import gram, tridiagonal
 
 _patterns: WeakValueDictionary[bytes, np.ndarray] = WeakValueDictionary()
 
@@ -48,7 +48,7 @@ class PartitionPattern(NamedTuple):
     into the values of the matrix's lower triangle.
     """
 
-    plan: sweep.TridiagonalPlan  # the pattern of T
+    plan: tridiagonal.TridiagonalPlan  # the pattern of T
     starts: np.ndarray  # the row starts of the whole lower triangle
     columns: np.ndarray
     edge: tuple[np.ndarray, np.ndarray, np.ndarray]  # [E; F] by rows: starts, columns and slots
@@ -166,7 +166,7 @@ def analyse(outline: Outline) -> PartitionPattern:
         places.append((np.maximum(i, j), np.minimum(i, j)))
     starts, columns, (*slots, diagonal) = gram.lower_pattern(rows, [*places, (every, every)])
     starts, columns = _shared(starts), _shared(columns)
-    plan = sweep.analyse(starts[: n + 1], columns[: starts[n]], outline.size)
+    plan = tridiagonal.analyse(starts[: n + 1], columns[: starts[n]], outline.size)
     return PartitionPattern(
         plan._replace(diagonal_start=_shared(plan.diagonal_start)),
         starts,

@@ -1,4 +1,4 @@
-"""Blocks of draws, and the fields in them at the knots that new rows need."""
+"""Blocks of posterior draws, and the forecasting and projection of their fields to new points."""
 
 import zlib
 from collections.abc import Mapping, Sequence
@@ -16,22 +16,29 @@ from pymc_demf.linalg.compiling import kernel
 from pymc_demf.results.draws import SAMPLE_DIMS
 
 ROWS_PER_CHUNK = 2**14
-_NARROW = 12
-_BLOCK_BYTES, _KEPT_BYTES, _DRAWS_PER_BLOCK = 2**26, 2**28, 32
+# Up to this mean number of non-zeros in a row, the compiled kernel is used instead of SciPy's.
+_MAX_KERNEL_ROW_LENGTH = 12
+_BLOCK_BYTES, _MATRIX_CACHE_BYTES, _DRAWS_PER_BLOCK = 2**26, 2**28, 32
 
 
-class Block(NamedTuple):
-    """Some draws of one chain, by position."""
+class DrawBlock(NamedTuple):
+    """A set of posterior draws from one chain, identified by their integer positions."""
 
     chain: int
     draws: np.ndarray
 
     def of(self, variable: xr.DataArray) -> np.ndarray:
+        """Return this block's draws of a posterior variable, with the draws on the first axis."""
         return variable.variable[self.chain, self.draws].values
 
 
-def blocks_of(groups: Mapping[str, xr.Dataset], values_per_draw: int) -> list[Block]:
-    """All the draws. Fields that are redrawn when read go by anchor, to factorise each once."""
+def blocks_of(groups: Mapping[str, xr.Dataset], values_per_draw: int) -> list[DrawBlock]:
+    """Split all the posterior draws into blocks, sized for `values_per_draw` numbers in each draw.
+
+    Draws that share a reference draw (`sample_stats["anchor"]`) are kept together. Fields that were
+    not stored are regenerated when read, and this order avoids repeating their Cholesky
+    factorisations.
+    """
     posterior, stats = groups["posterior"], groups.get("sample_stats", xr.Dataset())
     chains, count = (posterior.sizes[dim] for dim in SAMPLE_DIMS)
     size, order = (
@@ -41,14 +48,18 @@ def blocks_of(groups: Mapping[str, xr.Dataset], values_per_draw: int) -> list[Bl
     if "anchor" in stats and stats["anchor"].shape == (1, count):
         order = np.argsort(stats["anchor"].values[0], kind="stable")
     return [
-        Block(chain, np.sort(order[i : i + size]))
+        DrawBlock(chain, np.sort(order[i : i + size]))
         for chain in range(chains)
         for i in range(0, count, size)
     ]
 
 
 class Forecaster:
-    """Extends one field variable's draws to the knots that a reader needs."""
+    """A callable that gives one field's draws at the time knots that a `FieldReader` needs.
+
+    Knots beyond the fitted ones are simulated, conditional on the draw of the field and its
+    parameters.
+    """
 
     def __init__(
         self, u: TensorVariable, reader: FieldReader, posterior: xr.Dataset, seed: int
@@ -58,10 +69,15 @@ class Forecaster:
         self._seed = seed ^ zlib.crc32(u.name.encode())
         self._parameters = parameters_at_draws(u, posterior) if reader.forecasts else None
         if reader.forecasts and not self._field.operator_varies:
-            _ = self._field.mesh.eigenbasis  # so that every worker has the same
+            # The eigenbasis is computed now, so that every worker receives the same one.
+            _ = self._field.mesh.eigenbasis
 
     def __call__(self, value: np.ndarray, chain: int, draw: int) -> np.ndarray:
-        """An array (*batch, knot, vertex). Each draw has a seed of its own."""
+        """Return one draw of the field at the needed knots, with shape (*batch, knot, vertex).
+
+        `value` is the draw at the fitted knots. `chain` and `draw` select its parameters, and give
+        its forecast a seed of its own.
+        """
         field, batch = self._field, value.shape[: -len(self._field.shape)]
         rng, theta = np.random.default_rng([self._seed, chain, draw]), np.empty((*batch, 0))
         if self._parameters:
@@ -70,8 +86,12 @@ class Forecaster:
         return np.reshape(parts, (*batch, -1, field.mesh.size))
 
 
-class Source:
-    """One projection: of a field, or of an expression in fields."""
+class FieldProjector:
+    """The evaluator of one `project` call at new locations and times.
+
+    The projected quantity is a field, or an expression in fields. `at_knots` computes it on the
+    mesh at the needed time knots, and `at_rows` interpolates that to the prediction points.
+    """
 
     def __init__(
         self,
@@ -91,14 +111,19 @@ class Source:
         }
 
     def at_knots(self, draw: Mapping[str, np.ndarray], chain: int, number: int) -> np.ndarray:
-        """What is projected, as (*batch, needed knot, vertex)."""
+        """Return one draw of the projected quantity on the mesh, as (*batch, needed knot, vertex).
+
+        `draw` holds the free variables by name, and `chain` and `number` are its position in the
+        posterior. Knots beyond the fitted ones are forecast.
+        """
         field, names, knots = self.reading.field, self.reading.variables, self.reader.knots
         if self.reading.expression is None:
             return self._forecasters[names[0]](draw[names[0]], chain, number)
         if not self.reader.forecasts:
             value = self._expression(draw)
             return value[..., knots, :] if field.domain else value[..., None, :]
-        # The expression takes as many knots as the field has, so the needed ones stand in.
+        # The expression expects as many knots as the fitted field has, so the needed knots are
+        # passed in groups of that size, and the last group is padded.
         extended = {
             name: extend(draw[name], chain, number) for name, extend in self._forecasters.items()
         }
@@ -110,8 +135,12 @@ class Source:
             )
         return np.concatenate(parts, axis=-2)[..., : len(knots), :]
 
-    def require_timeless(self, draw: Mapping[str, np.ndarray]) -> None:
-        """Refuse to forecast an expression that does not treat all knots alike."""
+    def require_same_at_all_knots(self, draw: Mapping[str, np.ndarray]) -> None:
+        """Raise if a projected expression must be forecast but does not treat all time knots alike.
+
+        The check rearranges the knots of the fields in `draw`, and compares the expression's
+        values.
+        """
         if self.reading.expression is None or not self.reader.forecasts:
             return
         slots = np.roll(np.arange(self.reading.field.n_knots), 1).clip(
@@ -121,18 +150,23 @@ class Source:
         if not np.allclose(moved, self._expression(draw)[..., slots, :]):
             raise ValueError(
                 f"The times lie beyond the knots, and the model projects an expression of "
-                f"{self.reading.variables} that differs from knot to knot. Project the fields "
-                "themselves, and combine the results."
+                f"{self.reading.variables} that differs from knot to knot, so it cannot be "
+                "forecast. Project each field separately, and combine the results."
             )
 
     def _expression(self, draw: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Evaluate the projected expression on the mesh, for one draw of the free variables."""
         assert self.reading.expression is not None
         return self.reading.expression(
             *(draw[name] for name in self.reading.variables), *self._data
         )[0]
 
     def at_rows(self, fields: np.ndarray, rows: slice) -> np.ndarray:
-        """The values (field, row) of flattened results of `at_knots`."""
+        """Interpolate fields to the prediction points `rows`, and return an array (field, point).
+
+        Each row of `fields` is a result of `at_knots`, flattened over knots and vertices. The
+        projection matrix is cached if those of all the chunks would fit in the memory budget.
+        """
         rows = (
             rows
             if self.reading.follows_rows and self.reader.n_rows > 1
@@ -141,20 +175,23 @@ class Source:
         if (matrix := self._matrices.get(rows.start)) is None:
             parts = [part for _, part in self.reader.chunks(rows=rows)]
             matrix = parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
-            if 12 * matrix.nnz * self.reader.n_rows <= _KEPT_BYTES * matrix.shape[0]:
+            if 12 * matrix.nnz * self.reader.n_rows <= _MATRIX_CACHE_BYTES * matrix.shape[0]:
                 self._matrices[rows.start] = matrix
-        if matrix.nnz > _NARROW * matrix.shape[0]:
+        if matrix.nnz > _MAX_KERNEL_ROW_LENGTH * matrix.shape[0]:
             return np.ascontiguousarray((matrix @ fields.T).T)
-        return _read(
+        return _project_fields(
             matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data, fields
         )
 
 
 @kernel
-def _read(
+def _project_fields(
     starts: np.ndarray, columns: np.ndarray, weights: np.ndarray, fields: np.ndarray
 ) -> np.ndarray:
-    """fields @ Aᵀ for a sparse A with short rows, four fields at a time."""
+    """Return `fields @ A.T` for a sparse matrix A with few non-zeros in each row.
+
+    `starts`, `columns` and `weights` are A's CSR arrays. Each pass over A serves four fields.
+    """
     out, last = np.empty((len(fields), len(starts) - 1)), len(fields) - 1
     for a in range(0, len(fields), 4):
         b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)

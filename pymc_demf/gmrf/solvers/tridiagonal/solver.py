@@ -9,25 +9,30 @@ import numpy as np
 from pymc_demf.gmrf.prior import determinant
 from pymc_demf.gmrf.prior.precision import expand
 from pymc_demf.gmrf.prior.scales import Adjoint
-from pymc_demf.gmrf.solvers.interface import Design, Given, NotPositiveDefinite, SolverCost
-from pymc_demf.gmrf.solvers.sweep.arm import Partition
-from pymc_demf.gmrf.solvers.sweep.factor import Factor
-from pymc_demf.gmrf.solvers.sweep.layout import DesignShare, Layout, analyse
-from pymc_demf.gmrf.solvers.sweep.schedule import (
+from pymc_demf.gmrf.solvers.interface import (
+    Design,
+    NotPositiveDefinite,
+    PrecisionInputs,
+    SolverCost,
+)
+from pymc_demf.gmrf.solvers.tridiagonal.factor import Factor
+from pymc_demf.gmrf.solvers.tridiagonal.half import Partition
+from pymc_demf.gmrf.solvers.tridiagonal.layout import DesignShare, Layout, analyse
+from pymc_demf.gmrf.solvers.tridiagonal.schedule import (
     Blocks,
     Schedule,
     in_memory,
     on_workers,
     workers_needed,
 )
-from pymc_demf.gmrf.solvers.sweep.steps import PartitionInputs, PriorFactors
+from pymc_demf.gmrf.solvers.tridiagonal.steps import PartitionInputs, PriorFactors
 from pymc_demf.parallel.runners import Cluster, Here, Runner
 
 # A lost worker's replacement is awaited for this many seconds, if the others cannot hold its share.
 _PATIENCE = 120
 
 
-class Sweep:
+class BlockTridiagonal:
     """A solver that factorises the posterior precision as a block-tridiagonal matrix in time.
 
     In this process it aims to keep within `max_bytes` of memory, by recomputing parts of the
@@ -52,7 +57,7 @@ class Sweep:
         self._schedule = [] if cluster else in_memory(blocks, max_bytes)[0]
         self._halves = self._parts_for(self._schedule) if self._schedule else []
 
-    def condition(self, given: Given) -> "_Conditioned":
+    def condition(self, given: PrecisionInputs) -> "_Conditioned":
         if self._cluster:
             schedule = schedule_on(
                 self._cluster, self.layout.blocks, _PATIENCE * bool(self._schedule)
@@ -105,12 +110,14 @@ def schedule_on(cluster: Cluster, blocks: Blocks, patience: float = 0) -> Schedu
 
 
 class _Conditioned:
-    """The posterior precision in block-tridiagonal factorised form, as an `Unconstrained`.
+    """The posterior precision in block-tridiagonal factorised form, as an `UnconstrainedFactorisation`.
 
     Its solutions are in time order, with the time-invariant unknowns last.
     """
 
-    def __init__(self, solver: Sweep, halves: list[list[Partition]], given: Given) -> None:
+    def __init__(
+        self, solver: BlockTridiagonal, halves: list[list[Partition]], given: PrecisionInputs
+    ) -> None:
         self._layout = layout = solver.layout
         self._given = given
         self._a, fields = layout.matrix(given.entries), layout.design.fields
@@ -155,7 +162,7 @@ class _Conditioned:
     def values(self, x: np.ndarray) -> np.ndarray:
         return x[self._layout.position]
 
-    def colour(self, z: np.ndarray) -> np.ndarray:
+    def draw_from_noise(self, z: np.ndarray) -> np.ndarray:
         return self._factor.draw(z)
 
     @cached_property

@@ -14,10 +14,10 @@ from operator import itemgetter
 import numpy as np
 
 from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite
-from pymc_demf.gmrf.solvers.sweep import steps
-from pymc_demf.gmrf.solvers.sweep.arm import ForwardPass, Half, Partition
-from pymc_demf.gmrf.solvers.sweep.layout import DesignShare
-from pymc_demf.gmrf.solvers.sweep.schedule import Blocks
+from pymc_demf.gmrf.solvers.tridiagonal import steps
+from pymc_demf.gmrf.solvers.tridiagonal.half import ForwardPass, Half, Partition
+from pymc_demf.gmrf.solvers.tridiagonal.layout import DesignShare
+from pymc_demf.gmrf.solvers.tridiagonal.schedule import Blocks
 from pymc_demf.linalg.lapack import inverse_root
 from pymc_demf.parallel.runners import Handle, Runner
 

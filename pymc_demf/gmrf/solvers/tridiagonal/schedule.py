@@ -88,7 +88,7 @@ class Blocks(NamedTuple):
         )
 
     @property
-    def arms(self) -> list[range]:
+    def halves(self) -> list[range]:
         """The blocks of each half of the factorisation, in order of elimination.
 
         There is a single range if the blocks are small or fewer than three. The ranges depend only
@@ -144,7 +144,7 @@ def in_memory(blocks: Blocks, max_bytes: float) -> tuple[Schedule, SolverCost]:
     """
     whole = _fixed_bytes(blocks) + blocks.n_blocks * (blocks.block_bytes + blocks.pattern_bytes)
     cost = SolverCost(blocks.n_blocks * blocks.flops() + 2.0 * blocks.border**3, whole, blocks.size)
-    plans = [([[Assignment(half)] for half in blocks.arms], cost)]
+    plans = [([[Assignment(half)] for half in blocks.halves], cost)]
     if blocks.border:
         plans.append(_in_stretches(blocks, max_bytes, whole_border=True))
     plans.append(_in_stretches(blocks, max_bytes, whole_border=False))
@@ -153,7 +153,7 @@ def in_memory(blocks: Blocks, max_bytes: float) -> tuple[Schedule, SolverCost]:
 
 def _fixed_bytes(blocks: Blocks) -> float:
     """Return the bytes that any schedule needs: work arrays, the border and the design matrix."""
-    working = _WORKING_BLOCKS * len(blocks.arms) * 8.0 * blocks.size**2
+    working = _WORKING_BLOCKS * len(blocks.halves) * 8.0 * blocks.size**2
     return working + 24 * blocks.border**2 + _BYTES_PER_ENTRY * blocks.n_entries
 
 
@@ -165,7 +165,7 @@ def _in_stretches(
     The partitions have the length that needs least memory, and as many as fit in `max_bytes` are
     kept. With `whole_border`, all the border's columns are solved for together, not in strips.
     """
-    halves = blocks.arms
+    halves = blocks.halves
     cut = blocks.dense_bytes(blocks.border if whole_border else min(blocks.border, STRIP))
     steps, block = max(map(len, halves)) - 1, cut + blocks.value_bytes
     length = max(round(np.sqrt(steps * cut / block)), 1)
@@ -200,7 +200,7 @@ def on_workers(blocks: Blocks, workers: Sequence[str], max_bytes: float) -> Sche
     A single worker is given both halves. The result is None if the partitions would not fit in
     `max_bytes` on each worker.
     """
-    halves, most = blocks.arms, _capacity(blocks, max_bytes)
+    halves, most = blocks.halves, _capacity(blocks, max_bytes)
     if len(workers) < len(halves):
         whole = blocks.n_blocks <= _capacity(blocks, max_bytes)[0]
         return [[Assignment(half, worker=workers[0])] for half in halves] if whole else None
@@ -223,7 +223,7 @@ def workers_needed(blocks: Blocks, max_bytes: float) -> int | None:
 
     The result is None if no number of such workers is enough.
     """
-    halves, (first, other) = blocks.arms, _capacity(blocks, max_bytes)
+    halves, (first, other) = blocks.halves, _capacity(blocks, max_bytes)
     if blocks.n_blocks <= first:
         return 1
     rest = max(map(len, halves)) - 1 - first

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pymc_demf.gmrf.laplace import profiles
-from pymc_demf.gmrf.laplace.mode import Mode
-from pymc_demf.gmrf.laplace.rows import RowFunction
+from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction
+from pymc_demf.gmrf.laplace.mode import ConditionalMode
 from pymc_demf.gmrf.solvers.posterior import Solution
 
 # This is the skewness of a log-rate with a total count of five, whose Gaussian sd is 5% too small.
@@ -29,7 +29,7 @@ _SCANS_IF_DISJOINT, _SCANS_IF_OVERLAPPING = 8, 40
 _NODES = np.linspace(-1, 1, 201)
 
 
-class LevelMarginal(NamedTuple):
+class SeparatedMarginal(NamedTuple):
     """The marginal posterior along one separated direction, on a quadrature grid.
 
     It also holds that direction's effect on the linear predictors and on their log-likelihoods.
@@ -38,8 +38,8 @@ class LevelMarginal(NamedTuple):
     t: np.ndarray  # (node,): the coordinate along the direction, which is 0 at the mode
     log_mass: np.ndarray  # (node,): the masses sum to the exact integral over its Laplace value
     rows: np.ndarray  # (row,): the indices of the linear predictors that are treated exactly
-    moved: np.ndarray  # (row, node): the change in those linear predictors
-    rises: np.ndarray  # (row, node): the change in their log-likelihoods
+    eta_changes: np.ndarray  # (row, node): the change in those linear predictors
+    logp_changes: np.ndarray  # (row, node): the change in their log-likelihoods
 
 
 class SeparatedDirections:
@@ -58,7 +58,11 @@ class SeparatedDirections:
     """
 
     def __init__(
-        self, mode: Mode, likelihood: RowFunction, root: np.ndarray, pivots: list[int]
+        self,
+        mode: ConditionalMode,
+        likelihood: LikelihoodFunction,
+        root: np.ndarray,
+        pivots: list[int],
     ) -> None:
         self._mode, covariates = mode, mode.posterior.prior.covariates
         loadings = covariates[pivots] @ root
@@ -122,7 +126,7 @@ class SeparatedDirections:
         ]
         return np.transpose(draws)
 
-    def marginals(self, variances: np.ndarray, skew: np.ndarray) -> Iterator[LevelMarginal]:
+    def marginals(self, variances: np.ndarray, skew: np.ndarray) -> Iterator[SeparatedMarginal]:
         """Yield the marginal posterior along each separated direction, with the others at the mode.
 
         The rest of the latent field is averaged over to second order, using the `variances` that it
@@ -140,12 +144,14 @@ class SeparatedDirections:
             rows, span = moves.rows[own], np.arcsinh(4 * prior_sd / length)
             t, widths = 2 * length * np.sinh(span * _NODES), np.cosh(span * _NODES)
             d = np.outer(moves.entries[own], t)
-            rises = profiles.interpolate_rows(table, rows, d)
-            rises += variances[self._rows[rows], None] * profiles.interpolate_rows(
+            logp_changes = profiles.interpolate_rows(table, rows, d)
+            logp_changes += variances[self._rows[rows], None] * profiles.interpolate_rows(
                 self._curvature_table, rows, d
             )
-            quadratic = d * (table.slope[rows, None] - table.weight[rows, None] * d / 2)
-            logp = t * (linear[j] - moves.precision[j, j] * t / 2) + (rises - quadratic).sum(axis=0)
+            quadratic = d * (table.gradient[rows, None] - table.weight[rows, None] * d / 2)
+            logp = t * (linear[j] - moves.precision[j, j] * t / 2) + (logp_changes - quadratic).sum(
+                axis=0
+            )
             node_weight = (
                 2
                 * length
@@ -153,17 +159,21 @@ class SeparatedDirections:
                 * (_NODES[1] - _NODES[0])
                 * np.sqrt(moves.precision[j, j] / (2 * np.pi))
             )
-            yield LevelMarginal(t, logp + np.log(widths * node_weight), self._rows[rows], d, rises)
+            yield SeparatedMarginal(
+                t, logp + np.log(widths * node_weight), self._rows[rows], d, logp_changes
+            )
 
 
-def find_separation(mode: Mode, likelihood: RowFunction) -> SeparatedDirections | None:
+def find_separation(
+    mode: ConditionalMode, likelihood: LikelihoodFunction
+) -> SeparatedDirections | None:
     """Return the directions among the fixed effects that are strongly skewed given the fields.
 
     Return None if there are none. Candidates are tried in the order of a pivoted Cholesky
     factorisation of the linear predictors' covariance, with the largest bound on the skewness
     first.
     """
-    prior, w, third = mode.posterior.prior, mode.posterior.w, np.abs(mode.rows.third)
+    prior, w, third = mode.posterior.prior, mode.posterior.w, np.abs(mode.rows.third_derivative)
     if not (len(prior.precision) and third.any()):
         return None
     try:
@@ -191,9 +201,9 @@ def find_separation(mode: Mode, likelihood: RowFunction) -> SeparatedDirections 
     return SeparatedDirections(mode, likelihood, root, pivots) if pivots else None
 
 
-def _curvature_rate(mode: Mode) -> np.ndarray:
+def _curvature_rate(mode: ConditionalMode) -> np.ndarray:
     """Return |ℓ‴ / ℓ″| at the mode for each linear predictor, where ℓ is the log-likelihood.
 
     Its reciprocal is the distance over which the log-likelihood is nearly quadratic.
     """
-    return np.abs(mode.rows.third) / np.maximum(np.abs(mode.rows.weight), 1e-300)
+    return np.abs(mode.rows.third_derivative) / np.maximum(np.abs(mode.rows.weight), 1e-300)

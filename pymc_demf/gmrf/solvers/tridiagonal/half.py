@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.gmrf.solvers.sweep import steps
-from pymc_demf.gmrf.solvers.sweep.layout import DesignShare
-from pymc_demf.gmrf.solvers.sweep.schedule import Assignment
+from pymc_demf.gmrf.solvers.tridiagonal import steps
+from pymc_demf.gmrf.solvers.tridiagonal.layout import DesignShare
+from pymc_demf.gmrf.solvers.tridiagonal.schedule import Assignment
 from pymc_demf.parallel.runners import Handle, Runner
 
 

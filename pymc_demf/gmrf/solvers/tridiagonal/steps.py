@@ -15,8 +15,8 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from pymc_demf.gmrf.prior.precision import table_adjoint
-from pymc_demf.gmrf.solvers.sweep.layout import PartitionPattern
-from pymc_demf.linalg import gram, patterns, sweep
+from pymc_demf.gmrf.solvers.tridiagonal.layout import PartitionPattern
+from pymc_demf.linalg import gram, patterns, tridiagonal
 from pymc_demf.linalg.lapack import inverse_root, lauum, mirror, symm
 
 Result = TypeVar("Result")
@@ -99,8 +99,8 @@ def factorise(assembled: Assembled, incoming: np.ndarray | None) -> Factorised:
     """
     plan = assembled.stretch.plan
     added = np.zeros((plan.size, plan.size)) if incoming is None else unpacked(incoming)
-    inverses = np.zeros(sweep.storage_shape(plan))
-    last, log_det = sweep.factorise(plan, assembled.values, added, inverses)
+    inverses = np.zeros(tridiagonal.storage_shape(plan))
+    last, log_det = tridiagonal.factorise(plan, assembled.values, added, inverses)
     return Factorised(inverses, packed(last), log_det)
 
 
@@ -109,7 +109,7 @@ def condense(assembled: Assembled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     It comes as the packed first block, the coupling of the last to the first, and the packed last.
     """
-    first, coupling, last = sweep.condense(assembled.stretch.plan, assembled.values)
+    first, coupling, last = tridiagonal.condense(assembled.stretch.plan, assembled.values)
     return packed(first), coupling, packed(last)
 
 
@@ -159,7 +159,7 @@ def eliminate(
     if carried is not None:
         x[: plan.size] += carried
     products = np.empty((0, 0)) if products is None else products
-    sweep.eliminate(plan, assembled.values, factorised.inverses, x, products)
+    tridiagonal.eliminate(plan, assembled.values, factorised.inverses, x, products)
     return x
 
 
@@ -175,7 +175,7 @@ def draw_forward(
 ) -> np.ndarray:
     """Return a time partition's vectors after the forward pass of a draw from white noise z."""
     x = _vector(assembled, z, border)
-    sweep.draw_forward(assembled.stretch.plan, assembled.values, factorised.inverses, x)
+    tridiagonal.draw_forward(assembled.stretch.plan, assembled.values, factorised.inverses, x)
     return x
 
 
@@ -218,7 +218,7 @@ def solve_middle(middle: tuple[np.ndarray, float], *parts: np.ndarray) -> np.nda
 def draw_middle(middle: tuple[np.ndarray, float], z: np.ndarray) -> np.ndarray:
     """Return draws of the middle block from white noise z, with the covariance `middle[0]`."""
     x = np.array(z, order="C")
-    sweep.draw_block(middle[0].copy(), x)
+    tridiagonal.draw_block(middle[0].copy(), x)
     return x
 
 
@@ -237,7 +237,7 @@ def substitute(
     """
     x = x if in_place else x.copy()
     x[_last(assembled)] = last
-    sweep.back_substitute(assembled.stretch.plan, assembled.values, factorised.inverses, x)
+    tridiagonal.back_substitute(assembled.stretch.plan, assembled.values, factorised.inverses, x)
     return x[: assembled.stretch.plan.size].copy(), read and read(assembled, x)
 
 
@@ -290,7 +290,7 @@ def invert(
     packed one at its first block, and the partition's `InverseTerms` for T⁻¹.
     """
     entries = np.zeros(len(assembled.values))
-    first = sweep.selected_inverse(
+    first = tridiagonal.selected_inverse(
         assembled.stretch.plan, assembled.values, factorised.inverses, unpacked(last), entries
     )
     return packed(first), from_entries(assembled, entries)

@@ -1,0 +1,101 @@
+"""A change of coordinates under which a posterior is nearly standard normal."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+# The candidate Yeo-Johnson powers. At 1/2 and 3/2 one tail is exponential, as under a PC prior.
+_POWERS = np.linspace(0.4, 1.6, 13)
+
+
+class NormalisingTransform(NamedTuple):
+    """An invertible map from hyperparameters x to coordinates t that are nearly standard normal.
+
+    The hyperparameters are first whitened to z, where x = `centre` + `root` z. Then t = (ψ(z) −
+    `shift`) / `scale`, where ψ is the Yeo-Johnson transformation, which removes each coordinate's
+    skewness with its own entry of `powers`.
+    """
+
+    centre: np.ndarray
+    root: np.ndarray
+    powers: np.ndarray
+    shift: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def gaussian(
+        cls, centre: np.ndarray, covariance: np.ndarray, bounded: np.ndarray
+    ) -> "NormalisingTransform":
+        """Return the linear map that whitens a Gaussian with mean `centre` and this `covariance`.
+
+        `bounded` marks the hyperparameters that are on a transformed scale, such as log or logit.
+        The Cholesky factor takes these first, by decreasing sd, so that the first whitened
+        coordinate is the most uncertain of them, whose tail the others tend to follow.
+        """
+        sds, ones = np.sqrt(np.diag(covariance)), np.ones(len(centre))
+        order = np.argsort(-np.where(bounded, sds, 0), kind="stable")
+        correlation = (covariance / np.outer(sds, sds))[np.ix_(order, order)]
+        lower = linalg.cholesky(correlation + 1e-12 * np.diag(ones), lower=True)
+        return cls(centre, sds[:, None] * lower[np.argsort(order)], ones, 0 * ones, ones)
+
+    def refitted(
+        self, x: np.ndarray, weights: np.ndarray, bounded: np.ndarray
+    ) -> "NormalisingTransform":
+        """Return a new normalising map fitted to the points `x` with normalised `weights`.
+
+        When the effective sample size is small, the covariance is shrunk towards this map's and the
+        powers towards 1. Each power maximises a penalised likelihood over a grid. `bounded` marks
+        the hyperparameters that are on a transformed scale, which are whitened first.
+        """
+        ess = 1 / np.square(weights).sum()
+        data_weight, centre = ess / (ess + 2 * len(bounded)), weights @ x
+        covariance = data_weight * ((x - centre).T * weights) @ (x - centre)
+        linear = NormalisingTransform.gaussian(
+            centre, covariance + (1 - data_weight) * self.root @ self.root.T, bounded
+        )
+        z, fits = linear.whitened(x), []
+        for power in _POWERS:
+            transformed, log_derivative = _yeo_johnson(z, power)
+            variance = (
+                data_weight * weights @ (transformed - weights @ transformed) ** 2 + 1 - data_weight
+            )
+            score = weights @ log_derivative - np.log(variance) / 2 - 5 * (power - 1) ** 2 / ess
+            fits.append(
+                [score, np.full(len(bounded), power), weights @ transformed, np.sqrt(variance)]
+            )
+        table = np.array(fits)
+        best = table[table[:, 0].argmax(axis=0), 1:, np.arange(len(bounded))]
+        return NormalisingTransform(centre, linear.root, *best.T)
+
+    def whitened(self, x: np.ndarray) -> np.ndarray:
+        """Return the whitened coordinates z of each row of `x`, before the power transformation."""
+        return np.linalg.solve(self.root, (x - self.centre).T).T
+
+    def forward(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the normalised coordinates t of each row of `x`, and log|det(dt/dx)|."""
+        transformed, log_derivative = _yeo_johnson(self.whitened(x), self.powers)
+        constant = np.log(self.scale).sum() + np.linalg.slogdet(self.root)[1]
+        return (transformed - self.shift) / self.scale, log_derivative.sum(axis=1) - constant
+
+    def backward(self, t: np.ndarray) -> np.ndarray:
+        """Return the hyperparameters x for each row of normalised coordinates `t`."""
+        transformed = self.shift + self.scale * t
+        power = np.where(transformed < 0, 2 - self.powers, self.powers)
+        z = np.sign(transformed) * ((1 + power * np.abs(transformed)) ** (1 / power) - 1)
+        return self.centre + z @ self.root.T
+
+    def gradients(self, x: np.ndarray, gradients_x: np.ndarray) -> np.ndarray:
+        """Convert log-density gradients at the rows of `x` to the normalised coordinates t.
+
+        The result is the gradient in t of the log-density of t, so it includes the Jacobian's term.
+        """
+        z = self.whitened(x)
+        gradients_z = gradients_x @ self.root - (self.powers - 1) / (1 + np.abs(z))
+        return gradients_z * self.scale * np.exp(-_yeo_johnson(z, self.powers)[1])
+
+
+def _yeo_johnson(z: np.ndarray, powers: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Yeo-Johnson transformation of `z`, and the log of its derivative, elementwise."""
+    power, size = np.where(z < 0, 2 - powers, powers), np.log1p(np.abs(z))
+    return np.sign(z) * np.expm1(power * size) / power, (power - 1) * size
