@@ -18,7 +18,7 @@ from pymc_demf.gmrf.prior.reader import FieldReader
 from pymc_demf.model.project import current_rows, is_field, symbolic_rows
 from pymc_demf.ops.base import Computed, PythonOp
 from pymc_demf.ops.compat import Tensors
-from pymc_demf.ops.latest_rows import LatestRows
+from pymc_demf.ops.location_cache import LocationCache
 
 
 def _reader_and_chunks(
@@ -45,7 +45,7 @@ class Conditional(PythonOp):
 
     def __init__(self, field: Field) -> None:
         self.field = field
-        self.reader = LatestRows(partial(_reader_and_chunks, field))
+        self.reader = LocationCache(partial(_reader_and_chunks, field))
 
     def make_node(self, *inputs: TensorVariable) -> Apply:
         batch = inputs[3].type.shape[: -len(self.field.shape)]

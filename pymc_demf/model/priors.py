@@ -20,7 +20,7 @@ from pymc_demf.checks import positive
 from pymc_demf.ops.compat import draw_from
 
 
-def _surprise(prob: float) -> float:
+def _minus_log_prob(prob: float) -> float:
     """Return −log(prob), or raise a ValueError unless `prob` lies strictly between 0 and 1."""
     if not positive(prob, "prob") < 1:
         raise ValueError(f"`prob` must lie between 0 and 1, such as 0.05, not {prob!r}.")
@@ -86,11 +86,13 @@ class PCSigma(pm.Exponential):
         >>> round(float(pm.logcdf(sigma, 5.0).exp().eval()), 6)
         0.95
         """
-        return super().dist(scale=np.float64(positive(upper, "upper") / _surprise(prob)), **kwargs)
+        return super().dist(
+            scale=np.float64(positive(upper, "upper") / _minus_log_prob(prob)), **kwargs
+        )
 
 
 class PCRangeRV(SymbolicRandomVariable):
-    """The random variable of `PCRange`, drawn as scale · E^(−1/power) for a standard exponential E."""
+    """The random variable of `PCRange`: scale · E^(−1/power), for a standard exponential E."""
 
     name = "pc_range"
     extended_signature = "[rng],[size],(),()->[rng],()"
@@ -105,6 +107,7 @@ class PCRangeRV(SymbolicRandomVariable):
         rng: Variable | None = None,
         size: TensorVariable | None = None,
     ) -> TensorVariable:
+        """Return a new random range, with the Fréchet distribution of this scale and power."""
         scale, power, size = pt.as_tensor(scale), pt.as_tensor(power), normalize_size_param(size)
         rng, next_rng, draws = draw_from(pt.random.exponential, size=size, rng=rng)
         outputs = [next_rng, scale * draws ** (-1 / power)]
@@ -180,7 +183,7 @@ class PCRange(PositiveContinuous):
         0.05
         """
         power = np.float64(positive(dim, "dim") / 2)
-        scale = positive(lower, "lower") * _surprise(prob) ** (1 / power)
+        scale = positive(lower, "lower") * _minus_log_prob(prob) ** (1 / power)
         return super().dist([scale, power], **kwargs)
 
     def support_point(
@@ -191,6 +194,7 @@ class PCRange(PositiveContinuous):
         return median if rv_size_is_none(size) else pt.full(size, median)
 
     def logp(value: TensorVariable, scale: TensorVariable, power: TensorVariable) -> TensorVariable:
+        """Return the log-density of the range at `value`, which is −inf unless it is positive."""
         ratio = pt.log(scale) - pt.log(value)
         density = pt.log(power / scale) + (power + 1) * ratio - pt.exp(power * ratio)
         return pt.switch(value > 0, density, -np.inf)
@@ -198,7 +202,9 @@ class PCRange(PositiveContinuous):
     def logcdf(
         value: TensorVariable, scale: TensorVariable, power: TensorVariable
     ) -> TensorVariable:
+        """Return the log of the prior probability that the range is at most `value`."""
         return pt.switch(value > 0, -((scale / value) ** power), -np.inf)
 
     def icdf(value: TensorVariable, scale: TensorVariable, power: TensorVariable) -> TensorVariable:
+        """Return the prior's quantile of the range at the probability `value`."""
         return scale * (-pt.log(value)) ** (-1 / power)

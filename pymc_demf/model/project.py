@@ -53,7 +53,7 @@ def project(
     >>> demf.project(u, [[10, 50], [-179.5, 0]], [2003, 2005.5]).type.shape
     (2,)
     """
-    field = _field_behind(u)
+    field = _underlying_field(u)
     flat = u.reshape((*tuple(u.shape)[: u.ndim - len(field.shape)], field.size))
     if isinstance(points, Variable) or isinstance(times, Variable):
         op, rows = Locate(field), symbolic_rows(field, points, times)
@@ -99,7 +99,7 @@ def is_field(variable: Variable) -> bool:
     return getattr(variable, "owner", None) is not None and isinstance(variable.owner.op, FieldRV)
 
 
-def _field_behind(u: TensorVariable) -> Field:
+def _underlying_field(u: TensorVariable) -> Field:
     """Return the `Field` of the `DEMF` or `Matern` variable that the expression `u` depends on.
 
     Among several, one with a time axis is preferred, and then one that is independent in time.
@@ -107,6 +107,7 @@ def _field_behind(u: TensorVariable) -> Field:
     """
 
     def parents(variable: Variable) -> Sequence[Variable]:
+        """Return the inputs from which `variable` is computed, or none if it is a field."""
         return variable.owner.inputs if variable.owner and not is_field(variable) else ()
 
     variables = filter(is_field, walk([u], parents)) if isinstance(u, Variable) else ()

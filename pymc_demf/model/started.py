@@ -64,10 +64,13 @@ class OfThePrior(Transform):
         self.transform, self.name, self.ndim_supp = transform, transform.name, 0
 
     def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        """Return the unconstrained form of `value`, under the prior's transform."""
         return self.transform.forward(value, *inputs[0].owner.inputs)
 
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        """Return the variable's value for the unconstrained `value`."""
         return self.transform.backward(value, *inputs[0].owner.inputs)
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        """Return the log Jacobian determinant of `backward` at the unconstrained `value`."""
         return self.transform.log_jac_det(value, *inputs[0].owner.inputs)

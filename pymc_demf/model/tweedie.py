@@ -54,6 +54,7 @@ class TweedieRV(SymbolicRandomVariable):
         rng: Variable | None = None,
         size: TensorVariable | None = None,
     ) -> TensorVariable:
+        """Return a new Tweedie random variable with mean `mu` and variance `phi * mu**power`."""
         size = normalize_size_param(size)
         if rv_size_is_none(size):
             size = implicit_size_from_params(mu, phi, power, ndims_params=cls.ndims_params)
@@ -74,8 +75,8 @@ def _standard_gamma(shape: TensorVariable, **kwargs: Any) -> TensorVariable:
 class Tweedie(Continuous):
     """The Tweedie (compound Poisson-gamma) distribution, for positive amounts with exact zeros.
 
-    It suits data such as the weights of catches. Its mean is `mu`, and its variance is `phi *
-    mu**power`. The density is evaluated by the series of Dunn and Smyth (2005).
+    It suits data such as the weights of catches. Its mean is `mu`, and its variance is
+    `phi * mu**power`. The density is evaluated by the series of Dunn and Smyth (2005).
 
     Parameters
     ----------

@@ -24,10 +24,10 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_demf.aliases import Numeric
 from pymc_demf.gmrf.prior.field import PARAMETERS, Field
 from pymc_demf.gmrf.prior.methods import draw
-from pymc_demf.ops.base import Coloured
+from pymc_demf.ops.base import FieldWithNoise
 from pymc_demf.ops.compat import Shape, Tensors
 from pymc_demf.ops.object_mode import in_object_mode
-from pymc_demf.ops.route import Route
+from pymc_demf.ops.prior import SymbolicPrior
 
 
 class FieldRV(RandomVariable):
@@ -49,9 +49,11 @@ class FieldRV(RandomVariable):
     def _supp_shape_from_params(
         self, dist_params: Tensors, param_shapes: Sequence[Shape] | None = None
     ) -> Shape:
+        """Return the shape of one draw of the field, which does not depend on the parameters."""
         return self.field.shape
 
     def rng_fn(self, rng: np.random.Generator, *arguments: np.ndarray) -> np.ndarray:
+        """Return draws from the prior. `arguments` holds the parameters, then the batch shape."""
         *parameters, size = arguments
         batch = tuple(size) if size is not None else np.broadcast_shapes(*self.batches(parameters))
         theta = self.field.joined(parameters, batch)
@@ -76,13 +78,15 @@ def _draw_under_numba(op: FieldRV, node: Apply) -> tuple[Dispatcher, None]:
     array = numba.types.Array(numba.float64, len(shape), "C")
 
     def call(z: np.ndarray, parameters: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the draw of the field that the white noise `z` generates at `parameters`."""
         return np.ascontiguousarray(draw(field, method, field.joined(parameters), z))
 
-    colour = in_object_mode(call, array)
+    unwhiten = in_object_mode(call, array)
 
     @numba_njit
     def core(rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
-        return colour(rng.standard_normal(shape), parameters)
+        """Return one draw from the field's prior at the given parameters."""
+        return unwhiten(rng.standard_normal(shape), parameters)
 
     return core, None
 
@@ -95,7 +99,7 @@ def computable(field: Field, parameters: Tensors) -> TensorVariable:
     return reduce(pt.and_, field.requirements(parameters).values())
 
 
-def _stand_ins(field: Field, parameters: Tensors) -> list[TensorVariable]:
+def _safe_parameters(field: Field, parameters: Tensors) -> list[TensorVariable]:
     """Return the parameters if all are within the field's limits, and safe defaults otherwise.
 
     The defaults keep the numerical routines from failing where the log-density is −inf anyway.
@@ -111,14 +115,14 @@ def _stand_ins(field: Field, parameters: Tensors) -> list[TensorVariable]:
 
 def _per_field(
     op: FieldRV,
-    function: Callable[[Route, TensorVariable], TensorVariable],
+    function: Callable[[SymbolicPrior, TensorVariable], TensorVariable],
     value: TensorVariable,
     parameters: Tensors,
 ) -> TensorVariable:
     """Apply `function` to each field of a batch, and return the results with the batch axes first.
 
-    `function` receives the `Route` at one field's parameters, and that field's slice of `value`
-    with shape (knots, vertices).
+    `function` receives the `SymbolicPrior` at one field's parameters, and that field's slice of
+    `value` with shape (knots, vertices).
     """
     field, value = op.field, pt.as_tensor(value).astype("float64")
     check_shape(field, value, "The field's value")
@@ -127,7 +131,9 @@ def _per_field(
         batch = tuple(range(x.ndim - len(shape)))
         given.append(x.squeeze(batch) if all(x.type.broadcastable[: len(batch)]) else x)
     core = [pt.tensor(dtype="float64", shape=x) for x in (field.shape, *field.layout.values())]
-    result = function(Route(field, op.method, _stand_ins(field, core[1:])), pt.atleast_2d(core[0]))
+    result = function(
+        SymbolicPrior(field, op.method, _safe_parameters(field, core[1:])), pt.atleast_2d(core[0])
+    )
     if field.domain is None and result.ndim:
         result = result[0]
     return vectorize_graph(result, dict(zip(core, given, strict=True)))
@@ -161,22 +167,29 @@ class Whitening(Transform):
         self.op, self.ndim_supp = op, op.ndim_supp
 
     def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        return _per_field(self.op, Route.whiten, value, inputs[2:])
+        """Return the white noise z that generates the field `value`."""
+        return _per_field(self.op, SymbolicPrior.whiten, value, inputs[2:])
 
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        u = _per_field(self.op, Route.colour, value, inputs[2:])
-        return Coloured()(u, value)
+        """Return the field u that the white noise `value` generates."""
+        u = _per_field(self.op, SymbolicPrior.unwhiten, value, inputs[2:])
+        return FieldWithNoise()(u, value)
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        """Return the log Jacobian determinant of the map from white noise to the field.
+
+        Under a sum-to-zero constraint it includes the standard normal log-density of the direction
+        of the noise `value` that is discarded, which keeps the density of the noise proper.
+        """
         zeros = pt.zeros(tuple(value.shape)[: value.ndim - self.ndim_supp])
         if self.op.field.sum_to_zero:
-            zeros += _per_field(self.op, Route.spare_logp, value, inputs[2:])
+            zeros += _per_field(self.op, SymbolicPrior.discarded_logp, value, inputs[2:])
         return zeros - _half_log_det(self.op, value, inputs[2:])
 
 
 def _half_log_det(op: FieldRV, value: TensorVariable, parameters: Tensors) -> TensorVariable:
     """Return half the log-determinant of the prior precision, for each field of a batch."""
-    return _per_field(op, lambda route, _: route.log_det / 2, value, parameters)
+    return _per_field(op, lambda prior, _: prior.log_det / 2, value, parameters)
 
 
 @_default_transform.register(FieldRV)
@@ -216,19 +229,19 @@ def _density(
     a separate summand, so that PyTensor can cancel it against the transform's Jacobian.
     """
     [value] = values
-    if (z := _white_source(value)) is not None:
-        quadratic = _per_field(op, Route.white_quadratic, z, parameters)
+    if (z := _generating_noise(value)) is not None:
+        quadratic = _per_field(op, SymbolicPrior.quadratic_from_noise, z, parameters)
     else:
-        quadratic = _per_field(op, Route.quadratic, value, parameters)
-    factorised = _per_field(op, lambda route, _: route.factorised, value, parameters)
+        quadratic = _per_field(op, SymbolicPrior.quadratic, value, parameters)
+    factorised = _per_field(op, lambda prior, _: prior.factorised, value, parameters)
     constant = -(op.field.size - op.field.sum_to_zero) * np.log(2 * np.pi) / 2
     constant = pt.switch(computable(op.field, parameters) & factorised, constant, -np.inf)
     return constant - quadratic / 2 + _half_log_det(op, value, parameters)
 
 
-def _white_source(value: TensorVariable) -> TensorVariable | None:
+def _generating_noise(value: TensorVariable) -> TensorVariable | None:
     """Return the white noise z if `value` is PyMC's `Whitening.backward` of z, and else None."""
     if not (value.owner and isinstance(value.owner.op, TransformedValue)):
         return None
     node = value.owner.inputs[0].owner
-    return node.inputs[1] if node and isinstance(node.op, Coloured) else None
+    return node.inputs[1] if node and isinstance(node.op, FieldWithNoise) else None

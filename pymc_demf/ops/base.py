@@ -95,7 +95,7 @@ def _first(u: np.ndarray, z: np.ndarray) -> np.ndarray:
     return u.copy()
 
 
-class Coloured(NativeOp):
+class FieldWithNoise(NativeOp):
     """An Op that returns the field u unchanged, and records the white noise z that produced it.
 
     Its inputs are u and z. The log-density finds z here, and evaluates the quadratic form from it.
@@ -135,6 +135,7 @@ def _linked_by_name(kernel: Dispatcher, node: Apply, symbol: str) -> Callable:
         signature: Signature,
         values: Sequence[ir.Value],
     ) -> ir.Value:
+        """Emit the LLVM code that calls the linked kernel, and return its result."""
         convention = context.call_conv
         prototype = convention.get_function_type(returns, arrays)
         function = cgutils.get_or_insert_function(builder.module, prototype, symbol)
@@ -149,7 +150,7 @@ def _linked_by_name(kernel: Dispatcher, node: Apply, symbol: str) -> Callable:
 
 @cache
 def _source_digest(kernel: Dispatcher) -> str:
-    """Return a hash of the source files of `kernel`, of all that it may call, and of this module."""
+    """Return a hash of the source of `kernel`, of all that it may call, and of this module."""
     return FOLDER_DIGEST + digest_of([Path(inspect.getfile(kernel.py_func)), Path(__file__)])
 
 

@@ -44,8 +44,9 @@ def _unpack(packed: np.ndarray) -> CholeskyPlan:
 
 @kernel
 def _factorise(plan: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the Cholesky factor of a sparse matrix, and [log-determinant, 1], or [0, 0] on
-    failure.
+    """Return a sparse matrix's Cholesky factor, and the pair [log-determinant, 1].
+
+    The pair is [0, 0] if the factorisation fails.
     """
     factor, log_det = supernodal.factorise(_unpack(plan), values)
     return factor, np.array([0.0, 0.0] if np.isnan(log_det) else [log_det, 1.0])
@@ -58,18 +59,20 @@ def _selected_inverse(plan: np.ndarray, values: np.ndarray, factor: np.ndarray) 
 
 
 @kernel
-def _colour(plan: np.ndarray, values: np.ndarray, factor: np.ndarray, z: np.ndarray) -> np.ndarray:
+def _unwhiten(
+    plan: np.ndarray, values: np.ndarray, factor: np.ndarray, z: np.ndarray
+) -> np.ndarray:
     """Return the draw Pᵀ L⁻ᵀ z for white noise z, where the precision Q has P Q Pᵀ = L Lᵀ."""
     return supernodal.backward(_unpack(plan), factor, z.reshape((-1, 1))).ravel()
 
 
 @kernel
-def _colour_adjoint(
+def _unwhiten_adjoint(
     plan: np.ndarray, values: np.ndarray, factor: np.ndarray, u: np.ndarray, u_bar: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the gradients with respect to the precision's entries and the white noise z.
 
-    `u` is the draw that `_colour` made from z, and `u_bar` is the gradient with respect to it.
+    `u` is the draw that `_unwhiten` made from z, and `u_bar` is the gradient with respect to it.
     """
     z_bar = supernodal.forward(_unpack(plan), factor, u_bar.reshape((-1, 1))).ravel()
     return supernodal.backward_adjoint(_unpack(plan), factor, u, z_bar), z_bar
@@ -126,13 +129,13 @@ class SelectedInverse(NativeOp):
     like = (1,)
 
 
-class Colour(NativeOp):
+class Unwhiten(NativeOp):
     """An Op that turns white noise z into the draw Pᵀ L⁻ᵀ z, whose precision Q has P Q Pᵀ = L Lᵀ.
 
     Its inputs are the plan, the entries of Q, the factor L, and z.
     """
 
-    kernel: ClassVar[Any] = _colour
+    kernel: ClassVar[Any] = _unwhiten
     like = (3,)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -141,12 +144,12 @@ class Colour(NativeOp):
     def adjoint(
         self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
     ) -> list[TensorVariable]:
-        values_bar, z_bar = ColourAdjoint()(*inputs[:3], outputs[0], cotangents[0])
+        values_bar, z_bar = UnwhitenAdjoint()(*inputs[:3], outputs[0], cotangents[0])
         return [*disconnected(1), values_bar, *disconnected(1), z_bar]
 
 
-class Transpose(Colour):
-    """An Op that computes L⁻¹ P c, which is the transpose of the linear map in `Colour`.
+class Transpose(Unwhiten):
+    """An Op that computes L⁻¹ P c, which is the transpose of the linear map in `Unwhiten`.
 
     Its inputs are the plan, the entries of the precision Q, the factor L of P Q Pᵀ, and c.
     """
@@ -156,19 +159,19 @@ class Transpose(Colour):
     def adjoint(
         self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
     ) -> list[TensorVariable]:
-        c_bar = Colour()(*inputs[:3], cotangents[0])
-        values_bar = ColourAdjoint()(*inputs[:3], c_bar, inputs[3])[0]
+        c_bar = Unwhiten()(*inputs[:3], cotangents[0])
+        values_bar = UnwhitenAdjoint()(*inputs[:3], c_bar, inputs[3])[0]
         return [*disconnected(1), values_bar, *disconnected(1), c_bar]
 
 
-class ColourAdjoint(NativeOp):
-    """An Op that computes the gradients of `Colour` in the precision's entries and the white noise.
+class UnwhitenAdjoint(NativeOp):
+    """An Op that computes the gradients of `Unwhiten` in the precision's entries and the noise.
 
     Its inputs are the plan, the entries, the factor, the draw u, and the gradient with respect to
     u.
     """
 
-    kernel = _colour_adjoint
+    kernel = _unwhiten_adjoint
     like = (1, 3)
 
 
@@ -224,8 +227,7 @@ def _add_at(index: np.ndarray, terms: TensorVariable, length: int) -> TensorVari
 
 
 class CholeskyRoot:
-    """A square root of a field's prior covariance (a `SymbolicRoot`), from a sparse Cholesky
-    factor.
+    """A square root of a field's prior covariance (a `SymbolicRoot`), by sparse Cholesky.
 
     The root is R = Pᵀ L⁻ᵀ, where P Q Pᵀ = L Lᵀ for the prior precision Q and a permutation P.
     """
@@ -240,15 +242,19 @@ class CholeskyRoot:
         self._factor, result = Factorise()(self._plan, self._values)
         self.log_det, self.factorised = result[0], result[1] > 0
 
-    def colour(self, z: TensorVariable) -> TensorVariable:
-        return Colour()(self._plan, self._values, self._factor, z.ravel()).reshape(z.shape)
+    def unwhiten(self, z: TensorVariable) -> TensorVariable:
+        """Return R z, the draw with the prior covariance R Rᵀ that white noise `z` generates."""
+        return Unwhiten()(self._plan, self._values, self._factor, z.ravel()).reshape(z.shape)
 
     def transpose(self, c: TensorVariable) -> TensorVariable:
+        """Return Rᵀ c, where R Rᵀ is the prior covariance."""
         return Transpose()(self._plan, self._values, self._factor, c.ravel()).reshape(c.shape)
 
     def whiten(self, u: TensorVariable) -> TensorVariable:
+        """Return R⁻¹ u, the white noise that generates the field `u` with covariance R Rᵀ."""
         return Whiten()(self._plan, self._factor, u.ravel()).reshape(u.shape)
 
     def quadratic(self, u: TensorVariable) -> TensorVariable:
+        """Return the quadratic form uᵀ Q u of the field `u`, where Q is the prior precision."""
         terms, u = self._terms, u.ravel()
         return (self._values * terms.multiplicity * u[terms.rows] * u[terms.columns]).sum()

@@ -25,8 +25,8 @@ inline_ofg_node = import_module(_rewriting).inline_ofg_node
 _branching = "pytensor.conditional.op" if find_spec("pytensor.conditional") else "pytensor.ifelse"
 IfElse = import_module(_branching).IfElse
 
-# These only move the elements of their real inputs, or add them into place. Not every version has
-# every one.
+# These Ops only rearrange the elements of their floating-point inputs, or add them into place.
+# Some exist in only one version of PyTensor.
 MOVING_OPS = (
     *(DimShuffle, Reshape, SpecifyShape, TypeCastingOp, Repeat, JoinDims, SplitDims),
     *(basic.Alloc, basic.Join, basic.Split, basic.MakeVector, basic.ExtractDiag),
@@ -60,6 +60,7 @@ class PortableOp(Op):
         raise ShapeError(f"The shapes of {self} depend on values.")
 
     def infer_shape(self, *arguments: Any) -> list[Shape]:
+        """Return the outputs' shapes, under the signature of either version of PyTensor."""
         return self.shapes(*arguments[-2:])
 
     if _PYTENSOR_3:
@@ -67,6 +68,7 @@ class PortableOp(Op):
         def pullback(
             self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
         ) -> list[TensorVariable]:
+            """Return the result of `adjoint`, under PyTensor 3's name for that method."""
             return self.adjoint(inputs, outputs, cotangents)
 
     else:
@@ -74,6 +76,7 @@ class PortableOp(Op):
         def L_op(
             self, inputs: Tensors, outputs: Tensors, output_grads: Tensors
         ) -> list[TensorVariable]:
+            """Return the result of `adjoint`, under PyTensor 2's name for that method."""
             return self.adjoint(inputs, outputs, output_grads)
 
 

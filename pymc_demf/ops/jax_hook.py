@@ -7,16 +7,17 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
 
 
-class _TeachJax(GraphRewriter):
+class _LoadJaxOps(GraphRewriter):
     """A graph rewrite that leaves the graph unchanged, and imports the Ops' JAX implementations.
 
     It runs only in PyTensor's JAX mode, so other users never import JAX.
     """
 
     def apply(self, fgraph: FunctionGraph) -> None:
+        """Import the Ops' JAX implementations, and leave the graph unchanged."""
         import_module("pymc_demf.ops.jax")
 
 
 def register() -> None:
     """Register the rewrite that loads the Ops' JAX implementations with PyTensor's JAX mode."""
-    optdb.register("pymc_demf_jax", _TeachJax(), "jax", position=100)
+    optdb.register("pymc_demf_jax", _LoadJaxOps(), "jax", position=100)

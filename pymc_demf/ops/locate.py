@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.ops.base import Computed, PythonOp, compiled_python
 from pymc_demf.ops.compat import Tensors
-from pymc_demf.ops.latest_rows import LatestRows
+from pymc_demf.ops.location_cache import LocationCache
 
 
 class Locate(PythonOp):
@@ -27,7 +27,7 @@ class Locate(PythonOp):
 
     def __init__(self, field: Field) -> None:
         self.field = field
-        self.located = LatestRows(field.locate)
+        self.located = LocationCache(field.locate)
 
     def make_node(self, points: TensorVariable, elapsed: TensorVariable) -> Apply:
         return Apply(self, [points, elapsed], [pt.lmatrix(), pt.dmatrix()])
@@ -42,18 +42,19 @@ class Locate(PythonOp):
 
 
 @dispatch.register_funcify_and_cache_key(Locate)
-def _natively_if_known(op: Locate, node: Apply, **kwargs: Any) -> tuple[Dispatcher, None]:
+def _locate_under_numba(op: Locate, node: Apply, **kwargs: Any) -> tuple[Dispatcher, None]:
     """Return the Numba form of `Locate`, and None because it cannot be cached.
 
     It returns the Op's stored result if the points and times are unchanged, and else calls Python.
     """
     search = compiled_python(op, node)[0]
-    if op.located.kept is None:
+    if op.located.cached is None:
         return search, None
-    known_points, known_elapsed, (index, weight) = op.located.kept
+    known_points, known_elapsed, (index, weight) = op.located.cached
 
     @dispatch.numba_njit
     def locate(points: np.ndarray, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the interpolation indices and weights, reusing those stored if they apply."""
         if np.array_equal(points, known_points) and np.array_equal(elapsed, known_elapsed):
             return index.copy(), weight.copy()
         new_index, new_weight = search(points, elapsed)

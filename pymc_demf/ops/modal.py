@@ -1,4 +1,4 @@
-"""The square root of a field's covariance in the mesh's eigenbasis (`method="modal"`), as a graph."""
+"""A symbolic square root of a field's covariance in the mesh's eigenbasis (`method="modal"`)."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ from pymc_demf.linalg.product import times_transpose
 from pymc_demf.mesh.space import Eigenbasis, Space
 from pymc_demf.ops.base import Computed, NativeOp, PythonOp, disconnected
 from pymc_demf.ops.compat import Shape, Tensors
-from pymc_demf.ops.laws import in_time
+from pymc_demf.ops.processes import in_time
 
 
 @kernel
@@ -88,14 +88,18 @@ class ModalRoot:
         self.log_det = field.n_knots * in_space - self._time.log_det
         self.factorised = self._time.factorised
 
-    def colour(self, z: TensorVariable) -> TensorVariable:
-        return TimesTranspose()(self._time.colour(z) * self._sd, *self._bases)
+    def unwhiten(self, z: TensorVariable) -> TensorVariable:
+        """Return R z, the draw with the prior covariance R Rᵀ that white noise `z` generates."""
+        return TimesTranspose()(self._time.unwhiten(z) * self._sd, *self._bases)
 
     def transpose(self, c: TensorVariable) -> TensorVariable:
+        """Return Rᵀ c, where R Rᵀ is the prior covariance."""
         return self._time.transpose(TimesTranspose()(c, *self._bases[::-1]) * self._sd)
 
     def whiten(self, u: TensorVariable) -> TensorVariable:
+        """Return R⁻¹ u, the white noise that generates the field `u` with covariance R Rᵀ."""
         return self._time.whiten(TimesTranspose()(u * self._mass, *self._bases[::-1]) / self._sd)
 
     def quadratic(self, u: TensorVariable) -> TensorVariable:
+        """Return the quadratic form uᵀ Q u of the field `u`, where Q is the prior precision."""
         return pt.square(self.whiten(u)).sum()

@@ -23,8 +23,7 @@ def _call(number: int, arguments: tuple) -> Any:
 
 
 def in_object_mode(function: Callable, returns: numba.types.Type) -> Dispatcher:
-    """Return a Numba function that calls the Python `function`, whose result has the type
-    `returns`.
+    """Return a Numba function that calls a Python `function` whose result is of type `returns`.
 
     It holds Python's global interpreter lock while it runs.
     """
@@ -32,6 +31,7 @@ def in_object_mode(function: Callable, returns: numba.types.Type) -> Dispatcher:
 
     @numba_njit
     def compiled(*arguments: Any) -> Any:
+        """Call the registered Python function in object mode, and return its result."""
         with numba.objmode(result=returns):
             result = _call(number, arguments)
         return result

@@ -18,7 +18,7 @@ class Progress:
         self._display = display
 
     def stage(self, title: str, total: int | None = None) -> None:
-        """Mark the earlier stages as finished, and start a bar of `total` steps (None if unknown)."""
+        """Mark earlier stages as finished, and start a bar of `total` steps (None if unknown)."""
         for task in self._display.tasks:
             self._display.update(task.id, total=task.completed)
         self._task = self._display.add_task(title, total=total)

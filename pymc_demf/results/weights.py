@@ -20,6 +20,7 @@ def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 K_HAT_LIMIT = 0.7
+"""The Pareto k above which importance sampling is unreliable."""
 
 
 def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

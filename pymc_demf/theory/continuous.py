@@ -96,7 +96,7 @@ class ContinuousField:
         gamma_s : float
             The spatial scale γ_s, an inverse length.
         gamma_e : float
-            The scale γ_e of the noise's precision. The field's sigma is inversely proportional to it.
+            The scale γ_e of the noise's precision. Sigma is inversely proportional to it.
         dim : int, default 2
             The dimension of space.
         radius : float, optional
@@ -275,6 +275,7 @@ class ContinuousField:
         """
 
         def excess(log_lag: float) -> float:
+            """Return the correlation at the lag `range_time` × exp(`log_lag`), minus 0.13."""
             return (
                 float(self.covariance(0, self.range_time * np.exp(log_lag))) / self.sigma**2 - 0.13
             )
@@ -284,8 +285,7 @@ class ContinuousField:
     def lattice_covariance(
         self, shape: Sequence[int], spacing: Sequence[float], *, average: bool = False
     ) -> np.ndarray:
-        """Return the covariance between the first cell of a regular space-time lattice and each
-        cell.
+        """Return the covariance between the first cell of a space-time lattice and every cell.
 
         It is not available on a sphere.
 
@@ -397,7 +397,10 @@ class ContinuousField:
         """
 
         def one(distance: float, other: float) -> float:
+            """Return the transform at one distance, and one time lag or temporal frequency."""
+
             def at(omega: np.ndarray) -> np.ndarray:
+                """Return the spectrum as a function of the spatial frequency ω alone."""
                 return spectrum(omega, other)
 
             if not self.radius:
@@ -420,7 +423,7 @@ class ContinuousField:
         return distance
 
     def _lattice(self, shape: Sequence[int], spacing: Sequence[float], average: bool) -> Lattice:
-        """Check a lattice's `shape` and `spacing`, and return the field's spectrum folded onto it."""
+        """Check a lattice's `shape` and `spacing`, and return the spectrum folded onto it."""
         self._require_flat("lattice")
         for name, value in (("shape", shape), ("spacing", spacing)):
             if np.shape(value) != (self.dim + 1,):

@@ -1,5 +1,4 @@
-"""Covariances and draws of a stationary field on a regular lattice, by spectral folding and the
-FFT.
+"""Covariances and draws of a stationary field on a regular lattice, by the FFT.
 
 The method is that of the paper's appendix B. Lengths are in units of 1 / γ_s. The spatial
 cross-spectrum is folded (summed over aliased frequencies) and transformed separately for each time
@@ -54,6 +53,7 @@ class Lattice:
         table = cross_spectrum(nodes[:, None], lags)
 
         def low_pass(omega: np.ndarray) -> np.ndarray:
+            """Return the weight, from 1 to 0, with which the frequency ω enters the alias sum."""
             return taper((omega * spacing.min() - _TAPER_AT) / _TAPER_WIDTH)
 
         white = np.zeros(len(lags))
@@ -106,7 +106,7 @@ class Lattice:
         return fft.ifftn(transform, axes=self._axes).real[:, *map(slice, self._shape)].copy()
 
     def covariance(self) -> np.ndarray:
-        """Return the covariance between the first cell and every cell, with shape (lags, *cells)."""
+        """Return the covariance of the first cell with every cell, with shape (lags, *cells)."""
         return self._crop(self.spectrum)
 
     def draw(self, noise: np.ndarray) -> np.ndarray:

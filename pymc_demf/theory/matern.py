@@ -1,7 +1,6 @@
 """The Matérn correlation function, and the constants in a Whittle-Matérn field's variance.
 
-The constants accept floats, complex numbers (for complex-step differentiation) and symbolic
-tensors.
+The constants accept floats, complex numbers (for complex-step differentiation) and tensors.
 """
 
 from collections.abc import Callable

@@ -48,9 +48,11 @@ def legendre_transform(spectrum: Spectrum, angle: float, gamma_s: float) -> floa
     """
 
     def low(half_degree: np.ndarray) -> np.ndarray:
+        """Return the share of the degree k that the series sums, given `half_degree` = k + 1/2."""
         return taper(2 * np.log(half_degree / 300))
 
     def high(omega: np.ndarray) -> np.ndarray:
+        """Return the rest of the spectrum, which is integrated as on the plane, at frequency ω."""
         shifted = np.sqrt(np.maximum(omega**2 - 0.25 / gamma_s**2, 0))
         return spectrum(shifted) * (1 - low(omega * gamma_s))
 

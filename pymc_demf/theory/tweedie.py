@@ -1,8 +1,8 @@
 """The infinite series in the Tweedie density, evaluated as in Dunn and Smyth (2005).
 
-For a power 1 < p < 2 and a = (2 − p) / (p − 1), the density at y > 0 has the factor W = Σⱼ zʲ / (j!
-Γ(ja)), where z depends on y, p and the dispersion but not on the mean. The terms are log-concave in
-j, so they are summed outwards from the largest.
+For a power 1 < p < 2 and a = (2 − p) / (p − 1), the density at y > 0 has the factor
+W = Σⱼ zʲ / (j! Γ(ja)), where z depends on y, p and the dispersion but not on the mean. The terms
+are log-concave in j, so they are summed outwards from the largest.
 """
 
 import math

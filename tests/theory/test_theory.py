@@ -153,7 +153,7 @@ def test_simulations_have_the_lattice_covariance(average):
     field, shape, spacing = ContinuousField((1.5, 2, 0), **THETA), (4, 3, 2), (0.3, 0.5, 0.5)
     lattice = field._lattice(shape, spacing, average)
     noise = np.eye(lattice.spectrum.size).reshape(-1, *lattice.spectrum.shape)
-    root = np.array([lattice.colour(z).ravel() for z in noise])
+    root = np.array([lattice.draw(z).ravel() for z in noise])
     cells = np.indices(shape).reshape(3, -1)
     expected = lattice.covariance()[tuple(np.abs(cells[:, :, None] - cells[:, None]))]
     assert_allclose(root.T @ root, expected, atol=1e-10)
@@ -174,5 +174,5 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
-    with pytest.raises(MemoryError, match="five spatial ranges"):
+    with pytest.raises(MemoryError, match="several spatial ranges"):
         field.simulate((3, 4, 4), (1, 1e-6, 1e-6))

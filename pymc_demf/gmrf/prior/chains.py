@@ -1,8 +1,8 @@
 """Compiled kernels for the state-space form of each spatial eigenmode's process in time.
 
 The state follows s_t = T_t s_{t−1} + g_t z_t, where z_t is standard normal, and the eigenmode's
-coefficient at knot t is s_t[0]. A "chain" is the array of all [T_t | g_t], of shape (knots, m,
-m + 1, eigenmodes) for a state of length m.
+coefficient at knot t is s_t[0]. A `chain` describes this Gaussian Markov chain: it is the array of
+all the system matrices [T_t | g_t], of shape (knots, m, m + 1, eigenmodes) for a state of length m.
 
 With finite elements in time, an eigenmode of decay rate κ has the precision Σ_k κ^(2α_t − k)
 J_{k/2}. Factorising that matrix directly would lose all accuracy to cancellation when κ times the
@@ -215,8 +215,8 @@ def _matern_step(
     """Compute the exact transition of a unit-rate Matérn process's state over the time τ.
 
     The state y has m components, with y_j′ = y_{j+1} − y_j and white noise in place of y_m. The
-    transition matrix is written into `transition`, and the Cholesky factor of the innovation covariance
-    into `root`. `integrals` is workspace of length 2m − 1.
+    transition matrix is written into `transition`, and the Cholesky factor of the innovation
+    covariance into `root`. `integrals` is workspace of length 2m − 1.
     """
     m = len(transition)
     tau = tau if tau.real < _LONGEST_LAG else complex(_LONGEST_LAG)

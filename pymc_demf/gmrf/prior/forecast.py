@@ -13,15 +13,15 @@ from math import comb
 import numpy as np
 
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.laws import ChainLaw, DenseLaw, Law
 from pymc_demf.gmrf.prior.modal import Modes
+from pymc_demf.gmrf.prior.processes import DenseProcess, StateSpaceProcess, TemporalProcess
 from pymc_demf.gmrf.prior.scales import scales_at
 from pymc_demf.linalg.compiling import kernel
 from pymc_demf.memory import require_memory
 
 JOINT_STEPS = 400
 """The number of steps past an end in which every knot is drawn. Later ones take one jump each."""
-# A fractional α_t has a lower limit, because its cost is cubic in the number of knots.
+# A fractional α_t draws fewer such steps, because its cost is cubic in the number of knots.
 _DENSE_STEPS = 40
 
 # For each basis, these are the row sum, the alternating row sum and the outermost entry of the
@@ -52,7 +52,7 @@ def draw_beyond_knots(
             field, lambda z: (z * sd) @ modes.basis.T * scale, u, knots, rng
         )
     x, steps = (u / scale * modes.mass) @ modes.basis / sd, modes.steps
-    reach = _DENSE_STEPS if isinstance(modes.law, DenseLaw) else JOINT_STEPS
+    reach = _DENSE_STEPS if isinstance(modes.process, DenseProcess) else JOINT_STEPS
     wanted = knots[knots > 0] - (field.n_knots - 1), -knots[knots < 0][::-1]
     drawn = [np.union1d(np.arange(1, min(h.max(initial=0), reach) + 1), h) for h in wanted]
     # Each pass appends values and then reverses time, so that the simulated past is conditioned on
@@ -81,8 +81,9 @@ def _draw_independent_or_walk(
 ) -> np.ndarray:
     """Draw a field that is independent in time, or a random walk, at `knots` outside its domain.
 
-    `u` holds its values at the knots inside, and `noise_to_field` transforms rows of white noise into
-    spatial Matérn fields. A random walk starts from zero, which is its value before the first knot.
+    `u` holds its values at the knots inside, and `noise_to_field` transforms rows of white noise
+    into spatial Matérn fields. A random walk starts from zero, which is its value before the first
+    knot.
     """
     if field.in_time == "independent":
         seed = int(rng.integers(2**63))
@@ -113,18 +114,18 @@ def _draw_exact(
     knots, known and new. `x` and the result have shape (knots, eigenmodes), for unit noise
     variance.
     """
-    law, rates, known = modes.law, modes.rates, len(x)
+    process, rates, known = modes.process, modes.rates, len(x)
     z = rng.standard_normal((len(steps) + 1 - known, len(rates)))
-    if isinstance(law, ChainLaw):
-        z = np.vstack([law.whiten(rates, steps[: known - 1], x), z])
-        return law.root(rates, steps).times(z)[known:]
-    root = _temporal_cholesky(law, rates.tobytes(), steps.tobytes())
+    if isinstance(process, StateSpaceProcess):
+        z = np.vstack([process.whiten(rates, steps[: known - 1], x), z])
+        return process.root(rates, steps).times(z)[known:]
+    root = _temporal_cholesky(process, rates.tobytes(), steps.tobytes())
     past = np.linalg.solve(root[:, :known, :known], x.T[..., None])
     return (root[:, known:] @ np.concatenate([past, z.T[..., None]], axis=1))[..., 0].T
 
 
 @lru_cache(maxsize=2)
-def _temporal_cholesky(law: Law, rates: bytes, steps: bytes) -> np.ndarray:
+def _temporal_cholesky(process: TemporalProcess, rates: bytes, steps: bytes) -> np.ndarray:
     """Return the Cholesky factor of each eigenmode's covariance in time, with caching.
 
     The shape is (eigenmodes, knots, knots). The factors are lower triangular, so no value depends
@@ -135,7 +136,7 @@ def _temporal_cholesky(law: Law, rates: bytes, steps: bytes) -> np.ndarray:
         f"A forecast over {len(steps) // 8:,} knots with a fractional alpha_t",
         "Use a shorter horizon, or more widely spaced knots.",
     )
-    covariance = law.covariance(np.frombuffer(rates), np.frombuffer(steps)).T
+    covariance = process.covariance(np.frombuffer(rates), np.frombuffer(steps)).T
     # The jitter is for nearly constant eigenmodes, whose covariance is numerically singular.
     return np.linalg.cholesky(covariance * (1 + 1e-12 * np.eye(covariance.shape[1])))
 
@@ -195,8 +196,8 @@ def _run_autoregression(
     """Run an AR(2) recursion for each eigenmode, and return its values, shaped like `shocks`.
 
     `state` has shape (eigenmodes, 2), holds each value and its latest increment, and is updated in
-    place. The next increment is `persistence` × increment − `reversion` × value + shock, where the innovations
-    `shocks` have shape (steps, eigenmodes).
+    place. The next increment is `persistence` × increment − `reversion` × value + shock, where the
+    innovations `shocks` have shape (steps, eigenmodes).
     """
     path = np.empty(shocks.shape)
     for t in range(len(shocks)):

@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_demf.gmrf.prior.combinations import is_modal, is_sparse, why_not_modal
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.laws import Root
 from pymc_demf.gmrf.prior.modal import Modes
 from pymc_demf.gmrf.prior.precision import expand, require_sparse
+from pymc_demf.gmrf.prior.processes import Root
 from pymc_demf.gmrf.prior.scales import Scales, scales_at
 from pymc_demf.linalg import supernodal
 from pymc_demf.memory import memory_limit, require_memory
@@ -22,9 +22,10 @@ def cholesky_cost(
 ) -> tuple[float, float]:
     """Estimate the flops and bytes of a sparse Cholesky factorisation for the field.
 
-    The rough estimate comes from the sizes of the separators in nested dissection. `n_time_invariant` counts
-    other latent values in the same system that are constant in time, and so belong to every
-    separator between knots. `data_bandwidth` is the largest distance in knots that observations couple.
+    The rough estimate comes from the sizes of the separators in nested dissection.
+    `n_time_invariant` counts other latent values in the same system that are constant in time, and
+    so belong to every separator between knots. `data_bandwidth` is the largest distance in knots
+    that observations couple.
     """
     n, reach = field.mesh.size, max(*field.powers.values(), 1)
     across_time, across_space = (

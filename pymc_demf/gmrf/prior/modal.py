@@ -2,8 +2,8 @@
 
 Let G V = C V diag(μ) be the eigendecomposition of the stiffness matrix G with respect to the mass
 matrix C, and λ = 1 + μ/γ_s². The field is u = x Vᵀ, where column i of x is the process of eigenmode
-i. That has the decay rate κ λ_i^(α_s/2), and the covariance of its temporal process (see `laws`)
-times the factor noise · λ_i^(−α_e). κ and the noise variance are in `Scales`.
+i. That has the decay rate κ λ_i^(α_s/2), and the covariance of its temporal process (see
+`processes`) times the factor noise · λ_i^(−α_e). κ and the noise variance are in `Scales`.
 """
 
 from functools import partial
@@ -12,8 +12,8 @@ import numpy as np
 
 from pymc_demf.aliases import Numeric
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.laws import DenseLaw, LawAdjoint, Root, law_of
 from pymc_demf.gmrf.prior.operator import powers_of
+from pymc_demf.gmrf.prior.processes import DenseProcess, ProcessAdjoint, Root, temporal_process
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales, scalar_adjoint, steps_adjoint, steps_at
 from pymc_demf.mesh.space import solve_eigenproblem
 
@@ -31,13 +31,13 @@ class Modes:
     """A field's decomposition into spatial eigenmodes, at given values of its parameters.
 
     `basis` holds the eigenvectors as columns, `rates` their decay rates in time, `factors` the
-    factors on their variances, and `law` their temporal process. The per-vertex factors
+    factors on their variances, and `process` their temporal process. The per-vertex factors
     `scales.scale` and any sum-to-zero constraint are not applied. If the eigenvectors depend on the
     parameters they are recomputed, and gradients are not available.
     """
 
     def __init__(self, field: Field, scales: Scales) -> None:
-        self.field, self.scales, self.law = field, scales, law_of(field)
+        self.field, self.scales, self.process = field, scales, temporal_process(field)
         if scales.stiffness is not None:
             self.mass = field.mesh.mass * scales.mass
             stiffness = powers_of(field).stiffness(scales.stiffness)
@@ -48,7 +48,7 @@ class Modes:
         self.rates, self.factors = spectrum(self._eigenvalues, scales)
         self.steps = steps_at(field, scales)
 
-    def adjoint(self, bars: LawAdjoint, factors_bar: np.ndarray) -> Adjoint:
+    def adjoint(self, bars: ProcessAdjoint, factors_bar: np.ndarray) -> Adjoint:
         """Return the gradient with respect to the `Scales`, by the chain rule.
 
         `bars` holds the gradients with respect to the eigenmodes' rates and the time steps, and
@@ -60,7 +60,7 @@ class Modes:
 
     def root(self) -> Root:
         """Return a square root of the prior covariance, which maps white noise to the field."""
-        in_time, sd = self.law.root(self.rates, self.steps), np.sqrt(self.factors)
+        in_time, sd = self.process.root(self.rates, self.steps), np.sqrt(self.factors)
         return Root(
             lambda z: (in_time.times(z) * sd) @ self.basis.T,
             lambda u: in_time.transpose((u @ self.basis) * sd),
@@ -71,12 +71,12 @@ class Modes:
 
         It is not available for a fractional α_t on an interval.
         """
-        assert not isinstance(self.law, DenseLaw)
+        assert not isinstance(self.process, DenseProcess)
         in_space = np.log(self.mass).sum() - np.log(self.factors).sum()
-        return self.field.n_knots * in_space - self.law.log_det(self.rates, self.steps)
+        return self.field.n_knots * in_space - self.process.log_det(self.rates, self.steps)
 
     def log_det_adjoint(self) -> Adjoint:
         """Return the gradient of the prior precision's log-determinant in the `Scales`."""
-        assert not isinstance(self.law, DenseLaw)
-        bars = self.law.log_det_adjoint(self.rates, self.steps)
+        assert not isinstance(self.process, DenseProcess)
+        bars = self.process.log_det_adjoint(self.rates, self.steps)
         return {k: -x for k, x in self.adjoint(bars, self.field.n_knots / self.factors).items()}

@@ -104,7 +104,7 @@ class Powers:
 
 @lru_cache(maxsize=4)
 def powers_of(field: Field) -> Powers:
-    """Return the field's spatial matrices C (C⁻¹G)^j, cached so that their pattern is found once."""
+    """Return the field's spatial matrices C (C⁻¹G)^j, cached so that the pattern is found once."""
     return Powers(field)
 
 
@@ -136,8 +136,8 @@ def powers(
     """Compute G_0 = C and G_j = G C⁻¹ G_{j−1} up to j = `highest[0]`, with one row of values each.
 
     `mass` is the diagonal of C, and `values` holds the non-zero values of G. `indptr` and
-    `indices` are the CSR row pointers and column indices of G; `result_indptr` and `result_indices` are those of the
-    results.
+    `indices` are the CSR row pointers and column indices of G; `result_indptr` and `result_indices`
+    are those of the results.
     """
     table, row = np.zeros((highest[0] + 1, len(result_indices))), np.zeros(len(mass))
     for j in range(len(table)):

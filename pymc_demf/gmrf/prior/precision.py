@@ -142,7 +142,7 @@ class Expansion:
         return mass[:, None] * first + stiffness[:, None] * last + self._temporal
 
     def _spatial_at(self, scales: Scales) -> np.ndarray:
-        """Return the values of the spatial matrices G_j, with shape (matrices, pairs of vertices)."""
+        """Return the values of the spatial matrices G_j, with shape (matrices, vertex pairs)."""
         return self.powers.table(scales) if self._field.operator_varies else self._spatial
 
     def factors(self, scales: Scales, spatial: Numeric | None = None) -> tuple[Numeric, Numeric]:
@@ -155,7 +155,10 @@ class Expansion:
         return self._temporal_at(scales), self._coefficients(scales) @ spatial
 
     def kronecker_terms(self, scales: Scales) -> list[tuple[sparse.csr_array, sparse.csr_array]]:
-        """Return pairs of symmetric matrices, in time and space, whose Kronecker products sum to Q."""
+        """Return the pairs of matrices, in time and space, whose Kronecker products sum to Q.
+
+        Q is the prior precision, and every matrix is sparse and symmetric.
+        """
         (temporal, in_space), pairs = self.factors(scales), self.pairs
         knots, size, terms = self._field.n_knots, self._field.mesh.size, []
         for j, k in zip(temporal.T, in_space, strict=True):
@@ -179,7 +182,7 @@ class Expansion:
         return table.ravel()[self.take]
 
     def adjoint(self, scales: Scales, values_bar: np.ndarray) -> Adjoint:
-        """Return the gradient in the `scales`, given that in the precision's lower-triangle values."""
+        """Return the gradient in the `scales`, given that in the precision's lower triangle."""
         return self.factors_adjoint(
             scales, *table_adjoint(*self.factors(scales), self.take, values_bar)
         )
@@ -215,7 +218,7 @@ class Expansion:
 def symmetric_from_lower(
     values: np.ndarray, rows: np.ndarray, columns: np.ndarray, size: int
 ) -> sparse.csr_array:
-    """Return the sparse symmetric matrix whose lower triangle has `values` at (`rows`, `columns`)."""
+    """Return the sparse symmetric matrix with the lower triangle `values` at `rows`, `columns`."""
     half = sparse.coo_array((values / (1 + (rows == columns)), (rows, columns)), (size, size))
     return sparse.csr_array(half + half.T)
 
@@ -234,7 +237,7 @@ def table_adjoint(
 
 @lru_cache(maxsize=4)
 def expand(field: Field) -> Expansion:
-    """Return the field's precision as Kronecker products, cached so that it is analysed only once."""
+    """Return the field's precision as Kronecker products, cached so that it is analysed once."""
     return Expansion(field)
 
 

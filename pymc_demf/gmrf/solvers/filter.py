@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_demf.gmrf.prior.combinations import is_modal
-from pymc_demf.gmrf.prior.laws import LawAdjoint, chain_law_of
 from pymc_demf.gmrf.prior.modal import Modes
+from pymc_demf.gmrf.prior.processes import ProcessAdjoint, state_space_process
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.gmrf.solvers.eigenmodes import EigenmodeFactor
 from pymc_demf.gmrf.solvers.interface import (
@@ -58,8 +58,8 @@ def _layouts(design: Design) -> list[_StateLayout] | None:
     for i, field in enumerate(design.fields):
         if (windows := find_windows(design, i)) is None:
             return None
-        law = chain_law_of(field) if field.domain else None
-        size, held = (law.size, law.lags) if law else (1, 0)
+        process = state_space_process(field) if field.domain else None
+        size, held = (process.size, process.lags) if process else (1, 0)
         extra = max(lags[design.places[0] == i].max(initial=0) - held, 0)
         by_lag = [*range(held + 1), *range(size, size + extra)]
         layouts.append(_StateLayout(size + extra + windows.carry.shape[1], by_lag, windows))
@@ -175,8 +175,8 @@ class _FilteredFactor(EigenmodeFactor):
                 # A time-invariant field keeps the value that it is given at the first knot.
                 own[0, 0, -1], own[1:, 0, 0] = sd, 1
                 continue
-            law = chain_law_of(modes.field)
-            unit, m = law.chain(modes.rates, modes.steps), law.size
+            process = state_space_process(modes.field)
+            unit, m = process.chain(modes.rates, modes.steps), process.size
             own[:, :m, :m], own[:, :m, -1] = unit[:, :, :m], unit[:, :, m] * sd
             own[:, by_lag[1:], by_lag[:-1]] = 1
             accumulators = np.arange(size - windows.carry.shape[1], size)
@@ -248,7 +248,7 @@ class _FilteredFactor(EigenmodeFactor):
     def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
         inner, adjoints = partial(np.einsum, "tajk,tbjk->tabj"), []
         for modes, (first, n, size, at) in zip(self.modes, self._solver.blocks, strict=True):
-            m = chain_law_of(modes.field).size if modes.field.domain else 1
+            m = state_space_process(modes.field).size if modes.field.domain else 1
             own = np.s_[:, :m, [*range(m), -1], first : first + n]
             bar, g = self._backward_pass()[0][own] / -2, self._model.chain[own][:, :, m]
             sides = [
@@ -261,8 +261,8 @@ class _FilteredFactor(EigenmodeFactor):
                 bar[1:, :, :m] += inner(one[1, 1:], other[0, :-1])
             factors_bar = (bar[:, :, m] * g).sum(axis=(0, 1)) / (2 * modes.factors)
             bar[:, :, m] *= np.sqrt(modes.factors)
-            bars: LawAdjoint = np.zeros(n), None
+            bars: ProcessAdjoint = np.zeros(n), None
             if modes.field.domain:
-                bars = chain_law_of(modes.field).chain_adjoint(modes.rates, modes.steps, bar)
+                bars = state_space_process(modes.field).chain_adjoint(modes.rates, modes.steps, bar)
             adjoints.append([modes.adjoint(bars, factors_bar)])
         return adjoints

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pymc_demf.gmrf.prior.combinations import is_modal
-from pymc_demf.gmrf.prior.laws import Root
 from pymc_demf.gmrf.prior.modal import Modes
+from pymc_demf.gmrf.prior.processes import Root
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.gmrf.solvers.eigenmodes import EigenmodeFactor
 from pymc_demf.gmrf.solvers.interface import (
@@ -107,7 +107,7 @@ class _FieldCovariance:
         self.weights = (
             sparse.csr_array((entries[segments.entries], indices), shape=shape) @ modes.basis
         )
-        self.covariance = modes.law.covariance(modes.rates, modes.steps) * modes.factors
+        self.covariance = modes.process.covariance(modes.rates, modes.steps) * modes.factors
 
     def covariance_with_knot(self, t: int) -> np.ndarray:
         """Return the prior covariance of each linear predictor with each eigenmode at knot `t`."""
@@ -172,7 +172,7 @@ class _KrigingFactor(EigenmodeFactor):
     @cached_property
     def _roots(self) -> list[Root]:
         """The square roots of the eigenmodes' prior covariances in time, one for each field."""
-        return [modes.law.root(modes.rates, modes.steps) for modes in self.modes]
+        return [modes.process.root(modes.rates, modes.steps) for modes in self.modes]
 
     def prior_draw(self, z: np.ndarray) -> np.ndarray:
         z = z.reshape(*self._solver.shape, -1)
@@ -234,7 +234,7 @@ class _KrigingFactor(EigenmodeFactor):
                 by_row = prior_bar[segments.rows[at]].T @ field_part.weights[at]
                 bar[t] += segments.to_knots @ (field_part.weights * by_row[segments.rows])
             bar = (bar + bar.swapaxes(0, 1)) / 2
-            bars = modes.law.covariance_adjoint(modes.rates, modes.steps, bar * modes.factors)
+            bars = modes.process.covariance_adjoint(modes.rates, modes.steps, bar * modes.factors)
             adjoints.append(
                 [modes.adjoint(bars, (bar * field_part.covariance).sum((0, 1)) / modes.factors)]
             )

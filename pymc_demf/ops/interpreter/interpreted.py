@@ -21,8 +21,9 @@ _building = threading.RLock()
 
 
 def simplified(outputs: list[Variable]) -> list[Variable]:
-    """Return a copy of the graphs, on the same inputs, with constants folded and formulas
-    stabilised.
+    """Return copies of the graphs, with constants folded and formulas numerically stabilised.
+
+    The copies have the same inputs.
     """
     graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
     # On PyTensor 2, asking for these before they exist breaks a later import of `pymc.dims`.
@@ -54,7 +55,7 @@ class Interpreted:
         return [np.array(slots[i]) for i in program.outputs]
 
     def _typed(self, values: Sequence[ArrayLike]) -> list[ArrayLike]:
-        """Return the input values, with each dense one converted to an array of its input's dtype."""
+        """Return the input values, with each dense one as an array of its input's dtype."""
         return [
             np.asarray(value, x.dtype) if isinstance(x.type, DenseTensorType) else value
             for x, value in zip(self._inputs, values, strict=True)
@@ -124,7 +125,7 @@ class Staged(Interpreted):
         self._early = steps_for(early, [*program.outputs, *(i for x in late for i in x.reads)])
         return program
 
-    def given(self, others: Sequence[ArrayLike]) -> "OfFirst":
+    def given(self, others: Sequence[ArrayLike]) -> "PartialFunction":
         """Return the function of the first inputs, with the remaining inputs fixed at `others`.
 
         All that depends on `others` alone is evaluated now.
@@ -133,7 +134,7 @@ class Staged(Interpreted):
         slots = program.slots(self._typed([*[0] * self._count, *others]))
         with np.errstate(all="ignore"):
             run(self._early, slots)
-        return OfFirst(self._late, self._rules, slots, program.outputs, program.generators)
+        return PartialFunction(self._late, self._rules, slots, program.outputs, program.generators)
 
 
 class Expanded(Staged):
@@ -143,14 +144,14 @@ class Expanded(Staged):
 
 
 @dataclass(frozen=True)
-class OfFirst:
+class PartialFunction:
     """A function of the first inputs of a `Staged` graph, whose other inputs have been fixed.
 
     Calling it returns a list of arrays, which may be read-only.
     """
 
     steps: list[Step]
-    rules: dict[int, Rule]  # by the slot that each is for
+    rules: dict[int, Rule]  # the Taylor rules, by their outputs' slots
     slots: dict[int, Any]
     outputs: tuple[int, ...]
     generators: list[int]
@@ -163,14 +164,13 @@ class OfFirst:
             run(self.steps, slots)
         return [np.asarray(slots[i]) for i in self.outputs]
 
-    def only(self, output: int) -> "OfFirst":
+    def only(self, output: int) -> "PartialFunction":
         """Return a copy of the function that computes only the output with the index `output`."""
         kept = self.outputs[output : output + 1]
         return replace(self, steps=steps_for(self.steps, kept), outputs=kept)
 
     def series(self, x: np.ndarray, first: np.ndarray, second: Term = None) -> list[Series]:
-        """Return each output's Taylor series in t, to second order, along a path of the first
-        input.
+        """Return each output's second-order Taylor series in t, along a path of the first input.
 
         The path is x + first · t + second · t², where None means zero. The function must come from
         an `Expanded`.
@@ -200,7 +200,7 @@ class OfFirst:
 
 
 def _rules_for(steps: list[Step]) -> dict[int, Rule]:
-    """Return the Taylor rule of each floating-point value that depends on the first input, by slot."""
+    """Return, by slot, the Taylor rule of each real value that depends on the first input."""
     rules: dict[int, Rule] = {}
     for step in steps:
         moving = [i == 0 or i in rules for i in step.reads]

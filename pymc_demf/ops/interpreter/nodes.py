@@ -23,7 +23,7 @@ from scipy import special
 from pymc_demf.ops.compat import IfElse
 
 NodeFunction: TypeAlias = Callable[..., Any]
-"""The inputs' values → the output's, or a sequence of them if the node has several."""
+"""A function from a node's input values to its output's value, or a sequence of several."""
 
 # PyTensor's own interpreter would call these once for each element.
 _VECTORISED: dict[type, Callable[..., np.ndarray]] = {
@@ -119,7 +119,7 @@ def _drawn(
     """Draw from the random variable `op`, and return `rng`, advanced in place, and the draws."""
     shape = None if size is None else tuple(size)
     if type(op) is NormalRV and shape and np.min(parameters[1], initial=0) >= 0:
-        # Several times quicker than NumPy's own, for parameters that are arrays.
+        # This is several times quicker than `rng.normal` when the parameters are arrays.
         draws = rng.standard_normal(shape)
         draws *= parameters[1]
         draws += parameters[0]
@@ -146,6 +146,7 @@ def _block_by_block(node: Apply) -> NodeFunction:
     function = function_of(core)
 
     def call(*inputs: np.ndarray) -> Any:
+        """Apply the core Op to each block of the broadcast inputs, and stack the results."""
         batch = np.broadcast_shapes(*(np.shape(x)[:count] for x in inputs))
         arrays = [np.broadcast_to(x, batch + np.shape(x)[count:]) for x in inputs]
         blocks = [function(*(x[at] for x in arrays)) for at in np.ndindex(batch)]
@@ -166,6 +167,7 @@ def _by_pytensor(node: Apply) -> NodeFunction:
     lock = threading.Lock()
 
     def call(*values: np.ndarray) -> Any:
+        """Return the node's outputs from a PyTensor function, which the first call compiles."""
         fresh = (x.spawn(1)[0] if isinstance(x, np.random.Generator) else x for x in values)
         with lock:
             return _unpacked(function()(*fresh))

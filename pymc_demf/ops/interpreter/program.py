@@ -76,6 +76,7 @@ class Program:
         """
 
         def slot(x: Variable) -> int:
+            """Return the slot of the variable `x`, allocating one for a new leaf of the graph."""
             return known[x] if x in known else self._leaf(x)
 
         for node in toposort(outputs, blockers=list(known)):
@@ -140,7 +141,7 @@ def steps_for(steps: Sequence[Step], wanted: Iterable[int]) -> list[Step]:
 
 
 def run(steps: Iterable[Step], slots: dict[int, Any]) -> None:
-    """Evaluate the steps in order, writing to `slots` in place and deleting the values they free."""
+    """Evaluate the steps in order, writing to `slots` in place and deleting freed values."""
     for _, function, reads, writes, frees in steps:
         outputs = function(*[slots[i] for i in reads])
         if len(writes) == 1:

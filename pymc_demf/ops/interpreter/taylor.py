@@ -27,13 +27,15 @@ from pymc_demf.ops.compat import MOVING_OPS, IfElse, moved_inputs
 from pymc_demf.ops.interpreter.program import Program, Step, run
 
 Term: TypeAlias = np.ndarray | None
+"""One coefficient of a Taylor series, where None means zero."""
 Terms: TypeAlias = tuple[Term, Term]
+"""The coefficients of t and t² in a Taylor series."""
 Rule: TypeAlias = Callable[[Sequence[np.ndarray], Sequence[Terms], np.ndarray], Terms]
-"""(the inputs, their terms, the result) → the result's terms."""
+"""A function from a node's inputs, their Taylor coefficients and its output to the output's."""
 
 CONSTANT: Terms = (None, None)
 
-# f′ and f″ / 2, from x and y = f(x).
+# For each function f, this gives f′ and f″ / 2 from x and y = f(x).
 _UNARY: dict[type, Callable[[np.ndarray, np.ndarray], tuple]] = {
     ps.Neg: lambda x, y: (-1.0, None),
     ps.Abs: lambda x, y: (np.sign(x), None),
@@ -41,11 +43,11 @@ _UNARY: dict[type, Callable[[np.ndarray, np.ndarray], tuple]] = {
     ps.Sqr: lambda x, y: (2 * x, 1.0),
     ps.Sqrt: lambda x, y: (0.5 / y, -0.125 / (x * y)),
     ps.Exp: lambda x, y: (y, y / 2),
-    ps.Expm1: lambda x, y: (slope := np.exp(x), slope / 2),
-    ps.Log: lambda x, y: (slope := 1 / x, slope**2 / -2),
-    ps.Log1p: lambda x, y: (slope := 1 / (1 + x), slope**2 / -2),
-    ps.Sigmoid: lambda x, y: (slope := y * special.expit(-x), slope * (0.5 - y)),
-    ps.Softplus: lambda x, y: (slope := special.expit(x), slope * special.expit(-x) / 2),
+    ps.Expm1: lambda x, y: (df := np.exp(x), df / 2),
+    ps.Log: lambda x, y: (df := 1 / x, df**2 / -2),
+    ps.Log1p: lambda x, y: (df := 1 / (1 + x), df**2 / -2),
+    ps.Sigmoid: lambda x, y: (df := y * special.expit(-x), df * (0.5 - y)),
+    ps.Softplus: lambda x, y: (df := special.expit(x), df * special.expit(-x) / 2),
 }
 
 
@@ -99,10 +101,10 @@ def _times(a: Term | float, b: Term) -> Term:
 
 
 def _chained(derivatives: tuple[Term | float, Term | float], terms: Terms) -> Terms:
-    """Return the Taylor coefficients of f(x) by the chain rule, from (f′, f″ / 2) and those of x."""
-    slope, half_bend = derivatives
-    bent = _times(_times(half_bend, terms[0]), terms[0])
-    return _times(slope, terms[0]), _sum(_times(slope, terms[1]), bent)
+    """Return the Taylor coefficients of f(x), from (f′, f″ / 2) and the coefficients of x."""
+    df, half_curvature = derivatives
+    second_order = _times(_times(half_curvature, terms[0]), terms[0])
+    return _times(df, terms[0]), _sum(_times(df, terms[1]), second_order)
 
 
 def _power(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Terms:
@@ -110,9 +112,9 @@ def _power(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Te
     base, p = x
     if np.size(p) == 1 and p in (1, 2):
         return terms[0] if p == 1 else _chained((2 * base, 1.0), terms[0])
-    slope = p * base ** np.where(p == 0, 0, p - 1.0)
+    df = p * base ** np.where(p == 0, 0, p - 1.0)
     half = p * (p - 1.0) / 2
-    return _chained((slope, half * base ** np.where(half == 0, 0, p - 2.0)), terms[0])
+    return _chained((df, half * base ** np.where(half == 0, 0, p - 2.0)), terms[0])
 
 
 def _product(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Terms:
@@ -146,6 +148,7 @@ def _linear(
     """
 
     def of(k: int) -> Term:
+        """Return the output's Taylor coefficient of order k + 1, or None if it is zero."""
         if all(t[k] is None for t, flag in zip(terms, linear, strict=True) if flag):
             return None
         inputs = [
@@ -189,12 +192,13 @@ def _derivatives(op: Op, types: tuple, moving: tuple[bool, ...], output: int) ->
     first, second, bar = [x.type() for x in moved], [x.type() for x in moved], y.type()
 
     def along(result: TensorVariable, directions: list[TensorVariable]) -> TensorVariable:
+        """Return the directional derivative of `result`, by two reverse-mode passes."""
         own = bar.copy()
-        slopes = pytensor.grad(None, moved, known_grads={result: own}, disconnected_inputs="ignore")
-        total = pt.add(*((a * b).sum() for a, b in zip(slopes, directions, strict=True)))
+        gradients = pytensor.grad(
+            None, moved, known_grads={result: own}, disconnected_inputs="ignore"
+        )
+        total = pt.add(*((a * b).sum() for a, b in zip(gradients, directions, strict=True)))
         return pytensor.grad(total, own, disconnected_inputs="ignore")
 
-    slope = along(y, first)
-    return Program(
-        [*inputs, *first, *second, bar], [slope, along(y, second) + along(slope, first) / 2]
-    )
+    df = along(y, first)
+    return Program([*inputs, *first, *second, bar], [df, along(y, second) + along(df, first) / 2])

@@ -64,7 +64,7 @@ def test_variance_is_sigma_squared_at_every_knot(order, mesh):
 
 def variances(field, *parameters):
     modes = Modes(field, scales_at(field, np.array(parameters, float)))
-    return modes.law.covariance(modes.rates, modes.steps).diagonal().T * modes.factors
+    return modes.process.covariance(modes.rates, modes.steps).diagonal().T * modes.factors
 
 
 @pytest.mark.parametrize("order", MODELS.values())

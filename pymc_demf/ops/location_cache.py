@@ -10,21 +10,21 @@ from pymc_demf.checks import finite_array
 Answer = TypeVar("Answer")
 
 
-class LatestRows(Generic[Answer]):
+class LocationCache(Generic[Answer]):
     """A wrapper of a function of points and elapsed times, which reruns it only when they change.
 
-    `kept` holds the latest points, times and result, or None before the first call.
+    `cached` holds the latest points, times and result, or None before the first call.
     """
 
     def __init__(self, function: Callable[[np.ndarray, np.ndarray], Answer]) -> None:
         self._function = function
-        self.kept: tuple[np.ndarray, np.ndarray, Answer] | None = None
+        self.cached: tuple[np.ndarray, np.ndarray, Answer] | None = None
 
     def __call__(self, points: np.ndarray, elapsed: np.ndarray) -> Answer:
-        kept = self.kept  # read once, since another thread may replace it
-        if kept is None or not (
-            np.array_equal(points, kept[0]) and np.array_equal(elapsed, kept[1])
+        cached = self.cached  # read once, since another thread may replace it
+        if cached is None or not (
+            np.array_equal(points, cached[0]) and np.array_equal(elapsed, cached[1])
         ):
             answer = self._function(points, finite_array(elapsed, "times"))
-            self.kept = kept = points.copy(), elapsed.copy(), answer
-        return kept[2]
+            self.cached = cached = points.copy(), elapsed.copy(), answer
+        return cached[2]

@@ -24,10 +24,11 @@ class SymbolicRoot(Protocol):
     """
 
     log_det: TensorVariable
-    """log|Q|."""
+    """The log-determinant of the precision Q."""
     factorised: TensorVariable
+    """Whether the factorisation succeeded."""
 
-    def colour(self, z: TensorVariable) -> TensorVariable:
+    def unwhiten(self, z: TensorVariable) -> TensorVariable:
         """Return R z, which turns white noise `z` into a draw with the prior covariance R Rᵀ."""
 
     def transpose(self, c: TensorVariable) -> TensorVariable:
@@ -51,7 +52,7 @@ def _gamma(x: Numeric) -> Numeric:
     return pt.exp(pt.gammaln(x)) if isinstance(x, pt.TensorVariable) else special.gamma(x)
 
 
-class Route:
+class SymbolicPrior:
     """A field's prior at symbolic parameters, with its whitening and the parts of its log-density.
 
     It adds the scaling at each vertex, and any sum-to-zero constraint, to a `SymbolicRoot`. A
@@ -76,12 +77,12 @@ class Route:
             self._normal, self.log_det = normal / pt.sqrt(variance), self.log_det + pt.log(variance)
 
     def _used(self, z: TensorVariable) -> TensorVariable:
-        """Return the white noise `z` without the direction that a sum-to-zero constraint discards."""
+        """Return the white noise `z` less the direction that a sum-to-zero constraint discards."""
         return z - self._normal * (self._normal * z).sum() if self._field.sum_to_zero else z
 
-    def colour(self, z: TensorVariable) -> TensorVariable:
+    def unwhiten(self, z: TensorVariable) -> TensorVariable:
         """Return the field that the white noise `z` generates, which meets any constraint."""
-        return self._root.colour(self._used(z)) * self._scale
+        return self._root.unwhiten(self._used(z)) * self._scale
 
     def whiten(self, u: TensorVariable) -> TensorVariable:
         """Return white noise that generates the field `u`."""
@@ -95,13 +96,13 @@ class Route:
         met = pt.abs((u * self._field.constraint).sum()) <= 1e-7 * pt.sqrt(pt.square(u).sum())
         return value + pt.switch(met, 0, np.inf)
 
-    def white_quadratic(self, z: TensorVariable) -> TensorVariable:
+    def quadratic_from_noise(self, z: TensorVariable) -> TensorVariable:
         """Return uᵀQu for the field u that the white noise `z` generates, from `z` alone.
 
         Q is the prior precision.
         """
         return pt.square(self._used(z)).sum()
 
-    def spare_logp(self, z: TensorVariable) -> TensorVariable:
-        """Return the standard normal log-density of the part of `z` that the constraint discards."""
+    def discarded_logp(self, z: TensorVariable) -> TensorVariable:
+        """Return the standard normal log-density of the part of `z` that a constraint discards."""
         return -(pt.square((self._normal * z).sum()) + _LOG_2PI) / 2

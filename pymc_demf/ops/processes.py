@@ -1,8 +1,8 @@
 """The temporal process of each spatial eigenmode, as PyTensor graphs.
 
-The three classes of roots here mirror the three temporal models in `gmrf.prior.laws`. Each
+The three classes of roots here mirror the three temporal models in `gmrf.prior.processes`. Each
 represents a square root R of the eigenmodes' covariance in time, R Rᵀ. For arrays of shape (knots,
-eigenmodes), `colour` returns R z, `transpose` returns Rᵀ x, and `whiten` returns R⁻¹ x. `log_det`
+eigenmodes), `unwhiten` returns R z, `transpose` returns Rᵀ x, and `whiten` returns R⁻¹ x. `log_det`
 is the log-determinant of R Rᵀ, and `factorised` is false if R could not be computed.
 
 Throughout, `rates` holds each eigenmode's decay rate, and `steps` the intervals between knots.
@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.tensor import TensorVariable
 
-from pymc_demf.gmrf.prior import chains, laws
+from pymc_demf.gmrf.prior import chains, processes
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.ops.base import Computed, NativeOp, PythonOp, disconnected
 from pymc_demf.ops.compat import Shape, Tensors
@@ -35,7 +35,7 @@ class _FieldOp:
         return type(self).__name__
 
 
-class Links(_FieldOp, NativeOp):
+class SystemMatrices(_FieldOp, NativeOp):
     """The base class of Ops that compute the coefficients of each eigenmode's recursion in time.
 
     The recursion is s_t = T_t s_{t−1} + g_t z_t, for a state s of size m and white noise z. The
@@ -46,7 +46,7 @@ class Links(_FieldOp, NativeOp):
     __props__ = ("field",)  # type: ignore[assignment]
 
     def shapes(self, node: Apply | None, shapes: Sequence[Shape]) -> list[Shape]:
-        size = laws.chain_law_of(self.field).size
+        size = processes.state_space_process(self.field).size
         return [(self.field.n_knots, size, size + 1, self.field.mesh.size)] * 2
 
     def output_types(self, inputs: Tensors) -> list[TensorVariable]:
@@ -66,31 +66,31 @@ class Links(_FieldOp, NativeOp):
         return [*disconnected(2 - len(steps_bar)), *steps_bar, rates_bar]
 
 
-class FirstOrderLinks(Links):
+class FirstOrderMatrices(SystemMatrices):
     """An Op for the coefficients of the recursion in time, with linear elements and α_t = 1."""
 
     kernel = chains.first_order
 
 
-class SecondOrderLinks(Links):
+class SecondOrderMatrices(SystemMatrices):
     """An Op for the coefficients of the recursion in time, with linear elements and α_t = 2."""
 
     kernel = chains.second_order
 
 
-class QuadraticLinks(Links):
+class QuadraticMatrices(SystemMatrices):
     """An Op for the coefficients of the recursion in time, with quadratic splines."""
 
     kernel = chains.quadratic
 
 
-class ExactLinks(Links):
-    """An Op for the coefficients of the recursion of an exact Matérn process of integer order α_t."""
+class ExactMatrices(SystemMatrices):
+    """An Op for the coefficients of the recursion of an exact Matérn process of integer α_t."""
 
     kernel = chains.exact
 
 
-class FixedLinks(Links):
+class FixedMatrices(SystemMatrices):
     """An Op for the coefficients of a random walk or independent fields, which ignore the rates."""
 
     kernel = chains.fixed
@@ -109,7 +109,7 @@ class StepsAdjoint(_FieldOp, PythonOp):
         return Apply(self, [rates, steps, bar], [steps.type()])
 
     def compute(self, *inputs: np.ndarray) -> Computed:
-        return laws.chain_law_of(self.field).steps_adjoint(*map(np.array, inputs))
+        return processes.state_space_process(self.field).steps_adjoint(*map(np.array, inputs))
 
 
 class Recur(NativeOp):
@@ -144,19 +144,19 @@ class RecurAdjoint(NativeOp):
     like = (0, 1)
 
 
-class _ChainForm:
-    """A square root R of each eigenmode's covariance in time, applied as a state-space recursion."""
+class _StateSpaceRoot:
+    """A square root R of each eigenmode's covariance in time, as a state-space recursion."""
 
     factorised = _ALWAYS
 
     def __init__(self, field: Field, rates: TensorVariable, steps: TensorVariable) -> None:
-        law = laws.chain_law_of(field)
-        op = next(op for op in Links.__subclasses__() if op.kernel is law.kernel)
-        self._chain = chain = op(field)(*law.arguments(rates, steps))[0]
-        self._move, self._loading, self._size = chain[:, :, :-1], chain[:, :, -1], law.size
+        process = processes.state_space_process(field)
+        op = next(op for op in SystemMatrices.__subclasses__() if op.kernel is process.kernel)
+        self._chain = chain = op(field)(*process.arguments(rates, steps))[0]
+        self._move, self._loading, self._size = chain[:, :, :-1], chain[:, :, -1], process.size
         self.log_det = 2 * pt.log(self._loading[:, 0]).sum()
 
-    def colour(self, z: TensorVariable) -> TensorVariable:
+    def unwhiten(self, z: TensorVariable) -> TensorVariable:
         """Return R z: each eigenmode's time series, generated from the white noise `z`."""
         return Recur()(self._chain, z)[:, 0]
 
@@ -187,7 +187,7 @@ def _recur(move: TensorVariable, loading: TensorVariable, z: TensorVariable) -> 
     return Recur()(pt.concatenate([move, loading[:, :, None]], axis=2), z)
 
 
-class _WaveForm:
+class _SpectralRoot:
     """A square root R of each eigenmode's covariance in time, from independent frequencies.
 
     It serves cyclic time, and a time-invariant field, which has a single frequency.
@@ -196,19 +196,22 @@ class _WaveForm:
     factorised = _ALWAYS
 
     def __init__(self, field: Field, rates: TensorVariable, steps: TensorVariable) -> None:
-        law = laws.law_of(field)
-        assert isinstance(law, laws.WaveLaw)
-        variances, self._basis = law.variances(rates), law.basis
+        process = processes.temporal_process(field)
+        assert isinstance(process, processes.SpectralProcess)
+        variances, self._basis = process.variances(rates), process.basis
         self._sd = pt.sqrt(variances)
-        self.log_det = pt.log(variances).sum() + field.mesh.size * law.offset
+        self.log_det = pt.log(variances).sum() + field.mesh.size * process.offset
 
-    def colour(self, z: TensorVariable) -> TensorVariable:
+    def unwhiten(self, z: TensorVariable) -> TensorVariable:
+        """Return R z: each eigenmode's time series, generated from the white noise `z`."""
         return _times(self._basis, z * self._sd)
 
     def transpose(self, x: TensorVariable) -> TensorVariable:
+        """Return Rᵀ x, for the square root R of each eigenmode's covariance in time."""
         return _times(self._basis.T, x) * self._sd
 
     def whiten(self, x: TensorVariable) -> TensorVariable:
+        """Return R⁻¹ x: the white noise that generates each eigenmode's time series `x`."""
         return _times(np.linalg.inv(self._basis), x) / self._sd
 
 
@@ -236,7 +239,7 @@ class Factors(_FieldOp, PythonOp):
 
     def compute(self, *inputs: np.ndarray) -> Computed:
         try:
-            lower, done = laws.DenseLaw(self.field).factors(*inputs), 1.0
+            lower, done = processes.DenseProcess(self.field).factors(*inputs), 1.0
         except np.linalg.LinAlgError:
             lower, done = np.tile(np.eye(self.field.n_knots), (self.field.mesh.size, 1, 1)), 0.0
         return lower, np.linalg.inv(lower), done
@@ -268,11 +271,11 @@ class FactorsAdjoint(_FieldOp, PythonOp):
         return Apply(self, list(inputs), [x.type() for x in inputs[:2]])
 
     def compute(self, *inputs: np.ndarray) -> Computed:
-        rates_bar, steps_bar = laws.DenseLaw(self.field).factors_adjoint(*inputs)
+        rates_bar, steps_bar = processes.DenseProcess(self.field).factors_adjoint(*inputs)
         return rates_bar, np.zeros_like(inputs[1]) if steps_bar is None else steps_bar
 
 
-class _DenseForm:
+class _DenseRoot:
     """A square root R of each eigenmode's covariance in time, held as a dense Cholesky factor.
 
     It serves a fractional α_t, for which there is no recursion.
@@ -284,27 +287,30 @@ class _DenseForm:
         diagonal = (self._lower * np.eye(field.n_knots)).sum(axis=2)
         self.log_det = 2 * pt.log(diagonal).sum()
 
-    def colour(self, z: TensorVariable) -> TensorVariable:
+    def unwhiten(self, z: TensorVariable) -> TensorVariable:
+        """Return R z: each eigenmode's time series, generated from the white noise `z`."""
         return (self._lower * z.T[:, None]).sum(axis=2).T
 
     def transpose(self, x: TensorVariable) -> TensorVariable:
+        """Return Rᵀ x, for the square root R of each eigenmode's covariance in time."""
         return (self._lower * x.T[:, :, None]).sum(axis=1).T
 
     def whiten(self, x: TensorVariable) -> TensorVariable:
+        """Return R⁻¹ x: the white noise that generates each eigenmode's time series `x`."""
         return (self._inverse * x.T[:, None]).sum(axis=2).T
 
 
 def in_time(
     field: Field, rates: TensorVariable, steps: TensorVariable
-) -> _ChainForm | _WaveForm | _DenseForm:
+) -> _StateSpaceRoot | _SpectralRoot | _DenseRoot:
     """Return a symbolic square root of the covariance in time of each of the field's eigenmodes.
 
     It is a recursion, a sum over frequencies or a dense factor, as the field's temporal model
     requires. `rates` holds the eigenmodes' decay rates, and `steps` the intervals between knots.
     """
-    match laws.law_of(field):
-        case laws.ChainLaw():
-            return _ChainForm(field, rates, steps)
-        case laws.WaveLaw():
-            return _WaveForm(field, rates, steps)
-    return _DenseForm(field, rates, steps)
+    match processes.temporal_process(field):
+        case processes.StateSpaceProcess():
+            return _StateSpaceRoot(field, rates, steps)
+        case processes.SpectralProcess():
+            return _SpectralRoot(field, rates, steps)
+    return _DenseRoot(field, rates, steps)

@@ -18,7 +18,7 @@ from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.mesh.temporal import QuadraticBasis
 from pymc_demf.theory.matern import flat_constant, matern, matern_derivative_in_log_x
 
-LawAdjoint = tuple[np.ndarray, np.ndarray | None]
+ProcessAdjoint = tuple[np.ndarray, np.ndarray | None]
 """The gradients in the eigenmodes' rates and in the time steps, or None for fixed steps."""
 
 
@@ -38,7 +38,7 @@ def _dense_root(root: np.ndarray) -> Root:
     return Root(lambda z: (root * z).sum(axis=1), lambda x: (root * x[:, None]).sum(axis=0))
 
 
-class ChainLaw:
+class StateSpaceProcess:
     """The eigenmodes' temporal process as a state-space model, for integer α_t on an interval.
 
     Its recursions cost time linear in the number of knots. `kernel` is the function of `chains`
@@ -87,8 +87,10 @@ class ChainLaw:
         """
         return self.kernel(*self.arguments(rates, steps))[0]
 
-    def chain_adjoint(self, rates: np.ndarray, steps: np.ndarray, bar: np.ndarray) -> LawAdjoint:
-        """Return the gradients in the rates and time steps, given `bar`, the gradient in `chain`."""
+    def chain_adjoint(
+        self, rates: np.ndarray, steps: np.ndarray, bar: np.ndarray
+    ) -> ProcessAdjoint:
+        """Return the gradients in the rates and time steps, given the gradient `bar` in `chain`."""
         derivative = self.kernel(*self.arguments(rates, steps))[1]
         steps_bar = self.steps_adjoint(rates, steps, bar) if self._field.warped else None
         return (bar * derivative).sum(axis=(0, 1, 2)) / rates, steps_bar
@@ -106,6 +108,7 @@ class ChainLaw:
         chain = self.chain(rates, steps)
 
         def transpose(x: np.ndarray) -> np.ndarray:
+            """Return Rᵀ x for the square root R, by the reverse pass of the recursion."""
             states = self._as_states(x)
             return chains.recur_adjoint(chain, x, states, states)[1]
 
@@ -119,17 +122,17 @@ class ChainLaw:
         """
         chain = self.chain(rates, steps)
         z, state = np.empty(x.shape), np.zeros((self.size, len(rates)))
-        for t, link in enumerate(chain):
-            state = (link[:, :-1] * state).sum(axis=1)
-            z[t] = (x[t] - state[0]) / link[0, -1]
-            state += link[:, -1] * z[t]
+        for t, system in enumerate(chain):
+            state = (system[:, :-1] * state).sum(axis=1)
+            z[t] = (x[t] - state[0]) / system[0, -1]
+            state += system[:, -1] * z[t]
         return z
 
     def log_det(self, rates: np.ndarray, steps: np.ndarray) -> float:
         """Return the sum over eigenmodes of the log-determinant of the covariance in time."""
         return 2 * np.log(self.chain(rates, steps)[:, 0, -1]).sum()
 
-    def log_det_adjoint(self, rates: np.ndarray, steps: np.ndarray) -> LawAdjoint:
+    def log_det_adjoint(self, rates: np.ndarray, steps: np.ndarray) -> ProcessAdjoint:
         """Return the gradients of `log_det` with respect to the rates and the time steps."""
         chain = self.chain(rates, steps)
         bar = np.zeros(chain.shape)
@@ -143,7 +146,7 @@ class ChainLaw:
 
     def covariance_adjoint(
         self, rates: np.ndarray, steps: np.ndarray, bar: np.ndarray
-    ) -> LawAdjoint:
+    ) -> ProcessAdjoint:
         """Return the gradients in the rates and time steps, given the gradient in `covariance`.
 
         That gradient, `bar`, must be symmetric in its two axes of knots.
@@ -166,13 +169,13 @@ class ChainLaw:
         return units, np.array([chains.recur(chain, z) for z in units])
 
     def _as_states(self, x: np.ndarray) -> np.ndarray:
-        """Return states (knots, size, eigenmodes) with `x` as first component and zeros elsewhere."""
+        """Return states (knots, size, eigenmodes) whose first component is `x`, and the rest 0."""
         states = np.zeros((len(x), self.size, x.shape[1]))
         states[:, 0] = x
         return states
 
 
-class WaveLaw:
+class SpectralProcess:
     """The eigenmodes' temporal process in spectral form, for cyclic time.
 
     The process is a sum of fixed periodic functions, the columns of `basis`, with independent
@@ -208,7 +211,7 @@ class WaveLaw:
             (rates**2 + self._squared_frequencies[:, None]) ** self._alpha_t + self._excess[:, None]
         ) ** -1
 
-    def _adjoint(self, rates: np.ndarray, bar: np.ndarray) -> LawAdjoint:
+    def _adjoint(self, rates: np.ndarray, bar: np.ndarray) -> ProcessAdjoint:
         """Return the gradient in the rates, given that in `variances`, and None for the steps."""
         power = self._alpha_t * (rates**2 + self._squared_frequencies[:, None]) ** (
             self._alpha_t - 1
@@ -224,7 +227,7 @@ class WaveLaw:
         """Return the sum over eigenmodes of the log-determinant of the covariance in time."""
         return np.log(self.variances(rates)).sum() + len(rates) * self.offset
 
-    def log_det_adjoint(self, rates: np.ndarray, steps: np.ndarray) -> LawAdjoint:
+    def log_det_adjoint(self, rates: np.ndarray, steps: np.ndarray) -> ProcessAdjoint:
         """Return the gradient of `log_det` with respect to the rates, and None for the steps."""
         return self._adjoint(rates, 1 / self.variances(rates))
 
@@ -234,14 +237,14 @@ class WaveLaw:
 
     def covariance_adjoint(
         self, rates: np.ndarray, steps: np.ndarray, bar: np.ndarray
-    ) -> LawAdjoint:
+    ) -> ProcessAdjoint:
         """Return the gradient in the rates, given that in `covariance`, and None for the steps."""
         return self._adjoint(
             rates, np.tensordot(self.basis[:, None] * self.basis, bar, ((0, 1),) * 2)
         )
 
 
-class DenseLaw:
+class DenseProcess:
     """The eigenmodes' temporal process as dense Matérn covariance matrices over the knots.
 
     It serves a fractional α_t on an interval, which has no finite state-space form.
@@ -274,7 +277,7 @@ class DenseLaw:
 
     def covariance_adjoint(
         self, rates: np.ndarray, steps: np.ndarray, bar: np.ndarray
-    ) -> LawAdjoint:
+    ) -> ProcessAdjoint:
         """Return the gradients in the rates and time steps, given the gradient in `covariance`.
 
         That gradient, `bar`, must be symmetric in its two axes of knots.
@@ -302,7 +305,7 @@ class DenseLaw:
         lower: np.ndarray,
         inverse: np.ndarray,
         bar: np.ndarray,
-    ) -> LawAdjoint:
+    ) -> ProcessAdjoint:
         """Return the gradients in the rates and time steps, given the gradient in `factors`.
 
         `lower` holds the Cholesky factors, `inverse` their inverses, and `bar` that gradient.
@@ -331,20 +334,20 @@ def _time_differences(steps: np.ndarray) -> np.ndarray:
     return times[:, None] - times
 
 
-Law = ChainLaw | WaveLaw | DenseLaw
+TemporalProcess = StateSpaceProcess | SpectralProcess | DenseProcess
 """The temporal process of a field's eigenmodes, in any of its three forms."""
 
 
 @lru_cache(maxsize=16)
-def law_of(field: Field) -> Law:
-    """Return the eigenmodes' temporal process, in the form that suits the field's α_t and domain."""
+def temporal_process(field: Field) -> TemporalProcess:
+    """Return the eigenmodes' temporal process, in the form that suits the field's α_t and times."""
     if not field.on_interval:
-        return WaveLaw(field)
-    return DenseLaw(field) if field.order.alpha_t % 1 else ChainLaw(field)
+        return SpectralProcess(field)
+    return DenseProcess(field) if field.order.alpha_t % 1 else StateSpaceProcess(field)
 
 
-def chain_law_of(field: Field) -> ChainLaw:
+def state_space_process(field: Field) -> StateSpaceProcess:
     """Return the eigenmodes' temporal process, for a field known to have a state-space form."""
-    law = law_of(field)
-    assert isinstance(law, ChainLaw)
-    return law
+    process = temporal_process(field)
+    assert isinstance(process, StateSpaceProcess)
+    return process
