@@ -164,6 +164,7 @@ def _coast(table: pd.DataFrame) -> pd.DataFrame:
     """
 
     def rings(item: list | np.ndarray) -> list[np.ndarray]:
+        """Return the coordinate arrays of all the rings in a nested list of polygons."""
         return (
             [ring for x in item for ring in rings(x)]
             if isinstance(item, list)

@@ -195,11 +195,13 @@ def _encoded(attrs: dict[Hashable, Any]) -> dict[Hashable, Any]:
     """
 
     def plain(x: Any) -> bool:
+        """Return whether an attribute can be stored as it is, without encoding as JSON."""
         if isinstance(x, str):
             return not x.startswith(_JSON)
         return np.isscalar(x) and np.asarray(x).dtype.kind in "fiu"
 
     def simpler(x: Any) -> Any:
+        """Return a substitute that JSON can encode: NumPy values as Python's, others as text."""
         return x.tolist() if isinstance(x, np.ndarray | np.generic) else str(x)
 
     return {k: x if plain(x) else _JSON + json.dumps(x, default=simpler) for k, x in attrs.items()}

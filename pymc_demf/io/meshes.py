@@ -38,6 +38,7 @@ class _RaisingReader(io.BufferedReader):
     """
 
     def readline(self, size: int | None = -1) -> bytes:
+        """Return the next line, or raise EOFError if there is none."""
         if not (line := super().readline(size)):
             raise EOFError("the file ends too soon")
         return line

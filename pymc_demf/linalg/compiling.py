@@ -35,6 +35,7 @@ def kernel_with(
     """
 
     def decorate(function: Function) -> Function:
+        """Return the function as a Numba kernel, whose cache is keyed by this folder's source."""
         function.__qualname__ += f"_{FOLDER_DIGEST}"
         fastmath = {"reassoc", "contract"} if reorders_sums else False
         options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}

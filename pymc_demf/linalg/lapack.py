@@ -45,6 +45,7 @@ def _routine(library: str, name: str) -> Callable[[tuple], int]:
         signature: Signature,
         values: Sequence[ir.Value],
     ) -> ir.Value:
+        """Emit the LLVM code that calls the routine, passing every argument by reference."""
         pointers = []
         for kind, value in zip(
             signature.args[0], cgutils.unpack_tuple(builder, values[0]), strict=True

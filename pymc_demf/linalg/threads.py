@@ -110,6 +110,7 @@ def map_concurrently(function: Callable[[Item], Result], items: Sequence[Item]) 
         return list(map(function, items))
 
     def on_one_core(item: Item) -> Result:
+        """Return `function(item)`, computed with BLAS limited to one thread."""
         with blas_threads_for(0):
             return function(item)
 

@@ -150,7 +150,7 @@ class Harmonics(Space):
     def _evaluate(self, placed: np.ndarray) -> np.ndarray:
         """Return the value of every harmonic at each point, with shape (points, harmonics).
 
-        `placed` holds the points in the coordinates that `place` returns.
+        `placed` holds the points in the coordinates that `local_coordinates` returns.
         """
         raise NotImplementedError
 

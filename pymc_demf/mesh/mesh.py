@@ -334,7 +334,10 @@ class Mesh(Space):
         `outside` is a mask of those points. If they lie far away, or all of several points are
         outside, the advice asks about units and projections.
         """
-        spans = f"The mesh spans {format_bounds(self._vertices)} and the points span {format_bounds(points)}. "
+        spans = (
+            f"The mesh spans {format_bounds(self._vertices)} "
+            f"and the points span {format_bounds(points)}. "
+        )
         away = np.abs(points[outside] - self._vertices.mean(axis=0)).max(axis=1)
         if (away > 2 * self.diameter).any() or (outside.all() and len(points) > 1):
             spans += "Are they in the same unit and projection, with the same column order? "

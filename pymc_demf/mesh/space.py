@@ -162,7 +162,7 @@ class Space:
         raise NotImplementedError
 
     def local_coordinates(self, points: Points) -> tuple[np.ndarray, ...]:
-        """Return the points' local coordinates, from which `weigh` evaluates the basis.
+        """Return the points' local coordinates, from which `basis_values` evaluates the basis.
 
         Each array has one row for each point. For a mesh they are the vertices of the point's cell
         and its barycentric coordinates. Raise ValueError if a point lies outside the space.
@@ -172,8 +172,8 @@ class Space:
     def basis_values(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices and values of the basis functions that are non-zero at each point.
 
-        `placed` is the result of `place`, or some of its rows. Both of the
-        returned arrays have one row for each point.
+        `placed` is the result of `local_coordinates`, or some of its rows. Both of the returned
+        arrays have one row for each point.
         """
         raise NotImplementedError
 

@@ -32,9 +32,9 @@ def fibonacci_sphere(n_vertices: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def degrees_of(points: np.ndarray) -> np.ndarray:
-    """Convert Cartesian points of shape (n, 3) to (longitude, latitude) in degrees."""
-    x, y, z = points.T
-    return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+    """Convert Cartesian points of shape (..., 3) to (longitude, latitude) in degrees."""
+    x, y, z = np.moveaxis(points, -1, 0)
+    return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
 
 
 def on_sphere(points: np.ndarray, radius: float) -> np.ndarray:

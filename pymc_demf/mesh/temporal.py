@@ -226,15 +226,15 @@ class QuadraticBasis(LinearBasis):
         if self.cyclic:
             return _sorted_csr(energies)
         # At an end, u is the mean of two coefficients, and u′ their difference over the step.
-        level, slope = _boundary_matrix([[0.25, 0.25], [0.25, 0.25]], n), sparse.lil_array((n, n))
-        mixed = sparse.lil_array((n, n))
+        value = _boundary_matrix([[0.25, 0.25], [0.25, 0.25]], n)
+        derivative, mixed = sparse.lil_array((n, n)), sparse.lil_array((n, n))
         for (outer, inner), h in (((0, 1), self.steps[0]), ((n - 1, n - 2), self.steps[-1])):
             pair = np.ix_([outer, inner], [outer, inner])
-            slope[pair] += np.array([[2, -2], [-2, 2]]) / h**2
+            derivative[pair] += np.array([[2, -2], [-2, 2]]) / h**2
             mixed[pair] += np.array([[1, 0], [0, -1]]) / h
         if alpha_t == 1:
-            return _sorted_csr(energies | {1: level})
-        return _sorted_csr(energies | {1: 2 * level, 2: energies[2] + mixed, 3: slope})
+            return _sorted_csr(energies | {1: value})
+        return _sorted_csr(energies | {1: 2 * value, 2: energies[2] + mixed, 3: derivative})
 
 
 class FourierBasis(LinearBasis):

@@ -22,6 +22,7 @@ class _BroadcastPlugin(WorkerPlugin):
         self.broadcast = broadcast
 
     def teardown(self, worker: Worker) -> None:
+        """Free the worker's copy of the shared object when the plugin is removed."""
         self.broadcast.close()
 
 
@@ -59,6 +60,7 @@ def broadcast_to(
     """
 
     def submit(function: Callable[[Shared, Item], Result], item: Item) -> _Pending[Result]:
+        """Start `function(shared, item)` on a worker, and return its future."""
         task = function, item
         return _Pending(client.submit(_run, broadcast.key, cloudpickle.dumps(task), pure=False))
 

@@ -19,7 +19,8 @@ _WINDOW = 32
 class DaskClient(Protocol):
     """The type of a `distributed.Client`, declared without importing Dask."""
 
-    def nthreads(self) -> dict[str, int]: ...
+    def nthreads(self) -> dict[str, int]:
+        """Return the number of threads of each worker, by its address."""
 
 
 Executor: TypeAlias = futures.Executor | DaskClient

@@ -63,6 +63,7 @@ def mesh(mesh: Mesh | Domain, points: Points | None = None, *, ax: Axes | None =
         raise TypeError(f"`mesh` must be a Mesh, not {type(mesh).__name__}.")
 
     def flat(x: np.ndarray) -> np.ndarray:
+        """Return points as (n, 2) plot coordinates: degrees on a sphere, and y = 0 on a line."""
         if mesh.radius:
             return degrees_of(on_sphere(x, mesh.radius))
         return np.pad(x, [(0, 0), (0, 1)])[:, :2]

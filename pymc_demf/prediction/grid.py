@@ -170,6 +170,7 @@ def predict_grid(
         predicted = run(idata, u, rows[kept], cell_times, model, data=data or None)
 
     def to_grid(values: xr.DataArray) -> xr.DataArray:
+        """Return predictions with the grid's axes in place of their points; NaN in other cells."""
         leading, shape = values.dims[:-1], values.shape[:-1]
         cells = np.full((*shape, len(kept)), np.nan)
         cells[..., kept] = values.values

@@ -119,7 +119,7 @@ def _warn_between_knots(u: TensorVariable, elapsed: np.ndarray, posterior: xr.Da
     """Warn if linear interpolation between time knots loses much of the field's variance.
 
     `elapsed` holds the prediction times. The loss is estimated at the time that is most nearly
-    midway between two knots, with the field's parameters at their posterior medians.
+    midway between two knots, with the field's hyperparameters at their posterior medians.
     """
     field = u.owner.op.field
     if field.time_basis not in ("linear", "exact"):

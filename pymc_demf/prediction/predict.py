@@ -56,7 +56,7 @@ def predict(
         With `points`, one time for each location or one for all. They may lie before or after the
         knots. Omit it for a `Matern` field.
     model : pm.Model, optional
-        The fitted model. By default, the model in context. None is needed if `u` is the field
+        The fitted model. By default, the model in context. No model is needed if `u` is the field
         itself and `points` is given.
     data : dict or DataFrame, optional
         New values for the model's ``pm.Data`` by name, each with one value for each prediction

@@ -154,8 +154,7 @@ class VariablePredictor(Predictor):
     def _free_variable_draws(self, block: DrawBlock) -> list[dict[str, np.ndarray]]:
         """Return, for each draw of a block, the values of the needed free variables by name.
 
-        Each is taken from the posterior, or redrawn from its prior with a seed specific to the
-        draw.
+        Each is taken from the posterior, or redrawn from its prior with a seed for that draw.
         """
         arrays, draws = {name: block.of(x) for name, x in self.stored.items()}, []
         for i, number in enumerate(block.draws):

@@ -58,7 +58,7 @@ class Forecaster:
     """A callable that gives one field's draws at the time knots that a `FieldReader` needs.
 
     Knots beyond the fitted ones are simulated, conditional on the draw of the field and its
-    parameters.
+    hyperparameters.
     """
 
     def __init__(
@@ -75,8 +75,8 @@ class Forecaster:
     def __call__(self, value: np.ndarray, chain: int, draw: int) -> np.ndarray:
         """Return one draw of the field at the needed knots, with shape (*batch, knot, vertex).
 
-        `value` is the draw at the fitted knots. `chain` and `draw` select its parameters, and give
-        its forecast a seed of its own.
+        `value` is the draw at the fitted knots. `chain` and `draw` select its hyperparameters, and
+        give its forecast a seed of its own.
         """
         field, batch = self._field, value.shape[: -len(self._field.shape)]
         rng, theta = np.random.default_rng([self._seed, chain, draw]), np.empty((*batch, 0))

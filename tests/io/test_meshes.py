@@ -24,7 +24,7 @@ def test_what_a_mesh_file_cannot_do(tmp_path):
     (tmp_path / "mesh.vtu").write_text("<VTKFile")
     with pytest.raises(ValueError, match="mesh.vtu is damaged"):
         demf.read_mesh(tmp_path / "mesh.vtu")
-    with pytest.raises(ValueError, match="Name the one of `triangles` too"):
+    with pytest.raises(ValueError, match="Pass the table of `triangles` too"):
         demf.read_mesh(tmp_path / "loc.csv")
 
 
@@ -130,7 +130,7 @@ def test_each_format_comes_back_and_never_hangs(ending, tmp_path):
 
 def test_other_formats_are_refused_by_name(tmp_path):
     (path := tmp_path / "mesh.ele").write_text("")
-    with pytest.raises(ValueError, match="'.ele', which is not among the formats"):
+    with pytest.raises(ValueError, match="'.ele', which is not among the supported formats"):
         demf.read_mesh(path)
 
 

@@ -48,8 +48,8 @@ def fit_surrogate(
     ----------
     evaluate : callable
         Returns the log-density and its gradients at each row of an array (n, k).
-    frame : `NormalisingTransform`
-        The initial map to nearly standard normal coordinates.
+    transform : NormalisingTransform
+        The initial transform to nearly standard normal coordinates.
     bounded : array of bool
         Which hyperparameters are on a transformed scale, such as log or logit.
     max_points : int
@@ -102,8 +102,8 @@ def fit_surrogate(
 def _extend_into_tails(new: np.ndarray, existing: np.ndarray) -> np.ndarray:
     """Move the outermost `new` design points into any tail that no design point has reached.
 
-    `new` and the existing points `existing` are in normalised coordinates. Both tails of each
-    coordinate are checked. `new` is modified in place and returned.
+    `new` and the earlier design points, `existing`, are in normalised coordinates. Both tails of
+    each coordinate are checked. `new` is modified in place and returned.
     """
     for side in (-1, 1):
         short = np.flatnonzero((side * np.vstack([new, existing])).max(axis=0) < 0.9 * _TAIL_SDS)
@@ -114,7 +114,7 @@ def _extend_into_tails(new: np.ndarray, existing: np.ndarray) -> np.ndarray:
 def _refit_transform(
     surrogate: Surrogate, bounded: np.ndarray, rng: np.random.Generator
 ) -> tuple[Surrogate, ProposalPool, np.ndarray]:
-    """Refit the surrogate's normalising map to its own distribution, between one and three times.
+    """Refit the surrogate's normalising transform to its own distribution, one to three times.
 
     Return the refitted surrogate, a proposal sample and its importance weights. Refitting stops
     once the effective sample size exceeds 40% of the sample.

@@ -100,8 +100,8 @@ def _isotropic_covariance(t: np.ndarray, length: float) -> np.ndarray:
 def _additive_covariance(t: np.ndarray) -> np.ndarray:
     """Return the joint covariance of values and gradients at `t` under the additive kernel.
 
-    That kernel sums a one-dimensional Matérn 5/2 kernel over the coordinates. For `t` of shape (n,
-    k) the result has shape (n, k + 1, n, k + 1), with each point's value before its partial
+    That kernel sums a one-dimensional Matérn 5/2 kernel over the coordinates. For `t` of shape
+    (n, k) the result has shape (n, k + 1, n, k + 1), with each point's value before its partial
     derivatives.
     """
     n, k = t.shape

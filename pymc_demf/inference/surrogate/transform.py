@@ -12,9 +12,9 @@ _POWERS = np.linspace(0.4, 1.6, 13)
 class NormalisingTransform(NamedTuple):
     """An invertible map from hyperparameters x to coordinates t that are nearly standard normal.
 
-    The hyperparameters are first whitened to z, where x = `centre` + `root` z. Then t = (ψ(z) −
-    `shift`) / `scale`, where ψ is the Yeo-Johnson transformation, which removes each coordinate's
-    skewness with its own entry of `powers`.
+    The hyperparameters are first whitened to z, where x = `centre` + `root` z. Then
+    t = (ψ(z) − `shift`) / `scale`, where ψ is the Yeo-Johnson transformation, which removes each
+    coordinate's skewness with its own entry of `powers`.
     """
 
     centre: np.ndarray

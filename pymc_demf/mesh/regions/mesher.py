@@ -78,6 +78,7 @@ def triangulate(
         raise ValueError("`points` all lie at one place, which sets no scale. Give `max_edge`.")
 
     def scaled(xy: np.ndarray) -> np.ndarray:
+        """Return points relative to the origin, in the mesher's unit and rounded to its grid."""
         return _on_grid((xy - origin) / unit)
 
     sizes = _read_sizes(max_edge, offset, cutoff, unit, bounded=region is not None)
@@ -114,6 +115,7 @@ def _read_sizes(
     """
 
     def scaled(length: float | None, default: float) -> float:
+        """Return a length in the mesher's unit and rounded to its grid, or `default` if None."""
         return default if length is None else float(_on_grid(length / unit))
 
     inner_edge, outer_edge = _length_pair(max_edge, "max_edge", scalar_index=0)

@@ -10,6 +10,7 @@ import shapely
 from pymc_demf.aliases import Polygons
 from pymc_demf.mesh.coordinates import read_places
 from pymc_demf.mesh.regions.outlines import polygons_in, without_gaps
+from pymc_demf.mesh.sphere import degrees_of
 
 # An invalid polygon is repaired if that changes its area by no more than this fraction.
 _MAX_REPAIR_CHANGE = 1e-3
@@ -97,7 +98,7 @@ def on_land(
     land, corners = read_polygons(barrier, "barrier", holes=False), vertices[cells]
     if spherical:
         shapely.prepare(land)
-        centres, corners = _degrees(corners.mean(axis=1)), _degrees(corners)
+        centres, corners = degrees_of(corners.mean(axis=1)), degrees_of(corners)
         corners[..., 0] -= 360 * np.round((corners[..., 0] - centres[:, :1]) / 360)
         turns = np.array([[-360, 0], [0, 0], [360, 0]])
         inside = np.any([_blocked(land, centres + x, corners + x) for x in turns], axis=0)
@@ -114,12 +115,6 @@ def on_land(
             "a mesh fine enough to show it."
         )
     return inside
-
-
-def _degrees(xyz: np.ndarray) -> np.ndarray:
-    """Convert Cartesian coordinates along the last axis to (longitude, latitude) in degrees."""
-    x, y, z = np.moveaxis(xyz, -1, 0)
-    return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
 
 
 def _blocked(land: shapely.Geometry, centres: np.ndarray, corners: np.ndarray) -> np.ndarray:

@@ -110,9 +110,10 @@ def schedule_on(cluster: Cluster, blocks: Blocks, patience: float = 0) -> Schedu
 
 
 class _Conditioned:
-    """The posterior precision in block-tridiagonal factorised form, as an `UnconstrainedFactorisation`.
+    """The block-tridiagonal Cholesky factorisation of the posterior precision.
 
-    Its solutions are in time order, with the time-invariant unknowns last.
+    It implements `UnconstrainedFactorisation`. Its solutions are in time order, with the
+    time-invariant unknowns last.
     """
 
     def __init__(
