@@ -125,13 +125,13 @@ def describe(model: pm.Model, also: Container[str] | None = None) -> LatentGauss
         )
     flat = FlatModel(model)
     flat.require_matching_shapes()
-    for apart in (True, False):
-        roles = assign_roles(flat, also, apart)
+    for without_fields in (True, False):
+        roles = assign_roles(flat, also, without_fields)
         hyperparameters = Hyperparameters(flat, roles.hyperparameters)
-        for cut in (roles, replace(roles, affine=roles.affine.retreated())):
+        for cut in (roles, replace(roles, affine=roles.affine.with_earlier_predictors())):
             terms = place_terms(flat, cut)
             prior, likelihood = PriorFunction(flat, cut, terms), Likelihood(flat, cut)
-            if name := likelihood.interacting(
+            if name := likelihood.variable_with_cross_derivatives(
                 hyperparameters.start, prior(hyperparameters.start).offset
             ):
                 continue

@@ -1,4 +1,7 @@
-"""What a graph says of single variables, in any model: even one that `describe` refuses."""
+"""Queries about a model's fields and priors that do not need it to be a latent Gaussian model.
+
+They work on any PyMC model, including one that `describe` rejects.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,12 +27,18 @@ from pymc_demf.results.draws import SAMPLE_DIMS
 def parameters_at_draws(
     u: TensorVariable, posterior: xr.Dataset
 ) -> Callable[[int, int], list[np.ndarray]]:
-    """A function from a chain and a draw to a field's parameters, which may be any expressions."""
+    """Return a function from the indices (chain, draw) to the values of the field `u`'s parameters.
+
+    The parameters, such as the sd and the ranges, may be any expressions of variables in
+    `posterior`. Raise ValueError if they need a random variable of which it has no draws.
+    """
     outputs = list(u.owner.op.dist_params(u.owner))
     drawn = list(filter(is_random, ancestors(outputs)))
     stored = [x for x in drawn if x.name in posterior]
     for x in set(drawn).intersection(ancestors(outputs, blockers=stored)).difference(stored):
-        raise ValueError(f"`idata` has no draws of {x}, which the parameters of {u} need.")
+        raise ValueError(
+            f"`idata` has no draws of {x}, on which the parameters of the field {u} depend."
+        )
     inputs = [x.type() for x in stored]
     function = Interpreted(
         inputs, clone_replace(outputs, dict(zip(stored, inputs, strict=True))).copy
@@ -39,13 +48,20 @@ def parameters_at_draws(
 
 
 def _stacked(u: TensorVariable, draws: list[list[np.ndarray]]) -> dict[str, np.ndarray]:
+    """Return each parameter of the field `u` by name, as an array with the draws on its first axis.
+
+    `draws` holds a list of all the parameters' values for each draw.
+    """
     return dict(zip(u.owner.op.field.layout, map(np.array, zip(*draws, strict=True)), strict=True))
 
 
 def posterior_parameters(
     u: TensorVariable, posterior: xr.Dataset, most: int
 ) -> dict[str, np.ndarray]:
-    """Each of a field's parameters by name, at evenly spaced draws."""
+    """Return each parameter of the field `u` by name, at up to `most` posterior draws.
+
+    The draws are evenly spaced over all the chains, and lie on the first axis.
+    """
     function, (chains, draws) = (
         parameters_at_draws(u, posterior),
         map(posterior.sizes.get, SAMPLE_DIMS),
@@ -56,7 +72,10 @@ def posterior_parameters(
 
 
 def prior_parameters(u: TensorVariable, count: int) -> dict[str, np.ndarray] | None:
-    """Draws of each of a field's parameters from the prior, or None if that is improper."""
+    """Return `count` prior draws of each parameter of the field `u`, by name.
+
+    Return None if the prior cannot be sampled, as when it is improper. The seed is fixed.
+    """
     function = Interpreted([], list(u.owner.op.dist_params(u.owner)).copy)
     rng = np.random.default_rng(0)
     try:
@@ -66,37 +85,46 @@ def prior_parameters(u: TensorVariable, count: int) -> dict[str, np.ndarray] | N
 
 
 class DataSupport(NamedTuple):
-    """Where the data read a field."""
+    """The part of a field on which the observations depend."""
 
-    vertices: np.ndarray
-    between_knots: bool  # whether any row does
+    vertices: np.ndarray  # the indices of the mesh vertices that the design matrix uses
+    between_knots: bool  # whether any row of the design matrix involves several time knots
 
 
 def data_support(model: pm.Model, name: str) -> DataSupport:
-    """Where the likelihood reads the named field: everywhere, if that cannot be told."""
+    """Return the vertices at which the likelihood depends on the field `name`.
+
+    The result also says whether any observation involves more than one time knot. If the design
+    matrix cannot be derived, the result has all the vertices and `between_knots` is false.
+    """
     flat, field, blocks = FlatModel(model), model[name].owner.op.field, []
     if name in flat.inputs:
-        affine = affine_forms(flat, {name: None}, flat.evidence)
+        affine = affine_forms(flat, {name: None}, flat.likelihood_names)
         blocks = [block for x in affine.predictors for block in affine.forms[x] if len(block.rows)]
     if not blocks:
         return DataSupport(np.arange(field.mesh.size), False)
     between = False
     for block in blocks:
         knots = block.columns // field.mesh.size % field.n_knots
-        one_for_each_row = np.empty(block.rows.max() + 1)
-        one_for_each_row[block.rows] = knots
-        between |= bool((one_for_each_row[block.rows] != knots).any())
+        knot_of_row = np.empty(block.rows.max() + 1)
+        knot_of_row[block.rows] = knots
+        between |= bool((knot_of_row[block.rows] != knots).any())
     columns = np.concatenate([block.columns for block in blocks])
     return DataSupport(np.unique(columns % field.mesh.size), between)
 
 
 def observed_places(model: pm.Model, space: Space) -> np.ndarray | None:
-    """The points at which the likelihood reads any field on this mesh, if that can be told."""
+    """Return the locations at which any field on the mesh `space` is observed, or None if unknown.
+
+    The result has shape (point, coordinate). Each location is the mean of the vertices in one row
+    of a design matrix, weighted by the absolute entries. On a sphere it is projected back to the
+    surface.
+    """
     flat, parts = FlatModel(model), []
     names = [x.name for x in model.free_RVs if is_field(x) and x.owner.op.field.mesh == space]
     if not (names and isinstance(space, Mesh)):
         return None
-    affine = affine_forms(flat, dict.fromkeys(names), flat.evidence)
+    affine = affine_forms(flat, dict.fromkeys(names), flat.likelihood_names)
     for entries in (entries for x in affine.predictors for entries in affine.forms[x]):
         weights = np.abs(entries.weights.numbers)
         totals, corners = (
@@ -116,10 +144,14 @@ def observed_places(model: pm.Model, space: Space) -> np.ndarray | None:
 
 
 def fixed_priors(model: pm.Model) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
-    """The log-density of each continuous scalar whose prior depends on no other variable."""
+    """Return the prior log-density function of each scalar free variable, by name.
+
+    Only continuous variables whose priors depend on no other free variable are included.
+    """
     flat = FlatModel(model)
 
     def logp(name: str, values: np.ndarray) -> np.ndarray:
+        """Return the prior log-density of the variable `name` at each of `values`."""
         return evaluated([pm.logp(flat.nodes[name], values)])[0]
 
     return {

@@ -1,4 +1,7 @@
-"""A model's graph, cut at its random variables, with its data as they stand now."""
+"""A model's graph, cut at its random variables and with its data fixed at their current values.
+
+The module also has the graph transformations that the rest of the analysis shares.
+"""
 
 from collections.abc import Iterable
 
@@ -27,7 +30,10 @@ from pymc_demf.ops.interpreter.nodes import perform
 
 
 def frozen_data(outputs: Iterable[Variable]) -> dict[Variable, Constant]:
-    """A constant for each `pm.Data` and dimension length behind `outputs`."""
+    """Return a map from each shared tensor that `outputs` depend on to a constant of its value.
+
+    The shared tensors are the `pm.Data` containers and the lengths of dimensions.
+    """
     return {
         x: pt.TensorConstant(x.type, x.get_value(), name=x.name)
         for x in graph_inputs(outputs)
@@ -36,26 +42,29 @@ def frozen_data(outputs: Iterable[Variable]) -> dict[Variable, Constant]:
 
 
 def freeze(outputs: list[Variable]) -> list[Variable]:
-    """The same graphs, with their data as constants."""
+    """Return copies of the graphs in which all `pm.Data` and dim lengths are constants."""
     return clone_replace(outputs, frozen_data(outputs))
 
 
 def inputs_behind(outputs: Iterable[Variable], among: Iterable[Variable]) -> list[Variable]:
-    """Those of `among`, in their order, that `outputs` are computed from."""
-    behind = set(ancestors(outputs))
-    return [x for x in among if x in behind]
+    """Return the variables in `among` on which any of `outputs` depends, in their given order."""
+    upstream = set(ancestors(outputs))
+    return [x for x in among if x in upstream]
 
 
 class FlatModel:
-    """Each variable of a model as an expression of plain inputs that stand for the free ones.
+    """A PyMC model in which each variable is a graph of placeholders for the free variables.
+
+    The data are constants in these graphs.
 
     Attributes
     ----------
-    inputs : name → the input that stands for a free variable
-    nodes : name → a random variable with those inputs, and the data, in place of its parents;
-        or the expression of a Potential or Deterministic
-    observed : name → the data of an observed variable
-    shapes : name → the shape of a free variable
+    model : the PyMC model, with any `pymc.dims` variables converted to plain tensors
+    inputs : the placeholder of each free variable, by name
+    nodes : each random variable, Potential and Deterministic by name, as a graph in which the
+        placeholders and the observed data replace its random parents
+    observed : the data of each observed variable, by name
+    shapes : the shape of each free variable, by name
     """
 
     def __init__(self, model: pm.Model) -> None:
@@ -82,88 +91,115 @@ class FlatModel:
         self.forget_examples()
 
     def forget_examples(self) -> None:
-        """Free the values that `example` has kept, some of which are as large as the data."""
+        """Clear the values that `example` has cached, some of which are as large as the data."""
         self._values = {x: np.ones(self.shapes[name], x.dtype) for name, x in self.inputs.items()}
 
     @property
-    def evidence(self) -> list[str]:
-        """The names of the observed variables and the Potentials."""
+    def likelihood_names(self) -> list[str]:
+        """The names of the model's observed variables and Potentials."""
         # PyMC 5's sample_posterior_predictive appends to `observed_RVs` what is already there.
         return list(dict.fromkeys(x.name for x in self.model.observed_RVs + self.model.potentials))
 
     def require_matching_shapes(self) -> None:
-        """Refuse data that broadcast against their distribution, such as a column against a row."""
+        """Raise ValueError if a distribution's parameters do not broadcast to its data's shape.
+
+        A common cause is a response of shape (n, 1) with a mean of shape (n,). Only univariate
+        distributions with scalar parameters are checked.
+        """
         for name, data in self.observed.items():
-            whole, seen = self.whole(name, self.nodes[name])
+            unsplit, mask = self.unsplit(name, self.nodes[name])
             parameters = (
-                whole.owner.op.dist_params(whole.owner)
-                if hasattr(whole.owner.op, "dist_params")
+                unsplit.owner.op.dist_params(unsplit.owner)
+                if hasattr(unsplit.owner.op, "dist_params")
                 else ()
             )
-            cores = getattr(whole.owner.op, "ndims_params", None)
-            if cores is None or any(cores) or whole.owner.op.ndim_supp:
+            cores = getattr(unsplit.owner.op, "ndims_params", None)
+            if cores is None or any(cores) or unsplit.owner.op.ndim_supp:
                 continue
-            shape = np.shape(self.example(data) if seen is None else seen)
+            shape = np.shape(self.example(data) if mask is None else mask)
             for x in parameters:
-                own = np.shape(self.example(x))
+                parameter_shape = np.shape(self.example(x))
                 if any(
                     a not in (1, b)
-                    for a, b in zip(own[::-1], (*shape[::-1], *[1] * len(own)), strict=False)
+                    for a, b in zip(
+                        parameter_shape[::-1],
+                        (*shape[::-1], *[1] * len(parameter_shape)),
+                        strict=False,
+                    )
                 ):
                     raise ValueError(
                         f"`observed` of {name!r} has shape {shape}, but a parameter of its "
-                        f"distribution has {own}. Give the response and each covariate one value "
-                        "for each row: a column of shape (n, 1) needs .ravel()."
+                        f"distribution has shape {parameter_shape}. Give the response and each "
+                        "covariate one value for each observation; flatten a column of shape "
+                        "(n, 1) with .ravel()."
                     )
 
     def parents(self, name: str) -> set[str]:
-        """The free variables that this one is defined from directly."""
+        """Return the names of the free variables on which the variable `name` depends directly."""
         return {x.name for x in inputs_behind([self.nodes[name]], self.inputs.values())}
 
     def varies(self, variable: Variable) -> bool:
-        """Whether it is computed from any free variable."""
-        return bool(self.behind([variable]))
+        """Return whether `variable` depends on the value of any free variable."""
+        return bool(self.value_ancestors([variable]))
 
-    def behind(self, variables: list[Variable]) -> set[str]:
-        """The free variables whose values, and not only whose shapes, these are computed from."""
+    def value_ancestors(self, variables: list[Variable]) -> set[str]:
+        """Return the names of the free variables on whose values the graphs `variables` depend.
+
+        A free variable of which only the shape is used is left out.
+        """
 
         def parents(x: Variable) -> list[Variable]:
+            """Return the inputs from which `x` is computed, or none if `x` is a shape."""
             return x.owner.inputs if x.owner and not isinstance(x.owner.op, Shape | Shape_i) else []
 
         reached = set(walk(variables, parents))
         return {name for name, x in self.inputs.items() if x in reached}
 
-    def lineage(self, names: Iterable[str]) -> set[str]:
-        """The free variables that these are defined from, at any remove."""
-        lineage: set[str] = set()
+    def free_ancestors(self, names: Iterable[str]) -> set[str]:
+        """Return the names of the free variables on which `names` depend, even indirectly."""
+        found: set[str] = set()
         waiting = list(names)
         while waiting:
-            waiting += (new := self.parents(waiting.pop()) - lineage)
-            lineage |= new
-        return lineage
+            waiting += (new := self.parents(waiting.pop()) - found)
+            found |= new
+        return found
 
     def logp(self, name: str, node: TensorVariable) -> TensorVariable:
-        """The pointwise log-density of an observed variable or Potential, from its node."""
+        """Return the pointwise log-density of the observed variable or Potential `name`.
+
+        `node` is its graph, in which inputs may have been replaced. Missing values are left out.
+        """
         if name not in self.observed:
             return node
-        data, (whole, seen) = self.observed[name], self.whole(name, node)
-        whole = _with_plain_constants(whole)
-        if seen is None:
-            return pm.logp(whole, data)
-        filled = np.full(seen.shape, self.example(data).flat[0])
-        filled[seen] = self.example(data)
-        return pm.logp(whole, filled)[seen]
+        data, (unsplit, mask) = self.observed[name], self.unsplit(name, node)
+        unsplit = _with_plain_constants(unsplit)
+        if mask is None:
+            return pm.logp(unsplit, data)
+        filled = np.full(mask.shape, self.example(data).flat[0])
+        filled[mask] = self.example(data)
+        return pm.logp(unsplit, filled)[mask]
 
-    def whole(self, name: str, node: TensorVariable) -> tuple[TensorVariable, np.ndarray | None]:
-        """An observed variable with its missing rows, and if it has any, which rows were seen."""
+    def unsplit(self, name: str, node: TensorVariable) -> tuple[TensorVariable, np.ndarray | None]:
+        """Return the observed variable `name` as it was before PyMC split off its missing values.
+
+        The second result is a mask of the non-missing values. If the variable's graph `node` is not
+        a `PartialObservedRV`, the results are `node` itself and None.
+        """
         if not isinstance(node.owner.op, PartialObservedRV):
             return node, None
         if node.owner.op.ndim_supp:
-            raise ValueError(f"{name!r} is multivariate, and is missing parts of its rows.")
+            raise ValueError(
+                f"{name!r} has a multivariate distribution and missing values, which is not "
+                "supported. Remove the incomplete observations."
+            )
         return node.owner.inputs[0], ~self.example(self.nodes[name].owner.inputs[1])
 
     def example(self, variable: Variable) -> np.ndarray:
-        """A value of any variable, with every free one at 1: exact for data, and for shapes."""
+        """Return the value of the graph `variable` when every free variable equals 1.
+
+        This gives the true value of anything that depends only on data, and the true shape of
+        anything else. Intermediate values are cached until `forget_examples` is called.
+        """
         waiting = [variable]
         while waiting:
             x = waiting[-1]
@@ -181,16 +217,23 @@ class FlatModel:
 
 
 def gradients(cost: TensorVariable, inputs: Tensors) -> list[TensorVariable]:
-    """The gradient of the cost in each input: zeros for discrete or unused ones."""
+    """Return the graph of the scalar `cost`'s gradient with respect to each of `inputs`.
+
+    The gradients are in double precision, and are zero for discrete or unused inputs.
+    """
     real = [x for x in inputs if x.dtype.startswith("float")]
-    slopes = pytensor.grad(cost, real, disconnected_inputs="ignore") if real else []
-    by_input = dict(zip(real, slopes, strict=True))
+    derivatives = pytensor.grad(cost, real, disconnected_inputs="ignore") if real else []
+    by_input = dict(zip(real, derivatives, strict=True))
     return [by_input.get(x, pt.zeros(x.shape)).astype("float64") for x in inputs]
 
 
-def masked(slopes: list[TensorVariable]) -> list[TensorVariable]:
-    """The same gradients, in which a branch that is not taken gives 0 even if it overflows."""
-    graph = FunctionGraph(outputs=slopes, clone=True, copy_inputs=False)
+def with_safe_switches(derivatives: list[TensorVariable]) -> list[TensorVariable]:
+    """Return copies of gradient graphs in which a switch's unused branch contributes exactly zero.
+
+    Products and quotients are moved inside the switches, so that an overflow in the unused branch
+    does not give 0 × ∞.
+    """
+    graph = FunctionGraph(outputs=derivatives, clone=True, copy_inputs=False)
     EquilibriumGraphRewriter(
         [local_mul_switch_sink, local_div_switch_sink], max_use_ratio=100
     ).rewrite(graph)
@@ -198,14 +241,14 @@ def masked(slopes: list[TensorVariable]) -> list[TensorVariable]:
 
 
 def joined(parts: Iterable[TensorLike]) -> TensorVariable:
-    """The parts, flattened, as one vector."""
+    """Return the symbolic concatenation of the flattened `parts`, of which there may be none."""
     return pt.concatenate([pt.zeros(0), *(pt.as_tensor(part).ravel() for part in parts)])
 
 
 def _with_plain_constants(rv: TensorVariable) -> TensorVariable:
-    """The same variable, in which a constant with added axes is a constant again.
+    """Return a copy of a random variable in which inputs that add axes to a constant are folded.
 
-    Only so does PyMC see that a bound is infinite, and leave it out of the derivatives.
+    PyMC can then recognise an infinite bound, and leaves it out of the derivatives.
     """
     inputs = [
         pt.constant(perform(x.owner, [x.owner.inputs[0].data])[0])
@@ -219,7 +262,10 @@ def _with_plain_constants(rv: TensorVariable) -> TensorVariable:
 
 
 def without_checks(logps: list[TensorVariable]) -> list[TensorVariable]:
-    """The same densities, without the checks of their parameters that act on all rows at once."""
+    """Return copies of log-density graphs without PyMC's checks of the distributions' parameters.
+
+    Such a check fails for all observations at once if any one has an invalid parameter.
+    """
     graph = FunctionGraph(outputs=logps, clone=True, copy_inputs=False)
     in2out(local_remove_check_parameter).rewrite(graph)
     return list(graph.outputs)
@@ -227,11 +273,15 @@ def without_checks(logps: list[TensorVariable]) -> list[TensorVariable]:
 
 @node_rewriter([OpFromGraph])
 def _inline(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Return the inlined outputs of an `OpFromGraph` node, or None if it is a random variable."""
     return None if hasattr(node.op, "ndim_supp") else inline_ofg_node(node)
 
 
 def _inlined(outputs: list[Variable]) -> list[Variable]:
-    """The same graphs, in which Ops such as `einsum` show the steps that they are made of."""
+    """Return the graphs with each composite Op, such as `einsum`, expanded into its operations.
+
+    Composite random variables are left as they are.
+    """
     ops = (x.owner.op for x in ancestors(outputs) if x.owner)
     if not any(isinstance(op, OpFromGraph) and not hasattr(op, "ndim_supp") for op in ops):
         return outputs
@@ -240,9 +290,12 @@ def _inlined(outputs: list[Variable]) -> list[Variable]:
     return list(graph.outputs)
 
 
-def seen_rows(model: pm.Model, name: str) -> np.ndarray:
-    """Which rows are not missing, of a variable that PyMC has split because some are."""
-    joined_again = model[name].owner.inputs[0].owner
-    seen = np.zeros(evaluated(simplified([model[name].shape]))[0], dtype=bool)
-    seen[tuple(evaluated(joined_again.inputs[2:]))] = True
-    return seen
+def observed_mask(model: pm.Model, name: str) -> np.ndarray:
+    """Return a mask of the non-missing values of the variable `name`.
+
+    PyMC must have split the variable into an observed and an unobserved part.
+    """
+    set_observed = model[name].owner.inputs[0].owner
+    mask = np.zeros(evaluated(simplified([model[name].shape]))[0], dtype=bool)
+    mask[tuple(evaluated(set_observed.inputs[2:]))] = True
+    return mask

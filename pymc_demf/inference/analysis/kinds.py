@@ -1,4 +1,8 @@
-"""The kinds of Gaussian variable beside fields. Each is one entry of `_KINDS`."""
+"""The prior mean and sparse precision of each supported Gaussian distribution other than a field.
+
+Each distribution has one function in `_KINDS`. It takes the model, the random variable's node and
+the variable's shape, and returns a `TermPrior`.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import reduce
@@ -22,116 +26,148 @@ Sizes = tuple[int, ...]
 
 
 class NotIntegrable(Exception):
-    """A variable is of a known kind, but not in a form that is. The message says why."""
+    """An error raised if a Gaussian variable is in a form that cannot be integrated out.
+
+    The message is a clause that gives the reason.
+    """
 
 
 class Precision(NamedTuple):
-    """Entries of a lower triangle. Those in one place add up."""
+    """The lower triangle of a precision matrix, in coordinate format with symbolic values.
+
+    Entries with the same row and column are summed.
+    """
 
     rows: np.ndarray
     columns: np.ndarray
     values: TensorVariable
 
 
-class TermLaw(NamedTuple):
-    """x = mean + basis @ z, where z has this precision. Without a basis, z is x's deviation."""
+class TermPrior(NamedTuple):
+    """The prior of a latent Gaussian term x = mean + basis @ z, where z ~ N(0, precision⁻¹).
+
+    If `basis` is None, z is x − mean, flattened.
+    """
 
     mean: TensorVariable
     precision: Precision
     basis: sparse.csr_array | None = None
-    log_jacobian: float = 0.0  # of the basis
-    half_log_det: TensorVariable | None = None  # of the precision; by default from x's own density
+    log_jacobian: float = 0.0  # the log-Jacobian of the map from z to x
+    # Half the precision's log-determinant. If None, it is derived from PyMC's density of x.
+    half_log_det: TensorVariable | None = None
 
 
-def _normal(flat: FlatModel, node: Apply, shape: Sizes) -> TermLaw:
-    mean, sd = (_full(x, shape) for x in node.op.dist_params(node))
-    numbers = np.arange(prod(shape))
-    return TermLaw(
-        mean, Precision(numbers, numbers, sd.ravel() ** -2), half_log_det=-pt.log(sd).sum()
+def _normal(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
+    """Return the prior of a `pm.Normal` variable, whose precision is diagonal."""
+    mean, sd = (_broadcast(x, shape) for x in node.op.dist_params(node))
+    indices = np.arange(prod(shape))
+    return TermPrior(
+        mean, Precision(indices, indices, sd.ravel() ** -2), half_log_det=-pt.log(sd).sum()
     )
 
 
-def _multivariate(flat: FlatModel, node: Apply, shape: Sizes) -> TermLaw:
+def _multivariate_normal(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
+    """Return the prior of a `pm.MvNormal` variable, with one block of precision for each vector."""
     mean, covariance = node.op.dist_params(node)
-    numbers = np.arange(prod(shape)).reshape(-1, shape[-1])
-    return TermLaw(_full(mean, shape), _blocks(numbers, _inverse(covariance, shape)))
+    indices = np.arange(prod(shape)).reshape(-1, shape[-1])
+    return TermPrior(_broadcast(mean, shape), _blocks(indices, _inverse(covariance, shape)))
 
 
-def _zero_sum(flat: FlatModel, node: Apply, shape: Sizes) -> TermLaw:
-    """x is the differences of z along each axis that sums to zero, which keeps all sparse."""
+def _zero_sum(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
+    """Return the prior of a `pm.ZeroSumNormal` variable.
+
+    The variable is written as the first differences of z along each axis that sums to zero, so that
+    both the basis and the precision are sparse.
+    """
     batch, axes = shape[: -node.op.ndim_supp], shape[-node.op.ndim_supp :]
     basis = reduce(sparse.kron, map(_differences, axes), sparse.eye_array(prod(batch))).tocsr()
-    sd = _full(node.inputs[2], batch + (1,) * len(axes)).ravel()
+    sd = _broadcast(node.inputs[2], batch + (1,) * len(axes)).ravel()
     gram, each = sparse.tril(basis.T @ basis, format="coo"), basis.shape[1] // prod(batch)
     precision = Precision(gram.row, gram.col, gram.data * sd[gram.row // each] ** -2)
     log_jacobian = sum(basis.shape[1] / (n - 1) * np.log(n) / 2 for n in axes)
-    return TermLaw(pt.zeros(shape, "float64"), precision, basis, log_jacobian)
+    return TermPrior(pt.zeros(shape, "float64"), precision, basis, log_jacobian)
 
 
-def _walk(flat: FlatModel, node: Apply, shape: Sizes) -> TermLaw:
+def _random_walk(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
+    """Return the prior of a random walk with univariate or multivariate Gaussian innovations.
+
+    The precision is block-tridiagonal in time, and the mean accumulates any drift.
+    """
     first, steps = node.inputs[:2]
     width = shape[-1:] if node.op.ndim_supp == 2 else ()
     axis = len(shape) - node.op.ndim_supp
-    numbers = np.moveaxis(np.arange(prod(shape)).reshape(shape), axis, 0).reshape(
+    indices = np.moveaxis(np.arange(prod(shape)).reshape(shape), axis, 0).reshape(
         shape[axis], -1, prod(width)
     )
     one = (1, *shape[:axis], *width)
     start, start_precision = _innovations(first, one, "init_dist")
     drift, precision = _innovations(steps, (shape[axis] - 1, *one[1:]), "innovation_dist")
-    pairs = np.concatenate([numbers[:-1], numbers[1:]], axis=-1).reshape(-1, 2 * prod(width))
+    pairs = np.concatenate([indices[:-1], indices[1:]], axis=-1).reshape(-1, 2 * prod(width))
     row = pt.concatenate([precision, -precision], axis=2)
     parts = (
-        _blocks(numbers[0], start_precision),
+        _blocks(indices[0], start_precision),
         _blocks(pairs, pt.concatenate([row, -row], axis=1)),
     )
-    return TermLaw(
+    return TermPrior(
         pt.moveaxis(pt.concatenate([start, drift]).cumsum(axis=0), 0, axis), _summed(parts)
     )
 
 
-def _autoregression(flat: FlatModel, node: Apply, shape: Sizes) -> TermLaw:
+def _autoregression(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
+    """Return the prior of a `pm.AR` variable, whose precision is banded.
+
+    The mean solves the autoregression without noise, from the mean of the initial values.
+    """
     (rhos, sd, first), order, constant = node.inputs[:3], node.op.ar_order, node.op.constant_term
     batch, length = shape[:-1], shape[-1]
-    numbers = np.arange(prod(shape)).reshape(-1, length)
-    rhos = _full(rhos, (*batch, order + constant)).reshape((len(numbers), -1))
+    indices = np.arange(prod(shape)).reshape(-1, length)
+    rhos = _broadcast(rhos, (*batch, order + constant)).reshape((len(indices), -1))
     start, start_precision = _innovations(first, (*batch, order), "init_dist")
-    # Each innovation is this combination of a value and of those before it.
-    weights = pt.concatenate([np.ones((len(numbers), 1)), -rhos[:, int(constant) :]], axis=1)
-    scaled = weights / _full(sd, batch).reshape((-1, 1))
-    windows = numbers[:, order:, None] - np.arange(order + 1)
+    # Each innovation is the linear combination of a value and its lags with these weights.
+    weights = pt.concatenate([np.ones((len(indices), 1)), -rhos[:, int(constant) :]], axis=1)
+    scaled = weights / _broadcast(sd, batch).reshape((-1, 1))
+    windows = indices[:, order:, None] - np.arange(order + 1)
     products = pt.repeat(scaled[:, :, None] * scaled[:, None], length - order, axis=0)
-    starts = numbers[:, :order].reshape(-1, order if first.owner.op.ndim_supp else 1)
+    starts = indices[:, :order].reshape(-1, order if first.owner.op.ndim_supp else 1)
     precision = _summed(
         [_blocks(starts, start_precision), _blocks(windows.reshape(-1, order + 1), products)]
     )
     if not (constant or flat.varies(start) or flat.example(start).any()):
-        return TermLaw(pt.zeros(shape, "float64"), precision)
+        return TermPrior(pt.zeros(shape, "float64"), precision)
     later = np.arange(length)[:, None] >= order
     lags = [weights[:, k, None, None] * np.eye(length, k=-k) * later for k in range(1, order + 1)]
-    levels = pt.repeat(rhos[:, :1] * float(constant), length - order, axis=1)
-    pushes = pt.concatenate([start.reshape((-1, order)), levels], axis=1)
-    mean = pt.linalg.inv(pt.add(np.eye(length), *lags)) @ pushes[..., None]
-    return TermLaw(mean.reshape(shape), precision)
+    intercepts = pt.repeat(rhos[:, :1] * float(constant), length - order, axis=1)
+    forcing = pt.concatenate([start.reshape((-1, order)), intercepts], axis=1)
+    mean = pt.linalg.inv(pt.add(np.eye(length), *lags)) @ forcing[..., None]
+    return TermPrior(mean.reshape(shape), precision)
 
 
-def _car(flat: FlatModel, node: Apply, shape: Sizes) -> TermLaw:
+def _car(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
+    """Return the prior of a conditional autoregression, `pm.CAR`.
+
+    Its precision is τ (D − α W), where W is the adjacency matrix and D holds W's column sums.
+    """
     mean, neighbours, alpha, tau = node.op.dist_params(node)[:4]
     if len(shape) > 1 or np.size(flat.example(alpha)) > 1 or np.size(flat.example(tau)) > 1:
         raise NotIntegrable(
-            "PyMC's density of a CAR is Gaussian only for one series, tau and alpha"
+            "PyMC's density of a CAR is Gaussian only for one vector with scalar `tau` and `alpha`"
         )
     w = _adjacency(flat, neighbours)
-    numbers, lower = np.arange(shape[0]), sparse.tril(w, format="coo")
-    diagonal = Precision(numbers, numbers, tau.ravel()[0] * w.sum(axis=0))
+    indices, lower = np.arange(shape[0]), sparse.tril(w, format="coo")
+    diagonal = Precision(indices, indices, tau.ravel()[0] * w.sum(axis=0))
     off = Precision(lower.row, lower.col, -(tau * alpha).ravel()[0] * lower.data)
-    return TermLaw(_full(mean, shape), _summed([diagonal, off]))
+    return TermPrior(_broadcast(mean, shape), _summed([diagonal, off]))
 
 
-def _icar(flat: FlatModel, node: Apply, shape: Sizes) -> TermLaw:
-    """z is differences and then x's mean, on which alone PyMC's soft constraint acts."""
+def _icar(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
+    """Return the prior of an intrinsic conditional autoregression, `pm.ICAR`.
+
+    The variable is the first differences of z's first n − 1 elements, plus z's last element. That
+    last element is the variable's average, and PyMC's soft sum-to-zero constraint acts on it alone.
+    """
     neighbours, sd, sd_of_mean = node.op.dist_params(node)
     if len(shape) > 1:
-        raise NotIntegrable("PyMC's density of an ICAR is for one series only")
+        raise NotIntegrable("PyMC's density of an ICAR is defined only for one vector")
     w, n = _adjacency(flat, neighbours), shape[0]
     differences, last = _differences(n), np.array([n - 1])
     gram = sparse.tril(
@@ -142,14 +178,14 @@ def _icar(flat: FlatModel, node: Apply, shape: Sizes) -> TermLaw:
         Precision(last, last, sd_of_mean.astype("float64").ravel() ** -2),
     ]
     basis = sparse.hstack([differences, sparse.csr_array(np.ones((n, 1)))], format="csr")
-    return TermLaw(pt.zeros(shape, "float64"), _summed(parts), basis, np.log(n))
+    return TermPrior(pt.zeros(shape, "float64"), _summed(parts), basis, np.log(n))
 
 
-_KINDS: dict[type, Callable[[FlatModel, Apply, Sizes], TermLaw]] = {
+_KINDS: dict[type, Callable[[FlatModel, Apply, Sizes], TermPrior]] = {
     NormalRV: _normal,
-    MvNormalRV: _multivariate,
+    MvNormalRV: _multivariate_normal,
     ZeroSumNormalRV: _zero_sum,
-    RandomWalkRV: _walk,
+    RandomWalkRV: _random_walk,
     AutoRegressiveRV: _autoregression,
     CARRV: _car,
     ICARRV: _icar,
@@ -157,12 +193,16 @@ _KINDS: dict[type, Callable[[FlatModel, Apply, Sizes], TermLaw]] = {
 
 
 def is_gaussian(rv: TensorVariable) -> bool:
-    """Whether this variable is of one of the kinds."""
+    """Return whether `rv` has one of the supported Gaussian distributions, which exclude fields."""
     return type(rv.owner.op) in _KINDS
 
 
-def law_of_term(flat: FlatModel, name: str) -> TermLaw:
-    """The law of a free variable that `is_gaussian`, or else `NotIntegrable` is raised."""
+def prior_of_term(flat: FlatModel, name: str) -> TermPrior:
+    """Return the prior mean and precision of the Gaussian free variable `name`.
+
+    The variable must satisfy `is_gaussian`. The result's `half_log_det` is always set. Raise
+    `NotIntegrable` if the variable's transform or parameters prevent it from being integrated out.
+    """
     rv, shape = flat.nodes[name], flat.shapes[name]
     transform = flat.model.rvs_to_transforms[flat.model[name]]
     if transform is not None and not isinstance(
@@ -170,60 +210,79 @@ def law_of_term(flat: FlatModel, name: str) -> TermLaw:
     ):
         raise NotIntegrable(f"it has the transform {getattr(transform, 'name', transform)!r}")
     if (transform is None) == isinstance(rv.owner.op, ZeroSumNormalRV):
-        raise NotIntegrable("it does not have its distribution's own transform")
-    law = _KINDS[type(rv.owner.op)](flat, rv.owner, shape)
-    if law.half_log_det is not None:
-        return law
-    # PyMC leaves constants out of some densities, and the integral must be of the model's own.
-    size = prod(shape) if law.basis is None else law.basis.shape[1]
-    top = pm.logp(rv, law.mean).sum() + law.log_jacobian
-    return law._replace(half_log_det=top + size * np.log(2 * np.pi) / 2)
+        raise NotIntegrable("it does not have its distribution's default transform")
+    prior = _KINDS[type(rv.owner.op)](flat, rv.owner, shape)
+    if prior.half_log_det is not None:
+        return prior
+    # PyMC omits the normalising constants of some densities. Deriving the constant from its density
+    # at the mean makes the marginal likelihood that of the model as PyMC defines it.
+    size = prod(shape) if prior.basis is None else prior.basis.shape[1]
+    logp_at_mean = pm.logp(rv, prior.mean).sum() + prior.log_jacobian
+    return prior._replace(half_log_det=logp_at_mean + size * np.log(2 * np.pi) / 2)
 
 
-def _full(x: TensorVariable, shape: Sizes) -> TensorVariable:
+def _broadcast(x: TensorVariable, shape: Sizes) -> TensorVariable:
+    """Return `x` in double precision, broadcast to `shape`."""
     return pt.broadcast_to(x.astype("float64"), shape)
 
 
 def _inverse(covariance: TensorVariable, shape: Sizes) -> TensorVariable:
-    """The precisions (block, i, j) of Gaussian vectors along the last axis of `shape`."""
+    """Return the precision matrix of each Gaussian vector along the last axis of `shape`.
+
+    The result has shape (vector, i, j), and is the broadcast inverse of `covariance`.
+    """
     inverse = pt.linalg.inv(covariance.astype("float64"))
-    return _full(inverse, (*shape, shape[-1])).reshape((-1, shape[-1], shape[-1]))
+    return _broadcast(inverse, (*shape, shape[-1])).reshape((-1, shape[-1], shape[-1]))
 
 
 def _innovations(
     rv: TensorVariable, shape: Sizes, role: str
 ) -> tuple[TensorVariable, TensorVariable]:
-    """The mean of a series' first values or of its steps, and their precision in blocks."""
+    """Return the mean and the precision of a time series' initial values or innovations `rv`.
+
+    The mean has the given `shape`. The precision has shape (block, i, j), with 1 × 1 blocks for a
+    univariate distribution, and is zero for `pm.Flat`. For any other distribution that is not
+    Gaussian, raise `NotIntegrable` with the name `role` of the argument that supplied it.
+    """
     op = rv.owner.op
     if isinstance(op, FlatRV):
         return pt.zeros(shape, "float64"), pt.zeros((prod(shape), 1, 1), "float64")
     if type(op) not in (NormalRV, MvNormalRV):
-        raise NotIntegrable(f"its {role} is not Normal")
-    mean, spread = op.dist_params(rv.owner)
+        raise NotIntegrable(f"its `{role}` is not Normal")
+    mean, scale = op.dist_params(rv.owner)
     if op.ndim_supp:
-        return _full(mean, shape), _inverse(spread, shape)
-    return _full(mean, shape), _full(spread, shape).reshape((-1, 1, 1)) ** -2
+        return _broadcast(mean, shape), _inverse(scale, shape)
+    return _broadcast(mean, shape), _broadcast(scale, shape).reshape((-1, 1, 1)) ** -2
 
 
-def _blocks(numbers: np.ndarray, values: TensorVariable) -> Precision:
-    """Symmetric blocks (block, i, j), each among the values with the `numbers` (block, i)."""
-    rows, columns = map(np.ravel, np.broadcast_arrays(numbers[:, :, None], numbers[:, None]))
+def _blocks(indices: np.ndarray, values: TensorVariable) -> Precision:
+    """Return the lower triangle of a precision matrix that is a sum of symmetric blocks.
+
+    `values` has shape (block, i, j). `indices` has shape (block, i), and gives the rows and columns
+    of the matrix that each block occupies.
+    """
+    rows, columns = map(np.ravel, np.broadcast_arrays(indices[:, :, None], indices[:, None]))
     lower = np.flatnonzero(rows >= columns)
     return Precision(rows[lower], columns[lower], values.ravel()[lower])
 
 
 def _summed(parts: Iterable[Precision]) -> Precision:
+    """Return the sum of several precision matrices, by concatenating their entries."""
     rows, columns, values = zip(*parts, strict=True)
     return Precision(np.concatenate(rows), np.concatenate(columns), joined(values))
 
 
 def _differences(n: int) -> sparse.csr_array:
-    """A basis of the vectors of length n that sum to zero."""
+    """Return the n × (n − 1) first-difference matrix, a basis of the vectors that sum to zero."""
     return sparse.csr_array(sparse.eye_array(n, n - 1) - sparse.eye_array(n, n - 1, k=-1))
 
 
 def _adjacency(flat: FlatModel, neighbours: Variable) -> sparse.csr_array:
+    """Return the adjacency matrix W of a CAR or ICAR variable as a sparse array.
+
+    Raise `NotIntegrable` if its graph `neighbours` depends on a free variable.
+    """
     if flat.varies(neighbours):
-        raise NotIntegrable("its W depends on other variables")
+        raise NotIntegrable("its adjacency matrix `W` depends on other variables")
     w = flat.example(neighbours)
     return sparse.csr_array(w if sparse.issparse(w) else w.reshape(w.shape[-2:]), dtype=float)

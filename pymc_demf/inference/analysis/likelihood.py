@@ -1,4 +1,4 @@
-"""The likelihood as a function of the linear predictors, row by row."""
+"""The log-likelihood and its derivatives, as functions of the linear predictor η."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -21,8 +21,8 @@ from pymc_demf.inference.analysis.graphs import (
     FlatModel,
     gradients,
     inputs_behind,
-    masked,
-    seen_rows,
+    observed_mask,
+    with_safe_switches,
     without_checks,
 )
 from pymc_demf.inference.analysis.roles import Roles, refusal
@@ -30,16 +30,19 @@ from pymc_demf.ops.interpreter.interpreted import Expanded, Interpreted, Staged,
 
 
 class Likelihood:
-    """ℓ(η; parameters), where η lists all the linear predictors, flattened, one after another.
+    """The log-likelihood ℓ(η; θ), for the linear predictor η and the hyperparameters θ.
+
+    η is the concatenation of all the model's linear predictors, each flattened. ℓ sums over the
+    observed variables and Potentials that depend on a latent Gaussian term.
 
     Attributes
     ----------
-    predictor_starts : each predictor's first row of η, and the total
-    observed_names : all the model's observed variables, in the order of `pointwise`
+    predictor_starts : the index in η at which each linear predictor starts, and then η's length
+    observed_names : the names of all the model's observed variables, in the order of `pointwise`
     """
 
     def __init__(self, flat: FlatModel, roles: Roles) -> None:
-        self._flat, self._evidence = flat, roles.evidence
+        self._flat, self._likelihood_names = flat, roles.likelihood_names
         self._inputs = [flat.inputs[name] for name in roles.hyperparameters]
         self.observed_names = list(flat.observed)
         predictors = roles.affine.predictors
@@ -52,78 +55,102 @@ class Likelihood:
                 predictors, examples, starts, starts[1:], strict=False
             )
         }
-        behind = {name: set(ancestors([flat.nodes[name]])) for name in roles.evidence}
-        self._users = [next(_shown(n) for n in behind if x in behind[n]) for x in predictors]
-        self._has_parameters = bool(inputs_behind(self._nodes(self._evidence), self._inputs))
-        self._rows = Expanded([eta, *self._inputs], self._slope_graph)
+        upstream = {name: set(ancestors([flat.nodes[name]])) for name in roles.likelihood_names}
+        self._response_names = [
+            next(_display_name(n) for n in upstream if x in upstream[n]) for x in predictors
+        ]
+        self._has_hyperparameters = bool(
+            inputs_behind(self._nodes(self._likelihood_names), self._inputs)
+        )
+        self._total_and_score = Expanded([eta, *self._inputs], self._total_and_score_graph)
         self._pointwise = Staged([eta, *self._inputs], self._pointwise_graph)
         self._gradient = Expanded([eta, *self._inputs], self._gradient_graph)
 
     def given(self, values: Values) -> LikelihoodFunction:
-        """η → ℓ and its derivatives in each row. Rows do not interact, so all move at once."""
-        function, ones = self._rows.given(values), np.ones(self.predictor_starts[-1])
+        """Return a function from η to ℓ and its first three derivatives in each element of η.
+
+        The hyperparameters are fixed at `values`. The Hessian of ℓ is diagonal, so one Taylor
+        expansion of the gradient along a vector of ones gives the derivatives for all elements.
+        """
+        function, ones = self._total_and_score.given(values), np.ones(self.predictor_starts[-1])
 
         def rows(eta: np.ndarray) -> LogLikelihood:
-            total, slope = function.series(eta, ones)
-            return LogLikelihood(float(total.value), slope.value, -slope.first, 2 * slope.second)
+            """Return the log-likelihood and its elementwise derivatives at `eta`."""
+            total, score = function.series(eta, ones)
+            return LogLikelihood(float(total.value), score.value, -score.first, 2 * score.second)
 
         return rows
 
     def total(self, values: Values) -> Callable[[np.ndarray], float]:
-        """η → ℓ."""
-        function = self._rows.given(values).only(0)
+        """Return a function from η to the total log-likelihood, at the hyperparameter `values`."""
+        function = self._total_and_score.given(values).only(0)
         return lambda eta: float(function(eta)[0])
 
     def pointwise(self, values: Values) -> Callable[[np.ndarray], list[np.ndarray]]:
-        """η → the log-density of each observation, for each of `observed_names`."""
+        """Return a function from η to each observation's log-density, at hyperparameter `values`.
+
+        The function returns one array for each of `observed_names`.
+        """
         return self._pointwise.given(values)
 
     def gradient(self, values: Values, mode: ConditionalMode) -> Values:
-        """The part of `mode.value`'s gradient that comes from parameters inside ℓ itself.
+        """Return the part of the log marginal likelihood's gradient that arises within ℓ itself.
 
-        It is that of Σ ℓ + vℓ″/2 + s ℓ′, for the rows' variances v and their shift s: the even
-        terms of ℓ along the path η + √v t + s t².
+        The result has one array for each hyperparameter, and `mode` is the conditional mode at
+        `values`. It is the gradient of Σ (ℓ + v ℓ″ / 2 + s ℓ′), where v is the posterior variance
+        of each element of η and s is `mode.shift`. That sum consists of the terms of order 0 and 2
+        in the Taylor series of ℓ along the path η + √v t + s t².
         """
-        if not self._has_parameters:
+        if not self._has_hyperparameters:
             return [np.zeros(x.shape) for x in values]
         sd = np.sqrt(mode.posterior.variances)
         parts = self._gradient.given(values).series(mode.eta, sd, mode.shift)
         return [x.value + x.second for x in parts]
 
-    def interacting(self, values: Values, offset: np.ndarray) -> str | None:
-        """An observed variable or Potential in which rows of η interact, if there is one.
+    def variable_with_cross_derivatives(self, values: Values, offset: np.ndarray) -> str | None:
+        """Return the name of an observed variable or Potential whose Hessian in η is not diagonal.
 
-        Without interaction the Hessian is diagonal, so H v = v · H 1 for a random v. That is tried
-        at a random η near `offset`.
+        Return None if the Hessian H of the whole log-likelihood is diagonal. The test is whether H
+        v equals the elementwise product of v and H 1, for a random vector v. It is made at the
+        hyperparameter `values` and a random η near `offset`. Raise `NotLatentGaussian` if the
+        log-likelihood cannot be differentiated.
         """
         rng, offset = np.random.default_rng(0), np.where(np.isfinite(offset), offset, 0)
         v = rng.uniform(1, 2, len(offset))
         eta = offset + 0.1 * rng.random(len(offset)) * (np.abs(offset) + 1)
 
-        def interact(slopes: Expanded) -> bool:
-            function = slopes.given(values)
+        def has_cross_derivatives(scores: Expanded) -> bool:
+            """Return whether the gradient returned by `scores` has a non-diagonal Jacobian."""
+            function = scores.given(values)
             mixed, plain = (function.series(eta, x)[-1].first for x in (v, np.ones(len(v))))
             finite = np.isfinite(mixed + plain)
             limit = 1e-6 * np.abs(mixed[finite]).max(initial=0)
             return bool((np.abs(mixed[finite] - (v * plain)[finite]) > limit).any())
 
         try:
-            if not interact(self._rows):
+            if not has_cross_derivatives(self._total_and_score):
                 return None
         except (NullTypeGradError, NotImplementedError) as error:
             raise refusal(
-                _shown(self._evidence[0]), f"cannot be differentiated three times ({error})"
+                _display_name(self._likelihood_names[0]),
+                f"cannot be differentiated three times ({error})",
             ) from None
-        for name, logp in zip(self._evidence, self._logps(self._evidence), strict=True):
-            slope = gradients(logp.sum(), [self._eta])
-            if interact(Expanded([self._eta, *self._inputs], slope.copy)):
+        for name, logp in zip(
+            self._likelihood_names, self._logps(self._likelihood_names), strict=True
+        ):
+            score = gradients(logp.sum(), [self._eta])
+            if has_cross_derivatives(Expanded([self._eta, *self._inputs], score.copy)):
                 return name
-        return self._evidence[0]
+        return self._likelihood_names[0]
 
     def faulty_rows(self, values: Values, eta: np.ndarray) -> str | None:
-        """Which rows make the likelihood fail at η, in words; None if none can be blamed."""
+        """Return a phrase that names the observations at which the likelihood fails, or None.
+
+        It checks in turn that the linear predictor `eta`, the log-densities and their derivatives
+        are finite, at the hyperparameter `values`.
+        """
         starts = self.predictor_starts
-        blocks = list(zip(self._users, starts, starts[1:], strict=False))
+        blocks = list(zip(self._response_names, starts, starts[1:], strict=False))
         for name, start, stop in blocks:
             if (bad := ~np.isfinite(eta[start:stop])).any():
                 rows = name_rows(bad, eta[start:stop])
@@ -131,13 +158,14 @@ class Likelihood:
                     f"the linear predictor of {name!r} is not finite in {rows}: an offset or a "
                     "covariate there is NaN or infinite, such as the log of zero"
                 )
-        # A failed check of a distribution's parameters would hide which rows are to blame.
+        # A failed check of a distribution's parameters makes every observation's density zero,
+        # which would hide the observations that caused it.
         unchecked = without_checks(self._logps(self.observed_names))
         densities = Interpreted([self._eta, *self._inputs], unchecked.copy)(eta, *values)
         for name, logp in zip(self.observed_names, densities, strict=True):
             if not np.isfinite(logp).all():
                 rows = self._name_rows(name, ~np.isfinite(logp))
-                return f"the density of {_shown(name)!r} is zero or not finite in {rows}"
+                return f"the density of {_display_name(name)!r} is zero or not finite in {rows}"
         derivatives = np.sum(self.given(values)(eta)[1:], axis=0)
         for name, start, stop in blocks:
             if (bad := ~np.isfinite(derivatives[start:stop])).any():
@@ -147,20 +175,28 @@ class Likelihood:
         return None
 
     def _name_rows(self, name: str, bad: np.ndarray) -> str:
-        """Observations by their numbers among all the variable's rows, missing ones included."""
+        """Return a phrase that lists the observations of the variable `name` where `bad` is true.
+
+        If `bad` has the shape of the data, the phrase gives the observations' values, and their
+        indices count the missing observations too.
+        """
         flat = self._flat
         data, seen = flat.example(flat.observed[name]), self.seen(name)
         if data.shape != bad.shape:
             return name_rows(bad.ravel())
         seen = np.ones(data.size, dtype=bool) if seen is None else seen.ravel()
-        whole_bad, whole_data = np.zeros(len(seen), dtype=bool), np.zeros(len(seen))
-        whole_bad[seen], whole_data[seen] = bad.ravel(), data.ravel()
-        return name_rows(whole_bad, whole_data)
+        all_bad, all_data = np.zeros(len(seen), dtype=bool), np.zeros(len(seen))
+        all_bad[seen], all_data[seen] = bad.ravel(), data.ravel()
+        return name_rows(all_bad, all_data)
 
     def observed_variable(self, var_name: str | None) -> "ObservedVariable":
-        """The observed variable that users know by this name; by default the only one."""
+        """Return the observed variable `var_name`, which must depend on a latent Gaussian term.
+
+        `var_name` may be None if there is only one such variable. One with missing values may be
+        named with or without the suffix "_observed" that PyMC adds.
+        """
         names = {}
-        for name in (name for name in self.observed_names if name in self._evidence):
+        for name in (name for name in self.observed_names if name in self._likelihood_names):
             stem = name.removesuffix("_observed")  # PyMC splits a variable with missing values
             names[stem if f"{stem}_unobserved" in self._flat.inputs else name] = name
         self.require_observations()
@@ -176,55 +212,71 @@ class Likelihood:
         return ObservedVariable(self._flat, names[var_name], node, [self._eta, *self._inputs])
 
     def require_observations(self) -> None:
-        """Refuse a likelihood that has no observations to score."""
-        if not set(self._evidence).intersection(self.observed_names):
+        """Raise ValueError if the latent Gaussian terms enter the likelihood only by Potentials."""
+        if not set(self._likelihood_names).intersection(self.observed_names):
             raise ValueError(
-                f"The fields reach the data only through the Potential {self._evidence[0]!r}, "
-                "which has no observations to leave out or to score. Use an observed variable; "
-                "pm.CustomDist(logp=...) takes any density, weighted ones too."
+                "The fields enter the likelihood only through the Potential "
+                f"{self._likelihood_names[0]!r}, which has no observations to leave out or to "
+                "score. Use an observed variable instead: pm.CustomDist(logp=...) accepts any "
+                "density, including a weighted one."
             )
 
     @cached_property
     def observed(self) -> dict[str, np.ndarray]:
-        """The data of each observed variable that depends on a term, without its missing rows."""
-        names = (name for name in self.observed_names if name in self._evidence)
+        """The non-missing data of each observed variable that depends on a latent Gaussian term."""
+        names = (name for name in self.observed_names if name in self._likelihood_names)
         return {name: self._flat.example(self._flat.observed[name]) for name in names}
 
     def seen(self, name: str) -> np.ndarray | None:
-        """Which of an observed variable's rows are not missing, if any are."""
-        if (stem := _shown(name)) != name and f"{stem}_unobserved" in self._flat.inputs:
-            return seen_rows(self._flat.model, stem)
+        """Return a mask of the non-missing data of `name`, or None if none is missing."""
+        if (stem := _display_name(name)) != name and f"{stem}_unobserved" in self._flat.inputs:
+            return observed_mask(self._flat.model, stem)
         return None
 
     def _nodes(self, names: list[str]) -> list[TensorVariable]:
-        """These variables as expressions of η and the parameters."""
+        """Return the named variables' graphs as functions of η and the hyperparameters."""
         return clone_replace([self._flat.nodes[name] for name in names], self._swaps)
 
     def _logps(self, names: list[str]) -> list[TensorVariable]:
+        """Return graphs of the named variables' pointwise log-densities, as functions of η."""
         return list(map(self._flat.logp, names, self._nodes(names)))
 
     @cached_property
     def _total(self) -> TensorVariable:
-        return simplified([pt.add(*(logp.sum() for logp in self._logps(self._evidence)))])[0]
+        """The simplified graph of the total log-likelihood, in η and the hyperparameters."""
+        return simplified([pt.add(*(logp.sum() for logp in self._logps(self._likelihood_names)))])[
+            0
+        ]
 
-    def _slope_graph(self) -> list[TensorVariable]:
-        return [self._total, *masked(gradients(self._total, [self._eta]))]
+    def _total_and_score_graph(self) -> list[TensorVariable]:
+        """Return graphs of the total log-likelihood and of its gradient with respect to η."""
+        return [self._total, *with_safe_switches(gradients(self._total, [self._eta]))]
 
     def _pointwise_graph(self) -> list[TensorVariable]:
+        """Return a graph of the pointwise log-density of each of the model's observed variables."""
         return simplified(self._logps(self.observed_names))
 
     def _gradient_graph(self) -> list[TensorVariable]:
-        return masked(gradients(self._total, self._inputs))
+        """Return a graph of the log-likelihood's gradient with respect to each hyperparameter."""
+        return with_safe_switches(gradients(self._total, self._inputs))
 
 
-def _shown(name: str) -> str:
+def _display_name(name: str) -> str:
+    """Return `name` without the suffix "_observed", which PyMC adds if data are missing."""
     return name.removesuffix("_observed")
 
 
 class ObservedVariable:
-    """One observed variable, flattened and without its missing rows.
+    """One observed variable's data and its distribution given the linear predictor η.
 
-    Its functions take η, and then the parameters' values.
+    All arrays are flattened, and omit the missing observations. The methods return functions whose
+    arguments are η and then the hyperparameters' values. The distribution must be univariate.
+
+    Attributes
+    ----------
+    name : the variable's name in the model
+    data : the observed values, as floats
+    is_normal : whether the distribution is `pm.Normal`
     """
 
     def __init__(
@@ -233,21 +285,29 @@ class ObservedVariable:
         self.name, self._inputs = name, inputs
         data = flat.example(flat.observed[name])
         self.data, self._shape = np.ravel(data).astype(float), np.shape(data)
-        self._whole, self._seen = flat.whole(name, node)
-        if self._whole.owner.op.ndim_supp:
-            raise ValueError(f"{name!r} is multivariate, and scores are for single values.")
-        self.is_normal = type(self._whole.owner.op) is NormalRV
+        self._unsplit, self._mask = flat.unsplit(name, node)
+        if self._unsplit.owner.op.ndim_supp:
+            raise ValueError(
+                f"{name!r} has a multivariate distribution, but only univariate observations can "
+                "be scored."
+            )
+        self.is_normal = type(self._unsplit.owner.op) is NormalRV
 
     def sampler(self) -> Interpreted:
-        """A function that draws the variable."""
-        return self._function([self._whole])
+        """Return a function that simulates the observations, given η and the hyperparameters."""
+        return self._function([self._unsplit])
 
     def distribution_function(self) -> Staged | None:
-        """A function that gives P(Y < y) and P(Y ≤ y), if PyMC has it and no value is an atom."""
-        rv, y = self._whole, self.data.reshape(self._shape)
-        if self._seen is not None:
-            y = np.full(self._seen.shape, self.data[0])
-            y[self._seen] = self.data
+        """Return a function that evaluates the cumulative distribution function at the data y.
+
+        It returns [P(Y < y), P(Y ≤ y)] for a discrete variable, and [P(Y ≤ y)] for a continuous
+        one. The result is None if PyMC has no `logcdf` for the distribution, or if a continuous
+        distribution is a composite one, such as a censored one, that might have point masses.
+        """
+        rv, y = self._unsplit, self.data.reshape(self._shape)
+        if self._mask is not None:
+            y = np.full(self._mask.shape, self.data[0])
+            y[self._mask] = self.data
         discrete = not rv.dtype.startswith("float")
         if not (discrete or isinstance(rv.owner.op, RandomVariable)):
             return None
@@ -258,14 +318,16 @@ class ObservedVariable:
         return Staged(self._inputs, partial(simplified, self._flattened([pt.exp(x) for x in logs])))
 
     def distribution_parameters(self) -> Interpreted:
-        """A function that gives the parameters of each row's distribution."""
-        node = self._whole.owner
+        """Return a function that computes the parameters of each observation's distribution."""
+        node = self._unsplit.owner
         return self._function(list(node.op.dist_params(node)))
 
     def _function(self, outputs: list[TensorVariable]) -> Interpreted:
+        """Return a function of η and the hyperparameters that gives `outputs` per observation."""
         return Interpreted(self._inputs, partial(simplified, self._flattened(outputs)))
 
     def _flattened(self, outputs: list[TensorVariable]) -> list[TensorVariable]:
-        shape = self._shape if self._seen is None else self._seen.shape
+        """Return each of `outputs` broadcast to a vector, with one value per non-missing datum."""
+        shape = self._shape if self._mask is None else self._mask.shape
         outputs = [pt.broadcast_to(x, shape) for x in outputs]
-        return [x.ravel() if self._seen is None else x[self._seen] for x in outputs]
+        return [x.ravel() if self._mask is None else x[self._mask] for x in outputs]

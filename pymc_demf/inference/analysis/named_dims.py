@@ -1,4 +1,4 @@
-"""Models that use `pymc.dims`, rebuilt on plain tensors."""
+"""Conversion of a model that uses `pymc.dims` to an equivalent model of plain tensors."""
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -9,7 +9,11 @@ from pytensor.tensor import TensorVariable
 
 
 def with_plain_tensors(model: pm.Model) -> pm.Model:
-    """An equal model in which no variable has named dimensions: the same one, if none has."""
+    """Return an equivalent model whose variables are all plain tensors.
+
+    Variables from `pymc.dims` are rebuilt, with the same names and dims. A model that has none is
+    returned unchanged.
+    """
     if all(
         isinstance(x, TensorVariable) or not hasattr(x.type, "dims")
         for x in model.named_vars.values()
@@ -25,16 +29,18 @@ def with_plain_tensors(model: pm.Model) -> pm.Model:
             new = pm.Data(name, old.eval(), dims=dims, model=plain)
         elif old in model.observed_RVs:
             data = _lowered(model.rvs_to_values[old], known)
-            new = plain.register_rv(_random(old, known), name, observed=data, dims=dims)
+            new = plain.register_rv(_lowered_rv(old, known), name, observed=data, dims=dims)
         elif old in model.free_RVs:
             transform = model.rvs_to_transforms[old]
-            own = (
+            options = (
                 {"default_transform": transform}
                 if transform is None or isinstance(old, TensorVariable)
                 else {}
             )
             start = model.rvs_to_initial_values[old]
-            new = plain.register_rv(_random(old, known), name, dims=dims, initval=start, **own)
+            new = plain.register_rv(
+                _lowered_rv(old, known), name, dims=dims, initval=start, **options
+            )
         else:
             kind = pm.Potential if old in model.potentials else pm.Deterministic
             new = kind(name, _lowered(old, known), model=plain, dims=dims)
@@ -43,7 +49,10 @@ def with_plain_tensors(model: pm.Model) -> pm.Model:
 
 
 def _lowered(variable: Variable, known: dict[Variable, Variable]) -> TensorVariable:
-    """The variable as a plain tensor of the `known` ones' plain forms."""
+    """Return the graph of `variable`, rewritten with plain tensors instead of `pymc.dims` ones.
+
+    `known` maps the model's variables that have already been converted to their replacements.
+    """
     from pytensor.xtensor import as_xtensor
 
     inputs = {old: new.type() for old, new in known.items()}
@@ -56,11 +65,16 @@ def _lowered(variable: Variable, known: dict[Variable, Variable]) -> TensorVaria
     return graph_replace(lowered, {x: known[old] for old, x in inputs.items()}, strict=False)
 
 
-def _random(variable: Variable, known: dict[Variable, Variable]) -> TensorVariable:
+def _lowered_rv(variable: Variable, known: dict[Variable, Variable]) -> TensorVariable:
+    """Return a random variable as a plain tensor, on the converted variables in `known`.
+
+    Raise ValueError if the result is no longer a random variable, as happens if it is transposed.
+    """
     rv = _lowered(variable, known)
     if not hasattr(rv.owner.op, "ndim_supp"):
         raise ValueError(
-            f"{variable.name!r} comes from pymc.dims with its dims in another order than its "
-            "parameters'. List them in that order, or use the plain PyMC distribution."
+            f"{variable.name!r} is a pymc.dims variable whose `dims` are in a different order "
+            "from those of its parameters. List them in the parameters' order, or use the plain "
+            "PyMC distribution."
         )
     return rv

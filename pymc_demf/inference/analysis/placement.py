@@ -1,4 +1,8 @@
-"""Where each term goes: into the fields' sparse system, or into its dense border."""
+"""Assignment of each latent Gaussian term to the sparse design matrix A or the dense one, X.
+
+The terms of A are factorised together with the fields. Those of X are treated as fixed effects, and
+form the dense block of the arrowhead posterior precision.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,22 +19,29 @@ from pymc_demf.inference.analysis.linear.entries import Entries
 from pymc_demf.inference.analysis.roles import Roles
 from pymc_demf.inference.analysis.terms import GaussianTerm
 
-# Sets of up to this many values always join the border, where skewed levels are found.
-_FEW = 40
+# A term with at most this many values is always treated as dense coefficients, because only those
+# are examined for the skewness that complete separation causes.
+_MAX_ALWAYS_DENSE = 40
 
 
-class Matrix(NamedTuple):
-    """The entries of the matrix from some terms, side by side, to η."""
+class DesignEntries(NamedTuple):
+    """The design matrix of some latent Gaussian terms, in coordinate format.
+
+    Its rows are the elements of η, and its columns are the terms' latent values in order.
+    """
 
     rows: np.ndarray
     columns: np.ndarray
-    weights: list[Numeric]  # in pieces
+    weights: list[Numeric]  # the entries' values, with one vector for each block
 
 
-def pieces_of(
+def design_blocks(
     flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]
 ) -> Iterator[tuple[int, int, Entries]]:
-    """The entries of the matrix from some terms to η, each after its first row and column."""
+    """Yield each block of the design matrix of `terms`, as (first row, first column, entries).
+
+    A block links one term to one linear predictor. Blocks that overlap are to be summed.
+    """
     sizes, first_row = [term.size for term in terms], 0
     first_columns = dict(zip([term.name for term in terms], np.cumsum([0, *sizes]), strict=False))
     for predictor in affine.predictors:
@@ -40,20 +51,26 @@ def pieces_of(
         first_row += np.size(flat.example(predictor))
 
 
-def matrix_of(flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]) -> Matrix:
-    pieces, none = list(pieces_of(flat, affine, terms)), np.zeros(0, np.int64)
-    return Matrix(
+def design_entries(
+    flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]
+) -> DesignEntries:
+    """Return the design matrix from the latent values of `terms` to η, in coordinate format."""
+    pieces, none = list(design_blocks(flat, affine, terms)), np.zeros(0, np.int64)
+    return DesignEntries(
         np.concatenate([none, *(first + entries.rows for first, _, entries in pieces)]),
         np.concatenate([none, *(first + entries.columns for _, first, entries in pieces)]),
         [entries.weights.value for *_, entries in pieces],
     )
 
 
-def design_of(
+def sparse_design(
     flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]
-) -> tuple[Design, Matrix]:
-    """The design of the terms that are not in the border, and its entries."""
-    matrix = matrix_of(flat, affine, [term for term in terms if not term.in_border])
+) -> tuple[Design, DesignEntries]:
+    """Return the sparsity pattern and the entries of the sparse design matrix A.
+
+    A covers the fields and the sparse random effects among `terms`.
+    """
+    matrix = design_entries(flat, affine, [term for term in terms if not term.in_border])
     fields = tuple(field for term in terms for field in term.fields)
     effects = tuple(term.effects for term in terms if term.effects)
     n_rows = sum(np.size(flat.example(x)) for x in affine.predictors)
@@ -61,18 +78,23 @@ def design_of(
 
 
 def place_terms(flat: FlatModel, roles: Roles) -> list[GaussianTerm]:
-    """The fields, then the effects and then the coefficients, as their estimated cost has it."""
+    """Return the latent Gaussian terms in order: fields, sparse random effects, dense coefficients.
+
+    A term with more than `_MAX_ALWAYS_DENSE` values may be sparse or dense. The largest k such
+    terms are made sparse, for the k that minimises the estimated number of floating-point
+    operations.
+    """
     fields, others, as_effects = [], [], {}
-    for name, law in roles.terms.items():
-        if law is None:
+    for name, prior in roles.terms.items():
+        if prior is None:
             fields.append(GaussianTerm(name, flat.shapes[name], flat.nodes[name].owner.op.field))
             continue
-        rows, columns, _ = law.precision
+        rows, columns, _ = prior.precision
         term = GaussianTerm(
-            name, flat.shapes[name], None, law.basis, None, bool((rows == columns).all())
+            name, flat.shapes[name], None, prior.basis, None, bool((rows == columns).all())
         )
         others.append(term)
-        if term.size > _FEW:
+        if term.size > _MAX_ALWAYS_DENSE:
             places = np.unique(
                 np.append(
                     rows * np.int64(term.size) + columns, np.arange(term.size) * (term.size + 1)
@@ -82,7 +104,7 @@ def place_terms(flat: FlatModel, roles: Roles) -> list[GaussianTerm]:
                 term, effects=Effects(term.size, *np.divmod(places, term.size))
             )
     large = sorted(as_effects, key=lambda term: -term.size)
-    plans = [
+    candidates = [
         [
             *fields,
             *(as_effects[x] for x in large[:count][::-1]),
@@ -90,11 +112,19 @@ def place_terms(flat: FlatModel, roles: Roles) -> list[GaussianTerm]:
         ]
         for count in range(len(large) + 1)
     ]
-    return plans[0] if not large else min(plans, key=lambda plan: _flops(flat, roles.affine, plan))
+    return (
+        candidates[0]
+        if not large
+        else min(candidates, key=lambda candidate: _flops(flat, roles.affine, candidate))
+    )
 
 
 def _flops(flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]) -> float:
-    design = design_of(flat, affine, terms)[0]
+    """Return the solvers' estimated floating-point operations for this placement of the `terms`.
+
+    The result is infinite if no solver can handle the design matrix.
+    """
+    design = sparse_design(flat, affine, terms)[0]
     try:
         groups = split_groups(design)
     except Unsolvable:

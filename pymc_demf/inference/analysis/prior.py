@@ -1,4 +1,4 @@
-"""The Gaussian terms' prior and their design, as a function of the parameters."""
+"""The latent Gaussian terms' prior and design matrix, as a function of the hyperparameters."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -12,40 +12,45 @@ from pymc_demf.aliases import Numeric, Values
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.inference.analysis.graphs import FlatModel, gradients, joined
 from pymc_demf.inference.analysis.linear.entries import Entries
-from pymc_demf.inference.analysis.placement import design_of, matrix_of, pieces_of
+from pymc_demf.inference.analysis.placement import design_blocks, design_entries, sparse_design
 from pymc_demf.inference.analysis.roles import Roles
 from pymc_demf.inference.analysis.terms import GaussianTerm
 from pymc_demf.ops.interpreter.interpreted import Interpreted
 
 
 class PriorFunction:
-    """The parameters' values → a `Prior`. Parts that no parameter changes are computed once.
+    """A function from the hyperparameters' values to the arrays of a `Prior`.
 
-    η lists all the linear predictors, flattened, one after another.
+    These are the offset, A and X of the linear predictor η = offset + A u + X b, and the prior
+    precisions of u and b. η is the concatenation of all the model's linear predictors, each
+    flattened. Arrays that depend on no hyperparameter are computed only once.
 
     Attributes
     ----------
-    design : the pattern of A
-    places : the row and the column of each entry of [A X]
+    design : the sparsity pattern of A
+    spread_varies : whether the hyperparameters change any term's diagonal prior precision
     """
 
     def __init__(self, flat: FlatModel, roles: Roles, terms: list[GaussianTerm]) -> None:
         self._inputs = [flat.inputs[name] for name in roles.hyperparameters]
-        self.design, a = design_of(flat, roles.affine, terms)
-        border = [term for term in terms if term.in_border]
-        shape = self.design.n_rows, (count := sum(term.size for term in border))
+        self.design, a = sparse_design(flat, roles.affine, terms)
+        dense = [term for term in terms if term.in_border]
+        shape = self.design.n_rows, (count := sum(term.size for term in dense))
         graphs, (rows, columns) = _prior_graphs(flat, roles, terms)
         parts = graphs | {"entries": _joined(a.weights)}
-        # These are dense, and their graphs give only their stored entries.
+        # The shape of each dense matrix whose graph gives only its stored entries, and the flat
+        # indices of those entries.
         self._layouts = {"precision": ((count, count), rows * count + columns)}
-        if (covariates := _constant_matrix(pieces_of(flat, roles.affine, border), shape)) is None:
-            x = matrix_of(flat, roles.affine, border)
+        if (
+            covariates := _constant_matrix(design_blocks(flat, roles.affine, dense), shape)
+        ) is None:
+            x = design_entries(flat, roles.affine, dense)
             covariates, self._layouts["covariates"] = (
                 joined(x.weights),
                 (shape, x.rows * count + x.columns),
             )
         parts = _with_means(flat, roles, parts | {"covariates": covariates})
-        self._spread = Interpreted(self._inputs, [pt.as_tensor(parts["diagonal"])].copy)
+        self._diagonal = Interpreted(self._inputs, [pt.as_tensor(parts["diagonal"])].copy)
         self.spread_varies = flat.varies(parts.pop("diagonal"))
         self._varying = {
             k: x for k, x in parts.items() if not isinstance(x, np.ndarray) and flat.varies(x)
@@ -58,11 +63,14 @@ class PriorFunction:
         self._in_design = [name for name in ("entries", "covariates") if name in self._varying]
         self._weights = Interpreted(self._inputs, [self._varying[x] for x in self._in_design].copy)
         self._forward = Interpreted(self._inputs, list(self._varying.values()).copy)
-        bars = [pt.dvector() for _ in self._varying]
-        self._backward = Interpreted([*bars, *self._inputs], partial(self._gradient_graph, bars))
+        adjoints = [pt.dvector() for _ in self._varying]
+        self._backward = Interpreted(
+            [*adjoints, *self._inputs], partial(self._gradient_graph, adjoints)
+        )
 
     @property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and column indices of the stored entries of the design matrix [A X]."""
         design = self.design
         if "covariates" in self._varying:
             rows, columns = np.unravel_index(*self._layouts["covariates"][::-1])
@@ -72,30 +80,47 @@ class PriorFunction:
 
     @property
     def design_varies(self) -> bool:
-        """Whether the parameters change the entries of A or X."""
+        """Whether any entry of the design matrix [A X] depends on the hyperparameters."""
         return bool(self._in_design)
 
     def __call__(self, values: Values) -> Prior:
+        """Return the offset, design matrix and prior precisions at the hyperparameter `values`."""
         parts = zip(self._varying, self._forward(*values), strict=True)
         return Prior(**self._fixed, **{name: self._dense(name, x) for name, x in parts})
 
     def weights(self, values: Values) -> np.ndarray:
-        """The entries of [A X], at `places`."""
+        """Return the stored entries of the design matrix [A X] at the hyperparameter `values`.
+
+        They are in the order of `places`.
+        """
         parts = self._fixed | dict(zip(self._in_design, self._weights(*values), strict=True))
         x = parts["covariates"]
         return np.append(parts["entries"], x if "covariates" in self._varying else x[x != 0])
 
     def independent_precisions(self, values: Values) -> np.ndarray:
-        """Those of all the values of the terms that are `independent`."""
-        return self._spread(*values)[0]
+        """Return the prior precision of each element of the terms whose precision is diagonal.
+
+        The result is one vector, in the order of the terms, at the hyperparameter `values`.
+        """
+        return self._diagonal(*values)[0]
 
     def gradient(self, values: Values, adjoint: Prior) -> Values:
-        """The derivatives in the parameters, from those in each part of the `Prior`."""
-        bars = {name: getattr(adjoint, name).ravel() for name in self._varying}
-        bars |= {name: bars[name][at] for name, (_, at) in self._layouts.items() if name in bars}
-        return self._backward(*bars.values(), *values)
+        """Return the gradient of a scalar with respect to each hyperparameter, by the chain rule.
+
+        `adjoint` holds the scalar's gradient with respect to each array of the `Prior` at `values`.
+        """
+        adjoints = {name: getattr(adjoint, name).ravel() for name in self._varying}
+        adjoints |= {
+            name: adjoints[name][at] for name, (_, at) in self._layouts.items() if name in adjoints
+        }
+        return self._backward(*adjoints.values(), *values)
 
     def _dense(self, name: str, entries: np.ndarray) -> np.ndarray:
+        """Return the array `name` of the `Prior` as floats, given the values of its `entries`.
+
+        If it is a matrix that is computed entry by entry, the entries are added into a dense array
+        of zeros. Otherwise `entries` is already the whole array.
+        """
         if name not in self._layouts:
             return np.asarray(entries, float)
         shape, places = self._layouts[name]
@@ -105,12 +130,19 @@ class PriorFunction:
             .reshape(shape)
         )
 
-    def _gradient_graph(self, bars: list[TensorVariable]) -> list[TensorVariable]:
-        pairs = zip(self._varying.values(), bars, strict=True)
-        return gradients(sum(((x * bar).sum() for x, bar in pairs), pt.zeros(())), self._inputs)
+    def _gradient_graph(self, adjoints: list[TensorVariable]) -> list[TensorVariable]:
+        """Return the graph of the gradient with respect to each hyperparameter.
+
+        `adjoints` holds a symbolic gradient for each array of the `Prior` that depends on them.
+        """
+        pairs = zip(self._varying.values(), adjoints, strict=True)
+        return gradients(
+            sum(((x * adjoint_part).sum() for x, adjoint_part in pairs), pt.zeros(())), self._inputs
+        )
 
 
 def _joined(pieces: list[Numeric]) -> Numeric:
+    """Concatenate vectors, into a NumPy array if all are NumPy arrays, or else symbolically."""
     constant = all(isinstance(x, np.ndarray) for x in pieces)
     return np.concatenate([np.zeros(0), *pieces]) if constant else joined(pieces)
 
@@ -118,7 +150,10 @@ def _joined(pieces: list[Numeric]) -> Numeric:
 def _constant_matrix(
     pieces: Iterable[tuple[int, int, Entries]], shape: tuple[int, int]
 ) -> np.ndarray | None:
-    """The dense matrix of these pieces, or None if a parameter changes it."""
+    """Return the dense matrix with the given blocks, or None if it depends on a hyperparameter.
+
+    Each of `pieces` is a block's first row, its first column and its entries.
+    """
     matrix = np.zeros(shape)
     for row, column, entries in pieces:
         if entries.weights.symbols is not None:
@@ -134,15 +169,20 @@ def _constant_matrix(
 def _prior_graphs(
     flat: FlatModel, roles: Roles, terms: list[GaussianTerm]
 ) -> tuple[dict[str, Numeric], np.ndarray]:
-    """The parts of the `Prior` but A and X, and the rows and columns of the entries of τ."""
-    parameters, border, places, diagonal, first = [], [], [np.zeros((2, 0), np.int64)], [], 0
+    """Return graphs of the `Prior`'s arrays other than A and X, and the pattern of its precision.
+
+    The graphs are keyed by name. "precision" holds only the stored entries of the coefficients'
+    prior precision, whose rows and columns are the second result, of shape (2, entry). The extra
+    graph "diagonal" holds the precisions of the terms that have independent elements.
+    """
+    parameters, dense, places, diagonal, first = [], [], [np.zeros((2, 0), np.int64)], [], 0
     for term in terms:
-        if (law := roles.terms[term.name]) is None:
+        if (prior := roles.terms[term.name]) is None:
             node = flat.nodes[term.name].owner
             batch = term.shape[: -node.op.ndim_supp]
             parameters.append(node.op.field.joined(node.op.dist_params(node), batch, pt))
             continue
-        rows, columns, values = law.precision
+        rows, columns, values = prior.precision
         if term.independent:
             diagonal.append(pt.zeros(term.size, "float64")[rows].inc(values))
         if effects := term.effects:
@@ -154,7 +194,7 @@ def _prior_graphs(
             )
             continue
         off = np.flatnonzero(rows != columns)
-        border += [values, values[off]] if len(off) else [values]
+        dense += [values, values[off]] if len(off) else [values]
         places += [
             first + np.array([rows, columns], np.int64),
             first + np.array([columns[off], rows[off]], np.int64),
@@ -163,19 +203,22 @@ def _prior_graphs(
     parts = {
         "offset": joined(roles.affine.predictors),
         "parameters": joined(parameters),
-        "precision": joined(border),
-        "constant": joined(law.half_log_det for law in roles.terms.values() if law).sum(),
+        "precision": joined(dense),
+        "constant": joined(prior.half_log_det for prior in roles.terms.values() if prior).sum(),
         "diagonal": joined(diagonal),
     }
     return parts, np.hstack(places)
 
 
 def _with_means(flat: FlatModel, roles: Roles, parts: dict[str, Numeric]) -> dict[str, Numeric]:
-    """The same, with every term at its prior mean."""
+    """Return the graphs `parts`, with every latent Gaussian term replaced by its prior mean.
+
+    The results depend only on the hyperparameters. NumPy arrays are passed through unchanged.
+    """
     means: dict[TensorVariable, TensorVariable] = {}
-    for name, law in roles.terms.items():
+    for name, prior in roles.terms.items():
         x, zeros = flat.inputs[name], pt.zeros(flat.shapes[name], "float64")
-        mean = zeros if law is None else graph_replace(law.mean, means, strict=False)
+        mean = zeros if prior is None else graph_replace(prior.mean, means, strict=False)
         means[x] = x.type.filter_variable(pt.specify_shape(mean, flat.shapes[name]))
     graphs = {name: x for name, x in parts.items() if not isinstance(x, np.ndarray)}
     cut = clone_replace(list(graphs.values()), roles.affine.shapes | means)

@@ -1,4 +1,4 @@
-"""What becomes of each variable of a model when its fields are integrated out."""
+"""Classification of a model's free variables as latent Gaussian terms or hyperparameters."""
 
 from collections.abc import Container
 from dataclasses import dataclass
@@ -7,22 +7,30 @@ from math import prod
 from pytensor.graph.traversal import ancestors
 
 from pymc_demf.inference.analysis.graphs import FlatModel
-from pymc_demf.inference.analysis.kinds import NotIntegrable, TermLaw, is_gaussian, law_of_term
+from pymc_demf.inference.analysis.kinds import NotIntegrable, TermPrior, is_gaussian, prior_of_term
 from pymc_demf.inference.analysis.linear.affine import AffineForms, affine_forms
 from pymc_demf.model.project import is_field
 
-# Fewer Gaussian values than this, under data that read no field, are better left as parameters.
-_MANY = 10
+# A Gaussian variable with fewer values than this is better left as a hyperparameter, if the data
+# that inform it depend on no field.
+_MIN_SIZE_WITHOUT_FIELD = 10
 
 
 class NotLatentGaussian(ValueError):
-    """A model's fields cannot be integrated out."""
+    """An error raised if a model is not a latent Gaussian model whose fields can be integrated out.
+
+    Its attribute `reason` gives the cause as a clause, for use in other messages.
+    """
 
     reason = "the model has no field that can be integrated out"
 
 
 def refusal(name: str, reason: str, remedy: str = "") -> NotLatentGaussian:
-    """The error for a model whose fields cannot be integrated out because of this variable."""
+    """Return an error saying that the variable `name` prevents integrating the fields out.
+
+    `reason` is a predicate that follows the name, such as "is discrete". `remedy` is optional
+    advice, in whole sentences that end with a space.
+    """
     error = NotLatentGaussian(
         f"The fields cannot be integrated out, because {name!r} {reason}. {remedy}"
         "pm.sample() still works on this model, and so does pymc_demf.sample()."
@@ -33,108 +41,141 @@ def refusal(name: str, reason: str, remedy: str = "") -> NotLatentGaussian:
 
 @dataclass(frozen=True, eq=False)
 class Roles:
-    """The variables that the data inform, sorted by role and then in the model's order."""
+    """The variables that the data inform, grouped by their role in a latent Gaussian model.
 
-    terms: dict[str, TermLaw | None]  # integrated out. Fields have no law
-    hyperparameters: list[str]  # the other free variables
-    reasons: dict[str, str]  # why each Gaussian one among those is
-    evidence: list[str]  # the observed variables and Potentials that depend on the terms
-    affine: AffineForms  # how they do
-
-
-def assign_roles(flat: FlatModel, also: Container[str] | None, apart: bool) -> Roles:
-    """Choose the terms: the fields, and those Gaussian variables among `also` that can be.
-
-    None stands for all. With `apart`, data that read many of them but no field count as well.
+    Each group is in the model's order.
     """
-    lineage = flat.lineage(flat.evidence)
-    informed = [name for name in flat.inputs if name in lineage]
+
+    terms: dict[str, TermPrior | None]  # each latent Gaussian term's prior; None for a field
+    hyperparameters: list[str]  # the other free variables
+    reasons: dict[str, str]  # by name, why a Gaussian variable could not be integrated out
+    likelihood_names: list[str]  # the observed variables and Potentials that depend on a term
+    affine: AffineForms  # the linear predictors through which they depend on the terms
+
+
+def assign_roles(flat: FlatModel, also: Container[str] | None, without_fields: bool) -> Roles:
+    """Split the free variables that the data inform into latent Gaussian terms and hyperparameters.
+
+    The terms are the fields, and those Gaussian variables named in `also` that can be integrated
+    out; None names them all. Candidates are rejected in rounds until the rest qualify. If
+    `without_fields` is true, an observed variable that depends on no field also joins the
+    likelihood of the terms, provided that it depends on a candidate with at least
+    `_MIN_SIZE_WITHOUT_FIELD` values.
+    """
+    upstream = flat.free_ancestors(flat.likelihood_names)
+    informed = [name for name in flat.inputs if name in upstream]
     fields = [name for name in informed if is_field(flat.model[name])]
-    with_fields = [name for name in flat.evidence if flat.parents(name).intersection(fields)]
+    with_fields = [
+        name for name in flat.likelihood_names if flat.parents(name).intersection(fields)
+    ]
     _require_integrable(flat, informed, fields, with_fields)
-    laws: dict[str, TermLaw] = {}
+    priors: dict[str, TermPrior] = {}
     reasons: dict[str, str] = {}
     for name in informed:
         if is_gaussian(flat.model[name]) and (also is None or name in also):
             try:
-                laws[name] = law_of_term(flat, name)
+                priors[name] = prior_of_term(flat, name)
             except NotIntegrable as error:
                 reasons[name] = str(error)
     while True:
-        many = {name for name in laws if apart and prod(flat.shapes[name]) >= _MANY}
-        evidence = [
+        large = {
             name
-            for name in flat.evidence
-            if name in with_fields or (name in flat.observed and flat.parents(name) & many)
+            for name in priors
+            if without_fields and prod(flat.shapes[name]) >= _MIN_SIZE_WITHOUT_FIELD
+        }
+        likelihood_names = [
+            name
+            for name in flat.likelihood_names
+            if name in with_fields or (name in flat.observed and flat.parents(name) & large)
         ]
-        if not (unfit := _needed_elsewhere(flat, laws, informed, evidence)):
-            terms = {name: laws.get(name) for name in informed if name in laws or name in fields}
-            affine = affine_forms(flat, terms, evidence)
-            if not (unfit := _not_linear(flat, affine, fields, with_fields)):
+        if not (rejected := _needed_elsewhere(flat, priors, informed, likelihood_names)):
+            terms = {
+                name: priors.get(name) for name in informed if name in priors or name in fields
+            }
+            affine = affine_forms(flat, terms, likelihood_names)
+            if not (rejected := _not_linear(flat, affine, fields, with_fields)):
                 hyperparameters = [name for name in informed if name not in terms]
-                return Roles(terms, hyperparameters, reasons, evidence, affine)
-        reasons |= unfit
-        laws = {name: law for name, law in laws.items() if name not in unfit}
+                return Roles(terms, hyperparameters, reasons, likelihood_names, affine)
+        reasons |= rejected
+        priors = {name: prior for name, prior in priors.items() if name not in rejected}
 
 
 def _require_integrable(
-    flat: FlatModel, informed: list[str], fields: list[str], evidence: list[str]
+    flat: FlatModel, informed: list[str], fields: list[str], likelihood_names: list[str]
 ) -> None:
+    """Raise `NotLatentGaussian` if the model's structure prevents integrating out the fields.
+
+    That is so if `fields` is empty, if the prior of a free variable in `informed` depends on a
+    field, or if a variable in `likelihood_names` is observed in minibatches.
+    """
     if not fields:
         name = next(filter(is_field, flat.model.free_RVs)).name
-        raise refusal(name, "reaches no observed variable")
+        raise refusal(name, "influences no observed variable")
     for name in informed:
         for field in flat.parents(name).intersection(fields):
             raise refusal(name, f"is a free variable whose prior depends on the field {field!r}")
-    for name in evidence:
+    for name in likelihood_names:
         if "Minibatch" in type(flat.nodes[name].owner.op).__name__:
-            raise refusal(name, "is observed in minibatches", "Observe all its rows. ")
+            raise refusal(name, "is observed in minibatches", "Pass all its observations at once. ")
 
 
 def _needed_elsewhere(
-    flat: FlatModel, laws: dict[str, TermLaw], informed: list[str], evidence: list[str]
+    flat: FlatModel, priors: dict[str, TermPrior], informed: list[str], likelihood_names: list[str]
 ) -> dict[str, str]:
-    """The would-be terms that something depends on other than the evidence and terms' means."""
-    unfit: dict[str, str] = {}
-    for user in [*informed, *flat.evidence]:
-        if user in laws:
+    """Return the candidate terms that other variables depend on, each with a reason for rejection.
+
+    The candidates are the keys of `priors`. One may enter only the variables in `likelihood_names`
+    and the means of other candidates. It is rejected if it enters a candidate's precision, the
+    prior of another free variable in `informed`, or any other observed variable or Potential.
+    """
+    rejected: dict[str, str] = {}
+    for child in [*informed, *flat.likelihood_names]:
+        if child in priors:
             parents, reason = (
-                flat.behind([laws[user].precision.values]),
-                "the spread of {!r} depends on it",
+                flat.value_ancestors([priors[child].precision.values]),
+                "the prior variance of {!r} depends on it",
             )
-        elif user in flat.inputs:
-            parents, reason = flat.parents(user), "the prior of {!r} depends on it"
-        elif user not in evidence:
-            parents, reason = flat.parents(user), "{!r} depends on it, and on no field"
+        elif child in flat.inputs:
+            parents, reason = flat.parents(child), "the prior of {!r} depends on it"
+        elif child not in likelihood_names:
+            parents, reason = flat.parents(child), "{!r} depends on it but on no field"
         else:
             continue
-        unfit |= dict.fromkeys(parents.intersection(laws), reason.format(user))
-    return unfit
+        rejected |= dict.fromkeys(parents.intersection(priors), reason.format(child))
+    return rejected
 
 
 def _not_linear(
     flat: FlatModel, affine: AffineForms, fields: list[str], with_fields: list[str]
 ) -> dict[str, str]:
-    """The would-be terms that are most to blame where data read them apart from their fields.
+    """Return the candidate terms that enter the model nonlinearly, each with the reason.
 
-    A fault ends every form that is added to it, so the first faults go first.
+    A candidate is rejected if another term's mean is nonlinear in it, if it passes through a
+    nonlinear operation outside the linear predictor of the `fields`, or if it is combined with them
+    only after such an operation. `with_fields` names the observed variables and Potentials that
+    depend on a field.
+
+    A nonlinear operation also ends the affine form of everything that is added to its result. So
+    only the earliest causes are returned, and the caller repeats the analysis without them.
     """
-    for name in affine.bent_means:
+    for name in affine.nonlinear_means:
         if parents := flat.parents(name).intersection(x.name for x in affine.forms if not x.owner):
             smallest = min(sorted(parents), key=lambda parent: prod(flat.shapes[parent]))
             return {smallest: f"the mean of {name!r} is not linear in it"}
-    read = set(ancestors([flat.nodes[name] for name in with_fields]))
-    unfit: dict[str, str] = {}
-    for node in affine.bends:
+    used = set(ancestors([flat.nodes[name] for name in with_fields]))
+    rejected: dict[str, str] = {}
+    for node in affine.nonlinear_nodes:
         operands = [x for x in dict.fromkeys(node.inputs) if x in affine.forms]
-        loose = [affine.sources(x) for x in operands if affine.sources(x).isdisjoint(fields)]
-        if loose and (len(operands) > 1 or node.outputs[-1] in read):
-            names = min(loose, key=lambda names: sum(prod(flat.shapes[name]) for name in names))
-            step = getattr(node.op, "name", None) or str(getattr(node.op, "scalar_op", node.op))
-            reason = f"it passes through {step.lower()}, apart from the fields' linear predictor"
-            unfit |= dict.fromkeys(names, reason)
-    ends = (affine.sources(x) for x in affine.predictors if x in read)
-    loose_ends = [name for names in ends if names.isdisjoint(fields) for name in names]
-    return unfit or dict.fromkeys(
-        loose_ends, "it meets the fields only after a step that is not linear"
+        fieldless = [affine.sources(x) for x in operands if affine.sources(x).isdisjoint(fields)]
+        if fieldless and (len(operands) > 1 or node.outputs[-1] in used):
+            names = min(fieldless, key=lambda names: sum(prod(flat.shapes[name]) for name in names))
+            operation = getattr(node.op, "name", None) or str(
+                getattr(node.op, "scalar_op", node.op)
+            )
+            reason = f"it passes through {operation.lower()} outside the fields' linear predictor"
+            rejected |= dict.fromkeys(names, reason)
+    ends = (affine.sources(x) for x in affine.predictors if x in used)
+    fieldless_names = [name for names in ends if names.isdisjoint(fields) for name in names]
+    return rejected or dict.fromkeys(
+        fieldless_names, "it is combined with the fields only after a nonlinear operation"
     )

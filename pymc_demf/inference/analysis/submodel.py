@@ -1,4 +1,4 @@
-"""The part of a model that does not depend on its fields, and where to start in it."""
+"""The part of a model that depends on no latent Gaussian term, and its initial values."""
 
 import numpy as np
 import pymc as pm
@@ -13,7 +13,11 @@ from pymc_demf.ops.interpreter.interpreted import evaluated
 
 
 def submodel(flat: FlatModel, free: list[str]) -> pm.Model:
-    """A new model of the variables `free`, and of all else that depends on them alone."""
+    """Return a new model of the free variables named in `free` and all that depends on them alone.
+
+    Its data are constants. A field's range that has no `initval` starts at a fifth of the domain's
+    extent, if its prior allows.
+    """
     model = flat.model
     names = [
         name
@@ -53,7 +57,10 @@ def submodel(flat: FlatModel, free: list[str]) -> pm.Model:
 
 
 def starting_point(reduced: pm.Model, names: list[str], transformed: bool = False) -> Values:
-    """The initial values of these variables, on their own scales or the samplers'."""
+    """Return the initial values of the variables `names` in the model `reduced`.
+
+    They are on the unconstrained scale if `transformed` is true, and otherwise on their own scales.
+    """
     values = make_initial_point_expression(
         free_rvs=reduced.free_RVs,
         rvs_to_transforms=reduced.rvs_to_transforms,
@@ -65,11 +72,14 @@ def starting_point(reduced: pm.Model, names: list[str], transformed: bool = Fals
 
 
 def _range_guesses(flat: FlatModel) -> dict[str, float]:
-    """Start ranges at a fifth of the domain, unless their priors all but rule that out.
+    """Return initial values for the fields' spatial and temporal ranges, by variable name.
 
-    A vague prior's own centre may lie where the likelihood is flat, in whatever unit.
+    Each is a fifth of the domain's extent, because the centre of a vague prior takes no account of
+    the units and may lie where the likelihood is flat. Only scalar free variables whose priors
+    depend on no other variable are included. A range is left out if its prior all but excludes the
+    guess: that is, if the log-density of its logarithm is 8 or more below its maximum there.
     """
-    guesses, informed = {}, flat.lineage(flat.evidence)
+    guesses, informed = {}, flat.free_ancestors(flat.likelihood_names)
     for name in (name for name in flat.inputs if name in informed and is_field(flat.nodes[name])):
         node = flat.nodes[name].owner
         sizes = node.op.field.mesh.diameter, node.op.field.steps.sum()

@@ -1,4 +1,4 @@
-"""The Gaussian variables that are integrated out, and where their values lie."""
+"""Latent Gaussian terms, and the mapping from the solvers' latent vector to their values."""
 
 from dataclasses import dataclass
 from math import prod
@@ -12,10 +12,12 @@ from pymc_demf.gmrf.solvers.interface import Effects
 
 @dataclass(frozen=True, eq=False)
 class GaussianTerm:
-    """A variable x = mean + basis @ z that enters the linear predictors linearly.
+    """A latent Gaussian term x = mean + basis @ z, which enters the linear predictors linearly.
 
-    The solvers see z, which has mean zero. It is one `field` or a batch of them; or `effects` in
-    the fields' sparse system; or else coefficients in its dense border.
+    The solvers work with z, which has prior mean zero. A `basis` of None is the identity. The term
+    is a field or a batch of fields if `field` is set, and random effects in the fields' sparse
+    system if `effects` is set. Otherwise it consists of coefficients with a dense design matrix,
+    such as fixed effects.
     """
 
     name: str
@@ -23,25 +25,32 @@ class GaussianTerm:
     field: Field | None = None
     basis: sparse.csr_array | None = None
     effects: Effects | None = None
-    independent: bool = False  # whether z's precision is diagonal
+    independent: bool = False  # whether the prior precision of z is diagonal
 
     @property
     def size(self) -> int:
-        """The length of z."""
+        """The number of latent values that the solvers use for this term: the length of z."""
         return prod(self.shape) if self.basis is None else self.basis.shape[1]
 
     @property
     def fields(self) -> list[Field]:
-        """The field, once for each member of the batch."""
+        """The term's field, repeated for each member of its batch; empty if it is not a field."""
         return [] if self.field is None else [self.field] * (self.size // self.field.size)
 
     @property
     def in_border(self) -> bool:
+        """Whether the term consists of coefficients with a dense design matrix, like fixed effects.
+
+        Such terms form the dense block of the arrowhead posterior precision.
+        """
         return self.field is None and self.effects is None
 
 
 def split_by_term(terms: list[GaussianTerm], z: np.ndarray) -> dict[str, np.ndarray]:
-    """Each term less its mean, as (draw, *shape), from rows that hold the terms' z in turn."""
+    """Return each term's deviation from its prior mean, by name, with shape (draw, *term.shape).
+
+    `z` has shape (draw, latent value), and holds the latent vectors of the `terms` in order.
+    """
     parts = np.split(z, np.cumsum([term.size for term in terms], dtype=int), axis=1)
     return {
         term.name: (part if term.basis is None else part @ term.basis.T).reshape(
@@ -52,7 +61,10 @@ def split_by_term(terms: list[GaussianTerm], z: np.ndarray) -> dict[str, np.ndar
 
 
 def element_name(terms: list[GaussianTerm], z: np.ndarray) -> str:
-    """Such as "level[2]", for the element that this change of the terms' z moves most."""
+    """Return the name, such as "level[2]", of the element that changes most in the direction `z`.
+
+    `z` is a change in the concatenated latent vectors of the `terms`.
+    """
     moved = split_by_term(terms, z[None])
     name = max(moved, key=lambda name: np.abs(moved[name]).max())
     index = np.unravel_index(np.abs(moved[name]).argmax(), moved[name].shape)[1:]

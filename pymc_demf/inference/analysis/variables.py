@@ -1,4 +1,4 @@
-"""The variables beside the Gaussian terms: the parameters, and those that follow from both."""
+"""The hyperparameters and their prior, and the variables that are derived after inference."""
 
 from collections.abc import Container
 from typing import NamedTuple
@@ -19,13 +19,13 @@ from pymc_demf.results.draws import joined_draws
 
 
 class Hyperparameters:
-    """The free variables that the data inform, and that are not integrated out.
+    """The hyperparameters: the free variables that the data inform and that are not integrated out.
 
     Attributes
     ----------
-    names : in the order of all `Values`
-    start : their initial values
-    size : the number of values in all
+    names : the variables' names, in the order that every list of `Values` follows
+    start : their initial values, on their own scales
+    size : the total number of scalar values
     """
 
     def __init__(self, flat: FlatModel, names: list[str]) -> None:
@@ -35,24 +35,27 @@ class Hyperparameters:
         self.size = sum(x.size for x in self.start)
 
     def draws_in(self, posterior: xr.Dataset) -> list[np.ndarray]:
-        """Each parameter's draws, with the chains joined."""
+        """Return each hyperparameter's draws in `posterior`, with the chains concatenated."""
         return _draws(self._flat, posterior, self.names)
 
     def hyperprior(self) -> "Hyperprior":
-        """Their prior on the scale on which they are explored. Discrete ones have none."""
+        """Return the hyperparameters' prior on the unconstrained scale.
+
+        Raise `NotLatentGaussian` if any hyperparameter is discrete.
+        """
         return Hyperprior(self._model, self.names)
 
 
 class Hyperprior:
-    """The parameters' prior, as a function of one unconstrained vector x.
+    """The hyperparameters' prior density, as a function of one unconstrained vector x.
 
-    It includes the likelihood of any data that depend on no Gaussian term.
+    It includes the likelihood of any data that depend on no latent Gaussian term.
 
     Attributes
     ----------
-    start : the starting vector
-    labels : the variable that each coordinate belongs to
-    bounded : which coordinates are transformed, and so free of units
+    start : the initial value of x
+    labels : the name of the variable that each coordinate of x belongs to
+    bounded : whether each coordinate is a transform of its variable, and so has no units
     """
 
     def __init__(self, model: pm.Model, names: list[str]) -> None:
@@ -75,50 +78,63 @@ class Hyperprior:
             for var, start, end in zip(value_vars, starts, ends, strict=True)
         }
         logp, *values = clone_replace(simplified(graph), pieces)
-        bars = [value.type.clone(dtype="float64", shape=(None,) * value.ndim)() for value in values]
+        adjoints = [
+            value.type.clone(dtype="float64", shape=(None,) * value.ndim)() for value in values
+        ]
         cost = logp + sum(
-            (v.ravel() * bar.ravel()).sum() for v, bar in zip(values, bars, strict=True)
+            (v.ravel() * adjoint.ravel()).sum() for v, adjoint in zip(values, adjoints, strict=True)
         )
         self._forward = Interpreted([x], [logp].copy)
         self._values = Interpreted([x], values.copy)
-        self._backward = Interpreted([x, *bars], lambda: gradients(cost, [x]))
+        self._backward = Interpreted([x, *adjoints], lambda: gradients(cost, [x]))
 
     def logp(self, x: np.ndarray) -> float:
-        """The log-density, with the Jacobian of the transforms."""
+        """Return the log-density at the unconstrained vector `x`, with the transforms' Jacobian."""
         return float(self._forward(x)[0])
 
     def values(self, x: np.ndarray) -> Values:
-        """The parameters on their own scales."""
+        """Return the hyperparameters on their own scales, given the unconstrained vector `x`."""
         return self._values(x)
 
-    def gradient(self, x: np.ndarray, slopes: Values) -> np.ndarray:
-        """The gradient of `logp` plus a function that has these `slopes` in the `values`."""
-        return self._backward(x, *slopes)[0]
+    def gradient(self, x: np.ndarray, derivatives: Values) -> np.ndarray:
+        """Return the gradient of `logp(x)` + g(`values(x)`) with respect to `x`.
+
+        `derivatives` holds the gradient of the function g with respect to each hyperparameter.
+        """
+        return self._backward(x, *derivatives)[0]
 
 
 class Derivation(NamedTuple):
-    """How to complete a draw: `function`(*a draw of each of `given`, *of `terms`) → `derived`.
+    """A function that computes the remaining variables of a posterior draw, and its arguments.
 
-    The `terms` are taken less their means. All of them but the fields are among the `derived`.
+    `function` takes one draw of each of `given`, and then each of `terms` minus its prior mean. It
+    returns the variables named in `derived`, which include all the `terms` other than fields.
     """
 
-    given: list[np.ndarray]  # the known free variables' draws, with the chains joined
-    terms: list[str]
-    derived: list[str]
+    given: list[np.ndarray]  # the known free variables' draws, with the chains concatenated
+    terms: list[str]  # the names of the latent Gaussian terms that the function takes
+    derived: list[str]  # the names of the variables that it returns
     function: Interpreted
 
 
 class Dependents:
-    """Deterministics, missing responses, and the free variables that no data inform."""
+    """The variables that are computed from draws of the hyperparameters and latent Gaussian terms.
+
+    They are the Deterministics, the missing responses, and the free variables that no data inform.
+
+    Attributes
+    ----------
+    terms : the names of the latent Gaussian terms, in the model's order
+    """
 
     def __init__(self, flat: FlatModel, roles: Roles) -> None:
         self._flat, self.terms = flat, list(roles.terms)
-        self._means = {name: law.mean for name, law in roles.terms.items() if law}
+        self._means = {name: prior.mean for name, prior in roles.terms.items() if prior}
 
     def model_without_terms(self) -> pm.Model:
-        """A new model of all that depends on no Gaussian term.
+        """Return a new model of all the variables that depend on no latent Gaussian term.
 
-        It keeps each `pm.Data` as a constant, so that results record what they were fitted to.
+        It keeps each `pm.Data` as a constant, so that results record the data that were fitted.
         """
         model, reduced = self._flat.model, submodel(self._flat, self._independent())
         for data in filter(lambda x: isinstance(x, TensorVariable), model.data_vars):
@@ -127,41 +143,52 @@ class Dependents:
         return reduced
 
     def derivation(self, known: xr.Dataset, if_needed: Container[str]) -> Derivation:
-        """The way to draw or compute all that `known` lacks, given the terms.
+        """Return a `Derivation` of the unobserved variables that remain, given the latent terms.
 
-        The fields in `if_needed` are asked for only if something depends on one of them.
+        The free variables that depend on no latent Gaussian term are taken from the draws `known`,
+        if they are there. The fields named in `if_needed` are arguments of the function only if a
+        derived variable depends on at least one of them.
         """
         flat = self._flat
         given = [name for name in self._independent() if name in known]
-        there = {*given, *self.terms} - self._means.keys()
-        derived = [x.name for x in flat.model.unobserved_RVs if x.name not in there]
-        needed = any(name in if_needed for name in flat.lineage(derived))
+        available = {*given, *self.terms} - self._means.keys()
+        derived = [x.name for x in flat.model.unobserved_RVs if x.name not in available]
+        needed = any(name in if_needed for name in flat.free_ancestors(derived))
         terms = [name for name in self.terms if needed or name not in if_needed]
         inputs = [flat.inputs[name] for name in given + terms]
         function = Interpreted(inputs, self._graphs(derived).copy)
         return Derivation(_draws(flat, known, given), terms, derived, function)
 
     def _independent(self) -> list[str]:
-        """The free variables that no term lies behind."""
+        """Return the names of the free variables that neither are nor depend on a latent term."""
         flat, terms = self._flat, set(self.terms)
-        return [name for name in flat.inputs if terms.isdisjoint(flat.lineage([name]) | {name})]
+        return [
+            name for name in flat.inputs if terms.isdisjoint(flat.free_ancestors([name]) | {name})
+        ]
 
     def _graphs(self, names: list[str]) -> list[TensorVariable]:
-        """These variables, with the free ones among them made inside the graph."""
+        """Return graphs that compute the variables `names`, in which each uses the earlier ones.
+
+        A latent Gaussian term is its prior mean plus its input, which stands for the deviation from
+        that mean. Any other free variable among `names` is drawn from its distribution.
+        """
         flat, graphs = self._flat, {}
-        made: dict[TensorVariable, TensorVariable] = {}
+        replacements: dict[TensorVariable, TensorVariable] = {}
         for name in (name for name in flat.model.named_vars if name in names):
             graphs[name] = graph_replace(
-                self._means.get(name, flat.nodes[name]), made, strict=False
+                self._means.get(name, flat.nodes[name]), replacements, strict=False
             )
             if name in self._means:
                 graphs[name] += flat.inputs[name]
             if name in flat.inputs:
-                made[flat.inputs[name]] = flat.inputs[name].type.filter_variable(graphs[name])
+                replacements[flat.inputs[name]] = flat.inputs[name].type.filter_variable(
+                    graphs[name]
+                )
         return [graphs[name] for name in names]
 
 
 def _draws(flat: FlatModel, posterior: xr.Dataset, names: list[str]) -> list[np.ndarray]:
+    """Return the named variables' draws in the model's dtypes, each as (chain × draw, *shape)."""
     return [
         joined_draws(posterior, name, flat.shapes[name]).astype(flat.inputs[name].dtype)
         for name in names

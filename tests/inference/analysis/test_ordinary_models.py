@@ -1,4 +1,4 @@
-"""Ordinary PyMC and awkward data: they work, or the message names the cause."""
+"""Common PyMC idioms and awkward data either work, or raise an error that names the cause."""
 
 from types import SimpleNamespace
 
@@ -19,7 +19,7 @@ GROUP, BAD = np.arange(40) % 4, np.arange(40) == 17
 
 
 @pytest.mark.parametrize("family", ["Poisson", "Binomial"])
-def test_tens_of_millions(family):
+def test_counts_in_the_tens_of_millions_are_fitted(family):
     with pm.Model() as model:
         eta = pm.Normal("level") + pm.Normal("row", 0, 0.05, shape=40) + S.field(free=False)
         if family == "Poisson":
@@ -30,7 +30,7 @@ def test_tens_of_millions(family):
     assert_allclose(quiet_fit(model, 20).posterior["eta"][0].mean("draw"), S.signal, atol=1e-3)
 
 
-def test_a_response_in_billionths():
+def test_the_posterior_does_not_depend_on_the_scale_of_the_response():
     def level(unit):
         with pm.Model() as model:
             mean = unit * pm.math.exp(pm.Normal("level") + S.field(free=False))
@@ -50,7 +50,7 @@ def test_a_response_in_billionths():
         (lambda x: pm.Normal("y", x, observed=S.y[:, None]), r"`observed`.*\(40, 1\)"),
     ],
 )
-def test_a_bad_row_is_named(observe, message):
+def test_errors_name_the_invalid_observation(observe, message):
     with pm.Model() as model:
         observe(pm.Normal("level") + S.field(free=False))
     with pytest.raises((ValueError, RuntimeError), match=message):
@@ -85,7 +85,7 @@ def test_a_marginal_model_can_be_copied():
     )
 
 
-def test_other_spellings_give_the_plain_model():
+def test_equivalent_formulations_give_the_same_posterior():
     def fitted(level, observe=lambda x: pm.Normal("y", x, 0.3, observed=S.y)):
         with pm.Model(coords={"group": list("abcd")}) as model:
             observe(level()[GROUP] + S.field(free=False))
@@ -119,7 +119,7 @@ def test_a_potential_has_no_observations_to_leave_out():
         demf.leave_one_out(quiet_fit(model, 5), model)
 
 
-def test_single_precision_is_named(monkeypatch):
+def test_single_precision_is_rejected(monkeypatch):
     model = S.gaussian_model()
     monkeypatch.setattr(
         description, "pytensor", SimpleNamespace(config=SimpleNamespace(floatX="float32"))
@@ -128,7 +128,7 @@ def test_single_precision_is_named(monkeypatch):
         quiet_fit(model)
 
 
-def test_a_range_with_bounds():
+def test_a_bounded_range_starts_at_a_fifth_of_the_domain():
     with pm.Model() as model:
         u = demf.Matern("u", S.domain.mesh, sigma=1, range_space=pm.Uniform("range", 0.1, 2))
         pm.Normal("y", demf.project(u, S.points), 0.5, observed=S.y)

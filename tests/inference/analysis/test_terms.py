@@ -1,4 +1,4 @@
-"""Each Gaussian term and linear map, against the dense integral of the model's own density."""
+"""Each latent Gaussian term and linear map, checked against a dense integral of PyMC's density."""
 
 import numpy as np
 import pymc as pm
@@ -29,7 +29,8 @@ START = {"init_dist": pm.Normal.dist(0.5, 2)}
 MIXING = sparse.csr_matrix(sparse.random_array((N, 64), density=0.1, rng=0))
 
 
-def slopes(s):
+def random_slopes(s):
+    """Return correlated random intercepts and slopes, whose scale is proportional to `s`."""
     chol = pm.LKJCholeskyCov(
         "chol", n=2, eta=2, sd_dist=pm.Exponential.dist(1), store_in_trace=False
     )[0]
@@ -38,11 +39,13 @@ def slopes(s):
 
 
 def smooth(s):
+    """Return a Hilbert-space Gaussian process of the covariate, with the length scale `s`."""
     gp = pm.gp.HSGP(m=[6], c=1.5, cov_func=pm.gp.cov.Matern52(1, ls=s))
     return gp.prior("x", X=S.x[:, None])
 
 
 def nested(s):
+    """Return nested random effects, each of whose prior means depends on the level above."""
     outer = pm.Normal("outer", pm.Normal("top", 1, 2), s, shape=2)
     return pm.Normal("x", 0.5 * outer[np.arange(K) % 2], s**2)[LEVEL]
 
@@ -61,7 +64,7 @@ TERMS = {
     ],
     "covariance": lambda s: pm.MvNormal("x", np.ones(K), cov=s * COV)[LEVEL],
     "precision": lambda s: pm.MvNormal("x", 0, tau=s * COV)[LEVEL],
-    "LKJ slopes": slopes,
+    "LKJ slopes": random_slopes,
     "HSGP": smooth,
     "walk": lambda s: pm.GaussianRandomWalk("x", pm.Normal("drift"), s, shape=K, **START)[LEVEL],
     "walks": lambda s: pm.GaussianRandomWalk(
@@ -115,6 +118,10 @@ MAPS = {
 
 
 def build(name):
+    """Return a Gaussian model with the term in `TERMS` or the map in `MAPS` called `name`.
+
+    The name of a map has the prefix "map ".
+    """
     with pm.Model() as model:
         s = pm.LogNormal("s", -0.3, 0.2)
         u = demf.DEMF("u", S.domain, **THETA, default_transform=None)
@@ -128,7 +135,10 @@ def build(name):
 
 
 def dense_integral(model, point):
-    """The log-density is quadratic in the terms, so its gradients give it whole."""
+    """Return the log-density with the latent terms integrated out, at the hyperparameters `point`.
+
+    The log-density is quadratic in the terms, so differences of its gradient give its Hessian.
+    """
     latent = [x for x in model.value_vars if x.name not in point]
     shapes = [
         x.shape for x in starting_point(model, [model.values_to_rvs[x].name for x in latent], True)
@@ -138,24 +148,28 @@ def dense_integral(model, point):
     function = Interpreted(given + latent, lambda: [logp, *pytensor.grad(logp, latent)])
 
     def at(z):
+        """Return the log-density and its gradient at the latent vector `z`."""
         parts = (x.reshape(shape) for x, shape in zip(np.split(z, ends), shapes, strict=False))
-        value, *slopes = function(*(point[x.name] for x in given), *parts)
-        return value, np.concatenate(slopes, axis=None)
+        value, *gradients = function(*(point[x.name] for x in given), *parts)
+        return value, np.concatenate(gradients, axis=None)
 
-    value, slope = at(np.zeros(ends[-1]))
-    hessian = slope - np.array([at(z)[1] for z in np.eye(ends[-1])])
+    value, gradient = at(np.zeros(ends[-1]))
+    hessian = gradient - np.array([at(z)[1] for z in np.eye(ends[-1])])
     return (
         value
-        + (slope @ np.linalg.solve(hessian, slope) - np.linalg.slogdet(hessian / (2 * np.pi))[1])
+        + (
+            gradient @ np.linalg.solve(hessian, gradient)
+            - np.linalg.slogdet(hessian / (2 * np.pi))[1]
+        )
         / 2
     )
 
 
 @pytest.mark.parametrize("name", [*TERMS, *(f"map {name}" for name in MAPS)])
-def test_the_integral_and_its_gradient_by_every_solver(name, monkeypatch):
+def test_every_solver_gives_the_marginal_likelihood_and_its_gradient(name, monkeypatch):
     model, expected, solved = build(name), None, 0
-    for in_border in (True, False)[: 1 + (name in TERMS)]:
-        monkeypatch.setattr(placement, "_FEW", 10**6 if in_border else 0)
+    for dense in (True, False)[: 1 + (name in TERMS)]:
+        monkeypatch.setattr(placement, "_MAX_ALWAYS_DENSE", 10**6 if dense else 0)
         monkeypatch.setattr(
             placement, "_flops", lambda flat, affine, terms: sum(x.in_border for x in terms)
         )
@@ -176,9 +190,10 @@ def test_the_integral_and_its_gradient_by_every_solver(name, monkeypatch):
                 )
             found, solved = posterior.evaluate(x), solved + 1
             assert_allclose(found.logp, expected, rtol=1e-8)
-            slopes = finite_gradient(lambda x, at=posterior.evaluate: at(x, False).logp, x)
-            assert_allclose(found.gradient, slopes, 1e-5, 1e-5)
-    # The sparse products mix all the knots in a row, which neither the filter nor the sweep takes.
+            numerical = finite_gradient(lambda x, at=posterior.evaluate: at(x, False).logp, x)
+            assert_allclose(found.gradient, numerical, 1e-5, 1e-5)
+    # In the sparse products each observation depends on all the time knots, which neither the
+    # Kalman filter nor the block-tridiagonal Cholesky supports.
     mixes_knots = name in ("map sparse product", "map structured product")
     assert solved >= (6 if name in TERMS else 2 if mixes_knots else 3)
 
@@ -186,9 +201,9 @@ def test_the_integral_and_its_gradient_by_every_solver(name, monkeypatch):
 @pytest.mark.parametrize(
     "name", ["nested", "zero sum", "walk", "AR with a constant", "ICAR", "each row"]
 )
-@pytest.mark.parametrize("in_border", [True, False])
-def test_all_that_follows_a_fit(name, in_border, monkeypatch, tmp_path):
-    monkeypatch.setattr(placement, "_FEW", 10**6 if in_border else 0)
+@pytest.mark.parametrize("dense", [True, False])
+def test_draws_checks_and_files_work_for_each_kind_of_term(name, dense, monkeypatch, tmp_path):
+    monkeypatch.setattr(placement, "_MAX_ALWAYS_DENSE", 10**6 if dense else 0)
     monkeypatch.setattr(
         placement, "_flops", lambda flat, affine, terms: sum(x.in_border for x in terms)
     )
@@ -199,14 +214,14 @@ def test_all_that_follows_a_fit(name, in_border, monkeypatch, tmp_path):
         {"posterior": groups_of(idata)["posterior"][["s"]].isel(draw=np.arange(1500) // 30)}
     )
     assert_same_posterior(idata, demf.recover(only, model, 0, progressbar=False), ["x"], 0.15, 0.12)
-    # At a draw of the posterior, the density's gradient in a term has mean zero.
+    # The log-density's gradient with respect to a latent term has posterior mean zero.
     if name != "zero sum":
-        slope = Interpreted(
+        gradient = Interpreted(
             model.value_vars, lambda: [pytensor.grad(model.logp(), model.rvs_to_values[model["x"]])]
         )
         draws = [idata.posterior[x.name].values[0] for x in model.free_RVs]
-        slopes = np.array([slope(np.log(s), *rest)[0] for s, *rest in zip(*draws, strict=True)])
-        assert_allclose(slopes.mean(axis=0) / slopes.std(axis=0), 0, atol=0.12)
+        scores = np.array([gradient(np.log(s), *rest)[0] for s, *rest in zip(*draws, strict=True)])
+        assert_allclose(scores.mean(axis=0) / scores.std(axis=0), 0, atol=0.12)
     few = from_groups(
         {key: x.isel(draw=slice(5), missing_dims="ignore") for key, x in groups_of(idata).items()}
     )
@@ -220,7 +235,7 @@ def test_all_that_follows_a_fit(name, in_border, monkeypatch, tmp_path):
     assert_allclose(demf.load(tmp_path / "fit.nc")[0].posterior["x"], few.posterior["x"])
 
 
-def test_three_spellings_of_a_walk_are_one_posterior():
+def test_three_formulations_of_a_random_walk_give_the_same_posterior():
     def fitted(walk):
         with pm.Model() as model:
             x = pm.Deterministic("walk", walk(pm.HalfNormal("sd")))
@@ -238,7 +253,7 @@ def test_three_spellings_of_a_walk_are_one_posterior():
         assert_same_posterior(first, other, ["sd", "walk"], 0.1, 0.07)
 
 
-def test_the_reason_is_given_for_each_gaussian_parameter():
+def test_a_reason_is_given_for_each_gaussian_hyperparameter():
     with pm.Model() as model:
         log_noise, loading = pm.Normal("log_noise"), pm.Normal("loading", 1)
         bounded = pm.Normal("sorted", [0, 1], transform=pm.distributions.transforms.ordered)
@@ -261,21 +276,21 @@ def test_the_reason_is_given_for_each_gaussian_parameter():
         demf.marginalize(model, ["loading"])
 
 
-def test_levels_under_data_without_a_field_are_integrated_out_too():
+def test_random_effects_of_a_response_without_a_field_are_integrated_out():
     with pm.Model() as model:
         pm.Normal("y", S.field(free=False), 0.3, observed=S.y)
         pm.Poisson("n", pt.exp(pm.Normal("site", 0, pm.HalfNormal("sd"), shape=N)), observed=LEVEL)
     assert describe(model).hyperparameters.names == ["sd"]
 
 
-def test_too_many_parameters_are_refused_at_once():
+def test_too_many_hyperparameters_are_rejected_before_fitting():
     with pm.Model() as model:
         pm.Normal("y", S.field(free=False) + pm.StudentT("x", 4, shape=500)[:N], observed=S.y)
     with pytest.raises(ValueError, match=r"has 500.*x \(500\).*pymc_demf.sample"):
         quiet_fit(model)
 
 
-def test_means_over_months_run_through_the_filter():
+def test_the_kalman_filter_handles_observations_averaged_over_time():
     days, rng = demf.Domain(square(3), range(24)), np.random.default_rng(0)
     points, window = (
         rng.random((12, 2)),

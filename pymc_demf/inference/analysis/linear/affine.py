@@ -1,8 +1,9 @@
-"""Finding the linear predictors in a graph.
+"""Identification of the linear predictors in a PyTensor graph.
 
-A variable is affine in the latent ones if it equals an offset plus Σ weight · latent[column]. The
-rules of `maps` carry those sums through the graph for as long as they hold. Where they stop,
-the variable is a linear predictor, and the rest of the graph is the likelihood.
+A variable is affine in the latent Gaussian terms if each of its elements equals an offset plus Σ
+weight · latent[column]. Its affine form is the list of sparse matrices that hold those weights. The
+rules in `maps` propagate the forms through the graph for as long as its operations are affine. A
+variable at which they stop is a linear predictor, and the rest of the graph is the likelihood.
 """
 
 from collections.abc import Mapping
@@ -21,33 +22,35 @@ from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_demf.inference.analysis.graphs import FlatModel
-from pymc_demf.inference.analysis.kinds import TermLaw
+from pymc_demf.inference.analysis.kinds import TermPrior
 from pymc_demf.inference.analysis.linear.entries import Entries, Weights
 from pymc_demf.inference.analysis.linear.maps import LinearMaps
 from pymc_demf.ops.compat import MOVING_OPS
 
-# Either way of cutting a sum is right. Beyond this many terms, one predictor for each is quicker.
+# A sum in a Potential can be one element of η, or each summand can be one. Both are correct, and
+# the second is faster if there are more summands than this.
 _LONG_SUM = 24
 
 
 @dataclass(frozen=True, eq=False)
 class AffineForms:
-    """How the variables of a graph depend on the latent ones, for as long as that is affine."""
+    """The linear predictors of a graph, and the design matrix of each of its affine variables."""
 
-    forms: dict[Variable, list[Entries]]
-    predictors: list[TensorVariable]  # the variables at which the forms end
-    shapes: dict[Variable, Constant]  # where the graph asks for the shape of an affine variable
-    bends: list[Apply]  # the first nodes that are not affine
-    bent_means: list[str]  # the latent variables whose means are not affine in the others
+    forms: dict[Variable, list[Entries]]  # each affine variable's design matrix, in blocks
+    predictors: list[TensorVariable]  # the linear predictors, at which the affine forms end
+    shapes: dict[Variable, Constant]  # a constant for each use of an affine variable's shape
+    nonlinear_nodes: list[Apply]  # the first nodes that are not affine
+    nonlinear_means: list[str]  # the terms whose prior means are not affine in the other terms
 
     def sources(self, x: TensorVariable) -> set[str]:
-        """The names of the latent variables in a form."""
+        """Return the names of the latent Gaussian terms in the affine form of `x`."""
         return {entries.source for entries in self.forms[x]}
 
-    def retreated(self) -> "AffineForms":
-        """The same, with each predictor moved back past steps that only shift, scale or copy it.
+    def with_earlier_predictors(self) -> "AffineForms":
+        """Return a copy with each linear predictor taken before its final elementwise operations.
 
-        A likelihood that uses both η and −η then has one predictor, not two.
+        These are the operations that only shift, scale or copy one affine variable. A likelihood
+        that uses both η and −η then has one linear predictor instead of two.
         """
         predictors = []
         for x in self.predictors:
@@ -61,15 +64,19 @@ class AffineForms:
 
 
 def affine_forms(
-    flat: FlatModel, latents: Mapping[str, TermLaw | None], evidence: list[str]
+    flat: FlatModel, latents: Mapping[str, TermPrior | None], likelihood_names: list[str]
 ) -> AffineForms:
-    """Follow the `latents`, in the model's order, to the `evidence`. Fields have no law."""
-    search, bent_means = _Search(flat), []
-    for name, law in latents.items():
-        numbers = np.arange(prod(flat.shapes[name]))
-        form = [Entries(name, numbers, numbers, Weights(np.ones(len(numbers))))]
-        if law is not None and law.basis is not None:
-            basis = law.basis.tocoo()
+    """Return the linear predictors through which the likelihood depends on the latent terms.
+
+    `latents` maps each term's name to its prior, or to None for a field, in the model's order.
+    `likelihood_names` names the observed variables and Potentials to analyse.
+    """
+    search, nonlinear_means = _AffineSearch(flat), []
+    for name, prior in latents.items():
+        indices = np.arange(prod(flat.shapes[name]))
+        form = [Entries(name, indices, indices, Weights(np.ones(len(indices))))]
+        if prior is not None and prior.basis is not None:
+            basis = prior.basis.tocoo()
             form = [
                 Entries(
                     name,
@@ -78,22 +85,35 @@ def affine_forms(
                     Weights(basis.data),
                 )
             ]
-        if law is not None:
-            search.follow([law.mean], set())
-            form += search.forms.get(law.mean, [])
-            if law.mean in search.dependent and law.mean not in search.forms:
-                bent_means.append(name)
+        if prior is not None:
+            search.follow([prior.mean], set())
+            form += search.forms.get(prior.mean, [])
+            if prior.mean in search.dependent and prior.mean not in search.forms:
+                nonlinear_means.append(name)
         search.forms[flat.inputs[name]] = form
         search.dependent.add(flat.inputs[name])
-    outputs = [flat.nodes[name] for name in evidence]
-    potentials = [flat.nodes[name] for name in evidence if name not in flat.observed]
-    search.follow(outputs, _only_added_up(outputs, potentials, search.dependent))
+    outputs = [flat.nodes[name] for name in likelihood_names]
+    potentials = [flat.nodes[name] for name in likelihood_names if name not in flat.observed]
+    search.follow(outputs, _only_summed(outputs, potentials, search.dependent))
     predictors = dict.fromkeys(search.ends + [x for x in outputs if x in search.forms])
-    return AffineForms(search.forms, list(predictors), search.shapes, search.bends, bent_means)
+    return AffineForms(
+        search.forms, list(predictors), search.shapes, search.nonlinear_nodes, nonlinear_means
+    )
 
 
-class _Search:
-    """Passes through the graph, each of which goes on from what the earlier ones found."""
+class _AffineSearch:
+    """The state of a traversal that propagates affine forms through a graph.
+
+    Each call of `follow` continues from the results of the earlier calls.
+
+    Attributes
+    ----------
+    forms : the affine form of each variable that is affine in the latent Gaussian terms
+    dependent : all the variables that depend on the terms, whether affinely or not
+    shapes : a constant for each use of an affine variable's shape
+    ends : the affine variables that are inputs of a node at which propagation stopped
+    nonlinear_nodes : the nodes that are not affine, although their dependent inputs all are
+    """
 
     def __init__(self, flat: FlatModel) -> None:
         self._flat, self._random, self._seen = flat, set(flat.inputs.values()), set[Apply]()
@@ -101,10 +121,15 @@ class _Search:
         self.dependent: set[Variable] = set()
         self.shapes: dict[Variable, Constant] = {}
         self.ends: list[Variable] = []
-        self.bends: list[Apply] = []
+        self.nonlinear_nodes: list[Apply] = []
 
-    def follow(self, outputs: list[Variable], added_up: set[Variable]) -> None:
-        """Forms end before a long sum that is only `added_up`: as one row, it would couple all."""
+    def follow(self, outputs: list[Variable], summed: set[Variable]) -> None:
+        """Propagate the affine forms through the unvisited nodes that lead to `outputs`.
+
+        `summed` holds the variables that enter the log-density only linearly. Propagation stops
+        before a long sum among them, because as one row of the design matrix it would couple all
+        its latent values.
+        """
         maps = LinearMaps(self._flat, self.forms, self._random)
         for node in (node for node in toposort(outputs) if node not in self._seen):
             self._seen.add(node)
@@ -118,23 +143,27 @@ class _Search:
                 continue
             self.dependent.update(node.outputs)
             if reached <= self.forms.keys() and not (
-                node.outputs[0] in added_up and self._is_long(node)
+                node.outputs[0] in summed and self._is_long(node)
             ):
                 if (form := maps.through(node)) is not None:
                     self.forms[node.outputs[0]] = form
                     continue
-                self.bends.append(node)
+                self.nonlinear_nodes.append(node)
             self.ends += [x for x in node.inputs if x in self.forms]
 
     def _is_long(self, node: Apply) -> bool:
+        """Return whether an affine input of `node` is over `_LONG_SUM` times its output's size."""
         sizes = [np.size(self._flat.example(x)) for x in node.inputs if x in self.forms]
         return max(sizes) > _LONG_SUM * np.size(self._flat.example(node.out))
 
 
-def _only_added_up(
+def _only_summed(
     outputs: list[Variable], potentials: list[Variable], latent: set[Variable]
 ) -> set[Variable]:
-    """The variables that reach the `outputs` only linearly, as parts of the `potentials`."""
+    """Return the variables that enter `outputs` only linearly, as summands of the `potentials`.
+
+    `latent` holds the variables that are known to depend on the latent Gaussian terms.
+    """
     nodes, dependent = list(toposort(outputs)), set(latent)
     for node in nodes:
         if not isinstance(node.op, Shape | Shape_i) and dependent.intersection(node.inputs):

@@ -1,4 +1,4 @@
-"""Sparse matrices whose weights may be graphs."""
+"""Sparse design matrices in coordinate format, whose entries may depend on the hyperparameters."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,9 +13,10 @@ from pymc_demf.memory import require_memory
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """A vector of `numbers`, each times the one of the `symbols` that its slot names, if any.
+    """A vector with the elements numbers[i] · symbols[slots[i]], where `symbols` is symbolic.
 
-    Sums of them stay small, since all the entries with one symbol merge.
+    If `symbols` is None, the vector is just the constant `numbers`. This factored form keeps sums
+    small, because entries that share a symbol can be merged numerically.
     """
 
     numbers: np.ndarray
@@ -23,39 +24,53 @@ class Weights:
     slots: np.ndarray | None = None
 
     def __getitem__(self, index: np.ndarray | slice) -> "Weights":
+        """Return the elements at `index`, which share this vector's symbols."""
         return Weights(
             self.numbers[index], self.symbols, None if self.slots is None else self.slots[index]
         )
 
     def __mul__(self, other: "Weights") -> "Weights":
+        """Return the elementwise product of two vectors of weights."""
         numbers = self.numbers * other.numbers
         if self.symbols is None or other.symbols is None:
             symbolic = other if self.symbols is None else self
             return Weights(numbers, symbolic.symbols, symbolic.slots)
-        first, second, slots = _pairs(np.asarray(self.slots), np.asarray(other.slots))
+        first, second, slots = _unique_pairs(np.asarray(self.slots), np.asarray(other.slots))
         return Weights(numbers, self.symbols[first] * other.symbols[second], slots)
 
     def inverse(self) -> "Weights":
+        """Return the elementwise reciprocal of the weights."""
         return Weights(
             1 / self.numbers, None if self.symbols is None else 1 / self.symbols, self.slots
         )
 
     @property
     def value(self) -> Numeric:
+        """The weights as a NumPy array if they are constant, or else as a symbolic vector."""
         return self.numbers if self.symbols is None else self.symbols[self.slots] * self.numbers
 
 
-def _pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct pairs of numbers, and which of them each pair is."""
+def _unique_pairs(
+    first: np.ndarray, second: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the distinct pairs (first[i], second[i]) of two vectors of non-negative integers.
+
+    The three results are the distinct pairs' first members, their second members, and the index
+    among them of each input pair.
+    """
     stride = second.max(initial=0) + np.int64(1)
     keys, slots = np.unique(first * stride + second, return_inverse=True)
     return keys // stride, keys % stride, slots
 
 
 class Entries(NamedTuple):
-    """Entries of the matrix from one latent variable to another variable, both flattened."""
+    """The sparse Jacobian of an affine variable with respect to one latent Gaussian term.
 
-    source: str  # the latent variable's name
+    Rows are elements of the flattened variable, and columns are the term's latent values. Entries
+    with the same row and column are summed.
+    """
+
+    source: str  # the name of the latent Gaussian term
     rows: np.ndarray
     columns: np.ndarray
     weights: Weights
@@ -63,14 +78,18 @@ class Entries(NamedTuple):
     def take(
         self, old_rows: np.ndarray, new_rows: np.ndarray, scale: Weights | None = None
     ) -> "Entries":
-        """Add each of `old_rows`, times its `scale`, into the matching one of `new_rows`."""
-        # The last count serves an old row of −1, which has no entries.
+        """Return the matrix in which row old_rows[i] of this one is added to row new_rows[i].
+
+        Each is first multiplied by scale[i], if `scale` is given. An old row of −1 contributes
+        nothing. Entries that fall in the same place are not merged.
+        """
+        # The appended zero is the count for an old row of −1, which has no entries.
         counts = np.append(np.bincount(self.rows, minlength=old_rows.max(initial=0) + 1), 0)
         repeats = counts[old_rows]
         require_memory(
             64.0 * repeats.sum(),
-            f"Writing out how each row depends on {self.source!r}",
-            "Let each row read few of its values, or use pm.sample().",
+            f"Building the design matrix of {self.source!r}",
+            "Make each observation depend on fewer of its values, or use pm.sample().",
         )
         pair: slice | np.ndarray = slice(None)
         entry = np.cumsum(counts)[old_rows]
@@ -83,10 +102,14 @@ class Entries(NamedTuple):
         taken = Entries(self.source, new_rows[pair], self.columns[entry], self.weights[entry])
         return taken if scale is None else taken.times(scale[pair])
 
-    def mixed(
+    def summed_into(
         self, old_rows: np.ndarray, new_rows: np.ndarray, scale: Weights | None = None
     ) -> "Entries":
-        """As `take`, for a sum of many old rows. Entries that meet in one place are merged."""
+        """Return the matrix with scale[i] times row old_rows[i] added to row new_rows[i], merged.
+
+        Unlike `take`, this merges entries that fall in the same place, which suits sums of many
+        rows. It cannot do so if `scale` is symbolic. A `scale` of None means 1.
+        """
         if scale is not None and scale.symbols is not None:
             return self.take(old_rows, new_rows, scale)
         factors = np.ones(len(old_rows)) if scale is None else scale.numbers
@@ -94,27 +117,30 @@ class Entries(NamedTuple):
             new_rows.max(initial=0) + 1,
             max(old_rows.max(initial=0), self.rows.max(initial=0)) + 1,
         )
-        return self.after(sparse.csr_array((factors, (new_rows, old_rows)), shape))
+        return self.premultiplied(sparse.csr_array((factors, (new_rows, old_rows)), shape))
 
-    def after(self, mixing: sparse.csr_array) -> "Entries":
-        """Those of `mixing` times the variable."""
+    def premultiplied(self, mixing: sparse.csr_array) -> "Entries":
+        """Return the product of the constant sparse matrix `mixing` and this matrix.
+
+        Entries that have the same row, column and symbol are merged.
+        """
         weights = self.weights
-        columns, slots, kinds = _pairs(
+        columns, slots, pair_of_entry = _unique_pairs(
             self.columns, 0 * self.columns if weights.slots is None else weights.slots
         )
-        own = sparse.csr_array(
-            (weights.numbers, (self.rows, kinds)), (mixing.shape[1], len(columns))
+        matrix = sparse.csr_array(
+            (weights.numbers, (self.rows, pair_of_entry)), (mixing.shape[1], len(columns))
         )
         require_memory(
             64.0
             * min(
-                np.diff(own.indptr) @ np.bincount(mixing.indices, minlength=own.shape[0]),
+                np.diff(matrix.indptr) @ np.bincount(mixing.indices, minlength=matrix.shape[0]),
                 mixing.shape[0] * len(columns),
             ),
-            f"Writing out how each row depends on {self.source!r}",
-            "Let each row read few of its values, or use pm.sample().",
+            f"Building the design matrix of {self.source!r}",
+            "Make each observation depend on fewer of its values, or use pm.sample().",
         )
-        merged = (mixing @ own).tocoo(copy=False)
+        merged = (mixing @ matrix).tocoo(copy=False)
         weights = Weights(
             merged.data, weights.symbols, None if weights.slots is None else slots[merged.col]
         )
@@ -123,7 +149,7 @@ class Entries(NamedTuple):
         )
 
     def times(self, factors: Weights) -> "Entries":
-        """Scale each entry, and drop those that become zero."""
+        """Return the matrix with each entry multiplied by its factor, and with zeros dropped."""
         weights = self.weights * factors
         if not (kept := weights.numbers != 0).all():
             return Entries(self.source, self.rows[kept], self.columns[kept], weights[kept])

@@ -1,4 +1,8 @@
-"""The Ops that are linear, each with a rule that pushes sparse matrices through it."""
+"""Rules that propagate sparse design matrices through PyTensor's linear Ops.
+
+The affine form of a variable is a list of `Entries`, whose sum is its Jacobian with respect to the
+latent Gaussian terms.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -26,13 +30,20 @@ _PRODUCTS = Dot, blas.BatchedDot, sparse_math.Dot, sparse_math.StructuredDot
 
 
 class LinearMaps:
-    """The rules, given the `forms` so far and the variables that depend on any `random` one."""
+    """The rules that derive the affine form of a node's output from the forms of its inputs.
+
+    `forms` holds the affine forms found so far, and `random` the variables that depend on any free
+    variable. The caller keeps both up to date.
+    """
 
     def __init__(self, flat: FlatModel, forms: dict[Variable, Form], random: set[Variable]) -> None:
         self._flat, self._forms, self._random = flat, forms, random
 
     def through(self, node: Apply) -> Form | None:
-        """The form of the node's output, or None if it is not affine."""
+        """Return the affine form of the node's output, or None if no rule shows it to be affine.
+
+        Only nodes with a single double-precision output have rules.
+        """
         op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
         if node.nout > 1 or getattr(node.out, "dtype", None) != "float64":
             return None
@@ -52,16 +63,19 @@ class LinearMaps:
         return (
             self._increment(node)
             if getattr(op, "set_instead_of_inc", True) is False
-            else self._move(node)
+            else self._rearrangement(node)
         )
 
     def _shape(self, x: TensorVariable) -> tuple[int, ...]:
+        """Return the numerical shape of the symbolic variable `x`."""
         return np.shape(self._flat.example(x))
 
-    def _numbers(self, x: TensorVariable) -> np.ndarray:
+    def _indices(self, x: TensorVariable) -> np.ndarray:
+        """Return an array of the shape of `x` that holds each element's flat index."""
         return np.arange(prod(self._shape(x))).reshape(self._shape(x))
 
     def _flattened(self, x: TensorVariable) -> Weights:
+        """Return the elements of `x` as weights, which are symbolic if `x` uses a free variable."""
         values = np.ravel(self._flat.example(x)).astype(float)
         if x in self._random:
             return Weights(
@@ -70,17 +84,23 @@ class LinearMaps:
         return Weights(values)
 
     def _broadcast(self, x: TensorVariable, shape: tuple[int, ...]) -> np.ndarray:
-        """The element of x at each place of a broadcast result."""
-        return np.broadcast_to(self._numbers(x), shape).ravel()
+        """Return the flat index in `x` of each element of `x` broadcast to `shape`, as a vector."""
+        return np.broadcast_to(self._indices(x), shape).ravel()
 
     def _elementwise(self, node: Apply) -> Form | None:
+        """Return the affine form of an elementwise operation's output, or None if it has none.
+
+        The affine operations are sums, differences, copies, casts, multiplication or division by a
+        factor that is not latent, and switches whose condition depends on no free variable.
+        """
         scalar, inputs, shape = node.op.scalar_op, node.inputs, self._shape(node.out)
         latent = [x in self._forms for x in inputs]
 
         def factor(x: TensorVariable) -> Weights:
+            """Return the elements of `x`, broadcast to the output's shape, as weights."""
             return self._flattened(x)[self._broadcast(x, shape)]
 
-        # For each input, a number or one for each row.
+        # Each input's multiplier, which is one integer or a weight for each element of the output.
         scales: Sequence[int | Weights]
         if isinstance(scalar, ps.Add | ps.Identity | ps.Cast):
             scales = [1] * len(inputs)
@@ -112,15 +132,20 @@ class LinearMaps:
         return form
 
     def _sum(self, x: TensorVariable, axis: tuple[int, ...] | None) -> Form:
+        """Return the affine form of the sum of `x` over `axis`, where None means all axes."""
         kept = self._flat.example(x).sum(axis=axis, keepdims=True).shape
         rows = np.broadcast_to(np.arange(prod(kept)).reshape(kept), self._shape(x)).ravel()
-        if len(rows) <= 9 * prod(kept):  # as in `project`, where there is nothing to merge
+        if len(rows) <= 9 * prod(kept):  # Short sums, as in `project`, have nothing to merge.
             return [entries._replace(rows=rows[entries.rows]) for entries in self._forms[x]]
-        return [e.mixed(np.arange(len(rows)), rows) for e in self._forms[x]]
+        return [e.summed_into(np.arange(len(rows)), rows) for e in self._forms[x]]
 
     def _cumulative(self, x: TensorVariable, axis: int | None) -> Form:
+        """Return the affine form of the cumulative sum of `x` along `axis`.
+
+        If `axis` is None, `x` is flattened first.
+        """
         numbers = (
-            self._numbers(x).ravel() if axis is None else np.moveaxis(self._numbers(x), axis, 0)
+            self._indices(x).ravel() if axis is None else np.moveaxis(self._indices(x), axis, 0)
         )
         require_memory(
             40.0 * numbers.size * len(numbers),
@@ -128,25 +153,29 @@ class LinearMaps:
             "Write it as a GaussianRandomWalk, which is sparse.",
         )
         new, old = (numbers[part].ravel() for part in np.tril_indices(len(numbers)))
-        return [entries.mixed(old, new) for entries in self._forms[x]]
+        return [entries.summed_into(old, new) for entries in self._forms[x]]
 
     def _product(self, left: TensorVariable, right: TensorVariable) -> Form | None:
-        """For vectors, matrices and stacks of them, of which the fixed one may be sparse."""
+        """Return the affine form of the matrix product `left @ right`, or None if it has none.
+
+        The operands may be vectors, matrices or stacks of matrices. Exactly one must depend on the
+        latent terms. The other may be sparse, provided that it depends on no free variable.
+        """
         latent, fixed = (left, right) if left in self._forms else (right, left)
         example = self._flat.example(fixed)
         if fixed in self._forms or (sparse.issparse(example) and fixed in self._random):
             return None
         one_column = left.ndim == 2 and self._shape(right)[1:] in ((), (1,))
         if latent is right and one_column and fixed not in self._random:
-            # Covariates times coefficients may be most of the data, so they take the fewest copies.
+            # A matrix of covariates may be most of the data, so this path copies it least.
             mixing = sparse.csr_array(example, dtype=float)
-            return [entries.after(mixing) for entries in self._forms[latent]]
-        # Either operand becomes a stack of matrices whose last axis is the one summed over.
-        numbers = self._numbers(latent)
+            return [entries.premultiplied(mixing) for entries in self._forms[latent]]
+        # Each operand is viewed as a stack of matrices whose last axis is the one summed over.
+        numbers = self._indices(latent)
         numbers = np.atleast_2d(numbers.mT if latent is right and numbers.ndim > 1 else numbers)
-        turned = fixed is right and len(self._shape(fixed)) > 1
+        transposed = fixed is right and len(self._shape(fixed)) > 1
         if sparse.issparse(example):
-            entries = sparse.coo_array(example.T if turned else example)
+            entries = sparse.coo_array(example.T if transposed else example)
             batch, shape, (own, inner), scale = (
                 (),
                 entries.shape,
@@ -155,7 +184,7 @@ class LinearMaps:
             )
             stack = np.zeros(entries.nnz, dtype=int)
         else:
-            places = np.atleast_2d(self._numbers(fixed).mT if turned else self._numbers(fixed))
+            places = np.atleast_2d(self._indices(fixed).mT if transposed else self._indices(fixed))
             batch, shape = (
                 np.broadcast_shapes(places.shape[:-2], numbers.shape[:-2]),
                 places.shape[-2:],
@@ -178,21 +207,27 @@ class LinearMaps:
             (stack[:, None] * count * shape[0] + within).ravel(),
         )
         scale = scale if count == 1 else scale[np.repeat(np.arange(len(stack)), count)]
-        return [entries.mixed(old, new, scale) for entries in self._forms[latent]]
+        return [entries.summed_into(old, new, scale) for entries in self._forms[latent]]
 
     def _increment(self, node: Apply) -> Form:
-        """x[index] += y. The index, applied to x's own numbers, says where each y goes."""
+        """Return the affine form of the output of a node that computes x[index] += y.
+
+        Applying the index to the flat indices of x shows where each element of y is added.
+        """
         x, y, *index = node.inputs
         kind = getattr(subtensor, type(node.op).__name__.replace("Inc", ""))
         take = kind(node.op.idx_list) if "idx_list" in kind.__props__ else kind()
-        arguments = [self._numbers(x).astype(float), *map(self._flat.example, index)]
+        arguments = [self._indices(x).astype(float), *map(self._flat.example, index)]
         [places] = perform(take.make_node(x, *index), arguments)
         old, new = self._broadcast(y, places.shape), places.ravel().astype(np.int64)
-        added = [entries.mixed(old, new) for entries in self._forms.get(y, ())]
+        added = [entries.summed_into(old, new) for entries in self._forms.get(y, ())]
         return self._forms.get(x, []) + added
 
-    def _move(self, node: Apply) -> Form:
-        """Run the Op on the elements' own numbers, to see where each goes."""
+    def _rearrangement(self, node: Apply) -> Form:
+        """Return the affine form that results from an Op that only selects or moves elements.
+
+        Running the Op on the flat indices of each affine input shows where its elements go.
+        """
         form = []
         for i, source in enumerate(node.inputs):
             if source not in self._forms:
@@ -201,7 +236,7 @@ class LinearMaps:
                 np.full(self._shape(x), -1.0) if moved else self._flat.example(x)
                 for x, moved in zip(node.inputs, moved_inputs(node), strict=True)
             ]
-            arguments[i] = self._numbers(source).astype(float)
+            arguments[i] = self._indices(source).astype(float)
             old_rows = perform(node, arguments)[0].ravel().astype(np.int64)
             form += [e.take(old_rows, np.arange(len(old_rows))) for e in self._forms[source]]
         return form

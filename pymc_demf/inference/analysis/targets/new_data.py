@@ -1,4 +1,7 @@
-"""New values for a model's `pm.Data`, checked and brought to one length."""
+"""Validation of new values for a model's `pm.Data`, and their broadcasting to a common length.
+
+A row of the new data is one prediction point.
+"""
 
 import re
 import warnings
@@ -24,15 +27,15 @@ from pymc_demf.ops.interpreter.interpreted import evaluated, simplified
 from pymc_demf.ops.locate import Locate
 
 Data: TypeAlias = Mapping[str, Any] | pd.DataFrame
-"""Values by the names of `pm.Data`: one for each row, or one for all."""
+"""New values by the name of each `pm.Data`: one for each prediction point, or one for all."""
 
 
 class NewData(NamedTuple):
-    """The values that `data` has for the containers that a variable uses."""
+    """The validated new values of the `pm.Data` containers that a predicted variable uses."""
 
-    rows: dict[str, np.ndarray]  # each with `n_rows` rows, or with no axis
-    tables: dict[str, np.ndarray]  # those of another length, such as a covariate of each level
-    n_rows: int
+    rows: dict[str, np.ndarray]  # by name, scalars or arrays with a first axis of length `n_rows`
+    tables: dict[str, np.ndarray]  # by name, lookup tables such as a covariate for each level
+    n_rows: int  # the number of prediction points
 
 
 def read_data(
@@ -42,7 +45,12 @@ def read_data(
     used: list[TensorVariable],
     projections: list[Projection],
 ) -> NewData:
-    """Containers that hold points or times take all that `project` does."""
+    """Return the validated values in `data` for the containers `used` by the variable `output`.
+
+    Values for prediction points are broadcast to a common length, and lookup tables are kept apart.
+    A container that holds the points or times of one of the `projections` accepts every form that
+    `project` does.
+    """
     if not isinstance(data, Mapping | pd.DataFrame):
         raise TypeError(f"`data` must be a dict or a DataFrame, not {type(data).__name__}.")
     known = [x.name for x in model.data_vars]
@@ -57,11 +65,13 @@ def read_data(
         if x.field.domain:
             readers[container_of(model, x.times)] = partial(_elapsed, x.field.domain)
     indices, given = _used_as_indices(output), [x for x in used if x.name in data]
-    values = {x.name: _read(x, data[x.name], readers.get(x.name), x in indices) for x in given}
+    values = {
+        x.name: _read_container(x, data[x.name], readers.get(x.name), x in indices) for x in given
+    }
     if empty := [name for name, x in values.items() if not x.size]:
-        raise ValueError(f"`data` has no rows in {empty}. Give at least one.")
+        raise ValueError(f"`data` has no rows in {empty}. Give at least one prediction point.")
     tables = {}
-    for x in _tables_among(
+    for x in _lookup_tables(
         [x for x in given if x.name not in readers and x.ndim], output, len(used)
     ):
         value, old = values.pop(x.name), x.get_value(borrow=True)
@@ -69,8 +79,8 @@ def read_data(
     lengths = {name: len(x) for name, x in values.items() if x.ndim and len(x) != 1}
     if len(set(lengths.values())) > 1:
         raise ValueError(
-            f"`data` must have one length for all its rows, not {lengths}. A single value serves "
-            "every row."
+            f"The values in `data` must all have one length, but their lengths are {lengths}. "
+            "Give one value for each prediction point, or a single value for all."
         )
     count = next(iter(lengths.values()), len(data) if isinstance(data, pd.DataFrame) else 1)
     rows = {
@@ -79,10 +89,15 @@ def read_data(
     return NewData(rows, tables, count)
 
 
-def _tables_among(
+def _lookup_tables(
     containers: list[TensorVariable], output: TensorVariable, n_used: int
 ) -> list[TensorVariable]:
-    """Those whose length is none of the `output`'s. A variable's only container has its rows."""
+    """Return the data containers that are lookup tables, and so have no value for each observation.
+
+    A container is taken to be one if its current length is neither 1 nor that of an axis of
+    `output`. `n_used` is the number of containers on which `output` depends; a sole container is
+    never a lookup table.
+    """
     if n_used < 2 or not containers:
         return []
     [shape] = evaluated(simplified([output.shape]))
@@ -90,9 +105,10 @@ def _tables_among(
 
 
 def _used_as_indices(output: TensorVariable) -> set[Variable]:
-    """The integers that the graph's indices are made from."""
+    """Return the integer variables from which the indices in the graph of `output` are computed."""
 
     def parents(x: Variable) -> list[Variable]:
+        """Return the integer inputs of `x`, or none if `x` is a shape or comes from `Locate`."""
         if not x.owner or isinstance(x.owner.op, Locate | Shape | Shape_i):
             return []
         return [y for y in x.owner.inputs if "int" in getattr(y, "dtype", "")]
@@ -102,7 +118,7 @@ def _used_as_indices(output: TensorVariable) -> set[Variable]:
 
 
 def indices_of(node: Apply) -> list[tuple[int, TensorVariable]]:
-    """The axes that an Op indexes by integers, each with its index."""
+    """Return (axis, index) for each axis that `node` indexes by integers, if there are any."""
     if type(node.op).__name__ not in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"):
         return []
     places = enumerate(getattr(node.op, "idx_list", [0]))
@@ -111,7 +127,11 @@ def indices_of(node: Apply) -> list[tuple[int, TensorVariable]]:
 
 
 def _elapsed(domain: Domain, times: Times) -> np.ndarray:
-    """Numbers are what the container already holds."""
+    """Return new `times` as the time elapsed since the domain's first knot, if they are dates.
+
+    Numbers are returned unchanged, since they are already on the container's scale. A warning is
+    given if the domain has dates and a number lies far beyond the knots, as a calendar year would.
+    """
     if (values := read_times(times)).dtype.kind == "M":
         return domain.elapsed(times)
     first, last = domain.elapsed(domain.times[[0, -1]])
@@ -125,12 +145,18 @@ def _elapsed(domain: Domain, times: Times) -> np.ndarray:
     return values
 
 
-def _read(
+def _read_container(
     container: TensorVariable,
     value: Any,
     reader: Callable[[Any], np.ndarray] | None,
     is_index: bool,
 ) -> np.ndarray:
+    """Return the new `value` of a `pm.Data` container as an array with the container's axes.
+
+    `reader` converts points or times; without one, the value must be finite numbers. A container of
+    integers needs whole numbers, unless it has a `reader` and `is_index` is false. Raise
+    ValueError, naming the container, if the value or its shape is invalid.
+    """
     title, old = f"data[{container.name!r}]", np.shape(container.get_value(borrow=True))
     if (
         isinstance(value, pd.Series)
@@ -150,13 +176,13 @@ def _read(
         array = array[None]
     if array.ndim != len(old) or (array.shape[1:] != old[1:] and not reader):
         wanted = f"(n, {', '.join(map(str, old[1:]))})".replace(", )", ",)") if old else "one value"
-        raise ValueError(f"`{title}` has shape {array.shape}, where the model needs {wanted}.")
+        raise ValueError(f"`{title}` has shape {array.shape}, but the model needs {wanted}.")
     if not container.dtype.startswith("float") and (is_index or not reader):
         if (bad := (np.atleast_1d(array) % 1 != 0).any(axis=tuple(range(1, array.ndim)))).any():
             raise ValueError(
                 f"`{title}` is not a whole number in {name_rows(bad, np.atleast_1d(array))}, but "
-                "the pm.Data holds integers. Give any use of it as an index a pm.Data of its "
-                "own, and build this one from floats."
+                "the pm.Data holds integers. To allow fractions, create it from floats, and use a "
+                "separate pm.Data wherever it serves as an index."
             )
         return array.astype(np.int64)
     return array

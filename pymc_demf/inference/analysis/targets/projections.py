@@ -1,4 +1,4 @@
-"""Finding the calls of `project` whose points or times are data."""
+"""Identification of the calls of `project` in a graph, and of the data that they use."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,10 @@ from pymc_demf.ops.locate import Locate
 
 
 class Projection(NamedTuple):
-    """`output` = project(`expression`, `points`, `times`)."""
+    """One call of `project` in a graph: `output` = project(`expression`, `points`, `times`).
+
+    `field` gives the mesh and the time knots on which `expression` is defined.
+    """
 
     output: TensorVariable
     expression: TensorVariable
@@ -28,6 +31,10 @@ class Projection(NamedTuple):
 def projections_behind(
     outputs: list[Variable], blockers: list[Variable] | None = None
 ) -> list[Projection]:
+    """Return the calls of `project` with symbolic points or times on which `outputs` depend.
+
+    They are recognised by their `Locate` Op. The search does not go past the variables `blockers`.
+    """
     found = []
     for x in ancestors(outputs, blockers=blockers):
         product = x.owner.inputs[0].owner if x.owner and isinstance(x.owner.op, Sum) else None
@@ -44,7 +51,10 @@ def projections_behind(
 
 
 def container_of(model: pm.Model, x: TensorVariable) -> str | None:
-    """The name of the `pm.Data` that these points or times are, if they are not computed."""
+    """Return the name of the `pm.Data` that `x` is, ignoring casts and added or permuted axes.
+
+    Return None if `x` is a constant, or is computed in any other way.
+    """
     while x.owner and (
         isinstance(x.owner.op, DimShuffle)
         or isinstance(getattr(x.owner.op, "scalar_op", None), Cast)

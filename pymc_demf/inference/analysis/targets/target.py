@@ -1,4 +1,4 @@
-"""A variable of a model, cut at its free variables, its projections and its data."""
+"""A model's variable as a function of its free variables, its projected fields and new data."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.inference.analysis.graphs import inputs_behind, seen_rows
+from pymc_demf.inference.analysis.graphs import inputs_behind, observed_mask
 from pymc_demf.inference.analysis.targets.new_data import Data, NewData, read_data
 from pymc_demf.inference.analysis.targets.projections import Projection, projections_behind
 from pymc_demf.ops.compat import draw_from, is_random
@@ -23,27 +23,39 @@ from pymc_demf.ops.interpreter.interpreted import Interpreted, Staged, evaluated
 
 
 class Reading(NamedTuple):
-    """One projection at the new rows."""
+    """A call of `project`, with its locations and times evaluated at the new data."""
 
     field: Field
-    points: np.ndarray
-    elapsed: np.ndarray
-    variables: list[str]  # that its expression is made of
-    expression: Interpreted | None  # of those; None if it is the one field itself
-    follows_rows: bool
+    points: np.ndarray  # the locations at which the field is evaluated
+    elapsed: np.ndarray  # the times at which it is evaluated, as numbers
+    variables: list[str]  # the names of the free variables in the projected expression
+    expression: Interpreted | None  # a function of those and the data; None for a field itself
+    follows_rows: bool  # whether the locations or times depend on data for each prediction point
 
 
 class Target:
-    """`function`(*the `readings`' values, *the `variables` | *`data`'s values, the number of rows).
+    """A variable of a model, prepared for prediction at new values of the model's `pm.Data`.
+
+    `output` is the variable's graph and `name` its name in messages. `stored` gives the shape of
+    each variable that has posterior draws, and `redraw` names free variables to draw from their
+    priors instead. A row is one prediction point.
 
     Attributes
     ----------
-    variables : the free variables that it reads directly
-    inputs : name → the stand-in of each of those, and of all that readings and redrawn ones need
-    redrawn : name → the random variable, as a graph of the `inputs`, of each that has no rows
-    data : name → the new values of each container that it reads
-    tables : the same for containers that have no rows, which the graph holds as constants
-    output, original : its graph, cut and as it stands in the model
+    function : the function that computes the variable. Its arguments are the value of each of
+        `readings` and of `variables`, and then the values of `data` and the number of rows
+    readings : the calls of `project` on which the variable depends
+    variables : the names of the free variables that it uses other than through `readings`
+    inputs : by name, a placeholder for each free variable that `function`, `readings` or `redrawn`
+        needs
+    redrawn : by name, each redrawn variable that has no value for each row, as a graph of `inputs`
+    containers : the `pm.Data` on which the variable depends
+    data : by name, the containers' new values, which are scalars or have one value for each row
+    tables : by name, the new values of lookup tables, which are constants in the graph
+    n_rows : the number of prediction points
+    old_lengths : the lengths that the non-scalar containers in `data` have in the model
+    output : the variable's graph in terms of the placeholders
+    original : the variable's graph as it is in the model
     """
 
     def __init__(
@@ -57,11 +69,11 @@ class Target:
     ) -> None:
         self.model, self.name = model, name
         self.original = output
-        fresh = _to_redraw(model, stored, redraw)
-        kept = [rv for rv in model.free_RVs if rv.name not in fresh]
-        behind = set(ancestors([output], blockers=kept))
+        redrawn_names = _to_redraw(model, stored, redraw)
+        kept = [rv for rv in model.free_RVs if rv.name not in redrawn_names]
+        upstream = set(ancestors([output], blockers=kept))
         projections = projections_behind([output], kept)
-        self.containers = [x for x in model.data_vars if x in behind and hasattr(x, "get_value")]
+        self.containers = [x for x in model.data_vars if x in upstream and hasattr(x, "get_value")]
         values, self.tables, self.n_rows = (
             NewData({}, {}, 1)
             if data is None
@@ -72,7 +84,7 @@ class Target:
         }
         self.data, self._count = values, pt.lscalar("rows")
         self._swaps: dict[Variable, Variable] = {
-            model[k]: _like(model[k], x.dtype) for k, x in values.items()
+            model[k]: _placeholder(model[k], x.dtype) for k, x in values.items()
         }
         self._data_inputs = list(self._swaps.values())
         self._swaps |= {model[k]: pt.constant(np.array(x)) for k, x in self.tables.items()}
@@ -82,72 +94,96 @@ class Target:
         }
         by_row |= {
             model[x]
-            for x in fresh
+            for x in redrawn_names
             if x in stored and stored[x][:1] in {(n,) for n in self.old_lengths}
         }
         by_row |= {
             model[x]
-            for x in fresh
+            for x in redrawn_names
             if x not in stored and self._follows_rows([model[x]], kept) and model[x].ndim
         }
         self.inputs = {
-            rv.name: _like(rv) for rv in model.free_RVs if rv in behind and rv not in by_row
+            rv.name: _placeholder(rv)
+            for rv in model.free_RVs
+            if rv in upstream and rv not in by_row
         }
         self._swaps |= {model[key]: x for key, x in self.inputs.items()}
-        self.redrawn = {key: self._cut(model[key]) for key in self.inputs if key in fresh}
+        self.redrawn = {
+            key: self._with_placeholders(model[key]) for key in self.inputs if key in redrawn_names
+        }
         self.readings = [self._reading(x, kept) for x in projections]
-        projected = {x.output: _like(x.output) for x in projections}
+        projected = {x.output: _placeholder(x.output) for x in projections}
         self._swaps |= projected
         for rv in (
-            rv for rv in [*model.named_vars.values(), output] if rv in by_row and rv in behind
+            rv for rv in [*model.named_vars.values(), output] if rv in by_row and rv in upstream
         ):
             self._swaps[rv] = self._resized(rv) if rv not in self._swaps else self._swaps[rv]
-        self.output = self._swaps[output] if output in self._swaps else self._cut(output)
-        self.variables = self._names_behind(self.output)
-        self._first = [*projected.values(), *(self.inputs[key] for key in self.variables)]
+        self.output = (
+            self._swaps[output] if output in self._swaps else self._with_placeholders(output)
+        )
+        self.variables = self._variables_in(self.output)
+        self._draw_inputs = [*projected.values(), *(self.inputs[key] for key in self.variables)]
         self.function = self.function_of([self.output])
 
     def function_of(self, outputs: list[TensorVariable]) -> Staged:
-        """A function of the same inputs as `function`, for other parts of its graph."""
+        """Return a function of the same arguments as `function` that computes `outputs`."""
         return Staged(
-            [*self._first, *self._data_inputs, self._count], outputs.copy, len(self._first)
+            [*self._draw_inputs, *self._data_inputs, self._count],
+            outputs.copy,
+            len(self._draw_inputs),
         )
 
-    def of_data(self, x: TensorVariable) -> tuple[np.ndarray, list[str]] | None:
-        """The value of a part of the graph at all the new rows, if only the data decide it."""
+    def value_from_data(self, x: TensorVariable) -> tuple[np.ndarray, list[str]] | None:
+        """Return the value of the subgraph `x` at the new data, and the containers it uses.
+
+        Return None if `x` uses none of the new data, or also depends on a posterior draw.
+        """
         sources = [
             k for k, y in zip(self.data, self._data_inputs, strict=True) if inputs_behind([x], [y])
         ]
-        if not sources or inputs_behind([x], self._first):
+        if not sources or inputs_behind([x], self._draw_inputs):
             return None
         return Interpreted(self._data_inputs, [x].copy)(*self.data.values())[0], sources
 
     def redraw_function(
         self, name: str, shape: tuple[int, ...] | None
     ) -> tuple[list[str], Interpreted]:
-        """The parents of a redrawn variable, and a function of them that draws it in this shape."""
+        """Return the names of a redrawn variable's parents, and a function that draws the variable.
+
+        The function takes the parents' values and then those of `data`. The draw has the given
+        `shape`. If that is None, it has the shape in the model, or the one that new lookup tables
+        imply.
+        """
         rv = self.redrawn[name]
         if shape is not None:
             rv = change_dist_size(rv, shape[: len(shape) - rv.owner.op.ndim_supp])
         elif inputs_behind([self.model[name]], [self.model[x] for x in self.tables]):
-            # Without a size, the tables say how many levels there are.
+            # With no explicit size, the lookup tables determine the number of levels.
             rv = draw_from(rv.owner.op, *rv.owner.op.dist_params(rv.owner), size=None, rng=None)[2]
-        parents = self._names_behind(rv)
+        parents = self._variables_in(rv)
         return parents, Interpreted(
             [*(self.inputs[x] for x in parents), *self._data_inputs], [rv].copy
         )
 
-    def _names_behind(self, x: TensorVariable) -> list[str]:
-        behind = set(ancestors([x]))
-        return [key for key, y in self.inputs.items() if y in behind]
+    def _variables_in(self, x: TensorVariable) -> list[str]:
+        """Return the names of the free variables whose placeholders occur in the graph `x`."""
+        upstream = set(ancestors([x]))
+        return [key for key, y in self.inputs.items() if y in upstream]
 
-    def _cut(self, x: TensorVariable) -> TensorVariable:
-        """x as a graph of the stand-ins, even if it has one itself."""
+    def _with_placeholders(self, x: TensorVariable) -> TensorVariable:
+        """Return a copy of the graph `x` with its ancestors replaced by their placeholders.
+
+        `x` itself is not replaced, even if it has a placeholder.
+        """
         swaps = {old: new for old, new in self._swaps.items() if old is not x}
         return clone_replace(x, swaps, rebuild_strict=False)
 
     def _resized(self, rv: TensorVariable) -> TensorVariable:
-        cut = self._cut(rv)
+        """Return a random variable on the placeholders, with one draw for each prediction point.
+
+        Its first axis is resized, unless it has no batch axis or all the new data are scalars.
+        """
+        cut = self._with_placeholders(rv)
         if not self.old_lengths:
             return cut
         if cut.ndim == cut.owner.op.ndim_supp:
@@ -156,22 +192,37 @@ class Target:
         return change_dist_size(cut, (self._count, *others))
 
     def _follows_rows(self, outputs: list[TensorVariable], kept: list[TensorVariable]) -> bool:
-        behind = set(ancestors(outputs, blockers=kept))
-        return any(self.model[key] in behind for key, x in self.data.items() if x.ndim)
+        """Return whether `outputs` depend on new data that have a value for each prediction point.
+
+        The search does not go past the free variables `kept`, whose posterior draws are used.
+        """
+        upstream = set(ancestors(outputs, blockers=kept))
+        return any(self.model[key] in upstream for key, x in self.data.items() if x.ndim)
 
     def _reading(self, projection: Projection, kept: list[TensorVariable]) -> Reading:
-        rows = [self._swaps.get(x) if x in self._swaps else self._cut(x) for x in projection[3:]]
+        """Return a call of `project`, with its locations and times evaluated at the new data.
+
+        `kept` holds the free variables whose posterior draws are used.
+        """
+        rows = [
+            self._swaps.get(x) if x in self._swaps else self._with_placeholders(x)
+            for x in projection[3:]
+        ]
         points, elapsed = Interpreted(self._data_inputs, rows.copy)(*self.data.values())
         follows, expression = self._follows_rows(list(projection[3:]), kept), projection.expression
         if expression in self.model.free_RVs:
             return Reading(projection.field, points, elapsed, [expression.name], None, follows)
-        names = self._names_behind(cut := self._cut(expression))
+        names = self._variables_in(cut := self._with_placeholders(expression))
         function = Interpreted([*(self.inputs[x] for x in names), *self._data_inputs], [cut].copy)
         return Reading(projection.field, points, elapsed, names, function, follows)
 
 
 def variable_named(model: pm.Model, name: str) -> TensorVariable:
-    """The model's variable. An observed one with missing values is made whole again."""
+    """Return the model's variable `name`, or raise ValueError if it has none that can be predicted.
+
+    An observed variable that PyMC has split because of missing values is returned as one random
+    variable for all its observations.
+    """
     if name not in model.named_vars or model[name] in [*model.data_vars, *model.potentials]:
         names = [x.name for x in model.unobserved_RVs + model.observed_RVs]
         raise ValueError(f"The model has no variable {name!r} to predict. It has {names}.")
@@ -180,16 +231,19 @@ def variable_named(model: pm.Model, name: str) -> TensorVariable:
     node = model[f"{name}_observed"].owner
     if isinstance(node.op, PartialObservedRV):
         return node.inputs[0]
-    # PyMC has picked the observed rows from each parameter that has rows.
+    # PyMC has indexed each parameter that varies by observation, to drop the missing ones.
     parameters = [
         x.owner.inputs[0] if x.owner and isinstance(x.owner.op, AdvancedSubtensor) else x
         for x in node.op.dist_params(node)
     ]
-    return draw_from(node.op, *parameters, size=seen_rows(model, name).shape, rng=None)[2]
+    return draw_from(node.op, *parameters, size=observed_mask(model, name).shape, rng=None)[2]
 
 
-def _like(x: TensorVariable, dtype: np.dtype | None = None) -> TensorVariable:
-    """An input that stands for x, in any size."""
+def _placeholder(x: TensorVariable, dtype: np.dtype | None = None) -> TensorVariable:
+    """Return a new input with the name and number of axes of `x`, and by default with its dtype.
+
+    Its axes may have any length, except those of `x` that are known to have length 1.
+    """
     shape = [n if n == 1 else None for n in x.type.shape]
     return pt.tensor(x.name, dtype=x.dtype if dtype is None else str(dtype), shape=shape)
 
@@ -197,17 +251,23 @@ def _like(x: TensorVariable, dtype: np.dtype | None = None) -> TensorVariable:
 def _to_redraw(
     model: pm.Model, stored: Mapping[str, tuple[int, ...]], redraw: Sequence[str]
 ) -> set[str]:
-    """Those named, all that are defined from them, and those without draws that no data inform."""
+    """Return the names of the free variables to draw from their priors instead of the posterior.
+
+    They are those named in `redraw`, those that have no draws in `stored` and that no data inform,
+    and all the free variables that depend on either.
+    """
     free = {rv.name: rv for rv in model.free_RVs}
     if unknown := [name for name in redraw if name not in free]:
         raise ValueError(
-            f"`redraw` names {unknown}, and must name free variables, among {list(free)}."
+            f"`redraw` names {unknown}, but it must name free variables, among {list(free)}."
         )
     informed = set(ancestors(model.observed_RVs + model.potentials))
-    fresh = {
+    redrawn_names = {
         *redraw,
         *(name for name, rv in free.items() if name not in stored and rv not in informed),
     }
     return {
-        name for name, rv in free.items() if any(free[x] in set(ancestors([rv])) for x in fresh)
+        name
+        for name, rv in free.items()
+        if any(free[x] in set(ancestors([rv])) for x in redrawn_names)
     }

@@ -1,4 +1,8 @@
-"""Trying a target on a few rows, to learn its layout and to name what is wrong with the data."""
+"""Trial evaluations of a prediction target on a few rows of the new data.
+
+They find the shape of the target's value, and explain what is wrong if the data do not fit it. A
+row is one prediction point.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -18,22 +22,26 @@ from pymc_demf.ops.interpreter.taylor import is_real
 
 _ERRORS = ValueError, IndexError, AssertionError
 _NEW_LEVELS = (
-    "If they are independent and have one prior, name the effect in `redraw`, which draws all its "
-    "levels afresh, the fitted ones too. Otherwise, as for a walk's future steps, put the new "
-    "levels in the model before fitting it."
+    "If the levels are independent and share one prior, name the random effect in `redraw`, which "
+    "draws all its levels afresh, including the fitted ones. Otherwise, as for the future steps of "
+    "a random walk, put the new levels in the model before fitting it."
 )
 
 
 class Layout(NamedTuple):
-    """What the trials found."""
+    """The shape of a prediction target's value, and whether its rows can be computed separately."""
 
-    axis: int  # of the rows, in the target's value
-    shape: tuple[int, ...]  # of that value, with the rows last
-    separable: bool  # whether a row's value depends on no other row
+    axis: int  # the axis of the target's value that runs over the prediction points
+    shape: tuple[int, ...]  # the shape of that value, with that axis moved to the end
+    separable: bool  # whether the value at each prediction point depends on no other point
 
 
 class Trials:
-    """`draw` holds one value of each needed variable, and `batches` each reading's leading axes."""
+    """Trial evaluations of a `Target` at one draw and a few prediction points.
+
+    `draw` holds one value of each free variable that the target needs, by name. `batches` holds the
+    batch shape of each of its projections.
+    """
 
     def __init__(
         self, target: Target, draw: Mapping[str, np.ndarray], batches: list[tuple[int, ...]]
@@ -43,57 +51,70 @@ class Trials:
     def _run(
         self, outputs: list[TensorVariable], rows: np.ndarray, fitted: bool = False
     ) -> list[np.ndarray]:
-        """At these of the new rows, or of the `fitted` ones."""
+        """Return the values of the subgraphs `outputs` at the rows with the indices `rows`.
+
+        The rows are those of the new data, or of the model's own data if `fitted` is true. The
+        projected fields are replaced by arbitrary values that depend only on the row's index.
+        """
         target = self._target
-        own = [
+        indices = [
             rows if x.follows_rows else np.arange(max(len(x.points), len(x.elapsed)))
             for x in target.readings
         ]
         projected = [
-            np.zeros((*batch, 1)) + np.cos(x) for x, batch in zip(own, self._batches, strict=True)
+            np.zeros((*batch, 1)) + np.cos(x)
+            for x, batch in zip(indices, self._batches, strict=True)
         ]
-        whole = (
+        all_data = (
             target.model[k].get_value(borrow=True).astype(x.dtype) if fitted else x
             for k, x in target.data.items()
         )
-        data = [x[rows % len(x)] if x.ndim else x for x in whole]
+        data = [x[rows % len(x)] if x.ndim else x for x in all_data]
         function = target.function_of(outputs).given([*data, len(rows)])
         return function(
             *projected, *(self._draw[x] for x in target.variables), rng=np.random.default_rng(0)
         )
 
     def new_levels(self) -> dict[str, tuple[int, ...]]:
-        """The shapes that redrawn variables need for new indices. Others' are refused."""
+        """Return the enlarged shape of each redrawn random effect that the new data index beyond.
+
+        The shapes are keyed by name. Raise ValueError if an index is negative, or is beyond the
+        fitted levels of a variable that cannot be enlarged.
+        """
         target, shapes = self._target, dict[str, tuple[int, ...]]()
         for x in (x for x in ancestors([target.output]) if x.owner):
             for axis, index in indices_of(x.owner):
-                if (found := target.of_data(index)) is None:
+                if (found := target.value_from_data(index)) is None:
                     continue
                 (levels, sources), indexed = found, x.owner.inputs[0]
-                if target.of_data(indexed) is not None:
+                if target.value_from_data(indexed) is not None:
                     continue
                 size = self._run([indexed], np.zeros(1, dtype=int))[0].shape[axis]
                 levels = np.atleast_1d(levels).reshape(len(np.atleast_1d(levels)), -1)
-                owners = [
+                effects = [
                     name
                     for name, y in target.inputs.items()
                     if inputs_behind([indexed], [y]) and size in self._draw[name].shape
                 ]
-                grows = owners and all(self._can_grow(x, size) for x in owners)
+                grows = effects and all(self._can_grow(x, size) for x in effects)
                 if (bad := ((levels < 0) | ((levels >= size) & (not grows))).any(axis=1)).any():
                     raise ValueError(
                         f"`data[{sources[0]!r}]` asks for a level that was never fitted, in "
-                        f"{name_rows(bad, levels[:, 0])}. The levels of {owners or 'the model'} "
+                        f"{name_rows(bad, levels[:, 0])}. The levels of {effects or 'the model'} "
                         f"are 0 to {size - 1}. {_NEW_LEVELS}"
                     )
-                for name in owners if levels.max(initial=0) >= size else ():
+                for name in effects if levels.max(initial=0) >= size else ():
                     shape = list(shapes.get(name, self._draw[name].shape))
                     shape[self._draw[name].shape.index(size)] = int(levels.max()) + 1
                     shapes[name] = tuple(shape)
         return shapes
 
     def _can_grow(self, name: str, size: int) -> bool:
-        """Whether it is redrawn, and its axis of this size holds independent draws from one law."""
+        """Return whether the variable `name` can gain new levels on its axis of length `size`.
+
+        They can if the variable is redrawn, and is independent and identically distributed along
+        that axis.
+        """
         if name not in self._target.redrawn:
             return False
         node, shape = self._target.redrawn[name].owner, self._draw[name].shape
@@ -107,7 +128,11 @@ class Trials:
         return all(len(batch) < from_end or batch[-from_end] == 1 for batch in batches)
 
     def layout(self) -> Layout:
-        """Or an error that names what did not follow the data to their new rows."""
+        """Return the shape of the target's value, its axis of rows, and whether rows are separable.
+
+        Raise ValueError, with the likely cause, if the target does not have one value for each row
+        of the new data. Warn if the value in one row depends on the other rows.
+        """
         target = self._target
         if not target.old_lengths:
             try:
@@ -116,8 +141,8 @@ class Trials:
                 raise self.blame(str(error)) from None
             if not value.ndim:
                 raise ValueError(
-                    f"{target.name!r} is one number, and has no rows to predict. It is in "
-                    "`idata`, or else give `data`."
+                    f"{target.name!r} is a scalar, so it has no prediction points. Read its draws "
+                    "from `idata`, or give `data`."
                 )
             return Layout(value.ndim - 1, value.shape, False)
         counts = [n for n in (5, 7, 11, 13) if n not in target.old_lengths][:2]
@@ -127,8 +152,8 @@ class Trials:
         except _ERRORS as error:
             raise self.blame(str(error)) from None
         axes = [i for i, sizes in enumerate(zip(*shapes, strict=True)) if list(sizes) == counts]
-        if len(axes) != 1 or self._stale(only_in_readings=True):
-            raise self.blame("it does not have one value for each row")
+        if len(axes) != 1 or self._missing_containers(only_in_projections=True):
+            raise self.blame("it does not have one value for each prediction point")
         others = np.delete(shapes[0], axes[0]).tolist()
         separable = self._is_separable([few, more]) and self._is_separable(
             list(np.arange(7)[:, None] ** 3), True
@@ -136,33 +161,42 @@ class Trials:
         if not separable:
             warnings.warn(
                 f"Each row of {target.name!r} depends on the others, as through a mean, an sd or "
-                "a minimum over the rows. That is now taken over the rows of `data`, and not the "
-                "fitted ones. To keep the fitted centring or scaling, write it with constants, "
-                "such as x - x_fitted.mean().",
+                "a minimum over the rows. That statistic is now taken over the rows of `data`, "
+                "not over the fitted observations. To keep the fitted centring or scaling, write "
+                "it with constants, such as x - x_fitted.mean().",
                 stacklevel=5,
             )
         return Layout(axes[0], (*others, target.n_rows), separable)
 
     def _is_separable(self, pieces: list[np.ndarray], fitted: bool = False) -> bool:
-        """Random results differ anyway, so the parameters of their distributions stand for them."""
+        """Return whether evaluating the sets of rows `pieces` separately or together is the same.
+
+        The rows are those of the new data, or of the model's own data if `fitted` is true. Random
+        draws would differ in any case, so the parameters of their distributions are compared
+        instead.
+        """
         drawn = [x for x in ancestors([self._target.output]) if is_random(x)]
         parts = [y for x in drawn for y in x.owner.inputs if is_real(y)] or [self._target.output]
         parts = [y for y in parts if not any(map(is_random, ancestors([y])))]
         with np.errstate(all="ignore"):
             results = [self._run(parts, rows, fitted) for rows in (*pieces, np.concatenate(pieces))]
-        for *apart, whole in zip(*results, strict=True):
-            axes = np.flatnonzero(np.not_equal(apart[0].shape, whole.shape))
-            joined = np.concatenate(apart, axes[0]) if len(axes) == 1 else apart[0]
-            if joined.shape != whole.shape or not np.allclose(
-                joined, whole, 1e-10, 1e-13, equal_nan=True
+        for *separate, combined in zip(*results, strict=True):
+            axes = np.flatnonzero(np.not_equal(separate[0].shape, combined.shape))
+            joined = np.concatenate(separate, axes[0]) if len(axes) == 1 else separate[0]
+            if joined.shape != combined.shape or not np.allclose(
+                joined, combined, 1e-10, 1e-13, equal_nan=True
             ):
                 return False
         return True
 
-    def _stale(self, only_in_readings: bool = False) -> list[str]:
-        """The containers with the old rows that `data` lacks."""
+    def _missing_containers(self, only_in_projections: bool = False) -> list[str]:
+        """Return the names of the containers that have a value per observation but no new values.
+
+        Containers of observed responses are left out. If `only_in_projections` is true, the result
+        is empty unless some projection's locations or times still have their fitted length.
+        """
         target = self._target
-        if only_in_readings and not any(
+        if only_in_projections and not any(
             x.follows_rows and {len(x.points), len(x.elapsed)} & target.old_lengths - {1}
             for x in target.readings
         ):
@@ -177,11 +211,17 @@ class Trials:
         ]
 
     def blame(self, otherwise: str) -> ValueError:
+        """Return an error that explains why the target cannot be evaluated at the new data.
+
+        It looks in turn for a container that has no new values, a free variable with a value for
+        each fitted observation, and a constant of that length. If there is none, the message gives
+        the reason `otherwise`.
+        """
         target, lengths = self._target, self._target.old_lengths
-        if stale := self._stale():
+        if missing := self._missing_containers():
             return ValueError(
-                f"`data` lacks {stale}, which {target.name!r} depends on. Give a value for each "
-                "row, or one for all."
+                f"`data` lacks {missing}, which {target.name!r} depends on. Give a value for each "
+                "prediction point, or one for all."
             )
         if by_row := [
             x
@@ -189,16 +229,16 @@ class Trials:
             if np.shape(self._draw.get(x, 0))[:1] in {(n,) for n in lengths}
         ]:
             return ValueError(
-                f"{by_row} has a value for each fitted row, and none for new ones. Pass "
-                f"redraw={by_row}."
+                f"{by_row} has a value for each fitted observation, and none for new ones. "
+                f"Pass redraw={by_row}."
             )
         constants = (x for x in ancestors([target.original]) if isinstance(x, Constant))
         for x in (x for x in constants if lengths.intersection(np.shape(x.data))):
             if x.dtype == "bool":
                 return ValueError(
-                    f"{target.name!r} is of the fitted rows that a constant mask picks. Predict "
-                    "its mean, or observe it at all the rows, with NaN in those that the mask "
-                    "leaves out."
+                    f"{target.name!r} is defined only at the fitted observations that a constant "
+                    "mask selects. Predict its mean, or give it all the observations, with NaN in "
+                    "those that the mask leaves out."
                 )
             return ValueError(
                 f"{target.name!r} depends on an array of shape {np.shape(x.data)} that is a "
