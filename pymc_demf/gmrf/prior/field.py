@@ -257,7 +257,9 @@ class Field:
         """
         met = {}
         for (name, shape), x in zip(self.layout.items(), parameters, strict=True):
-            inside = (x >= self.limits[name][0]) & (x <= self.limits[name][1])
+            # PyTensor 2 would try a Python float as float32, and warn that 1e50 overflows.
+            low, high = map(np.float64, self.limits[name])
+            inside = (x >= low) & (x <= high)
             met[name] = inside.all(axis=-1) if shape else inside
         if set(Order._fields).intersection(self.varying):
             met["nu_s"] = self.order_at(parameters).nu_s(self.mesh.dim) >= _LEAST_SMOOTHNESS
