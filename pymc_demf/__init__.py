@@ -1,4 +1,8 @@
-"""Diffusion-based space-time Matérn fields (DEMF) for PyMC."""
+"""Diffusion-based space-time Matérn fields (DEMF) for PyMC.
+
+The fields are those of Lindgren, Bakka, Bolin, Krainski and Rue (2024), discretised by finite
+elements as in the SPDE approach of Lindgren, Rue and Lindström (2011).
+"""
 
 from importlib import import_module
 from types import ModuleType
@@ -9,11 +13,11 @@ from pymc_demf.checking.leaving_out.loo import leave_one_out
 from pymc_demf.checking.rules import score
 from pymc_demf.checking.table import score_fits
 from pymc_demf.gmrf.prior.precision import precision
+from pymc_demf.inference.drawing.recover import recover
 from pymc_demf.inference.fitting.cost import estimate_cost
 from pymc_demf.inference.fitting.fit import fit
 from pymc_demf.inference.fitting.starting import starting_values
 from pymc_demf.inference.marginal.marginalize import marginalize
-from pymc_demf.inference.marginal.recover import recover
 from pymc_demf.inference.marginal.variational import natural_gradient
 from pymc_demf.inference.sampling.sample import sample
 from pymc_demf.io.fits import load, save
@@ -75,7 +79,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """`plots` imports Matplotlib, so it waits until it is used."""
+    """Import the submodule `datasets` or `plots` on first use, since `plots` loads Matplotlib."""
     if name in ("datasets", "plots"):
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""Forecasts from several origins, scored on the data that follow each (the paper's 5.2.4)."""
+"""Scores of forecasts from several origins, as in section 5.2.4 of Lindgren et al. (2024)."""
 
 from __future__ import annotations
 
@@ -14,12 +14,11 @@ from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_draws, from_moments
 from pymc_demf.checks import finite_array, positive
-from pymc_demf.inference.marginal.latents import latent_draws
-from pymc_demf.inference.marginal.likelihood import (
-    MarginalLikelihood,
-    limit_of,
-    marginal_likelihood_of,
-)
+from pymc_demf.inference.analysis.description import describe
+from pymc_demf.inference.drawing.latents import latent_draws
+from pymc_demf.inference.marginal.laplace import LaplaceApproximation, laplace
+from pymc_demf.inference.marginal.memo import LaplaceMemo
+from pymc_demf.inference.marginal.plan import limit_of, make_plan
 from pymc_demf.parallel.workers import Executor, check_executor, workers_on
 from pymc_demf.results.fitted_data import as_fitted
 from pymc_demf.results.groups import Results, groups_of
@@ -39,37 +38,58 @@ def score_forecasts(
     executor: Executor | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """Forecast the model's own observations from each origin, and score them by horizon.
+    """Forecast a model's own observations from several origins, and score them by horizon.
 
-    The parameters stay at their posterior medians, and the slow components at their means: the
-    coefficients, and the fields that are not in `fields`. Those have seen all the data. Only
-    `fields` are estimated again, from the rows up to each origin.
+    Only `fields` are estimated again, from the observations up to each origin. The hyperparameters
+    stay at their posterior medians, and the fixed effects and other latent terms at their posterior
+    means. Those have seen all the data.
 
     Parameters
     ----------
     idata : DataTree or InferenceData
-        From any way of fitting.
+        Posterior draws from any method of fitting.
     model : pm.Model, optional
-        The original model, with its fields. By default the model in context.
-    origins : numbers or dates
-        The last time whose observations each forecast may use.
-    horizons : increasing numbers
-        Lead times, in the knots' unit. Each takes the observations after the horizon before it.
+        The original model, with its fields. By default, the model in context.
+    origins : Times
+        For each forecast, the last time whose observations it may use.
+    horizons : array_like
+        Increasing lead times, in the knots' unit. Each scores the observations that are later than
+        the horizon before it.
     window : float, optional
-        How far back from an origin to use observations. By default, to the start.
-    fields : names of `DEMF` variables, optional
-        By default all of them.
+        How far back from an origin to use observations. By default, back to the start.
+    fields : DEMF variables or their names, optional
+        The fields to forecast. By default, all space-time fields whose time is not cyclic.
     var_name : str, optional
         The observed variable to score, if there are several.
     random_seed : int or Generator, optional
-        A variable that is not Normal is scored on 1000 simulations.
-    executor, progressbar
-        As for `fit`.
+        The seed for the 1000 simulations on which a variable that is not Normal is scored.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Workers among which to share the origins. By default they run in this process.
+    progressbar : bool, default True
+        Whether to show a progress bar.
 
     Returns
     -------
-    A Dataset over (origin, horizon) with the means of what `score` gives, and the number `n` of
-    observations behind each. Where that is zero they are NaN.
+    xarray.Dataset
+        The mean of each score that `score` gives, over (origin, horizon), and the number `n` of
+        observations behind it. Where `n` is zero the scores are NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy, day = rng.uniform(size=(60, 2)), np.arange(60) // 12
+    >>> y = np.sin(3 * xy[:, 0] + day / 4) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.6, offset=0.3, cutoff=0.2)
+    >>> with pm.Model() as model:
+    ...     u = demf.DEMF("u", demf.Domain(mesh, range(5)), sigma=1, range_space=1, range_time=10)
+    ...     _ = pm.Normal("y", demf.project(u, xy, day), 0.3, observed=y)
+    >>> idata = demf.fit(model, draws=200, random_seed=0, progressbar=False)
+    >>> scores = demf.score_forecasts(idata, model, origins=[2], horizons=[1, 2], progressbar=False)
+    >>> scores["n"].values
+    array([[12, 12]])
     """
     horizons = np.atleast_1d(finite_array(horizons, "horizons"))
     if horizons.ndim > 1 or not horizons.size or (np.diff(horizons, prepend=0) <= 0).any():
@@ -79,17 +99,17 @@ def score_forecasts(
     window = np.inf if window is None else positive(window, "window")
     check_executor(executor)
     with as_fitted(idata, model) as model:
-        marginal = marginal_likelihood_of(model, limit=limit_of(idata))
-    response = Response(marginal.model, var_name)
-    values = central_values(latent_draws(marginal, groups_of(idata)["posterior"], seed=0))
-    hindcast = Hindcast(marginal, values, fields)
+        plan = make_plan(describe(model), limit_of(idata))
+    plan.require_memory()
+    response = Response(plan.model, var_name)
+    values = central_values(latent_draws(LaplaceMemo(plan), groups_of(idata)["posterior"], seed=0))
+    scorer = _Scorer(laplace(plan, values), fields, response, horizons, window)
     try:
-        starts = hindcast.domain.elapsed(origins)
+        starts = scorer.domain.elapsed(origins)
     except ValueError as error:
         raise ValueError(str(error).replace("`times`", "`origins`")) from None
-    labels = hindcast.domain.times_at(starts)
+    labels = scorer.domain.times_at(starts)
 
-    scorer = _Scorer(marginal, hindcast, response, horizons, window)
     for start, label in zip(starts, labels, strict=True):
         scorer.check(start, label)
     seed, tables = int(np.random.default_rng(random_seed).integers(2**63)), []
@@ -106,34 +126,38 @@ def score_forecasts(
 
 
 class _Scorer:
-    """Scores the forecasts from any origin. Workers share it."""
+    """The forecasting and scoring of one observed variable from any origin, which workers share.
+
+    It keeps the posterior means from the Laplace `approximation`, but not its factorisation.
+    """
 
     def __init__(
         self,
-        marginal: MarginalLikelihood,
-        hindcast: Hindcast,
+        approximation: LaplaceApproximation,
+        fields: FieldNames | None,
         response: Response,
         horizons: np.ndarray,
         window: float,
     ) -> None:
-        self._hindcast, self._response = hindcast, response
+        self._hindcast = hindcast = Hindcast(approximation, fields)
+        self.domain, self._response = hindcast.domain, response
         self._horizons, self._window = horizons, window
-        pointwise = Pointwise(marginal, hindcast.values, marginal.corrected(hindcast.values))
+        pointwise = Pointwise(approximation.plan, approximation.values, approximation.posterior)
         rows = pointwise.split(pointwise.predictor_rows())[response.name]
         times = np.append(hindcast.times, np.nan)[rows.reshape(len(rows), -1)]
         self._times = np.fmax.reduce(times, axis=0)
 
-    def _slots(self, origin: float) -> np.ndarray:
-        """Each observation's horizon by its number, or −1."""
+    def _horizon_indices(self, origin: float) -> np.ndarray:
+        """Return the index of each observation's horizon from `origin`, or −1 if it is in none."""
         edges = origin + np.append(0, self._horizons) + self._hindcast.rounding
         slots = np.searchsorted(edges, self._times) - 1
         return np.where(slots < len(self._horizons), slots, -1)
 
     def check(self, origin: float, label: np.generic) -> None:
-        """Refuse an origin that has no observations before it, or none after it."""
+        """Raise ValueError, showing `label`, if an origin lacks data before or after it."""
         past = self._hindcast.between(origin - self._window, origin).any()
-        if not (past and (self._slots(origin) >= 0).any()):
-            first, last = self._hindcast.domain.times[[0, -1]]
+        if not (past and (self._horizon_indices(origin) >= 0).any()):
+            first, last = self.domain.times[[0, -1]]
             raise ValueError(
                 f"`origins` holds {label}, which has no observations within the "
                 f"{'`horizons` after' if past else '`window` up to'} it. The knots run from "
@@ -141,9 +165,9 @@ class _Scorer:
             )
 
     def table(self, task: tuple[float, list[int]]) -> pd.DataFrame:
-        """The mean scores by horizon, for an origin and a seed."""
+        """Return the mean scores by horizon of the forecast for a task (origin, random seed)."""
         (origin, seed), response, values = task, self._response, self._hindcast.values
-        rng, slots = np.random.default_rng(seed), self._slots(origin)
+        rng, slots = np.random.default_rng(seed), self._horizon_indices(origin)
         eta = self._hindcast.predictors(origin - self._window, origin, origin + self._horizons[-1])
         chosen = slots >= 0
         y = response.observed[chosen]

@@ -1,4 +1,4 @@
-"""Some of a model's fields, estimated again from the rows in a window of time."""
+"""Hindcasts: forecasts of a model's own observations from the data in an earlier time window."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,41 +7,39 @@ from typing import TypeAlias
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_demf.aliases import Values
-from pymc_demf.checking.pointwise import RowLaw
+from pymc_demf.checking.pointwise import PredictorMarginals
 from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
-from pymc_demf.gmrf.laplace.likelihood import LogLikelihood
+from pymc_demf.gmrf.laplace.likelihood import masked
 from pymc_demf.gmrf.laplace.mode import find_mode
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.solvers.groups import split_groups
 from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.inference.analysis.description import LatentGaussianModel
-from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
+from pymc_demf.inference.marginal.laplace import LaplaceApproximation
 from pymc_demf.linalg.threads import blas_threads_for
 from pymc_demf.mesh.domain import Domain
 
 FieldNames: TypeAlias = str | TensorVariable | Sequence[str | TensorVariable]
-_FEWEST_KNOTS = 4
+_MIN_KNOTS = 4
 
 
 class Hindcast:
-    """Forecasts of the rows from part of the data, in which only the named fields are estimated.
+    """A forecaster of the linear predictors, which re-estimates some fields from a time window.
 
-    All else stays at its posterior mean, given the parameters' `values`.
+    Those are the space-time fields in `names`, by default all. Every other latent term stays at its
+    posterior mean under the Laplace `approximation`. Times are measured from the first knot.
 
     Attributes
     ----------
-    domain : one with the fields' knots
-    times : each row's, or NaN if it reads none of the fields
+    domain : the domain of the re-estimated fields
+    times : each linear predictor's time, or NaN if it depends on none of those fields
     """
 
-    def __init__(
-        self, marginal: MarginalLikelihood, values: Values, names: FieldNames | None
-    ) -> None:
-        model, self.values = marginal.model, values
+    def __init__(self, approximation: LaplaceApproximation, names: FieldNames | None) -> None:
+        model, self.values = approximation.plan.model, approximation.values
         self._design, self._likelihood = model.design, model.likelihood
-        design, prior = model.design, model.prior(values)
+        design, prior = model.design, approximation.mode.posterior.prior
         self._numbers, self.domain = _chosen(model, names)
         self._thetas = design.split_parameters(prior.parameters)
         self.rounding = 1e-6 * float(self.domain.temporal.steps.min())
@@ -53,43 +51,45 @@ class Hindcast:
         with np.errstate(invalid="ignore"):
             self.times[: len(moments)] = moments / np.bincount(rows, sizes)
 
-        posterior = marginal.corrected(values)
-        with marginal.threads():
+        posterior = approximation.posterior
+        with approximation.plan.limit_blas():
             centre = posterior.mean
             fields = posterior.mode.posterior.values(centre.fields).sum(axis=1)
         self._entries, self._eta = prior.entries, prior.offset + centre.rows.sum(axis=1)
-        fast = np.bincount(rows, prior.entries[own] * fields[design.columns[own]], design.n_rows)
-        self._slow = self._eta - fast
+        estimated = np.bincount(
+            rows, prior.entries[own] * fields[design.columns[own]], design.n_rows
+        )
+        self._held = self._eta - estimated
 
     def between(self, after: float, until: float) -> np.ndarray:
-        """Which rows lie later than `after`, and no later than `until`."""
+        """Return a mask of the linear predictors later than `after` and no later than `until`."""
         return (self.times > after + self.rounding) & (self.times <= until + self.rounding)
 
-    def predictors(self, after: float, origin: float, until: float) -> RowLaw:
-        """The mean and sd of every row up to `until`, given those from `after` to `origin`."""
+    def predictors(self, after: float, origin: float, until: float) -> PredictorMarginals:
+        """Return the predictors' means and sds, given only the data from `after` to `origin`.
+
+        Only those from `after` to `until` are estimated again. The others keep their posterior
+        means, with an sd of zero.
+        """
         active = self.between(after, until)
         design, prior = self._problem(active)
-        numbers, seen = np.flatnonzero(active), self.between(after, origin)[active]
-
-        whole = self._likelihood.given(self.values)
-
-        def likelihood(own: np.ndarray) -> LogLikelihood:
-            """The other rows stay as they are, and so add a constant."""
-            eta = self._eta.copy()
-            eta[numbers[seen]] = own[seen]
-            total, *parts = whole(eta)
-            return LogLikelihood(total, *(np.where(seen, part[numbers], 0) for part in parts))
-
+        numbers = np.flatnonzero(active)
+        likelihood = masked(
+            self._likelihood.given(self.values), self._eta, self.between(after, origin), numbers
+        )
         groups = split_groups(design)
         mean, sd = self._eta.copy(), np.zeros(len(self._eta))
         with blas_threads_for(max(group.cost.block for group in groups)):
             mode = find_mode(groups, prior, likelihood)
             mean[numbers] = prior.offset + CorrectedPosterior(mode, likelihood).mean.rows[:, 0]
             sd[numbers] = np.sqrt(mode.posterior.variances)
-        return RowLaw(mean, sd)
+        return PredictorMarginals(mean, sd)
 
     def _problem(self, active: np.ndarray) -> tuple[Design, Prior]:
-        """The active rows, on only the knots that they read."""
+        """Return the design and prior of the re-estimated fields at the `active` predictors.
+
+        Each field keeps only the knots that those depend on, and all other terms become an offset.
+        """
         whole = self._design
         kept = self._own & active[whole.rows]
         number, knot, vertex = (x[kept] for x in whole.places)
@@ -103,13 +103,19 @@ class Hindcast:
             fields.append(field)
             thetas.append(theta)
         count, rows = int(active.sum()), (np.cumsum(active) - 1)[whole.rows[kept]]
-        border = np.empty((count, 0)), np.empty((0, 0)), np.zeros(())
-        prior = Prior(self._slow[active], np.concatenate(thetas), self._entries[kept], *border)
+        no_fixed_effects = np.empty((count, 0)), np.empty((0, 0)), np.zeros(())
+        prior = Prior(
+            self._held[active], np.concatenate(thetas), self._entries[kept], *no_fixed_effects
+        )
         return Design(tuple(fields), count, rows, columns), prior
 
 
 def _chosen(model: LatentGaussianModel, fields: FieldNames | None) -> tuple[list[int], Domain]:
-    """The numbers of the named fields in the design, and their domain."""
+    """Return the design's indices of the space-time `fields` to forecast, and their common domain.
+
+    None selects all those whose time is not cyclic. Raise ValueError if a name is not such a field,
+    or if their knots differ.
+    """
     domains = {
         term.name: term.field.domain for term in model.terms if term.field and term.field.domain
     }
@@ -128,20 +134,21 @@ def _chosen(model: LatentGaussianModel, fields: FieldNames | None) -> tuple[list
 
 
 def _shortened(field: Field, theta: np.ndarray, knots: np.ndarray) -> tuple[Field, np.ndarray, int]:
-    """The field on a stretch that covers `knots`, its parameters, and the stretch's first knot.
+    """Restrict a field to a time window that covers the `knots` with these indices.
 
-    Its ends are stationary, so it is the same process. Splines, a constraint and a walk need all
-    the knots.
+    Return the shorter field, its parameters and the index of its first knot. Its ends are
+    stationary, so it is the same process. A field with splines, a constraint or `in_time` is
+    returned whole.
     """
     domain = field.domain
     if domain is None or field.sum_to_zero or field.in_time or domain.time_basis == "quadratic":
         return field, theta, 0
-    first = max(min(int(knots.min()), field.n_knots - _FEWEST_KNOTS), 0)
-    stretch = slice(first, max(int(knots.max()) + 1, first + _FEWEST_KNOTS))
+    first = max(min(int(knots.min()), field.n_knots - _MIN_KNOTS), 0)
+    window = slice(first, max(int(knots.max()) + 1, first + _MIN_KNOTS))
     short = replace(
-        field, domain=Domain(field.mesh, domain.temporal.knots[stretch], None, domain.time_basis)
+        field, domain=Domain(field.mesh, domain.temporal.knots[window], None, domain.time_basis)
     )
     parameters = field.split(theta)
     if field.warped:
-        parameters[2] = parameters[2][stretch]
+        parameters[2] = parameters[2][window]
     return short, short.joined(parameters), first

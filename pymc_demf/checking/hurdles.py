@@ -7,7 +7,10 @@ import numpy as np
 
 
 class Hurdle(NamedTuple):
-    """The two variables, and the row of `presence` that each of the amounts belongs to."""
+    """The names of a hurdle model's two observed variables, and how their observations pair up.
+
+    `rows` holds, for each positive `amount`, the index of its observation in `presence`.
+    """
 
     presence: str
     amount: str
@@ -15,17 +18,24 @@ class Hurdle(NamedTuple):
 
     @property
     def name(self) -> str:
+        """The name under which the two variables' joint log-likelihood is stored."""
         return "_and_".join(x.removesuffix("_observed") for x in (self.presence, self.amount))
 
     def together(self, logps: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The log-density of each whole observation, from the parts' along their last axes."""
+        """Return each whole observation's log-density, the sum of its presence's and its amount's.
+
+        `logps` holds each variable's log-densities by name, with the observations on the last axis.
+        """
         joint = logps[self.presence].copy()
         joint[..., self.rows] += logps[self.amount]
         return joint
 
 
 def find_hurdle(observed: Mapping[str, np.ndarray]) -> Hurdle | None:
-    """One variable of zeros and ones, and one of positive amounts with a value for each 1."""
+    """Return the pair of observed variables that make up a hurdle model, if exactly one pair does.
+
+    One must hold zeros and ones, and the other a positive amount for each of the ones.
+    """
     vectors = {name: x for name, x in observed.items() if x.ndim == 1}
     pairs = [
         Hurdle(presence, amount, np.flatnonzero(flags))

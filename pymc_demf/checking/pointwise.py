@@ -1,4 +1,4 @@
-"""Each observation's density, with its linear predictor integrated out."""
+"""Each observation's predictive density, with its linear predictors integrated out."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial, reduce
@@ -10,18 +10,22 @@ from scipy.special import logsumexp, softmax
 from pymc_demf.aliases import Values
 from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
 from pymc_demf.gmrf.laplace.separation import SeparatedMarginal
-from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
+from pymc_demf.inference.marginal.plan import Plan
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 NORMAL_RULE = list(zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True))
-"""The nodes and weights of a quadrature over a standard normal."""
+"""The nodes and weights of Gauss-Hermite quadrature over a standard normal distribution."""
 _PROBE, _FOCUSED = 0.02, 49
-# A row's log-likelihood is taken to fall no further than this, which keeps differences exact.
+# Changes in a log-likelihood are clipped at this value, which keeps their differences exact.
 _IMPOSSIBLE = -1e4
 
 
-class RowLaw(NamedTuple):
-    """Each row of η as a Gaussian, plus the effect of any skewed levels."""
+class PredictorMarginals(NamedTuple):
+    """The marginal posterior of each linear predictor.
+
+    It is a Gaussian with the mean `centre` and the standard deviation `sd`, plus the non-Gaussian
+    contribution of any coefficients with complete separation.
+    """
 
     centre: np.ndarray
     sd: np.ndarray
@@ -29,33 +33,37 @@ class RowLaw(NamedTuple):
 
     @property
     def mean(self) -> np.ndarray:
+        """Each linear predictor's posterior mean, including the separated coefficients' part."""
         mean = self.centre.copy()
-        for level in self.separated:
-            mean[level.rows] += level.eta_changes @ softmax(level.log_mass)
+        for direction in self.separated:
+            mean[direction.rows] += direction.eta_changes @ softmax(direction.log_mass)
         return mean
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """A draw in which the rows' Gaussian parts are independent."""
+        """Return one draw of all the linear predictors, with independent Gaussian parts."""
         eta = rng.normal(self.centre, self.sd)
-        for level in self.separated:
-            eta[level.rows] += level.eta_changes[
-                :, rng.choice(len(level.t), p=softmax(level.log_mass))
+        for direction in self.separated:
+            eta[direction.rows] += direction.eta_changes[
+                :, rng.choice(len(direction.t), p=softmax(direction.log_mass))
             ]
         return eta
 
 
 class Pointwise:
-    """All the observations' log-densities, as one vector, near one mode."""
+    """The predictive densities of all a model's observations, at given hyperparameter `values`.
 
-    def __init__(
-        self, marginal: MarginalLikelihood, values: Values, posterior: CorrectedPosterior
-    ) -> None:
-        self._likelihood = marginal.model.likelihood
+    They are computed by quadrature from the latent field's `posterior` there. The observations of
+    all the observed variables are concatenated into one vector. The argument `rows` of the methods
+    is the result of `predictor_rows`.
+    """
+
+    def __init__(self, plan: Plan, values: Values, posterior: CorrectedPosterior) -> None:
+        self._likelihood = plan.model.likelihood
         self._densities = self._likelihood.pointwise(values)
-        with marginal.threads():
+        with plan.limit_blas():
             self._eta, self._sd = posterior.mode.eta, np.sqrt(posterior.variances)
-            self._shift, self._levels = posterior.shift.rows[:, 0], posterior.separated_marginals
-        self.own_skew = own_skew = (
+            self._shift, self._separated = posterior.shift.rows[:, 0], posterior.separated_marginals
+        own_skew = (
             posterior.skew
             * posterior.variances
             / np.maximum(posterior.mode.posterior.variances, 1e-300)
@@ -66,18 +74,25 @@ class Pointwise:
         self._centre = np.concatenate(arrays, axis=None)
 
     @property
-    def law(self) -> RowLaw:
-        """The posterior of each row of η."""
-        return RowLaw(self._eta + self._shift, self._sd, self._levels)
+    def marginals(self) -> PredictorMarginals:
+        """The marginal posterior of each linear predictor, given all the observations."""
+        return PredictorMarginals(self._eta + self._shift, self._sd, self._separated)
 
     def _by_predictor(self) -> Iterator[Callable[[float | np.ndarray], np.ndarray]]:
-        """For each predictor, the change as a function of its shift in posterior sds."""
+        """Yield a function for each of the model's linear predictors, such as a hurdle's two.
+
+        It maps a shift of that predictor, in posterior sds, to the change in every observation's
+        log-density.
+        """
         starts, number = self._likelihood.predictor_starts, np.arange(len(self._eta))
         for start, stop in zip(starts, starts[1:], strict=False):
             yield partial(self._change, (start <= number) & (number < stop))
 
-    def with_each(self, rows: np.ndarray) -> np.ndarray:
-        """Over the posterior: the log of each density's mean, and its log's mean and variance."""
+    def in_sample(self, rows: np.ndarray) -> np.ndarray:
+        """Return three posterior summaries of each observation's density, given all the data.
+
+        The rows of the result are the log of its mean, and the mean and the variance of its log.
+        """
         summaries = np.array([self._centre, self._centre, np.zeros_like(self._centre)])
         centre = self._shift / np.maximum(self._sd, 1e-300)
         for change in self._by_predictor():
@@ -87,28 +102,41 @@ class Pointwise:
                 log_mean = np.logaddexp(log_mean, own + np.log(weight))
                 mean, square = mean + weight * own, square + weight * own**2
             summaries += log_mean, mean, np.maximum(square - mean**2, 0)
-        for level in self._levels:
-            mass, rises = softmax(level.log_mass), np.maximum(level.logp_changes, _IMPOSSIBLE)
-            mean = rises @ mass
-            added = logsumexp(rises, 1, mass), mean, np.square(rises - mean[:, None]) @ mass
-            summaries += self._by_observation(level, np.array(added), rows).sum(axis=1)
+        for direction in self._separated:
+            mass, changes = (
+                softmax(direction.log_mass),
+                np.maximum(direction.logp_changes, _IMPOSSIBLE),
+            )
+            mean = changes @ mass
+            added = logsumexp(changes, 1, mass), mean, np.square(changes - mean[:, None]) @ mass
+            summaries += self._by_observation(direction, np.array(added), rows).sum(axis=1)
         return summaries
 
     def _by_observation(
-        self, level: SeparatedMarginal, values: np.ndarray, rows: np.ndarray
+        self, direction: SeparatedMarginal, values: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
-        """Values (k, the level's row) as (k, predictor, observation)."""
+        """Rearrange `values` for a separated direction's linear predictors, by observation.
+
+        They go from the shape (k, predictors of that direction) to (k, predictor, observation),
+        with zeros for the observations that it does not affect.
+        """
         by_row = np.zeros((len(values), len(self._eta) + 1))
-        by_row[:, level.rows] = values
+        by_row[:, direction.rows] = values
         return by_row[:, rows]
 
     def _change(self, moved: np.ndarray, z: float | np.ndarray) -> np.ndarray:
-        """The change when the predictors `moved` shift by z posterior sds."""
+        """Return each observation's change in log-density when predictors leave the mode.
+
+        Those where the mask `moved` is true are shifted by `z` posterior sds.
+        """
         eta = self._eta + z * moved * self._sd
         return np.concatenate(self._densities(eta), axis=None) - self._centre
 
     def split(self, vector: np.ndarray) -> dict[str, np.ndarray]:
-        """Each observed variable's part of a vector, in the variable's shape."""
+        """Split the last axis of `vector`, over all observations, by observed variable.
+
+        Return a view for each variable's name, in that variable's shape.
+        """
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
         parts = zip(
             self._likelihood.observed_names, np.split(vector, ends, -1), self._shapes, strict=False
@@ -116,9 +144,10 @@ class Pointwise:
         return {name: part.reshape(vector.shape[:-1] + shape) for name, part, shape in parts}
 
     def predictor_rows(self) -> np.ndarray:
-        """For each predictor and observation, the row of η that it depends on, or −1.
+        """Return the index of each linear predictor that each observation depends on, or −1.
 
-        Moving the rows whose number has a given bit shows that bit for every observation at once.
+        The result has the shape (predictor, observation). Shifting all the elements whose index has
+        a given bit reveals that bit for every observation at once.
         """
         starts, number = self._likelihood.predictor_starts, np.arange(len(self._eta))
         rows = np.full((len(starts) - 1, len(self._centre)), -1)
@@ -128,12 +157,14 @@ class Pointwise:
                 own_rows += (self._change(moved, 1.0) != 0) << bit
         return rows
 
-    def without_each(self, rows: np.ndarray) -> np.ndarray:
-        """Without each observation: its log-density, each predictor's mean, and each's variance.
+    def left_out(self, rows: np.ndarray) -> np.ndarray:
+        """Return each observation's leave-one-out log-density, and its linear predictors' moments.
 
-        In posterior sds z, an observation contributes g z − w z²/2 to the Gaussian, and the other
-        rows' skew adds t z. Without it z has mean (t − g) / (1 − w) and variance 1 / (1 − w). Its
-        density is a ratio: a quadrature over the full posterior, to a Gaussian marginal.
+        The rows of the result are the log-density, each predictor's mean, and each predictor's
+        variance, all given the other observations. In posterior sds z, an observation contributes g
+        z − w z²/2 to the Gaussian, and the others' skewness adds t z. Without it, z has mean (t −
+        g) / (1 − w) and variance 1 / (1 − w). Its density is the ratio of a quadrature over the
+        full posterior to a Gaussian marginal.
         """
         logp, moments = self._centre.copy(), np.zeros((2, *rows.shape))
         for k, (row, change) in enumerate(zip(rows, self._by_predictor(), strict=True)):
@@ -146,21 +177,26 @@ class Pointwise:
             )
             logp += np.log(rest) / 2 - g**2 / (2 * rest)
             moments[:, k] = self._eta[row] - self._sd[row] * g / rest, self._sd[row] ** 2 / rest
-        for level in self._levels:
-            rises = np.maximum(level.logp_changes, _IMPOSSIBLE)
-            cavity = level.log_mass - rises
+        for direction in self._separated:
+            changes = np.maximum(direction.logp_changes, _IMPOSSIBLE)
+            cavity = direction.log_mass - changes
             mass, ratio = (
                 softmax(cavity, axis=1),
-                logsumexp(level.log_mass) - logsumexp(cavity, axis=1),
+                logsumexp(direction.log_mass) - logsumexp(cavity, axis=1),
             )
-            mean = (mass * level.eta_changes).sum(axis=1)
-            variance = (mass * np.square(level.eta_changes - mean[:, None])).sum(axis=1)
-            added = self._by_observation(level, np.array([ratio, mean, variance]), rows)
+            mean = (mass * direction.eta_changes).sum(axis=1)
+            variance = (mass * np.square(direction.eta_changes - mean[:, None])).sum(axis=1)
+            added = self._by_observation(direction, np.array([ratio, mean, variance]), rows)
             logp, moments = logp + added[0].sum(axis=0), moments + added[1:]
         return np.vstack([logp, *moments])
 
-    def under(self, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Each observation's log-density if the rows of η have these means and variances."""
+    def predictive_logp(
+        self, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
+        """Return each observation's log predictive density, for Gaussian linear predictors.
+
+        Their means and variances are `mean` and `variance`.
+        """
         logp, sd = self._centre.copy(), np.maximum(self._sd, 1e-300)
         for row, change in zip(rows, self._by_predictor(), strict=True):
             rule = focused_nodes(mean, np.sqrt(variance), self._eta, sd)
@@ -170,16 +206,17 @@ class Pointwise:
 
     @property
     def at_mode(self) -> np.ndarray:
-        """Each observation's log-density at the mode."""
+        """Each observation's log-density at the latent field's conditional mode."""
         return self._centre
 
 
 def focused_nodes(
     mean: np.ndarray, sd: np.ndarray, focus: np.ndarray, width: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Nodes and log weights for each row's N(mean, sd²), dense within about `width` of `focus`.
+    """Yield the nodes and log weights of a quadrature over N(`mean`, `sd`²), elementwise.
 
-    A likelihood can be far narrower than a prediction, and would slip between evenly spaced nodes.
+    The nodes are dense within about `width` of `focus`, since a likelihood can be far narrower than
+    a prediction and would slip between evenly spaced nodes.
     """
     sd = np.maximum(sd, 1e-150)
     width = 2 * np.minimum(width, sd)
@@ -191,6 +228,7 @@ def focused_nodes(
     first, last = (np.arcsinh((end - focus) / width) for end in ends)
 
     def unnormalised() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each vector of nodes with its log weights, before these are normalised."""
         for share in np.linspace(0, 1, _FOCUSED):
             step = np.sinh(first + share * (last - first))
             node = focus + width * step
@@ -201,5 +239,8 @@ def focused_nodes(
 
 
 def _log_sum(logs: Iterable[np.ndarray]) -> np.ndarray:
-    """The log of a sum of exponentials, one term at a time for memory's sake. NaN counts as −∞."""
+    """Return the elementwise log of the sum of the arrays' exponentials, counting NaN as −∞.
+
+    The arrays are consumed one at a time, to save memory.
+    """
     return reduce(np.logaddexp, (np.fmax(x, -np.inf) for x in logs))

@@ -1,4 +1,4 @@
-"""Scoring rules (Gneiting and Raftery, 2007; Bolin and Wallin, 2023)."""
+"""Proper scoring rules for predictions (Gneiting and Raftery, 2007; Bolin and Wallin, 2023)."""
 
 from __future__ import annotations
 
@@ -22,29 +22,35 @@ def score(
     sd: ArrayLike | None = None,
     draws: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """Score predictions of observations, point by point. Average with `.mean()`, or by group.
+    """Score probabilistic predictions of observations, point by point.
 
-    Predictions must include the observations' own noise. Everything is read by position.
+    Average the scores with `.mean()`, or by group. Predictions must include the observations' own
+    noise. All arguments are matched by position.
 
     Parameters
     ----------
-    observed : vector
-        NaN means unobserved, and gives NaN scores.
-    mean, sd : vectors or numbers
-        A Gaussian prediction.
-    draws : array (..., point), or DataArray with chain and draw
-        In place of `mean` and `sd`. The log score then comes from a Gaussian kernel density, which
-        does not suit counts.
+    observed : array_like
+        The vector of observations. NaN means unobserved, and gives NaN scores.
+    mean : float or array_like, optional
+        The mean of a Gaussian prediction, for each observation or for all.
+    sd : float or array_like, optional
+        The standard deviation of that Gaussian prediction.
+    draws : array_like or DataArray, optional
+        Predictive draws in place of `mean` and `sd`, with the observations last or with dimensions
+        named chain and draw. The log score then comes from a Gaussian kernel density estimate,
+        which does not suit counts.
 
     Returns
     -------
-    A Dataset over `point`. `ME` is the observation less the mean, and is best near zero. Lower is
-    better for the others: `MAE` (of the median), `MSE`, `LS` (minus the log-density), `DS`
-    (Dawid-Sebastiani), `CRPS` and `SCRPS` (scaled CRPS).
+    xarray.Dataset
+        The scores, over the dimension `point`. `ME` is the observation minus the mean, and is best
+        near zero. Lower is better for the others: `MAE` (of the median), `MSE`, `LS` (minus the
+        log-density), `DS` (Dawid-Sebastiani), `CRPS` and `SCRPS` (scaled CRPS).
 
     Examples
     --------
-    >>> score([0.0, 2.0], mean=0, sd=1)["CRPS"].values.round(3)
+    >>> import pymc_demf as demf
+    >>> demf.score([0.0, 2.0], mean=0, sd=1)["CRPS"].values.round(3)
     array([0.234, 1.453])
     """
     if (draws is None) == (mean is None) or (mean is None) != (sd is None):
@@ -66,6 +72,7 @@ def score(
 
 
 def _per_point(values: ArrayLike, name: str, count: int) -> np.ndarray:
+    """Return the argument `name` as `count` finite values, or raise ValueError."""
     values = finite_array(values, name)
     if values.shape not in ((), (count,)):
         raise ValueError(
@@ -76,6 +83,10 @@ def _per_point(values: ArrayLike, name: str, count: int) -> np.ndarray:
 
 
 def _read_draws(draws: ArrayLike, count: int) -> np.ndarray:
+    """Return the user's predictive draws as an array (draw, point) with `count` points.
+
+    Raise ValueError if their shape does not allow that.
+    """
     if isinstance(draws, xr.DataArray):
         draws = draws.transpose(*(dim for dim in SAMPLE_DIMS if dim in draws.dims), ...)
     draws = finite_array(draws, "draws")
@@ -88,15 +99,18 @@ def _read_draws(draws: ArrayLike, count: int) -> np.ndarray:
 
 
 def from_moments(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
-    """The scores of Gaussian predictions."""
+    """Return every score by name, for the observations `y` and Gaussian predictions of them."""
     z = (y - mean) / sd
-    miss = sd * (z * special.erf(z / np.sqrt(2)) + 2 * stats.norm.pdf(z))
+    mean_error = sd * (z * special.erf(z / np.sqrt(2)) + 2 * stats.norm.pdf(z))
     log_score = np.log(sd) - stats.norm.logpdf(z)
-    return _scores(y, mean, mean, sd**2, log_score, miss, 2 * sd / np.sqrt(np.pi))
+    return _scores(y, mean, mean, sd**2, log_score, mean_error, 2 * sd / np.sqrt(np.pi))
 
 
 def from_draws(y: np.ndarray, draws: np.ndarray) -> dict[str, np.ndarray]:
-    """The scores of draws (draw, point). Those that divide by the spread are NaN if it is zero."""
+    """Return every score by name, for the observations `y` and predictive `draws` (draw, point).
+
+    Scores that divide by the predictive spread are NaN where that is zero.
+    """
     ordered, n = np.sort(draws, axis=0), len(draws)
     variance, (low, median, high) = (
         ordered.var(0, ddof=1),
@@ -107,8 +121,8 @@ def from_draws(y: np.ndarray, draws: np.ndarray) -> dict[str, np.ndarray]:
     width = 1.06 * np.minimum(np.sqrt(variance), robust) * n**-0.2  # Silverman's rule
     with np.errstate(divide="ignore", invalid="ignore"):
         log_score = np.log(n) - special.logsumexp(stats.norm.logpdf(y, ordered, width), axis=0)
-        miss = np.abs(ordered - y).mean(axis=0)
-        return _scores(y, ordered.mean(axis=0), median, variance, log_score, miss, mean_gap)
+        mean_error = np.abs(ordered - y).mean(axis=0)
+        return _scores(y, ordered.mean(axis=0), median, variance, log_score, mean_error, mean_gap)
 
 
 def _scores(
@@ -117,16 +131,19 @@ def _scores(
     median: np.ndarray,
     variance: np.ndarray,
     log_score: np.ndarray,
-    miss: np.ndarray,
+    mean_error: np.ndarray,
     mean_gap: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """All the scores, where `miss` is E|X − y| and `mean_gap` is E|X − X′|."""
+    """Return every score by name, for the observations `y` and summaries of their predictions.
+
+    For independent predictive draws X and X′, `mean_error` is E|X − y| and `mean_gap` is E|X − X′|.
+    """
     return {
         "ME": y - mean,
         "MAE": np.abs(y - median),
         "MSE": (y - mean) ** 2,
         "LS": log_score,
         "DS": (y - mean) ** 2 / variance + np.log(variance),
-        "CRPS": miss - mean_gap / 2,
-        "SCRPS": miss / mean_gap + np.log(mean_gap) / 2,
+        "CRPS": mean_error - mean_gap / 2,
+        "SCRPS": mean_error / mean_gap + np.log(mean_gap) / 2,
     }

@@ -1,4 +1,4 @@
-"""The paper's table of fits."""
+"""The table of in-sample and leave-one-out scores by which fits are compared."""
 
 from __future__ import annotations
 
@@ -15,8 +15,10 @@ from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_moments
 from pymc_demf.checks import whole
-from pymc_demf.inference.marginal.latents import LatentDraws, latent_draws
-from pymc_demf.inference.marginal.likelihood import limit_of, marginal_likelihood_of
+from pymc_demf.inference.analysis.description import describe
+from pymc_demf.inference.drawing.latents import LatentDraws, latent_draws
+from pymc_demf.inference.marginal.memo import LaplaceMemo
+from pymc_demf.inference.marginal.plan import limit_of, make_plan
 from pymc_demf.results.fitted_data import as_fitted
 from pymc_demf.results.groups import Results, groups_of
 from pymc_demf.results.progress import Progress, show_progress
@@ -30,31 +32,55 @@ def score_fits(
     random_seed: RandomSeed = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
-    """Compare fits of the same observations, as the paper's section 5.2.3 does.
+    """Compare fits of the same observations by DIC, WAIC and scoring rules.
 
-    The fields and coefficients are integrated out at each of a few draws of the other parameters.
+    The table is that of section 5.2.3 of Lindgren et al. (2024). The latent Gaussian terms are
+    integrated out at each of a few draws of the hyperparameters.
 
     Parameters
     ----------
-    fits : dict of name: (idata, model)
-        From any way of fitting, with the original models.
+    fits : dict
+        For each fit's name, the pair (idata, model) of its draws and its original model. The draws
+        may come from any method of fitting.
     var_name : str, optional
-        The observed variable, if there are several. By default the two parts of a hurdle are scored
-        together, by their densities alone: the other columns are then NaN.
-    draws : int
-        How many draws of the parameters to average over, evenly spaced in each `idata`. Each costs
-        about one gradient. With few observations for each parameter, use more.
+        The observed variable to score, if there are several. By default the two parts of a hurdle
+        are scored together, by their densities alone, and the other columns are NaN.
+    draws : int, default 16
+        How many draws of the hyperparameters to average over, evenly spaced in each `idata`. Each
+        costs about one gradient. With few observations for each hyperparameter, use more.
     random_seed : int or Generator, optional
-        The predictive moments of a variable that is not Normal come from 1000 simulations.
-    progressbar : bool
+        The seed for the 1000 simulations that give the predictive moments of a variable that is
+        not Normal.
+    progressbar : bool, default True
+        Whether to show a progress bar.
 
     Returns
     -------
-    A row for each fit, of averages over the observations. Lower is better, except for `R2`. `DIC`
-    and `WAIC` are deviances. `LPO` is minus the log predictive density, and `LCPO` the same with
-    each observation left out. `MSE`, `MAE`, `CRPS` and `SCRPS` are as in `score`, within the
-    sample, for a Gaussian with the predictive mean and variance. A row whose simulations are all
-    alike, so that SCRPS would be infinite, gets the least variance of any other.
+    pandas.DataFrame
+        A row for each fit, of averages over the observations. Lower is better, except for `R2`.
+        `DIC` and `WAIC` are deviances. `LPO` is minus the log predictive density, and `LCPO` the
+        same with each observation left out. `MSE`, `MAE`, `CRPS` and `SCRPS` are as in `score`,
+        within the sample, for a Gaussian with the predictive mean and variance. An observation
+        whose simulations are all alike, so that SCRPS would be infinite, gets the least variance
+        of any other.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy = rng.uniform(size=(60, 2))
+    >>> y = np.sin(4 * xy[:, 0]) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.3, offset=0.5, cutoff=0.15)
+    >>> with pm.Model() as model:
+    ...     sigma = demf.PCSigma("sigma", upper=3, prob=0.05)
+    ...     u = demf.Matern("u", mesh, sigma=sigma, range_space=1)
+    ...     _ = pm.Normal("y", pm.Normal("level") + demf.project(u, xy), 0.3, observed=y)
+    >>> idata = demf.fit(model, draws=200, random_seed=0, progressbar=False)
+    >>> table = demf.score_fits({"spatial": (idata, model)}, draws=4, progressbar=False)
+    >>> list(table.columns)
+    ['R2', 'DIC', 'WAIC', 'LPO', 'LCPO', 'MSE', 'MAE', 'CRPS', 'SCRPS']
     """
     pairs = fits.values() if isinstance(fits, Mapping) else ()
     if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
@@ -63,9 +89,10 @@ def score_fits(
     with show_progress(progressbar) as progress:
         for name, (idata, model) in fits.items():
             with as_fitted(idata, model) as fitted:
-                marginal = marginal_likelihood_of(fitted, limit=limit_of(idata))
-            hurdle = None if var_name else find_hurdle(marginal.model.likelihood.observed)
-            response = Response(marginal.model, hurdle.presence if hurdle else var_name)
+                plan = make_plan(describe(fitted), limit_of(idata))
+            plan.require_memory()
+            hurdle = None if var_name else find_hurdle(plan.model.likelihood.observed)
+            response = Response(plan.model, hurdle.presence if hurdle else var_name)
             first = first or (name, response.observed)
             if not np.array_equal(response.observed, first[1]):
                 raise ValueError(
@@ -73,12 +100,12 @@ def score_fits(
                     "scores cannot be compared. Score them in separate calls."
                 )
             progress.stage(f"Scoring {name}", draws)
-            latents = latent_draws(marginal, groups_of(idata)["posterior"], seed=0)
-            rows[name] = _row(latents, response, hurdle, draws, rng, progress)
+            latents = latent_draws(LaplaceMemo(plan), groups_of(idata)["posterior"], seed=0)
+            rows[name] = _scores_of_fit(latents, response, hurdle, draws, rng, progress)
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def _row(
+def _scores_of_fit(
     latents: LatentDraws,
     response: Response,
     hurdle: Hurdle | None,
@@ -86,34 +113,37 @@ def _row(
     rng: np.random.Generator,
     progress: Progress,
 ) -> dict[str, float]:
-    """One fit's scores, from `count` evenly spaced draws of its parameters."""
-    marginal, y, rows = latents.marginal, response.observed, None
+    """Return one fit's mean scores by name, from `count` evenly spaced hyperparameter draws.
+
+    The variable `response` is scored, or both parts of a `hurdle` together if there is one.
+    """
+    plan, y, rows = latents.memo.plan, response.observed, None
     count = min(count, latents.count)
-    # Means over the draws of the parameters; the first two on the log scale.
+    # Means over the draws of the hyperparameters; the first two on the log scale.
     logs, sums, eta = np.full((2, len(y)), -np.inf), np.zeros((4, len(y))), 0.0
     for batch in latents.batches(((np.arange(count) + 0.5) * latents.count / count).astype(int)):
         pointwise, share = (
-            Pointwise(marginal, batch.values, batch.posterior(marginal)),
+            Pointwise(plan, batch.values, batch.posterior(latents.memo)),
             len(batch.numbers) / count,
         )
         rows = pointwise.predictor_rows() if rows is None else rows
-        stacked = np.vstack([pointwise.with_each(rows), pointwise.without_each(rows)[0]])
+        stacked = np.vstack([pointwise.in_sample(rows), pointwise.left_out(rows)[0]])
         parts = pointwise.split(stacked)
         own = hurdle.together(parts) if hurdle else parts[response.name]
         lpd, logp, logp_variance, left_out = own.reshape(4, -1)
         simulations = int(np.ceil(SIMULATIONS * share))
-        mean, variance = response.moments(batch.values, pointwise.law, simulations, rng)
+        mean, variance = response.moments(batch.values, pointwise.marginals, simulations, rng)
         logs = logsumexp([logs, np.array([lpd, -left_out]) + np.log(share)], axis=0)
         sums += share * np.array(
             [logp, logp_variance + logp**2, mean - y, variance + (mean - y) ** 2]
         )
-        eta += share * pointwise.law.mean
+        eta += share * pointwise.marginals.mean
         progress.advance(len(batch.numbers))
 
     logp, logp_squared, error, error_squared = sums
     plug_in = response.logp(central_values(latents), np.asarray(eta))
     if hurdle:
-        plug_in[hurdle.rows] += Response(marginal.model, hurdle.amount).logp(
+        plug_in[hurdle.rows] += Response(plan.model, hurdle.amount).logp(
             central_values(latents), np.asarray(eta)
         )
         error = np.full(len(y), np.nan)

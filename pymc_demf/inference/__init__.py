@@ -3,5 +3,5 @@
 `analysis` reads a model's graph as a latent Gaussian model, and `marginal` integrates its latent
 Gaussian terms out with the Laplace approximation (Rue, Martino and Chopin, 2009; Kristensen et al.,
 2016). `fitting` explores the hyperparameters' posterior, which `surrogate` interpolates, and
-`sampling` runs MCMC on the exact posterior.
+`drawing` draws the latent terms given them. `sampling` runs MCMC on the exact posterior.
 """

@@ -6,10 +6,13 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeAlias
+from functools import partial
+from typing import Generic, Protocol, TypeAlias, TypeVar
 
 from pymc_demf.parallel.runners import Cluster
 from pymc_demf.parallel.shipment import Broadcast, Item, Result, Shared
+
+Part = TypeVar("Part")
 
 # Results are held in memory until their turn, so an executor other than Dask is given at most this
 # many tasks at once.
@@ -59,6 +62,25 @@ class Workers(Generic[Shared]):
         finally:
             for future in waiting:
                 future.cancel()
+
+    def part(self, select: Callable[[Shared], Part]) -> "Workers[Part]":
+        """Return the same pool, for tasks that read only the part `select(shared)`.
+
+        Nothing is sent to the workers again. The function `select` must be picklable.
+        """
+        submit = self.submit
+        on_part = submit and (lambda f, item: submit(partial(_on_part, select, f), item))
+        return Workers(select(self.shared), on_part, self.window, self.here)
+
+
+def _on_part(
+    select: Callable[[Shared], Part],
+    function: Callable[[Part, Item], Result],
+    shared: Shared,
+    item: Item,
+) -> Result:
+    """Run the task `function` on an item, giving it `select(shared)` as its shared object."""
+    return function(select(shared), item)
 
 
 def check_executor(executor: Executor | None) -> None:

@@ -1,24 +1,26 @@
-"""Whether the fitting itself worked."""
+"""The checks of whether the sampler or approximation itself worked."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
 from scipy import stats
 
-from pymc_demf.checking.diagnosis.laplace import Laplace
+from pymc_demf.checking.diagnosis.refit import Refit
 from pymc_demf.results.draws import SAMPLE_DIMS
 
 _R_HAT, _DIVERGENT = 1.05, 0.02
-# In sds of the marginal posterior, which allow for its skew and for the Laplace approximation.
+# Limits in sds of the marginal posterior, which allow for its skewness and for Laplace's error.
 _FAR, _NARROW = 4.0, 0.25
 _REMEDY = "Use pymc_demf.fit() or pymc_demf.sample()."
 
 
-def failures(
-    groups: dict[str, xr.Dataset], names: list[str], laplace: Callable[[], Laplace] | None
-) -> Iterator[str]:
-    """What is wrong with the draws of these parameters, most telling first."""
+def failures(groups: dict[str, xr.Dataset], names: list[str], refit: Refit | None) -> Iterator[str]:
+    """Yield a message for each sign that the fitting failed, the most telling first.
+
+    `groups` holds the results, and `names` the variables whose chains to compare. Draws that came
+    from neither `fit` nor `sample` are also compared with the mode of `refit`, if that is given.
+    """
     posterior, statistics = groups["posterior"], groups.get("sample_stats", xr.Dataset())
     attrs = statistics.attrs
     if "converged" in attrs:
@@ -32,12 +34,15 @@ def failures(
             yield f"The chains disagree: the R-hat of {name} is {worst:.2f}. {_REMEDY}"
     if "diverging" in statistics and (share := float(statistics["diverging"].mean())) > _DIVERGENT:
         yield f"{share:.0%} of the draws diverged. Use pymc_demf.sample(), which guards against it."
-    if laplace and "route" not in attrs:
-        yield from _far_from(laplace(), posterior)
+    if refit and "route" not in attrs:
+        yield from _far_from(refit, posterior)
 
 
 def _r_hat(draws: np.ndarray) -> float:
-    """The worst of a variable's, from the ranks in split chains (Vehtari et al., 2021)."""
+    """Return the largest rank-normalised split R-hat among a variable's elements.
+
+    `draws` has the shape (chain, draw, ...). The statistic is that of Vehtari et al. (2021).
+    """
     if (length := draws.shape[1] // 2) < 2:
         return 1.0
     ranks = stats.rankdata(draws[:, : 2 * length].reshape(2 * len(draws) * length, -1), axis=0)
@@ -46,17 +51,21 @@ def _r_hat(draws: np.ndarray) -> float:
     return float(np.sqrt(1 + z.mean(axis=1).var(axis=0, ddof=1) / within - 1 / length).max())
 
 
-def _far_from(laplace: Laplace, posterior: xr.Dataset) -> Iterator[str]:
-    """Hold the draws of scalar parameters against the peak of their marginal posterior."""
-    hyperprior, peak = laplace.posterior.hyperprior, laplace.peak
-    if not peak.converged:
+def _far_from(refit: Refit, posterior: xr.Dataset) -> Iterator[str]:
+    """Yield a message for each scalar hyperparameter whose draws contradict the marginal posterior.
+
+    They do if their median is far from its mode, or if they are far more concentrated than its
+    Gaussian approximation.
+    """
+    hyperprior, mode = refit.posterior.hyperprior, refit.mode
+    if not mode.converged:
         return
-    for k, name in enumerate(laplace.posterior.marginal.model.hyperparameters.names):
+    for k, name in enumerate(refit.posterior.plan.model.hyperparameters.names):
         if name not in posterior or posterior[name].ndim > 2:
             continue
-        step = np.linalg.norm(peak.root, axis=1) * (hyperprior.labels == name)
+        step = mode.sds * (hyperprior.labels == name)
         low, left, best, right, high = (
-            float(hyperprior.values(peak.mode + z * step)[k])
+            float(hyperprior.values(mode.point + z * step)[k])
             for z in (-_FAR, -0.674, 0, 0.674, _FAR)
         )
         lower, median, upper = np.quantile(posterior[name], [0.25, 0.5, 0.75])
@@ -66,4 +75,4 @@ def _far_from(laplace: Laplace, posterior: xr.Dataset) -> Iterator[str]:
                 f"{best:.3g}. {_REMEDY}"
             )
         elif posterior[name].size > 20 and upper - lower < _NARROW * abs(right - left):
-            yield f"The fit is far too sure of {name}, as mean-field ADVI is. {_REMEDY}"
+            yield f"The posterior of {name} is far too narrow, as from mean-field ADVI. {_REMEDY}"

@@ -1,9 +1,8 @@
-"""Whether a fit worked, and whether its mesh, knots and data suit the ranges that it found."""
+"""The function `diagnose`, which checks a fit and whether its mesh and knots suit its ranges."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import cache, partial
+from collections.abc import Iterator
 from textwrap import fill
 
 import numpy as np
@@ -11,11 +10,10 @@ import pymc as pm
 from scipy.spatial import KDTree
 
 from pymc_demf.checking.diagnosis.convergence import failures
-from pymc_demf.checking.diagnosis.laplace import Laplace, laplace_of, posterior_of
-from pymc_demf.checking.diagnosis.stations import missing_offsets, stations_of
+from pymc_demf.checking.diagnosis.refit import Refit, refit_of
+from pymc_demf.checking.diagnosis.stations import missing_station_effects, stations_of
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.inference.analysis.fields import data_support, posterior_parameters, prior_parameters
-from pymc_demf.inference.marginal.posterior import MarginalPosterior
 from pymc_demf.mesh.mesh import Mesh
 from pymc_demf.model.project import is_field
 from pymc_demf.results import stamps
@@ -28,7 +26,7 @@ _DRAWS = 400
 
 
 class Diagnosis(dict[tuple[str, str], str]):
-    """Advice by (field, topic), which is empty if there is none."""
+    """A dict of advice keyed by (field name, topic), which is empty if no fault was found."""
 
     def __repr__(self) -> str:
         lines = [f"{name}: {advice}" for (name, _), advice in self.items()]
@@ -39,28 +37,47 @@ class Diagnosis(dict[tuple[str, str], str]):
 
 
 def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
-    """Say what to change, if the fit failed, or the model or its discretisation do not suit.
+    """Return advice on what to change, if the fit failed or the model or its mesh is unsuitable.
 
     Parameters
     ----------
     idata : DataTree or InferenceData
-        From any way of fitting.
+        Posterior draws from any method of fitting.
     model : pm.Model, optional
-        The original model, with its fields. By default the model in context.
+        The original model, with its fields. By default, the model in context.
 
     Returns
     -------
-    A dict from (field's name, topic) to advice, which prints as plain text. The topics are:
+    Diagnosis
+        A dict from (field name, topic) to advice, which prints as plain text. The topics are:
 
-    - "fit": the chains disagree or diverge, `fit` warned, or the draws lie far from what the data
-      say. The last takes about half as long as `fit`, and is for draws that did not come from it.
-    - "stations": places with repeated data have lasting offsets that the model lacks. This takes
-      about as long as `fit`.
-    - "mesh": edges among the data are longer than a third of the spatial range.
-    - "boundary": data lie within half a range of the mesh's edge. Not checked for `Harmonics`.
-    - "knots": steps are longer than half the effective temporal range.
-    - "range_space", "range_time": the 90% interval spans a factor of ten, or on the log scale is
-      over 0.8 of the prior's.
+        - "fit": the chains disagree or diverge, `fit` warned, or the draws lie far from the
+          marginal posterior's mode. The last check takes about half as long as `fit`, and is for
+          draws that did not come from it.
+        - "stations": locations with repeated data have station effects that the model lacks. This
+          check takes about as long as `fit`.
+        - "mesh": edges among the data are longer than a third of the spatial range.
+        - "boundary": data lie within half a range of the mesh's edge. Not checked for `Harmonics`.
+        - "knots": time steps are longer than half the effective temporal range.
+        - "range_space", "range_time": the 90% interval spans a factor of ten, or on the log scale
+          is over 0.8 of the prior's.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy = rng.uniform(size=(60, 2))
+    >>> y = np.sin(4 * xy[:, 0]) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.3, offset=0.1, cutoff=0.15)
+    >>> with pm.Model() as model:
+    ...     sigma = demf.PCSigma("sigma", upper=3, prob=0.05)
+    ...     u = demf.Matern("u", mesh, sigma=sigma, range_space=1)
+    ...     _ = pm.Normal("y", pm.Normal("level") + demf.project(u, xy), 0.3, observed=y)
+    >>> idata = demf.fit(model, draws=200, random_seed=0, progressbar=False)
+    >>> ("u", "boundary") in demf.diagnose(idata, model)
+    True
     """
     model, posterior = pm.modelcontext(model), groups_of(idata)["posterior"]
     if not (fields := list(filter(is_field, model.basic_RVs))):
@@ -68,14 +85,13 @@ def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
     diagnosis = Diagnosis()
     with as_fitted(idata, model) as model:
         supports = [data_support(model, u.name) for u in fields]
-        marginal = posterior_of(model)
-    laplace = cache(partial(laplace_of, marginal)) if marginal else None
+        refit = refit_of(model)
     scalars = [
         x.name
         for x in model.free_RVs
         if x.name in posterior and posterior[x.name][0, 0].size <= 50 and not is_field(x)
     ]
-    if failure := next(failures(groups_of(idata), scalars, laplace), None):
+    if failure := next(failures(groups_of(idata), scalars, refit), None):
         diagnosis[fields[0].name, "fit"] = failure
     for u, (vertices, between) in zip(fields, supports, strict=True):
         field = u.owner.op.field
@@ -87,18 +103,23 @@ def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
             *_in_space(field, centre, vertices),
             *_in_time(field, centre, between),
             *_identification(draws, prior),
-            *_stations(u.name, marginal, laplace, float(np.median(centre["sigma"]))),
+            *_stations(u.name, refit, float(np.median(centre["sigma"]))),
         ):
             diagnosis[u.name, topic] = advice
     return diagnosis
 
 
 def _in_space(field: Field, centre: dict[str, np.ndarray], vertices: np.ndarray) -> Findings:
+    """Yield (topic, advice) if the mesh is too coarse for the range, or its boundary too near.
+
+    `centre` holds the posterior medians of the field's parameters, and `vertices` the indices of
+    the vertices that the observations depend on.
+    """
     mesh, ranges = field.mesh, centre["range_space"]
     if "range_space" in field.varying:
         ranges = ranges[..., vertices]
-    stretch = np.linalg.norm(centre.get("anisotropy", [0]), axis=-1).max()
-    shortest, size, kind = ranges.min() * np.exp(-stretch / 2), mesh.resolution, "harmonics"
+    anisotropy = np.linalg.norm(centre.get("anisotropy", [0]), axis=-1).max()
+    shortest, size, kind = ranges.min() * np.exp(-anisotropy / 2), mesh.resolution, "harmonics"
     if isinstance(mesh, Mesh):
         read = np.isin(mesh.triangles, vertices).sum(axis=1)
         corners, kind = mesh.vertices[mesh.triangles[read == read.max()]], "vertices"
@@ -109,23 +130,23 @@ def _in_space(field: Field, centre: dict[str, np.ndarray], vertices: np.ndarray)
             remedy = ("max_edge=" if mesh.dim == 2 else "steps of ") + _rounded(shortest / 5)
         advice = (
             f"The mesh is too coarse. Among the data it resolves lengths of {_rounded(size)}, "
-            f"and the spatial range is {_rounded(shortest)}, so detail passes for noise and the "
-            f"range is biased. Use {remedy}."
+            f"and the spatial range is {_rounded(shortest)}, so detail is mistaken for noise and "
+            f"the range is biased. Use {remedy}."
         )
         yield "mesh", advice
-    if isinstance(mesh, Mesh) and len(rim := _rim(mesh)):
-        gap = KDTree(mesh.vertices[rim]).query(mesh.vertices[vertices])[0].min()
+    if isinstance(mesh, Mesh) and len(boundary := _boundary_vertices(mesh)):
+        gap = KDTree(mesh.vertices[boundary]).query(mesh.vertices[vertices])[0].min()
         if gap < (reach := np.median(ranges)) / 2:
             advice = (
-                f"The boundary is too near. Data are read within {_rounded(gap)} of it, and the "
+                f"The boundary is too near. There are data within {_rounded(gap)} of it, and the "
                 f"spatial range is {_rounded(reach)}, so the variance there is up to twice too "
                 f"high. Unless it is a real shore, widen the margin: offset={_rounded(reach)}."
             )
             yield "boundary", advice
 
 
-def _rim(mesh: Mesh) -> np.ndarray:
-    """The vertices of the sides that only one cell has."""
+def _boundary_vertices(mesh: Mesh) -> np.ndarray:
+    """Return the indices of the vertices on a mesh's boundary."""
     cells = np.sort(mesh.triangles, axis=1)
     sides = np.vstack([np.delete(cells, k, axis=1) for k in range(cells.shape[1])])
     sides, counts = np.unique(sides, axis=0, return_counts=True)
@@ -133,6 +154,11 @@ def _rim(mesh: Mesh) -> np.ndarray:
 
 
 def _in_time(field: Field, centre: dict[str, np.ndarray], between: bool) -> Findings:
+    """Yield (topic, advice) if the time knots are too far apart for the field's temporal range.
+
+    `centre` holds the posterior medians of the field's parameters, and `between` says whether any
+    observation lies between knots.
+    """
     if not field.has_rate or (field.time_basis == "exact" and not between):
         return
     theory = ContinuousField(
@@ -142,17 +168,22 @@ def _in_time(field: Field, centre: dict[str, np.ndarray], between: bool) -> Find
         dim=field.mesh.dim,
         radius=field.mesh.radius,
     )
-    if (step := np.median(field.steps)) > (memory := theory.effective_range_time()) / 2:
+    if (step := np.median(field.steps)) > (effective := theory.effective_range_time()) / 2:
         exact = "" if between or field.cyclic else ", or time_basis='exact'"
         advice = (
-            f"The knots are too wide. They are {_rounded(step)} apart, and at one place the field "
-            f"forgets within {_rounded(memory)}, so variance is lost. Use steps of "
-            f"{_rounded(memory / 4)}{exact}."
+            f"The knots are too wide. They are {_rounded(step)} apart, and the effective temporal "
+            f"range is {_rounded(effective)}, so variance is lost. Use steps of "
+            f"{_rounded(effective / 4)}{exact}."
         )
         yield "knots", advice
 
 
 def _identification(draws: dict[str, np.ndarray], prior: dict[str, np.ndarray] | None) -> Findings:
+    """Yield (topic, advice) for each range that the data do not identify.
+
+    `draws` and `prior` hold posterior and prior draws of the field's parameters. A range is not
+    identified if its 90% interval spans a factor of ten, or is nearly as wide as the prior's.
+    """
     for name, more in (("range_space", "sites, near and far apart"), ("range_time", "times")):
         low, high = np.quantile(draws[name].reshape(len(draws[name]), -1), [0.05, 0.95], axis=0)
         if (width := np.log(high / low))[worst := np.argmax(high / low)] < 1e-9:
@@ -171,29 +202,29 @@ def _identification(draws: dict[str, np.ndarray], prior: dict[str, np.ndarray] |
             yield name, advice
 
 
-def _stations(
-    name: str,
-    posterior: MarginalPosterior | None,
-    laplace: Callable[[], Laplace] | None,
-    sigma: float,
-) -> Findings:
-    if not (posterior and laplace):
+def _stations(name: str, refit: Refit | None, sigma: float) -> Findings:
+    """Yield (topic, advice) if the model lacks station effects, found by fitting it with them.
+
+    The check runs only if `name` is that of the model's first space-time field, whose sd is
+    `sigma`.
+    """
+    if refit is None:
         return
-    model = posterior.marginal.model
+    model = refit.posterior.plan.model
     timed = [i for i, field in enumerate(model.design.fields) if field.domain]
     if not timed or model.field_names[timed[0]] != name:
         return
     indicators = stations_of(model, model.prior(model.hyperparameters.start).entries, timed[0])
-    if indicators.size and (found := missing_offsets(laplace(), indicators, sigma)):
+    if indicators.size and (found := missing_station_effects(refit, indicators, sigma)):
         advice = (
-            f"Stations have lasting offsets that the model lacks: over {found.stations} of them, "
-            f"an sd of about {_rounded(found.sd)}, worth {found.gain:.0f} log units. The field "
-            "bends to absorb them, which spoils its ranges and its predictions elsewhere. Add an "
-            "intercept for each "
-            'station: pm.Normal("offset", 0, sd, shape=n)[station].'
+            f"The model lacks station effects: over {found.stations} stations they have an sd of "
+            f"about {_rounded(found.sd)}, and raise the log posterior by {found.gain:.0f}. The "
+            "field is absorbing them, which biases its ranges and its predictions elsewhere. Add "
+            'an intercept for each station: pm.Normal("offset", 0, sd, shape=n)[station].'
         )
         yield "stations", advice
 
 
 def _rounded(x: float) -> str:
+    """Return a number as text with two significant digits and no exponent."""
     return np.format_float_positional(x, 2, fractional=False, trim="-")

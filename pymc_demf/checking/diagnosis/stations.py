@@ -1,34 +1,91 @@
-"""Whether places that are visited again and again have lasting offsets that the model lacks.
+"""The check for station effects: constant offsets at locations that are observed repeatedly.
 
-A field that has been left to absorb such offsets takes on other ranges, and its residuals then look
-well. So the model is fitted again with an intercept for each station, and the two are compared.
+A field that must absorb such effects takes on other ranges, and its residuals then look fine. So
+the model is fitted again with a random intercept for each station, and the two are compared.
 """
 
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from pymc_demf.checking.diagnosis.laplace import Laplace
-from pymc_demf.gmrf.laplace.mode import LaplaceError, find_mode
+from pymc_demf.aliases import Values
+from pymc_demf.checking.diagnosis.refit import Refit
+from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction
+from pymc_demf.gmrf.laplace.mode import ConditionalMode
+from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.inference.analysis.description import LatentGaussianModel
-from pymc_demf.inference.fitting.optimise import find_peak
+from pymc_demf.inference.analysis.variables import Hyperprior
+from pymc_demf.inference.marginal.posterior import MarginalPosterior
 
-_LEAST_VISITS, _LEAST_STATIONS, _MOST_STATIONS = 3, 5, 120
-# The gain in the log-posterior, for one more parameter, that is beyond doubt.
+_MIN_VISITS, _MIN_STATIONS, _MAX_STATIONS = 3, 5, 120
+# A gain of this much in the log posterior, from one more hyperparameter, is beyond doubt.
 _GAIN = 6.0
 
 
-class Offsets(NamedTuple):
-    """What an intercept for each station would be worth."""
+class StationEffects(NamedTuple):
+    """The result of adding a random intercept for each station to a model."""
 
-    stations: int
-    sd: float
-    gain: float
+    stations: int  # how many there are
+    sd: float  # the intercepts' estimated sd
+    gain: float  # in the maximum of the log posterior
+
+
+@dataclass(frozen=True, eq=False)
+class _ModelWithStations(LatentGaussianModel):
+    """A model plus a random intercept for each station, whose sd is a last hyperparameter."""
+
+    indicators: np.ndarray  # (row, station)
+
+    def given(self, values: Values) -> tuple[Prior, LikelihoodFunction]:
+        (prior, likelihood), sd = super().given(values[:-1]), values[-1]
+        count = self.indicators.shape[1]
+        return prior._replace(
+            covariates=np.hstack([prior.covariates, self.indicators]),
+            precision=linalg.block_diag(prior.precision, np.eye(count) / sd**2),
+            constant=prior.constant - count * np.log(sd),
+        ), likelihood
+
+    def gradient(self, values: Values, mode: ConditionalMode) -> Values:
+        (*own, sd), n = values, self.n_coefficients
+        bar = mode.adjoint(self.prior.design_varies)
+        original = bar._replace(covariates=bar.covariates[..., :n], precision=bar.precision[:n, :n])
+        parts = self.prior.gradient(own, original), self.likelihood.gradient(own, mode)
+        in_sd = -2 * np.trace(bar.precision[n:, n:]) / sd**3 - self.indicators.shape[1] / sd
+        return [*map(np.add, *parts), in_sd]
+
+
+class _HyperpriorWithStations(Hyperprior):
+    """A hyperprior plus the log of the station effects' sd, which is exponential with mean `mean`.
+
+    The other coordinates start at `start`.
+    """
+
+    def __init__(self, original: Hyperprior, start: np.ndarray, mean: float) -> None:
+        self._original, self._mean = original, mean
+        self.start = np.append(start, np.log(mean / 3))
+        self.labels = np.append(original.labels, "station_sd")
+        self.bounded = np.append(original.bounded, True)
+
+    def logp(self, x: np.ndarray) -> float:
+        return self._original.logp(x[:-1]) + x[-1] - np.log(self._mean) - np.exp(x[-1]) / self._mean
+
+    def values(self, x: np.ndarray) -> Values:
+        return [*self._original.values(x[:-1]), np.exp(x[-1])]
+
+    def gradient(self, x: np.ndarray, gradients: Values) -> np.ndarray:
+        in_log_sd = 1 + np.exp(x[-1]) * (gradients[-1] - 1 / self._mean)
+        return np.append(self._original.gradient(x[:-1], gradients[:-1]), in_log_sd)
 
 
 def stations_of(model: LatentGaussianModel, entries: np.ndarray, number: int) -> np.ndarray:
-    """Indicators (row, station) of the places at which one field is read at most times."""
+    """Return an indicator matrix (row, station) of the locations that are observed most often.
+
+    Locations are told apart by the design matrix's `entries` for the field with the index `number`.
+    A station needs at least three distinct times, and there are no columns if fewer than five
+    qualify.
+    """
     design = model.design
     own, (_, knot, vertex) = design.places[0] == number, design.places
     rows, sizes = design.rows[own], np.abs(entries[own])
@@ -42,49 +99,36 @@ def stations_of(model: LatentGaussianModel, entries: np.ndarray, number: int) ->
     station = np.unique(places.round(10), return_inverse=True)[1]
     visits = np.bincount(np.unique([station, times.round(6)], axis=1)[0].astype(int))
     busiest = np.argsort(-visits, kind="stable")[
-        : min(_MOST_STATIONS, (visits >= _LEAST_VISITS).sum())
+        : min(_MAX_STATIONS, (visits >= _MIN_VISITS).sum())
     ]
-    indicators = np.zeros((design.n_rows, len(busiest) * (len(busiest) >= _LEAST_STATIONS)))
+    indicators = np.zeros((design.n_rows, len(busiest) * (len(busiest) >= _MIN_STATIONS)))
     if indicators.size:
         indicators[used] = station[:, None] == busiest
     return indicators
 
 
-def missing_offsets(laplace: Laplace, indicators: np.ndarray, sigma: float) -> Offsets | None:
-    """None unless they are clearly wanted. The field's `sigma` sets the prior of their sd."""
-    marginal, hyperprior = laplace.posterior.marginal, laplace.posterior.hyperprior
-    prior, count = marginal.model.prior, indicators.shape[1]
+def with_station_effects(refit: Refit, indicators: np.ndarray, sigma: float) -> MarginalPosterior:
+    """Return the marginal posterior of a refitted model with a random intercept for each station.
 
-    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
-        values, sd = hyperprior.values(x[:-1]), np.exp(x[-1])
-        plain = prior(values)
-        wider = plain._replace(
-            covariates=np.hstack([plain.covariates, indicators]),
-            precision=linalg.block_diag(plain.precision, np.eye(count) / sd**2),
-            constant=plain.constant - count * x[-1],
-        )
-        try:
-            marginal.require_computable(plain)
-            mode = find_mode(
-                marginal.groups, wider, marginal.model.likelihood.given(values), marginal.latest_eta
-            )
-        except LaplaceError:
-            return -np.inf, 0 * x
-        bar, n = mode.adjoint(prior.design_varies), len(plain.precision)
-        own = bar._replace(covariates=bar.covariates[..., :n], precision=bar.precision[:n, :n])
-        slopes = map(
-            np.add, prior.gradient(values, own), marginal.model.likelihood.gradient(values, mode)
-        )
-        in_sd = -2 * np.trace(bar.precision[n:, n:]) / sd**2 - count + 1 - sd / sigma
-        logp = mode.value + hyperprior.logp(x[:-1]) + np.log(sd / sigma) - sd / sigma
-        return logp, np.append(hyperprior.gradient(x[:-1], list(slopes)), in_sd)
+    `indicators` (row, station) is their design matrix. Their sd has an exponential prior with the
+    mean `sigma`, and the other hyperparameters start at their mode in the original model.
+    """
+    plan, hyperprior = refit.posterior
+    original = {x.name: getattr(plan.model, x.name) for x in fields(plan.model)}
+    return MarginalPosterior(
+        replace(plan, model=_ModelWithStations(**original, indicators=indicators)),
+        _HyperpriorWithStations(hyperprior, refit.mode.point, sigma),
+    )
 
-    def density(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        logps, gradients = zip(*map(evaluate, points), strict=True) if len(points) else ((), ())
-        return np.array(logps), np.reshape(gradients, points.shape)
 
-    with marginal.threads(), np.errstate(all="ignore"):
-        start = np.append(laplace.peak.mode, np.log(sigma / 3))
-        x = find_peak(density, start, np.append(hyperprior.bounded, True)).mode
-        gain = evaluate(x)[0] - laplace.posterior.evaluate(laplace.peak.mode, False).logp
-    return Offsets(count, float(np.exp(x[-1])), gain) if gain > _GAIN else None
+def missing_station_effects(
+    refit: Refit, indicators: np.ndarray, sigma: float
+) -> StationEffects | None:
+    """Return the gain from adding station effects to a model, or None unless it is beyond doubt.
+
+    `indicators` (row, station) is their design matrix, and the field's `sigma` sets their prior.
+    """
+    with np.errstate(all="ignore"):
+        wider = Refit(with_station_effects(refit, indicators, sigma))
+        gain, sd = wider.logp - refit.logp, float(np.exp(wider.mode.point[-1]))
+    return StationEffects(indicators.shape[1], sd, gain) if gain > _GAIN else None

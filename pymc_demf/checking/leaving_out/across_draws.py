@@ -1,4 +1,4 @@
-"""A costly, smooth function of the parameters at every draw, from its values at a few."""
+"""The interpolation of a costly, smooth function of the hyperparameters across all the draws."""
 
 from collections.abc import Callable
 
@@ -6,13 +6,13 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-from pymc_demf.inference.marginal.latents import DrawBatch, LatentDraws
-from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
-from pymc_demf.inference.surrogate.spline import farthest_points, spline_weights
+from pymc_demf.inference.drawing.latents import DrawBatch, LatentDraws
+from pymc_demf.inference.marginal.memo import LaplaceMemo
+from pymc_demf.inference.surrogate.spline import Spline, farthest_points
 from pymc_demf.parallel.workers import workers_on
 from pymc_demf.results.progress import Progress
 
-BatchFunction = Callable[[MarginalLikelihood, DrawBatch], np.ndarray]
+BatchFunction = Callable[[LaplaceMemo, DrawBatch], np.ndarray]
 # The root mean square error that is allowed in log-densities, at draws that were not used.
 _TOLERANCE, _CHECKS = 0.02, 4
 _BUDGET = 2e11
@@ -21,19 +21,21 @@ _BUDGET = 2e11
 def at_every_draw(
     draws: LatentDraws, function: BatchFunction, progress: Progress, flops: float = 0
 ) -> np.ndarray:
-    """An array (part, draw, observation), for a function whose first part is a log-density.
+    """Return a function's values at every hyperparameter draw, interpolated from a few draws.
 
-    More draws are computed until the interpolation predicts new ones, or until all have been. A
-    function whose `flops` are too many for that is taken to be linear in the parameters.
+    `function` returns an array (part, observation) whose first part is a log-density, and the
+    result has the shape (part, draw, observation). More draws are computed until a cubic spline
+    predicts new ones well, or until all have been. If the function's `flops` are too many for that,
+    it is taken to be linear in the hyperparameters.
     """
-    distinct, slots = np.unique(draws.anchors, return_inverse=True)
-    z, marginal = _coordinates(draws, distinct), draws.marginal
+    distinct, slots = np.unique(draws.references, return_inverse=True)
+    z, plan = _coordinates(draws, distinct), draws.memo.plan
     nodes, count = np.zeros(0, dtype=int), 8 + 4 * z.shape[1]
     values: list[np.ndarray] = []
-    threads = marginal.useful_threads()
-    with marginal.threads(), workers_on(None, marginal, threads) as workers:
+    with plan.limit_blas(), workers_on(None, draws.memo, plan.threads) as workers:
 
         def add(new: np.ndarray) -> np.ndarray:
+            """Evaluate the function at the draws `new`, and return all those evaluated so far."""
             for found in workers.map(function, (draws.batch(distinct[[i]]) for i in new)):
                 values.append(found)
                 progress.advance()
@@ -42,23 +44,26 @@ def at_every_draw(
         smooth = all(x.dtype.kind == "f" for x in draws.hyperparameters)
         if smooth and flops * count > _BUDGET and len(distinct) > z.shape[1] + 1:
             nodes = add(_simplex(z))
-            return spline_weights(z[nodes], z[slots]) @ np.stack(values, axis=1)
+            return Spline(z[nodes]).weights(z[slots]) @ np.stack(values, axis=1)
         while smooth and 2 * (len(nodes) + count) < len(distinct):
             if not len(nodes):
                 nodes = add(np.square(z).sum(axis=1).argmin()[None])
             nodes = add(farthest_points(z, count, z[nodes]))
             others = np.setdiff1d(np.arange(len(z)), nodes)
             checks = others[np.linspace(0, len(others) - 1, _CHECKS).astype(int)]
-            expected = spline_weights(z[nodes], z[checks]) @ np.array([x[0] for x in values])
+            expected = Spline(z[nodes]).weights(z[checks]) @ np.array([x[0] for x in values])
             nodes, count = add(checks), len(nodes)
             if np.square(expected - [x[0] for x in values[-_CHECKS:]]).mean() < _TOLERANCE**2:
-                return spline_weights(z[nodes], z[slots]) @ np.stack(values, axis=1)
+                return Spline(z[nodes]).weights(z[slots]) @ np.stack(values, axis=1)
         nodes = add(np.setdiff1d(np.arange(len(z)), nodes))
     return np.stack(values, axis=1)[:, np.argsort(nodes)[slots]]
 
 
 def _coordinates(draws: LatentDraws, numbers: np.ndarray) -> np.ndarray:
-    """These draws, with positive parameters as logs, whitened in the directions that they span."""
+    """Return the hyperparameter draws with the indices `numbers` as rows of whitened coordinates.
+
+    Positive hyperparameters are taken as logs, and directions without variation are dropped.
+    """
     x = np.column_stack(
         [
             np.zeros(len(numbers)),
@@ -72,7 +77,10 @@ def _coordinates(draws: LatentDraws, numbers: np.ndarray) -> np.ndarray:
 
 
 def _simplex(z: np.ndarray) -> np.ndarray:
-    """The rows nearest the corners of a regular simplex that has the rows' own covariance."""
+    """Return the indices of the whitened draws `z` nearest the corners of a regular simplex.
+
+    The simplex has the same covariance as the draws.
+    """
     k = z.shape[1]
     corners = linalg.helmert(k + 1).T * np.sqrt(k + 1)
     return np.unique(cdist(corners, z).argmin(axis=1))

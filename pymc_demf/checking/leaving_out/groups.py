@@ -1,4 +1,4 @@
-"""Taking whole groups of rows out of the posterior of the terms, at given parameters."""
+"""The removal of whole groups of observations from the latent field's conditional posterior."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sized
 from typing import NamedTuple, TypeAlias
@@ -9,31 +9,38 @@ from pymc_demf.checking.hurdles import find_hurdle
 from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.checks import read_groups
 from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
-from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction, LogLikelihood
+from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction, masked
 from pymc_demf.gmrf.laplace.mode import ConditionalMode, find_mode
 from pymc_demf.inference.analysis.likelihood import Likelihood
-from pymc_demf.inference.marginal.latents import DrawBatch
-from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
+from pymc_demf.inference.drawing.latents import DrawBatch
+from pymc_demf.inference.marginal.memo import LaplaceMemo
+from pymc_demf.inference.marginal.plan import Plan
 
 Groups: TypeAlias = Iterable[Hashable] | Mapping[str, Iterable[Hashable]]
-# A group with up to this many rows of η is taken out by solves, and a larger one by factorising.
+# A group with up to `_SMALL` linear predictors is removed by a low-rank downdate, in solves of
+# `_COLUMNS` at a time, and a larger one by a new factorisation.
 _SMALL, _COLUMNS, _FEW = 24, 128, 30
 
 
 class Grouping(NamedTuple):
-    """Which group each observation and each row of η is in, or −1."""
+    """The assignment of observations, and of their linear predictors, to groups to leave out."""
 
-    rows: np.ndarray  # (predictor, observation): see `Pointwise.predictor_rows`
-    of_observations: np.ndarray
-    members: list[np.ndarray]  # each group's rows of η
+    rows: np.ndarray  # (predictor, observation): the result of `Pointwise.predictor_rows`
+    of_observations: np.ndarray  # each observation's group index, or −1
+    members: list[np.ndarray]  # the indices of each group's linear predictors
 
-    def flops(self, marginal: MarginalLikelihood) -> float:
-        """Roughly, of `without_groups`."""
-        return marginal.flops * (1 + sum(min(len(rows) / _SMALL, 1) for rows in self.members))
+    def flops(self, plan: Plan) -> float:
+        """Return the rough flops of leaving each group out in turn, at one hyperparameter draw."""
+        return plan.cost.flops * (1 + sum(min(len(rows) / _SMALL, 1) for rows in self.members))
 
 
 def grouping(groups: Groups, likelihood: Likelihood, pointwise: Pointwise) -> Grouping:
-    """Labels may be given for all of a variable's rows, missing ones too; or for a hurdle's."""
+    """Return the assignment of observations to groups, from the user's labels `groups`.
+
+    Labels may include those of missing observations, and a hurdle's amounts may take the labels of
+    its presences. Raise ValueError if observations that share a linear predictor are in different
+    groups.
+    """
     observed, hurdle = likelihood.observed, find_hurdle(likelihood.observed)
     labels = {}
     for name, data in observed.items():
@@ -81,15 +88,21 @@ def grouping(groups: Groups, likelihood: Likelihood, pointwise: Pointwise) -> Gr
     )
 
 
-def without_groups(groups: Grouping, marginal: MarginalLikelihood, batch: DrawBatch) -> np.ndarray:
-    """As `Pointwise.without_each`, and a last part: the joint log-density of each one's group."""
-    posterior = batch.posterior(marginal)
-    pointwise, mode = Pointwise(marginal, batch.values, posterior), posterior.mode
+def without_groups(groups: Grouping, memo: LaplaceMemo, batch: DrawBatch) -> np.ndarray:
+    """Return each observation's prediction without its group, at a batch's hyperparameters.
+
+    The rows of the result are its log predictive density, each of its linear predictors' means,
+    each of their variances, and the joint log predictive density of its whole group.
+    """
+    plan, posterior = memo.plan, batch.posterior(memo)
+    pointwise, mode = Pointwise(plan, batch.values, posterior), posterior.mode
     mean, variance, joint = mode.eta, np.zeros(len(mode.f)), np.zeros(len(groups.members) + 1)
-    # Solves keep the weights of the whole posterior, which is exact only for Gaussian data.
-    by_solves = posterior.separated is None and (marginal.is_exact or len(groups.members) > _FEW)
+    # A downdate keeps the curvature at the full posterior's mode, so is exact only if Gaussian.
+    by_solves = posterior.separated is None and (
+        plan.model.is_quadratic or len(groups.members) > _FEW
+    )
     small = [i for i, x in enumerate(groups.members) if len(x) <= _SMALL and by_solves]
-    with marginal.threads():
+    with plan.limit_blas():
         for start in range(
             0, len(small), step := _COLUMNS // max([1, *(len(groups.members[i]) for i in small)])
         ):
@@ -98,13 +111,13 @@ def without_groups(groups: Grouping, marginal: MarginalLikelihood, batch: DrawBa
                 some, _downdated(posterior, [groups.members[i] for i in some]), strict=True
             ):
                 mean[groups.members[i]], variance[groups.members[i]], joint[i] = found
-        likelihood = marginal.model.likelihood.given(batch.values)
+        likelihood = plan.model.likelihood.given(batch.values)
         for i in sorted(set(range(len(groups.members))) - set(small)):
             mean[groups.members[i]], variance[groups.members[i]], joint[i] = _refactorised(
-                marginal, mode, likelihood, groups.members[i]
+                plan, mode, likelihood, groups.members[i]
             )
     joint[:-1] += np.bincount(groups.of_observations + 1, pointwise.at_mode, len(joint))[1:]
-    logp = pointwise.under(groups.rows, mean, variance)
+    logp = pointwise.predictive_logp(groups.rows, mean, variance)
     return np.vstack(
         [logp, mean[groups.rows], variance[groups.rows], joint[groups.of_observations]]
     )
@@ -113,44 +126,49 @@ def without_groups(groups: Grouping, marginal: MarginalLikelihood, batch: DrawBa
 def _downdated(
     posterior: CorrectedPosterior, members: list[np.ndarray]
 ) -> Iterable[tuple[np.ndarray, np.ndarray, float]]:
-    """Each group's mean and variances, from its covariance V; and its log-density less ℓ's."""
+    """Yield each group's leave-group-out prediction, by a low-rank downdate of the `posterior`.
+
+    `members` holds the indices of each group's linear predictors. The result is their means and
+    variances, and the group's joint log predictive density minus its log-likelihood at the mode.
+    """
     mode, every = posterior.mode, np.concatenate(members)
     units = np.zeros((len(mode.f), len(every)))
     units[every, np.arange(len(every))] = 1
     covariances, first = mode.posterior.solve(units).rows, 0
     for rows in members:
-        v, slope = covariances[rows, first : (first := first + len(rows))], mode.rows.gradient[rows]
+        v, score = covariances[rows, first : (first := first + len(rows))], mode.rows.gradient[rows]
         rest = np.eye(len(rows)) - v * mode.posterior.w[rows]
         without = np.linalg.solve(rest, v)
-        moved = np.linalg.solve(
-            rest, posterior.shift.rows[rows, 0] - v @ (slope + posterior.skew[rows])
+        change = np.linalg.solve(
+            rest, posterior.shift.rows[rows, 0] - v @ (score + posterior.skew[rows])
         )
         yield (
-            mode.eta[rows] + moved,
+            mode.eta[rows] + change,
             np.diag(without),
-            (np.linalg.slogdet(rest)[1] - slope @ without @ slope) / 2,
+            (np.linalg.slogdet(rest)[1] - score @ without @ score) / 2,
         )
 
 
 def _refactorised(
-    marginal: MarginalLikelihood,
+    plan: Plan,
     mode: ConditionalMode,
     likelihood: LikelihoodFunction,
     rows: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The same by the mode of the other rows. The group's are held fixed, so add a constant."""
-    kept, eta = np.ones(len(mode.f), dtype=bool), mode.eta
-    kept[rows] = False
+    """Return one group's leave-group-out prediction, by finding the conditional mode without it.
 
-    def others(x: np.ndarray) -> LogLikelihood:
-        total, *parts = likelihood(np.where(kept, x, eta))
-        return LogLikelihood(total, *(part * kept for part in parts))
-
+    `rows` holds the indices of the group's linear predictors. The result is their means and
+    variances, and the group's joint log predictive density minus its log-likelihood at the full
+    posterior's `mode`.
+    """
+    observed, eta = np.ones(len(mode.f), dtype=bool), mode.eta
+    observed[rows] = False
+    others = masked(likelihood, eta, observed)
     start = eta if mode.is_worth_keeping else None
-    found = CorrectedPosterior(
-        find_mode(marginal.groups, mode.posterior.prior, others, start), others
-    )
+    found = CorrectedPosterior(find_mode(plan.groups, mode.posterior.prior, others, start), others)
     mean = (
-        found.mode.eta if marginal.is_exact else mode.posterior.prior.offset + found.mean.rows[:, 0]
+        found.mode.eta
+        if plan.model.is_quadratic
+        else mode.posterior.prior.offset + found.mean.rows[:, 0]
     )
     return mean[rows], found.mode.posterior.variances[rows], mode.value - found.mode.value

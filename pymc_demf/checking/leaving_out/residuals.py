@@ -10,21 +10,24 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_demf.checking.pointwise import Pointwise, focused_nodes
-from pymc_demf.inference.marginal.latents import LatentDraws
+from pymc_demf.inference.drawing.latents import LatentDraws
 
 _DRAWS, _SIMULATIONS = 12, 1000
 
 
 class LeftOut(NamedTuple):
-    """For each draw and observation, given neither it nor the rest of its group."""
+    """Each observation's prediction at each hyperparameter draw, without it or its group.
+
+    It holds the log predictive density, and the means and variances of the linear predictors.
+    """
 
     logp: np.ndarray  # (draw, observation)
     means: np.ndarray  # (predictor, draw, observation)
     variances: np.ndarray
-    log_weights: np.ndarray  # (draw, observation): which take the draws to that posterior
+    log_weights: np.ndarray  # (draw, observation): the draws' log importance weights
 
 
-def transforms(
+def pit_residuals(
     name: str,
     draws: LatentDraws,
     pointwise: Pointwise,
@@ -32,31 +35,39 @@ def transforms(
     left_out: LeftOut,
     rng: np.random.Generator,
 ) -> np.ndarray | None:
-    """Those of one observed variable, flattened; None if it can be neither integrated nor drawn."""
+    """Return the leave-one-out probability integral transforms of the observed variable `name`.
+
+    They form a flat vector, and come from its distribution function, or else from simulations.
+    Return None if it has no distribution function and cannot be simulated. `rows` is the result of
+    `Pointwise.predictor_rows`.
+    """
     try:
-        variable = draws.marginal.model.likelihood.observed_variable(name)
+        variable = draws.model.likelihood.observed_variable(name)
     except ValueError:
         return None
     own = pointwise.split(np.arange(rows.shape[1]))[name].ravel()
-    used, centre = rows[:, own] >= 0, pointwise.law
+    used, centre = rows[:, own] >= 0, pointwise.marginals
 
     def by_row(values: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        """Return `otherwise`, with this variable's linear predictors replaced from `values`."""
         out = otherwise.copy()
         out[rows[:, own][used]] = values[:, own][used]
         return out
 
-    def law(number: int) -> tuple[np.ndarray, np.ndarray]:
+    def moments(number: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the linear predictors' left-out means and sds at one hyperparameter draw."""
         return by_row(left_out.means[:, number], centre.centre), np.sqrt(
             by_row(left_out.variances[:, number], centre.sd**2)
         )
 
     def spaced(count: int) -> np.ndarray:
+        """Return the indices of `count` evenly spaced hyperparameter draws."""
         return ((np.arange(count) + 0.5) * draws.count / count).astype(int)
 
     if (used.sum(axis=0) <= 1).all() and (function := variable.distribution_function()):
         numbers, row, ends = np.unique(spaced(_DRAWS)), rows[:, own].max(axis=0), []
         for number in numbers:
-            rule = focused_nodes(*law(number), centre.centre, np.maximum(centre.sd, 1e-150))
+            rule = focused_nodes(*moments(number), centre.centre, np.maximum(centre.sd, 1e-150))
             given = function.given(draws.values(number))
             ends.append(
                 sum(np.nan_to_num(given(eta)) * np.exp(weight[row]) for eta, weight in rule)
@@ -68,7 +79,7 @@ def transforms(
     draw, (less, equal) = variable.sampler(), np.zeros((2, len(own)))
     for number in spaced(_SIMULATIONS):
         try:
-            [y] = draw(rng.normal(*law(number)), *draws.values(number), rng=rng)
+            [y] = draw(rng.normal(*moments(number)), *draws.values(number), rng=rng)
         except NotImplementedError:
             return None
         less, equal = less + (y < variable.data), equal + (y == variable.data)

@@ -27,3 +27,26 @@ class LogLikelihood(NamedTuple):
 
 LikelihoodFunction = Callable[[np.ndarray], LogLikelihood]
 """A function that evaluates the log-likelihood and its derivatives at the linear predictors η."""
+
+
+def masked(
+    likelihood: LikelihoodFunction,
+    eta: np.ndarray,
+    observed: np.ndarray,
+    rows: slice | np.ndarray = slice(None),
+) -> LikelihoodFunction:
+    """Return the log-likelihood of only those linear predictors where the mask `observed` is true.
+
+    The other predictors are held at their values in `eta`, so they add a constant to the total and
+    have zero derivatives. The result is a function of the predictors `rows`, by default all.
+    """
+    used = observed[rows]
+    positions = np.arange(len(eta))[rows][used]
+
+    def evaluate(x: np.ndarray) -> LogLikelihood:
+        whole = eta.copy()
+        whole[positions] = x[used]
+        total, *derivatives = likelihood(whole)
+        return LogLikelihood(total, *(np.where(used, part[rows], 0) for part in derivatives))
+
+    return evaluate

@@ -1,4 +1,7 @@
-"""Splitting the fields into groups that share no row, and choosing a solver for each."""
+"""The division of the fields into independent groups, and the choice of a solver for each."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -16,86 +19,92 @@ from pymc_demf.memory import memory_limit
 from pymc_demf.parallel.runners import Cluster
 
 SOLVERS: tuple[type[Solver], ...] = (KalmanFilter, BlockTridiagonal, SparseCholesky, Kriging)
-# What the likelihood and the solves cost, in the flops of a factorisation that take as long.
+# The time of the likelihood and the solves for each linear predictor, in a factorisation's flops.
 _FLOPS_PER_ROW = 4e4
-# Held outside the solvers: by the model, the design and the search for the mode.
+# Memory held outside the solvers: by the model, the design matrix and Newton's method.
 _BYTES_PER_ROW, _BYTES_PER_COVARIATE, _BYTES_PER_ENTRY = 200, 28, 44
 
 
 class Unsolvable(ValueError):
-    """No solver takes a design, because of the field with this `number` in it."""
+    """An error raised if no solver applies to a design matrix.
+
+    `number` is the index of the field to blame, and `reason` completes a sentence about that field.
+    """
 
     def __init__(self, number: int, reason: str) -> None:
         super().__init__(number, reason)
         self.number, self.reason = number, reason
 
 
+@dataclass(frozen=True, eq=False)
 class FieldGroup:
-    """Fields that share rows, with the solvers that can take them, cheapest first."""
+    """Fields that enter the same linear predictors, and the solvers chosen to condition them.
 
-    def __init__(self, whole: Design, members: np.ndarray) -> None:
-        self.parameters = [slice(*whole.parameter_starts[i : i + 2]) for i in members]
-        self.columns = whole.columns_of(members)
-        self.entries: slice | np.ndarray = slice(None)
-        self.rows: slice | np.ndarray = slice(None)
-        self.design = whole
-        if (
-            len(members) < len(whole.starts) - 1
-            or not np.bincount(whole.rows, None, whole.n_rows).all()
-        ):
-            self.design, self.entries, self.rows = whole.only(members)
-        self._inner = without_nuggets(self.design) if has_nuggets(self.design) else self.design
-        self._costs = {kind: cost for kind in SOLVERS if (cost := kind.cost(self._inner))}
-        if not self._costs:
-            raise _conflict(whole, members)
-        self.blocks = Blocks.of(self._inner) if BlockTridiagonal in self._costs else None
-        self.keep_within(memory_limit())
+    The solvers are those that need at most `max_bytes` of memory, or else the smallest. With a
+    `cluster`, the only solver is the block-tridiagonal one, which runs on the cluster's workers.
+    """
 
-    def keep_within(self, room: float) -> None:
-        """Choose the quickest solvers that fit in so many bytes, or else the smallest."""
-        costs = self._costs | (
-            {BlockTridiagonal: in_memory(self.blocks, room)[1]} if self.blocks else {}
-        )
-        allowed = max(room, min(cost.memory for cost in costs.values()))
-        self._kinds = sorted(
-            (x for x in costs if costs[x].memory <= allowed), key=lambda x: costs[x].flops
-        )
-        self.cost, self._room = costs[self._kinds[0]], room
-        self.cluster: Cluster | None = None
-        self._solvers: dict[type[Solver], Solver | Nuggets] = {}
+    design: Design  # the group's own part of the design matrix
+    rows: slice | np.ndarray  # the positions of that part's rows in the whole design matrix
+    columns: np.ndarray  # the same for its columns
+    entries: slice | np.ndarray  # the same for its stored entries
+    parameters: list[slice]  # the position of each member's parameters in `Prior.parameters`
+    inner: Design  # `design` without any nugget effects, which is what the solvers see
+    costs: dict[type[Solver], SolverCost]  # of each solver that applies, given unlimited memory
+    blocks: Blocks | None  # the block-tridiagonal structure, if that solver applies
+    max_bytes: float
+    cluster: Cluster | None = None
+    _solvers: dict[type[Solver], Solver | Nuggets] = field(default_factory=dict, init=False)
 
-    def spread_over(self, cluster: Cluster) -> None:
-        """Sweep on the cluster's workers, until `keep_within` is called."""
-        own = SolverCost(
-            self._costs[BlockTridiagonal].flops,
-            _BYTES_PER_ENTRY * len(self._inner.rows),
-            self._costs[BlockTridiagonal].block,
-        )
-        self._kinds, self.cost, self.cluster, self._solvers = [BlockTridiagonal], own, cluster, {}
+    def within(self, max_bytes: float) -> "FieldGroup":
+        """Return this group with solvers that run in this process and need at most `max_bytes`."""
+        return replace(self, max_bytes=max_bytes, cluster=None)
+
+    def on_cluster(self, cluster: Cluster) -> "FieldGroup":
+        """Return this group with each factorisation divided by time among a cluster's workers."""
+        return replace(self, cluster=cluster)
+
+    @cached_property
+    def _chosen(self) -> dict[type[Solver], SolverCost]:
+        """The solvers that may be used, quickest first, with their costs in this process."""
+        costs = self.costs.copy()
+        if self.cluster:
+            memory = _BYTES_PER_ENTRY * len(self.inner.rows)
+            whole = costs[BlockTridiagonal]
+            return {BlockTridiagonal: SolverCost(whole.flops, memory, whole.block)}
+        if self.blocks:
+            costs[BlockTridiagonal] = in_memory(self.blocks, self.max_bytes)[1]
+        allowed = max(self.max_bytes, min(cost.memory for cost in costs.values()))
+        quickest_first = sorted(costs.items(), key=lambda item: item[1].flops)
+        return {kind: cost for kind, cost in quickest_first if cost.memory <= allowed}
 
     @property
-    def sweep_slowdown(self) -> float:
-        """The sweep's flops over the present solver's, or infinity if it cannot sweep."""
-        return self._costs[BlockTridiagonal].flops / self.cost.flops if self.blocks else np.inf
+    def cost(self) -> SolverCost:
+        """The flops, memory and largest dense block of the quickest of the chosen solvers."""
+        return next(iter(self._chosen.values()))
 
     def prepare(self) -> None:
-        """Make the usual solver now, and any eigenbasis that it needs."""
+        """Build the quickest solver now rather than on first use, with any eigenbasis it needs."""
         self.solver(negative_weights=False)
-        if self._kinds[0] not in (BlockTridiagonal, SparseCholesky):
-            for field in self.design.fields:
-                _ = field.mesh.eigenbasis
+        if next(iter(self._chosen)) not in (BlockTridiagonal, SparseCholesky):
+            for member in self.design.fields:
+                _ = member.mesh.eigenbasis
 
     def solver(self, negative_weights: bool) -> Solver | Nuggets:
-        """The cheapest solver that takes such weights, made on first use."""
-        for kind in self._kinds:
+        """Return the quickest chosen solver, among those that accept `negative_weights` if true.
+
+        Negative weights arise from a likelihood that is not log-concave. Each solver is built on
+        first use. Raise `NotPositiveDefinite` if none accepts the weights.
+        """
+        for kind in self._chosen:
             if kind.takes_negative_weights or not negative_weights:
                 if kind not in self._solvers:
                     inner = (
-                        BlockTridiagonal(self._inner, self._room, self.cluster)
+                        BlockTridiagonal(self.inner, self.max_bytes, self.cluster)
                         if kind is BlockTridiagonal
-                        else kind(self._inner)
+                        else kind(self.inner)
                     )
-                    plain = self._inner is self.design
+                    plain = self.inner is self.design
                     self._solvers[kind] = inner if plain else Nuggets(self.design, inner)
                 return self._solvers[kind]
         raise NotPositiveDefinite(
@@ -105,20 +114,45 @@ class FieldGroup:
 
 
 def split_groups(design: Design) -> list[FieldGroup]:
-    """Fields that share no row are independent given the coefficients, and are solved apart."""
+    """Divide the fields and random effects into groups that share no linear predictor.
+
+    The groups are independent given the fixed effects, and so are factorised separately. Raise
+    `Unsolvable` if no solver applies to one of them.
+    """
     shape = (design.n_rows, len(design.starts) - 1)
     marks = np.ones(len(design.rows), dtype=bool)
     touches = sparse.csr_array((marks, (design.rows, design.places[0])), shape)
     count, label = connected_components(touches.T @ touches)
-    return [FieldGroup(design, np.flatnonzero(label == i)) for i in range(count)]
+    return [_group(design, np.flatnonzero(label == i)) for i in range(count)]
+
+
+def _group(whole: Design, members: np.ndarray) -> FieldGroup:
+    """Return the group of the fields and random effects with the indices `members` in a design."""
+    is_whole = (
+        len(members) == len(whole.starts) - 1 and np.bincount(whole.rows, None, whole.n_rows).all()
+    )
+    design, entries, rows = (whole, slice(None), slice(None)) if is_whole else whole.only(members)
+    inner = without_nuggets(design) if has_nuggets(design) else design
+    costs = {kind: cost for kind in SOLVERS if (cost := kind.cost(inner))}
+    if not costs:
+        raise _conflict(whole, members)
+    parameters = [slice(*whole.parameter_starts[i : i + 2]) for i in members]
+    blocks = Blocks.of(inner) if BlockTridiagonal in costs else None
+    columns = whole.columns_of(members)
+    return FieldGroup(
+        design, rows, columns, entries, parameters, inner, costs, blocks, memory_limit()
+    )
 
 
 def _conflict(design: Design, members: np.ndarray) -> Unsolvable:
-    """The error for a group in which one field needs the modes, and another a sparse precision."""
+    """Return the error for the fields with the indices `members`, which no one solver can take.
+
+    That happens if one member has no sparse precision, and another has nothing else.
+    """
     members = members[members < len(design.fields)]
     if all(is_modal(design.fields[i]) for i in members):
         return Unsolvable(
-            members[0], "has no sparse precision, which sparse effects need beside it"
+            members[0], "has no sparse precision, which the sparse random effects beside it need"
         )
     (number, not_sparse), (_, not_modal) = (
         next((i, reason) for i in members if (reason := why_not(design.fields[i])))
@@ -126,13 +160,17 @@ def _conflict(design: Design, members: np.ndarray) -> Unsolvable:
     )
     return Unsolvable(
         number,
-        f"has no sparse precision ({not_sparse}), and shares rows with a field that needs one "
-        f"({not_modal})",
+        f"has no sparse precision ({not_sparse}), and shares a linear predictor with a field that "
+        f"needs one ({not_modal})",
     )
 
 
 def cost_of(design: Design, groups: list[FieldGroup], n_coefficients: int) -> SolverCost:
-    """That of a `Posterior`, with the likelihood and all else that the search for a mode holds."""
+    """Return the flops and memory of one Laplace approximation and its gradient.
+
+    They include the `groups`' factorisations, the solves for the fixed effects, the likelihood, and
+    the arrays that Newton's method holds.
+    """
     costs, rows, count = [group.cost for group in groups], design.n_rows, float(n_coefficients)
     # Each coefficient takes a solve, which reads the factor, and a share of the gradient.
     factors = sum(cost.memory for cost in costs)

@@ -2,13 +2,17 @@
 
 from collections.abc import Container
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pymc as pm
 import pytensor
 
 from pymc_demf.aliases import Values
+from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction
+from pymc_demf.gmrf.laplace.mode import ConditionalMode
 from pymc_demf.gmrf.solvers.interface import Design
+from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.inference.analysis.graphs import FlatModel
 from pymc_demf.inference.analysis.likelihood import Likelihood
 from pymc_demf.inference.analysis.placement import place_terms
@@ -93,6 +97,29 @@ class LatentGaussianModel:
         return (
             f"Integrated out: {self.integrated_out}. Hyperparameters: {names or 'none'}.{reasons}"
         )
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        """Whether the log-likelihood is quadratic in the linear predictors, as for Gaussian data.
+
+        The Laplace approximation is then exact.
+        """
+        start = self.hyperparameters.start
+        derivatives = self.likelihood.given(start)(self.prior(start).offset + 0.1)
+        return not derivatives.third_derivative.any()
+
+    def given(self, values: Values) -> tuple[Prior, LikelihoodFunction]:
+        """Return the latent field's prior and the log-likelihood at the hyperparameter `values`."""
+        return self.prior(values), self.likelihood.given(values)
+
+    def gradient(self, values: Values, mode: ConditionalMode) -> Values:
+        """Return the Laplace approximation's gradient in each hyperparameter, at their `values`.
+
+        `mode` is the latent field's conditional mode there.
+        """
+        through_prior = self.prior.gradient(values, mode.adjoint(self.prior.design_varies))
+        direct = self.likelihood.gradient(values, mode)
+        return [np.asarray(a + b) for a, b in zip(through_prior, direct, strict=True)]
 
     def faulty_rows(self, values: Values) -> str | None:
         """Return a phrase that names the observations at which the model is not finite, or None.

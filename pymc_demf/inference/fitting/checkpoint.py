@@ -1,4 +1,4 @@
-"""A file of the evaluations that a fit has paid for. See docs/large.md for its format.
+"""The checkpoint file, which records a fit's evaluations. docs/large.md gives its format.
 
 A fit is a function of its seed and of those evaluations, so it resumes by running again.
 """
@@ -23,7 +23,11 @@ Record: TypeAlias = dict[str, Any]
 
 
 class Checkpoint:
-    """Records by kind and point. Without a path they are only kept in memory."""
+    """A fit's evaluation records, keyed by (kind, point), which are also appended to a file.
+
+    An existing file at `path` is read, and its seed replaces `seed` unless `seed_is_chosen` by the
+    user. Without a path, the records are only kept in memory.
+    """
 
     def __init__(self, path: FilePath | None, seed: int, seed_is_chosen: bool) -> None:
         self._path, self.seed = None if path is None else Path(path), seed
@@ -39,6 +43,7 @@ class Checkpoint:
             self._path.touch()
 
     def _read(self, path: Path) -> None:
+        """Load the seed, model signature and records from a file, or raise ValueError."""
         # A last line without its end was being written when the fit was killed.
         *lines, rest = path.read_bytes().split(b"\n")
         self._length = path.stat().st_size - len(rest)
@@ -68,7 +73,11 @@ class Checkpoint:
                 ) from None
 
     def begin(self, labels: list[str], signature: np.ndarray) -> None:
-        """Start the file, or check that it is this model's: the same density at the same start."""
+        """Write the file's header, or check that an existing file belongs to this model.
+
+        A model is identified by its hyperparameters' `labels` and by a `signature`, which holds the
+        log-density, the initial values and the gradient there. A mismatch raises ValueError.
+        """
         if self._model is None:
             model = {"labels": labels, "signature": signature}
             self._write({"format": _FORMAT, "version": _VERSION, "seed": self.seed, "model": model})
@@ -89,13 +98,16 @@ class Checkpoint:
         return self._records[key[0], key[1].tobytes()]
 
     def add(self, kind: str, x: np.ndarray, record: Record) -> None:
+        """Store the `record` of one `kind` of evaluation at the point `x`, also on disk."""
         self._records[kind, x.tobytes()] = record
         self._write({"kind": kind, "x": x, **record})
 
     def count(self, kind: str) -> int:
+        """Return how many evaluations of one `kind` are recorded."""
         return sum(key[0] == kind for key in self._records)
 
     def _write(self, record: Record) -> None:
+        """Append a record to the file, if there is one, as a line of JSON with a checksum."""
         if self._path is not None:
             text = json.dumps(record, default=lambda x: x.tolist()).encode()[:-1]
             with self._path.open("ab") as file:
@@ -105,6 +117,7 @@ class Checkpoint:
 
 
 def _parsed(line: bytes) -> Record | None:
+    """Return the JSON object in one line of a checkpoint file, or None if it holds none."""
     try:
         record = json.loads(line)
     except (ValueError, RecursionError):
@@ -113,7 +126,10 @@ def _parsed(line: bytes) -> Record | None:
 
 
 def _verified(line: bytes) -> Record:
-    """The line's record, if it matches the checksum that it may have."""
+    """Return the record in one line of a checkpoint, or raise ValueError if it is damaged.
+
+    A line that has a checksum must match it.
+    """
     record = _parsed(line)
     if record is None:
         raise ValueError
@@ -123,6 +139,10 @@ def _verified(line: bytes) -> Record:
 
 
 def _model_in(head: Record) -> Record:
+    """Return the hyperparameters' labels and the model's signature from a checkpoint's header.
+
+    An invalid header raises ValueError, KeyError or TypeError.
+    """
     labels = list(map(str, head["model"]["labels"]))
     signature = np.array(head["model"]["signature"], float).reshape(2 * len(labels) + 1)
     if head["seed"] < 0:
@@ -131,7 +151,10 @@ def _model_in(head: Record) -> Record:
 
 
 def _point_in(record: Record, size: int) -> np.ndarray:
-    """The record's point, if it has all the numbers that its kind needs."""
+    """Return the point, of `size` coordinates, at which a checkpoint's record was evaluated.
+
+    A record that lacks a finite number that its kind needs raises ValueError or KeyError.
+    """
     if record["kind"] == "information":
         np.array(record["matrix"], float).reshape(size, size)
     if record["logp"] != -np.inf:

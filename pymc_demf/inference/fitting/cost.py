@@ -1,7 +1,8 @@
-"""What a fit will take, before it starts."""
+"""The estimation of a fit's memory and time, before it starts."""
 
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -10,17 +11,18 @@ from pymc_demf.checks import whole
 from pymc_demf.gmrf.solvers.tridiagonal.schedule import Spread, spread_cost
 from pymc_demf.gmrf.solvers.tridiagonal.solver import schedule_on
 from pymc_demf.inference.analysis.description import describe
-from pymc_demf.inference.fitting.draws import number_of_anchors
-from pymc_demf.inference.fitting.explore import MANY_PARAMETERS, is_costly, number_of_proposals
-from pymc_demf.inference.fitting.resources import arrange, held_for_draws, read_field_memory
-from pymc_demf.inference.marginal.completion import FIELD_MEMORY, stored_bytes
+from pymc_demf.inference.drawing.completion import FIELD_MEMORY, read_field_memory, stored_bytes
+from pymc_demf.inference.fitting.budget import held_by_fit
+from pymc_demf.inference.fitting.draws import number_of_references
+from pymc_demf.inference.fitting.explore import MANY_HYPERPARAMETERS, is_costly, number_of_proposals
 from pymc_demf.inference.marginal.information import has_information
-from pymc_demf.inference.marginal.likelihood import MarginalLikelihood, read_limit
+from pymc_demf.inference.marginal.plan import Plan, make_plan, read_limit
 from pymc_demf.linalg.lapack import gemm
 from pymc_demf.memory import memory_limit
 from pymc_demf.parallel.workers import Executor, cluster_of
 
-# What a value takes beside a value and gradient; and a search for the mode beside one Newton step.
+# The time of a value relative to a value and gradient; and the time of a search for the conditional
+# mode relative to one Newton step.
 _VALUE_SHARE, _SEARCH = 0.45, 1.6
 # Seconds that do not shrink with the problem: reading the model, an evaluation, and a drawn value.
 _READING, _PER_EVALUATION, _PER_DRAWN_VALUE = 0.4, 0.006, 6e-8
@@ -28,13 +30,16 @@ _READING, _PER_EVALUATION, _PER_DRAWN_VALUE = 0.4, 0.006, 6e-8
 
 @dataclass(frozen=True)
 class FitCost:
-    """The result of `estimate_cost`. Memory is in bytes, on the calling machine."""
+    """The estimated memory of a fit, in bytes on the calling machine, and its rough time.
+
+    `summary` says which variables are integrated out. Printing the object gives all this in words.
+    """
 
     memory: float
     seconds: float
     seconds_per_gradient: float
     summary: str = ""
-    workers: int = 0  # that each evaluation is split over
+    workers: int = 0  # how many workers each evaluation is divided among
     flops_per_gradient: float = 0
     bytes_per_gradient: float = 0  # on the network, to, from and between those workers
 
@@ -57,55 +62,106 @@ def estimate_cost(
     memory: float | None = None,
     executor: Executor | None = None,
 ) -> FitCost:
-    """The memory and rough time that `fit` would take here, with these arguments.
+    """Estimate the memory and time that `fit` would take on this machine, without fitting.
 
-    Nothing is factorised: the time comes from a count of flops and a short test of this machine,
-    and can be out by a factor of two. It also answers for a model that `fit` refuses as too big.
-    Printed, it says what is integrated out, and why each other Gaussian variable is not. A
-    cluster's workers are taken to be as quick as one core here, and its network to be no burden.
+    The time comes from a count of flops and a short test of this machine, and can be out by a
+    factor of two. It also answers for a model that `fit` refuses as too big.
+
+    Parameters
+    ----------
+    model : pm.Model, optional
+        The model to be fitted. By default, the model in context.
+    draws : int, default 1000
+        The number of posterior draws.
+    proposals : int, optional
+        The number of points in each round of importance sampling, if that is to replace the
+        surrogate.
+    field_memory : float, default 2**30
+        The bytes allowed for storing the fields' draws.
+    memory : float, optional
+        The bytes that the computation may take on this machine. By default, what is free. A lower
+        limit costs time, never accuracy.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        The workers that would run the fit. A cluster's workers are taken to be as quick as one
+        core here, and its network to cost no time.
+
+    Returns
+    -------
+    FitCost
+        An object with `memory` in bytes, `seconds` and `seconds_per_gradient`. Printed, it also
+        says what is integrated out, and why each other Gaussian variable is not.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy = rng.uniform(size=(60, 2))
+    >>> y = np.sin(4 * xy[:, 0]) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.3, offset=0.5, cutoff=0.15)
+    >>> with pm.Model() as model:
+    ...     sigma = demf.PCSigma("sigma", upper=3, prob=0.05)
+    ...     u = demf.Matern("u", mesh, sigma=sigma, range_space=1)
+    ...     _ = pm.Normal("y", pm.Normal("level") + demf.project(u, xy), 0.3, observed=y)
+    >>> cost = demf.estimate_cost(model)
+    >>> cost.memory < 2**30
+    True
+    >>> cost.summary
+    'Integrated out: u, level. Hyperparameters: sigma.'
     """
     draws, limit = whole(draws, "draws"), read_limit(memory)
     field_memory, cluster = read_field_memory(field_memory, limit), cluster_of(executor)
-    marginal = MarginalLikelihood(description := describe(pm.modelcontext(model)), limit)
+    description, held = describe(pm.modelcontext(model)), partial(held_by_fit, draws, field_memory)
     stored, notes = stored_bytes(description, draws, field_memory), [description.summary]
     try:
-        threads = arrange(marginal, draws, stored, cluster)
+        plan = make_plan(description, limit, held, cluster)
     except MemoryError as error:
-        threads, notes = 1, [str(error), *notes]
-    spread = _spread(marginal)
-    speed = _flops_per_second(marginal)
-    step = (spread.longest / speed + _PER_EVALUATION) * (1 if marginal.is_exact else _SEARCH)
-    in_turn, at_once = _evaluations(marginal, draws, proposals, bool(stored))
-    helpers = len(next(cluster.capacities())[0]) if cluster and not marginal.is_split else threads
-    seconds = (
-        _READING + step * in_turn + (step * at_once + _PER_DRAWN_VALUE * stored / 8) / helpers**0.8
+        plan, notes = make_plan(description, limit, held), [str(error), *notes]
+    spread = _spread(plan)
+    speed = _flops_per_second(plan)
+    step = (spread.longest / speed + _PER_EVALUATION) * (1 if plan.model.is_quadratic else _SEARCH)
+    in_turn, at_once = _evaluations(plan, draws, proposals, bool(stored))
+    n_workers = (
+        len(next(cluster.capacities())[0]) if cluster and not plan.is_split else plan.threads
     )
-    held = threads * marginal.memory + stored + held_for_draws(marginal, draws, threads)
-    if limit and held > limit:
-        notes.insert(0, "That is the least it can take, and more than `memory`.")
+    seconds = (
+        _READING
+        + step * in_turn
+        + (step * at_once + _PER_DRAWN_VALUE * stored / 8) / n_workers**0.8
+    )
+    if limit and plan.memory > limit:
+        notes.insert(0, "That is the least that the fit can take, and more than `memory`.")
     totals = spread.workers, spread.flops, spread.bytes_sent
-    return FitCost(float(held), float(seconds), float(step), " ".join(notes), *totals)
+    return FitCost(float(plan.memory), float(seconds), float(step), " ".join(notes), *totals)
 
 
 def _evaluations(
-    marginal: MarginalLikelihood, draws: int, proposals: int | None, stored: bool
+    plan: Plan, draws: int, proposals: int | None, stored: bool
 ) -> tuple[float, float]:
-    """The gradients' worth of work that must follow one another, and that need not."""
-    size = marginal.model.hyperparameters.size
-    if proposals is not None or size > MANY_PARAMETERS:
-        count = number_of_proposals(proposals and whole(proposals, "proposals", 32), marginal, size)
+    """Return the expected work of a fit that is sequential, and the work that can run in parallel.
+
+    Both are counted in evaluations of a value and gradient. `stored` says whether the fields' draws
+    are made during the fit.
+    """
+    size = plan.model.hyperparameters.size
+    if proposals is not None or size > MANY_HYPERPARAMETERS:
+        count = number_of_proposals(proposals and whole(proposals, "proposals", 32), plan, size)
         points = _VALUE_SHARE * (count + 4 * size + 2 + min(count, draws) * stored)
-    elif is_costly(marginal):
-        return 7 if has_information(marginal) else 6 + 2 * size, size + 1 + _VALUE_SHARE
+    elif is_costly(plan):
+        return 7 if has_information(plan) else 6 + 2 * size, size + 1 + _VALUE_SHARE
     else:
-        points = 1 + 6 * size + _VALUE_SHARE * (number_of_anchors(marginal, 1) if size else 1)
+        points = 1 + 6 * size + _VALUE_SHARE * (number_of_references(plan, 1) if size else 1)
     return (6 + 2 * size) * bool(size), 2 * size + points
 
 
-def _spread(marginal: MarginalLikelihood) -> Spread:
-    """That of all the groups. Those that are not split count as the caller's work."""
-    total, columns = Spread(0, marginal.flops, marginal.flops, 0), marginal.model.n_coefficients + 1
-    for group in marginal.groups:
+def _spread(plan: Plan) -> Spread:
+    """Return the workers, flops and network traffic of one evaluation under a plan.
+
+    Groups of fields that are not divided among a cluster's workers count as this process's work.
+    """
+    total, columns = Spread(0, plan.cost.flops, plan.cost.flops, 0), plan.model.n_coefficients + 1
+    for group in plan.groups:
         if group.cluster and group.blocks:
             own = spread_cost(
                 group.blocks,
@@ -122,10 +178,11 @@ def _spread(marginal: MarginalLikelihood) -> Spread:
     return total
 
 
-def _flops_per_second(marginal: MarginalLikelihood) -> float:
-    side = int(np.clip(marginal.block, 100, 800))
+def _flops_per_second(plan: Plan) -> float:
+    """Measure this machine's speed by multiplying matrices the size of the plan's dense blocks."""
+    side = int(np.clip(plan.cost.block, 100, 800))
     (a, out), times = np.ones((2, side, side)), []
-    with marginal.threads():
+    with plan.limit_blas():
         for _ in range(5):
             began = time.perf_counter()
             gemm(1.0, a, 0, a, 0, 0.0, out)
@@ -134,5 +191,6 @@ def _flops_per_second(marginal: MarginalLikelihood) -> float:
 
 
 def _duration(seconds: float) -> str:
+    """Return a number of seconds as text with two significant digits, in s, min or h."""
     unit, name = (3600, "h") if seconds > 6000 else (60, "min") if seconds > 100 else (1, "s")
     return f"{float(f'{seconds / unit:.2g}'):g} {name}"

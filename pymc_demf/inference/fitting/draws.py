@@ -1,4 +1,4 @@
-"""Drawing the parameters from an exploration, and planning which factorisations the terms need."""
+"""A fit's draws of the hyperparameters, and the choice of the factorisations that they share."""
 
 from dataclasses import replace
 
@@ -6,80 +6,119 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_demf.inference.drawing.latents import LatentDraws, latent_draws
+from pymc_demf.inference.drawing.sharing import (
+    ConditionalScales,
+    InterpolatedModes,
+    Sharing,
+    choose_references,
+)
 from pymc_demf.inference.fitting.evaluations import Evaluations
 from pymc_demf.inference.fitting.explore import Exploration
-from pymc_demf.inference.marginal.latents import LatentDraws, latent_draws
-from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
+from pymc_demf.inference.marginal.memo import LaplaceMemo
+from pymc_demf.inference.marginal.plan import Plan
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
-from pymc_demf.inference.marginal.sharing import Guesses, Landmark, choose_anchors, share
 from pymc_demf.inference.surrogate.density import Surrogate
-from pymc_demf.inference.surrogate.spline import spline_weights
 from pymc_demf.results.draws import SAMPLE_DIMS
 from pymc_demf.results.labels import labelled
 from pymc_demf.results.progress import log
 from pymc_demf.results.weights import resample
 
-# The flops to spend on anchors; and on giving each draw its own, where they cannot be shared.
-_FOR_ANCHORS, _FOR_EVERY_DRAW = 1e10, 3e12
-# Parameters whose logs differ by this much give the terms all but the same covariance.
+# The flops to spend on shared factorisations; and on one for each draw, if they cannot be shared.
+_FOR_REFERENCES, _FOR_EVERY_DRAW = 1e10, 3e12
+# Hyperparameters whose logs differ by this much give the latent field almost the same covariance.
 _CLOSE = 0.04
 
 
-def draw_parameters(
+def draw_hyperparameters(
     model: pm.Model,
-    posterior: MarginalPosterior,
     evaluations: Evaluations,
     found: Exploration,
+    memo: LaplaceMemo,
     count: int,
     rng: np.random.Generator,
 ) -> tuple[xr.Dataset, np.ndarray, LatentDraws]:
-    """One chain of the parameters, its log-density, and the terms' draws that go with it."""
-    marginal, sharing = posterior.marginal, None
+    """Make `count` draws of the hyperparameters from the explored posterior `found`.
+
+    Return them as one chain, with their log-densities and on-demand draws of the latent field that
+    go with them. The latter use `memo`, which takes over the last factorisation of `evaluations`.
+    """
+    posterior, plan, sharing = evaluations.posterior, memo.plan, None
     if found.surrogate is None:
-        chosen = resample(found.weighted.weights, count, rng)
-        points, logp = found.weighted.points[chosen], found.weighted.logp[chosen]
+        chosen = resample(found.sample.weights, count, rng)
+        points, logp = found.sample.points[chosen], found.sample.logp[chosen]
     else:
         points = found.surrogate.draw(count, rng)[0]
-        scaled = _as_they_matter(points, posterior.hyperprior.bounded)
-        anchors = choose_anchors(scaled, number_of_anchors(marginal, scaled.std(axis=0).max()))
-        guesses, landmarks = interpolation(evaluations, found.surrogate, points)
-        values = list(map(posterior.hyperprior.values, found.surrogate.nodes))
-        sharing = share(marginal, values, landmarks, guesses, anchors)
-        if sharing is None and count * marginal.flops > _FOR_EVERY_DRAW:
-            distinct = max(int(_FOR_EVERY_DRAW / marginal.flops), 32)
-            points = points[np.sort(choose_anchors(scaled, distinct))]
-            log.info(f"The parameters change the design, so the draws repeat {distinct} points.")
+        scaled = _scaled_by_influence(points, posterior.hyperprior.bounded)
+        references = choose_references(scaled, number_of_references(plan, scaled.std(axis=0).max()))
+        sharing = _share(evaluations, found.surrogate, points, references)
+        if sharing is None and count * plan.cost.flops > _FOR_EVERY_DRAW:
+            distinct = max(int(_FOR_EVERY_DRAW / plan.cost.flops), 32)
+            points = points[np.sort(choose_references(scaled, distinct))]
+            log.info(
+                "The hyperparameters change the design matrix, so draws cannot share "
+                f"factorisations. To save time, they repeat {distinct} distinct values."
+            )
         logp = found.surrogate(points)
-    known = as_chains(model, posterior, points[None])
-    latents = latent_draws(marginal, known, int(rng.integers(2**63)))
-    return known, logp, replace(latents, cache=evaluations.cache, sharing=sharing)
+    memo.remember(evaluations.take_latest())
+    chain = as_chains(model, posterior, points[None])
+    latents = latent_draws(memo, chain, int(rng.integers(2**63)))
+    saved = () if found.surrogate else list(map(evaluations.saved, points))
+    return chain, logp, replace(latents, saved=saved, sharing=sharing)
 
 
 def as_chains(model: pm.Model, posterior: MarginalPosterior, points: np.ndarray) -> xr.Dataset:
-    """Unconstrained points (chain, draw, coordinate) as the model's parameters."""
-    samples, names = points.shape[:2], posterior.marginal.model.hyperparameters.names
+    """Return unconstrained points (chain, draw, coordinate) as labelled hyperparameter draws."""
+    samples, names = points.shape[:2], posterior.plan.model.hyperparameters.names
     values = map(posterior.hyperprior.values, np.concatenate(points))
     by_name = zip(names, map(np.array, zip(*values, strict=True)), strict=True)
     arrays = {name: x.reshape(samples + x.shape[1:]) for name, x in by_name}
     return labelled(model, arrays, dict(zip(SAMPLE_DIMS, map(np.arange, samples), strict=True)))
 
 
-def number_of_anchors(marginal: MarginalLikelihood, widest: float) -> int:
-    """As many as are affordable, and as a parameter whose log has the sd `widest` needs."""
-    return int(np.clip((widest / _CLOSE) ** 2, 1, np.clip(_FOR_ANCHORS / marginal.flops, 16, 64)))
+def number_of_references(plan: Plan, widest: float) -> int:
+    """Return how many factorisations the draws of the latent field should share, from 1 to 64.
+
+    More are needed the larger the posterior sd `widest` of the least certain log hyperparameter,
+    and fewer are allowed the more each costs.
+    """
+    affordable = np.clip(_FOR_REFERENCES / plan.cost.flops, 16, 64)
+    return int(np.clip((widest / _CLOSE) ** 2, 1, affordable))
 
 
-def _as_they_matter(points: np.ndarray, bounded: np.ndarray) -> np.ndarray:
-    """Scales matter by their logs. What has a unit is mostly a location, and matters less."""
+def _scaled_by_influence(points: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+    """Rescale hyperparameter draws so that distance reflects change in the latent covariance.
+
+    The `bounded` coordinates, which are logs or logits, are unchanged. The others are mostly
+    locations, which matter less, and are given an sd of 0.15.
+    """
     return points * np.where(bounded, 1, 0.15 / np.maximum(points.std(axis=0), 1e-300))
 
 
-def interpolation(
+def interpolated_modes(
     evaluations: Evaluations, surrogate: Surrogate, points: np.ndarray
-) -> tuple[Guesses, list[Landmark]]:
-    """The landmarks at the surrogate's nodes, and the way from them to these points."""
-    weights = spline_weights(
-        *(surrogate.transform.forward(x)[0] for x in (surrogate.nodes, points))
-    )
-    landmarks = evaluations.landmarks(surrogate.nodes)
-    return Guesses.of(landmarks, weights), landmarks
+) -> InterpolatedModes:
+    """Return guesses of the conditional mode at `points`, from those at the design points."""
+    modes = [evaluations.saved(x).mode for x in surrogate.nodes]
+    return InterpolatedModes.of(modes, surrogate.interpolation_weights(points))
+
+
+def _share(
+    evaluations: Evaluations, surrogate: Surrogate, points: np.ndarray, references: np.ndarray
+) -> Sharing | None:
+    """Return how the hyperparameter draws `points` share the factorisations at their `references`.
+
+    Return None if they cannot, because the hyperparameters change the design matrix by more than a
+    rescaling of its columns.
+    """
+    posterior, nodes, scales = evaluations.posterior, surrogate.nodes, None
+    model, means = posterior.plan.model, evaluations.latent_means(nodes)
+    if model.prior.design_varies or model.prior.spread_varies:
+        values = list(map(posterior.hyperprior.values, nodes))
+        # A quadratic log-likelihood has the same curvature everywhere.
+        eta = np.zeros(model.n_rows) if model.is_quadratic else evaluations.predictors(nodes[0])
+        scales = ConditionalScales(model, values[0], eta)
+        if model.prior.design_varies and not all(map(scales.apply_at, values)):
+            return None
+        means /= list(map(scales, values))
+    return Sharing(references, interpolated_modes(evaluations, surrogate, points), means, scales)

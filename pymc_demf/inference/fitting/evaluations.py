@@ -1,234 +1,285 @@
-"""The costly evaluations of a fit: each is done once, by any worker, and recorded."""
+"""The store of a fit's evaluations of the marginal posterior, each of which is computed once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
 from pymc_demf.gmrf.laplace.mode import TOLERANCE
+from pymc_demf.inference.drawing.latents import SavedPosterior, coefficient_distribution
 from pymc_demf.inference.fitting.checkpoint import Checkpoint, Record
-from pymc_demf.inference.fitting.optimise import Peak
-from pymc_demf.inference.marginal.cache import ModeCache
+from pymc_demf.inference.fitting.optimise import PosteriorMode
 from pymc_demf.inference.marginal.information import average_information, has_information
-from pymc_demf.inference.marginal.latents import coefficient_law
-from pymc_demf.inference.marginal.likelihood import CachedMode
-from pymc_demf.inference.marginal.posterior import MarginalPosterior
-from pymc_demf.inference.marginal.sharing import Landmark
+from pymc_demf.inference.marginal.laplace import LaplaceApproximation, SavedMode
+from pymc_demf.inference.marginal.posterior import Evaluation, MarginalPosterior
 from pymc_demf.inference.surrogate.density import DesignEvaluations
 from pymc_demf.linalg.threads import with_spare_core
 from pymc_demf.parallel.workers import Workers
-from pymc_demf.results.progress import Progress
 
-_MOST_RECORDED_COEFFICIENTS = 100
-# A surrogate needs values to about 0.001, and so no more than this of `find_mode`.
-_ROUGH = 1e-7
-# Gradients that are 0.001 sd apart give a curvature that is right to 0.1%.
+_MAX_RECORDED_COEFFICIENTS = 100
+# A surrogate needs values to about 0.001, and so only this tolerance for the conditional mode.
+_FOR_SURROGATE = 1e-7
+# With this one, gradients that are 0.001 sd apart give a curvature that is right to 0.1%.
 _FOR_DIFFERENCES = 1e-12
 
 
+class _Kind(NamedTuple):
+    """A purpose for which the marginal posterior is evaluated, and what that needs."""
+
+    name: str  # in the checkpoint file
+    with_gradient: bool
+    tolerance: float  # for the conditional mode
+
+
+_OPTIMISER = _Kind("gradient", True, _FOR_DIFFERENCES)
+_IMPORTANCE = _Kind("density", False, TOLERANCE)
+_DESIGN = _Kind("point", True, _FOR_SURROGATE)
+
+
 class _Task(NamedTuple):
+    """A request to evaluate the marginal posterior at the unconstrained hyperparameters `x`."""
+
+    kind: _Kind
     x: np.ndarray
-    eta: np.ndarray | None  # a guess of the predictors at the latent mode
-    keep_mode: bool
+    start: np.ndarray | None  # the linear predictors from which to search for the conditional mode
+    save_mode: bool
 
 
-_Outcome = tuple[Record, Landmark | None]
+class _Outcome(NamedTuple):
+    """What is kept of one evaluation: its checkpoint record, and arrays too large for that."""
 
-
-class CannotStart(RuntimeError):
-    """The density cannot be computed at the initial values."""
-
-
-class HigherPoint(Exception):
-    """The Laplace approximation is higher at `x` than at what was taken for its peak."""
-
-    def __init__(self, x: np.ndarray) -> None:
-        self.x = x
-
-
-def _gradient(posterior: MarginalPosterior, task: _Task) -> _Outcome:
-    return posterior.evaluate(task.x, True, task.eta, _FOR_DIFFERENCES)._asdict(), None
-
-
-def _density(posterior: MarginalPosterior, task: _Task) -> _Outcome:
-    """The density with Laplace's error taken out, and what the draws can reuse of the mode."""
-    record, latent = _corrected(posterior, task, with_gradient=False)
-    if latent is None:
-        return record, None
-    with posterior.marginal.threads():
-        law = coefficient_law(latent)
-    record = {"logp": record["logp"] + record["correction"], "correction": record["correction"]}
-    if law is not None and len(law) <= _MOST_RECORDED_COEFFICIENTS:
-        record["deviations"] = law
-    return record, Landmark(np.empty(0), CachedMode.of(latent) if task.keep_mode else None)
-
-
-def _point(posterior: MarginalPosterior, task: _Task) -> _Outcome:
-    """The Laplace value, its gradient and its correction; and the terms' centre."""
-    record, latent = _corrected(posterior, task, with_gradient=True, tolerance=_ROUGH)
-    if latent is None:
-        return record, None
-    with posterior.marginal.threads():
-        [centre] = latent.mode.posterior.latent(latent.centre)
-    return record, Landmark(centre, CachedMode.of(latent) if task.keep_mode else None)
-
-
-def _corrected(
-    posterior: MarginalPosterior, task: _Task, with_gradient: bool, tolerance: float = TOLERANCE
-) -> tuple[Record, CorrectedPosterior | None]:
-    logp, gradient, failure = posterior.evaluate(task.x, with_gradient, task.eta, tolerance)
-    if failure:
-        return {"logp": -np.inf, "failure": failure}, None
-    with posterior.marginal.threads():
-        latent = posterior.marginal.corrected(posterior.hyperprior.values(task.x))
-        correction = latent.correction()
-    if not np.isfinite(correction):
-        return {"logp": -np.inf, "failure": "the likelihood vanishes around the field's mode"}, None
-    return {"logp": logp, "gradient": gradient, "correction": correction}, latent
+    record: Record
+    mode: SavedMode | None = None
+    mean: np.ndarray | None = None  # of all the latent values
 
 
 class Evaluations:
-    """The marginal posterior at several points at once.
+    """The store of everything that has been computed about the hyperparameters' posterior.
+
+    Its methods return values at rows of unconstrained points. Those that are not yet stored are
+    computed on the `workers` and recorded in the `checkpoint`. Where the Laplace approximation
+    fails the value is −inf, and no error is raised. `advance` is told how many points are done, and
+    `latest` is an approximation that the caller has already computed.
 
     Attributes
     ----------
-    failure : why it was last −inf
-    cache : the modes that were met on the way
-    ceiling : a Laplace value above this raises `HigherPoint`
+    posterior : the marginal posterior that is evaluated
+    failure : the reason for the most recent value of −inf, if any
     """
 
     def __init__(
-        self, workers: Workers[MarginalPosterior], checkpoint: Checkpoint, progress: Progress
+        self,
+        workers: Workers[MarginalPosterior],
+        checkpoint: Checkpoint,
+        advance: Callable[[int], None],
+        latest: LaplaceApproximation | None = None,
     ) -> None:
-        self._posterior, self._workers = workers.shared, workers
-        self._marginal, self._hyperprior = workers.shared.marginal, workers.shared.hyperprior
-        self._checkpoint, self._progress = checkpoint, progress
-        self.failure, self.cache = "", ModeCache(self._marginal)
-        self.ceiling = np.inf
-        self._with_modes: list[np.ndarray] = []
-        self._landmarks: dict[bytes, Landmark] = {}
-        progress.stage("Finding the mode")
-        self._begin()
+        self.posterior, self.failure = workers.shared, ""
+        self._workers, self._checkpoint, self._advance = workers, checkpoint, advance
+        # These are keyed by the bytes of the point.
+        self._modes: dict[bytes, SavedMode] = {}
+        self._means: dict[bytes, np.ndarray] = {}
+        self._latest, self._start = latest, latest.next_start if latest else None
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The plain Laplace value at each point, and its gradient."""
-        eta = self._marginal.latest_eta
-        records = self._records("gradient", _gradient, points, lambda x: eta)
+        """Return the uncorrected log posterior at each row of `points`, and its gradient."""
+        start = self._start
+        records = self._records(_OPTIMISER, points, lambda x: start)
         values, gradients = ([x[key] for x in records] for key in ("logp", "gradient"))
         return np.array(values), np.reshape(gradients, points.shape)
 
-    @property
-    def can_score(self) -> bool:
-        """Whether to use `information`. A checkpoint that was begun without goes on without."""
-        begun_without = self._checkpoint.count("gradient") > 1 and not self._checkpoint.count(
-            "information"
+    def densities(self, mode: PosteriorMode, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the corrected log posterior at each row of `points`, and the correction in it.
+
+        The correction estimates the Laplace approximation's error. The points lie around `mode`.
+        """
+        records = self._records(_IMPORTANCE, points, self._starts_around(mode))
+        logp, corrections = ([x.get(key, 0) for x in records] for key in ("logp", "correction"))
+        return np.array(logp), np.array(corrections)
+
+    def design(self, mode: PosteriorMode, points: np.ndarray) -> DesignEvaluations:
+        """Return the log posterior, its gradient and its correction at a surrogate's design points.
+
+        The rows of `points` lie around the hyperparameters' `mode`.
+        """
+        records = self._records(_DESIGN, points, self._starts_around(mode))
+        logp, gradients, corrections = (
+            np.array([x.get(key, blank) for x in records])
+            for key, blank in (("logp", 0), ("gradient", 0 * mode.point), ("correction", 0))
         )
-        all_logs = bool(self._hyperprior.bounded.all())
-        return all_logs and has_information(self._marginal) and not begun_without
+        return DesignEvaluations(points, logp, gradients, corrections)
+
+    @property
+    def offers_information(self) -> bool:
+        """Whether the optimiser may use Fisher scoring with the average information matrix.
+
+        All hyperparameters must be on a log or logit scale, and a resumed checkpoint must not have
+        been begun by another optimiser.
+        """
+        count = self._checkpoint.count
+        begun_without = count("gradient") > 1 and not count("information")
+        all_logs = bool(self.posterior.hyperprior.bounded.all())
+        return all_logs and has_information(self.posterior.plan) and not begun_without
 
     def information(self, x: np.ndarray) -> np.ndarray:
-        """A guess of the curvature. It is cheap at the last of the `gradients`."""
+        """Return the average information matrix at a point `x` that was passed to `gradients`.
+
+        It needs no new factorisation if `x` was the most recent such point.
+        """
         if ("information", x) not in self._checkpoint:
+            matrix = average_information(self.posterior, x, self._approximation_at(x).mode)
             logp = self._checkpoint["gradient", x]["logp"]
-            matrix = average_information(self._posterior, x)
             self._checkpoint.add("information", x, {"logp": logp, "matrix": matrix})
         return np.reshape(self._checkpoint["information", x]["matrix"], (len(x), len(x)))
 
-    def densities(self, peak: Peak, points: np.ndarray) -> np.ndarray:
-        """The corrected value at each point."""
-        records = self._records("density", _density, points, self._guess(peak))
-        plain = [
-            x["logp"] - x["correction"] if abs(x.get("correction", np.inf)) < 1e6 else -np.inf
-            for x in records
-        ]
-        self._require_below_ceiling(points, np.array(plain))
-        return np.array([x["logp"] for x in records])
-
-    def known(self, peak: Peak, points: np.ndarray) -> DesignEvaluations:
-        """All that a surrogate is made from."""
-        records = self._records("point", _point, points, self._guess(peak))
-        logp, gradients, corrections = (
-            np.array([x.get(key, blank) for x in records])
-            for key, blank in (("logp", 0), ("gradient", 0 * peak.mode), ("correction", 0))
-        )
-        self._require_below_ceiling(points, logp)
-        return DesignEvaluations(points, logp, gradients, corrections)
-
-    def landmarks(self, points: np.ndarray) -> list[Landmark]:
-        """Those at points that are `known`. A checkpoint does not hold them."""
-        missing = [x for x in points if x.tobytes() not in self._landmarks]
-        tasks = (_Task(x, None, self.cache.has_room) for x in missing)
-        for x, (_, landmark) in zip(missing, self._workers.map(_point, tasks), strict=True):
-            self._keep(x, landmark)
-        return [self._landmarks[x.tobytes()] for x in points]
-
-    def _require_below_ceiling(self, points: np.ndarray, heights: np.ndarray) -> None:
-        if np.max(heights) > self.ceiling:
-            raise HigherPoint(points[np.argmax(heights)])
-
-    def _keep(self, x: np.ndarray, landmark: Landmark | None) -> None:
-        if landmark and len(landmark.centre):
-            self._landmarks[x.tobytes()] = landmark
-        if landmark and landmark.mode and self.cache.has_room:
-            self.cache.keep(self._hyperprior.values(x), landmark.mode)
-            self._with_modes.append(x)
-
     def correction(self, x: np.ndarray) -> float:
-        """What `densities` added to the Laplace value at this point."""
-        return self._checkpoint["density", x]["correction"]
+        """Return the Laplace approximation's correction at a point that `densities` was given."""
+        return self._checkpoint[_IMPORTANCE.name, x]["correction"]
 
-    def _begin(self) -> None:
-        """Evaluate the start, by which a checkpoint knows its model."""
-        start = self._hyperprior.start
-        logp, gradient, failure = self._posterior.evaluate(start)
-        if failure:
-            faulty = self._marginal.model.faulty_rows(self._hyperprior.values(start))
-            raise CannotStart(
-                f"`fit` cannot start: at the initial values, {faulty or failure}. The likelihood "
-                "must be smooth in the field. Check the data, the covariates and the link "
-                "function, set `initval` on the parameters, or use pm.sample()."
-            )
-        self._checkpoint.begin(self._hyperprior.labels.tolist(), np.hstack([logp, start, gradient]))
-        if ("gradient", start) not in self._checkpoint:
-            self._checkpoint.add("gradient", start, {"logp": logp, "gradient": gradient})
+    def latent_means(self, points: np.ndarray) -> np.ndarray:
+        """Return the latent field's conditional mean at each design point, as rows.
+
+        A checkpoint does not hold the means, so a resumed fit computes them again here.
+        """
+        missing = [x for x in points if x.tobytes() not in self._means]
+        for x, outcome in self._compute(_DESIGN, missing, lambda x: self._start):
+            self._save(x, outcome)
+        return np.array([self._means[x.tobytes()] for x in points])
+
+    def saved(self, x: np.ndarray) -> SavedPosterior:
+        """Return whatever was saved of the latent field's posterior at the hyperparameters `x`."""
+        key = _IMPORTANCE.name, x
+        coefficients = (
+            self._checkpoint[key].get("deviations", ()) if key in self._checkpoint else ()
+        )
+        return SavedPosterior(
+            self._modes.get(x.tobytes()), np.asarray(coefficients) if len(coefficients) else None
+        )
+
+    def predictors(self, x: np.ndarray) -> np.ndarray:
+        """Return the linear predictors at the conditional mode, for a point of finite density."""
+        return (self._modes.get(x.tobytes()) or self._approximation_at(x).mode).eta
+
+    def take_latest(self) -> LaplaceApproximation | None:
+        """Return the last approximation computed in this thread, and stop holding its factor."""
+        latest, self._latest = self._latest, None
+        return latest
 
     def _records(
-        self,
-        kind: str,
-        function: Callable[[MarginalPosterior, _Task], _Outcome],
-        points: np.ndarray,
-        guess: Callable[[np.ndarray], np.ndarray | None],
+        self, kind: _Kind, points: np.ndarray, start: Callable[[np.ndarray], np.ndarray | None]
     ) -> list[Record]:
-        missing = {x.tobytes(): x for x in points if (kind, x) not in self._checkpoint}
-        self._progress.advance(len(points) - len(missing))
-        tasks = (_Task(x, guess(x), self.cache.has_room) for x in missing.values())
-        # A lone point stays here, where the search for the field's mode can start from the last.
-        workers = self._workers if len(missing) > 1 else Workers(self._posterior)
+        """Return the checkpoint's record of one `kind` at each point, computing any that it lacks.
+
+        `start(x)` returns the linear predictors from which to search for the conditional mode.
+        """
+        missing = {x.tobytes(): x for x in points if (kind.name, x) not in self._checkpoint}
+        self._advance(len(points) - len(missing))
         with with_spare_core(self._workers.here):
-            for x, (record, landmark) in zip(
-                missing.values(), workers.map(function, tasks), strict=True
-            ):
-                self._checkpoint.add(kind, x, record)
-                self._keep(x, landmark)
-                self._progress.advance()
-        records = [self._checkpoint[kind, x] for x in points]
-        for x, record in zip(points, records, strict=True):
+            for x, outcome in self._compute(kind, list(missing.values()), start):
+                self._checkpoint.add(kind.name, x, outcome.record)
+                self._save(x, outcome)
+                self._advance(1)
+        records = [self._checkpoint[kind.name, x] for x in points]
+        for record in records:
             self.failure = record.get("failure") or self.failure
-            if len(law := record.get("deviations", ())):
-                self.cache.keep(self._hyperprior.values(x), None, law)
         return records
 
-    def _guess(self, peak: Peak) -> Callable[[np.ndarray], np.ndarray | None]:
-        """The predictors at the mode, linear in x through the first points that were weighed."""
-        first = self._with_modes[: 4 * len(peak.mode) + 2]
-        if len(first) <= len(peak.mode):
-            latest = self._marginal.latest_eta
+    def _compute(
+        self,
+        kind: _Kind,
+        points: list[np.ndarray],
+        start: Callable[[np.ndarray], np.ndarray | None],
+    ) -> Iterator[tuple[np.ndarray, _Outcome]]:
+        """Evaluate the posterior at each point, and yield the point with what is to be kept of it.
+
+        A single point is evaluated in this thread, whose next search can then start from it.
+        """
+        tasks = (_Task(kind, x, start(x), self._can_save_mode) for x in points)
+        if len(points) > 1 and self._workers.submit:
+            return zip(points, self._workers.map(_on_worker, tasks), strict=True)
+        return ((task.x, _summarise(task, self._evaluate_here(task))) for task in tasks)
+
+    def _evaluate_here(self, task: _Task) -> Evaluation:
+        """Evaluate the posterior in this thread, reusing the last factorisation if it serves."""
+        kind, known = task.kind, self.take_latest()
+        if known and not known.serves(self.posterior.hyperprior.values(task.x), kind.tolerance):
+            known = None  # Free the old factor before the new one is allocated.
+        start = self._start if task.start is None else task.start
+        found = self.posterior.evaluate(task.x, kind.with_gradient, start, kind.tolerance, known)
+        if found.approximation:
+            self._latest, self._start = found.approximation, found.approximation.next_start
+        return found
+
+    def _approximation_at(self, x: np.ndarray) -> LaplaceApproximation:
+        """Return the Laplace approximation at a point `x` whose density is known to be finite."""
+        kind = _OPTIMISER._replace(with_gradient=False)
+        approximation = self._evaluate_here(_Task(kind, x, None, False)).approximation
+        assert approximation is not None
+        return approximation
+
+    @property
+    def _can_save_mode(self) -> bool:
+        """Whether the plan's memory allows one more conditional mode to be saved."""
+        return len(self._modes) < self.posterior.plan.max_saved_modes
+
+    def _save(self, x: np.ndarray, outcome: _Outcome) -> None:
+        """Store the latent mean from an evaluation at `x`, and its mode if memory allows."""
+        if outcome.mean is not None:
+            self._means[x.tobytes()] = outcome.mean
+        if outcome.mode and self._can_save_mode:
+            self._modes[x.tobytes()] = outcome.mode
+
+    def _starts_around(self, mode: PosteriorMode) -> Callable[[np.ndarray], np.ndarray | None]:
+        """Return a function that guesses the conditional mode from hyperparameters near `mode`.
+
+        It is a linear regression on the first saved modes, or the latest mode if too few are saved.
+        """
+        first = list(self._modes)[: 4 * len(mode.point) + 2]
+        if len(first) <= len(mode.point):
+            latest = self._start
             return lambda x: latest
+        basis = partial(_linear_basis, mode)
+        etas = np.array([self._modes[key].eta for key in first])
+        coefficients = np.linalg.pinv([basis(np.frombuffer(key)) for key in first]) @ etas
+        return lambda x: basis(x) @ coefficients
 
-        def basis(x: np.ndarray) -> np.ndarray:
-            return np.append(1, np.linalg.solve(peak.root, x - peak.mode))
 
-        modes = filter(None, (self.cache.mode(self._hyperprior.values(x)) for x in first))
-        slopes = np.linalg.pinv([basis(x) for x in first]) @ np.array([x.eta for x in modes])
-        return lambda x: basis(x) @ slopes
+def _linear_basis(mode: PosteriorMode, x: np.ndarray) -> np.ndarray:
+    """Return a 1 followed by the hyperparameters `x`, standardised by the Gaussian at `mode`."""
+    return np.append(1, np.linalg.solve(mode.root, x - mode.point))
+
+
+def _on_worker(posterior: MarginalPosterior, task: _Task) -> _Outcome:
+    """Evaluate the marginal posterior as a task asks, and return what is to be kept of it."""
+    kind = task.kind
+    return _summarise(
+        task, posterior.evaluate(task.x, kind.with_gradient, task.start, kind.tolerance)
+    )
+
+
+def _summarise(task: _Task, found: Evaluation) -> _Outcome:
+    """Reduce an evaluation to what its task's purpose needs, so that its factor can be freed.
+
+    The optimiser needs only the value and gradient. The surrogate also needs the correction and the
+    latent mean, and importance sampling the corrected value and the fixed effects' distribution.
+    """
+    if task.kind == _OPTIMISER:
+        return _Outcome({"logp": found.logp, "gradient": found.gradient, "failure": found.failure})
+    if found.approximation is None:
+        return _Outcome({"logp": -np.inf, "failure": found.failure})
+    with found.approximation.plan.limit_blas():
+        latent = found.approximation.posterior
+        if not np.isfinite(correction := latent.correction()):
+            failure = "the likelihood vanishes around the latent field's conditional mode"
+            return _Outcome({"logp": -np.inf, "failure": failure})
+        mode = SavedMode.of(latent) if task.save_mode else None
+        if task.kind == _DESIGN:
+            [mean] = latent.mode.posterior.latent(latent.centre)
+            record = {"logp": found.logp, "gradient": found.gradient, "correction": correction}
+            return _Outcome(record, mode, mean)
+        record = {"logp": found.logp + correction, "correction": correction}
+        coefficients = coefficient_distribution(latent)
+    if coefficients is not None and len(coefficients) <= _MAX_RECORDED_COEFFICIENTS:
+        record["deviations"] = coefficients
+    return _Outcome(record, mode)

@@ -1,200 +1,244 @@
-"""From the start to the parameters' posterior: a surrogate, or else weighted points."""
+"""The exploration of the hyperparameters' posterior, by a surrogate or by importance sampling."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.inference.fitting.evaluations import Evaluations, HigherPoint
-from pymc_demf.inference.fitting.importance import Weighted, importance_sample
+from pymc_demf.inference.fitting.evaluations import Evaluations
+from pymc_demf.inference.fitting.importance import WeightedSample, importance_sample
 from pymc_demf.inference.fitting.optimise import (
     NEAR,
-    Peak,
-    around,
-    find_peak,
-    refined,
-    rough_peak,
-    scored_peak,
+    PosteriorMode,
+    find_posterior_mode,
+    fisher_scoring,
+    refine_mode,
+    rough_mode,
+    simplex_around,
 )
-from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
-from pymc_demf.inference.marginal.posterior import MarginalPosterior
-from pymc_demf.inference.surrogate.density import Surrogate
+from pymc_demf.inference.marginal.plan import Plan
+from pymc_demf.inference.surrogate.density import DesignEvaluations, Surrogate
 from pymc_demf.inference.surrogate.learning import fit_surrogate
 from pymc_demf.inference.surrogate.transform import NormalisingTransform
 from pymc_demf.results.progress import Progress
 from pymc_demf.results.weights import pareto_smooth, resample
 
-MANY_PARAMETERS, MOST_PARAMETERS = 40, 100
+MANY_HYPERPARAMETERS, MAX_HYPERPARAMETERS = 40, 100
 _MAX_RESTARTS = 4
-# In sds, how near the mode a peak must be for a surrogate, which finds its own centre.
+# How near the mode, in sds, the optimiser must come for a surrogate, which finds its own centre.
 _NEAR_FOR_A_SURROGATE = 0.5
-# In sds, by how much the last round may still move the posterior. The surrogate that includes the
-# round is several times nearer, so only where points are cheap is the first limit worth meeting.
+# By how many sds the last round of design points may still move the posterior. The surrogate that
+# includes the round is several times nearer, so the first limit is met only below `_CHEAP` flops.
 _FINE, TOLERANCE, _CHEAP = 0.08, 0.15, 1e9
-# The default number of proposals spends about this many flops.
+# By default, a round of importance sampling spends about this many flops.
 _BUDGET = 3.5e11
-# The flops of an evaluation that takes seconds, and the sd of a log that is all but Gaussian.
+# The flops of an evaluation that takes seconds; and the posterior sd of a log hyperparameter below
+# which its posterior is almost Gaussian.
 _COSTLY, _SHARP = 1e11, 0.25
-# One simplex cannot show a skew, which may be left out only below this sd of a log.
+# One simplex cannot show skewness, which may be ignored only below this sd of a log.
 _UNSKEWED = 0.07
 
 
 class NotInterpolated(Exception):
-    """No surrogate follows this posterior."""
+    """An error raised if no surrogate fits the posterior, and importance sampling is not wanted."""
+
+
+class _HigherPoint(Exception):
+    """A signal to abandon an exploration, because the density at `x` exceeds that at its mode."""
+
+    def __init__(self, x: np.ndarray) -> None:
+        self.x = x
 
 
 class Exploration(NamedTuple):
-    """The peak, and points around it. With a `surrogate`, they are its pool."""
+    """An approximation to the hyperparameters' posterior: its mode, and a weighted sample.
 
-    peak: Peak
-    weighted: Weighted
-    corrections: np.ndarray  # of the Laplace value, at those points
+    With a `surrogate`, the sample's densities come from that. Otherwise they were evaluated.
+    """
+
+    mode: PosteriorMode
+    sample: WeightedSample
+    corrections: np.ndarray  # to the Laplace approximation, at the sample's points
     surrogate: Surrogate | None
-    error: float  # the surrogate's, in sds: see `learning.change`
-    lower_peaks: Sequence[tuple[float, Peak]] = ()  # found first, and how much less mass each has
+    error: float  # the surrogate's estimated error, in posterior sds
+    # Modes that were found earlier, each with the log of the ratio of this mode's mass to its own.
+    lower_modes: Sequence[tuple[float, PosteriorMode]] = ()
 
 
 def explore(
-    posterior: MarginalPosterior,
     evaluations: Evaluations,
     proposals: int | None,
     rng: np.random.Generator,
     progress: Progress,
-    may_weigh: bool = True,
+    surrogate_only: bool = False,
 ) -> Exploration:
-    """Find the peak and look around it, and start again from any point that is higher.
+    """Find the hyperparameters' posterior mode, and approximate the posterior around it.
 
-    Unless it `may_weigh` points, it raises `NotInterpolated` where a surrogate fails.
+    A surrogate is tried first, unless a number of `proposals` asks for importance sampling. If the
+    surrogate fails, importance sampling follows, or with `surrogate_only` `NotInterpolated` is
+    raised. The search restarts from any point that proves higher than the mode.
     """
-    bounded, peaks = posterior.hyperprior.bounded, list[tuple[float, Peak]]()
-    marginal, start = posterior.marginal, posterior.hyperprior.start
-    if not proposals and len(bounded) and marginal.flops > _CHEAP and marginal.is_exact:
+    plan, hyperprior = evaluations.posterior
+    bounded, start, lower = (
+        hyperprior.bounded,
+        hyperprior.start,
+        list[tuple[float, PosteriorMode]](),
+    )
+    if not proposals and len(bounded) and plan.cost.flops > _CHEAP and plan.model.is_quadratic:
         scored = None
-        if evaluations.can_score:
-            scored = scored_peak(evaluations.gradients, evaluations.information, start)
-        rough = scored or rough_peak(evaluations.gradients, start, bounded)
-        if found := _from_few_points(posterior, evaluations, rough, rng, progress):
+        if evaluations.offers_information:
+            scored = fisher_scoring(evaluations.gradients, evaluations.information, start)
+        rough = scored or rough_mode(evaluations.gradients, start, bounded)
+        if found := _from_few_points(evaluations, rough, rng, progress):
             return found
-        start = scored.mode if scored else start
+        start = scored.point if scored else start
     within = NEAR if proposals else _NEAR_FOR_A_SURROGATE
-    peak = find_peak(evaluations.gradients, start, bounded, within)
+    mode = find_posterior_mode(evaluations.gradients, start, bounded, within)
     restarts = 0
     while True:
-        [height], _ = evaluations.gradients(peak.mode[None])
-        mass = height + np.linalg.slogdet(peak.root)[1]
-        evaluations.ceiling = height + 0.3 if len(bounded) and restarts < _MAX_RESTARTS else np.inf
+        [logp], _ = evaluations.gradients(mode.point[None])
+        log_mass = logp + np.linalg.slogdet(mode.root)[1]
+        ceiling = logp + 0.3 if len(bounded) and restarts < _MAX_RESTARTS else np.inf
         try:
-            found = (
-                None if proposals else _interpolated(posterior, evaluations, peak, rng, progress)
-            )
-            if not (found or may_weigh):
+            found = None if proposals else _by_surrogate(evaluations, mode, ceiling, rng, progress)
+            if surrogate_only and not found:
                 raise NotInterpolated
-            found = found or _weighed(posterior, evaluations, peak, proposals, rng, progress)
-            return found._replace(lower_peaks=[(mass - own, other) for own, other in peaks])
-        except HigherPoint as higher:
+            found = found or _by_importance(evaluations, mode, ceiling, proposals, rng, progress)
+            return found._replace(lower_modes=[(log_mass - own, other) for own, other in lower])
+        except _HigherPoint as higher:
             progress.stage("Finding a higher mode")
-            new = find_peak(evaluations.gradients, higher.x, bounded)
+            restart = higher.x
+        new = find_posterior_mode(evaluations.gradients, restart, bounded)
         if new.converged:
-            peak, peaks, restarts = new, [*peaks, (mass, peak)], restarts + 1
+            mode, lower, restarts = new, [*lower, (log_mass, mode)], restarts + 1
         else:
             # The density rises without end, as in a funnel's neck, where there is no mass.
-            peak, restarts = peak._replace(converged=False, flattest=new.flattest), _MAX_RESTARTS
+            mode, restarts = mode._replace(converged=False, flattest=new.flattest), _MAX_RESTARTS
 
 
-def is_costly(marginal: MarginalLikelihood) -> bool:
-    """Whether the data are Gaussian and so many that each evaluation counts."""
-    return (
-        marginal.flops > _COSTLY and marginal.is_exact and marginal.model.hyperparameters.size > 0
-    )
+def is_costly(plan: Plan) -> bool:
+    """Return whether a model has Gaussian data, hyperparameters, and evaluations taking seconds."""
+    model = plan.model
+    return plan.cost.flops > _COSTLY and model.is_quadratic and model.hyperparameters.size > 0
 
 
-def most_points(marginal: MarginalLikelihood) -> int:
-    """How many a surrogate may have."""
-    size = marginal.model.hyperparameters.size
-    if is_costly(marginal):
+def max_design_points(plan: Plan) -> int:
+    """Return the most evaluations that the surrogate for a model's posterior may use."""
+    size = plan.model.hyperparameters.size
+    if is_costly(plan):
         return 1 + 6 * size
     return min(max(1 + 14 * size, 49), 1 + 5200 // (size + 1))
 
 
-def _from_few_points(
-    posterior: MarginalPosterior,
-    evaluations: Evaluations,
-    peak: Peak,
-    rng: np.random.Generator,
-    progress: Progress,
-) -> Exploration | None:
-    """For sharp posteriors: the points that measure the curvature serve the surrogate too."""
-    bounded = posterior.hyperprior.bounded
-    for _ in range(2):
-        if not (bounded.all() and (np.linalg.norm(peak.root, axis=1) < _SHARP).all()):
-            break
-        if not np.isfinite((known := evaluations.known(peak, around(peak))).logp).all():
-            break
-        if (peak := refined(peak, known.x, known.gradients)).converged:
-            return _interpolated(posterior, evaluations, peak, rng, progress, known.x)
-    return None
+def number_of_proposals(proposals: int | None, plan: Plan, size: int) -> int:
+    """Return the number of points in each round of importance sampling, for `size` coordinates.
 
-
-def number_of_proposals(proposals: int | None, marginal: MarginalLikelihood, size: int) -> int:
-    """How many points of `size` coordinates to weigh in a round: those asked for, or by cost."""
+    It is `proposals` if the user gave that, and otherwise a power of two chosen from the cost.
+    """
     if proposals is not None:
         return proposals
-    affordable = np.clip(np.floor(np.log2(_BUDGET / marginal.flops)), 7, 10)
+    affordable = np.clip(np.floor(np.log2(_BUDGET / plan.cost.flops)), 7, 10)
     return int(2 ** max(affordable, np.ceil(np.log2(24 * size + 1))))
 
 
-def _interpolated(
-    posterior: MarginalPosterior,
+def _from_few_points(
+    evaluations: Evaluations, mode: PosteriorMode, rng: np.random.Generator, progress: Progress
+) -> Exploration | None:
+    """Explore a sharp posterior from a rough `mode`, or return None if that does not suffice.
+
+    One simplex of points both measures the curvature and serves as the surrogate's first design.
+    """
+    bounded = evaluations.posterior.hyperprior.bounded
+    for _ in range(2):
+        if not (bounded.all() and (mode.sds < _SHARP).all()):
+            break
+        if not np.isfinite((known := evaluations.design(mode, simplex_around(mode))).logp).all():
+            break
+        if (mode := refine_mode(mode, known.x, known.gradients)).converged:
+            return _by_surrogate(evaluations, mode, np.inf, rng, progress, known.x)
+    return None
+
+
+def _by_surrogate(
     evaluations: Evaluations,
-    peak: Peak,
+    mode: PosteriorMode,
+    ceiling: float,
     rng: np.random.Generator,
     progress: Progress,
     first: np.ndarray | None = None,
 ) -> Exploration | None:
-    """None if the posterior is not of a kind that a surrogate follows."""
-    bounded, size = posterior.hyperprior.bounded, len(peak.mode)
-    if not (peak.converged and 0 < size <= MANY_PARAMETERS):
+    """Approximate the posterior around `mode` by a surrogate, or return None if none fits it.
+
+    `first` replaces the default initial design. A value above `ceiling` raises `_HigherPoint`.
+    """
+    plan, hyperprior = evaluations.posterior
+    bounded, size = hyperprior.bounded, len(mode.point)
+    if not (mode.converged and 0 < size <= MANY_HYPERPARAMETERS):
         return None
-    progress.stage("Exploring around it")
-    transform = NormalisingTransform.gaussian(peak.mode, peak.root @ peak.root.T, bounded)
-    most = most_points(posterior.marginal)
-    enough = _FINE if posterior.marginal.flops < _CHEAP or size > 8 else TOLERANCE
-    may_do = first is None or bool((np.linalg.norm(peak.root, axis=1) < _UNSKEWED).all())
-    evaluate = partial(evaluations.known, peak)
-    learnt = fit_surrogate(evaluate, transform, bounded, most, enough, rng, first, may_do)
-    if learnt is None or not learnt.error <= 2 * TOLERANCE:
+
+    def evaluate(points: np.ndarray) -> DesignEvaluations:
+        known = evaluations.design(mode, points)
+        _require_below(ceiling, points, known.logp)
+        return known
+
+    progress.stage("Evaluating design points around the mode")
+    transform = NormalisingTransform.gaussian(mode.point, mode.root @ mode.root.T, bounded)
+    tolerance = _FINE if plan.cost.flops < _CHEAP or size > 8 else TOLERANCE
+    may_suffice = first is None or bool((mode.sds < _UNSKEWED).all())
+    fitted = fit_surrogate(
+        evaluate, transform, bounded, max_design_points(plan), tolerance, rng, first, may_suffice
+    )
+    if fitted is None or not fitted.error <= 2 * TOLERANCE:
         return None
-    surrogate, pool = learnt.surrogate, learnt.pool
+    surrogate, pool = fitted.surrogate, fitted.pool
     logp = surrogate(pool.x)
-    weighted = Weighted(pool.x, logp, *pareto_smooth(logp - pool.logq))
-    walls = (posterior.hyperprior.logp(x) == -np.inf for x in _outermost(surrogate, weighted))
-    if weighted.ess < 100 or any(walls):
+    sample = WeightedSample(pool.x, logp, *pareto_smooth(logp - pool.logq))
+    impossible = (hyperprior.logp(x) == -np.inf for x in _outermost(surrogate, sample))
+    if sample.ess < 100 or any(impossible):
         return None
-    return Exploration(peak, weighted, surrogate.corrections(pool.x), surrogate, learnt.error)
+    return Exploration(mode, sample, surrogate.corrections(pool.x), surrogate, fitted.error)
 
 
-def _outermost(surrogate: Surrogate, weighted: Weighted) -> np.ndarray:
-    """The ends of a thousand draws, along each coordinate and each axis of the frame."""
-    x = weighted.points[resample(weighted.weights, 1000, np.random.default_rng(0))]
+def _outermost(surrogate: Surrogate, sample: WeightedSample) -> np.ndarray:
+    """Return the extremes of 1000 draws from `sample`, along each original and whitened axis."""
+    x = sample.points[resample(sample.weights, 1000, np.random.default_rng(0))]
     both = np.hstack([x, surrogate.transform.whitened(x)])
     return x[np.union1d(both.argmin(axis=0), both.argmax(axis=0))]
 
 
-def _weighed(
-    posterior: MarginalPosterior,
+def _by_importance(
     evaluations: Evaluations,
-    peak: Peak,
+    mode: PosteriorMode,
+    ceiling: float,
     proposals: int | None,
     rng: np.random.Generator,
     progress: Progress,
 ) -> Exploration:
-    """The skew is probed first, unless the rows are Gaussian and every parameter is known to 5%."""
-    count = number_of_proposals(proposals, posterior.marginal, len(peak.mode))
-    sharp = posterior.hyperprior.bounded & (np.linalg.norm(peak.root, axis=1) < 0.05)
-    probe = not (peak.converged and sharp.all() and posterior.marginal.is_exact)
-    progress.stage("Weighing points around it", count + probe * (4 * len(peak.mode) + 2))
-    weighted = importance_sample(partial(evaluations.densities, peak), peak, count, rng, probe)
-    return Exploration(
-        peak, weighted, np.array([*map(evaluations.correction, weighted.points)]), None, 0.0
-    )
+    """Approximate the posterior around `mode` by importance sampling, in rounds of `proposals`.
+
+    The proposal is first fitted to the skewness, unless the data are Gaussian and every
+    hyperparameter is known to 5%. An uncorrected log-density above `ceiling` raises `_HigherPoint`.
+    """
+    plan, hyperprior = evaluations.posterior
+
+    def density(points: np.ndarray) -> np.ndarray:
+        logp, corrections = evaluations.densities(mode, points)
+        # Subtracting a huge correction would leave only rounding error.
+        _require_below(
+            ceiling, points, np.where(abs(corrections) < 1e6, logp - corrections, -np.inf)
+        )
+        return logp
+
+    count = number_of_proposals(proposals, plan, len(mode.point))
+    sharp = hyperprior.bounded & (mode.sds < 0.05)
+    probe = not (mode.converged and sharp.all() and plan.model.is_quadratic)
+    progress.stage("Importance sampling", count + probe * (4 * len(mode.point) + 2))
+    sample = importance_sample(density, mode, count, rng, probe)
+    corrections = np.array([evaluations.correction(x) for x in sample.points])
+    return Exploration(mode, sample, corrections, None, 0.0)
+
+
+def _require_below(ceiling: float, points: np.ndarray, logp: np.ndarray) -> None:
+    """Raise `_HigherPoint` at the highest of the `points`, if its log-density exceeds `ceiling`."""
+    if np.max(logp) > ceiling:
+        raise _HigherPoint(points[np.argmax(logp)])

@@ -1,9 +1,11 @@
-"""The fast fit."""
+"""The function `fit`, which approximates a model's posterior by integrating out its fields."""
 
 from __future__ import annotations
 
 import time
 import warnings
+from functools import partial
+from operator import itemgetter
 
 import numpy as np
 import pymc as pm
@@ -11,14 +13,15 @@ import pymc as pm
 from pymc_demf.aliases import FilePath, RandomSeed
 from pymc_demf.checks import whole
 from pymc_demf.inference.analysis.description import LatentGaussianModel, describe
+from pymc_demf.inference.drawing.completion import FIELD_MEMORY, complete, read_field_memory
+from pymc_demf.inference.fitting.budget import held_by_fit
 from pymc_demf.inference.fitting.checkpoint import Checkpoint
-from pymc_demf.inference.fitting.draws import draw_parameters
-from pymc_demf.inference.fitting.evaluations import Evaluations
-from pymc_demf.inference.fitting.explore import MANY_PARAMETERS, MOST_PARAMETERS, explore
+from pymc_demf.inference.fitting.draws import draw_hyperparameters
+from pymc_demf.inference.fitting.explore import MANY_HYPERPARAMETERS, MAX_HYPERPARAMETERS, explore
+from pymc_demf.inference.fitting.first_point import begin
 from pymc_demf.inference.fitting.reliability import assess
-from pymc_demf.inference.fitting.resources import arrange, held_for_draws, read_field_memory
-from pymc_demf.inference.marginal.completion import FIELD_MEMORY, complete, stored_bytes
-from pymc_demf.inference.marginal.likelihood import MarginalLikelihood, read_limit
+from pymc_demf.inference.marginal.memo import LaplaceMemo
+from pymc_demf.inference.marginal.plan import make_plan, read_limit
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
 from pymc_demf.parallel.workers import Executor, cluster_of, workers_on
 from pymc_demf.results.groups import Results
@@ -38,41 +41,71 @@ def fit(
     progressbar: bool = True,
     memory: float | None = None,
 ) -> Results:
-    """Fit a model by integrating out its fields, and the other Gaussian terms beside them.
+    """Fit a model by integrating out its fields and its other latent Gaussian terms.
 
-    It finds the mode of the remaining parameters, interpolates their posterior between a few dozen
-    points, and draws from that; then it draws the terms. The integral is exact for Gaussian data,
-    and otherwise a Laplace approximation whose value and mean are corrected.
+    It finds the posterior mode of the remaining variables, the hyperparameters. It interpolates
+    their posterior between a few dozen evaluations and draws from that, and then draws the latent
+    terms. The integral is exact for Gaussian data. Otherwise it is a Laplace approximation, whose
+    value and mean are corrected.
 
     Parameters
     ----------
     model : pm.Model, optional
-        By default the model in context.
-    draws : int
+        A model with at least one `DEMF` or `Matern` field. By default, the model in context.
+    draws : int, default 1000
+        The number of independent posterior draws.
     random_seed : int or Generator, optional
+        The seed for the design points and the draws.
     proposals : int, optional
-        Weigh so many points exactly in each round, in place of interpolating. The draws of the
-        parameters then repeat them. `fit` falls back on this where interpolation fails its check.
-    field_memory : float
-        Bytes. Draws of the fields that would take more are redrawn whenever they are read.
-    executor : distributed.Client or concurrent.futures.Executor, optional
-        Spreads the independent factorisations over its workers. By default they use as many
-        threads as BLAS may. A Dask client also splits each large one by time, so that no worker
-        needs the memory for all of it. The result is the same.
-    checkpoint : path, optional
-        A file in which the fit keeps its work. Called again with it, the fit goes on from there.
-    progressbar : bool
+        Use importance sampling with this many points in each round, instead of the surrogate. The
+        draws of the hyperparameters then repeat those points. `fit` falls back on importance
+        sampling by itself if the surrogate fails its check.
+    field_memory : float, default 2**30
+        The bytes allowed for storing the fields' draws. Draws that would take more are not stored,
+        but are made again, identically, whenever they are read.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Workers among which to share the independent factorisations. By default they use as many
+        threads as BLAS may. A Dask client also divides each large factorisation by time, so that
+        no worker needs the memory for all of it. The result is the same.
+    checkpoint : str or path, optional
+        A file in which the fit records its evaluations. A later call with that file resumes.
+    progressbar : bool, default True
+        Whether to show a progress bar.
     memory : float, optional
-        The bytes that the computation may take on this machine; by default what is free. Less costs
-        time, never accuracy. Later work on the result keeps to it too.
+        The bytes that the computation may take on this machine. By default, what is free. A lower
+        limit costs time, never accuracy. Later work on the result keeps to it too.
 
     Returns
     -------
-    What `pm.sample` returns, with one chain. `sample_stats.attrs` names what was `integrated_out`,
-    and holds the diagnostics, each of which warns when it is bad: `converged`;
-    `interpolation_error`, how many posterior sds the last new points moved a summary; `pareto_k`
-    (good below 0.7) and `importance_ess`; and `laplace_bias`, how many sds the correction moved a
-    parameter (prefer `sample` above 1). `n_gradients` and `n_values` count the work.
+    DataTree or InferenceData
+        The same groups as `pm.sample` returns, with one chain. `sample_stats.attrs` names what was
+        `integrated_out`, counts the work in `n_gradients` and `n_values`, and holds these
+        diagnostics, each of which gives a warning when it is bad:
+
+        - `converged`: whether the optimiser found a clear mode.
+        - `interpolation_error`: the surrogate's estimated error, in posterior sds.
+        - `pareto_k` (good below 0.7) and `importance_ess`: the quality of the importance weights.
+        - `laplace_bias`: by how many sds the Laplace correction moved a hyperparameter.
+          Above 1, prefer `sample`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy = rng.uniform(size=(60, 2))
+    >>> y = np.sin(4 * xy[:, 0]) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.3, offset=0.5, cutoff=0.15)
+    >>> with pm.Model() as model:
+    ...     sigma = demf.PCSigma("sigma", upper=3, prob=0.05)
+    ...     u = demf.Matern("u", mesh, sigma=sigma, range_space=1)
+    ...     _ = pm.Normal("y", pm.Normal("level") + demf.project(u, xy), 0.3, observed=y)
+    >>> idata = demf.fit(model, draws=200, random_seed=0, progressbar=False)
+    >>> idata.posterior["u"].dims
+    ('chain', 'draw', 'u_vertex')
+    >>> idata.sample_stats.attrs["integrated_out"]
+    'u, level'
     """
     began, model = time.perf_counter(), pm.modelcontext(model)
     draws = whole(draws, "draws")
@@ -80,50 +113,50 @@ def fit(
     field_memory = read_field_memory(field_memory, limit)
     proposals = None if proposals is None else whole(proposals, "proposals", least=32)
     cluster = cluster_of(executor)
-    marginal = MarginalLikelihood(describe(model), limit)
-    stored = stored_bytes(marginal.model, draws, field_memory)
-    threads = arrange(marginal, draws, stored, cluster)
-    marginal.require_memory(beside=stored + held_for_draws(marginal, draws, 1))
-    _require_few_parameters(marginal.model, proposals)
-    log.info(marginal.model.summary)
-    posterior = MarginalPosterior(marginal)
+    plan = make_plan(describe(model), limit, partial(held_by_fit, draws, field_memory), cluster)
+    plan.require_memory()
+    _require_few_hyperparameters(plan.model, proposals)
+    log.info(plan.model.summary)
+    posterior, memo = MarginalPosterior.of(plan), LaplaceMemo(plan)
     seed = int(np.random.default_rng(random_seed).integers(2**63))
     record = Checkpoint(checkpoint, seed, seed_is_chosen=random_seed is not None)
     rng = np.random.default_rng(record.seed)
-    marginal.prepare()
+    plan.prepare()
 
     with (
         show_progress(progressbar) as progress,
-        marginal.threads(),
-        workers_on(None if marginal.is_split else executor, posterior, threads) as workers,
+        plan.limit_blas(),
+        workers_on(None if plan.is_split else executor, (posterior, memo), plan.threads) as workers,
     ):
-        evaluations = Evaluations(workers, record, progress)
-        found = explore(posterior, evaluations, proposals, rng, progress)
-        known, logp, latents = draw_parameters(model, posterior, evaluations, found, draws, rng)
-        everything = complete(model, known, latents, field_memory, progress, workers)
-    marginal.forget()
-    if marginal.is_split:
-        marginal.make_room()  # fields that are redrawn later must not need the cluster
+        evaluating, drawing = workers.part(itemgetter(0)), workers.part(itemgetter(1))
+        evaluations = begin(evaluating, record, progress)
+        found = explore(evaluations, proposals, rng, progress)
+        chain, logp, latents = draw_hyperparameters(model, evaluations, found, memo, draws, rng)
+        everything = complete(model, chain, latents, field_memory, progress, drawing)
 
     diagnostics = assess(posterior.hyperprior.labels, found, evaluations.failure) | {
         "n_gradients": record.count("gradient") + record.count("point"),
-        "n_values": record.count("density") + len(set(latents.anchors)) * bool(found.surrogate),
+        "n_values": record.count("density") + len(set(latents.references)) * bool(found.surrogate),
         "sampling_time": time.perf_counter() - began,
     }
     diagnostics |= {"memory": limit} if limit else {}
-    stats = {"lp": logp[None], "anchor": latents.anchors[None]}
+    stats = {"lp": logp[None], "anchor": latents.references[None]}
     return as_results(
-        model, everything, stats, {**diagnostics, "integrated_out": marginal.model.integrated_out}
+        model, everything, stats, {**diagnostics, "integrated_out": plan.model.integrated_out}
     )
 
 
-def _require_few_parameters(model: LatentGaussianModel, proposals: int | None) -> None:
-    if (size := model.hyperparameters.size) <= MANY_PARAMETERS:
+def _require_few_hyperparameters(model: LatentGaussianModel, proposals: int | None) -> None:
+    """Warn if a model has too many hyperparameters to suit `fit`, or raise if it has far too many.
+
+    An explicit number of `proposals` turns the ValueError into the warning.
+    """
+    if (size := model.hyperparameters.size) <= MANY_HYPERPARAMETERS:
         return
     problem = (
-        f"`fit` suits up to {MANY_PARAMETERS} parameters, and this model has {size:,}. "
+        f"`fit` suits up to {MANY_HYPERPARAMETERS} hyperparameters, and this model has {size:,}. "
         f"{model.summary} Use pymc_demf.sample(), which takes any number."
     )
-    if size > MOST_PARAMETERS and proposals is None:
+    if size > MAX_HYPERPARAMETERS and proposals is None:
         raise ValueError(problem)
     warnings.warn(problem, stacklevel=3)

@@ -1,4 +1,4 @@
-"""Draws around a mode, corrected by Pareto-smoothed importance sampling."""
+"""Adaptive importance sampling around a mode, with Pareto-smoothed weights."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,10 +7,10 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
-from pymc_demf.inference.fitting.optimise import Peak
+from pymc_demf.inference.fitting.optimise import PosteriorMode
 from pymc_demf.results.weights import K_HAT_LIMIT, pareto_smooth
 
-# The log-density at rows of points.
+# A function from rows of points to their log-densities.
 Densities = Callable[[np.ndarray], np.ndarray]
 
 _TAILS = stats.t(df=7)
@@ -18,7 +18,11 @@ _MAX_ROUNDS = 4
 
 
 class Proposal(NamedTuple):
-    """x = centre + root z, for independent Student z with a scale on each side of zero."""
+    """A skewed Student-t proposal distribution for importance sampling.
+
+    It is x = `centre` + `root` z, where each z is an independent split Student-t variable with the
+    scale `below` left of zero and `above` right of it (Geweke, 1989).
+    """
 
     centre: np.ndarray
     root: np.ndarray
@@ -26,7 +30,7 @@ class Proposal(NamedTuple):
     above: np.ndarray
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Scrambled Sobol points, which cover the proposal far more evenly than random ones."""
+        """Return `count` points from the proposal, as a scrambled Sobol sequence."""
         sobol = stats.qmc.Sobol(len(self.centre), rng=rng)
         u = sobol.random_base2(int(np.ceil(np.log2(count))))[:count].clip(1e-12, 1 - 1e-12)
         share = self.below / (self.below + self.above)
@@ -34,14 +38,15 @@ class Proposal(NamedTuple):
         return self.centre + (tail * np.where(u < share, -self.below, self.above)) @ self.root.T
 
     def logp(self, x: np.ndarray) -> np.ndarray:
+        """Return the proposal's log-density at each row of `x`."""
         z = np.linalg.solve(self.root, (x - self.centre).T).T
         scaled = z / np.where(z < 0, self.below, self.above)
         sides = _TAILS.logpdf(scaled) - np.log((self.below + self.above) / 2)
         return sides.sum(axis=1) - np.linalg.slogdet(self.root)[1]
 
 
-class Weighted(NamedTuple):
-    """Points with smoothed weights."""
+class WeightedSample(NamedTuple):
+    """Points with their log-densities, normalised importance weights and Pareto k-hat."""
 
     points: np.ndarray
     logp: np.ndarray
@@ -50,21 +55,24 @@ class Weighted(NamedTuple):
 
     @property
     def ess(self) -> float:
+        """The effective sample size of the importance weights."""
         return float(1 / np.square(self.weights).sum())
 
 
 def importance_sample(
-    logp: Densities, peak: Peak, count: int, rng: np.random.Generator, probe: bool
-) -> Weighted:
-    """Weigh `count` points; while they do badly, add as many from a proposal fitted to them.
+    logp: Densities, mode: PosteriorMode, count: int, rng: np.random.Generator, probe: bool
+) -> WeightedSample:
+    """Return an importance sample from the log-density `logp`, proposed around its `mode`.
 
-    Without `probe`, the first proposal is the peak's own, and not first fitted to its skew.
+    Each of up to four rounds adds `count` points from a proposal fitted to the earlier ones, until
+    the weights are good. With `probe`, a few evaluations first fit the initial proposal to the
+    density's skewness. Raise RuntimeError if almost no point has a finite density.
     """
-    if not len(peak.mode):
-        return Weighted(peak.mode[None], logp(peak.mode[None]), np.ones(1), 0.0)
-    even = np.ones(len(peak.mode))
-    proposals = [_first_proposal(logp, peak) if probe else Proposal(*peak[:2], even, even)]
-    points, densities = np.empty((0, len(peak.mode))), np.empty(0)
+    if not len(mode.point):
+        return WeightedSample(mode.point[None], logp(mode.point[None]), np.ones(1), 0.0)
+    even = np.ones(len(mode.point))
+    proposals = [_first_proposal(logp, mode) if probe else Proposal(*mode[:2], even, even)]
+    points, densities = np.empty((0, len(mode.point))), np.empty(0)
     while True:
         new = proposals[-1].draw(count, rng)
         points, densities = np.vstack([points, new]), np.append(densities, logp(new))
@@ -76,35 +84,42 @@ def importance_sample(
             )
         points_in, densities_in = points[possible], densities[possible]
         mixture = logsumexp([proposal.logp(points_in) for proposal in proposals], axis=0)
-        weighted = Weighted(points_in, densities_in, *pareto_smooth(densities_in - mixture))
-        good = weighted.k_hat <= K_HAT_LIMIT and weighted.ess >= 0.4 * count
+        sample = WeightedSample(points_in, densities_in, *pareto_smooth(densities_in - mixture))
+        good = sample.k_hat <= K_HAT_LIMIT and sample.ess >= 0.4 * count
         if good or len(proposals) == _MAX_ROUNDS:
-            return weighted
-        proposals.append(_refit(weighted, proposals[-1]))
+            return sample
+        proposals.append(_refit(sample, proposals[-1]))
 
 
-def _first_proposal(logp: Densities, peak: Peak) -> Proposal:
-    """Step up the slopes along the peak's axes, then scale each side by its fall over two sds.
+def _first_proposal(logp: Densities, mode: PosteriorMode) -> Proposal:
+    """Return a proposal that is fitted to the skewness of the log-density `logp` around its `mode`.
 
-    The slopes are those of the skew, and of any correction that the optimiser did not see.
+    Its centre is moved uphill along the Gaussian approximation's axes, as skewness and any
+    correction that the optimiser did not see require. Each side is then scaled by the drop in
+    log-density over two sds.
     """
 
     def sides(x: np.ndarray, distance: float) -> np.ndarray:
-        return logp(x + distance * np.vstack([-peak.root.T, peak.root.T])).reshape(2, -1)
+        """Return the log-density `distance` sds below and above `x` on each axis, as two rows."""
+        return logp(x + distance * np.vstack([-mode.root.T, mode.root.T])).reshape(2, -1)
 
-    below, above = np.maximum(sides(peak.mode, 0.5), -1e300)
-    centres = np.array([peak.mode, peak.mode + peak.root @ (above - below).clip(-3, 3)])
-    heights = logp(centres)
-    centre = centres[int(np.argmax(heights))]
-    falls = max(heights) - sides(centre, 2)
-    return Proposal(centre, peak.root, *np.sqrt(2 / falls.clip(0.3, 20)))
+    below, above = np.maximum(sides(mode.point, 0.5), -1e300)
+    centres = np.array([mode.point, mode.point + mode.root @ (above - below).clip(-3, 3)])
+    at_centres = logp(centres)
+    centre = centres[int(np.argmax(at_centres))]
+    drops = max(at_centres) - sides(centre, 2)
+    return Proposal(centre, mode.root, *np.sqrt(2 / drops.clip(0.3, 20)))
 
 
-def _refit(weighted: Weighted, last: Proposal) -> Proposal:
-    """Match the weighted moments, shrunk towards the last proposal while few points count."""
-    centre = weighted.weights @ weighted.points
-    z = np.linalg.solve(last.root, (weighted.points - centre).T)
-    trust = weighted.ess / (weighted.ess + len(centre))
-    covariance = trust * (z * weighted.weights) @ z.T + (1 - trust) * np.eye(len(centre))
+def _refit(sample: WeightedSample, last: Proposal) -> Proposal:
+    """Return a proposal with the weighted sample's mean and covariance, slightly widened.
+
+    The covariance is shrunk towards that of the `last` proposal if the effective sample size is
+    small.
+    """
+    centre = sample.weights @ sample.points
+    z = np.linalg.solve(last.root, (sample.points - centre).T)
+    shrinkage = sample.ess / (sample.ess + len(centre))
+    covariance = shrinkage * (z * sample.weights) @ z.T + (1 - shrinkage) * np.eye(len(centre))
     wider = np.full(len(centre), 1 + 0.5 / len(centre))
     return Proposal(centre, last.root @ np.linalg.cholesky(covariance), wider, wider)

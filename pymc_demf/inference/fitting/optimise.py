@@ -1,4 +1,7 @@
-"""The mode of a log-density and its curvature, from few evaluations and in any units."""
+"""Optimisers that find a log-density's mode and curvature, in few evaluations and in any units.
+
+They are BFGS with a backtracking line search, and Fisher scoring.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-# The values and gradients at rows of points; a value is −inf wherever it cannot be computed.
+# A function from rows of points to their log-densities, which may be −inf, and their gradients.
 ValuesAndGradients = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _MAX_STEPS, _MAX_SCORING_STEPS = 300, 25
@@ -15,52 +18,69 @@ _SHORT = 0.3
 _MAX_RESTARTS = 4
 _RADIUS = 1.5
 NEAR = 0.05
-"""In sds, how near the mode a peak is by default."""
+"""How near the mode the optimiser comes by default, in posterior sds."""
 
 
-class Peak(NamedTuple):
-    """The Gaussian approximation at a mode: x = `mode` + `root` z."""
+class PosteriorMode(NamedTuple):
+    """The mode of the hyperparameters' posterior, and the Gaussian approximation around it.
 
-    mode: np.ndarray
-    root: np.ndarray
-    converged: bool
+    That approximation is x = `point` + `root` z, for a standard normal vector z.
+    """
+
+    point: np.ndarray
+    root: np.ndarray  # a square root of the covariance
+    converged: bool  # whether the optimiser reached a mode with negative definite curvature
     flattest: int  # the coordinate that is most to blame if it did not
 
+    @property
+    def sds(self) -> np.ndarray:
+        """Each coordinate's standard deviation under the Gaussian approximation."""
+        return np.linalg.norm(self.root, axis=1)
 
-def find_peak(
+
+def find_posterior_mode(
     density: ValuesAndGradients, start: np.ndarray, bounded: np.ndarray, within: float = NEAR
-) -> Peak:
-    """BFGS, restarted from the measured curvature until the mode lies `within` so many sds.
+) -> PosteriorMode:
+    """Return the mode of a log-density and the Gaussian approximation there, found by BFGS.
 
-    `bounded` marks log and logit coordinates, whose unit is known: they move by 2 at most a step.
+    The search begins at `start`, and restarts from the measured curvature until the mode lies
+    `within` that many sds. `bounded` marks log and logit coordinates, which move by at most 2 in a
+    step.
     """
     x, ([value], [gradient]) = start, density(start[None])
-    root = _first_root(density, x, gradient, bounded)
+    root = _initial_root(density, x, gradient, bounded)
     for _ in range(_MAX_RESTARTS):
-        x, value, gradient, inverse = _climb(
+        x, value, gradient, inverse = _bfgs(
             density, x, value, gradient, root @ root.T, bounded, within / 5
         )
         root, concave, flattest = _curvature(density, x, gradient, inverse, bounded)
         if converged := concave and np.linalg.norm(gradient @ root) < within:
             break
-    return Peak(x, root, bool(converged), flattest)
+    return PosteriorMode(x, root, bool(converged), flattest)
 
 
-def rough_peak(density: ValuesAndGradients, start: np.ndarray, bounded: np.ndarray) -> Peak:
-    """BFGS's own picture, once it is within a third of an sd. `find_peak` takes the same steps."""
+def rough_mode(
+    density: ValuesAndGradients, start: np.ndarray, bounded: np.ndarray
+) -> PosteriorMode:
+    """Return a log-density's mode to within about a third of an sd, with BFGS's own covariance.
+
+    The result is never marked as converged. `find_posterior_mode` begins with the same steps, so
+    their evaluations can be reused. `bounded` marks log and logit coordinates.
+    """
     x, ([value], [gradient]) = start, density(start[None])
-    root = _first_root(density, x, gradient, bounded)
-    x, _, _, inverse = _climb(density, x, value, gradient, root @ root.T, bounded, 0.3)
+    root = _initial_root(density, x, gradient, bounded)
+    x, _, _, inverse = _bfgs(density, x, value, gradient, root @ root.T, bounded, 0.3)
     values, vectors = np.linalg.eigh(inverse)
-    return Peak(x, vectors * np.sqrt(np.abs(values)), False, 0)
+    return PosteriorMode(x, vectors * np.sqrt(np.abs(values)), False, 0)
 
 
-def scored_peak(
+def fisher_scoring(
     density: ValuesAndGradients, information: Callable[[np.ndarray], np.ndarray], start: np.ndarray
-) -> Peak | None:
-    """Fisher's scoring, to within half an sd, for coordinates that are all logs or logits.
+) -> PosteriorMode | None:
+    """Return a log-density's mode to within half an sd by Fisher scoring, or None on failure.
 
-    `information` is a guess of the curvature. It is None if that does not lead to a mode.
+    `information(x)` approximates the negative Hessian. All coordinates must be logs or logits. The
+    result is never marked as converged.
     """
     x, ([value], [gradient]) = start, density(start[None])
     step, change = np.zeros((2, len(x)))
@@ -75,7 +95,7 @@ def scored_peak(
             curvature -= np.outer(guess, guess) / (step @ guess)
         if gradient @ (step := np.linalg.solve(curvature, gradient)) < 0.5**2:
             values, vectors = np.linalg.eigh(curvature)
-            return Peak(x, vectors / np.sqrt(values), False, 0)
+            return PosteriorMode(x, vectors / np.sqrt(values), False, 0)
         step = _scoring_step(curvature, gradient)
         if not (found := _backtrack(density, x, value, gradient, step)):
             break
@@ -85,10 +105,10 @@ def scored_peak(
 
 
 def _scoring_step(curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """Newton's step, damped until no coordinate moves by more than 1.
+    """Return Newton's step for this curvature and gradient, damped to move no coordinate beyond 1.
 
-    For the log of an sd that is too small, that is s < 1/2 where −log(1 − 2s) / 2 is right. So the
-    step is lengthened as if its leading coordinate were one.
+    For the log of an sd that is too small, Newton's step is some s < 1/2 where −log(1 − 2s) / 2
+    would be right. So the step is lengthened as if its leading coordinate were such a log.
     """
     (values, vectors), damping = np.linalg.eigh(curvature), 0.0
     while np.abs(step := vectors @ (gradient @ vectors / (values + damping))).max() > 1:
@@ -100,7 +120,10 @@ def _scoring_step(curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
 def _backtrack(
     density: ValuesAndGradients, x: np.ndarray, value: float, gradient: np.ndarray, step: np.ndarray
 ) -> tuple[np.ndarray, float, np.ndarray] | None:
-    """The step, shortened until it leads uphill, with the value and the gradient there."""
+    """Shorten a `step` from `x` until it raises the log-density enough, by Armijo's rule.
+
+    Return the step with the value and gradient at its end, or None if no length succeeds.
+    """
     for _ in range(30):
         [new_value], [new_gradient] = density((x + step)[None])
         if new_value >= value + 1e-4 * gradient @ step:
@@ -109,48 +132,55 @@ def _backtrack(
     return None
 
 
-def around(peak: Peak) -> np.ndarray:
-    """Its mode, and the corners of a regular simplex about that."""
-    k = len(peak.mode)
+def simplex_around(mode: PosteriorMode) -> np.ndarray:
+    """Return as rows the mode and the corners of a regular simplex 1.5 sds away from it."""
+    k = len(mode.point)
     corners = _RADIUS * linalg.helmert(k + 1).T * np.sqrt(1 + 1 / k)
-    return np.vstack([peak.mode, peak.mode + corners @ peak.root.T])
+    return np.vstack([mode.point, mode.point + corners @ mode.root.T])
 
 
-def refined(rough: Peak, points: np.ndarray, gradients: np.ndarray) -> Peak:
-    """The Gaussian with these gradients `around` a rough peak. It `converged` if it is near."""
-    z, slopes = np.linalg.solve(rough.root, (points - rough.mode).T).T, gradients @ rough.root
-    hessian = np.linalg.lstsq(z[1:], slopes[0] - slopes[1:], rcond=None)[0]
+def refine_mode(rough: PosteriorMode, points: np.ndarray, gradients: np.ndarray) -> PosteriorMode:
+    """Return a better mode and covariance, from the `gradients` at a simplex around a `rough` mode.
+
+    `points` holds the simplex's centre and then its corners. The result is marked as converged if
+    it is close to `rough`, which is itself returned if the curvature is not negative definite.
+    """
+    z, scores = np.linalg.solve(rough.root, (points - rough.point).T).T, gradients @ rough.root
+    hessian = np.linalg.lstsq(z[1:], scores[0] - scores[1:], rcond=None)[0]
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     if not values[0] > 0:
         return rough
-    step, root = slopes[0] @ vectors / np.sqrt(values), rough.root @ vectors / np.sqrt(values)
-    return Peak(
-        rough.mode + root @ step,
+    step, root = scores[0] @ vectors / np.sqrt(values), rough.root @ vectors / np.sqrt(values)
+    return PosteriorMode(
+        rough.point + root @ step,
         root,
         bool(step @ step < 1 and 0.25 < values[0] <= values[-1] < 4),
         0,
     )
 
 
-def _first_root(
+def _initial_root(
     density: ValuesAndGradients, x: np.ndarray, gradient: np.ndarray, bounded: np.ndarray
 ) -> np.ndarray:
-    """About one conditional sd along each coordinate, by probing until the step suits it.
+    """Return a square root of the inverse Hessian with which to start BFGS at `x`.
 
-    If the probes put the mode near, their whole curvature is used.
+    Finite differences, whose steps adapt to each coordinate's scale, give a diagonal matrix of
+    conditional sds. If they put the mode near, their full Hessian is used instead.
     """
     steps = np.where(bounded, 1e-3, 0.05 * np.where(x == 0, 1, np.abs(x)))
     hessian, waiting = np.zeros((len(x), len(x))), np.ones(len(x), dtype=bool)
     for _ in range(12):
         values, there = density(x + np.diag(steps)[waiting])
         hessian[waiting] = (gradient - there) / steps[waiting, None]
-        bends = np.abs(np.diag(hessian)) * steps**2
-        bends[np.flatnonzero(waiting)[~np.isfinite(values)]] = np.inf
-        waiting = ~np.where(bounded, np.isfinite(bends), (bends > 1e-6) & (bends < 100))
+        curvatures = np.abs(np.diag(hessian)) * steps**2
+        curvatures[np.flatnonzero(waiting)[~np.isfinite(values)]] = np.inf
+        waiting = ~np.where(
+            bounded, np.isfinite(curvatures), (curvatures > 1e-6) & (curvatures < 100)
+        )
         if not waiting.any():
             break
-        steps[waiting] *= np.where(bends[waiting] < 1, 100, 0.03)
-    sds = steps / np.where(waiting, 1, np.maximum(np.sqrt(bends), steps * bounded))
+        steps[waiting] *= np.where(curvatures[waiting] < 1, 100, 0.03)
+    sds = steps / np.where(waiting, 1, np.maximum(np.sqrt(curvatures), steps * bounded))
     scaled = hessian * np.outer(sds, sds)
     values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
     if not waiting.any() and (values > 1e-4).all():
@@ -160,7 +190,7 @@ def _first_root(
     return np.diag(sds)
 
 
-def _climb(
+def _bfgs(
     density: ValuesAndGradients,
     x: np.ndarray,
     value: float,
@@ -169,7 +199,11 @@ def _climb(
     bounded: np.ndarray,
     near: float,
 ) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
-    """BFGS, until the mode seems as `near` as so many sds."""
+    """Maximise a log-density by BFGS from `x`, until the mode seems to be within `near` sds.
+
+    `inverse` is the initial inverse of the negative Hessian. Return the final point, value,
+    gradient and inverse.
+    """
     for _ in range(_MAX_STEPS):
         step = inverse @ gradient
         if gradient @ step < near**2:
@@ -179,9 +213,9 @@ def _climb(
             break
         step, new_value, new_gradient = found
         change = gradient - new_gradient
-        if (bend := change @ step) > 0:
-            left = np.eye(len(x)) - np.outer(step, change) / bend
-            inverse = left @ inverse @ left.T + np.outer(step, step) / bend
+        if (curvature := change @ step) > 0:
+            left = np.eye(len(x)) - np.outer(step, change) / curvature
+            inverse = left @ inverse @ left.T + np.outer(step, step) / curvature
         else:
             inverse = 2 * inverse
         x, value, gradient = x + step, new_value, new_gradient
@@ -195,13 +229,18 @@ def _curvature(
     inverse: np.ndarray,
     bounded: np.ndarray,
 ) -> tuple[np.ndarray, bool, int]:
-    """A root of the covariance, by differences of gradients over a share of the expected sds."""
+    """Measure a log-density's Hessian at `x` by finite differences of its gradient.
+
+    The steps are a thousandth of the sds of the expected covariance `inverse`. Return a square root
+    of the measured covariance, whether the log-density is concave there, and the coordinate that
+    dominates its flattest direction.
+    """
     if not len(x):
         return inverse, True, 0
     sds = np.sqrt(np.diag(inverse))
     sds[bounded] = np.minimum(sds[bounded], 1)
-    heights, there = density(x + 1e-3 * np.diag(sds))
-    hessian = np.where(np.isfinite(heights)[:, None], (gradient - there) * sds / 1e-3, 0)
+    logp, there = density(x + 1e-3 * np.diag(sds))
+    hessian = np.where(np.isfinite(logp)[:, None], (gradient - there) * sds / 1e-3, 0)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     root = sds[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-3))
     return root, bool(values[0] > 1e-3), int(np.abs(vectors[:, 0]).argmax())

@@ -1,4 +1,4 @@
-"""Whether a fit can be trusted."""
+"""The diagnostics and warnings that say whether a fit can be trusted."""
 
 import warnings
 
@@ -13,37 +13,37 @@ _BIAS_LIMIT = 1.0
 
 
 def assess(labels: np.ndarray, found: Exploration, failure: str) -> dict[str, float]:
-    """The fit's diagnostics, with a warning and a remedy for each that is bad.
+    """Return a fit's diagnostics by name, and warn with a remedy for each that is bad.
 
-    The bias is how far the corrections moved a mean, in sds. `labels` names the coordinates.
+    `labels` names the hyperparameter of each coordinate, and `failure` is the reason for the last
+    failed evaluation. `laplace_bias` is how far the Laplace corrections moved a mean, in sds.
     """
-    peak, weighted, corrections = found.peak, found.weighted, found.corrections
-    centred = weighted.points - weighted.weights @ weighted.points
-    sds = np.maximum(np.sqrt(weighted.weights @ centred**2), 1e-300)
-    without = softmax(np.log(np.maximum(weighted.weights, 1e-300)) - corrections)
+    mode, sample, corrections = found.mode, found.sample, found.corrections
+    centred = sample.points - sample.weights @ sample.points
+    sds = np.maximum(np.sqrt(sample.weights @ centred**2), 1e-300)
+    without = softmax(np.log(np.maximum(sample.weights, 1e-300)) - corrections)
     shifts = np.abs(without @ centred) / sds * corrections.any()
     bias = float(shifts.max(initial=0))
-    note = f" Corrected a Laplace bias of {bias:.2f} sd." if bias else ""
+    note = f" Correcting the Laplace approximation moved a mean by {bias:.2f} sd." if bias else ""
     if found.surrogate:
-        count = len(found.surrogate.known.x)
         log.info(
-            f"Interpolated between {count} points, of which the last moved it by "
-            f"{found.error:.2f} sd.{note}"
+            f"The hyperparameters' posterior was approximated from {len(found.surrogate.known.x)} "
+            f"evaluations; the estimated error is {found.error:.2f} sd.{note}"
         )
-    elif len(peak.mode):
+    elif len(mode.point):
         log.info(
-            f"Pareto k-hat {weighted.k_hat:.2f}; the {len(weighted.points)} weighted points "
-            f"count as {weighted.ess:.0f}.{note}"
+            f"Importance sampling with {len(sample.points)} points has an effective sample size of "
+            f"{sample.ess:.0f} and a Pareto k-hat of {sample.k_hat:.2f}.{note}"
         )
     problems = []
-    if not peak.converged:
+    if not mode.converged:
         problems.append(
-            f"The optimiser found no clear mode, above all for '{labels[peak.flattest]}'. "
+            f"The optimiser found no clear mode, above all for '{labels[mode.flattest]}'. "
             "Give it a proper, tighter prior or an `initval`, or use pm.sample() on "
             "marginalize(model)." + (f" Along the way, {failure}." if failure else "")
         )
-    for less, other in found.lower_peaks:
-        gaps = np.abs(other.mode - weighted.weights @ weighted.points) / sds
+    for less, other in found.lower_modes:
+        gaps = np.abs(other.point - sample.weights @ sample.points) / sds
         if other.converged and less < 3 and gaps.max() > 4:
             problems.append(
                 f"The posterior has a second mode, far off in '{labels[gaps.argmax()]}', with "
@@ -52,17 +52,18 @@ def assess(labels: np.ndarray, found: Exploration, failure: str) -> dict[str, fl
             )
     if found.error > TOLERANCE:
         problems.append(
-            f"The last points still moved the posterior by {found.error:.2f} sd. For exact "
-            "weights, pass `proposals`; for exact draws, use pymc_demf.sample()."
+            f"The approximation to the hyperparameters' posterior has an estimated error of "
+            f"{found.error:.2f} sd. For importance sampling instead, pass `proposals`; for exact "
+            "draws, use pymc_demf.sample()."
         )
     if (
-        len(peak.mode)
+        len(mode.point)
         and not found.surrogate
-        and not (weighted.k_hat <= K_HAT_LIMIT and weighted.ess >= 25)
+        and not (sample.k_hat <= K_HAT_LIMIT and sample.ess >= 25)
     ):
         problems.append(
-            f"The importance correction failed (k-hat {weighted.k_hat:.2f}, effective size "
-            f"{weighted.ess:.0f}): the parameters' posterior is far from Gaussian. Raise "
+            f"The importance correction failed (k-hat {sample.k_hat:.2f}, effective sample size "
+            f"{sample.ess:.0f}): the hyperparameters' posterior is far from Gaussian. Raise "
             "`proposals`, or use pymc_demf.sample(), or pm.sample() on marginalize(model)."
         )
     if bias > _BIAS_LIMIT:
@@ -74,9 +75,9 @@ def assess(labels: np.ndarray, found: Exploration, failure: str) -> dict[str, fl
     for problem in problems:
         warnings.warn(problem, UserWarning, stacklevel=3)
     return {
-        "pareto_k": weighted.k_hat,
-        "importance_ess": weighted.ess,
+        "pareto_k": sample.k_hat,
+        "importance_ess": sample.ess,
         "interpolation_error": found.error,
-        "converged": int(peak.converged),
+        "converged": int(mode.converged),
         "laplace_bias": bias,
     }

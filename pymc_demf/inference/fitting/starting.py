@@ -1,4 +1,4 @@
-"""Starting other samplers from a fit."""
+"""Initial values for other samplers, taken from a fit."""
 
 from __future__ import annotations
 
@@ -10,19 +10,42 @@ from pymc_demf.results.groups import Results, groups_of
 
 
 def starting_values(idata: Results, model: pm.Model | None = None) -> dict[str, np.ndarray]:
-    """One typical draw of a fit, as `initvals` for `sample` or `start` for `pm.fit`.
+    """Return one typical posterior draw, as `initvals` for `sample` or as `start` for `pm.fit`.
 
-    It is the draw whose scalar parameters lie nearest their medians. A draw suits a sampler better
-    than a mean, whose field would be too smooth.
+    It is the draw whose scalar variables lie nearest their medians. A draw suits a sampler better
+    than the posterior mean, whose field would be too smooth.
 
     `sample(initvals=...)` starts exactly there. `pm.sample` adds a jitter of up to 1 to every
     transformed value, unless it is given `nuts_sampler="pymc", init="adapt_diag"`.
 
     Parameters
     ----------
-    idata : the result of `fit`
+    idata : DataTree or InferenceData
+        The result of `fit`.
     model : pm.Model, optional
-        The model to be started, original or marginal. By default the model in context.
+        The model to be started, original or marginal. By default, the model in context.
+
+    Returns
+    -------
+    dict
+        The value of each of the model's free variables, by name.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy = rng.uniform(size=(60, 2))
+    >>> y = np.sin(4 * xy[:, 0]) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.3, offset=0.5, cutoff=0.15)
+    >>> with pm.Model() as model:
+    ...     sigma = demf.PCSigma("sigma", upper=3, prob=0.05)
+    ...     u = demf.Matern("u", mesh, sigma=sigma, range_space=1)
+    ...     _ = pm.Normal("y", pm.Normal("level") + demf.project(u, xy), 0.3, observed=y)
+    >>> idata = demf.fit(model, draws=200, random_seed=0, progressbar=False)
+    >>> sorted(demf.starting_values(idata, model))
+    ['level', 'sigma', 'u']
     """
     posterior = groups_of(idata)["posterior"]
     names = [rv.name for rv in pm.modelcontext(model).free_RVs if rv.name in posterior]

@@ -1,4 +1,4 @@
-"""The marginal model."""
+"""The marginal model: a PyMC model of the hyperparameters, with the fields integrated out."""
 
 import warnings
 from collections.abc import Sequence
@@ -6,12 +6,10 @@ from collections.abc import Sequence
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_demf.inference.marginal.likelihood import (
-    MarginalLikelihood,
-    marginal_likelihood_of,
-    read_limit,
-)
+from pymc_demf.inference.analysis.description import describe
+from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.op import MarginalLogp
+from pymc_demf.inference.marginal.plan import Plan, make_plan, read_limit
 
 
 def marginalize(
@@ -20,46 +18,79 @@ def marginalize(
     *,
     memory: float | None = None,
 ) -> pm.Model:
-    """A new model without the fields, whose density is the marginal likelihood times the priors.
+    """Return a new PyMC model in which the fields are integrated out.
 
-    It is exact for Gaussian data, and a Laplace approximation for any other likelihood in which
-    each row depends on one linear predictor. The gradient is exact in both cases, so `pm.sample`,
-    `pm.fit` and `pm.find_MAP` all work. `recover` then draws the fields back.
+    Its density is the marginal likelihood times the priors. That is exact for Gaussian data, and a
+    Laplace approximation for any other likelihood in which each observation depends on one linear
+    predictor. The gradient is exact in both cases, so `pm.sample`, `pm.fit` and `pm.find_MAP` all
+    work. `recover` then draws the fields.
 
-    Variables keep their names. Those that depend on a field, missing responses among them, leave
-    with it and return with `recover`. Any `pm.Data` is taken as it stands now.
+    Variables keep their names. Those that depend on a field, including missing responses, are
+    removed with it and restored by `recover`. Any `pm.Data` is fixed at its current value.
 
     Parameters
     ----------
     model : pm.Model, optional
-        By default the model in context. It is not changed.
-    also : names of variables, or "all"
-        Further Gaussian variables to integrate out, such as coefficients, random effects and walks.
-        "all" takes each that can be, as `fit` does.
+        The model with fields, which is not changed. By default, the model in context.
+    also : sequence of variables or their names, or "all", optional
+        Further Gaussian variables to integrate out, such as fixed effects, random effects and
+        random walks. "all" takes every one that can be integrated out, as `fit` does.
     memory : float, optional
-        As for `fit`, for each chain or process that evaluates the model.
+        The bytes that each chain or process may use to evaluate the model. By default, what is
+        free. A lower limit costs time, never accuracy.
+
+    Returns
+    -------
+    pm.Model
+        The model of the remaining variables, with a Potential named "marginal_likelihood".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy = rng.uniform(size=(60, 2))
+    >>> y = np.sin(4 * xy[:, 0]) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.3, offset=0.5, cutoff=0.15)
+    >>> with pm.Model() as model:
+    ...     sigma = demf.PCSigma("sigma", upper=3, prob=0.05)
+    ...     u = demf.Matern("u", mesh, sigma=sigma, range_space=1)
+    ...     _ = pm.Normal("y", pm.Normal("level") + demf.project(u, xy), 0.3, observed=y)
+    >>> demf.marginalize(model).free_RVs
+    [sigma, level]
+    >>> demf.marginalize(model, also="all").free_RVs
+    [sigma]
     """
     model = pm.modelcontext(model)
-    names = _names(model, also)
-    marginal = marginal_likelihood_of(model, names, read_limit(memory))
-    for name in (name for name in names or () if name in marginal.model.hyperparameters.names):
-        reason = marginal.model.reasons.get(name, "it is not Gaussian")
+    names, limit = _names(model, also), read_limit(memory)
+    plan = make_plan(describe(model, names), limit)
+    plan.require_memory()
+    for name in (name for name in names or () if name in plan.model.hyperparameters.names):
+        reason = plan.model.reasons.get(name, "it is not Gaussian")
         raise ValueError(f"`also` names {name!r}, which cannot be integrated out: {reason}.")
-    return marginal_model(marginal)
+    return marginal_model(plan)
 
 
-def marginal_model(marginal: MarginalLikelihood) -> pm.Model:
-    """The PyMC model of the parameters, with this likelihood."""
-    if faulty := marginal.model.faulty_rows(marginal.model.hyperparameters.start):
+def marginal_model(plan: Plan) -> pm.Model:
+    """Return a PyMC model of the hyperparameters, whose likelihood is the Laplace approximation.
+
+    Warn if its density is not finite at the initial values.
+    """
+    if faulty := plan.model.faulty_rows(plan.model.hyperparameters.start):
         warnings.warn(f"No sampler can start: at the initial values, {faulty}.", stacklevel=3)
-    reduced = marginal.model.dependents.model_without_terms()
-    parameters = [reduced[name] for name in marginal.model.hyperparameters.names]
-    pm.Potential("marginal_likelihood", MarginalLogp(marginal)(*parameters), model=reduced)
+    reduced = plan.model.dependents.model_without_terms()
+    hyperparameters = [reduced[name] for name in plan.model.hyperparameters.names]
+    logp = MarginalLogp(LaplaceMemo(plan))(*hyperparameters)
+    pm.Potential("marginal_likelihood", logp, model=reduced)
     return reduced
 
 
 def _names(model: pm.Model, also: str | Sequence[str | TensorVariable]) -> list[str] | None:
-    """The names in `also`, or None for all."""
+    """Return the variable names in `marginalize`'s argument `also`, or None if it is "all".
+
+    Raise ValueError for any that is not a free variable of the model.
+    """
     if isinstance(also, str) and also == "all":
         return None
     listed = [also] if isinstance(also, str | TensorVariable) else also

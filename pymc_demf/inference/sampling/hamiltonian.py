@@ -12,8 +12,8 @@ from pymc_demf.results.draws import sample_coords
 from pymc_demf.results.groups import Results, from_groups, groups_of
 from pymc_demf.results.labels import data_groups, labelled
 
-# A whitened field's many coordinates turn round long before σ and the ranges have moved far.
-_LEAST_DEPTH, _PATH_LENGTH, _MOST_STEPS = 8, 20.0, 512
+# A whitened field's many coordinates make a U-turn long before σ and the ranges have variables far.
+_MIN_DEPTH, _PATH_LENGTH, _MAX_STEPS = 8, 20.0, 512
 _OWN_OPTIONS = {"tune", "cores", "progressbar", "target_accept", "initvals", "nuts_sampler"}
 
 
@@ -25,10 +25,11 @@ def run_hamiltonian(
     long_paths: bool,
     options: Mapping[str, Any],
 ) -> tuple[Results, str]:
-    """The draws, and the sampler's name. `options` are those of `pm.sample`, and come first.
+    """Sample a model by NUTS or HMC, and return the draws and the name of the sampler used.
 
-    The chains start exactly at any `initvals`. nutpie refuses a start at which any derivative is
-    zero, so PyMC's sampler then takes over.
+    `long_paths` enforces the long trajectories that a model with a field needs. `options` are
+    arguments of `pm.sample`, and override the defaults. The chains start exactly at any `initvals`.
+    nutpie refuses a start at which any derivative is zero, so PyMC's sampler then takes over.
     """
     options = {"tune": 400, "target_accept": 0.95 if long_paths else 0.9} | dict(options)
     continuous = all(x.dtype.startswith("float") for x in model.free_RVs)
@@ -52,13 +53,13 @@ def run_hamiltonian(
         name = "the given steps"
         del options["target_accept"]
     elif long_paths and options["nuts_sampler"] == "pymc" and "nuts" not in options:
-        # PyMC's own NUTS has no least depth.
-        name, moved = "HMC by pymc", [x for x in model.free_RVs if x.dtype.startswith("float")]
+        # PyMC's own NUTS has no minimum tree depth.
+        name, variables = "HMC by pymc", [x for x in model.free_RVs if x.dtype.startswith("float")]
         options.pop("init", None)
         options["step"] = pm.HamiltonianMC(
-            moved,
+            variables,
             path_length=_PATH_LENGTH,
-            max_steps=_MOST_STEPS,
+            max_steps=_MAX_STEPS,
             target_accept=options.pop("target_accept"),
             model=model,
         )
@@ -67,6 +68,7 @@ def run_hamiltonian(
 
 
 def _has_nutpie() -> bool:
+    """Return whether the sampler nutpie can be imported."""
     try:
         import_module("nutpie")
     except ImportError:
@@ -82,7 +84,11 @@ def _by_nutpie(
     long_paths: bool,
     options: Mapping[str, Any],
 ) -> Results:
-    """Directly, since `pm.sample` would jitter the start on PyMC 6, and drop it on PyMC 5."""
+    """Sample a model with nutpie's NUTS, and return the draws in the form that `pm.sample` gives.
+
+    nutpie is called directly, because `pm.sample` would jitter the initial values on PyMC 6 and
+    ignore them on PyMC 5. `long_paths` sets a minimum tree depth.
+    """
     nutpie, start = import_module("nutpie"), dict(options.get("initvals") or {})
     jittered = {x for x in model.free_RVs if x.name not in start and x not in start}
     compiled = nutpie.compile_pymc_model(model, initial_points=start, jitter_rvs=jittered)
@@ -95,7 +101,7 @@ def _by_nutpie(
         cores=options.get("cores") or min(chains, blas_threads()),
         seed=seed,
         target_accept=options["target_accept"],
-        mindepth=_LEAST_DEPTH * long_paths,
+        mindepth=_MIN_DEPTH * long_paths,
         save_warmup=False,
         progress_bar=bool(options.get("progressbar", True)),
     )

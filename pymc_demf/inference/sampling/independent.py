@@ -1,9 +1,10 @@
-"""Metropolis-Hastings with independent proposals of the parameters and all the terms at once.
+"""Metropolis-Hastings with independent joint proposals of the hyperparameters and latent field.
 
-The parameters come from the surrogate, and the terms from their Gaussian given those. For Gaussian
-data that is exact, and the weight is the marginal posterior over the surrogate. Otherwise several
-draws of the terms are weighed by the exact likelihood, one is kept, and their mean weight counts
-(Andrieu and Roberts, 2009). Either way the chain has the exact posterior as its target.
+The hyperparameters come from the surrogate, and the latent field from its Gaussian approximation
+given them. For Gaussian data that approximation is exact, and the acceptance ratio compares the
+marginal posterior with the surrogate. Otherwise several latent draws get importance weights from
+the exact likelihood, one is kept, and their mean weight enters the ratio (Andrieu and Roberts,
+2009). Either way the chain has the exact posterior as its target.
 """
 
 from typing import NamedTuple
@@ -14,65 +15,90 @@ import xarray as xr
 from scipy.special import logsumexp, softmax
 
 from pymc_demf.aliases import Values
-from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
+from pymc_demf.gmrf.laplace.mode import LaplaceError
 from pymc_demf.gmrf.solvers.posterior import Solution
 from pymc_demf.inference.analysis.terms import split_by_term
+from pymc_demf.inference.drawing.completion import assemble
+from pymc_demf.inference.drawing.sharing import InterpolatedModes
 from pymc_demf.inference.fitting.draws import as_chains
-from pymc_demf.inference.marginal.completion import assemble
-from pymc_demf.inference.marginal.likelihood import CachedMode, MarginalLikelihood
+from pymc_demf.inference.marginal.laplace import LaplaceApproximation, SavedMode
+from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
-from pymc_demf.inference.marginal.sharing import Guesses
 from pymc_demf.inference.surrogate.density import Surrogate
 from pymc_demf.parallel.workers import Workers
 from pymc_demf.results.progress import Progress
 
 _TRIES, _PILOT = 12, 96
-# The variance of one draw's log weight, beyond which a chain sticks. The first limit is for rows
-# with little weight, such as presences, on which NUTS does well.
-_NOISIEST_IF_WEAK, _NOISIEST, _WEAK = 0.5, 2.0, 0.5
+# The variance of one draw's log importance weight, beyond which a chain sticks. The first limit is
+# for data whose log-likelihood has a mean curvature below `_WEAK`, such as presences, on which NUTS
+# does well.
+_MAX_VARIANCE_IF_WEAK, _MAX_VARIANCE, _WEAK = 0.5, 2.0, 0.5
 
 
 class _Task(NamedTuple):
-    x: np.ndarray
-    guess: CachedMode | None
+    """A proposal of the hyperparameters, for which the latent field is to be proposed too."""
+
+    values: Values
+    log_prior: float
+    guess: SavedMode | None  # of the conditional mode
     seed: list[int]
 
 
-def suits(posterior: MarginalPosterior, surrogate: Surrogate | None, x: np.ndarray) -> bool:
-    """Whether the terms' Gaussian is near enough to their posterior, at x and in its tails."""
-    if posterior.marginal.is_exact:
+def would_mix(
+    posterior: MarginalPosterior, memo: LaplaceMemo, surrogate: Surrogate | None, x: np.ndarray
+) -> bool:
+    """Return whether the latent field's Gaussian approximation is a good enough MCMC proposal.
+
+    Its importance weights are tried at the hyperparameters `x`, and at three draws from the
+    `surrogate` if there is one.
+    """
+    if posterior.plan.model.is_quadratic:
         return True
     rng = np.random.default_rng(0)
-    for point in [x, *(surrogate.draw(3, rng)[0] if surrogate else ())]:
-        values = posterior.hyperprior.values(point)
-        latent = posterior.marginal.corrected(values)
-        log_weights = _tried(posterior.marginal, values, latent, _PILOT, rng)[1]
-        limit = _NOISIEST_IF_WEAK if latent.mode.rows.weight.mean() < _WEAK else _NOISIEST
-        if latent.separated is not None or not log_weights.var() < limit:
-            return False
-    return True
+    points = [x, *(surrogate.draw(3, rng)[0] if surrogate else ())]
+    return all(_has_even_weights(memo.at(posterior.hyperprior.values(x)), rng) for x in points)
+
+
+def _has_even_weights(approximation: LaplaceApproximation, rng: np.random.Generator) -> bool:
+    """Return whether pilot draws from an approximation have nearly equal importance weights.
+
+    Return False too if a coefficient has complete separation.
+    """
+    log_weights = _weighted_draws(approximation, _PILOT, rng)[1]
+    weak = approximation.mode.rows.weight.mean() < _WEAK
+    limit = _MAX_VARIANCE_IF_WEAK if weak else _MAX_VARIANCE
+    return approximation.posterior.separated is None and bool(log_weights.var() < limit)
 
 
 def run_chains(
     model: pm.Model,
-    workers: Workers[MarginalPosterior],
+    posterior: MarginalPosterior,
+    workers: Workers[LaplaceMemo],
     points: np.ndarray,
     logq: np.ndarray,
-    guess: Guesses,
+    guess: InterpolatedModes,
     tune: int,
     rng: np.random.Generator,
     progress: Progress,
 ) -> tuple[xr.Dataset, dict[str, np.ndarray]]:
-    """The posterior and its statistics, from proposals (chain, step, coordinate)."""
-    posterior, seed = workers.shared, int(rng.integers(2**63))
-    description, (chains, steps) = posterior.marginal.model, logq.shape
+    """Run Metropolis-Hastings chains, and return the posterior draws and the sampler's statistics.
+
+    `points` (chain, step, coordinate) holds the independent proposals of the hyperparameters, and
+    `logq` their proposal log-densities. `guess` gives a starting point for each one's conditional
+    mode. The first `tune` steps are discarded.
+    """
+    hyperprior, seed = posterior.hyperprior, int(rng.integers(2**63))
+    description, (chains, steps) = posterior.plan.model, logq.shape
     shape = chains, steps - tune
     terms = {term.name: np.empty(shape + term.shape) for term in description.terms}
     kept, stats = (
         np.empty((*shape, points.shape[2])),
         {"lp": np.empty(shape), "accepted": np.empty(shape, bool)},
     )
-    tasks = (_Task(x, guess(i), [seed, i]) for i, x in enumerate(np.concatenate(points)))
+    tasks = (
+        _Task(hyperprior.values(x), hyperprior.logp(x), guess(i), [seed, i])
+        for i, x in enumerate(np.concatenate(points))
+    )
     progress.stage("Sampling", logq.size)
     for (chain, step), (logp, z) in zip(
         np.ndindex(chains, steps), workers.map(_propose, tasks), strict=True
@@ -105,42 +131,47 @@ def run_chains(
     return everything, stats | {"diverging": np.zeros(shape, bool)}
 
 
-def _propose(posterior: MarginalPosterior, task: _Task) -> tuple[float, np.ndarray]:
-    """An unbiased estimate of the marginal posterior, as its log, and the terms that go with it."""
-    marginal, rng = posterior.marginal, np.random.default_rng(task.seed)
-    logp, _, failure = posterior.evaluate(task.x, False, task.guess and task.guess.eta)
-    if failure:
-        return -np.inf, np.empty(0)
-    values = posterior.hyperprior.values(task.x)
-    with marginal.threads():
-        latent = marginal.corrected(values, task.guess)
-        drawn, log_weights = _tried(
-            marginal, values, latent, 1 if marginal.is_exact else _TRIES, rng
-        )
+def _propose(memo: LaplaceMemo, task: _Task) -> tuple[float, np.ndarray]:
+    """Propose the latent field for given hyperparameters, by importance resampling.
+
+    Return the log of an unbiased estimate of the hyperparameters' posterior density, and the chosen
+    latent values. On failure, return −inf and an empty array.
+    """
+    rng, failed = np.random.default_rng(task.seed), (-np.inf, np.empty(0))
+    if not np.isfinite(task.log_prior):
+        return failed
+    try:
+        approximation = memo.at(task.values, task.guess)
+    except LaplaceError:
+        return failed
+    with memo.plan.limit_blas():
+        count = 1 if memo.plan.model.is_quadratic else _TRIES
+        drawn, log_weights = _weighted_draws(approximation, count, rng)
         if not np.isfinite(total := logsumexp(log_weights)):
-            return -np.inf, np.empty(0)
-        chosen = drawn.column(rng.choice(len(log_weights), p=softmax(log_weights)))
-        return logp + total - np.log(len(log_weights)), latent.mode.posterior.latent(chosen)
+            return failed
+        chosen = drawn.column(rng.choice(count, p=softmax(log_weights)))
+        logp = task.log_prior + approximation.value + total - np.log(count)
+        return logp, approximation.mode.posterior.latent(chosen)
 
 
-def _tried(
-    marginal: MarginalLikelihood,
-    values: Values,
-    latent: CorrectedPosterior,
-    count: int,
-    rng: np.random.Generator,
+def _weighted_draws(
+    approximation: LaplaceApproximation, count: int, rng: np.random.Generator
 ) -> tuple[Solution, np.ndarray]:
-    """Draws from the Gaussian moved by the skew, and their log weights over Laplace's value."""
-    mode, gaussian, skew = latent.mode, latent.mode.posterior, latent.skew
+    """Return `count` draws of the latent field, and their log importance weights.
+
+    The draws come from the Gaussian approximation, shifted for skewness. The mean weight estimates
+    the ratio of the exact marginal likelihood to its Laplace approximation.
+    """
+    model, mode, skew = approximation.plan.model, approximation.mode, approximation.posterior.skew
+    gaussian = mode.posterior
     both = gaussian.solve(np.column_stack([gaussian.w * mode.f + mode.a, skew]))
-    moved = gaussian.draw_from_noise(rng.standard_normal((gaussian.noise_size, count))).plus(
-        both.column(1)
-    )
+    noise = rng.standard_normal((gaussian.noise_size, count))
+    from_mode = gaussian.draw_from_noise(noise).plus(both.column(1))
     log_weights = np.zeros(count)
-    if not marginal.is_exact:
-        d, total = moved.rows, marginal.model.likelihood.total(values)
-        rises = np.array([total(mode.eta + column) for column in d.T]) - mode.rows.total
+    if not model.is_quadratic:
+        d, total = from_mode.rows, model.likelihood.total(approximation.values)
+        changes = np.array([total(mode.eta + column) for column in d.T]) - mode.rows.total
         log_weights = (
-            rises - (mode.a + skew) @ d + gaussian.w @ d**2 / 2 + skew @ both.rows[:, 1] / 2
+            changes - (mode.a + skew) @ d + gaussian.w @ d**2 / 2 + skew @ both.rows[:, 1] / 2
         )
-    return moved.plus(both.column(0)), np.where(np.isnan(log_weights), -np.inf, log_weights)
+    return from_mode.plus(both.column(0)), np.where(np.isnan(log_weights), -np.inf, log_weights)

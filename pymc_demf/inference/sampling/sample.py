@@ -1,8 +1,9 @@
-"""Choosing a route to exact draws."""
+"""The function `sample`, which chooses an MCMC sampler that suits the model."""
 
 from __future__ import annotations
 
 import time
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,18 @@ from pymc_demf.aliases import RandomSeed
 from pymc_demf.checks import whole
 from pymc_demf.inference.analysis.description import describe
 from pymc_demf.inference.analysis.roles import NotLatentGaussian
+from pymc_demf.inference.drawing.recover import recover
+from pymc_demf.inference.drawing.sharing import InterpolatedModes
 from pymc_demf.inference.fitting.checkpoint import Checkpoint
-from pymc_demf.inference.fitting.draws import interpolation
-from pymc_demf.inference.fitting.evaluations import CannotStart, Evaluations
-from pymc_demf.inference.fitting.explore import MANY_PARAMETERS, NotInterpolated, explore
-from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
+from pymc_demf.inference.fitting.draws import interpolated_modes
+from pymc_demf.inference.fitting.explore import MANY_HYPERPARAMETERS, NotInterpolated, explore
+from pymc_demf.inference.fitting.first_point import CannotStart, begin
 from pymc_demf.inference.marginal.marginalize import marginal_model
+from pymc_demf.inference.marginal.memo import LaplaceMemo
+from pymc_demf.inference.marginal.plan import make_plan
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
-from pymc_demf.inference.marginal.recover import recover
-from pymc_demf.inference.marginal.sharing import Guesses
 from pymc_demf.inference.sampling.hamiltonian import run_hamiltonian
-from pymc_demf.inference.sampling.independent import run_chains, suits
+from pymc_demf.inference.sampling.independent import run_chains, would_mix
 from pymc_demf.model.project import is_field
 from pymc_demf.parallel.workers import workers_on
 from pymc_demf.results.groups import Results, from_groups, groups_of
@@ -45,27 +47,51 @@ def sample(
     chains: int = 4,
     **kwargs: Any,
 ) -> Results:
-    """Exact MCMC for any model. It chooses a route and its settings, and logs which.
+    """Draw from any model's exact posterior by MCMC, with a sampler chosen to suit the model.
 
-    - If the terms can be integrated out and the data are Gaussian or informative, it proposes from
-      `fit`'s picture of the posterior, and accepts by the exact density.
-    - For Gaussian data where that picture fails, it runs NUTS on the marginal model.
-    - Otherwise it runs NUTS, with long trajectories, on the model as it stands.
+    The choice is logged, and is one of these:
+
+    - If the fields can be integrated out and the data are Gaussian or informative, it runs
+      Metropolis-Hastings with independent proposals from `fit`'s approximation of the posterior.
+    - For Gaussian data where that approximation fails, it runs NUTS on the marginal model.
+    - Otherwise it runs NUTS, with long trajectories, on the whole model.
 
     Parameters
     ----------
     model : pm.Model, optional
-        By default the model in context.
-    draws, chains : int
+        The model to sample. By default, the model in context.
+    draws : int, default 1000
+        The number of draws to keep from each chain.
     random_seed : int or Generator, optional
+        The seed for all the chains.
+    chains : int, default 4
+        The number of Markov chains.
     **kwargs
-        As for `pm.sample`. NUTS starts exactly at any `initvals`. Options beyond those of NUTS,
-        `tune`, `cores` and `progressbar` choose one of the routes through NUTS.
+        Further arguments of `pm.sample`. NUTS starts exactly at any `initvals`. Any argument other
+        than NUTS's own, `tune`, `cores` and `progressbar` rules out the independent proposals.
 
     Returns
     -------
-    What `pm.sample` returns, with all the model's variables. `sample_stats.attrs` has the `route`,
-    and what was `integrated_out`.
+    DataTree or InferenceData
+        The same groups as `pm.sample` returns, with all the model's variables. `sample_stats.attrs`
+        names the sampler as `route`, and what was `integrated_out`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_demf as demf
+    >>> rng = np.random.default_rng(0)
+    >>> xy = rng.uniform(size=(60, 2))
+    >>> y = np.sin(4 * xy[:, 0]) + rng.normal(0, 0.3, 60)
+    >>> mesh = demf.Mesh.from_points(xy, max_edge=0.3, offset=0.5, cutoff=0.15)
+    >>> with pm.Model() as model:
+    ...     sigma = demf.PCSigma("sigma", upper=3, prob=0.05)
+    ...     u = demf.Matern("u", mesh, sigma=sigma, range_space=1)
+    ...     _ = pm.Normal("y", pm.Normal("level") + demf.project(u, xy), 0.3, observed=y)
+    >>> idata = demf.sample(model, draws=100, chains=2, random_seed=0, progressbar=False)
+    >>> idata.posterior["sigma"].shape
+    (2, 100)
     """
     began, model = time.perf_counter(), pm.modelcontext(model)
     draws, chains = whole(draws, "draws"), whole(chains, "chains")
@@ -84,14 +110,17 @@ def sample(
 
 
 def _marginal_posterior(model: pm.Model, count: int) -> tuple[MarginalPosterior | None, str]:
-    """The posterior with the terms integrated out, or else the reason that there is none."""
+    """Return a model's marginal posterior and an empty string, or None and why there is none.
+
+    Raise MemoryError if the computation does not fit in memory beside `count` stored draws.
+    """
     try:
-        marginal = MarginalLikelihood(describe(model))
-        posterior = MarginalPosterior(marginal)
+        plan = make_plan(describe(model), reserve=lambda plan: 8.0 * count * plan.model.n_values)
+        posterior = MarginalPosterior.of(plan)
     except NotLatentGaussian as error:
         return None, error.reason
-    marginal.require_memory(beside=8.0 * count * marginal.model.n_values)
-    marginal.prepare()
+    plan.require_memory()
+    plan.prepare()
     return posterior, ""
 
 
@@ -103,39 +132,47 @@ def _by_proposals(
     rng: np.random.Generator,
     options: dict[str, Any],
 ) -> tuple[Results | None, str]:
-    """The draws by independent proposals, or else the reason that those would not mix."""
-    marginal, size = posterior.marginal, len(posterior.hyperprior.start)
-    if size > MANY_PARAMETERS:
-        return None, f"the model has {size:,} parameters"
-    threads, tune = options.get("cores") or marginal.useful_threads(), options.get("tune", _BURN_IN)
+    """Sample by Metropolis-Hastings with independent proposals, if such a chain would mix.
+
+    Return the results and an empty string, or None and the reason why it would not.
+    """
+    plan, size = posterior.plan, len(posterior.hyperprior.start)
+    if size > MANY_HYPERPARAMETERS:
+        return None, f"the model has {size:,} hyperparameters"
+    threads, tune = options.get("cores") or plan.threads, options.get("tune", _BURN_IN)
+    memo = LaplaceMemo(plan)
     with (
         show_progress(bool(options.get("progressbar", True))) as progress,
-        marginal.threads(),
-        workers_on(None, posterior, threads) as workers,
+        plan.limit_blas(),
+        workers_on(None, (posterior, memo), threads) as workers,
     ):
+        evaluating, proposing = workers.part(itemgetter(0)), workers.part(itemgetter(1))
         try:
-            evaluations = Evaluations(workers, Checkpoint(None, 0, False), progress)
-            found = explore(posterior, evaluations, None, rng, progress, may_weigh=not size)
+            evaluations = begin(evaluating, Checkpoint(None, 0, False), progress)
+            found = explore(evaluations, None, rng, progress, surrogate_only=size > 0)
         except CannotStart:
             return None, "the Laplace approximation fails at the initial values"
         except NotInterpolated:
-            return None, "the parameters' posterior could not be interpolated"
-        if not suits(posterior, found.surrogate, found.peak.mode):
-            return None, "the data are too weak for the terms' posterior to be nearly Gaussian"
+            return None, "the hyperparameters' posterior could not be interpolated"
+        memo.remember(evaluations.take_latest())
+        if not would_mix(posterior, memo, found.surrogate, found.mode.point):
+            return None, "the data are too weak for the fields' posterior to be nearly Gaussian"
         route = "Metropolis-Hastings, with independent proposals from the interpolated posterior"
         unused = sorted(options.keys() & (_FOR_NUTS | {"initvals"}))
         log.info(
-            f"{route}. {marginal.model.summary}"
-            + (f" It has no use for {unused}." if unused else "")
+            f"{route}. {plan.model.summary}"
+            + (f" This sampler has no use for {unused}." if unused else "")
         )
-        count, guesses = chains * (draws + tune), Guesses(np.empty(0), None)
+        count, guesses = chains * (draws + tune), InterpolatedModes(np.empty(0), None)
         points, logq = np.empty((count, 0)), np.zeros(count)
         if found.surrogate:
             points, logq = found.surrogate.draw(count, rng)
-            guesses = interpolation(evaluations, found.surrogate, points)[0]
+            guesses = interpolated_modes(evaluations, found.surrogate, points)
         proposals = points.reshape(chains, draws + tune, size), logq.reshape(chains, -1)
-        everything, stats = run_chains(model, workers, *proposals, guesses, tune, rng, progress)
-    attrs = {"route": route, "integrated_out": marginal.model.integrated_out}
+        everything, stats = run_chains(
+            model, posterior, proposing, *proposals, guesses, tune, rng, progress
+        )
+    attrs = {"route": route, "integrated_out": plan.model.integrated_out}
     return as_results(model, everything, stats, attrs), ""
 
 
@@ -148,17 +185,23 @@ def _by_gradients(
     rng: np.random.Generator,
     options: dict[str, Any],
 ) -> Results:
-    """By NUTS: on the marginal model where that is exact, and otherwise on the whole one."""
-    marginal, seed = posterior and posterior.marginal, int(rng.integers(2**31))
+    """Sample by NUTS or HMC, on the marginal model if that is exact and else on the whole model.
+
+    Return draws of all the variables. The `reason` why independent proposals were not used is
+    logged.
+    """
+    plan, seed = posterior.plan if posterior else None, int(rng.integers(2**31))
     exact = (
-        marginal
-        and marginal.is_exact
-        and marginal.model.hyperparameters.size
+        plan
+        and plan.model.is_quadratic
+        and plan.model.hyperparameters.size
         and "step" not in options
     )
-    target = marginal_model(marginal) if marginal and exact else model
+    target = marginal_model(plan) if plan and exact else model
     where = "the marginal model" if exact else "the whole model"
-    log.info(f"Following gradients on {where}" + (f", because {reason}." if reason else "."))
+    log.info(
+        f"Running Hamiltonian Monte Carlo on {where}" + (f", because {reason}." if reason else ".")
+    )
     if exact and isinstance(start := options.get("initvals"), dict):
         options = options | {"initvals": {k: x for k, x in start.items() if k in target.named_vars}}
     idata, sampler = run_hamiltonian(
@@ -167,13 +210,16 @@ def _by_gradients(
     if exact:
         idata = recover(idata, model, rng, progressbar=bool(options.get("progressbar", True)))
     groups = groups_of(idata)
-    names = marginal.model.integrated_out if marginal and exact else ""
+    names = plan.model.integrated_out if plan and exact else ""
     groups["sample_stats"].attrs |= {"route": f"{sampler}, on {where}", "integrated_out": names}
     return from_groups(groups)
 
 
 def _check_convergence(model: pm.Model, groups: dict[str, xr.Dataset]) -> None:
-    """PyMC's own checks, on all but the largest variables, which would take minutes."""
+    """Log PyMC's convergence warnings for the free variables that have at most 200 elements.
+
+    Checking larger variables would take minutes.
+    """
     posterior = groups["posterior"]
     names = [
         x.name

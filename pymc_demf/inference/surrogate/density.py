@@ -1,12 +1,13 @@
 """The surrogate density, which is cheap to evaluate and sample, and its proposal distribution."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
 from pymc_demf.inference.surrogate.process import GaussianProcess
-from pymc_demf.inference.surrogate.spline import spline_weights
+from pymc_demf.inference.surrogate.spline import Spline
 from pymc_demf.inference.surrogate.transform import NormalisingTransform
 
 # A design point is interpolated almost exactly if its log-density is within this much, plus the
@@ -77,9 +78,9 @@ class ProposalPool(NamedTuple):
 class Surrogate:
     """An unnormalised approximation to a log-density that interpolates the evaluations `known`.
 
-    In the normalised coordinates of `transform`, it is the standard normal log-density plus a Gaussian
-    process fitted to the residual values and gradients, plus a spline through the corrections.
-    Design points whose density is far below the highest are fitted only loosely.
+    In the normalised coordinates of `transform`, it is the standard normal log-density plus a
+    Gaussian process fitted to the residual values and gradients, plus a spline through the
+    corrections. Design points whose density is far below the highest are fitted only loosely.
     """
 
     def __init__(self, transform: NormalisingTransform, known: DesignEvaluations) -> None:
@@ -114,12 +115,20 @@ class Surrogate:
         """
         if not self.known.corrections.any():
             return np.zeros(len(x))
-        nodes, values = self._t[self._trusted], self.known.corrections[self._trusted]
         t = self.transform.forward(x)[0]
         # A cubic would outgrow the rest of the log-density, so distant points are moved inwards.
-        radius = 1.25 * np.linalg.norm(nodes, axis=1).max() + 1
+        radius = 1.25 * np.linalg.norm(self._spline.nodes, axis=1).max() + 1
         t *= radius / np.maximum(np.linalg.norm(t, axis=1, keepdims=True), radius)
-        return spline_weights(nodes, t) @ values
+        return self._spline.weights(t) @ self.known.corrections[self._trusted]
+
+    def interpolation_weights(self, x: np.ndarray) -> np.ndarray:
+        """Return the matrix (point, node) that maps any values at `nodes` to the rows of `x`."""
+        return self._spline.weights(self.transform.forward(x)[0])
+
+    @cached_property
+    def _spline(self) -> Spline:
+        """The cubic spline through the design points `nodes`, in the normalised coordinates."""
+        return Spline(self._t[self._trusted])
 
     def weights(self, pool: ProposalPool) -> np.ndarray:
         """Return the normalised importance weights of a proposal sample under the surrogate."""

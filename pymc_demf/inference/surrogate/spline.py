@@ -4,13 +4,28 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 
-def spline_weights(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return the matrix W (point, node) such that `W @ values` interpolates values at `nodes`.
+class Spline:
+    """An interpolator of any values that are given at the points `nodes`, of shape (node, k).
 
-    The interpolant, evaluated at `points`, is the polyharmonic spline with the radial basis r³ and
-    a linear trend. It is exact for linear functions, and needs no length scale.
+    It is the polyharmonic spline with the radial basis r³ and a linear trend, which is exact for
+    linear functions and needs no length scale. Its linear system is inverted once.
     """
-    return _basis(nodes, points) @ _system_inverse(nodes)[:, : len(nodes)]
+
+    def __init__(self, nodes: np.ndarray) -> None:
+        self.nodes = nodes
+        top = self._basis(nodes)
+        linear = top[:, len(nodes) :].T
+        system = np.vstack([top, np.hstack([linear, np.zeros((len(linear),) * 2)])])
+        self._inverse = np.linalg.pinv(system, 1e-13, hermitian=True)[:, : len(nodes)]
+
+    def weights(self, points: np.ndarray) -> np.ndarray:
+        """Return the matrix (point, node) that maps values at the nodes to those at `points`."""
+        return self._basis(points) @ self._inverse
+
+    def _basis(self, points: np.ndarray) -> np.ndarray:
+        """Return the basis at `points`: the cubed distances to the nodes, then the linear trend."""
+        distance = cdist(points, self.nodes)
+        return np.column_stack([distance * distance * distance, np.ones(len(points)), points])
 
 
 def farthest_points(points: np.ndarray, count: int, taken: np.ndarray) -> np.ndarray:
@@ -23,17 +38,3 @@ def farthest_points(points: np.ndarray, count: int, taken: np.ndarray) -> np.nda
         chosen.append(int(distance.argmax()))
         distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1))
     return np.array(chosen, dtype=int)
-
-
-def _basis(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return the spline basis at `points`: cubed distances to `nodes`, then the linear trend."""
-    distance = cdist(points, nodes)
-    return np.column_stack([distance * distance * distance, np.ones(len(points)), points])
-
-
-def _system_inverse(nodes: np.ndarray) -> np.ndarray:
-    """Return the pseudo-inverse of the spline's constrained interpolation system."""
-    top = _basis(nodes, nodes)
-    linear = top[:, len(nodes) :].T
-    bottom = np.hstack([linear, np.zeros((len(linear),) * 2)])
-    return np.linalg.pinv(np.vstack([top, bottom]), 1e-13, hermitian=True)

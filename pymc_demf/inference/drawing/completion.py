@@ -1,8 +1,8 @@
-"""From draws of the parameters to a posterior with every variable of the model."""
+"""The completion of draws of the hyperparameters into a posterior of every model variable."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -10,12 +10,13 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from pymc_demf.checks import positive
 from pymc_demf.inference.analysis.description import LatentGaussianModel
 from pymc_demf.inference.analysis.terms import GaussianTerm
 from pymc_demf.inference.analysis.variables import Derivation
-from pymc_demf.inference.marginal.latents import DrawBatch, DrawnTerms, LatentDraws
-from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
-from pymc_demf.inference.marginal.remarks import report
+from pymc_demf.inference.drawing.latents import DrawBatch, DrawnTerms, LatentDraws
+from pymc_demf.inference.drawing.remarks import report
+from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.memory import require_memory
 from pymc_demf.parallel.workers import Workers
 from pymc_demf.results import stamps
@@ -26,28 +27,31 @@ from pymc_demf.results.progress import Progress, log
 FIELD_MEMORY = 2**30
 
 
-class HasMarginal(Protocol):
-    """What workers must share in order to draw."""
+def read_field_memory(field_memory: float, limit: float | None) -> float:
+    """Return the bytes allowed for stored draws of the fields: at most a quarter of any `limit`.
 
-    @property
-    def marginal(self) -> MarginalLikelihood: ...
-
-
-Holder = TypeVar("Holder", bound=HasMarginal)
+    Raise ValueError if the user's argument `field_memory` is negative.
+    """
+    field_memory = positive(field_memory, "field_memory", or_zero=True)
+    return min(field_memory, limit / 4) if limit else field_memory
 
 
 def _field_bytes(model: LatentGaussianModel, draws: int) -> float:
+    """Return the bytes needed to store this many `draws` of all the model's fields."""
     return 8.0 * draws * model.n_field_values
 
 
 def stored_bytes(model: LatentGaussianModel, draws: int, field_memory: float) -> float:
-    """What the draws of the fields will take: nothing if they are redrawn when read."""
+    """Return the bytes that stored draws of the fields will take, or 0 if above `field_memory`.
+
+    Fields that would exceed `field_memory` are not stored, but redrawn whenever they are read.
+    """
     n_bytes = _field_bytes(model, draws)
     return n_bytes if n_bytes <= field_memory else 0.0
 
 
 Blocks: TypeAlias = Iterable[tuple[np.ndarray, Mapping[str, np.ndarray]]]
-"""Draws' numbers, each time with the terms at them less their means."""
+"""Blocks of draws: their indices, and each latent Gaussian term minus its prior mean, by name."""
 
 
 def complete(
@@ -56,13 +60,18 @@ def complete(
     draws: LatentDraws,
     field_memory: float,
     progress: Progress,
-    workers: Workers[Holder],
+    workers: Workers[LaplaceMemo],
 ) -> xr.Dataset:
-    """The `known` draws, with those of the Gaussian terms and of all that depends on them."""
-    model, samples = draws.marginal.model, tuple(known.sizes[dim] for dim in SAMPLE_DIMS)
+    """Return the draws `known`, with those of the latent terms and of all that depends on them.
+
+    The latent Gaussian terms are drawn on the `workers`. Fields whose draws would take more than
+    `field_memory` bytes become lazy arrays, which are redrawn when they are read.
+    """
+    model, samples = draws.model, tuple(known.sizes[dim] for dim in SAMPLE_DIMS)
     lazy = [] if stored_bytes(model, draws.count, field_memory) else model.fields
+    later = draws.detached()
     fields: dict[str, np.ndarray | indexing.LazilyIndexedArray] = {
-        term.name: indexing.LazilyIndexedArray(_Redrawn(draws, term, samples)) for term in lazy
+        term.name: indexing.LazilyIndexedArray(_Redrawn(later, term, samples)) for term in lazy
     }
     derivation = model.dependents.derivation(known, fields)
     with_fields = any(not term.in_border and term.name in derivation.terms for term in model.terms)
@@ -88,11 +97,16 @@ def assemble(
     blocks: Blocks,
     seed: int,
 ) -> xr.Dataset:
-    """The whole posterior, from blocks of the terms. Those `fields` that are given are kept."""
+    """Return a labelled posterior of all the model's variables, from blocks of latent draws.
+
+    `known` holds the hyperparameters' draws, and `fields` those fields that are already available
+    as whole arrays. `derivation` computes the remaining variables, with randomness from `seed`.
+    """
     samples = tuple(known.sizes[dim] for dim in SAMPLE_DIMS)
     count, stored = samples[0] * samples[1], dict[str, np.ndarray]()
 
     def store(name: str, numbers: np.ndarray, values: np.ndarray) -> None:
+        """Write the draws with the indices `numbers` into a variable's array, made on first use."""
         if name not in stored:
             require_memory(
                 1.0 * count * values[0].nbytes,
@@ -120,8 +134,13 @@ def assemble(
 
 
 def _blocks(
-    draws: LatentDraws, with_fields: bool, progress: Progress, workers: Workers[Holder]
+    draws: LatentDraws, with_fields: bool, progress: Progress, workers: Workers[LaplaceMemo]
 ) -> Blocks:
+    """Draw the latent terms on the workers, and yield each block's indices and draws by name.
+
+    The fields may be left out unless `with_fields` is true. Afterwards, latent values that are far
+    from Gaussian are reported.
+    """
     batches = draws.small_batches() if with_fields else draws.batches()
     drawn = workers.map(_draw_terms, ((batch, with_fields) for batch in batches))
     remarks: Counter = Counter()
@@ -133,12 +152,13 @@ def _blocks(
     report(remarks, draws.count)
 
 
-def _draw_terms(shared: HasMarginal, task: tuple[DrawBatch, bool]) -> DrawnTerms:
-    return task[0].draw(shared.marginal, with_fields=task[1])
+def _draw_terms(memo: LaplaceMemo, task: tuple[DrawBatch, bool]) -> DrawnTerms:
+    """Return one batch's draws of the latent values, for a task (batch, whether to draw fields)."""
+    return task[0].draw(memo, with_fields=task[1])
 
 
 class _Redrawn(BackendArray):
-    """A field's draws that are made again whenever they are read."""
+    """A lazy array of one field's posterior draws, which makes them again whenever it is read."""
 
     def __init__(self, draws: LatentDraws, term: GaussianTerm, samples: tuple[int, ...]) -> None:
         self._draws, self._name = draws, term.name
@@ -150,12 +170,13 @@ class _Redrawn(BackendArray):
         )
 
     def _read(self, key: tuple[int | slice | np.ndarray, ...]) -> np.ndarray:
+        """Redraw and return the part of the array that the outer index `key` selects."""
         picks = [np.arange(n)[k] for n, k in zip(self.shape, key, strict=True)]
         chains, draws, *within = map(np.atleast_1d, picks)
         wanted = (chains[:, None] * self.shape[1] + draws).ravel()
         out = np.empty((len(wanted), *map(len, within)))
         for batch in self._draws.small_batches(np.unique(wanted)):
-            drawn = self._draws.by_term(batch, batch.draw(self._draws.marginal, True))[self._name]
+            drawn = self._draws.by_term(batch, batch.draw(self._draws.memo, True))[self._name]
             for number, value in zip(batch.numbers, drawn, strict=True):
                 out[wanted == number] = value[np.ix_(*within)]
         return out.reshape([len(pick) for pick in picks if np.ndim(pick)])

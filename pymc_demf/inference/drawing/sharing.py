@@ -1,0 +1,138 @@
+"""The sharing of a few factorisations among many draws of the hyperparameters.
+
+A draw of the latent field is its conditional mean plus a deviation. The mean is interpolated, at
+the draw's own hyperparameters, between the surrogate's design points. The deviation comes from the
+factorisation at a *reference draw*, which represents a cell of nearby draws. Both are measured
+relative to the latent values' conditional sds, so that they change slowly with the hyperparameters.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_demf.aliases import Values
+from pymc_demf.inference.analysis.description import LatentGaussianModel
+from pymc_demf.inference.marginal.laplace import SavedMode
+
+_PASSES = 3
+
+
+class ConditionalScales:
+    """A function from the hyperparameters to each latent value's sd given all the other values.
+
+    On this scale a random effect is the same whether its sd appears in its prior or multiplies it.
+    A term whose values are correlated has one scale for all of them, which is the inverse of its
+    multiplier in the design matrix. Multipliers are relative to the design at the hyperparameters
+    `values`, and the likelihood's curvature is taken at the linear predictors `eta`.
+    """
+
+    def __init__(self, model: LatentGaussianModel, values: Values, eta: np.ndarray) -> None:
+        self._prior, w = model.prior, model.likelihood.given(values)(eta).weight
+        sizes = [term.size for term in model.terms]
+        self._independent = own = np.repeat([term.independent for term in model.terms], sizes)
+        firsts = np.repeat(np.cumsum(sizes) - sizes, sizes)
+        self._scale_index = np.where(own, np.arange(len(own)), firsts)
+        (rows, columns), self._entries = self._prior.places, self._prior.weights(values)
+        self._columns = self._scale_index[columns]
+        self._squares = self._sum_by_scale(self._entries**2)
+        self._information = self._sum_by_scale(np.abs(w[rows]) * self._entries**2)[own]
+
+    def _sum_by_scale(self, x: np.ndarray) -> np.ndarray:
+        """Sum `x`, which has a value for each design entry, over the columns that share a scale."""
+        return np.bincount(self._columns, x, len(self._scale_index))
+
+    def _multipliers(self, entries: np.ndarray) -> np.ndarray:
+        """Return the least-squares factors that turn the original columns into `entries`."""
+        used, products = self._squares > 0, self._sum_by_scale(entries * self._entries)
+        return np.where(used, products / np.where(used, self._squares, 1), 1)
+
+    def apply_at(self, values: Values) -> bool:
+        """Return whether the design matrix at `values` is the original with its columns rescaled.
+
+        No multiplier may be negative. Otherwise these scales do not describe the change.
+        """
+        entries = self._prior.weights(values)
+        multipliers = self._multipliers(entries)
+        same = np.allclose(entries, multipliers[self._columns] * self._entries, 1e-8, 1e-100)
+        return same and bool((multipliers >= 0).all())
+
+    def __call__(self, values: Values) -> np.ndarray:
+        """Return each latent value's conditional sd at the hyperparameter `values`."""
+        precisions, own = np.ones(len(self._scale_index)), self._independent
+        if self._prior.design_varies:
+            precisions = self._multipliers(self._prior.weights(values))[self._scale_index] ** 2
+        prior_precisions = self._prior.independent_precisions(values)
+        precisions[own] = precisions[own] * self._information + prior_precisions
+        return precisions**-0.5
+
+
+class InterpolatedModes(NamedTuple):
+    """A guess of the conditional mode at each draw, interpolated between the design points."""
+
+    weights: np.ndarray  # (draw, design point)
+    modes: np.ndarray | None  # (design point, eta or skew, row), if all were saved in full
+
+    @classmethod
+    def of(cls, modes: list[SavedMode | None], weights: np.ndarray) -> "InterpolatedModes":
+        """Return the interpolation of the design points' saved `modes` with these `weights`."""
+        complete = [mode for mode in modes if mode and mode.skew is not None]
+        return cls(weights, np.array(complete) if len(complete) == len(modes) else None)
+
+    def __call__(self, number: int) -> SavedMode | None:
+        """Return the guess for the draw with this index, or None if a design point has no mode."""
+        if self.modes is None:
+            return None
+        return SavedMode(*np.tensordot(self.weights[number], self.modes, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Sharing:
+    """Which factorisation each draw of the latent field uses, and how its mean is interpolated."""
+
+    references: np.ndarray  # (draw,): the index of each draw's reference draw
+    guesses: InterpolatedModes
+    means: np.ndarray  # (design point, value): the conditional means, divided by `scales`
+    scales: ConditionalScales | None  # None if no hyperparameter changes them
+
+
+def choose_references(x: np.ndarray, count: int) -> np.ndarray:
+    """Return, for each row of the draws `x`, the index of one of `count` reference draws.
+
+    The draws are divided into cells of equal size, each with one reference. The references have
+    nearly the mean and covariance of all the draws, so that the mixture of the latent field's
+    conditional distributions at them is close to its posterior.
+    """
+    if count >= len(x):
+        return np.arange(len(x))
+    x = x - x.mean(axis=0)
+    cells = _cells(x, np.arange(len(x)), count)
+    moments = np.hstack(
+        [x, (x[:, :, None] * x[:, None]).reshape(len(x), -1) if x.shape[1] <= 12 else x**2]
+    )
+    moments -= moments.mean(axis=0)
+    offsets = [np.square(x[cell] - x[cell].mean(axis=0)).sum(axis=1) for cell in cells]
+    chosen = np.array([cell[offset.argmin()] for cell, offset in zip(cells, offsets, strict=True)])
+    references = np.empty(len(x), dtype=int)
+    for i in [*range(count)] * _PASSES:
+        others = moments[chosen].sum(axis=0) - moments[chosen[i]]
+        misfit = np.square(others + moments[cells[i]]).sum(axis=1) / count + offsets[i] / 4
+        references[cells[i]] = chosen[i] = cells[i][misfit.argmin()]
+    return references
+
+
+def _cells(x: np.ndarray, numbers: np.ndarray, count: int) -> list[np.ndarray]:
+    """Divide the rows of `x` with the indices `numbers` into `count` cells of equal size.
+
+    They are split recursively along their first principal component. Return each cell's indices.
+    """
+    if count == 1:
+        return [numbers]
+    centred = x[numbers] - x[numbers].mean(axis=0)
+    direction = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    direction *= np.sign(direction[np.abs(direction).argmax()])
+    low, high = np.split(
+        numbers[np.argsort(centred @ direction, kind="stable")],
+        [len(numbers) * (count // 2) // count],
+    )
+    return _cells(x, low, count // 2) + _cells(x, high, count - count // 2)

@@ -1,0 +1,38 @@
+"""The first evaluation of a fit, which checks the model and identifies it to a checkpoint."""
+
+import numpy as np
+
+from pymc_demf.inference.fitting.checkpoint import Checkpoint
+from pymc_demf.inference.fitting.evaluations import Evaluations
+from pymc_demf.inference.marginal.posterior import MarginalPosterior
+from pymc_demf.parallel.workers import Workers
+from pymc_demf.results.progress import Progress
+
+
+class CannotStart(RuntimeError):
+    """An error raised if the marginal posterior cannot be computed at the initial values."""
+
+
+def begin(
+    workers: Workers[MarginalPosterior], checkpoint: Checkpoint, progress: Progress
+) -> Evaluations:
+    """Evaluate the workers' posterior at its initial values, and return a store that holds that.
+
+    Raise `CannotStart` if the density there is not finite, and ValueError if the `checkpoint`
+    belongs to another model.
+    """
+    posterior = workers.shared
+    hyperprior, start = posterior.hyperprior, posterior.hyperprior.start
+    progress.stage("Finding the hyperparameters' mode")
+    logp, gradient, failure, approximation = posterior.evaluate(start)
+    if failure:
+        faulty = posterior.plan.model.faulty_rows(hyperprior.values(start))
+        raise CannotStart(
+            f"`fit` cannot start: at the initial values, {faulty or failure}. The likelihood "
+            "must be smooth in the field. Check the data, the covariates and the link "
+            "function, set `initval` on the hyperparameters, or use pm.sample()."
+        )
+    checkpoint.begin(hyperprior.labels.tolist(), np.hstack([logp, start, gradient]))
+    if ("gradient", start) not in checkpoint:
+        checkpoint.add("gradient", start, {"logp": logp, "gradient": gradient})
+    return Evaluations(workers, checkpoint, progress.advance, approximation)

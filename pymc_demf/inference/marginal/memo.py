@@ -1,0 +1,91 @@
+"""The reuse of one Laplace approximation by consecutive requests at the same hyperparameters.
+
+Two kinds of caller cannot pass the approximation from one request to the next. PyTensor asks for a
+value and its gradient through separate Ops; and workers receive the draws that share one
+factorisation as separate tasks, in blocks of bounded memory.
+"""
+
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_demf.aliases import Values
+from pymc_demf.gmrf.laplace.mode import TOLERANCE
+from pymc_demf.inference.marginal.laplace import (
+    LaplaceApproximation,
+    SavedMode,
+    laplace,
+    laplace_without_search,
+)
+from pymc_demf.inference.marginal.plan import MAX_THREADS, Plan
+
+
+@dataclass
+class _Slot:
+    """One thread's last Laplace approximation, and the starting point for its next search."""
+
+    last: LaplaceApproximation | None = None
+    start: np.ndarray | None = None
+
+
+class LaplaceMemo:
+    """The function `laplace` for one `plan`, remembering each thread's last result.
+
+    That result answers a repeated request, and its conditional mode starts the next search. No
+    answer depends on earlier requests, beyond rounding. A pickled copy remembers nothing.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        # The keys are thread identifiers: a `threading.local` is lost between calls from nutpie.
+        self._slots: dict[int, _Slot] = {}
+
+    def at(
+        self, values: Values, guess: SavedMode | None = None, for_gradient: bool = False
+    ) -> LaplaceApproximation:
+        """Return the Laplace approximation at the hyperparameter `values`, or raise `LaplaceError`.
+
+        The search for the conditional mode starts from `guess`, if there is one. `for_gradient`
+        tells the solvers that the gradient will be read.
+        """
+        slot = self._slot()
+        if not (slot.last and slot.last.serves(values, TOLERANCE)):
+            slot.last = None  # Free the old factor before the new one is allocated.
+            start, skew = guess or (slot.start, None)
+            slot.last = laplace(self.plan, values, start, for_gradient=for_gradient, skew=skew)
+            slot.start = slot.last.next_start
+        return slot.last
+
+    def for_deviations(self, values: Values, guess: SavedMode | None) -> LaplaceApproximation:
+        """Return an approximation at the hyperparameter `values` whose mean may be inaccurate.
+
+        It serves to draw deviations from the mean. The search for the conditional mode is skipped
+        if the data are Gaussian, or if `guess` is complete and no coefficient is separated.
+        """
+        slot, model = self._slot(), self.plan.model
+        if model.is_quadratic:
+            guess = SavedMode(*np.zeros((2, model.n_rows)))
+        if guess is None or guess.skew is None:
+            return self.at(values, guess)
+        if not (slot.last and slot.last.serves(values, np.inf)):
+            slot.last = None
+            slot.last = laplace_without_search(self.plan, values, guess)
+        return slot.last if slot.last.posterior.separated is None else self.at(values, guess)
+
+    def remember(self, approximation: LaplaceApproximation | None) -> None:
+        """Treat an approximation that was computed elsewhere as this thread's last result."""
+        slot = self._slot()
+        slot.last, slot.start = approximation, approximation.next_start if approximation else None
+
+    def _slot(self) -> _Slot:
+        """Return the calling thread's memory. If there are many, the oldest is dropped."""
+        thread = threading.get_ident()
+        if (slot := self._slots.get(thread)) is None:
+            for old in list(self._slots)[: -2 * MAX_THREADS]:
+                self._slots.pop(old, None)
+            slot = self._slots[thread] = _Slot()
+        return slot
+
+    def __reduce__(self) -> tuple[type["LaplaceMemo"], tuple[Plan]]:
+        return LaplaceMemo, (self.plan,)
