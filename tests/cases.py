@@ -17,6 +17,9 @@ from pymc_demf.gmrf.laplace.likelihood import LogLikelihood
 from pymc_demf.gmrf.laplace.mode import find_mode
 from pymc_demf.gmrf.solvers.groups import split_groups
 from pymc_demf.gmrf.solvers.posterior import Posterior
+from pymc_demf.inference.analysis.description import describe
+from pymc_demf.inference.marginal import laplace
+from pymc_demf.inference.marginal.plan import make_plan
 from pymc_demf.results.groups import groups_of
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -76,7 +79,7 @@ def flat_logp(model):
 
 
 class Survey:
-    """Scattered rows on a small domain, with a smooth signal."""
+    """Scattered observations on a small domain, with a smooth signal."""
 
     def __init__(self, n=40, seed=0):
         self.rng = rng = np.random.default_rng(seed)
@@ -124,6 +127,22 @@ def marginal_likelihood(model, **values):
     marginal = demf.marginalize(model)
     given = {marginal[name]: np.asarray(x, float) for name, x in values.items()}
     return marginal["marginal_likelihood"].eval(given, mode="FAST_COMPILE")
+
+
+def plan_of(model, also=None):
+    return make_plan(describe(model, also))
+
+
+def record_searches(monkeypatch):
+    """A list that gains the fields' parameters at each search for the conditional mode."""
+    calls, search = [], laplace.find_mode
+
+    def recorded(groups, prior, *others):
+        calls.append(prior.parameters.tobytes())
+        return search(groups, prior, *others)
+
+    monkeypatch.setattr(laplace, "find_mode", recorded)
+    return calls
 
 
 def assert_same_posterior(one, other, names, shift, ratio):
@@ -206,7 +225,7 @@ def count_model():
 
 
 def long_model(order=(1, 2, 1), counts=False, levels=False, vertices=200, knots=120):
-    """A sphere with 250 rows at each of many knots, whose factor is most of its memory."""
+    """A sphere with 250 observations at each of many knots, whose factor is most of its memory."""
     rng, domain = np.random.default_rng(0), demf.Domain(demf.Mesh.sphere(vertices), range(knots))
     points, times = rng.uniform([0, -80], [360, 80], (250 * knots, 2)), np.repeat(range(knots), 250)
     truth = demf.DEMF.dist(domain, order, sigma=1, range_space=1, range_time=3)
@@ -251,7 +270,7 @@ def drawn(mesh, times=DAYS, **options):
 
 
 def damaged(content, rng):
-    """The bytes cut short, or with a stretch changed, left out or repeated."""
+    """The bytes cut short, or with a few changed, left out or repeated."""
     at, length = rng.integers(len(content)), rng.integers(1, 6)
     junk = bytes(rng.choice(list(b'0123456789.,;-e"\n []{}:\0\xffNa'), length).tolist())
     return [
@@ -262,7 +281,7 @@ def damaged(content, rng):
     ][rng.integers(4)]
 
 
-def border(rng, n_rows):
+def fixed_effects(rng, n_rows):
     """The covariates, precision and constant of a `Prior` with two coefficients."""
     precision = np.array([[2, 0.4], [0.4, 0.3]])
     return rng.normal(size=(n_rows, 2)), precision, np.array(np.linalg.slogdet(precision)[1] / 2)

@@ -16,6 +16,7 @@ LAYERS = [
     "checking",
     "inference.sampling",
     "inference.fitting",
+    "inference.drawing",
     "inference.marginal inference.surrogate",
     "inference.analysis",
     "model io datasets",

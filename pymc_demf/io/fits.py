@@ -17,7 +17,7 @@ from pymc_demf.io.atomic import replacing
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.space import Space
-from pymc_demf.results import stamps
+from pymc_demf.results import digests
 from pymc_demf.results.groups import Results, from_groups, groups_of
 
 _VERSION, _VERSION_KEY, _GROUP, _JSON = 2, "pymc_demf_format", "demf_domain", "json:"
@@ -64,14 +64,14 @@ def save(path: FilePath, idata: Results, domain: Domain | Space) -> None:
         raise TypeError(f"`domain` must be a Domain or a Mesh, not {type(domain).__name__}.")
     groups = {name: group.copy() for name, group in groups_of(idata).items()}
     if "posterior" in groups:
-        stamps.adopt(groups["posterior"], domain)
+        digests.adopt(groups["posterior"], domain)
         groups["posterior"].attrs.pop("fields_not_stored", None)
     require_memory(
         sum(group.nbytes for group in groups.values()),
         "Saving all the draws",
         "Save fewer, with idata.isel(draw=slice(None, None, 10)).",
     )
-    groups[_GROUP] = domains.to_dataset(domain).assign_attrs(stamps.of(domain))
+    groups[_GROUP] = domains.to_dataset(domain).assign_attrs(digests.of(domain))
     root = xr.Dataset(attrs=_encoded(idata.attrs) | {_VERSION_KEY: _VERSION})
     with replacing(Path(path)) as temporary:
         root.to_netcdf(temporary, engine="h5netcdf")
@@ -154,7 +154,7 @@ def load(path: FilePath) -> tuple[Results, Domain | Space]:
     for group in groups.values():
         for holder in _attribute_holders(group):
             holder.attrs, holder.encoding = _decoded(holder.attrs), {}
-            stamps.renew(holder.attrs, stored.attrs, domain)
+            digests.renew(holder.attrs, stored.attrs, domain)
         for variable in group.variables.values():
             if placeholder := variable.attrs.pop(_MISSING_KEY, None):
                 variable.values = np.where(

@@ -209,7 +209,9 @@ def run(
 
 
 @kernel
-def pulls(schedule: Schedule, model: Dynamics, forward: ForwardPass, r: np.ndarray) -> np.ndarray:
+def adjoint_states(
+    schedule: Schedule, model: Dynamics, forward: ForwardPass, r: np.ndarray
+) -> np.ndarray:
     """Return the smoother's adjoint states λ for the solution x = (Q + HᵀWH)⁻¹ Hᵀ r.
 
     Q is the states' prior precision, H the observation matrix and W the weights. `r` has the shape

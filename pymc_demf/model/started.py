@@ -54,7 +54,7 @@ def _start(
     return start
 
 
-class OfThePrior(Transform):
+class PriorTransform(Transform):
     """A wrapper that applies a prior's own transform to the `StartedRV` built on that prior.
 
     A transform reads any bounds from a variable's inputs, so it is given those of the prior.

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from pymc_demf.aliases import Points, RandomSeed, Times
 from pymc_demf.checks import needing_extra
-from pymc_demf.inference.analysis.fields import observed_places
+from pymc_demf.inference.analysis.fields import observed_locations
 from pymc_demf.inference.analysis.targets.new_data import Data
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.mesh import Mesh
@@ -318,7 +318,7 @@ def _observed_locations(space: Space, model: pm.Model | None) -> np.ndarray | No
     cannot be determined.
     """
     model = model or pm.Model.get_context(error_if_none=False)
-    places = None if model is None else observed_places(model, space)
+    places = None if model is None else observed_locations(model, space)
     return None if places is None else np.unique(_map_coordinates(space, places).round(9), axis=0)
 
 

@@ -17,7 +17,7 @@ from pymc_demf.aliases import RandomSeed, Times
 from pymc_demf.checks import finite_array
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.inference.analysis.named_dims import with_plain_tensors
-from pymc_demf.inference.analysis.targets.projections import container_of, projections_behind
+from pymc_demf.inference.analysis.targets.projections import container_of, find_projections
 from pymc_demf.inference.analysis.targets.target import variable_named
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh.space import format_bounds
@@ -193,7 +193,7 @@ def grid_inputs(u: TensorVariable | str, model: pm.Model | None) -> tuple[Field,
     model = with_plain_tensors(pm.modelcontext(model))
     if is_field(variable := variable_named(model, getattr(u, "name", u))):
         return variable.owner.op.field, {}
-    projections, containers = projections_behind([variable], model.free_RVs), {}
+    projections, containers = find_projections([variable], model.free_RVs), {}
     for x in projections:
         containers[container_of(model, x.points)] = "points"
         containers |= {container_of(model, x.times): "times"} if x.field.domain else {}

@@ -11,10 +11,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Points, RandomSeed, Times
 from pymc_demf.inference.analysis.fields import posterior_parameters
-from pymc_demf.inference.analysis.graphs import inputs_behind
+from pymc_demf.inference.analysis.graphs import ancestors_among
 from pymc_demf.inference.analysis.named_dims import with_plain_tensors
 from pymc_demf.inference.analysis.targets.new_data import Data
-from pymc_demf.inference.analysis.targets.projections import projections_behind
+from pymc_demf.inference.analysis.targets.projections import find_projections
 from pymc_demf.inference.analysis.targets.target import variable_named
 from pymc_demf.model.conditional import find_field
 from pymc_demf.model.project import current_rows, is_field, project, symbolic_rows
@@ -103,9 +103,9 @@ def _projected_as_in_model(model: pm.Model, u: TensorVariable, data: Data | None
     The first call is used that involves `u` and, if `data` is given, takes its points or times from
     a `pm.Data` named in `data`. Raise if there is none.
     """
-    for x in projections_behind(list(model.named_vars.values())):
-        containers = [y.name for y in inputs_behind([x.points, x.times], model.data_vars)]
-        if inputs_behind([x.expression], [u]) and (
+    for x in find_projections(list(model.named_vars.values())):
+        containers = [y.name for y in ancestors_among([x.points, x.times], model.data_vars)]
+        if ancestors_among([x.expression], [u]) and (
             data is None or any(y in data for y in containers)
         ):
             return project(u, x.points, x.times if u.owner.op.field.domain else None)

@@ -12,11 +12,11 @@ from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Points
 from pymc_demf.inference.analysis.targets.new_data import Data
-from pymc_demf.inference.analysis.targets.target import Reading, Target
+from pymc_demf.inference.analysis.targets.target import EvaluatedProjection, Target
 from pymc_demf.inference.analysis.targets.trials import Trials
 from pymc_demf.model.project import is_field
 from pymc_demf.prediction.projectors import ROWS_PER_CHUNK, DrawBlock, FieldProjector
-from pymc_demf.results import stamps
+from pymc_demf.results import digests
 from pymc_demf.results.draws import SAMPLE_DIMS, draws_of
 
 
@@ -63,7 +63,9 @@ class Predictor:
         """The approximate number of values that `prepare` loads and computes for each draw."""
         read = sum(prod(x.shape[2:]) for x in self.stored.values())
         return (
-            1 + read + sum(len(x.reader.knots) * x.reading.field.mesh.size for x in self.projectors)
+            1
+            + read
+            + sum(len(x.reader.knots) * x.projection.field.mesh.size for x in self.projectors)
         )
 
 
@@ -80,8 +82,10 @@ class FieldPredictor(Predictor):
     ) -> None:
         field, self.name = u.owner.op.field, u.name
         self.stored = {u.name: (draws := _posterior_draws(posterior, u))}
-        reading = Reading(field, field.mesh.read_points(points), elapsed, [u.name], None, True)
-        self.projectors = [FieldProjector(reading, {u.name: u}, posterior, [], seed)]
+        projection = EvaluatedProjection(
+            field, field.mesh.read_points(points), elapsed, [u.name], None, True
+        )
+        self.projectors = [FieldProjector(projection, {u.name: u}, posterior, [], seed)]
         self.shape = (*draws.shape[2 : -len(field.shape)], self.projectors[0].reader.n_rows)
         self.dims, self.chunks = draws.dims[2 : -len(field.shape)], _chunks(self.shape[-1])
 
@@ -124,14 +128,16 @@ class VariablePredictor(Predictor):
         }
         self._redraw = {key: target.redraw_function(key, None) for key in target.redrawn}
         fields = {key: model[key] for key in target.inputs if is_field(model[key])}
-        for reading in target.readings:
-            if reading.follows_rows and {len(reading.points), len(reading.elapsed)} - {
+        for projection in target.projections:
+            if projection.varies_by_point and {len(projection.points), len(projection.elapsed)} - {
                 1,
                 target.n_rows,
             }:
-                raise Trials(target, {}, []).blame("its points and times differ in length")
+                raise Trials(target, {}, []).explain_failure(
+                    "its points and times differ in length"
+                )
         self.projectors = [
-            FieldProjector(x, fields, posterior, self._data, seed) for x in target.readings
+            FieldProjector(x, fields, posterior, self._data, seed) for x in target.projections
         ]
 
         first = DrawBlock(0, np.zeros(1, dtype=int))
@@ -226,5 +232,5 @@ def _posterior_draws(posterior: xr.Dataset, rv: TensorVariable) -> xr.DataArray:
         return draws_of(posterior, rv.name, shape)
     field = rv.owner.op.field
     draws = draws_of(posterior, rv.name, shape[: rv.ndim - len(field.shape)] + field.shape)
-    stamps.check(draws, field)
+    digests.check(draws, field)
     return draws

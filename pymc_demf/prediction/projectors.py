@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pymc_demf.gmrf.prior.reader import FieldReader
 from pymc_demf.inference.analysis.fields import parameters_at_draws
-from pymc_demf.inference.analysis.targets.target import Reading
+from pymc_demf.inference.analysis.targets.target import EvaluatedProjection
 from pymc_demf.linalg.compiling import kernel
 from pymc_demf.results.draws import SAMPLE_DIMS
 
@@ -95,19 +95,20 @@ class FieldProjector:
 
     def __init__(
         self,
-        reading: Reading,
+        projection: EvaluatedProjection,
         fields: Mapping[str, TensorVariable],
         posterior: xr.Dataset,
         data: Sequence[np.ndarray],
         seed: int,
     ) -> None:
-        self.reading, self._data = reading, data
-        self.reader = FieldReader(reading.field, reading.points, reading.elapsed)
+        self.projection, self._data = projection, data
+        self.reader = FieldReader(projection.field, projection.points, projection.elapsed)
         self._matrices: dict[int, sparse.csr_array] = {}
         self._forecasters = {
             name: Forecaster(fields[name], self.reader, posterior, seed)
-            for name in reading.variables
-            if name in fields and (fields[name].owner.op.field.domain or not reading.field.domain)
+            for name in projection.variables
+            if name in fields
+            and (fields[name].owner.op.field.domain or not projection.field.domain)
         }
 
     def at_knots(self, draw: Mapping[str, np.ndarray], chain: int, number: int) -> np.ndarray:
@@ -116,8 +117,8 @@ class FieldProjector:
         `draw` holds the free variables by name, and `chain` and `number` are its position in the
         posterior. Knots beyond the fitted ones are forecast.
         """
-        field, names, knots = self.reading.field, self.reading.variables, self.reader.knots
-        if self.reading.expression is None:
+        field, names, knots = self.projection.field, self.projection.variables, self.reader.knots
+        if self.projection.expression is None:
             return self._forecasters[names[0]](draw[names[0]], chain, number)
         if not self.reader.forecasts:
             value = self._expression(draw)
@@ -141,24 +142,24 @@ class FieldProjector:
         The check rearranges the knots of the fields in `draw`, and compares the expression's
         values.
         """
-        if self.reading.expression is None or not self.reader.forecasts:
+        if self.projection.expression is None or not self.reader.forecasts:
             return
-        slots = np.roll(np.arange(self.reading.field.n_knots), 1).clip(
-            max=self.reading.field.n_knots - 2
+        slots = np.roll(np.arange(self.projection.field.n_knots), 1).clip(
+            max=self.projection.field.n_knots - 2
         )
         moved = self._expression({**draw, **{k: draw[k][..., slots, :] for k in self._forecasters}})
         if not np.allclose(moved, self._expression(draw)[..., slots, :]):
             raise ValueError(
                 f"The times lie beyond the knots, and the model projects an expression of "
-                f"{self.reading.variables} that differs from knot to knot, so it cannot be "
+                f"{self.projection.variables} that differs from knot to knot, so it cannot be "
                 "forecast. Project each field separately, and combine the results."
             )
 
     def _expression(self, draw: Mapping[str, np.ndarray]) -> np.ndarray:
         """Evaluate the projected expression on the mesh, for one draw of the free variables."""
-        assert self.reading.expression is not None
-        return self.reading.expression(
-            *(draw[name] for name in self.reading.variables), *self._data
+        assert self.projection.expression is not None
+        return self.projection.expression(
+            *(draw[name] for name in self.projection.variables), *self._data
         )[0]
 
     def at_rows(self, fields: np.ndarray, rows: slice) -> np.ndarray:
@@ -169,7 +170,7 @@ class FieldProjector:
         """
         rows = (
             rows
-            if self.reading.follows_rows and self.reader.n_rows > 1
+            if self.projection.varies_by_point and self.reader.n_rows > 1
             else slice(0, self.reader.n_rows)
         )
         if (matrix := self._matrices.get(rows.start)) is None:

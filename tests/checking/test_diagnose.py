@@ -4,9 +4,11 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from cases import THETA, Survey, quiet_fit, square
+from cases import THETA, Survey, count_model, finite_gradient, quiet_fit, square
 
 import pymc_demf as demf
+from pymc_demf.checking.diagnosis.refit import refit_of
+from pymc_demf.checking.diagnosis.stations import with_station_effects
 from pymc_demf.results.groups import from_groups, groups_of
 
 
@@ -79,7 +81,7 @@ def test_a_fit_that_failed():
 
 
 @pytest.mark.parametrize(("offsets", "in_model"), [(0, False), (0.6, False), (0.6, True)])
-def test_stations_with_lasting_offsets(offsets, in_model):
+def test_missing_station_effects_are_found(offsets, in_model):
     rng, domain = np.random.default_rng(0), demf.Domain(square(7), range(10))
     station, day = np.divmod(np.arange(200), 10)
     points = rng.random((20, 2))[station]
@@ -96,6 +98,14 @@ def test_stations_with_lasting_offsets(offsets, in_model):
     assert (("u", "stations") in demf.diagnose(quiet_fit(model, 50), model)) == (
         offsets and not in_model
     )
+
+
+def test_the_gradient_with_station_effects_equals_finite_differences():
+    indicators = np.eye(8)[np.arange(40) % 8]
+    posterior = with_station_effects(refit_of(count_model()), indicators, sigma=1.3)
+    x = posterior.hyperprior.start + 0.2
+    expected = finite_gradient(lambda x: posterior.evaluate(x, False).logp, x, 1e-4)
+    np.testing.assert_allclose(posterior.evaluate(x).gradient, expected, rtol=1e-5, atol=1e-6)
 
 
 def test_truncated_priors_are_read():

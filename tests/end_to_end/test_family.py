@@ -19,7 +19,6 @@ from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.ops.interpreter.interpreted import Interpreted
-from tests.cases import border
 
 every_case = pytest.mark.parametrize("name", CASES)
 every_route = pytest.mark.parametrize(
@@ -86,7 +85,7 @@ def test_every_solver_that_takes_it(name, monkeypatch):
     case, (field, theta), rng = CASES[name], field_of(CASES[name]), np.random.default_rng(0)
     a = sparse.coo_array(case.domain.projector(*case.rows()))
     design = Design((field,), 25, a.row.astype(np.int64), a.col.astype(np.int64))
-    prior = Prior(rng.normal(size=25), theta, a.data, *border(rng, 25))
+    prior = Prior(rng.normal(size=25), theta, a.data, *fixed_effects(rng, 25))
     solvers = [solver for solver in groups.SOLVERS if solver.cost(design)]
     assert len(solvers) >= len(case.methods)
     for solver in solvers:

@@ -12,6 +12,7 @@ from cases import (
     assert_same_posterior,
     marginal_likelihood,
     needs_shared,
+    plan_of,
     quiet_fit,
     reference,
     shared_mesh,
@@ -19,8 +20,8 @@ from cases import (
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
-from pymc_demf.inference.fitting.optimise import find_peak
-from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
+from pymc_demf.inference.fitting.optimise import find_posterior_mode
+from pymc_demf.inference.marginal.laplace import laplace
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
 
 pytestmark = needs_shared
@@ -79,13 +80,12 @@ def test_piemonte_marginal_likelihood(order):
 def test_tmb_optima(case, order):
     nll, parameters, beta = TMB[case, order]
     named = dict(zip(["range_space", "range_time", "sigma", "noise"], parameters, strict=False))
-    marginal = marginal_likelihood_of(benchmark_model(case, order), also=())
-    values = [np.asarray(named.get(name, beta)) for name in marginal.model.hyperparameters.names]
-    assert_allclose(-marginal.mode(values).value, nll, atol=1e-4, rtol=0)
-    for name, slope in zip(
-        marginal.model.hyperparameters.names, marginal.gradient(values), strict=True
-    ):
-        assert_allclose(slope * named.get(name, 0.1), 0, atol=0.01, err_msg=name)
+    plan = plan_of(benchmark_model(case, order), also=())
+    values = [np.asarray(named.get(name, beta)) for name in plan.model.hyperparameters.names]
+    found = laplace(plan, values)
+    assert_allclose(-found.value, nll, atol=1e-4, rtol=0)
+    for name, derivative in zip(plan.model.hyperparameters.names, found.gradient, strict=True):
+        assert_allclose(derivative * named.get(name, 0.1), 0, atol=0.01, err_msg=name)
 
 
 def test_sdmtmb_spatial_fit():
@@ -111,7 +111,7 @@ def test_sdmtmb_tweedie_fit():
     (survey, years), xy = pd.factorize(tows.year, sort=True), tows[["X", "Y"]]
     with pm.Model() as model:
         reach = pm.HalfFlat("range", initval=30)
-        lasting = demf.Matern("u", mesh, sigma=pm.HalfFlat("lasting"), range_space=reach)
+        spatial = demf.Matern("u", mesh, sigma=pm.HalfFlat("spatial"), range_space=reach)
         yearly = demf.Matern(
             "v",
             demf.Domain(mesh, years),
@@ -121,7 +121,7 @@ def test_sdmtmb_tweedie_fit():
         )
         eta = (
             pm.Flat("level", shape=4)[survey]
-            + demf.project(lasting, xy)
+            + demf.project(spatial, xy)
             + demf.project(yearly, xy, tows.year)
         )
         demf.Tweedie(
@@ -134,7 +134,7 @@ def test_sdmtmb_tweedie_fit():
     best = pm.find_MAP(model=demf.marginalize(model), progressbar=False, tol=1e-12)
     published = {
         "range": 13.324,
-        "lasting": 3.1622,
+        "spatial": 3.1622,
         "yearly": 1.7918,
         "phi": 14.826,
         "power": 1.56501,
@@ -182,12 +182,12 @@ def test_inla_posterior_for_piemonte():
 
 def test_the_optimiser_reaches_a_temporal_range_of_decades():
     """INLA's posterior mode of log σ, log r_s and log r_t for order (1, 2, 1)."""
-    target = MarginalPosterior(marginal_likelihood_of(benchmark_model("piemonte", (1, 2, 1))))
+    target = MarginalPosterior.of(plan_of(benchmark_model("piemonte", (1, 2, 1))))
 
     def density(points):
         return tuple(map(np.array, zip(*(target.evaluate(x)[:2] for x in points), strict=True)))
 
-    peak = find_peak(density, target.hyperprior.start, target.hyperprior.bounded)
-    assert peak.converged
-    sds = np.linalg.norm(peak.root, axis=1)
-    assert (np.abs(peak.mode[:3] - [2.154, 7.290, 10.980]) < sds[:3]).all()
+    mode = find_posterior_mode(density, target.hyperprior.start, target.hyperprior.transformed)
+    assert mode.converged
+    sds = np.linalg.norm(mode.root, axis=1)
+    assert (np.abs(mode.point[:3] - [2.154, 7.290, 10.980]) < sds[:3]).all()

@@ -14,7 +14,6 @@ from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.ops.interpreter.interpreted import evaluated
-from tests.cases import border
 
 MESH, KNOTS = square(3), np.array([1.0, 3, 4, 7])
 DOMAIN = demf.Domain(MESH, KNOTS)
@@ -46,7 +45,7 @@ def test_every_solver(in_time, solver, monkeypatch):
     rng, field = np.random.default_rng(0), Field.spatial(DOMAIN, 2, in_time)
     a = sparse.coo_array(DOMAIN.projector(rng.random((15, 2)), rng.choice(KNOTS, 15)))
     design = Design((field,), 15, a.row.astype(np.int64), a.col.astype(np.int64))
-    prior = Prior(rng.normal(size=15), np.array([1.3, 0.8, 1]), a.data, *border(rng, 15))
+    prior = Prior(rng.normal(size=15), np.array([1.3, 0.8, 1]), a.data, *fixed_effects(rng, 15))
     check_posterior(design, prior, rng.uniform(0.1, 5, 15), [np.kron(IN_TIME[in_time], SPACE)])
     check_gradient(design, prior, rng)
 

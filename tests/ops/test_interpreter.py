@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 
-from pymc_demf.ops.interpreter.interpreted import Expanded
+from pymc_demf.ops.interpreter.interpreted import TaylorExpanded
 
 X = np.array([0.3, 0.7, 1.9])
 FUNCTIONS = {
@@ -27,5 +27,5 @@ def test_series_along_a_path(name):
     for k in (1, 2):
         along.append(pytensor.grad(along[-1], t) / k)
     expected = pytensor.function([t, a], along, pytensor.Mode("py", None))(0, 1.4)
-    function = Expanded([x, a], lambda: [(FUNCTIONS[name](x, a) * weights).sum()])
+    function = TaylorExpanded([x, a], lambda: [(FUNCTIONS[name](x, a) * weights).sum()])
     assert_allclose(function.given([1.4]).series(X, first, second)[0], expected, rtol=1e-10)

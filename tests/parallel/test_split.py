@@ -2,15 +2,16 @@
 
 import os
 import signal
+from dataclasses import replace
 
 import pytest
 import xarray as xr
-from cases import long_model, quiet_fit
+from cases import long_model, plan_of, quiet_fit
 
 import pymc_demf as demf
 from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.tridiagonal import solver
-from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
+from pymc_demf.inference.marginal.laplace import laplace
 from pymc_demf.parallel import dask_runner
 from pymc_demf.results.groups import groups_of
 from tests.cases import local_client
@@ -35,7 +36,7 @@ def test_workers_die_and_join_and_the_fit_is_the_same(client, monkeypatch):
 
     def eventful(self, given):
         conditioned = condition(self, given)
-        used.append(len({leg.worker for arm in self._schedule for leg in arm}))
+        used.append(len({part.worker for half in self._schedule for part in half}))
         if len(used) == 3:
             assert conditioned.log_det  # so that the worker holds a part of this factor
             os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
@@ -44,9 +45,8 @@ def test_workers_die_and_join_and_the_fit_is_the_same(client, monkeypatch):
             client.wait_for_workers(5)
         return conditioned
 
-    monkeypatch.setattr(
-        groups, "SOLVERS", (solver.BlockTridiagonal,)
-    )  # another would use its noise otherwise
+    # Another solver would turn the same noise into other draws.
+    monkeypatch.setattr(groups, "SOLVERS", (solver.BlockTridiagonal,))
     expected = groups_of(quiet_fit(model, 20))["posterior"]
     assert demf.estimate_cost(model, executor=client).workers == 4
     monkeypatch.setattr(solver.BlockTridiagonal, "condition", eventful)
@@ -55,11 +55,11 @@ def test_workers_die_and_join_and_the_fit_is_the_same(client, monkeypatch):
     xr.testing.assert_allclose(found, expected, 1e-5, 1e-5)
 
 
-def test_stretches_stay_on_their_workers(client):
+def test_time_partitions_stay_on_their_workers(client):
     model = long_model(knots=48)
-    marginal = marginal_likelihood_of(model)
-    marginal.groups[0].spread_over(dask_runner.DaskRunner(client))
-    marginal.gradient(marginal.model.hyperparameters.start)
+    plan = plan_of(model)
+    plan = replace(plan, groups=[plan.groups[0].on_cluster(dask_runner.DaskRunner(client))])
+    assert laplace(plan, plan.model.hyperparameters.start, for_gradient=True).gradient
     sent = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
     assert 0 < sum(sent.values()) < demf.estimate_cost(model, executor=client).bytes_per_gradient
     assert not client.run_on_scheduler(

@@ -16,7 +16,7 @@ from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.inference.analysis.fields import data_support, posterior_parameters, prior_parameters
 from pymc_demf.mesh.mesh import Mesh
 from pymc_demf.model.project import is_field
-from pymc_demf.results import stamps
+from pymc_demf.results import digests
 from pymc_demf.results.fitted_data import as_fitted
 from pymc_demf.results.groups import Results, groups_of
 from pymc_demf.theory.continuous import ContinuousField
@@ -96,7 +96,7 @@ def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
     for u, (vertices, between) in zip(fields, supports, strict=True):
         field = u.owner.op.field
         if u.name in posterior:
-            stamps.check(posterior[u.name], field)
+            digests.check(posterior[u.name], field)
         draws, prior = posterior_parameters(u, posterior, _DRAWS), prior_parameters(u, _DRAWS)
         centre = {name: np.median(x, axis=0) for name, x in draws.items()}
         for topic, advice in (

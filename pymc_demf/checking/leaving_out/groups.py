@@ -53,7 +53,10 @@ def grouping(groups: Groups, likelihood: Likelihood, pointwise: Pointwise) -> Gr
         if given is None:
             raise ValueError(f"`groups` has no labels for the observed variable {title!r}.")
         count, kept = np.size(data), np.arange(np.size(data))
-        seen, length = likelihood.seen(name), len(given) if isinstance(given, Sized) else -1
+        seen, length = (
+            likelihood.observed_mask(name),
+            len(given) if isinstance(given, Sized) else -1,
+        )
         if seen is not None and length == seen.size:
             count, kept = length, np.flatnonzero(seen)
         elif hurdle and name == hurdle.amount and length == len(observed[hurdle.presence]):

@@ -210,7 +210,7 @@ def _predictions(
         kept = labelled(model, {name: x for name, x in arrays.items() if not np.isnan(x).all()})
         group = group.assign({f"{name}_{label}": x for name, x in kept.items()})
     for name in columns["pit"]:
-        if (seen := draws.model.likelihood.seen(name)) is not None:
+        if (seen := draws.model.likelihood.observed_mask(name)) is not None:
             numbers = group[f"{name}_pit"].dims, np.flatnonzero(seen), {"n_rows": seen.size}
             group = group.assign_coords({f"{name}_row": numbers})
     return group

@@ -68,7 +68,7 @@ def guess_mode(
                 preconditioner = products.rough_inverse(w)
             except NotPositiveDefinite:
                 return None
-        residual = products.pull(rows.gradient) - products.prior_times(x)
+        residual = products.design_transpose_times(rows.gradient) - products.prior_times(x)
         distance = residual @ preconditioner(residual)
         if distance < _TOLERANCE * w.sum() or (eta_change < 1e-6 and distance > previous / 4):
             return Guess(eta, converged=True)
@@ -99,7 +99,9 @@ def _newton_step(
     initial = distance = residual @ direction
     for _ in budget:
         eta_direction = products.rows(direction)
-        precision_direction = products.prior_times(direction) + products.pull(w * eta_direction)
+        precision_direction = products.prior_times(direction) + products.design_transpose_times(
+            w * eta_direction
+        )
         length = distance / (direction @ precision_direction)
         step += length * direction
         eta_step += length * eta_direction

@@ -15,7 +15,7 @@ from scipy import linalg
 
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.methods import cholesky_cost, choose_method
-from pymc_demf.gmrf.prior.modal import Modes
+from pymc_demf.gmrf.prior.modal import Eigenmodes
 from pymc_demf.gmrf.prior.precision import Expansion, expand
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.linalg import supernodal
@@ -31,7 +31,7 @@ def log_det(field: Field, scales: Scales) -> tuple[float, Callable[[], Adjoint]]
     function takes no arguments and returns the gradient with respect to the `scales`.
     """
     if (terms := _to_factorise(field)) is None:
-        modes = Modes(field, scales)
+        modes = Eigenmodes(field, scales)
         return modes.log_det(), modes.log_det_adjoint
     factor, value = supernodal.factorise(terms.plan, terms.values(scales))
     return value, lambda: terms.adjoint(scales, supernodal.selected_inverse(terms.plan, factor))

@@ -265,7 +265,7 @@ class Field:
             met["nu_s"] = self.order_at(parameters).nu_s(self.mesh.dim) >= _LEAST_SMOOTHNESS
         return met
 
-    def fault(self, theta: np.ndarray) -> str | None:
+    def invalid_parameter(self, theta: np.ndarray) -> str | None:
         """Describe the first invalid parameter in `theta`, or return None if all are valid.
 
         The description is a phrase for an error message, such as "sigma is 0".

@@ -13,7 +13,7 @@ from math import comb
 import numpy as np
 
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.modal import Modes
+from pymc_demf.gmrf.prior.modal import Eigenmodes
 from pymc_demf.gmrf.prior.processes import DenseProcess, StateSpaceProcess, TemporalProcess
 from pymc_demf.gmrf.prior.scales import scales_at
 from pymc_demf.linalg.compiling import kernel
@@ -100,13 +100,13 @@ def _draw_independent_or_walk(
 
 
 @lru_cache(maxsize=1)
-def _cached_eigenmodes(field: Field, key: bytes) -> Modes:
+def _cached_eigenmodes(field: Field, key: bytes) -> Eigenmodes:
     """Return the field's eigenmodes at the parameter vector whose bytes are `key`, with caching."""
-    return Modes(field, scales_at(field, field.split(np.frombuffer(key))))
+    return Eigenmodes(field, scales_at(field, field.split(np.frombuffer(key))))
 
 
 def _draw_exact(
-    modes: Modes, steps: np.ndarray, x: np.ndarray, rng: np.random.Generator
+    modes: Eigenmodes, steps: np.ndarray, x: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw the eigenmodes' coefficients at later knots, given those at the first knots, `x`.
 
@@ -142,7 +142,7 @@ def _temporal_cholesky(process: TemporalProcess, rates: bytes, steps: bytes) -> 
 
 
 def _draw_autoregressive(
-    modes: Modes, h: float, gaps: np.ndarray, latest: np.ndarray, rng: np.random.Generator
+    modes: Eigenmodes, h: float, gaps: np.ndarray, latest: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw the eigenmodes' coefficients at later knots, given the two `latest`, by autoregression.
 

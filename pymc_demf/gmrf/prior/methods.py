@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_demf.gmrf.prior.combinations import is_modal, is_sparse, why_not_modal
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.modal import Modes
+from pymc_demf.gmrf.prior.modal import Eigenmodes
 from pymc_demf.gmrf.prior.precision import expand, require_sparse
 from pymc_demf.gmrf.prior.processes import Root
 from pymc_demf.gmrf.prior.scales import Scales, scales_at
@@ -101,7 +101,9 @@ def _noise_to_field(field: Field, method: str, key: bytes) -> Callable[[np.ndarr
     if not ((theta[: field.parameter_starts[3]] > 0).all() and np.isfinite(theta).all()) or (
         min(order := field.order_at(field.split(theta))) < 0 or order.nu_s(field.mesh.dim) <= 0
     ):
-        raise ValueError(f"The field cannot be drawn where {field.fault(theta)}. Check its priors.")
+        raise ValueError(
+            f"The field cannot be drawn where {field.invalid_parameter(theta)}. Check its priors."
+        )
     scales = scales_at(field, field.split(theta))
     root = _sparse_root(field, scales) if method == "cholesky" else None
     # Heavy-tailed priors give ranges at which the Cholesky factorisation fails. The eigenmodes stay
@@ -110,7 +112,10 @@ def _noise_to_field(field: Field, method: str, key: bytes) -> Callable[[np.ndarr
         raise ValueError(
             "The field's precision is numerically singular at these ranges. Check its priors."
         )
-    root, scale = root or Modes(field, scales).root(), 1.0 if scales.scale is None else scales.scale
+    root, scale = (
+        root or Eigenmodes(field, scales).root(),
+        1.0 if scales.scale is None else scales.scale,
+    )
     if not field.sum_to_zero:
         return lambda z: root.times(z) * scale
     normal = root.transpose(field.constraint * scale)

@@ -27,7 +27,7 @@ def spectrum(eigenvalues: Numeric, scales: Scales) -> tuple[Numeric, Numeric]:
     return scales.rate * relative ** (scales.alpha_s / 2), scales.noise * relative**-scales.alpha_e
 
 
-class Modes:
+class Eigenmodes:
     """A field's decomposition into spatial eigenmodes, at given values of its parameters.
 
     `basis` holds the eigenvectors as columns, `rates` their decay rates in time, `factors` the

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_demf.gmrf.prior.modal import Modes
+from pymc_demf.gmrf.prior.modal import Eigenmodes
 
 MIN_WEIGHT = 1e-150
 # From this many right-hand sides on, one matrix product for each knot is as fast as a single
@@ -19,7 +19,7 @@ class EigenmodeFactor:
     eigenmodes occupy its slice in `positions`.
     """
 
-    def __init__(self, modes: list[Modes], positions: list[slice], w: np.ndarray) -> None:
+    def __init__(self, modes: list[Eigenmodes], positions: list[slice], w: np.ndarray) -> None:
         self.modes, self.positions = modes, positions
         self.sqrt_weights = np.sqrt(np.maximum(w, MIN_WEIGHT))
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_demf.gmrf.prior.combinations import is_modal
-from pymc_demf.gmrf.prior.modal import Modes
+from pymc_demf.gmrf.prior.modal import Eigenmodes
 from pymc_demf.gmrf.prior.processes import ProcessAdjoint, state_space_process
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.gmrf.solvers.eigenmodes import EigenmodeFactor
@@ -164,7 +164,7 @@ class _FilteredFactor(EigenmodeFactor):
         self, solver: KalmanFilter, scales: list[Scales], rows: np.ndarray, w: np.ndarray
     ) -> None:
         places = [slice(at, at + n) for _, n, _, at in solver.blocks]
-        super().__init__(list(map(Modes, solver.design.fields, scales)), places, w)
+        super().__init__(list(map(Eigenmodes, solver.design.fields, scales)), places, w)
         self._solver, self._rows, largest = solver, rows, solver.blocks[:, 2].max()
         chain = np.zeros((solver.n_knots, largest, largest + 1, solver.n_modes))
         for modes, (first, n, *_), (size, by_lag, windows) in zip(
@@ -205,7 +205,7 @@ class _FilteredFactor(EigenmodeFactor):
     def solve(self, r: np.ndarray) -> np.ndarray:
         solver = self._solver
         return self._solution_from(
-            kalman.pulls(solver.schedule, self._model, self._forward_pass, r[solver.order])
+            kalman.adjoint_states(solver.schedule, self._model, self._forward_pass, r[solver.order])
         )
 
     def prior_solve(self, b: np.ndarray) -> np.ndarray:

@@ -152,7 +152,7 @@ class PrecisionOperator:
         """Return the full design matrix times the latent vector `x`."""
         return np.sum([y.a @ x[at] for y, at in zip(self._terms, self._places, strict=True)], 0)
 
-    def pull(self, r: np.ndarray) -> np.ndarray:
+    def design_transpose_times(self, r: np.ndarray) -> np.ndarray:
         """Return the transposed design matrix times `r`, which has one value for each predictor."""
         return np.concatenate([term.a.T @ r for term in self._terms])
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pymc_demf.gmrf.prior.combinations import is_modal
-from pymc_demf.gmrf.prior.modal import Modes
+from pymc_demf.gmrf.prior.modal import Eigenmodes
 from pymc_demf.gmrf.prior.processes import Root
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.gmrf.solvers.eigenmodes import EigenmodeFactor
@@ -99,7 +99,7 @@ class _FieldCovariance:
     """
 
     def __init__(
-        self, modes: Modes, segments: _Segments, place: slice, entries: np.ndarray
+        self, modes: Eigenmodes, segments: _Segments, place: slice, entries: np.ndarray
     ) -> None:
         self.modes, self.segments = modes, segments
         self.place = np.s_[: modes.field.n_knots, place]
@@ -124,7 +124,7 @@ class _KrigingFactor(EigenmodeFactor):
     def __init__(
         self, solver: Kriging, scales: list[Scales], entries: np.ndarray, w: np.ndarray
     ) -> None:
-        super().__init__(list(map(Modes, solver.design.fields, scales)), solver.positions, w)
+        super().__init__(list(map(Eigenmodes, solver.design.fields, scales)), solver.positions, w)
         self._solver = solver
         self._fields = [
             _FieldCovariance(modes, segments, place, entries)

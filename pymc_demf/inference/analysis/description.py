@@ -48,7 +48,7 @@ class LatentGaussianModel:
     @property
     def coefficients(self) -> list[GaussianTerm]:
         """The latent Gaussian terms that have a dense design matrix, such as the fixed effects."""
-        return [term for term in self.terms if term.in_border]
+        return [term for term in self.terms if term.is_dense]
 
     @property
     def field_names(self) -> list[str]:
@@ -121,7 +121,7 @@ class LatentGaussianModel:
         direct = self.likelihood.gradient(values, mode)
         return [np.asarray(a + b) for a, b in zip(through_prior, direct, strict=True)]
 
-    def faulty_rows(self, values: Values) -> str | None:
+    def describe_non_finite(self, values: Values) -> str | None:
         """Return a phrase that names the observations at which the model is not finite, or None.
 
         The offset, the design matrix and the likelihood are checked at the hyperparameter `values`,
@@ -132,7 +132,7 @@ class LatentGaussianModel:
             self.design.rows, prior.entries, self.n_rows
         )
         eta = np.where(np.isfinite(weights), prior.offset, weights)
-        return self.likelihood.faulty_rows(values, eta)
+        return self.likelihood.describe_non_finite(values, eta)
 
 
 def describe(model: pm.Model, also: Container[str] | None = None) -> LatentGaussianModel:

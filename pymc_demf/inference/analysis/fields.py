@@ -113,7 +113,7 @@ def data_support(model: pm.Model, name: str) -> DataSupport:
     return DataSupport(np.unique(columns % field.mesh.size), between)
 
 
-def observed_places(model: pm.Model, space: Space) -> np.ndarray | None:
+def observed_locations(model: pm.Model, space: Space) -> np.ndarray | None:
     """Return the locations at which any field on the mesh `space` is observed, or None if unknown.
 
     The result has shape (point, coordinate). Each location is the mean of the vertices in one row

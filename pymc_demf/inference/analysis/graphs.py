@@ -46,7 +46,7 @@ def freeze(outputs: list[Variable]) -> list[Variable]:
     return clone_replace(outputs, frozen_data(outputs))
 
 
-def inputs_behind(outputs: Iterable[Variable], among: Iterable[Variable]) -> list[Variable]:
+def ancestors_among(outputs: Iterable[Variable], among: Iterable[Variable]) -> list[Variable]:
     """Return the variables in `among` on which any of `outputs` depends, in their given order."""
     upstream = set(ancestors(outputs))
     return [x for x in among if x in upstream]
@@ -136,7 +136,7 @@ class FlatModel:
 
     def parents(self, name: str) -> set[str]:
         """Return the names of the free variables on which the variable `name` depends directly."""
-        return {x.name for x in inputs_behind([self.nodes[name]], self.inputs.values())}
+        return {x.name for x in ancestors_among([self.nodes[name]], self.inputs.values())}
 
     def varies(self, variable: Variable) -> bool:
         """Return whether `variable` depends on the value of any free variable."""

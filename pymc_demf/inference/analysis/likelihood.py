@@ -19,14 +19,14 @@ from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction, LogLikelihood
 from pymc_demf.gmrf.laplace.mode import ConditionalMode
 from pymc_demf.inference.analysis.graphs import (
     FlatModel,
+    ancestors_among,
     gradients,
-    inputs_behind,
     observed_mask,
     with_safe_switches,
     without_checks,
 )
 from pymc_demf.inference.analysis.roles import Roles, refusal
-from pymc_demf.ops.interpreter.interpreted import Expanded, Interpreted, Staged, simplified
+from pymc_demf.ops.interpreter.interpreted import Interpreted, Staged, TaylorExpanded, simplified
 
 
 class Likelihood:
@@ -60,11 +60,11 @@ class Likelihood:
             next(_display_name(n) for n in upstream if x in upstream[n]) for x in predictors
         ]
         self._has_hyperparameters = bool(
-            inputs_behind(self._nodes(self._likelihood_names), self._inputs)
+            ancestors_among(self._nodes(self._likelihood_names), self._inputs)
         )
-        self._total_and_score = Expanded([eta, *self._inputs], self._total_and_score_graph)
+        self._total_and_score = TaylorExpanded([eta, *self._inputs], self._total_and_score_graph)
         self._pointwise = Staged([eta, *self._inputs], self._pointwise_graph)
-        self._gradient = Expanded([eta, *self._inputs], self._gradient_graph)
+        self._gradient = TaylorExpanded([eta, *self._inputs], self._gradient_graph)
 
     def given(self, values: Values) -> LikelihoodFunction:
         """Return a function from η to ℓ and its first three derivatives in each element of η.
@@ -119,7 +119,7 @@ class Likelihood:
         v = rng.uniform(1, 2, len(offset))
         eta = offset + 0.1 * rng.random(len(offset)) * (np.abs(offset) + 1)
 
-        def has_cross_derivatives(scores: Expanded) -> bool:
+        def has_cross_derivatives(scores: TaylorExpanded) -> bool:
             """Return whether the gradient returned by `scores` has a non-diagonal Jacobian."""
             function = scores.given(values)
             mixed, plain = (function.series(eta, x)[-1].first for x in (v, np.ones(len(v))))
@@ -139,11 +139,11 @@ class Likelihood:
             self._likelihood_names, self._logps(self._likelihood_names), strict=True
         ):
             score = gradients(logp.sum(), [self._eta])
-            if has_cross_derivatives(Expanded([self._eta, *self._inputs], score.copy)):
+            if has_cross_derivatives(TaylorExpanded([self._eta, *self._inputs], score.copy)):
                 return name
         return self._likelihood_names[0]
 
-    def faulty_rows(self, values: Values, eta: np.ndarray) -> str | None:
+    def describe_non_finite(self, values: Values, eta: np.ndarray) -> str | None:
         """Return a phrase that names the observations at which the likelihood fails, or None.
 
         It checks in turn that the linear predictor `eta`, the log-densities and their derivatives
@@ -181,7 +181,7 @@ class Likelihood:
         indices count the missing observations too.
         """
         flat = self._flat
-        data, seen = flat.example(flat.observed[name]), self.seen(name)
+        data, seen = flat.example(flat.observed[name]), self.observed_mask(name)
         if data.shape != bad.shape:
             return name_rows(bad.ravel())
         seen = np.ones(data.size, dtype=bool) if seen is None else seen.ravel()
@@ -227,7 +227,7 @@ class Likelihood:
         names = (name for name in self.observed_names if name in self._likelihood_names)
         return {name: self._flat.example(self._flat.observed[name]) for name in names}
 
-    def seen(self, name: str) -> np.ndarray | None:
+    def observed_mask(self, name: str) -> np.ndarray | None:
         """Return a mask of the non-missing data of `name`, or None if none is missing."""
         if (stem := _display_name(name)) != name and f"{stem}_unobserved" in self._flat.inputs:
             return observed_mask(self._flat.model, stem)

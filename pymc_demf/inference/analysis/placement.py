@@ -70,7 +70,7 @@ def sparse_design(
 
     A covers the fields and the sparse random effects among `terms`.
     """
-    matrix = design_entries(flat, affine, [term for term in terms if not term.in_border])
+    matrix = design_entries(flat, affine, [term for term in terms if not term.is_dense])
     fields = tuple(field for term in terms for field in term.fields)
     effects = tuple(term.effects for term in terms if term.effects)
     n_rows = sum(np.size(flat.example(x)) for x in affine.predictors)
@@ -129,4 +129,4 @@ def _flops(flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]) -> f
         groups = split_groups(design)
     except Unsolvable:
         return np.inf
-    return cost_of(design, groups, sum(term.size for term in terms if term.in_border)).flops
+    return cost_of(design, groups, sum(term.size for term in terms if term.is_dense)).flops

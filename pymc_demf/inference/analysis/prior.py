@@ -34,7 +34,7 @@ class PriorFunction:
     def __init__(self, flat: FlatModel, roles: Roles, terms: list[GaussianTerm]) -> None:
         self._inputs = [flat.inputs[name] for name in roles.hyperparameters]
         self.design, a = sparse_design(flat, roles.affine, terms)
-        dense = [term for term in terms if term.in_border]
+        dense = [term for term in terms if term.is_dense]
         shape = self.design.n_rows, (count := sum(term.size for term in dense))
         graphs, (rows, columns) = _prior_graphs(flat, roles, terms)
         parts = graphs | {"entries": _joined(a.weights)}
@@ -51,7 +51,7 @@ class PriorFunction:
             )
         parts = _with_means(flat, roles, parts | {"covariates": covariates})
         self._diagonal = Interpreted(self._inputs, [pt.as_tensor(parts["diagonal"])].copy)
-        self.spread_varies = flat.varies(parts.pop("diagonal"))
+        self.diagonal_precision_varies = flat.varies(parts.pop("diagonal"))
         self._varying = {
             k: x for k, x in parts.items() if not isinstance(x, np.ndarray) and flat.varies(x)
         }
@@ -69,7 +69,7 @@ class PriorFunction:
         )
 
     @property
-    def places(self) -> tuple[np.ndarray, np.ndarray]:
+    def entry_indices(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and column indices of the stored entries of the design matrix [A X]."""
         design = self.design
         if "covariates" in self._varying:
@@ -88,10 +88,10 @@ class PriorFunction:
         parts = zip(self._varying, self._forward(*values), strict=True)
         return Prior(**self._fixed, **{name: self._dense(name, x) for name, x in parts})
 
-    def weights(self, values: Values) -> np.ndarray:
+    def entries(self, values: Values) -> np.ndarray:
         """Return the stored entries of the design matrix [A X] at the hyperparameter `values`.
 
-        They are in the order of `places`.
+        They are in the order of `entry_indices`.
         """
         parts = self._fixed | dict(zip(self._in_design, self._weights(*values), strict=True))
         x = parts["covariates"]

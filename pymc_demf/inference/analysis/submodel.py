@@ -8,7 +8,7 @@ from pytensor.graph.replace import clone_replace
 from pymc_demf.aliases import Values
 from pymc_demf.inference.analysis.graphs import FlatModel, freeze, frozen_data
 from pymc_demf.model.project import is_field
-from pymc_demf.model.started import OfThePrior, started_at
+from pymc_demf.model.started import PriorTransform, started_at
 from pymc_demf.ops.interpreter.interpreted import evaluated
 
 
@@ -45,7 +45,7 @@ def submodel(flat: FlatModel, free: list[str]) -> pm.Model:
                 new,
                 name,
                 dims=dims,
-                default_transform=OfThePrior(transform)
+                default_transform=PriorTransform(transform)
                 if transform and old in swaps
                 else transform,
                 initval=model.rvs_to_initial_values[old],

@@ -38,7 +38,7 @@ class GaussianTerm:
         return [] if self.field is None else [self.field] * (self.size // self.field.size)
 
     @property
-    def in_border(self) -> bool:
+    def is_dense(self) -> bool:
         """Whether the term consists of coefficients with a dense design matrix, like fixed effects.
 
         Such terms form the dense block of the arrowhead posterior precision.

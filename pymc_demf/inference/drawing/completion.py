@@ -19,7 +19,7 @@ from pymc_demf.inference.drawing.remarks import report
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.memory import require_memory
 from pymc_demf.parallel.workers import Workers
-from pymc_demf.results import stamps
+from pymc_demf.results import digests
 from pymc_demf.results.draws import SAMPLE_DIMS, sample_coords
 from pymc_demf.results.labels import labelled
 from pymc_demf.results.progress import Progress, log
@@ -74,7 +74,7 @@ def complete(
         term.name: indexing.LazilyIndexedArray(_Redrawn(later, term, samples)) for term in lazy
     }
     derivation = model.dependents.derivation(known, fields)
-    with_fields = any(not term.in_border and term.name in derivation.terms for term in model.terms)
+    with_fields = any(not term.is_dense and term.name in derivation.terms for term in model.terms)
     blocks = _blocks(draws, with_fields, progress, workers)
     posterior = assemble(pymc_model, model, known, fields, derivation, blocks, draws.seed)
     if lazy:
@@ -129,7 +129,7 @@ def assemble(
     posterior = known.assign(labelled(pymc_model, {**arrays, **fields}, sample_coords(known)))
     for term in model.terms:
         if term.field:
-            posterior[term.name].attrs = stamps.of(term.field.domain or term.field.mesh)
+            posterior[term.name].attrs = digests.of(term.field.domain or term.field.mesh)
     return posterior
 
 

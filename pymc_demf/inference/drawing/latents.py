@@ -17,7 +17,7 @@ from pymc_demf.inference.drawing.remarks import Remarks, remarks_on
 from pymc_demf.inference.drawing.sharing import Sharing
 from pymc_demf.inference.marginal.laplace import SavedMode
 from pymc_demf.inference.marginal.memo import LaplaceMemo
-from pymc_demf.results import stamps
+from pymc_demf.results import digests
 
 
 class SavedPosterior(NamedTuple):
@@ -55,7 +55,7 @@ class DrawBatch(NamedTuple):
         try:
             return find(self.values, self.saved.mode).posterior
         except LaplaceError as error:
-            reason = memo.plan.model.faulty_rows(self.values) or error
+            reason = memo.plan.model.describe_non_finite(self.values) or error
             raise ValueError(
                 f"The fields have no posterior at draw {self.numbers[0]} of `idata`: {reason}. "
                 "Was it fitted with this model and these data?"
@@ -185,7 +185,7 @@ def latent_draws(memo: LaplaceMemo, posterior: xr.Dataset, seed: int) -> LatentD
     model = memo.plan.model
     for term in model.terms:
         if term.field and term.name in posterior:
-            stamps.check(posterior[term.name], term.field)
+            digests.check(posterior[term.name], term.field)
     hyperparameters = model.hyperparameters.draws_in(posterior)
     return LatentDraws(memo, hyperparameters, number_of_draws(posterior), seed)
 

@@ -33,7 +33,7 @@ class ConditionalScales:
         self._independent = own = np.repeat([term.independent for term in model.terms], sizes)
         firsts = np.repeat(np.cumsum(sizes) - sizes, sizes)
         self._scale_index = np.where(own, np.arange(len(own)), firsts)
-        (rows, columns), self._entries = self._prior.places, self._prior.weights(values)
+        (rows, columns), self._entries = self._prior.entry_indices, self._prior.entries(values)
         self._columns = self._scale_index[columns]
         self._squares = self._sum_by_scale(self._entries**2)
         self._information = self._sum_by_scale(np.abs(w[rows]) * self._entries**2)[own]
@@ -52,7 +52,7 @@ class ConditionalScales:
 
         No multiplier may be negative. Otherwise these scales do not describe the change.
         """
-        entries = self._prior.weights(values)
+        entries = self._prior.entries(values)
         multipliers = self._multipliers(entries)
         same = np.allclose(entries, multipliers[self._columns] * self._entries, 1e-8, 1e-100)
         return same and bool((multipliers >= 0).all())
@@ -61,7 +61,7 @@ class ConditionalScales:
         """Return each latent value's conditional sd at the hyperparameter `values`."""
         precisions, own = np.ones(len(self._scale_index)), self._independent
         if self._prior.design_varies:
-            precisions = self._multipliers(self._prior.weights(values))[self._scale_index] ** 2
+            precisions = self._multipliers(self._prior.entries(values))[self._scale_index] ** 2
         prior_precisions = self._prior.independent_precisions(values)
         precisions[own] = precisions[own] * self._information + prior_precisions
         return precisions**-0.5

@@ -26,7 +26,7 @@ def begin(
     progress.stage("Finding the hyperparameters' mode")
     logp, gradient, failure, approximation = posterior.evaluate(start)
     if failure:
-        faulty = posterior.plan.model.faulty_rows(hyperprior.values(start))
+        faulty = posterior.plan.model.describe_non_finite(hyperprior.values(start))
         raise CannotStart(
             f"`fit` cannot start: at the initial values, {faulty or failure}. The likelihood "
             "must be smooth in the field. Check the data, the covariates and the link "

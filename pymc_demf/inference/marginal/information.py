@@ -13,7 +13,7 @@ from pymc_demf.aliases import Values
 from pymc_demf.gmrf.laplace.mode import ConditionalMode
 from pymc_demf.gmrf.prior.combinations import is_modal
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.modal import Modes
+from pymc_demf.gmrf.prior.modal import Eigenmodes
 from pymc_demf.gmrf.prior.scales import scales_at
 from pymc_demf.inference.analysis.description import LatentGaussianModel
 from pymc_demf.inference.marginal.plan import Plan
@@ -76,5 +76,5 @@ def _moments(model: LatentGaussianModel, values: Values, mode: ConditionalMode) 
 def _covariance_times(field: Field, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Return a field's prior covariance matrix, at its parameters `theta`, times the vector `x`."""
     scales = scales_at(field, field.split(theta))
-    root, scale = Modes(field, scales).root(), 1.0 if scales.scale is None else scales.scale
+    root, scale = Eigenmodes(field, scales).root(), 1.0 if scales.scale is None else scales.scale
     return (root.times(root.transpose(x.reshape(field.n_knots, -1) * scale)) * scale).ravel()

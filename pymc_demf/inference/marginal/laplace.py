@@ -127,7 +127,7 @@ def _require_computable(model: LatentGaussianModel, prior: Prior) -> None:
     """Raise `LaplaceError` if a field's parameters are too extreme or the prior is not finite."""
     thetas = model.design.split_parameters(prior.parameters)
     for name, field, theta in zip(model.field_names, model.design.fields, thetas, strict=False):
-        if fault := field.fault(theta):
+        if fault := field.invalid_parameter(theta):
             raise LaplaceError(f"in {name!r}, {fault}, beyond what can be computed")
     if not all(np.isfinite(part).all() for part in prior):
         raise LaplaceError("the linear predictor or a latent term's prior is not finite")

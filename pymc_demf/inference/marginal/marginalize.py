@@ -77,7 +77,7 @@ def marginal_model(plan: Plan) -> pm.Model:
 
     Warn if its density is not finite at the initial values.
     """
-    if faulty := plan.model.faulty_rows(plan.model.hyperparameters.start):
+    if faulty := plan.model.describe_non_finite(plan.model.hyperparameters.start):
         warnings.warn(f"No sampler can start: at the initial values, {faulty}.", stacklevel=3)
     reduced = plan.model.dependents.model_without_terms()
     hyperparameters = [reduced[name] for name in plan.model.hyperparameters.names]

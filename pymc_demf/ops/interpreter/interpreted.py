@@ -137,7 +137,7 @@ class Staged(Interpreted):
         return PartialFunction(self._late, self._rules, slots, program.outputs, program.generators)
 
 
-class Expanded(Staged):
+class TaylorExpanded(Staged):
     """A `Staged` function that can also expand its outputs as Taylor series in its first input."""
 
     with_series = True
@@ -173,7 +173,7 @@ class PartialFunction:
         """Return each output's second-order Taylor series in t, along a path of the first input.
 
         The path is x + first · t + second · t², where None means zero. The function must come from
-        an `Expanded`.
+        an `TaylorExpanded`.
         """
         slots = self.slots | {0: x}
         terms: dict[int, Terms] = {0: (first, second)}

@@ -3,12 +3,11 @@
 import numpy as np
 import pymc as pm
 import pytest
-from cases import square
+from cases import plan_of, square
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
 from pymc_demf.gmrf.laplace import guess, mode
-from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
 
 LIKELIHOODS = {
     "counts": lambda eta, y: pm.Poisson("y", pm.math.exp(eta), observed=y),
@@ -18,7 +17,7 @@ LIKELIHOODS = {
 
 
 def problem(likelihood, sum_to_zero=False):
-    """A field whose σ varies, a lasting field, a walk and a coefficient."""
+    """A field whose σ varies, a spatial field, a walk and a coefficient."""
     rng, mesh = np.random.default_rng(0), square(4)
     points, steps = rng.random((900, 2)), rng.integers(0, 300, 900)
     sigma = 1 if sum_to_zero else rng.uniform(0.5, 1, mesh.n_vertices)
@@ -29,9 +28,9 @@ def problem(likelihood, sum_to_zero=False):
         eta = demf.project(u, points, steps / 28) + demf.project(v, points) + pm.Normal("level")
         walk = pm.GaussianRandomWalk("walk", 0, 0.1, init_dist=pm.Normal.dist(), shape=300)
         LIKELIHOODS[likelihood](eta + walk[steps], rng.poisson(20 * points[:, 0]))
-    marginal = marginal_likelihood_of(model)
-    assert marginal.model.design.effects
-    return marginal.groups, marginal.model.prior([]), marginal.model.likelihood.given([])
+    plan = plan_of(model)
+    assert plan.model.design.effects
+    return plan.groups, *plan.model.given([])
 
 
 def test_the_guess_is_the_mode(monkeypatch):
@@ -42,7 +41,7 @@ def test_the_guess_is_the_mode(monkeypatch):
 
 
 @pytest.mark.parametrize("likelihood", ["Gaussian", "not concave"])
-def test_only_concave_rows_that_need_a_search_are_guessed(likelihood):
+def test_only_log_concave_likelihoods_that_need_a_search_are_guessed(likelihood):
     assert guess.guess_mode(*problem(likelihood)) is None
 
 

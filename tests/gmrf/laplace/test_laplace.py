@@ -7,14 +7,15 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from cases import THETA, Survey, covariance, finite_gradient, quiet_fit
+from cases import THETA, Survey, covariance, finite_gradient, plan_of, quiet_fit
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
 from scipy.special import expit
 
 import pymc_demf as demf
 from pymc_demf.inference.analysis.description import describe
-from pymc_demf.inference.marginal.likelihood import marginal_likelihood_of
+from pymc_demf.inference.marginal.laplace import laplace
+from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.results.groups import from_groups
 from pymc_demf.results.weights import resample
 
@@ -101,14 +102,14 @@ def dense_laplace(logp, root, offset=0.2, h=2e-3):
 
 def check(model, expected, **values):
     """The value, and its gradient against finite differences."""
-    marginal = marginal_likelihood_of(model, also=())
-    x = np.array([values[name] for name in marginal.model.hyperparameters.names])
+    plan = plan_of(model, also=())
+    x = np.array([values[name] for name in plan.model.hyperparameters.names])
 
     def value(x):
-        return marginal.mode(list(map(np.asarray, x))).value
+        return laplace(plan, list(x)).value
 
     assert_allclose(value(x), expected, atol=1e-6, rtol=0)
-    gradient = marginal.gradient(list(map(np.asarray, x)))
+    gradient = laplace(plan, list(x)).gradient
     assert_allclose(gradient, finite_gradient(value, x, 1e-4), rtol=1e-5, atol=2e-5)
 
 
@@ -167,16 +168,17 @@ def test_a_cox_process_with_weights_from_the_domain():
 
 @pytest.mark.parametrize("family", ["Poisson", "StudentT"])
 def test_the_value_depends_on_no_earlier_call_or_other_thread(family):
-    marginal = marginal_likelihood_of(family_model(family), also=())
+    memo = LaplaceMemo(plan := plan_of(family_model(family), also=()))
     centre = np.array(
-        [(THETA | {"level": 0.2, "k": K})[name] for name in marginal.model.hyperparameters.names]
+        [(THETA | {"level": 0.2, "k": K})[name] for name in plan.model.hyperparameters.names]
     )
     points = centre * np.exp(RNG.normal(0, 0.7, (24, len(centre))))
 
     def value(x):
-        return marginal.mode(list(map(np.asarray, x))).value
+        return memo.at(list(x)).value
 
     forwards = list(map(value, points))
+    assert_allclose([laplace(plan, list(x)).value for x in points], forwards, atol=1e-7, rtol=0)
     assert_allclose(list(map(value, points[::-1]))[::-1], forwards, atol=1e-7, rtol=0)
     with ThreadPoolExecutor(3) as pool:
         assert_allclose(list(pool.map(value, points)), forwards, atol=1e-7, rtol=0)
@@ -185,7 +187,8 @@ def test_the_value_depends_on_no_earlier_call_or_other_thread(family):
 def test_failure_is_minus_infinity_in_sampling_and_a_message_in_fit():
     with pm.Model() as model:
         pm.Poisson("y", S.field() - 1, observed=COUNTS)
-    marginal = demf.marginalize(model)
+    with pytest.warns(UserWarning, match="No sampler can start"):
+        marginal = demf.marginalize(model)
     assert marginal.compile_logp(mode="FAST_COMPILE")(marginal.initial_point()) == -np.inf
     with pytest.raises(RuntimeError, match="cannot start.* not finite.* link function"):
         quiet_fit(model)
@@ -205,7 +208,7 @@ def test_the_mean_is_corrected_for_skew():
     exact = weights @ draws / weights.sum()
 
     posterior = quiet_fit(model, 4000).posterior.mean(("chain", "draw"))
-    mode = marginal_likelihood_of(model).mode([]).mode_and_shift
+    mode = laplace(plan_of(model), []).mode.mode_and_shift
     uncorrected = np.append(mode.rows[:, 0], mode.coefficients[0, 0]) - exact
     corrected = np.append(posterior["eta"], posterior["level"]) - exact
     assert (np.abs(corrected) < np.abs(uncorrected) / 4).all()
@@ -220,9 +223,9 @@ def test_fit_and_reweighing_correct_the_approximations_value():
         pm.Bernoulli("y", logit_p=demf.project(u, few.points, few.times), observed=present)
     unit = few.a @ covariance(few.domain, (1, 2, 1), **THETA | {"sigma": 1}) @ few.a.T
     signed = rng.multivariate_normal(np.zeros(14), unit, 400_000) * (2 * present - 1)
-    prior, marginal = stats.norm.pdf(np.log(sigmas), 0.7, 0.7), marginal_likelihood_of(model)
+    prior, plan = stats.norm.pdf(np.log(sigmas), 0.7, 0.7), plan_of(model)
     exact = prior * [expit(s * signed).prod(axis=1).mean() for s in sigmas]
-    plain = prior * np.exp([marginal.mode([np.asarray(s)]).value for s in sigmas])
+    plain = prior * np.exp([laplace(plan, [s]).value for s in sigmas])
     mean = np.average(np.log(sigmas), weights=exact)
     error = abs(np.average(np.log(sigmas), weights=plain) - mean)
     assert abs(np.log(quiet_fit(model, proposals=128).posterior["sigma"]).mean() - mean) < error / 2

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import pymc_demf as demf
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.modal import Modes
+from pymc_demf.gmrf.prior.modal import Eigenmodes
 from pymc_demf.gmrf.prior.scales import scales_at
 
 
@@ -17,7 +17,7 @@ def error(space, points, distances, order, steps, basis, ranges, period=None):
     """The largest, over the first point at time 0 with each point at the lags 0, 1/2 and 1."""
     times = np.linspace(0, period or 2, steps + 1)[: -1 if period else None]
     field, lags = Field.space_time(demf.Domain(space, times, period, basis), order), [0, 0.5, 1]
-    root = Modes(field, scales_at(field, [1.0, *ranges])).root()
+    root = Eigenmodes(field, scales_at(field, [1.0, *ranges])).root()
     first = field.domain.projector(points[:1], 0).toarray().reshape(field.shape)
     column = root.times(root.transpose(first)).ravel()
     found = [field.domain.projector(points, lag) @ column for lag in lags]
@@ -110,7 +110,7 @@ def test_varying_parameters_hold_locally():
     given = {"sigma": 1 + x / 30, "range_space": np.exp(x / 50), "range_time": 2 * np.exp(t / 60)}
     field = demf.DEMF.dist(domain, (1, 0, 2), **given).owner.op.field
     at = scales_at(field, list(given.values()))
-    root = Modes(field, at).root()
+    root = Eigenmodes(field, at).root()
     for place, time in ((150, 225), (450, 75)):
         rows = domain.projector(x[place] + np.array([0, -0.8, 0]), t[time] + np.array([0, 0, 1]))
         local = {

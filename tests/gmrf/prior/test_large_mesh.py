@@ -11,7 +11,7 @@ from pytensor.graph.traversal import applys_between
 import pymc_demf as demf
 from pymc_demf.gmrf.prior import determinant
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.modal import Modes
+from pymc_demf.gmrf.prior.modal import Eigenmodes
 from pymc_demf.gmrf.prior.scales import pull_back, scales_at
 from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.cholesky import SparseCholesky
@@ -62,7 +62,7 @@ def test_long_series_in_any_unit_equal_the_modes(order, knots):
     for range_time in (0.1, 3, 100):
         given = scales_at(field, [1.3, 0.8, 86400 * range_time])
         value = determinant.log_det(field, given)[0]
-        assert_allclose(value, Modes(field, given).log_det(), rtol=1e-8)
+        assert_allclose(value, Eigenmodes(field, given).log_det(), rtol=1e-8)
 
 
 def test_the_sparse_route_finds_no_eigenvectors(monkeypatch):

@@ -8,7 +8,7 @@ from pymc_demf import Domain, Mesh, precision
 from pymc_demf.gmrf.prior.combinations import with_options
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.methods import choose_method, draw
-from pymc_demf.gmrf.prior.modal import Modes
+from pymc_demf.gmrf.prior.modal import Eigenmodes
 from pymc_demf.gmrf.prior.scales import scales_at
 
 DOMAINS = {
@@ -63,7 +63,7 @@ def test_variance_is_sigma_squared_at_every_knot(order, mesh):
 
 
 def variances(field, *parameters):
-    modes = Modes(field, scales_at(field, np.array(parameters, float)))
+    modes = Eigenmodes(field, scales_at(field, np.array(parameters, float)))
     return modes.process.covariance(modes.rates, modes.steps).diagonal().T * modes.factors
 
 

@@ -2,7 +2,14 @@
 
 import numpy as np
 import pytest
-from cases import border, check_gradient, check_posterior, covariance, matern_covariance, square
+from cases import (
+    check_gradient,
+    check_posterior,
+    covariance,
+    fixed_effects,
+    matern_covariance,
+    square,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, sparse
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -27,7 +34,8 @@ UNEVEN = demf.Domain(MESH, [0, 0.5, 2.5, 3, 4])
 LONG = demf.Domain(MESH, np.linspace(0, 4, 21))
 CYCLE = demf.Domain(MESH, np.arange(5.0), period=5)
 ALL = (KalmanFilter, BlockTridiagonal, SparseCholesky, Kriging)
-# The fields, whether rows fall between knots, their number, and the solvers that must take them.
+# The fields, whether observations fall between knots, their number, and the solvers that must take
+# them.
 CASES = {
     "A": ([(UNEVEN, (1, 0, 2))], False, 12, ALL),
     "B": ([(UNEVEN, (1, 2, 1))], True, 12, ALL),
@@ -67,7 +75,7 @@ def problem(case, solver, monkeypatch):
     a.eliminate_zeros()
     design = Design(fields, n, a.row.astype(np.int64), a.col.astype(np.int64))
     parameters = rng.uniform(0.7, 1.5, (len(fields), 3)) * [1, 1, 3]
-    prior = Prior(rng.normal(size=n), parameters.ravel(), a.data, *border(rng, n))
+    prior = Prior(rng.normal(size=n), parameters.ravel(), a.data, *fixed_effects(rng, n))
     return design, prior, rng
 
 
@@ -103,7 +111,7 @@ def test_laplace_gradient_equals_finite_differences(case, solver, monkeypatch):
 
 
 class Pretence(Here):
-    """A cluster of three workers for each arm, whose tasks run here and must spoil nothing."""
+    """A cluster of three workers for each half, whose tasks run here and may overwrite no input."""
 
     is_here = False
 
@@ -111,34 +119,35 @@ class Pretence(Here):
         yield list("abcdef"), 1e9
 
 
-# The room, and whether the border's columns go together.
-STRETCHES = {"least memory": (0, False), "some kept": (1e9, False), "whole border": (1e9, True)}
+# The memory, and whether the border's columns go together.
+PARTITIONS = {"least memory": (0, False), "some kept": (1e9, False), "whole border": (1e9, True)}
 
 
-@pytest.mark.parametrize("way", ["whole", *STRETCHES, "workers"])
-@pytest.mark.parametrize("arms", [1, 2])
+@pytest.mark.parametrize("way", ["whole", *PARTITIONS, "workers"])
+@pytest.mark.parametrize("halves", [1, 2])
 @pytest.mark.parametrize("case", ["long", "long, second order", "between Materns"])
-def test_stretches_change_nothing(case, arms, way, monkeypatch):
+def test_time_partitions_change_nothing(case, halves, way, monkeypatch):
     design, prior, rng = problem(case, BlockTridiagonal, monkeypatch)
-    monkeypatch.setattr(schedule, "SMALLEST_TWO_ENDED", 1 if arms == 2 else 1000)
+    monkeypatch.setattr(schedule, "SMALLEST_TWO_ENDED", 1 if halves == 2 else 1000)
     [group], w = groups.split_groups(design), rng.uniform(0.1, 5, design.n_rows)
     noise = rng.normal(size=(Posterior([group], prior, w).noise_size, 2))
     expected = Posterior([group], prior, w).draw_from_noise(noise).rows
     if way == "workers":
-        group.spread_over(Pretence())
-    elif way in STRETCHES:
-        room, whole_border = STRETCHES[way]
-        plan = schedule._in_stretches(group.blocks, room, whole_border and group.blocks.border > 0)
+        group = group.on_cluster(Pretence())
+    elif way in PARTITIONS:
+        max_bytes, whole_border = PARTITIONS[way]
+        plan = schedule._in_partitions(
+            group.blocks, max_bytes, whole_border and group.blocks.border > 0
+        )
         for module in (groups, solver_module):
-            monkeypatch.setattr(module, "in_memory", lambda blocks, room: plan)
-        group.keep_within(room)
+            monkeypatch.setattr(module, "in_memory", lambda blocks, max_bytes: plan)
+        group = group.within(max_bytes)
         assert group.cost.solves_factorise
         if case == "long":
-            assert [plan[0][0][i].kept for i in (0, -1)] == [False, room > 0]
+            assert [plan[0][0][i].kept for i in (0, -1)] == [False, max_bytes > 0]
     monkeypatch.setattr("cases.split_groups", lambda design: [group])
     check_posterior(design, prior, w, dense(design, prior))
-    if arms == 2 and way in ("whole border", "workers"):
-        check_gradient(design, prior, rng)
+    check_gradient(design, prior, rng)
     late, early = (Posterior([group], prior, w, for_gradient=x) for x in (False, True))
     assert_allclose(early.solve(np.ones((len(w), 1))).rows, late.solve(np.ones((len(w), 1))).rows)
     assert_allclose(early.draw_from_noise(noise).rows, expected, atol=1e-9)
@@ -159,7 +168,7 @@ def test_products_equal_dense_algebra(case, monkeypatch):
     covariances = linalg.block_diag(*dense(design, prior), np.linalg.inv(prior.precision))
     assert_allclose([products.prior_times(x) for x in covariances], units, atol=1e-7)
     assert_allclose([products.rows(x) for x in units], b.T)
-    assert_allclose(products.pull(w), w @ b)
+    assert_allclose(products.design_transpose_times(w), w @ b)
     rough = np.array([*map(products.rough_inverse(w), units)])
     assert_allclose(rough, rough.T, atol=1e-10)
     assert np.linalg.eigvalsh(rough)[0] > 0
@@ -178,13 +187,13 @@ def test_threads_change_no_draw_and_are_given_back(monkeypatch):
 
 
 @pytest.mark.parametrize("border", [0, 50, 2000])
-def test_the_schedule_keeps_to_its_room_and_more_room_is_no_slower(border):
+def test_the_schedule_keeps_to_its_memory_and_more_memory_is_no_slower(border):
     blocks = schedule.Blocks(1, 500, 800, border, 50, True, 10**6, 3e6)
-    least, whole = (schedule.in_memory(blocks, room)[1].memory for room in (0, np.inf))
-    rooms = np.geomspace(least, whole, 30)
-    costs = [schedule.in_memory(blocks, room)[1] for room in rooms]
+    least, whole = (schedule.in_memory(blocks, max_bytes)[1].memory for max_bytes in (0, np.inf))
+    limits = np.geomspace(least, whole, 30)
+    costs = [schedule.in_memory(blocks, max_bytes)[1] for max_bytes in limits]
     assert least < whole / 4
-    assert all(cost.memory <= room for cost, room in zip(costs, rooms, strict=True))
+    assert all(cost.memory <= max_bytes for cost, max_bytes in zip(costs, limits, strict=True))
     assert (np.diff([cost.flops for cost in costs]) <= 0).all()
 
 
@@ -193,10 +202,10 @@ def test_the_workers_that_are_asked_for_are_the_fewest_that_suffice(seed):
     rng = np.random.default_rng(seed)
     size, count = int(rng.choice([50, 300])), int(rng.integers(1, 200))
     blocks = schedule.Blocks(1, size, count, 0, 50, True, 1000, 3000)
-    room = blocks.block_bytes * rng.uniform(30, 150)
-    needed, names = schedule.workers_needed(blocks, room), list(map(str, range(400)))
-    assert needed == 1 or schedule.on_workers(blocks, names[: needed - 1], room) is None
+    max_bytes = blocks.block_bytes * rng.uniform(30, 150)
+    needed, names = schedule.workers_needed(blocks, max_bytes), list(map(str, range(400)))
+    assert needed == 1 or schedule.on_workers(blocks, names[: needed - 1], max_bytes) is None
     for workers in (needed, needed + 1, 400):
-        arms = schedule.on_workers(blocks, names[:workers], room)
-        steps = [[block for leg in arm for block in leg.blocks[:-1]] for arm in arms]
-        assert steps == [list(arm[:-1]) for arm in blocks.halves]
+        halves = schedule.on_workers(blocks, names[:workers], max_bytes)
+        steps = [[block for part in half for block in part.blocks[:-1]] for half in halves]
+        assert steps == [list(half[:-1]) for half in blocks.halves]

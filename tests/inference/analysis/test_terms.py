@@ -15,7 +15,7 @@ from pymc_demf.gmrf.solvers import groups
 from pymc_demf.inference.analysis import placement
 from pymc_demf.inference.analysis.description import describe
 from pymc_demf.inference.analysis.submodel import starting_point
-from pymc_demf.inference.marginal.likelihood import MarginalLikelihood
+from pymc_demf.inference.marginal.plan import make_plan
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
 from pymc_demf.ops.interpreter.interpreted import Interpreted
 from pymc_demf.results.groups import from_groups, groups_of
@@ -171,7 +171,7 @@ def test_every_solver_gives_the_marginal_likelihood_and_its_gradient(name, monke
     for dense in (True, False)[: 1 + (name in TERMS)]:
         monkeypatch.setattr(placement, "_MAX_ALWAYS_DENSE", 10**6 if dense else 0)
         monkeypatch.setattr(
-            placement, "_flops", lambda flat, affine, terms: sum(x.in_border for x in terms)
+            placement, "_flops", lambda flat, affine, terms: sum(x.is_dense for x in terms)
         )
         description = describe(model)
         assert set(description.hyperparameters.names) <= {"s", "chol", "log_sd"}
@@ -179,7 +179,7 @@ def test_every_solver_gives_the_marginal_likelihood_and_its_gradient(name, monke
             with monkeypatch.context() as patch:
                 patch.setattr(groups, "SOLVERS", (solver,))
                 try:
-                    posterior = MarginalPosterior(MarginalLikelihood(description))
+                    posterior = MarginalPosterior.of(make_plan(description))
                 except (ValueError, RuntimeError):
                     continue
             x, labels = posterior.hyperprior.start + 0.1, posterior.hyperprior.labels
@@ -205,7 +205,7 @@ def test_every_solver_gives_the_marginal_likelihood_and_its_gradient(name, monke
 def test_draws_checks_and_files_work_for_each_kind_of_term(name, dense, monkeypatch, tmp_path):
     monkeypatch.setattr(placement, "_MAX_ALWAYS_DENSE", 10**6 if dense else 0)
     monkeypatch.setattr(
-        placement, "_flops", lambda flat, affine, terms: sum(x.in_border for x in terms)
+        placement, "_flops", lambda flat, affine, terms: sum(x.is_dense for x in terms)
     )
     model = build(name)
     idata = quiet_fit(model, 1500)
@@ -256,9 +256,9 @@ def test_three_formulations_of_a_random_walk_give_the_same_posterior():
 def test_a_reason_is_given_for_each_gaussian_hyperparameter():
     with pm.Model() as model:
         log_noise, loading = pm.Normal("log_noise"), pm.Normal("loading", 1)
-        bounded = pm.Normal("sorted", [0, 1], transform=pm.distributions.transforms.ordered)
+        transformed = pm.Normal("sorted", [0, 1], transform=pm.distributions.transforms.ordered)
         heavy = pm.StudentT("heavy", 4, mu=pm.Normal("centre"))
-        mean = pm.Normal("level") + loading * S.field(free=False) + bounded.sum() + heavy
+        mean = pm.Normal("level") + loading * S.field(free=False) + transformed.sum() + heavy
         pm.Normal("y", mean, pt.exp(log_noise), observed=S.y)
     text = str(demf.estimate_cost(model))
     assert "Integrated out: level, u." in text
@@ -313,9 +313,7 @@ def test_the_kalman_filter_handles_observations_averaged_over_time():
             patch.setattr(groups, "SOLVERS", (solver,))
             found.append(
                 np.hstack(
-                    MarginalPosterior(MarginalLikelihood(description)).evaluate(np.array([0.1, 2]))[
-                        :2
-                    ]
+                    MarginalPosterior.of(make_plan(description)).evaluate(np.array([0.1, 2]))[:2]
                 )
             )
     assert_allclose(*found, rtol=1e-8)

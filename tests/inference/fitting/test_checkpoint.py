@@ -9,26 +9,24 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import THETA, Survey, assert_same, count_model, quiet_fit
+from cases import THETA, Survey, assert_same, count_model, damaged, quiet_fit, record_searches
 
 import pymc_demf as demf
-from pymc_demf.inference.fitting import evaluations
 from pymc_demf.inference.fitting.checkpoint import Checkpoint
-from tests.cases import damaged
 
 
 @pytest.mark.parametrize("kept", [1, 9, 60])
 def test_a_checkpoint_resumes_from_any_point(kept, tmp_path, monkeypatch):
-    model, path, calls = count_model(), tmp_path / "fit.jsonl", []
-    options = {"draws": 50, "proposals": 64, "checkpoint": path, "progressbar": False}
-    whole = demf.fit(model, **options)
+    model, path = count_model(), tmp_path / "fit.jsonl"
+    options = {"proposals": 64, "checkpoint": path, "field_memory": 0, "progressbar": False}
+    whole = demf.fit(model, 50, **options)
     lines = path.read_text().splitlines(keepends=True)
     path.write_text("".join(lines[:kept]) + lines[kept][:30])
-    for name in ("_gradient", "_density"):
-        work = getattr(evaluations, name)
-        monkeypatch.setattr(evaluations, name, lambda *x, work=work: calls.append(1) or work(*x))
-    resumed = demf.fit(model, **options)
-    assert len(calls) == len(lines) - max(kept, 2)
+    searches = record_searches(monkeypatch)
+    resumed = demf.fit(model, 50, **options)
+    # One search checks the model at its initial values, and one makes each record that was lost.
+    assert len(searches) == 1 + len(lines) - max(kept, 2)
+    assert len(path.read_text().splitlines()) == len(lines)
     for name in THETA:
         np.testing.assert_allclose(resumed.posterior[name], whole.posterior[name], rtol=1e-3)
     assert all(map(json.loads, path.read_text().splitlines()))

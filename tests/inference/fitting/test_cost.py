@@ -30,5 +30,7 @@ def test_the_estimate_of_memory_holds_and_too_much_is_refused(monkeypatch):
 
     monkeypatch.setattr(memory, "memory_limit", lambda: cost.memory / 2)
     assert demf.estimate_cost(model, 100).memory > cost.memory / 2
-    with pytest.raises(MemoryError, match="6,000 field values from 100,000 rows needs about"):
+    with pytest.raises(
+        MemoryError, match="6,000 field values from 100,000 observations needs about"
+    ):
         quiet_fit(model, 100)

@@ -148,7 +148,7 @@ def test_variables_that_the_data_do_not_inform_keep_their_priors():
     )
 
 
-def test_an_unidentified_parameter_is_named():
+def test_an_unidentified_hyperparameter_is_named():
     with pm.Model() as model:
         pm.Normal("y", S.field(free=False) + pm.Flat("loose") * np.zeros(N), 0.3, observed=S.y)
     with pytest.warns(UserWarning, match="no clear mode, above all for 'loose'"):
@@ -198,12 +198,17 @@ def test_draws_do_not_repeat_and_stay_joint_with_their_terms(fitted):
     assert_same_posterior(idata, exact, ["mean"], 0.3, 0.25)
 
 
-def test_a_design_that_changes_its_shape_shares_no_factor():
+def test_draws_stay_joint_when_a_hyperparameter_changes_the_shape_of_the_design():
     with pm.Model() as model:
         u = S.field(free=False)
         pm.Normal("y", u, 0.3, observed=S.y)
-        pm.Normal("z", pm.Normal("level") + pm.Normal("loading", 1) * u, 0.3, observed=2 * S.y)
-    assert len(np.unique(quiet_fit(model, 100).sample_stats["anchor"])) == 100
+        mean = pm.Deterministic("mean", pm.Normal("level") + pm.Normal("loading", 1) * u)
+        pm.Normal("z", mean, 0.02, observed=2 * S.y)
+    idata = quiet_fit(model, 300)
+    assert len(np.unique(idata.posterior["loading"])) == 300
+    assert_same_posterior(
+        idata, demf.recover(idata, model, 0, progressbar=False), ["mean"], 0.3, 0.25
+    )
 
 
 def test_a_higher_point_starts_the_search_again():
@@ -213,7 +218,7 @@ def test_a_higher_point_starts_the_search_again():
     assert abs(quiet_fit(model).posterior["x"].median() - 2.4) < 0.1
 
 
-def test_a_wall_in_the_posterior_brings_exact_weights():
+def test_a_truncated_posterior_falls_back_on_importance_sampling():
     with pm.Model() as model:
         x = pm.StudentT("x", 30)
         pm.Potential("wall", pm.math.switch(x > 1, -np.inf, 0))

@@ -11,11 +11,10 @@ from numpy.testing import assert_allclose
 import pymc_demf as demf
 from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.tridiagonal import steps
-from pymc_demf.inference.fitting import explore
 from pymc_demf.results.groups import groups_of
 
 
-def with_peak(function, *arguments, **options):
+def with_peak_memory(function, *arguments, **options):
     tracemalloc.start()
     try:
         return function(*arguments, **options), tracemalloc.get_traced_memory()[1]
@@ -24,7 +23,7 @@ def with_peak(function, *arguments, **options):
 
 
 @pytest.mark.parametrize(
-    ("order", "counts", "levels", "share", "most_sweeps"),
+    ("order", "counts", "levels", "share", "most_passes"),
     [
         ((1, 2, 1), False, False, 0.6, 2),
         pytest.param((1, 2, 1), False, True, 0.75, 2, marks=pytest.mark.slow),
@@ -33,12 +32,12 @@ def with_peak(function, *arguments, **options):
     ],
 )
 def test_the_density_and_gradient_keep_to_the_limit(
-    order, counts, levels, share, most_sweeps, monkeypatch
+    order, counts, levels, share, most_passes, monkeypatch
 ):
     model, knots, factorise = long_model(order, counts, levels), [], steps.factorise
 
     def counted(own, incoming):
-        knots.append((own.stretch.plan.n_blocks - 1) * order[0])
+        knots.append((own.pattern.plan.n_blocks - 1) * order[0])
         return factorise(own, incoming)
 
     monkeypatch.setattr(steps, "factorise", counted)
@@ -51,11 +50,11 @@ def test_the_density_and_gradient_keep_to_the_limit(
         return np.append(*function(np.full(len(marginal.free_RVs), 0.1)))
 
     evaluate(None)
-    expected, whole = with_peak(evaluate, None)
+    expected, whole = with_peak_memory(evaluate, None)
     knots.clear()
-    found, peak = with_peak(evaluate, share * whole)
+    found, peak = with_peak_memory(evaluate, share * whole)
     assert peak < share * whole
-    assert 1 < sum(knots) / 120 <= most_sweeps
+    assert 1 < sum(knots) / 120 <= most_passes
     assert_allclose(found, expected, rtol=1e-8)
 
 
@@ -69,8 +68,8 @@ def test_a_fit_and_the_work_on_it_keep_to_the_limit():
         checked = demf.leave_one_out(idata, model, progressbar=False)
         return groups_of(idata)["posterior"]["beta"], new, checked.leave_one_out["y_mean"]
 
-    expected, whole = with_peak(everything, None)
-    found, peak = with_peak(everything, limit)
+    expected, whole = with_peak_memory(everything, None)
+    found, peak = with_peak_memory(everything, limit)
     assert peak < demf.estimate_cost(model, 12, memory=limit).memory <= limit < whole
     for one, other in zip(found, expected, strict=True):
         xr.testing.assert_allclose(one, other, 1e-5, 1e-5)
@@ -86,11 +85,9 @@ def test_too_little_is_refused_with_the_least_that_would_do():
 
 
 @pytest.mark.slow
-def test_a_sharp_posterior_takes_few_points(monkeypatch):
-    model = long_model()
-    frugal = quiet_fit(model, 4000, field_memory=0)
-    monkeypatch.setattr(explore, "_SHARP", 0)
-    usual = quiet_fit(model, 4000, field_memory=0)
+def test_a_sharp_posterior_takes_few_evaluations():
+    model = long_model(knots=60)
+    frugal, usual = (quiet_fit(model, 4000, field_memory=0, proposals=x) for x in (None, 128))
     counts = [x.sample_stats.attrs["n_gradients"] for x in (frugal, usual)]
     assert counts[0] < counts[1]
     names = ["sigma", "range_space", "range_time", "noise", "beta"]

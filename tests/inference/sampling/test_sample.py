@@ -6,12 +6,11 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from cases import THETA, Survey, assert_same_posterior, count_model, quiet_fit
+from cases import THETA, Survey, assert_same_posterior, count_model, quiet_fit, record_searches
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 import pymc_demf as demf
-from pymc_demf.inference.marginal import likelihood
 
 S = Survey()
 QUIET = {"random_seed": 0, "progressbar": False}
@@ -73,10 +72,7 @@ def test_a_model_that_cannot_be_integrated_out(with_nutpie, monkeypatch):
 
 @pytest.mark.slow
 def test_nuts_on_the_marginal_model_searches_once_for_each_point(monkeypatch):
-    calls, search = [], likelihood.find_mode
-    monkeypatch.setattr(
-        likelihood, "find_mode", lambda *x: calls.append(x[1].parameters.tobytes()) or search(*x)
-    )
+    calls = record_searches(monkeypatch)
     with demf.marginalize(count_model()):
         pm.sample(
             20, tune=20, chains=1, nuts_sampler="nutpie", compute_convergence_checks=False, **QUIET

@@ -183,7 +183,7 @@ class Factor:
                 half.run(
                     i,
                     steps.prior_adjoint,
-                    part.stretch,
+                    part.pattern,
                     priors(part.share),
                     local(left, part),
                     local(right, part),

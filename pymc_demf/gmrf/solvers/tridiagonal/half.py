@@ -24,7 +24,7 @@ class Partition(NamedTuple):
 
     assignment: Assignment
     share: DesignShare
-    stretch: Handle
+    pattern: Handle
 
 
 ForwardPass = Callable[[int], Handle]
@@ -75,7 +75,7 @@ class Half:
         part, is_new = self.parts[i], i == len(self.log_dets)
         if not part.assignment.kept:
             self._held = {k: x for k, x in self._held.items() if self.parts[k].assignment.kept}
-        assembled = self.run(i, steps.assemble, part.stretch, self._inputs(part.share))
+        assembled = self.run(i, steps.assemble, part.pattern, self._inputs(part.share))
         if part.assignment.condensed:
             self._conditionals[i] = self.run(
                 i, steps.end_conditional, self.run(i, steps.condense, assembled), self.incoming[i]

@@ -146,8 +146,8 @@ def in_memory(blocks: Blocks, max_bytes: float) -> tuple[Schedule, SolverCost]:
     cost = SolverCost(blocks.n_blocks * blocks.flops() + 2.0 * blocks.border**3, whole, blocks.size)
     plans = [([[Assignment(half)] for half in blocks.halves], cost)]
     if blocks.border:
-        plans.append(_in_stretches(blocks, max_bytes, whole_border=True))
-    plans.append(_in_stretches(blocks, max_bytes, whole_border=False))
+        plans.append(_in_partitions(blocks, max_bytes, whole_border=True))
+    plans.append(_in_partitions(blocks, max_bytes, whole_border=False))
     return min(plans, key=lambda plan: max(plan[1].memory, max_bytes))
 
 
@@ -157,7 +157,7 @@ def _fixed_bytes(blocks: Blocks) -> float:
     return working + 24 * blocks.border**2 + _BYTES_PER_ENTRY * blocks.n_entries
 
 
-def _in_stretches(
+def _in_partitions(
     blocks: Blocks, max_bytes: float, whole_border: bool
 ) -> tuple[Schedule, SolverCost]:
     """Return a schedule that saves memory by factorising time partitions repeatedly, and its cost.

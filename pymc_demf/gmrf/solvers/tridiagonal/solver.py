@@ -57,7 +57,7 @@ class BlockTridiagonal:
         self._schedule = [] if cluster else in_memory(blocks, max_bytes)[0]
         self._halves = self._parts_for(self._schedule) if self._schedule else []
 
-    def condition(self, given: PrecisionInputs) -> "_Conditioned":
+    def condition(self, given: PrecisionInputs) -> "_Factorisation":
         if self._cluster:
             schedule = schedule_on(
                 self._cluster, self.layout.blocks, _PATIENCE * bool(self._schedule)
@@ -65,7 +65,7 @@ class BlockTridiagonal:
             if schedule != self._schedule:
                 self._halves = []
                 self._schedule, self._halves = schedule, self._parts_for(schedule)
-        return _Conditioned(self, self._halves, given)
+        return _Factorisation(self, self._halves, given)
 
     def _parts_for(self, schedule: Schedule) -> list[list[Partition]]:
         """Return each half's time partitions for a schedule, and start analysing their patterns."""
@@ -109,7 +109,7 @@ def schedule_on(cluster: Cluster, blocks: Blocks, patience: float = 0) -> Schedu
     )
 
 
-class _Conditioned:
+class _Factorisation:
     """The block-tridiagonal Cholesky factorisation of the posterior precision.
 
     It implements `UnconstrainedFactorisation`. Its solutions are in time order, with the

@@ -38,7 +38,7 @@ class PartitionInputs(NamedTuple):
 class Assembled(NamedTuple):
     """One time partition's term [[T, E], [Eᵀ, F]] of the posterior precision, with its values."""
 
-    stretch: PartitionPattern
+    pattern: PartitionPattern
     priors: PriorFactors
     entries: np.ndarray  # the design matrix's entries, sorted by row and column
     values: np.ndarray  # the values of the lower triangle
@@ -81,14 +81,14 @@ def unpacked(triangle: np.ndarray) -> np.ndarray:
     return lapack.dtpttr(int(np.sqrt(2 * len(triangle))), triangle)[0].T
 
 
-def assemble(stretch: PartitionPattern, inputs: PartitionInputs) -> Assembled:
+def assemble(pattern: PartitionPattern, inputs: PartitionInputs) -> Assembled:
     """Return a time partition's term of the posterior precision Q + AᵀWA, given its inputs."""
-    values, entries = np.zeros(len(stretch.columns)), inputs.entries[stretch.rows.order]
-    values[stretch.padding] = 1
-    for (cells, slots), (temporal, in_space) in zip(stretch.priors, inputs.priors, strict=True):
+    values, entries = np.zeros(len(pattern.columns)), inputs.entries[pattern.rows.order]
+    values[pattern.padding] = 1
+    for (cells, slots), (temporal, in_space) in zip(pattern.priors, inputs.priors, strict=True):
         values[slots] = (temporal @ in_space).ravel()[cells]
-    gram.add_products(stretch.rows, entries, inputs.w, stretch.starts, stretch.columns, values)
-    return Assembled(stretch, inputs.priors, entries, values, values[stretch.edge[2]])
+    gram.add_products(pattern.rows, entries, inputs.w, pattern.starts, pattern.columns, values)
+    return Assembled(pattern, inputs.priors, entries, values, values[pattern.edge[2]])
 
 
 def factorise(assembled: Assembled, incoming: np.ndarray | None) -> Factorised:
@@ -97,7 +97,7 @@ def factorise(assembled: Assembled, incoming: np.ndarray | None) -> Factorised:
     `incoming` is the packed Schur complement that the previous partition left on the first block,
     or None if there is no previous partition.
     """
-    plan = assembled.stretch.plan
+    plan = assembled.pattern.plan
     added = np.zeros((plan.size, plan.size)) if incoming is None else unpacked(incoming)
     inverses = np.zeros(tridiagonal.storage_shape(plan))
     last, log_det = tridiagonal.factorise(plan, assembled.values, added, inverses)
@@ -109,7 +109,7 @@ def condense(assembled: Assembled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     It comes as the packed first block, the coupling of the last to the first, and the packed last.
     """
-    first, coupling, last = tridiagonal.condense(assembled.stretch.plan, assembled.values)
+    first, coupling, last = tridiagonal.condense(assembled.pattern.plan, assembled.values)
     return packed(first), coupling, packed(last)
 
 
@@ -155,7 +155,7 @@ def eliminate(
     is given, the eliminated blocks' contribution to yᵀT⁻¹y is added to it, where y is the
     right-hand side.
     """
-    plan, x = assembled.stretch.plan, _vector(assembled, b, border)
+    plan, x = assembled.pattern.plan, _vector(assembled, b, border)
     if carried is not None:
         x[: plan.size] += carried
     products = np.empty((0, 0)) if products is None else products
@@ -165,7 +165,7 @@ def eliminate(
 
 def corner(assembled: Assembled) -> sparse.csr_array:
     """Return a time partition's term of F, the posterior precision's time-invariant block."""
-    (starts, columns, _), n = assembled.stretch.edge, len(assembled.stretch.plan.diagonal_start)
+    (starts, columns, _), n = assembled.pattern.edge, len(assembled.pattern.plan.diagonal_start)
     shape = len(starts) - 1, len(starts) - 1 - n
     return sparse.csr_array((assembled.edge, columns, starts), shape)[n:]
 
@@ -175,7 +175,7 @@ def draw_forward(
 ) -> np.ndarray:
     """Return a time partition's vectors after the forward pass of a draw from white noise z."""
     x = _vector(assembled, z, border)
-    tridiagonal.draw_forward(assembled.stretch.plan, assembled.values, factorised.inverses, x)
+    tridiagonal.draw_forward(assembled.pattern.plan, assembled.values, factorised.inverses, x)
     return x
 
 
@@ -184,13 +184,13 @@ def _vector(assembled: Assembled, b: np.ndarray | None, border: np.ndarray) -> n
 
     E couples the blocks to the time-invariant unknowns. b is padded with zeros, and may be None.
     """
-    n = len(assembled.stretch.plan.diagonal_start)
+    n = len(assembled.pattern.plan.diagonal_start)
     x = np.zeros((n + len(border), border.shape[1]))
     if b is not None:
         x[: len(b), : b.shape[1]] = b
     if border.any():
         x[n:] = border
-        patterns.subtract_product(*assembled.stretch.edge[:2], assembled.edge, x[n:], x[:n])
+        patterns.subtract_product(*assembled.pattern.edge[:2], assembled.edge, x[n:], x[:n])
     return x
 
 
@@ -201,7 +201,7 @@ def last_block(assembled: Assembled, x: np.ndarray) -> np.ndarray:
 
 def _last(assembled: Assembled) -> slice:
     """Return the slice of a time partition's unknowns that make up its last block."""
-    plan = assembled.stretch.plan
+    plan = assembled.pattern.plan
     return slice((plan.n_blocks - 1) * plan.size, plan.n_blocks * plan.size)
 
 
@@ -237,8 +237,8 @@ def substitute(
     """
     x = x if in_place else x.copy()
     x[_last(assembled)] = last
-    tridiagonal.back_substitute(assembled.stretch.plan, assembled.values, factorised.inverses, x)
-    return x[: assembled.stretch.plan.size].copy(), read and read(assembled, x)
+    tridiagonal.back_substitute(assembled.pattern.plan, assembled.values, factorised.inverses, x)
+    return x[: assembled.pattern.plan.size].copy(), read and read(assembled, x)
 
 
 def forward_across(
@@ -272,7 +272,7 @@ def border_product(assembled: Assembled, x: np.ndarray) -> np.ndarray:
     """Return [Eᵀ, F] x, the time-invariant unknowns' rows of a time partition's matrix times x."""
     out = np.zeros((len(x) - _last(assembled).stop, x.shape[1]))
     if len(out):
-        patterns.add_transposed_product(*assembled.stretch.edge[:2], assembled.edge, x, out)
+        patterns.add_transposed_product(*assembled.pattern.edge[:2], assembled.edge, x, out)
     return out
 
 
@@ -291,14 +291,14 @@ def invert(
     """
     entries = np.zeros(len(assembled.values))
     first = tridiagonal.selected_inverse(
-        assembled.stretch.plan, assembled.values, factorised.inverses, unpacked(last), entries
+        assembled.pattern.plan, assembled.values, factorised.inverses, unpacked(last), entries
     )
     return packed(first), from_entries(assembled, entries)
 
 
 def outer_entries(assembled: Assembled, x: np.ndarray) -> np.ndarray:
     """Return the entries of x xᵀ on a time partition's pattern, doubled off the diagonal."""
-    return _outer(assembled.stretch, x, x)
+    return _outer(assembled.pattern, x, x)
 
 
 def outer_term(assembled: Assembled, x: np.ndarray) -> InverseTerms:
@@ -325,19 +325,19 @@ def added(one: InverseTerms, other: InverseTerms) -> InverseTerms:
 
 
 def prior_adjoint(
-    stretch: PartitionPattern, priors: PriorFactors, left: np.ndarray, right: np.ndarray
+    pattern: PartitionPattern, priors: PriorFactors, left: np.ndarray, right: np.ndarray
 ) -> PriorFactors:
     """Return the gradient of tr(leftᵀ Q right) with respect to a time partition's prior factors.
 
     Q is the partition's term of the prior precision, whose values are products of the `priors`.
     """
-    return _in_factors(stretch, priors, _outer(stretch, *patterns.symmetrised(left, right)))
+    return _in_factors(pattern, priors, _outer(pattern, *patterns.symmetrised(left, right)))
 
 
-def _outer(stretch: PartitionPattern, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _outer(pattern: PartitionPattern, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return left @ rightᵀ on a time partition's pattern, doubled off the diagonal."""
-    plan, (starts, columns, slots) = stretch.plan, stretch.edge
-    out = np.empty(len(stretch.columns))
+    plan, (starts, columns, slots) = pattern.plan, pattern.edge
+    out = np.empty(len(pattern.columns))
     out[: len(plan.columns)] = patterns.outer(plan.row_start, plan.columns, 0, left, right)
     out[slots] = patterns.outer(starts, columns, len(plan.diagonal_start), left, right)
     return out
@@ -348,18 +348,18 @@ def from_entries(assembled: Assembled, entries: np.ndarray) -> InverseTerms:
 
     The off-diagonal `entries` must be doubled.
     """
-    stretch, covariances = assembled.stretch, np.empty(len(assembled.entries))
-    covariances[stretch.rows.order] = gram.times_symmetric(
-        stretch.rows, assembled.entries, stretch.starts, stretch.columns, entries
+    pattern, covariances = assembled.pattern, np.empty(len(assembled.entries))
+    covariances[pattern.rows.order] = gram.times_symmetric(
+        pattern.rows, assembled.entries, pattern.starts, pattern.columns, entries
     )
-    return InverseTerms(covariances, _in_factors(stretch, assembled.priors, entries))
+    return InverseTerms(covariances, _in_factors(pattern, assembled.priors, entries))
 
 
 def _in_factors(
-    stretch: PartitionPattern, priors: PriorFactors, values_bar: np.ndarray
+    pattern: PartitionPattern, priors: PriorFactors, values_bar: np.ndarray
 ) -> PriorFactors:
     """Return the gradient with respect to the prior factors, from that for a partition's values."""
     return [
         table_adjoint(*factors, cells, values_bar[slots])
-        for factors, (cells, slots) in zip(priors, stretch.priors, strict=True)
+        for factors, (cells, slots) in zip(priors, pattern.priors, strict=True)
     ]

@@ -28,7 +28,7 @@ class Projection(NamedTuple):
     times: TensorVariable
 
 
-def projections_behind(
+def find_projections(
     outputs: list[Variable], blockers: list[Variable] | None = None
 ) -> list[Projection]:
     """Return the calls of `project` with symbolic points or times on which `outputs` depend.

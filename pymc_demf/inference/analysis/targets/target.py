@@ -15,14 +15,14 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.inference.analysis.graphs import inputs_behind, observed_mask
+from pymc_demf.inference.analysis.graphs import ancestors_among, observed_mask
 from pymc_demf.inference.analysis.targets.new_data import Data, NewData, read_data
-from pymc_demf.inference.analysis.targets.projections import Projection, projections_behind
+from pymc_demf.inference.analysis.targets.projections import Projection, find_projections
 from pymc_demf.ops.compat import draw_from, is_random
 from pymc_demf.ops.interpreter.interpreted import Interpreted, Staged, evaluated, simplified
 
 
-class Reading(NamedTuple):
+class EvaluatedProjection(NamedTuple):
     """A call of `project`, with its locations and times evaluated at the new data."""
 
     field: Field
@@ -30,7 +30,7 @@ class Reading(NamedTuple):
     elapsed: np.ndarray  # the times at which it is evaluated, as numbers
     variables: list[str]  # the names of the free variables in the projected expression
     expression: Interpreted | None  # a function of those and the data; None for a field itself
-    follows_rows: bool  # whether the locations or times depend on data for each prediction point
+    varies_by_point: bool  # whether the locations or times depend on data for each prediction point
 
 
 class Target:
@@ -43,10 +43,11 @@ class Target:
     Attributes
     ----------
     function : the function that computes the variable. Its arguments are the value of each of
-        `readings` and of `variables`, and then the values of `data` and the number of rows
+        `projections` and of `variables`, and then the values of `data` and the number of rows
     readings : the calls of `project` on which the variable depends
-    variables : the names of the free variables that it uses other than through `readings`
-    inputs : by name, a placeholder for each free variable that `function`, `readings` or `redrawn`
+    variables : the names of the free variables that it uses other than through `projections`
+    inputs : by name, a placeholder for each free variable that `function`, `projections` or
+        `redrawn`
         needs
     redrawn : by name, each redrawn variable that has no value for each row, as a graph of `inputs`
     containers : the `pm.Data` on which the variable depends
@@ -72,7 +73,7 @@ class Target:
         redrawn_names = _to_redraw(model, stored, redraw)
         kept = [rv for rv in model.free_RVs if rv.name not in redrawn_names]
         upstream = set(ancestors([output], blockers=kept))
-        projections = projections_behind([output], kept)
+        projections = find_projections([output], kept)
         self.containers = [x for x in model.data_vars if x in upstream and hasattr(x, "get_value")]
         values, self.tables, self.n_rows = (
             NewData({}, {}, 1)
@@ -111,7 +112,7 @@ class Target:
         self.redrawn = {
             key: self._with_placeholders(model[key]) for key in self.inputs if key in redrawn_names
         }
-        self.readings = [self._reading(x, kept) for x in projections]
+        self.projections = [self._evaluated_projection(x, kept) for x in projections]
         projected = {x.output: _placeholder(x.output) for x in projections}
         self._swaps |= projected
         for rv in (
@@ -139,9 +140,11 @@ class Target:
         Return None if `x` uses none of the new data, or also depends on a posterior draw.
         """
         sources = [
-            k for k, y in zip(self.data, self._data_inputs, strict=True) if inputs_behind([x], [y])
+            k
+            for k, y in zip(self.data, self._data_inputs, strict=True)
+            if ancestors_among([x], [y])
         ]
-        if not sources or inputs_behind([x], self._draw_inputs):
+        if not sources or ancestors_among([x], self._draw_inputs):
             return None
         return Interpreted(self._data_inputs, [x].copy)(*self.data.values())[0], sources
 
@@ -157,7 +160,7 @@ class Target:
         rv = self.redrawn[name]
         if shape is not None:
             rv = change_dist_size(rv, shape[: len(shape) - rv.owner.op.ndim_supp])
-        elif inputs_behind([self.model[name]], [self.model[x] for x in self.tables]):
+        elif ancestors_among([self.model[name]], [self.model[x] for x in self.tables]):
             # With no explicit size, the lookup tables determine the number of levels.
             rv = draw_from(rv.owner.op, *rv.owner.op.dist_params(rv.owner), size=None, rng=None)[2]
         parents = self._variables_in(rv)
@@ -199,7 +202,9 @@ class Target:
         upstream = set(ancestors(outputs, blockers=kept))
         return any(self.model[key] in upstream for key, x in self.data.items() if x.ndim)
 
-    def _reading(self, projection: Projection, kept: list[TensorVariable]) -> Reading:
+    def _evaluated_projection(
+        self, projection: Projection, kept: list[TensorVariable]
+    ) -> EvaluatedProjection:
         """Return a call of `project`, with its locations and times evaluated at the new data.
 
         `kept` holds the free variables whose posterior draws are used.
@@ -211,10 +216,12 @@ class Target:
         points, elapsed = Interpreted(self._data_inputs, rows.copy)(*self.data.values())
         follows, expression = self._follows_rows(list(projection[3:]), kept), projection.expression
         if expression in self.model.free_RVs:
-            return Reading(projection.field, points, elapsed, [expression.name], None, follows)
+            return EvaluatedProjection(
+                projection.field, points, elapsed, [expression.name], None, follows
+            )
         names = self._variables_in(cut := self._with_placeholders(expression))
         function = Interpreted([*(self.inputs[x] for x in names), *self._data_inputs], [cut].copy)
-        return Reading(projection.field, points, elapsed, names, function, follows)
+        return EvaluatedProjection(projection.field, points, elapsed, names, function, follows)
 
 
 def variable_named(model: pm.Model, name: str) -> TensorVariable:

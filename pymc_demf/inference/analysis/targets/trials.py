@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.checks import name_rows
-from pymc_demf.inference.analysis.graphs import inputs_behind
+from pymc_demf.inference.analysis.graphs import ancestors_among
 from pymc_demf.inference.analysis.targets.new_data import indices_of
 from pymc_demf.inference.analysis.targets.target import Target
 from pymc_demf.ops.compat import is_random
@@ -58,8 +58,8 @@ class Trials:
         """
         target = self._target
         indices = [
-            rows if x.follows_rows else np.arange(max(len(x.points), len(x.elapsed)))
-            for x in target.readings
+            rows if x.varies_by_point else np.arange(max(len(x.points), len(x.elapsed)))
+            for x in target.projections
         ]
         projected = [
             np.zeros((*batch, 1)) + np.cos(x)
@@ -94,7 +94,7 @@ class Trials:
                 effects = [
                     name
                     for name, y in target.inputs.items()
-                    if inputs_behind([indexed], [y]) and size in self._draw[name].shape
+                    if ancestors_among([indexed], [y]) and size in self._draw[name].shape
                 ]
                 grows = effects and all(self._can_grow(x, size) for x in effects)
                 if (bad := ((levels < 0) | ((levels >= size) & (not grows))).any(axis=1)).any():
@@ -138,7 +138,7 @@ class Trials:
             try:
                 [value] = self._run([target.output], np.zeros(1, dtype=int))
             except _ERRORS as error:
-                raise self.blame(str(error)) from None
+                raise self.explain_failure(str(error)) from None
             if not value.ndim:
                 raise ValueError(
                     f"{target.name!r} is a scalar, so it has no prediction points. Read its draws "
@@ -150,10 +150,10 @@ class Trials:
         try:
             shapes = [self._run([target.output], rows)[0].shape for rows in (few, more)]
         except _ERRORS as error:
-            raise self.blame(str(error)) from None
+            raise self.explain_failure(str(error)) from None
         axes = [i for i, sizes in enumerate(zip(*shapes, strict=True)) if list(sizes) == counts]
         if len(axes) != 1 or self._missing_containers(only_in_projections=True):
-            raise self.blame("it does not have one value for each prediction point")
+            raise self.explain_failure("it does not have one value for each prediction point")
         others = np.delete(shapes[0], axes[0]).tolist()
         separable = self._is_separable([few, more]) and self._is_separable(
             list(np.arange(7)[:, None] ** 3), True
@@ -197,8 +197,8 @@ class Trials:
         """
         target = self._target
         if only_in_projections and not any(
-            x.follows_rows and {len(x.points), len(x.elapsed)} & target.old_lengths - {1}
-            for x in target.readings
+            x.varies_by_point and {len(x.points), len(x.elapsed)} & target.old_lengths - {1}
+            for x in target.projections
         ):
             return []
         observed = [target.model.rvs_to_values[rv] for rv in target.model.observed_RVs]
@@ -207,10 +207,10 @@ class Trials:
             for x in target.containers
             if x.name not in target.data
             and x.get_value(borrow=True).shape[:1] in {(n,) for n in target.old_lengths}
-            and not inputs_behind(observed, [x])
+            and not ancestors_among(observed, [x])
         ]
 
-    def blame(self, otherwise: str) -> ValueError:
+    def explain_failure(self, otherwise: str) -> ValueError:
         """Return an error that explains why the target cannot be evaluated at the new data.
 
         It looks in turn for a container that has no new values, a free variable with a value for
