@@ -78,8 +78,8 @@ def predictor_for(
             {u.name: u},
         )
     for projector in predictor.projectors:
-        for name in (name for name in projector.reading.variables if is_field(fields[name])):
-            _warn_between_knots(fields[name], projector.reading.elapsed, posterior)
+        for name in (name for name in projector.projection.variables if is_field(fields[name])):
+            _warn_between_knots(fields[name], projector.projection.elapsed, posterior)
     return predictor
 
 

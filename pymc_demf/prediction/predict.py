@@ -167,7 +167,7 @@ def _point_coords(predictor: Predictor) -> dict[Hashable, np.ndarray | tuple[str
     """Return the "point" coordinate of the predictions, and their "time" if they have one."""
     count = predictor.shape[-1]
     for projector in predictor.projectors:
-        if (domain := projector.reading.field.domain) and projector.reader.n_rows == count:
-            times = np.broadcast_to(domain.times_at(projector.reading.elapsed), count).copy()
+        if (domain := projector.projection.field.domain) and projector.reader.n_rows == count:
+            times = np.broadcast_to(domain.times_at(projector.projection.elapsed), count).copy()
             return {"point": np.arange(count), "time": ("point", times)}
     return {"point": np.arange(count)}

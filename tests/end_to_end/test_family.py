@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from cases import Noise, check_gradient, check_posterior, finite_gradient, quiet_fit
+from cases import Noise, check_gradient, check_posterior, finite_gradient, fixed_effects, quiet_fit
 from family import CASES
 from numpy.testing import assert_allclose
 from scipy import sparse, stats

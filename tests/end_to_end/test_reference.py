@@ -187,7 +187,7 @@ def test_the_optimiser_reaches_a_temporal_range_of_decades():
     def density(points):
         return tuple(map(np.array, zip(*(target.evaluate(x)[:2] for x in points), strict=True)))
 
-    mode = find_posterior_mode(density, target.hyperprior.start, target.hyperprior.transformed)
+    mode = find_posterior_mode(density, target.hyperprior.start, target.hyperprior.is_transformed)
     assert mode.converged
     sds = np.linalg.norm(mode.root, axis=1)
     assert (np.abs(mode.point[:3] - [2.154, 7.290, 10.980]) < sds[:3]).all()

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from cases import damaged
 from family import GLOBE, HILL, LAND, LINE, MESH
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_demf as demf
-from tests.cases import damaged
 
 
 @pytest.mark.parametrize("mesh", [MESH, GLOBE, HILL, LINE])

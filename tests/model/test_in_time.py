@@ -3,7 +3,15 @@
 import numpy as np
 import pymc as pm
 import pytest
-from cases import check_gradient, check_posterior, matern_covariance, normal_logp, quiet_fit, square
+from cases import (
+    check_gradient,
+    check_posterior,
+    fixed_effects,
+    matern_covariance,
+    normal_logp,
+    quiet_fit,
+    square,
+)
 from numpy.testing import assert_allclose
 from scipy import sparse
 

@@ -7,12 +7,11 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 import xarray as xr
-from cases import count_model, quiet_fit
+from cases import count_model, local_client, quiet_fit
 
 import pymc_demf as demf
 from pymc_demf.parallel.workers import workers_on
 from pymc_demf.results.groups import groups_of
-from tests.cases import local_client
 
 QUIET = {"random_seed": 0, "progressbar": False}
 

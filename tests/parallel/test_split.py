@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 import xarray as xr
-from cases import long_model, plan_of, quiet_fit
+from cases import local_client, long_model, plan_of, quiet_fit
 
 import pymc_demf as demf
 from pymc_demf.gmrf.solvers import groups
@@ -14,7 +14,6 @@ from pymc_demf.gmrf.solvers.tridiagonal import solver
 from pymc_demf.inference.marginal.laplace import laplace
 from pymc_demf.parallel import dask_runner
 from pymc_demf.results.groups import groups_of
-from tests.cases import local_client
 
 pytestmark = pytest.mark.slow
 

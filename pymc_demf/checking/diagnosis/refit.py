@@ -37,7 +37,7 @@ class Refit:
     def mode(self) -> PosteriorMode:
         """The hyperparameters' posterior mode, with the Gaussian approximation around it."""
         prior = self.posterior.hyperprior
-        return find_posterior_mode(self._evaluations.gradients, prior.start, prior.transformed)
+        return find_posterior_mode(self._evaluations.gradients, prior.start, prior.is_transformed)
 
     @property
     def logp(self) -> float:

@@ -66,7 +66,7 @@ class _HyperpriorWithStations(Hyperprior):
         self._original, self._mean = original, mean
         self.start = np.append(start, np.log(mean / 3))
         self.labels = np.append(original.labels, "station_sd")
-        self.transformed = np.append(original.transformed, True)
+        self.is_transformed = np.append(original.is_transformed, True)
 
     def logp(self, x: np.ndarray) -> float:
         return self._original.logp(x[:-1]) + x[-1] - np.log(self._mean) - np.exp(x[-1]) / self._mean

@@ -55,7 +55,7 @@ class Hyperprior:
     ----------
     start : the initial value of x
     labels : the name of the variable that each coordinate of x belongs to
-    transformed : whether each coordinate is a transform of its variable, and so has no units
+    is_transformed : whether each coordinate is a transform of its variable, and so has no units
     """
 
     def __init__(self, model: pm.Model, names: list[str]) -> None:
@@ -70,7 +70,7 @@ class Hyperprior:
         sizes = [start.size for start in starts]
         self.labels = np.repeat(names, sizes)
         transformed = [model.rvs_to_transforms[rv] is not None for rv in rvs]
-        self.transformed = np.repeat(transformed, sizes).astype(bool)
+        self.is_transformed = np.repeat(transformed, sizes).astype(bool)
 
         x, ends = pt.dvector("x"), np.cumsum(sizes, dtype=int)
         pieces = {

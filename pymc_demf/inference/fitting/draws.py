@@ -49,7 +49,7 @@ def draw_hyperparameters(
         points, logp = found.sample.points[chosen], found.sample.logp[chosen]
     else:
         points = found.surrogate.draw(count, rng)[0]
-        scaled = _scaled_by_influence(points, posterior.hyperprior.transformed)
+        scaled = _scaled_by_influence(points, posterior.hyperprior.is_transformed)
         references = choose_references(scaled, number_of_references(plan, scaled.std(axis=0).max()))
         sharing = _share(evaluations, found.surrogate, points, references)
         if sharing is None and count * plan.cost.flops > _FOR_EVERY_DRAW:
@@ -86,13 +86,13 @@ def number_of_references(plan: Plan, widest: float) -> int:
     return int(np.clip((widest / _CLOSE) ** 2, 1, affordable))
 
 
-def _scaled_by_influence(points: np.ndarray, transformed: np.ndarray) -> np.ndarray:
+def _scaled_by_influence(points: np.ndarray, is_transformed: np.ndarray) -> np.ndarray:
     """Rescale hyperparameter draws so that distance reflects change in the latent covariance.
 
-    The `transformed` coordinates, which are logs or logits, are unchanged. The others are mostly
+    The `is_transformed` coordinates, which are logs or logits, are unchanged. The others are mostly
     locations, which matter less, and are given an sd of 0.15.
     """
-    return points * np.where(transformed, 1, 0.15 / np.maximum(points.std(axis=0), 1e-300))
+    return points * np.where(is_transformed, 1, 0.15 / np.maximum(points.std(axis=0), 1e-300))
 
 
 def interpolated_modes(

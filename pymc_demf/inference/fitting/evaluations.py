@@ -119,7 +119,7 @@ class Evaluations:
         """
         count = self._checkpoint.count
         begun_without = count("gradient") > 1 and not count("information")
-        all_logs = bool(self.posterior.hyperprior.transformed.all())
+        all_logs = bool(self.posterior.hyperprior.is_transformed.all())
         return all_logs and has_information(self.posterior.plan) and not begun_without
 
     def information(self, x: np.ndarray) -> np.ndarray:

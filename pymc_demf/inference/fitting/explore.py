@@ -79,26 +79,31 @@ def explore(
     raised. The search restarts from any point that proves higher than the mode.
     """
     plan, hyperprior = evaluations.posterior
-    transformed, start, lower = (
-        hyperprior.transformed,
+    is_transformed, start, lower = (
+        hyperprior.is_transformed,
         hyperprior.start,
         list[tuple[float, PosteriorMode]](),
     )
-    if not proposals and len(transformed) and plan.cost.flops > _CHEAP and plan.model.is_quadratic:
+    if (
+        not proposals
+        and len(is_transformed)
+        and plan.cost.flops > _CHEAP
+        and plan.model.is_quadratic
+    ):
         scored = None
         if evaluations.offers_information:
             scored = fisher_scoring(evaluations.gradients, evaluations.information, start)
-        rough = scored or rough_mode(evaluations.gradients, start, transformed)
+        rough = scored or rough_mode(evaluations.gradients, start, is_transformed)
         if found := _from_few_points(evaluations, rough, rng, progress):
             return found
         start = scored.point if scored else start
     within = NEAR if proposals else _NEAR_FOR_A_SURROGATE
-    mode = find_posterior_mode(evaluations.gradients, start, transformed, within)
+    mode = find_posterior_mode(evaluations.gradients, start, is_transformed, within)
     restarts = 0
     while True:
         [logp], _ = evaluations.gradients(mode.point[None])
         log_mass = logp + np.linalg.slogdet(mode.root)[1]
-        ceiling = logp + 0.3 if len(transformed) and restarts < _MAX_RESTARTS else np.inf
+        ceiling = logp + 0.3 if len(is_transformed) and restarts < _MAX_RESTARTS else np.inf
         try:
             found = None if proposals else _by_surrogate(evaluations, mode, ceiling, rng, progress)
             if surrogate_only and not found:
@@ -108,7 +113,7 @@ def explore(
         except _HigherPoint as higher:
             progress.stage("Finding a higher mode")
             restart = higher.x
-        new = find_posterior_mode(evaluations.gradients, restart, transformed)
+        new = find_posterior_mode(evaluations.gradients, restart, is_transformed)
         if new.converged:
             mode, lower, restarts = new, [*lower, (log_mass, mode)], restarts + 1
         else:
@@ -148,9 +153,9 @@ def _from_few_points(
 
     One simplex of points both measures the curvature and serves as the surrogate's first design.
     """
-    transformed = evaluations.posterior.hyperprior.transformed
+    is_transformed = evaluations.posterior.hyperprior.is_transformed
     for _ in range(2):
-        if not (transformed.all() and (mode.sds < _SHARP).all()):
+        if not (is_transformed.all() and (mode.sds < _SHARP).all()):
             break
         if not np.isfinite((known := evaluations.design(mode, simplex_around(mode))).logp).all():
             break
@@ -172,7 +177,7 @@ def _by_surrogate(
     `first` replaces the default initial design. A value above `ceiling` raises `_HigherPoint`.
     """
     plan, hyperprior = evaluations.posterior
-    transformed, size = hyperprior.transformed, len(mode.point)
+    is_transformed, size = hyperprior.is_transformed, len(mode.point)
     if not (mode.converged and 0 < size <= MANY_HYPERPARAMETERS):
         return None
 
@@ -182,13 +187,13 @@ def _by_surrogate(
         return known
 
     progress.stage("Evaluating design points around the mode")
-    transform = NormalisingTransform.gaussian(mode.point, mode.root @ mode.root.T, transformed)
+    transform = NormalisingTransform.gaussian(mode.point, mode.root @ mode.root.T, is_transformed)
     tolerance = _FINE if plan.cost.flops < _CHEAP or size > 8 else TOLERANCE
     may_suffice = first is None or bool((mode.sds < _UNSKEWED).all())
     fitted = fit_surrogate(
         evaluate,
         transform,
-        transformed,
+        is_transformed,
         max_design_points(plan),
         tolerance,
         rng,
@@ -237,7 +242,7 @@ def _by_importance(
         return logp
 
     count = number_of_proposals(proposals, plan, len(mode.point))
-    sharp = hyperprior.transformed & (mode.sds < 0.05)
+    sharp = hyperprior.is_transformed & (mode.sds < 0.05)
     probe = not (mode.converged and sharp.all() and plan.model.is_quadratic)
     progress.stage("Importance sampling", count + probe * (4 * len(mode.point) + 2))
     sample = importance_sample(density, mode, count, rng, probe)

@@ -39,37 +39,37 @@ class PosteriorMode(NamedTuple):
 
 
 def find_posterior_mode(
-    density: ValuesAndGradients, start: np.ndarray, transformed: np.ndarray, within: float = NEAR
+    density: ValuesAndGradients, start: np.ndarray, is_transformed: np.ndarray, within: float = NEAR
 ) -> PosteriorMode:
     """Return the mode of a log-density and the Gaussian approximation there, found by BFGS.
 
     The search begins at `start`, and restarts from the measured curvature until the mode lies
-    `within` that many sds. `transformed` marks log and logit coordinates, which move by at most 2
-    in a step.
+    `within` that many sds. `is_transformed` marks log and logit coordinates, which move by at most
+    2 in a step.
     """
     x, ([value], [gradient]) = start, density(start[None])
-    root = _initial_root(density, x, gradient, transformed)
+    root = _initial_root(density, x, gradient, is_transformed)
     for _ in range(_MAX_RESTARTS):
         x, value, gradient, inverse = _bfgs(
-            density, x, value, gradient, root @ root.T, transformed, within / 5
+            density, x, value, gradient, root @ root.T, is_transformed, within / 5
         )
-        root, concave, flattest = _curvature(density, x, gradient, inverse, transformed)
+        root, concave, flattest = _curvature(density, x, gradient, inverse, is_transformed)
         if converged := concave and np.linalg.norm(gradient @ root) < within:
             break
     return PosteriorMode(x, root, bool(converged), flattest)
 
 
 def rough_mode(
-    density: ValuesAndGradients, start: np.ndarray, transformed: np.ndarray
+    density: ValuesAndGradients, start: np.ndarray, is_transformed: np.ndarray
 ) -> PosteriorMode:
     """Return a log-density's mode to within about a third of an sd, with BFGS's own covariance.
 
     The result is never marked as converged. `find_posterior_mode` begins with the same steps, so
-    their evaluations can be reused. `transformed` marks log and logit coordinates.
+    their evaluations can be reused. `is_transformed` marks log and logit coordinates.
     """
     x, ([value], [gradient]) = start, density(start[None])
-    root = _initial_root(density, x, gradient, transformed)
-    x, _, _, inverse = _bfgs(density, x, value, gradient, root @ root.T, transformed, 0.3)
+    root = _initial_root(density, x, gradient, is_transformed)
+    x, _, _, inverse = _bfgs(density, x, value, gradient, root @ root.T, is_transformed, 0.3)
     values, vectors = np.linalg.eigh(inverse)
     return PosteriorMode(x, vectors * np.sqrt(np.abs(values)), False, 0)
 
@@ -160,14 +160,14 @@ def refine_mode(rough: PosteriorMode, points: np.ndarray, gradients: np.ndarray)
 
 
 def _initial_root(
-    density: ValuesAndGradients, x: np.ndarray, gradient: np.ndarray, transformed: np.ndarray
+    density: ValuesAndGradients, x: np.ndarray, gradient: np.ndarray, is_transformed: np.ndarray
 ) -> np.ndarray:
     """Return a square root of the inverse Hessian with which to start BFGS at `x`.
 
     Finite differences, whose steps adapt to each coordinate's scale, give a diagonal matrix of
     conditional sds. If they put the mode near, their full Hessian is used instead.
     """
-    steps = np.where(transformed, 1e-3, 0.05 * np.where(x == 0, 1, np.abs(x)))
+    steps = np.where(is_transformed, 1e-3, 0.05 * np.where(x == 0, 1, np.abs(x)))
     hessian, waiting = np.zeros((len(x), len(x))), np.ones(len(x), dtype=bool)
     for _ in range(12):
         values, there = density(x + np.diag(steps)[waiting])
@@ -175,17 +175,17 @@ def _initial_root(
         curvatures = np.abs(np.diag(hessian)) * steps**2
         curvatures[np.flatnonzero(waiting)[~np.isfinite(values)]] = np.inf
         waiting = ~np.where(
-            transformed, np.isfinite(curvatures), (curvatures > 1e-6) & (curvatures < 100)
+            is_transformed, np.isfinite(curvatures), (curvatures > 1e-6) & (curvatures < 100)
         )
         if not waiting.any():
             break
         steps[waiting] *= np.where(curvatures[waiting] < 1, 100, 0.03)
-    sds = steps / np.where(waiting, 1, np.maximum(np.sqrt(curvatures), steps * transformed))
+    sds = steps / np.where(waiting, 1, np.maximum(np.sqrt(curvatures), steps * is_transformed))
     scaled = hessian * np.outer(sds, sds)
     values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
     if not waiting.any() and (values > 1e-4).all():
         root = sds[:, None] * vectors / np.sqrt(values)
-        if np.abs(root @ (gradient @ root))[transformed].max(initial=0) < 0.5:
+        if np.abs(root @ (gradient @ root))[is_transformed].max(initial=0) < 0.5:
             return root
     return np.diag(sds)
 
@@ -196,7 +196,7 @@ def _bfgs(
     value: float,
     gradient: np.ndarray,
     inverse: np.ndarray,
-    transformed: np.ndarray,
+    is_transformed: np.ndarray,
     near: float,
 ) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
     """Maximise a log-density by BFGS from `x`, until the mode seems to be within `near` sds.
@@ -208,7 +208,7 @@ def _bfgs(
         step = inverse @ gradient
         if gradient @ step < near**2:
             break
-        step /= max(1, np.abs(step[transformed]).max(initial=0) / 2)
+        step /= max(1, np.abs(step[is_transformed]).max(initial=0) / 2)
         if not (found := _backtrack(density, x, value, gradient, step)):
             break
         step, new_value, new_gradient = found
@@ -227,7 +227,7 @@ def _curvature(
     x: np.ndarray,
     gradient: np.ndarray,
     inverse: np.ndarray,
-    transformed: np.ndarray,
+    is_transformed: np.ndarray,
 ) -> tuple[np.ndarray, bool, int]:
     """Measure a log-density's Hessian at `x` by finite differences of its gradient.
 
@@ -238,7 +238,7 @@ def _curvature(
     if not len(x):
         return inverse, True, 0
     sds = np.sqrt(np.diag(inverse))
-    sds[transformed] = np.minimum(sds[transformed], 1)
+    sds[is_transformed] = np.minimum(sds[is_transformed], 1)
     logp, there = density(x + 1e-3 * np.diag(sds))
     hessian = np.where(np.isfinite(logp)[:, None], (gradient - there) * sds / 1e-3, 0)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)

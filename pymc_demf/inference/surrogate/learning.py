@@ -32,7 +32,7 @@ class SurrogateFit(NamedTuple):
 def fit_surrogate(
     evaluate: Callable[[np.ndarray], DesignEvaluations],
     transform: NormalisingTransform,
-    transformed: np.ndarray,
+    is_transformed: np.ndarray,
     max_points: int,
     tolerance: float,
     rng: np.random.Generator,
@@ -50,7 +50,7 @@ def fit_surrogate(
         Returns the log-density and its gradients at each row of an array (n, k).
     transform : NormalisingTransform
         The initial transform to nearly standard normal coordinates.
-    transformed : array of bool
+    is_transformed : array of bool
         Which hyperparameters are on a transformed scale, such as log or logit.
     max_points : int
         No round is begun that could take the number of evaluations above this.
@@ -64,7 +64,7 @@ def fit_surrogate(
     initial_may_suffice : bool
         Whether the initial design may suffice, if its error is below half the tolerance.
     """
-    k = len(transformed)
+    k = len(is_transformed)
     axes = transform.backward(np.vstack([np.zeros(k), 2 * np.eye(k), -2 * np.eye(k)]))
     known = evaluate(initial_design := axes if initial_design is None else initial_design)
     before = None
@@ -72,7 +72,7 @@ def fit_surrogate(
         before = Surrogate(transform, known.where(np.arange(1))._replace(corrections=np.zeros(1)))
     while before is not None and np.isfinite(known.logp).all():
         surrogate, pool, weights = _refit_transform(
-            Surrogate(before.transform, known), transformed, rng
+            Surrogate(before.transform, known), is_transformed, rng
         )
         error = posterior_shift(pool.x, before.weights(pool), weights)
         # The initial points lie on the axes and miss interactions, so their tolerance is stricter.
@@ -112,7 +112,7 @@ def _extend_into_tails(new: np.ndarray, existing: np.ndarray) -> np.ndarray:
 
 
 def _refit_transform(
-    surrogate: Surrogate, transformed: np.ndarray, rng: np.random.Generator
+    surrogate: Surrogate, is_transformed: np.ndarray, rng: np.random.Generator
 ) -> tuple[Surrogate, ProposalPool, np.ndarray]:
     """Refit the surrogate's normalising transform to its own distribution, one to three times.
 
@@ -124,7 +124,7 @@ def _refit_transform(
         if iteration == 3 or (iteration and len(weights) * np.square(weights).sum() < 2.5):
             break
         surrogate = Surrogate(
-            surrogate.transform.refitted(pool.x, weights, transformed), surrogate.known
+            surrogate.transform.refitted(pool.x, weights, is_transformed), surrogate.known
         )
     return surrogate, pool, weights
 

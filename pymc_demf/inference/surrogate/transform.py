@@ -25,34 +25,34 @@ class NormalisingTransform(NamedTuple):
 
     @classmethod
     def gaussian(
-        cls, centre: np.ndarray, covariance: np.ndarray, transformed: np.ndarray
+        cls, centre: np.ndarray, covariance: np.ndarray, is_transformed: np.ndarray
     ) -> "NormalisingTransform":
         """Return the linear map that whitens a Gaussian with mean `centre` and this `covariance`.
 
-        `transformed` marks the hyperparameters that are on a transformed scale, such as log or
+        `is_transformed` marks the hyperparameters that are on a transformed scale, such as log or
         logit. The Cholesky factor takes these first, by decreasing sd, so that the first whitened
         coordinate is the most uncertain of them, whose tail the others tend to follow.
         """
         sds, ones = np.sqrt(np.diag(covariance)), np.ones(len(centre))
-        order = np.argsort(-np.where(transformed, sds, 0), kind="stable")
+        order = np.argsort(-np.where(is_transformed, sds, 0), kind="stable")
         correlation = (covariance / np.outer(sds, sds))[np.ix_(order, order)]
         lower = linalg.cholesky(correlation + 1e-12 * np.diag(ones), lower=True)
         return cls(centre, sds[:, None] * lower[np.argsort(order)], ones, 0 * ones, ones)
 
     def refitted(
-        self, x: np.ndarray, weights: np.ndarray, transformed: np.ndarray
+        self, x: np.ndarray, weights: np.ndarray, is_transformed: np.ndarray
     ) -> "NormalisingTransform":
         """Return a new normalising map fitted to the points `x` with normalised `weights`.
 
         When the effective sample size is small, the covariance is shrunk towards this map's and the
-        powers towards 1. Each power maximises a penalised likelihood over a grid. `transformed`
+        powers towards 1. Each power maximises a penalised likelihood over a grid. `is_transformed`
         marks the hyperparameters that are on a transformed scale, which are whitened first.
         """
         ess = 1 / np.square(weights).sum()
-        data_weight, centre = ess / (ess + 2 * len(transformed)), weights @ x
+        data_weight, centre = ess / (ess + 2 * len(is_transformed)), weights @ x
         covariance = data_weight * ((x - centre).T * weights) @ (x - centre)
         linear = NormalisingTransform.gaussian(
-            centre, covariance + (1 - data_weight) * self.root @ self.root.T, transformed
+            centre, covariance + (1 - data_weight) * self.root @ self.root.T, is_transformed
         )
         z, fits = linear.whitened(x), []
         for power in _POWERS:
@@ -62,10 +62,15 @@ class NormalisingTransform(NamedTuple):
             )
             score = weights @ log_derivative - np.log(variance) / 2 - 5 * (power - 1) ** 2 / ess
             fits.append(
-                [score, np.full(len(transformed), power), weights @ transformed, np.sqrt(variance)]
+                [
+                    score,
+                    np.full(len(is_transformed), power),
+                    weights @ transformed,
+                    np.sqrt(variance),
+                ]
             )
         table = np.array(fits)
-        best = table[table[:, 0].argmax(axis=0), 1:, np.arange(len(transformed))]
+        best = table[table[:, 0].argmax(axis=0), 1:, np.arange(len(is_transformed))]
         return NormalisingTransform(centre, linear.root, *best.T)
 
     def whitened(self, x: np.ndarray) -> np.ndarray:

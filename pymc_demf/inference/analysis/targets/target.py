@@ -44,11 +44,10 @@ class Target:
     ----------
     function : the function that computes the variable. Its arguments are the value of each of
         `projections` and of `variables`, and then the values of `data` and the number of rows
-    readings : the calls of `project` on which the variable depends
+    projections : the calls of `project` on which the variable depends
     variables : the names of the free variables that it uses other than through `projections`
     inputs : by name, a placeholder for each free variable that `function`, `projections` or
-        `redrawn`
-        needs
+        `redrawn` needs
     redrawn : by name, each redrawn variable that has no value for each row, as a graph of `inputs`
     containers : the `pm.Data` on which the variable depends
     data : by name, the containers' new values, which are scalars or have one value for each row
