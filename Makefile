@@ -2,19 +2,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint docs
+.PHONY: demo test test-slow test-compiled lint docs
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python -m pymc_demf.demo
 
 test: $(VENV)/test.installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
 
 test-slow: $(VENV)/test-slow.installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -m slow -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m slow
 
-lint: $(VENV)/test.installed
+test-compiled: $(VENV)/test.installed
+	$(PYTEST) -m compiled
+
+lint: $(VENV)/lint.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

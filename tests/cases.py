@@ -26,6 +26,21 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 MODELS = {"A": (1, 0, 2), "B": (1, 2, 1), "C": (2, 0, 2), "D": (2, 2, 0)}
 THETA = {"sigma": 1.3, "range_space": 0.8, "range_time": 3.0}
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference data is absent")
+between_knots = pytest.mark.filterwarnings("ignore:Some times lie between knots")
+"""For tests that predict between coarse knots on purpose."""
+
+
+def slow_except(cases, *quick):
+    """Parameters for a test, of which all but the `quick` ones belong to the slow suite."""
+    cases = list(cases)
+    assert all(case in cases for case in quick)
+    return [
+        pytest.param(
+            *(case if isinstance(case, tuple) else [case]),
+            marks=() if case in quick else pytest.mark.slow,
+        )
+        for case in cases
+    ]
 
 
 def shared_mesh(folder):

@@ -73,6 +73,7 @@ def test_a_local_folder_is_checked_too(tmp_path, monkeypatch):
         pytest.param("daily_temperature", 133372, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_downloads_equal_the_local_copies(name, rows, served, monkeypatch):
     files = list(datasets._SETS[name].files)
     for i, file in enumerate(files):

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from cases import THETA, Survey, count_model, finite_gradient, quiet_fit, square
+from cases import THETA, Survey, count_model, finite_gradient, quiet_fit, slow_except, square
 
 import pymc_demf as demf
 from pymc_demf.checking.diagnosis.refit import refit_of
@@ -73,14 +73,16 @@ def test_a_fit_that_failed():
     for posterior, words in (
         (good, None),
         (good.assign(noise=4 * good["noise"]), "it puts noise at"),
-        (good.assign(sigma=good["sigma"] ** 0.1), "too sure of sigma"),
+        (good.assign(sigma=good["sigma"] ** 0.1), "sigma is far too narrow"),
         (stuck, "R-hat of sigma"),
     ):
         found = demf.diagnose(from_groups({"posterior": posterior}), model).get(("u", "fit"))
         assert found is None if words is None else words in found
 
 
-@pytest.mark.parametrize(("offsets", "in_model"), [(0, False), (0.6, False), (0.6, True)])
+@pytest.mark.parametrize(
+    ("offsets", "in_model"), slow_except([(0, False), (0.6, False), (0.6, True)], (0.6, False))
+)
 def test_missing_station_effects_are_found(offsets, in_model):
     rng, domain = np.random.default_rng(0), demf.Domain(square(7), range(10))
     station, day = np.divmod(np.arange(200), 10)

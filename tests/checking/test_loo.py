@@ -36,6 +36,7 @@ def test_leave_one_out_equals_kriging(fitted):
     assert_allclose(left_out.leave_one_out["y_sd"] ** 2, variance - 0.09, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_leave_one_out_for_counts_is_close_to_refitting():
     counts = np.random.default_rng(0).poisson(3 * np.exp(S.signal))
 
@@ -53,6 +54,8 @@ def test_leave_one_out_for_counts_is_close_to_refitting():
         assert_allclose(found[0, 0, row], expected, atol=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
+@pytest.mark.slow
 def test_compare_prefers_the_model_with_the_covariate():
     with pm.Model() as without:
         pm.Normal("y", S.field(), pm.HalfNormal("noise"), observed=S.y)
@@ -82,6 +85,7 @@ def test_groups_and_residuals_equal_kriging(fitted, count):
 
 
 @pytest.mark.parametrize("size", [10, 30])
+@pytest.mark.slow
 def test_groups_of_counts_are_close_to_real_refits(size):
     survey = Survey(90)
     counts, labels = (
@@ -130,6 +134,7 @@ def test_residuals_of_discrete_data_are_uniform(family):
     assert stats.kstest(found.leave_one_out["y_pit"], "uniform").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_the_parts_of_a_hurdle_are_scored_together():
     present, fits = S.y > 0, {}
     for name in ("two", "one"):

@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 import scoringrules
 import xarray as xr
-from cases import THETA, Survey, covariance, matern_covariance, quiet_fit, square
+from cases import THETA, Survey, covariance, matern_covariance, quiet_fit, slow_except, square
 from family import dense_covariance
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
@@ -136,7 +136,7 @@ def test_rows_without_trials_do_not_swamp_the_scaled_score():
 
 
 class Weather:
-    """Twelve days at six sites, with a lasting field beside the passing one."""
+    """Twelve days at six sites, with a spatial field beside the passing one."""
 
     def __init__(self, order=(1, 2, 1), basis="linear", likelihood=None):
         rng, self.order = np.random.default_rng(0), order
@@ -186,7 +186,7 @@ def test_forecasts_equal_kriging(order, window):
         assert_allclose(cell[list(expected)].to_dataarray(), expected.to_dataarray(), rtol=1e-6)
 
 
-@pytest.mark.parametrize("basis", ["linear", "quadratic"])
+@pytest.mark.parametrize("basis", slow_except(["linear", "quadratic"], "linear"))
 def test_simulated_forecasts_agree_with_the_normal_ones(basis):
     def disguised(name, mu, sigma, observed):
         return pm.StudentT(name, nu=1e6, mu=mu, sigma=sigma, observed=observed)

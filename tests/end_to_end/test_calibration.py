@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from cases import MODELS, THETA, Survey, quiet_fit, square
+from cases import MODELS, THETA, Survey, between_knots, quiet_fit, square
 from scipy import stats
 
 import pymc_demf as demf
@@ -84,7 +84,7 @@ def test_fit_recovers_an_option(name):
     assert (errors.std(axis=0) < widest).all()
 
 
-@pytest.mark.filterwarnings("ignore:Some times lie between knots")
+@between_knots
 def test_intervals_cover_at_their_nominal_rate():
     """With truths drawn from the prior, each truth's rank in its posterior is uniform."""
     survey, rng, repeats = Survey(), np.random.default_rng(0), 80

@@ -7,7 +7,15 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from cases import Noise, check_gradient, check_posterior, finite_gradient, fixed_effects, quiet_fit
+from cases import (
+    Noise,
+    check_gradient,
+    check_posterior,
+    finite_gradient,
+    fixed_effects,
+    quiet_fit,
+    slow_except,
+)
 from family import CASES
 from numpy.testing import assert_allclose
 from scipy import sparse, stats
@@ -20,10 +28,18 @@ from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.ops.interpreter.interpreted import Interpreted
 
-every_case = pytest.mark.parametrize("name", CASES)
-every_route = pytest.mark.parametrize(
-    ("name", "method"), [(name, method) for name, case in CASES.items() for method in case.methods]
-)
+ROUTES = [(name, method) for name, case in CASES.items() for method in case.methods]
+# The costlier checks run on these in the quick suite, and on all the others in the slow one.
+QUICK = [
+    "real powers, cyclic",
+    "fractional",
+    "estimated order",
+    "exact 2",
+    "quadratic 2",
+    "barrier",
+    "sum to zero",
+    "all vary",
+]
 
 
 def symbolic(case, **options):
@@ -37,7 +53,7 @@ def field_of(case):
     return field, field.joined([case.values[name] for name in field.layout])
 
 
-@every_route
+@pytest.mark.parametrize(("name", "method"), ROUTES)
 def test_draws_and_precision(name, method):
     case, (field, theta) = CASES[name], field_of(CASES[name])
     root, cov = (
@@ -51,7 +67,9 @@ def test_draws_and_precision(name, method):
         assert_allclose(inverse, cov, atol=1e-9 * cov.max())
 
 
-@every_route
+@pytest.mark.parametrize(
+    ("name", "method"), slow_except(ROUTES, *(x for x in ROUTES if x[0] in QUICK))
+)
 def test_density_whitening_and_their_gradients(name, method):
     case, rng = CASES[name], np.random.default_rng(0)
     (rv, inputs), z = symbolic(case, method=method), pt.tensor(shape=case.domain.shape)
@@ -80,7 +98,7 @@ def test_density_whitening_and_their_gradients(name, method):
         assert_allclose(np.vdot(gradient, direction), finite_gradient(moved, [0.0]), 1e-5, 1e-5)
 
 
-@every_case
+@pytest.mark.parametrize("name", slow_except(CASES, *QUICK))
 def test_every_solver_that_takes_it(name, monkeypatch):
     case, (field, theta), rng = CASES[name], field_of(CASES[name]), np.random.default_rng(0)
     a = sparse.coo_array(case.domain.projector(*case.rows()))
@@ -117,7 +135,7 @@ def test_forecasts_equal_kriging_on_a_longer_domain(name):
     assert_allclose(maps[:, n:] @ maps[:, n:].T, (new @ cov - gain @ cov[known]) @ new.T, atol=1e-6)
 
 
-# Compiling takes minutes for each, so samplers get one case of each form of law, and of each route.
+# Compiling takes minutes for each, so samplers get one case of each temporal process and method.
 SAMPLED = ["real powers, cyclic", "fractional", "spherical", "pace varies, exact", "all vary"]
 
 

@@ -103,6 +103,7 @@ def test_sdmtmb_spatial_fit():
     assert found.round(3) == -564.495
 
 
+@pytest.mark.slow
 def test_sdmtmb_tweedie_fit():
     tows, mesh = (
         pd.read_csv(SHARED / "data/mesh_pcod_2011/pcod_2011.csv"),
@@ -180,6 +181,7 @@ def test_inla_posterior_for_piemonte():
         assert_allclose(posterior[name].std(), sd, rtol=0.2, err_msg=name)
 
 
+@pytest.mark.slow
 def test_the_optimiser_reaches_a_temporal_range_of_decades():
     """INLA's posterior mode of log σ, log r_s and log r_t for order (1, 2, 1)."""
     target = MarginalPosterior.of(plan_of(benchmark_model("piemonte", (1, 2, 1))))

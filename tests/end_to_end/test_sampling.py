@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import pymc_demf as demf
 from pymc_demf.results.groups import groups_of
 
+pytestmark = pytest.mark.slow
 S = Survey(25)
 NAMES = [*THETA, "noise", "beta"]
 
@@ -34,6 +35,7 @@ def fitted():
     return model, quiet_fit(model, 2000)
 
 
+@pytest.mark.compiled
 def test_nuts_in_threads_on_the_full_model_agrees_with_fit(fitted, tmp_path):
     model, idata = fitted
     found = nuts(model, 8000, nuts_sampler="nutpie", target_accept=0.95)
@@ -43,14 +45,15 @@ def test_nuts_in_threads_on_the_full_model_agrees_with_fit(fitted, tmp_path):
     assert_same_posterior(found, idata, [*NAMES, "u"], shift=0.2, ratio=0.15)
 
 
-@pytest.mark.slow
 def test_nuts_on_the_marginal_model_agrees_with_fit(fitted):
     model, idata = fitted
     found = demf.recover(nuts(demf.marginalize(model), 1000), model, 0, progressbar=False)
     assert_same_posterior(found, idata, [*NAMES, "u"], shift=0.2, ratio=0.15)
 
 
-@pytest.mark.parametrize("route", [pytest.param("cholesky", marks=pytest.mark.slow), "marginal"])
+@pytest.mark.parametrize(
+    "route", ["cholesky", pytest.param("marginal", marks=pytest.mark.compiled)]
+)
 def test_chains_in_spawned_processes_equal_those_in_one(route):
     with pm.Model() as model:
         theta = THETA | {"sigma": pm.LogNormal("sigma")}
@@ -64,7 +67,6 @@ def test_chains_in_spawned_processes_equal_those_in_one(route):
     assert_allclose(apart.posterior["sigma"], together.posterior["sigma"], rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_advi_on_the_full_model_finds_the_signal(fitted):
     model, idata = fitted
     found = pm.fit(8000, model=model, random_seed=0, progressbar=False).sample(200, random_seed=0)
@@ -72,6 +74,7 @@ def test_advi_on_the_full_model_finds_the_signal(fitted):
     assert np.corrcoef(maps[0]["mean"], maps[1]["mean"])[0, 1] > 0.9
 
 
+@pytest.mark.compiled
 def test_advi_and_find_map_on_the_marginal_model(fitted):
     model, idata = fitted
     with demf.marginalize(model):

@@ -11,7 +11,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from cases import THETA, Survey, quiet_fit, square
+from cases import THETA, Survey, between_knots, quiet_fit, square
 from family import CASES, LAND, LINE
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -32,6 +32,7 @@ def forecast(idata, model):
     return demf.predict(idata, "u", [0.3, 0.6], [1.5, 5], model, random_seed=0)
 
 
+@between_knots
 def test_a_fit_comes_back_whole(tmp_path):
     (idata, model, domain), path = fitted(), tmp_path / "fit é.nc"
     odd = {"none": None, "flag": True, "nested": {"a": [1, "b"]}, "empty": [], "text": "json:1"}
@@ -52,6 +53,8 @@ def test_a_fit_comes_back_whole(tmp_path):
     assert [x.name for x in tmp_path.iterdir()] == [path.name]
 
 
+@between_knots
+@pytest.mark.slow
 def test_a_new_process_predicts_the_same(tmp_path):
     idata, model, domain = fitted()
     demf.save(tmp_path / "fit.nc", idata, domain)
@@ -78,6 +81,7 @@ def test_every_kind_of_domain_comes_back(tmp_path):
         assert_array_equal(*(mesh.vertex_scale for mesh in meshes))
 
 
+@between_knots
 def test_format_version_1_opens():
     idata, domain = demf.load(VERSION_1)
     assert_array_equal(domain.times, np.array(["2022-01-01", "2022-01-03"], "M8[D]"))

@@ -1,4 +1,5 @@
 import datetime
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,9 @@ def test_every_kind_of_date_gives_one_answer(convert):
     domain = Domain(LINE, convert(DAYS))
     assert domain == Domain(LINE, DAYS)
     assert_allclose(domain.elapsed(convert(DAYS)), [0, 2, 4, 6])
-    assert_allclose(in_time(domain, "2022-01-02"), [[0.5, 0.5, 0, 0]])
+    zoned = "Tokyo" in str(convert(DAYS))
+    with pytest.warns(UserWarning, match="has no time zone") if zoned else nullcontext():
+        assert_allclose(in_time(domain, "2022-01-02"), [[0.5, 0.5, 0, 0]])
 
 
 def test_time_unit():

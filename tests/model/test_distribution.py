@@ -83,7 +83,7 @@ def test_matern_logp(order, method):
         (DOMAIN, (2, 2, 0), {"default_transform": None}),
     ],
 )
-def test_gradient_against_finite_differences(domain, order, kwargs, method):
+def test_gradient_against_finite_differences(domain, order, kwargs, method, backend):
     function, x = flat_logp(small_model(method, domain, order, **kwargs))
     x += np.random.default_rng(1).normal(0, 0.3, len(x))
     expected = finite_gradient(lambda x: function(x)[0], x)
@@ -108,6 +108,7 @@ def test_whitening_keeps_the_true_density(method):
     assert_allclose(value_of(transform.forward(u, *inputs)), VALUE, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_whitened_gradient_factorises_once_and_needs_no_inverse():
     ops = [type(node.op) for node in flat_logp(small_model("cholesky"))[0].maker.fgraph.apply_nodes]
     assert ops.count(Factorise) == 1
@@ -116,7 +117,7 @@ def test_the_whitened_gradient_factorises_once_and_needs_no_inverse():
 
 @both_methods
 @pytest.mark.parametrize("kwargs", [{}, {"default_transform": None}])
-def test_wild_proposals_give_minus_infinity_never_nan(method, kwargs):
+def test_wild_proposals_give_minus_infinity_never_nan(method, kwargs, backend):
     function, start = flat_logp(small_model(method, order=(2, 2, 0), **kwargs))
     start[3:] = VALUE.ravel()
     for which in range(3):
@@ -129,7 +130,7 @@ def test_wild_proposals_give_minus_infinity_never_nan(method, kwargs):
 
 
 @both_methods
-def test_draws_are_seeded_and_scaled_by_batch(method):
+def test_draws_are_seeded_and_scaled_by_batch(method, backend):
     u = demf.DEMF.dist(DOMAIN, method=method, **THETA | {"sigma": [1.3, 2.6]}, size=(2000, 2))
     draws = pm.draw(u, random_seed=1)
     assert_array_equal(draws, pm.draw(u, random_seed=1, mode="FAST_COMPILE"))
@@ -209,6 +210,8 @@ def test_bad_constants_raise(change, message):
 
 
 @both_methods
+@pytest.mark.slow
+@pytest.mark.compiled
 def test_ops_compile_to_native_code(method):
     model = small_model(method)
     function = pytensor.function(model.value_vars, [model.logp(), model.dlogp()], mode="NUMBA")

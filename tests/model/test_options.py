@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from cases import THETA, matern_covariance, quiet_fit
+from cases import THETA, matern_covariance, quiet_fit, slow_except
 from family import BY_KNOT, BY_VERTEX, CASES, COSINES, GLOBE, MESH, UNEVEN, Case
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -61,7 +61,12 @@ def test_fit_refuses_fields_that_share_no_solver():
         quiet_fit(model)
 
 
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.given])
+@pytest.mark.parametrize(
+    "name",
+    slow_except(
+        [name for name, case in CASES.items() if case.given], "estimated order", "all vary"
+    ),
+)
 def test_wild_proposals_give_minus_infinity_never_nan(name):
     model, rng = CASES[name].model(), np.random.default_rng(0)
     logp = model.logp()

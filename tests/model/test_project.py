@@ -1,7 +1,7 @@
 import pymc as pm
 import pytensor
 import pytest
-from cases import THETA, square
+from cases import THETA, slow_except, square
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
@@ -17,7 +17,7 @@ def test_project_interpolates_in_space_and_time():
     assert_allclose(demf.project(2 * u, points, 2).eval({u: LINEAR}), [64, 64, 24])
 
 
-@pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
+@pytest.mark.parametrize("mode", slow_except(["FAST_COMPILE", "NUMBA"], "FAST_COMPILE"))
 def test_project_follows_swapped_data(mode):
     with pm.Model():
         u = demf.DEMF("u", DOMAIN, **THETA)

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from operator import getitem, itemgetter
 
 import pytest
 import xarray as xr
@@ -23,7 +24,7 @@ def client():
 
 
 def everything(model, executor):
-    idata = quiet_fit(model, 200, proposals=64, executor=executor)
+    idata = quiet_fit(model, 100, proposals=32, executor=executor)
     again = demf.recover(idata, model, reweigh=True, field_memory=0, executor=executor, **QUIET)
     new = demf.predict(again, "u", [0.5, 0.5], [1, 5], model, random_seed=0, executor=executor)
     scores = demf.score_forecasts(
@@ -32,9 +33,8 @@ def everything(model, executor):
     return groups_of(idata)["posterior"], groups_of(again)["posterior"], new, scores
 
 
-@pytest.mark.parametrize(
-    "engine", ["threads", *(pytest.param(x, marks=pytest.mark.slow) for x in ("dask", "processes"))]
-)
+@pytest.mark.parametrize("engine", ["threads", "dask", "processes"])
+@pytest.mark.slow
 def test_an_executor_changes_no_result(engine, request):
     model, spawn = count_model(), multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(2, spawn) if engine == "processes" else ThreadPoolExecutor(2) as pool:
@@ -73,6 +73,11 @@ def test_data_arrive_once_at_each_worker_and_outlive_them_all(client, tmp_path):
     assert not any(
         "demf" in str(x) for x in client.run(lambda dask_worker: [*dask_worker.plugins]).values()
     )
+
+
+def test_tasks_may_read_a_part_of_the_shared_object():
+    with workers_on(None, ([1, 2], [3, 4]), threads=2) as workers:
+        assert list(workers.part(itemgetter(1)).map(getitem, [1, 0])) == [4, 3]
 
 
 def test_a_wrong_executor():

@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from cases import MODELS, THETA, Noise, Survey, covariance, quiet_fit, square
+from cases import MODELS, THETA, Noise, Survey, between_knots, covariance, quiet_fit, square
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -30,6 +30,7 @@ def fitted():
     return model, quiet_fit(model, 4000)
 
 
+@between_knots
 def test_predictions_equal_kriging(fitted):
     model, idata = fitted
     new = S.domain.projector(POINTS, TIMES).toarray()
@@ -64,6 +65,7 @@ def test_forecasts_equal_kriging_on_a_longer_domain(order, times):
     assert_allclose(maps[:, 64:] @ maps[:, 64:].T, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_far_forecasts_are_stationary(fitted):
     model, idata = fitted
     far = demf.predict(idata, model["u"], POINTS, 1e6, summary=True, random_seed=0)
@@ -74,6 +76,7 @@ def test_far_forecasts_are_stationary(fitted):
     assert_allclose(far["mean"] / sd, 0, atol=0.06)
 
 
+@between_knots
 def test_conditional_interpolates_forecasts_and_follows_new_data():
     model = S.gaussian_model()
     idata = quiet_fit(model, 600)
@@ -132,6 +135,7 @@ def test_memory_follows_a_chunk_and_chunks_share_a_draw():
 
 
 @pytest.mark.parametrize("basis", ["linear", "exact"])
+@between_knots
 def test_forecasts_from_separate_calls_are_one_path(basis):
     with pm.Model():
         u = demf.DEMF("u", demf.Domain(square(), range(3), time_basis=basis), **THETA)

@@ -214,6 +214,7 @@ def test_the_mean_is_corrected_for_skew():
     assert (np.abs(corrected) < np.abs(uncorrected) / 4).all()
 
 
+@pytest.mark.slow
 def test_fit_and_reweighing_correct_the_approximations_value():
     """Sparse presences, whose exact likelihood is an average over the prior."""
     few, rng = Survey(14), np.random.default_rng(0)

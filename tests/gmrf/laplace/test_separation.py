@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pymc as pm
 import pytest
-from cases import THETA, Survey, quiet_fit
+from cases import THETA, Survey, quiet_fit, slow_except
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
@@ -27,7 +27,7 @@ def faint_field():
     return demf.project(u, SURVEY.points, SURVEY.times)
 
 
-@pytest.mark.parametrize("prior_sd", [10, 100])
+@pytest.mark.parametrize("prior_sd", slow_except([10, 100], 10))
 @pytest.mark.parametrize("family", ["zero counts", "all present"])
 def test_a_level_is_its_prior_cut_off_by_the_data(family, prior_sd, caplog):
     with pm.Model() as model:

@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from cases import THETA, Survey, finite_gradient, quiet_fit, square
+from cases import THETA, Survey, between_knots, finite_gradient, quiet_fit, square
 from family import CASES
 from numpy.testing import assert_allclose
 from pytensor.graph.traversal import applys_between
@@ -65,6 +65,7 @@ def test_long_series_in_any_unit_equal_the_modes(order, knots):
         assert_allclose(value, Eigenmodes(field, given).log_det(), rtol=1e-8)
 
 
+@between_knots
 def test_the_sparse_route_finds_no_eigenvectors(monkeypatch):
     monkeypatch.setattr(groups, "SOLVERS", (SparseCholesky,))
     monkeypatch.setattr(mesh, "solve_eigenproblem", None)

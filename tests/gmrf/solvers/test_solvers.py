@@ -1,5 +1,7 @@
 """Each way of conditioning fields on data, against dense algebra."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from cases import (
@@ -8,6 +10,7 @@ from cases import (
     covariance,
     fixed_effects,
     matern_covariance,
+    slow_except,
     square,
 )
 from numpy.testing import assert_allclose, assert_array_equal
@@ -124,8 +127,14 @@ PARTITIONS = {"least memory": (0, False), "some kept": (1e9, False), "whole bord
 
 
 @pytest.mark.parametrize("way", ["whole", *PARTITIONS, "workers"])
-@pytest.mark.parametrize("halves", [1, 2])
-@pytest.mark.parametrize("case", ["long", "long, second order", "between Materns"])
+@pytest.mark.parametrize(
+    ("case", "halves"),
+    slow_except(
+        product(["long", "long, second order", "between Materns"], [1, 2]),
+        ("long", 2),
+        ("between Materns", 1),
+    ),
+)
 def test_time_partitions_change_nothing(case, halves, way, monkeypatch):
     design, prior, rng = problem(case, BlockTridiagonal, monkeypatch)
     monkeypatch.setattr(schedule, "SMALLEST_TWO_ENDED", 1 if halves == 2 else 1000)

@@ -1,12 +1,22 @@
 """Each latent Gaussian term and linear map, checked against a dense integral of PyMC's density."""
 
+from itertools import product
+
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
-from cases import THETA, Survey, assert_same_posterior, finite_gradient, quiet_fit, square
+from cases import (
+    THETA,
+    Survey,
+    assert_same_posterior,
+    finite_gradient,
+    quiet_fit,
+    slow_except,
+    square,
+)
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -165,7 +175,20 @@ def dense_integral(model, point):
     )
 
 
-@pytest.mark.parametrize("name", [*TERMS, *(f"map {name}" for name in MAPS)])
+@pytest.mark.parametrize(
+    "name",
+    slow_except(
+        [*TERMS, *(f"map {name}" for name in MAPS)],
+        "not centred",
+        "nested",
+        "zero sum",
+        "walk",
+        "ICAR",
+        "map diff",
+        "map einsum",
+        "map mean over a period",
+    ),
+)
 def test_every_solver_gives_the_marginal_likelihood_and_its_gradient(name, monkeypatch):
     model, expected, solved = build(name), None, 0
     for dense in (True, False)[: 1 + (name in TERMS)]:
@@ -198,10 +221,12 @@ def test_every_solver_gives_the_marginal_likelihood_and_its_gradient(name, monke
     assert solved >= (6 if name in TERMS else 2 if mixes_knots else 3)
 
 
+DRAWN = ["nested", "zero sum", "walk", "AR with a constant", "ICAR", "each row"]
+
+
 @pytest.mark.parametrize(
-    "name", ["nested", "zero sum", "walk", "AR with a constant", "ICAR", "each row"]
+    ("name", "dense"), slow_except(product(DRAWN, [True, False]), ("walk", False))
 )
-@pytest.mark.parametrize("dense", [True, False])
 def test_draws_checks_and_files_work_for_each_kind_of_term(name, dense, monkeypatch, tmp_path):
     monkeypatch.setattr(placement, "_MAX_ALWAYS_DENSE", 10**6 if dense else 0)
     monkeypatch.setattr(
@@ -235,6 +260,7 @@ def test_draws_checks_and_files_work_for_each_kind_of_term(name, dense, monkeypa
     assert_allclose(demf.load(tmp_path / "fit.nc")[0].posterior["x"], few.posterior["x"])
 
 
+@pytest.mark.slow
 def test_three_formulations_of_a_random_walk_give_the_same_posterior():
     def fitted(walk):
         with pm.Model() as model:

@@ -9,13 +9,22 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import THETA, Survey, assert_same, count_model, damaged, quiet_fit, record_searches
+from cases import (
+    THETA,
+    Survey,
+    assert_same,
+    count_model,
+    damaged,
+    quiet_fit,
+    record_searches,
+    slow_except,
+)
 
 import pymc_demf as demf
 from pymc_demf.inference.fitting.checkpoint import Checkpoint
 
 
-@pytest.mark.parametrize("kept", [1, 9, 60])
+@pytest.mark.parametrize("kept", slow_except([1, 9, 60], 60))
 def test_a_checkpoint_resumes_from_any_point(kept, tmp_path, monkeypatch):
     model, path = count_model(), tmp_path / "fit.jsonl"
     options = {"proposals": 64, "checkpoint": path, "field_memory": 0, "progressbar": False}

@@ -12,6 +12,7 @@ from cases import (
     Survey,
     assert_same,
     assert_same_posterior,
+    between_knots,
     covariance,
     normal_logp,
     quiet_fit,
@@ -78,6 +79,7 @@ def test_the_result_is_like_that_of_pm_sample(fitted):
     assert np.isfinite(pointwise.log_likelihood["y"]).all()
 
 
+@between_knots
 def test_large_fields_are_redrawn_and_equal_stored_ones(fitted):
     model, stored = fitted
     lazy = quiet_fit(model, field_memory=0)
@@ -97,6 +99,7 @@ def test_results_save_as_netcdf(fitted, tmp_path):
     assert groups_of(loaded)["posterior"].equals(groups_of(fitted[1])["posterior"])
 
 
+@pytest.mark.slow
 def test_the_answer_does_not_depend_on_units():
     def posterior(length, duration, scale):
         mesh = demf.Mesh(S.domain.mesh.vertices * length, S.domain.mesh.triangles)
@@ -118,6 +121,7 @@ def test_the_answer_does_not_depend_on_units():
     assert_allclose(posterior(1e5, 86400, 1e-4), posterior(1, 1, 1), atol=1e-3)
 
 
+@between_knots
 def test_data_are_taken_as_they_stand():
     with pm.Model() as model:
         u = demf.DEMF("u", S.domain, **THETA)
@@ -151,7 +155,10 @@ def test_variables_that_the_data_do_not_inform_keep_their_priors():
 def test_an_unidentified_hyperparameter_is_named():
     with pm.Model() as model:
         pm.Normal("y", S.field(free=False) + pm.Flat("loose") * np.zeros(N), 0.3, observed=S.y)
-    with pytest.warns(UserWarning, match="no clear mode, above all for 'loose'"):
+    with (
+        pytest.warns(UserWarning, match="importance correction failed"),
+        pytest.warns(UserWarning, match="no clear mode, above all for 'loose'"),
+    ):
         assert not quiet_fit(model, 20, proposals=32).sample_stats.attrs["converged"]
 
 
@@ -218,6 +225,7 @@ def test_a_higher_point_starts_the_search_again():
     assert abs(quiet_fit(model).posterior["x"].median() - 2.4) < 0.1
 
 
+@pytest.mark.slow
 def test_a_truncated_posterior_falls_back_on_importance_sampling():
     with pm.Model() as model:
         x = pm.StudentT("x", 30)

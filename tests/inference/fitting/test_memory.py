@@ -26,11 +26,12 @@ def with_peak_memory(function, *arguments, **options):
     ("order", "counts", "levels", "share", "most_passes"),
     [
         ((1, 2, 1), False, False, 0.6, 2),
-        pytest.param((1, 2, 1), False, True, 0.75, 2, marks=pytest.mark.slow),
-        pytest.param((2, 2, 0), False, False, 0.6, 2, marks=pytest.mark.slow),
-        pytest.param((2, 2, 0), True, True, 0.8, 4, marks=pytest.mark.slow),
+        ((1, 2, 1), False, True, 0.75, 2),
+        ((2, 2, 0), False, False, 0.6, 2),
+        ((2, 2, 0), True, True, 0.8, 4),
     ],
 )
+@pytest.mark.slow
 def test_the_density_and_gradient_keep_to_the_limit(
     order, counts, levels, share, most_passes, monkeypatch
 ):

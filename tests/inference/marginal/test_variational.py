@@ -10,6 +10,7 @@ import pymc_demf as demf
 STEPS = {"obj_optimizer": demf.natural_gradient, "random_seed": 0, "progressbar": False}
 
 
+@pytest.mark.slow
 def test_a_narrow_ridge_in_mixed_units_beside_a_skewed_variable():
     """For the log of a Gamma(a, 1), the best Gaussian is Normal(log a − 1 / 2a, 1 / a)."""
     sds, mean = np.array([0.01, 1, 300]), np.array([0.5, -3, 400])

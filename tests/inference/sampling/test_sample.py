@@ -16,6 +16,7 @@ S = Survey()
 QUIET = {"random_seed": 0, "progressbar": False}
 
 
+@pytest.mark.slow
 def test_gaussian_data_take_independent_proposals():
     model = S.gaussian_model()
     idata = demf.sample(model, 400, chains=2, **QUIET)
@@ -26,7 +27,8 @@ def test_gaussian_data_take_independent_proposals():
     assert_same_posterior(idata, quiet_fit(model, 2000), [*THETA, "noise", "beta", "u"], 0.2, 0.15)
 
 
-def test_counts_are_weighed_by_their_exact_likelihood():
+@pytest.mark.slow
+def test_counts_are_accepted_by_their_exact_likelihood():
     """The Laplace approximation misses these moments by more than the tolerance."""
     line, counts = demf.Mesh.line([0, 1]), np.array([1, 0])
     with pm.Model() as model:

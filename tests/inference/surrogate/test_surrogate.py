@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import finite_gradient
+from cases import finite_gradient, slow_except
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
@@ -32,7 +32,7 @@ def skewed(size, seed):
     return evaluate, transform, np.log(rng.gamma(shapes, size=(100_000, size))) @ mixing.T
 
 
-@pytest.mark.parametrize("size", [1, 3, 10, 20])
+@pytest.mark.parametrize("size", slow_except([1, 3, 10, 20], 1, 3))
 def test_moments_and_tails(size):
     (evaluate, transform, exact), rng = skewed(size, 0), np.random.default_rng(1)
     learnt = fit_surrogate(
