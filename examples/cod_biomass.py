@@ -20,15 +20,15 @@ CELL_KM2, XY = 4, ["X", "Y"]
 
 
 def tweedie_model(tows, mesh):
-    """A level for each year, a lasting field, and a new field each year with the same range."""
+    """A level for each year, a spatial field, and a new field each year with the same range."""
     survey, years = pd.factorize(tows.year, sort=True)
     with pm.Model(coords={"surveyed": years}) as model:
         xy, year = pm.Data("xy", tows[XY]), pm.Data("year", tows.year)
         reach = demf.PCRange("range", lower=5, prob=0.05)
-        lasting = demf.Matern(
-            "lasting",
+        spatial = demf.Matern(
+            "spatial",
             mesh,
-            sigma=demf.PCSigma("sigma_lasting", upper=5, prob=0.05),
+            sigma=demf.PCSigma("sigma_spatial", upper=5, prob=0.05),
             range_space=reach,
         )
         yearly = demf.Matern(
@@ -39,7 +39,7 @@ def tweedie_model(tows, mesh):
             range_space=reach,
         )
         level = pm.Normal("level", 0, 10, dims="surveyed")[pm.Data("survey", survey)]
-        log_mean = level + demf.project(lasting, xy) + demf.project(yearly, xy, year)
+        log_mean = level + demf.project(spatial, xy) + demf.project(yearly, xy, year)
         mean = pm.Deterministic("mean", pm.math.exp(pm.Deterministic("log_mean", log_mean)))
         phi, power = pm.LogNormal("phi", 2, 1), pm.Uniform("power", 1, 2)
         demf.Tweedie("density", mean, phi, power, observed=tows.density)
@@ -64,7 +64,7 @@ def main(folder, output):
         tows, demf.Mesh.from_points(tows[XY], max_edge=1000, offset=(20, 0), cutoff=10)
     )
     idata = demf.fit(model, random_seed=1)
-    print(az.summary(idata, var_names=["~lasting", "~yearly", "~mean"], kind="stats"))
+    print(az.summary(idata, var_names=["~spatial", "~yearly", "~mean"], kind="stats"))
 
     years = np.unique(tows.year)
     cells = cells_of(grid, years)
