@@ -33,7 +33,7 @@ class PredictorMarginals(NamedTuple):
 
     @property
     def mean(self) -> np.ndarray:
-        """Each linear predictor's posterior mean, including the separated coefficients' part."""
+        """The linear predictors' means, including any coefficients with complete separation."""
         mean = self.centre.copy()
         for direction in self.separated:
             mean[direction.rows] += direction.eta_changes @ softmax(direction.log_mass)
@@ -53,8 +53,7 @@ class Pointwise:
     """The predictive densities of all a model's observations, at given hyperparameter `values`.
 
     They are computed by quadrature from the latent field's `posterior` there. The observations of
-    all the observed variables are concatenated into one vector. The argument `rows` of the methods
-    is the result of `predictor_rows`.
+    all the observed variables are concatenated into one vector.
     """
 
     def __init__(self, plan: Plan, values: Values, posterior: CorrectedPosterior) -> None:
@@ -91,7 +90,8 @@ class Pointwise:
     def in_sample(self, rows: np.ndarray) -> np.ndarray:
         """Return three posterior summaries of each observation's density, given all the data.
 
-        The rows of the result are the log of its mean, and the mean and the variance of its log.
+        The three are stacked: the log of its mean, and the mean and the variance of its log. `rows`
+        (predictor, observation) indexes each observation's linear predictors, with −1 for none.
         """
         summaries = np.array([self._centre, self._centre, np.zeros_like(self._centre)])
         centre = self._shift / np.maximum(self._sd, 1e-300)
@@ -115,10 +115,12 @@ class Pointwise:
     def _by_observation(
         self, direction: SeparatedMarginal, values: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
-        """Rearrange `values` for a separated direction's linear predictors, by observation.
+        """Rearrange `values`, given for some of the linear predictors, by observation.
 
-        They go from the shape (k, predictors of that direction) to (k, predictor, observation),
-        with zeros for the observations that it does not affect.
+        Those predictors are `direction.rows`: the ones that a combination of fixed effects with
+        complete separation moves. `rows` (predictor, observation) indexes each observation's linear
+        predictors, with −1 for none. The shape goes from (k, moved predictors) to (k, predictor,
+        observation), with zeros for the observations that are not affected.
         """
         by_row = np.zeros((len(values), len(self._eta) + 1))
         by_row[:, direction.rows] = values
@@ -160,11 +162,12 @@ class Pointwise:
     def left_out(self, rows: np.ndarray) -> np.ndarray:
         """Return each observation's leave-one-out log-density, and its linear predictors' moments.
 
-        The rows of the result are the log-density, each predictor's mean, and each predictor's
-        variance, all given the other observations. In posterior sds z, an observation contributes g
-        z − w z²/2 to the Gaussian, and the others' skewness adds t z. Without it, z has mean (t −
-        g) / (1 − w) and variance 1 / (1 − w). Its density is the ratio of a quadrature over the
-        full posterior to a Gaussian marginal.
+        `rows` (predictor, observation) indexes each observation's linear predictors, with −1 for
+        none. The rows of the result are the log-density, each predictor's mean, and each
+        predictor's variance, all given the other observations. In posterior sds z, an observation
+        contributes g z − w z²/2 to the Gaussian, and the others' skewness adds t z. Without it, z
+        has mean (t − g) / (1 − w) and variance 1 / (1 − w). Its density is the ratio of a
+        quadrature over the full posterior to a Gaussian marginal.
         """
         logp, moments = self._centre.copy(), np.zeros((2, *rows.shape))
         for k, (row, change) in enumerate(zip(rows, self._by_predictor(), strict=True)):
@@ -195,7 +198,8 @@ class Pointwise:
     ) -> np.ndarray:
         """Return each observation's log predictive density, for Gaussian linear predictors.
 
-        Their means and variances are `mean` and `variance`.
+        Their means and variances are `mean` and `variance`. `rows` (predictor, observation) holds
+        each observation's indices into them, with −1 for none.
         """
         logp, sd = self._centre.copy(), np.maximum(self._sd, 1e-300)
         for row, change in zip(rows, self._by_predictor(), strict=True):

@@ -54,6 +54,7 @@ class Response:
         """Return each observation's predictive mean and variance, given the predictors' marginals.
 
         They come from quadrature if the variable is Normal, and otherwise from `count` simulations.
+        The hyperparameters are fixed at `values`.
         """
         sums = np.zeros((2, len(self.observed)))
         if self.is_normal:

@@ -115,7 +115,8 @@ def _scores_of_fit(
 ) -> dict[str, float]:
     """Return one fit's mean scores by name, from `count` evenly spaced hyperparameter draws.
 
-    The variable `response` is scored, or both parts of a `hurdle` together if there is one.
+    `latents` holds the fit's draws, and gives the latent field's posterior at each. The variable
+    `response` is scored, or both parts of a `hurdle` together if there is one.
     """
     plan, y, rows = latents.memo.plan, response.observed, None
     count = min(count, latents.count)

@@ -174,11 +174,12 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 def run(
     schedule: Schedule, model: Dynamics, rows: np.ndarray, root: np.ndarray
 ) -> tuple[ForwardPass, float]:
-    """Run the Kalman filter, and return its `ForwardPass` and the log-determinant log|I + W C|.
+    """Run the Kalman filter, and return what the smoother needs of it, and log|I + W C|.
 
-    `rows` is the observation matrix, of shape (rows, state), and C is the prior covariance of what
-    it observes. `root` holds the square roots of the diagonal weights W. The log-determinant is NaN
-    if a factorisation fails.
+    `model` holds the state equations, and `schedule` each step's time knot and observations. The
+    first result holds the filtered covariances and the gains. `rows` is the observation matrix, of
+    shape (rows, state), and C is the prior covariance of what it observes. `root` holds the square
+    roots of the diagonal weights W. The log-determinant is NaN if a factorisation fails.
     """
     n, widest = rows.shape[1], (schedule.row_start[1:] - schedule.row_start[:-1]).max()
     covariance, inverse = np.empty((len(schedule.knot), n, n)), np.zeros((len(rows), widest))
@@ -216,6 +217,7 @@ def adjoint_states(
 
     Q is the states' prior precision, H the observation matrix and W the weights. `r` has the shape
     (rows, k), and λ has (knots, state, k). The noise that generates x is gᵀλ (see `noise`).
+    `forward` is the result of `run` for the same steps `schedule` and state equations `model`.
     """
     x = np.zeros((forward.gain.shape[1], r.shape[1]))
     scaled, innovation = _scale_rows(r, 1 / forward.root), np.empty(r.shape)
@@ -254,7 +256,11 @@ def prior_pulls(model: Dynamics, b: np.ndarray) -> np.ndarray:
 
 @kernel
 def noise(model: Dynamics, adjoints: np.ndarray) -> np.ndarray:
-    """Return the state noise gᵀλ, of shape (knots, recursions, k), from the adjoint states λ."""
+    """Return the state noise gᵀλ, of shape (knots, recursions, k), from the adjoint states λ.
+
+    λ is `adjoints`, of shape (knots, state, k), and g holds the noise loadings of the state
+    equations `model`.
+    """
     out = np.zeros((len(adjoints), model.chain.shape[3], adjoints.shape[2]))
     for t in range(len(adjoints)):
         for first, n, m, at in model.blocks:
@@ -287,7 +293,8 @@ def states(model: Dynamics, z: np.ndarray) -> np.ndarray:
 def observe(schedule: Schedule, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Return each of the observation `rows` times the state at its own time knot.
 
-    The states x have the shape (knots, state, k), and the result has (rows, k).
+    The states x have the shape (knots, state, k), and the result has (rows, k). `schedule` gives
+    each row's knot.
     """
     out = np.empty((len(rows), x.shape[2]))
     for step, t in enumerate(schedule.knot):
@@ -305,6 +312,8 @@ def reverse(
     The results are the gradient with respect to `model.chain`; the posterior variance of each
     observation row; and each row's posterior covariance with the state at its knot, which is empty
     unless `in_full`. The reverse pass carries N, the gradient with respect to the state covariance.
+    `forward` is the result of `run` for the same steps `schedule`, state equations `model` and
+    observation matrix `rows`.
     """
     n = rows.shape[1]
     chain_bar, variances = np.zeros(model.chain.shape), np.empty(len(rows))

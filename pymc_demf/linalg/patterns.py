@@ -46,7 +46,8 @@ def outer(
 ) -> np.ndarray:
     """Return the entries of left @ rightᵀ on a sparse pattern, doubled off the diagonal.
 
-    The pattern is in compressed rows, and `shift` is added to each of its column indices.
+    The pattern is in compressed rows (`starts`, `columns`), and `shift` is added to each of its
+    column indices.
     """
     out = np.empty(starts[-1])
     for i in range(len(starts) - 1):

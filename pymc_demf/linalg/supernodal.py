@@ -80,7 +80,9 @@ def _scatter_or_gather(
 def factorise(plan: CholeskyPlan, values: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the sparse Cholesky factor L of the matrix A with these `values`, and log|A|.
 
-    If A is not positive definite, the factor is the identity and the log-determinant is NaN.
+    `plan` is the symbolic factorisation, and `values` has one element for each entry of the
+    triangle that it was made for. L is returned as a flat array of supernodal panels. If A is not
+    positive definite, the factor is the identity and the log-determinant is NaN.
     """
     factor, work = np.zeros(plan.panel_start[-1]), np.zeros(_largest_panel(plan))
     for entry in range(len(values)):
@@ -136,7 +138,10 @@ def _put(x: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
 
 @kernel
 def forward(plan: CholeskyPlan, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Return L⁻¹ P b by forward substitution, given the factorisation P A Pᵀ = L Lᵀ."""
+    """Return L⁻¹ P b by forward substitution, given the factorisation P A Pᵀ = L Lᵀ.
+
+    `factor` holds the values of L, and `plan` their layout and the permutation P.
+    """
     x = _take(b, plan.order)
     for node in range(len(plan.first) - 1):
         panel, rows = _panel(plan, factor, node)
@@ -151,7 +156,8 @@ def forward(plan: CholeskyPlan, factor: np.ndarray, b: np.ndarray) -> np.ndarray
 def backward(plan: CholeskyPlan, factor: np.ndarray, z: np.ndarray) -> np.ndarray:
     """Return Pᵀ L⁻ᵀ z by back substitution, given the factorisation P A Pᵀ = L Lᵀ.
 
-    If z is white noise, the result has the covariance A⁻¹.
+    `factor` holds the values of L, and `plan` their layout and the permutation P. If z is white
+    noise, the result has the covariance A⁻¹.
     """
     x = z.copy()
     for node in range(len(plan.first) - 2, -1, -1):
@@ -167,7 +173,10 @@ def backward(plan: CholeskyPlan, factor: np.ndarray, z: np.ndarray) -> np.ndarra
 
 @kernel
 def whiten(plan: CholeskyPlan, factor: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """Return Lᵀ P u, given the factorisation P A Pᵀ = L Lᵀ. This is the inverse of `backward`."""
+    """Return Lᵀ P u, given the factorisation P A Pᵀ = L Lᵀ. This is the inverse of `backward`.
+
+    `factor` holds the values of L, and `plan` their layout and the permutation P.
+    """
     x = _take(u, plan.order)
     for node in range(len(plan.first) - 1):
         panel, rows = _panel(plan, factor, node)
@@ -182,7 +191,8 @@ def whiten(plan: CholeskyPlan, factor: np.ndarray, u: np.ndarray) -> np.ndarray:
 def selected_inverse(plan: CholeskyPlan, factor: np.ndarray) -> np.ndarray:
     """Return the entries of A⁻¹ on the pattern of A, doubled off the diagonal, from A's factor.
 
-    They are the gradient of log|A| with respect to A's values.
+    They are the gradient of log|A| with respect to A's values. `factor` holds the sparse Cholesky
+    factor's values, and `plan` their layout.
     """
     seed = np.zeros(len(factor))
     for node in range(len(plan.first) - 1):

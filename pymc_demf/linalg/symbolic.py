@@ -36,7 +36,7 @@ class CholeskyPlan(NamedTuple):
 
 
 def analyse(rows: np.ndarray, columns: np.ndarray, n: int) -> CholeskyPlan:
-    """Return the plan for factorising a symmetric n × n matrix with this sparsity pattern.
+    """Return the ordering and layout of the Cholesky factor of a sparse symmetric n × n matrix.
 
     `rows` and `columns` list each entry of one triangle once. A MemoryError is raised if the factor
     and its gradient would not fit in memory.
@@ -98,7 +98,10 @@ def _elimination_tree(starts: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
 
 @kernel
 def _postorder(parent: np.ndarray) -> np.ndarray:
-    """Return a postorder of a forest: each subtree is one run of nodes that ends with its root."""
+    """Return a postorder of a forest: each subtree is one run of nodes that ends with its root.
+
+    `parent` holds each node's parent, which has a higher index, or −1 for a root.
+    """
     n = len(parent)
     size = np.full(n + 1, 1)
     for j in range(n):
@@ -115,7 +118,9 @@ def _postorder(parent: np.ndarray) -> np.ndarray:
 def _column_counts(starts: np.ndarray, neighbours: np.ndarray, parent: np.ndarray) -> np.ndarray:
     """Return the number of nonzeros in each column of the Cholesky factor, with the diagonal.
 
-    Row i of the factor is nonzero along the elimination tree's paths from i's neighbours up to i.
+    The matrix's strictly lower triangle is given in compressed rows (`starts`, `neighbours`), and
+    `parent` is its elimination tree. Row i of the factor is nonzero along the elimination tree's
+    paths from i's neighbours up to i.
     """
     counts, seen = np.full(len(parent), 1), np.full(len(parent), -1)
     for i in range(len(parent)):
@@ -132,8 +137,9 @@ def _column_counts(starts: np.ndarray, neighbours: np.ndarray, parent: np.ndarra
 def _supernodes(parent: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Return the first column of each supernode, followed by the total number of columns.
 
-    Chains of the elimination tree are merged at the price of storing some zeros. A narrow supernode
-    is allowed a larger share of zeros than a wide one.
+    `parent` is the elimination tree, and `counts` holds the number of nonzeros in each column of
+    the Cholesky factor. Chains of the elimination tree are merged at the price of storing some
+    zeros. A narrow supernode is allowed a larger share of zeros than a wide one.
     """
     first = np.full(len(parent) + 1, 0)
     node, filled = 0, counts[0]
@@ -160,7 +166,12 @@ def _structure(
     owner: np.ndarray,
     row_start: np.ndarray,
 ) -> np.ndarray:
-    """Return the sorted row indices of each supernode's panel, concatenated as in `row_start`."""
+    """Return the sorted row indices of each supernode's panel, concatenated as in `row_start`.
+
+    The matrix's strictly lower triangle is given in compressed rows (`starts`, `neighbours`), and
+    `parent` is its elimination tree. `first` holds each supernode's first column, and `owner` each
+    column's supernode.
+    """
     rows, cursor, seen = np.full(row_start[-1], 0), row_start.copy(), np.full(len(first), -1)
     for i in range(len(parent)):
         seen[owner[i]] = i

@@ -30,10 +30,10 @@ class TridiagonalPlan(NamedTuple):
 
 
 def analyse(starts: np.ndarray, columns: np.ndarray, size: int) -> TridiagonalPlan:
-    """Return the plan for a block-tridiagonal matrix whose blocks have the side `size`.
+    """Return a block-tridiagonal matrix's pattern, with each row split at its diagonal block.
 
-    The lower triangle's pattern is given in compressed rows. Each row must have at least one entry,
-    and its columns must be sorted.
+    The blocks have the side `size`. The lower triangle's pattern is given in compressed rows
+    (`starts`, `columns`). Each row must have at least one entry, and its columns must be sorted.
     """
     n = len(starts) - 1
     coupled = columns < np.repeat(np.arange(n) // size * size, np.diff(starts))
@@ -58,6 +58,7 @@ def _subtract_coupling(
 ) -> None:
     """Subtract one row of a subdiagonal block, times the matrix x, from the vector `out`.
 
+    The block-tridiagonal matrix's lower triangle has the pattern `plan` and the entries `values`.
     `row` indexes the whole matrix, and x has a row for each unknown of the previous block. Entries
     are taken four at a time, so that `out` is written a quarter as often.
     """
@@ -76,7 +77,10 @@ def _subtract_coupling(
 def _transposed_coupling(
     plan: TridiagonalPlan, values: np.ndarray, block: int, x: np.ndarray
 ) -> np.ndarray:
-    """Return Bᵀ times this block's rows of x, where B couples the block to the previous one."""
+    """Return Bᵀ times this block's rows of x, where B couples the block to the previous one.
+
+    The block-tridiagonal matrix's lower triangle has the pattern `plan` and the entries `values`.
+    """
     start, stop = _span(plan, block)
     out = np.zeros((plan.size, x.shape[1]))
     for i in range(start, stop):
@@ -93,6 +97,7 @@ def _gain(
 ) -> None:
     """Overwrite `out` with (B x)ᵀ, where B couples this block to the previous one.
 
+    The block-tridiagonal matrix's lower triangle has the pattern `plan` and the entries `values`.
     The product is computed in strips of rows that fit in the cache.
     """
     (start, stop), strip = _span(plan, block), np.empty((_STRIP, plan.size))
@@ -119,7 +124,10 @@ def _stored_inverse(plan: TridiagonalPlan, inverses: np.ndarray, block: int) -> 
 
 @kernel
 def _unpack(plan: TridiagonalPlan, inverses: np.ndarray, block: int, out: np.ndarray) -> None:
-    """Write this block's inverse Schur complement into `out`, as a full symmetric matrix."""
+    """Write this block's inverse Schur complement into `out`, as a full symmetric matrix.
+
+    `inverses` stores those of all the eliminated blocks, as triangles.
+    """
     _copy_triangle(_stored_inverse(plan, inverses, block), out, block % 2)
     if block % 2:
         mirror(out.T)
@@ -148,6 +156,7 @@ def _schur_complement(
 ) -> None:
     """Write this block's Schur complement into the lower triangle of `work`.
 
+    The block-tridiagonal matrix's lower triangle has the pattern `plan` and the entries `values`.
     If `coupled`, `work` must hold the previous block's inverse Schur complement in full, and `gain`
     is overwritten. Otherwise the result is just the matrix's own diagonal block.
     """
@@ -169,6 +178,7 @@ def factorise(
 ) -> tuple[np.ndarray, float]:
     """Eliminate all blocks but the last, and store their inverse Schur complements in `inverses`.
 
+    The block-tridiagonal matrix's lower triangle has the pattern `plan` and the entries `values`.
     Return the last block's Schur complement, in a lower triangle, and the sum of the others'
     log-determinants, which is NaN unless they are positive definite. The lower triangle of `added`
     is added to the first diagonal block, and that array is then overwritten.
@@ -196,7 +206,8 @@ def condense(
     It comes as three matrices: the first diagonal block's lower triangle, the block that couples
     the last to the first, and the last diagonal block's lower triangle. The first is NaN if an
     eliminated block is not positive definite. This takes four times the flops of `factorise`, but
-    stores no factor.
+    stores no factor. The block-tridiagonal matrix's lower triangle has the pattern `plan` and the
+    entries `values`.
     """
     shape = plan.size, plan.size
     first, work, gain, coupling = (
@@ -238,8 +249,10 @@ def eliminate(
 ) -> None:
     """Apply the forward pass of a solve with the block-tridiagonal matrix A to x, in place.
 
-    The last block of x becomes the right-hand side for that block's Schur complement. Unless
-    `products` is empty, the other blocks' contribution to xᵀA⁻¹x is added to it.
+    A's lower triangle has the pattern `plan` and the entries `values`, and `inverses` holds its
+    inverse Schur complements from `factorise`. The last block of x becomes the right-hand side for
+    that block's Schur complement. Unless `products` is empty, the other blocks' contribution to
+    xᵀA⁻¹x is added to it.
     """
     for block in range(plan.n_blocks):
         start, stop = _span(plan, block)
@@ -258,8 +271,9 @@ def draw_forward(
 ) -> None:
     """Apply the forward pass of a random draw to the white noise x, in place.
 
-    Each block of x but the last is given its inverse Schur complement as its covariance.
-    `back_substitute` completes the draw.
+    Each block of x but the last is given its inverse Schur complement as its covariance. `inverses`
+    holds those, from `factorise` for the block-tridiagonal precision with the pattern `plan`. Its
+    entries `values` are not read. `back_substitute` completes the draw.
     """
     work = np.empty((plan.size, plan.size))
     for block in range(plan.n_blocks - 1):
@@ -284,8 +298,9 @@ def back_substitute(
 ) -> None:
     """Apply the backward pass of a solve or of a random draw to x, in place.
 
-    The last block of x must already hold its final values, and the others the forward pass's
-    result.
+    The block-tridiagonal matrix's lower triangle has the pattern `plan` and the entries `values`,
+    and `inverses` holds its inverse Schur complements from `factorise`. The last block of x must
+    already hold its final values, and the others the forward pass's result.
     """
     for block in range(plan.n_blocks - 2, -1, -1):
         start, stop = _span(plan, block)
@@ -303,9 +318,11 @@ def selected_inverse(
 ) -> np.ndarray:
     """Write the entries of Σ = A⁻¹ on the pattern of A into `out`, doubled off the diagonal.
 
-    `covariance` holds the lower triangle of Σ's last diagonal block, and is overwritten. The lower
-    triangle of Σ's first diagonal block is returned. `out` is filled with NaN if rounding leaves a
-    block that is not positive definite.
+    The block-tridiagonal A's lower triangle has the pattern `plan` and the entries `values`, and
+    `inverses` holds its inverse Schur complements from `factorise`. `covariance` holds the lower
+    triangle of Σ's last diagonal block, and is overwritten. The lower triangle of Σ's first
+    diagonal block is returned. `out` is filled with NaN if rounding leaves a block that is not
+    positive definite.
 
     With Schur complements S_b, subdiagonal blocks B_b, Σ_bb = R Rᵀ and U = S_{b−1}⁻¹ B_bᵀ R,
     Takahashi's recursions are Σ_{b,b−1} = −R Uᵀ and Σ_{b−1,b−1} = S_{b−1}⁻¹ + U Uᵀ. Using the

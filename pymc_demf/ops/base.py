@@ -116,9 +116,9 @@ class FieldWithNoise(NativeOp):
 def _linked_by_name(kernel: Dispatcher, node: Apply, symbol: str) -> Callable:
     """Compile `kernel`, and return a Numba intrinsic that calls it through the linker's `symbol`.
 
-    The intrinsic takes one tuple of contiguous arrays. A kernel that is called in the ordinary way
-    is copied into each graph and optimised again, which takes longer than compiling all the rest of
-    a model.
+    The intrinsic takes one tuple of contiguous arrays, typed as the inputs of `node`. A kernel that
+    is called in the ordinary way is copied into each graph and optimised again, which takes longer
+    than compiling all the rest of a model.
     """
     arrays = tuple(
         numba.types.Array(numba.from_dtype(np.dtype(x.dtype)), x.ndim, "C") for x in node.inputs

@@ -37,7 +37,7 @@ def pack(plan: CholeskyPlan) -> np.ndarray:
 
 @kernel
 def _unpack(packed: np.ndarray) -> CholeskyPlan:
-    """Return the `CholeskyPlan` that `pack` stored in one array, as views of that array."""
+    """Return the symbolic factorisation that `pack` stored in one array, as views of that array."""
     p = [packed[packed[i] : packed[i + 1]] for i in range(_PARTS)]
     return CholeskyPlan(p[0], p[1], p[2], p[3], p[4], p[5], p[6])
 
@@ -46,7 +46,8 @@ def _unpack(packed: np.ndarray) -> CholeskyPlan:
 def _factorise(plan: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a sparse matrix's Cholesky factor, and the pair [log-determinant, 1].
 
-    The pair is [0, 0] if the factorisation fails.
+    `plan` is the packed symbolic factorisation, and `values` holds the matrix's stored entries. The
+    pair is [0, 0] if the factorisation fails.
     """
     factor, log_det = supernodal.factorise(_unpack(plan), values)
     return factor, np.array([0.0, 0.0] if np.isnan(log_det) else [log_det, 1.0])
@@ -54,7 +55,10 @@ def _factorise(plan: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
 
 @kernel
 def _selected_inverse(plan: np.ndarray, values: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """Return the gradient of a sparse matrix's log-determinant in its stored entries, `values`."""
+    """Return the gradient of a sparse matrix's log-determinant in its stored entries, `values`.
+
+    It is computed from the matrix's Cholesky `factor` and packed symbolic factorisation `plan`.
+    """
     return supernodal.selected_inverse(_unpack(plan), factor)
 
 
@@ -62,7 +66,11 @@ def _selected_inverse(plan: np.ndarray, values: np.ndarray, factor: np.ndarray) 
 def _unwhiten(
     plan: np.ndarray, values: np.ndarray, factor: np.ndarray, z: np.ndarray
 ) -> np.ndarray:
-    """Return the draw Pᵀ L⁻ᵀ z for white noise z, where the precision Q has P Q Pᵀ = L Lᵀ."""
+    """Return the draw Pᵀ L⁻ᵀ z for white noise z, where the precision Q has P Q Pᵀ = L Lᵀ.
+
+    `factor` holds L, and `plan` its packed layout. Q's entries `values` are passed only so that the
+    Op has a gradient in them.
+    """
     return supernodal.backward(_unpack(plan), factor, z.reshape((-1, 1))).ravel()
 
 
@@ -73,6 +81,8 @@ def _unwhiten_adjoint(
     """Return the gradients with respect to the precision's entries and the white noise z.
 
     `u` is the draw that `_unwhiten` made from z, and `u_bar` is the gradient with respect to it.
+    `factor` holds the precision's Cholesky factor, and `plan` its packed layout. The entries
+    `values` are not read.
     """
     z_bar = supernodal.forward(_unpack(plan), factor, u_bar.reshape((-1, 1))).ravel()
     return supernodal.backward_adjoint(_unpack(plan), factor, u, z_bar), z_bar
@@ -82,13 +92,20 @@ def _unwhiten_adjoint(
 def _transpose(
     plan: np.ndarray, values: np.ndarray, factor: np.ndarray, c: np.ndarray
 ) -> np.ndarray:
-    """Return L⁻¹ P c by a forward solve, where the precision Q has P Q Pᵀ = L Lᵀ."""
+    """Return L⁻¹ P c by a forward solve, where the precision Q has P Q Pᵀ = L Lᵀ.
+
+    `factor` holds L, and `plan` its packed layout. Q's entries `values` are passed only so that the
+    Op has a gradient in them.
+    """
     return supernodal.forward(_unpack(plan), factor, c.reshape((-1, 1))).ravel()
 
 
 @kernel
 def _whiten(plan: np.ndarray, factor: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """Return the white noise Lᵀ P u of the field u, where the precision Q has P Q Pᵀ = L Lᵀ."""
+    """Return the white noise Lᵀ P u of the field u, where the precision Q has P Q Pᵀ = L Lᵀ.
+
+    `factor` holds L, and `plan` its packed layout.
+    """
     return supernodal.whiten(_unpack(plan), factor, u.reshape((-1, 1))).ravel()
 
 

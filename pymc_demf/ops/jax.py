@@ -58,7 +58,10 @@ def _recur(chain: jax.Array, z: jax.Array) -> jax.Array:
     """Return the states of s_t = T_t s_{t−1} + g_t z_t by a JAX scan, where `chain` is [T | g]."""
 
     def step(state: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        """Return the next state twice: as the carry of the scan, and as its output."""
+        """Return the next state twice: as the carry of the scan, and as its output.
+
+        `now` holds this knot's coefficients [T | g] and its white noise.
+        """
         system, noise = now
         state = (system[:, :-1] * state).sum(axis=1) + system[:, -1] * noise
         return state, state
@@ -90,12 +93,18 @@ def _system_matrices(op: SystemMatrices, node: Apply, **kwargs: Any) -> Callable
     shapes = tuple(jax.ShapeDtypeStruct(shape, np.float64) for shape in op.shapes(node, ()))
 
     def on_host(rates: jax.Array) -> Computed:
-        """Return the recursion's coefficients and their derivative, from the Numba kernel."""
+        """Return the recursion's coefficients and their derivative, from the Numba kernel.
+
+        `rates` holds each eigenmode's decay rate in time.
+        """
         return type(op).kernel(which, table, np.array(rates, dtype=np.float64))
 
     @jax.custom_jvp
     def system_matrices(rates: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Return the recursion's coefficients and their derivative, by a callback to the host."""
+        """Return the recursion's coefficients and their derivative, by a callback to the host.
+
+        `rates` holds each eigenmode's decay rate in time.
+        """
         return jax.pure_callback(on_host, shapes, rates, vmap_method="sequential")
 
     @system_matrices.defjvp

@@ -54,7 +54,10 @@ def _locate_under_numba(op: Locate, node: Apply, **kwargs: Any) -> tuple[Dispatc
 
     @dispatch.numba_njit
     def locate(points: np.ndarray, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the interpolation indices and weights, reusing those stored if they apply."""
+        """Return the interpolation indices and weights, reusing those stored if they apply.
+
+        They are for the locations `points` at the times `elapsed` since the first knot.
+        """
         if np.array_equal(points, known_points) and np.array_equal(elapsed, known_elapsed):
             return index.copy(), weight.copy()
         new_index, new_weight = search(points, elapsed)

@@ -19,7 +19,8 @@ def failures(groups: dict[str, xr.Dataset], names: list[str], refit: Refit | Non
     """Yield a message for each sign that the fitting failed, the most telling first.
 
     `groups` holds the results, and `names` the variables whose chains to compare. Draws that came
-    from neither `fit` nor `sample` are also compared with the mode of `refit`, if that is given.
+    from neither `fit` nor `sample` are also compared with the hyperparameters' posterior mode,
+    which `refit` finds afresh, if it is given.
     """
     posterior, statistics = groups["posterior"], groups.get("sample_stats", xr.Dataset())
     attrs = statistics.attrs
@@ -55,7 +56,8 @@ def _far_from(refit: Refit, posterior: xr.Dataset) -> Iterator[str]:
     """Yield a message for each scalar hyperparameter whose draws contradict the marginal posterior.
 
     They do if their median is far from its mode, or if they are far more concentrated than its
-    Gaussian approximation.
+    Gaussian approximation. `posterior` holds the draws, and `refit` finds that mode afresh by the
+    Laplace approximation.
     """
     hyperprior, mode = refit.posterior.hyperprior, refit.mode
     if not mode.converged:

@@ -206,7 +206,8 @@ def _stations(name: str, refit: Refit | None, sigma: float) -> Findings:
     """Yield (topic, advice) if the model lacks station effects, found by fitting it with them.
 
     The check runs only if `name` is that of the model's first space-time field, whose sd is
-    `sigma`.
+    `sigma`. `refit` holds the model's marginal posterior and its mode; if it is None, nothing is
+    checked.
     """
     if refit is None:
         return

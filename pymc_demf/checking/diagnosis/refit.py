@@ -46,7 +46,10 @@ class Refit:
 
 
 def refit_of(model: pm.Model) -> Refit | None:
-    """Return the means to find a model's posterior mode, or None if that fails or is too costly."""
+    """Return a model's marginal posterior, wrapped so that its mode is found when first needed.
+
+    Return None if the model is not latent Gaussian, is too costly, or fails at its starting point.
+    """
     try:
         posterior = MarginalPosterior.of(make_plan(describe(model)))
     except NotLatentGaussian:

@@ -108,10 +108,11 @@ def stations_of(model: LatentGaussianModel, entries: np.ndarray, number: int) ->
 
 
 def with_station_effects(refit: Refit, indicators: np.ndarray, sigma: float) -> MarginalPosterior:
-    """Return the marginal posterior of a refitted model with a random intercept for each station.
+    """Return the hyperparameters' posterior after adding a random intercept for each station.
 
-    `indicators` (row, station) is their design matrix. Their sd has an exponential prior with the
-    mean `sigma`, and the other hyperparameters start at their mode in the original model.
+    `refit` holds the original model's marginal posterior and its mode. `indicators` (row, station)
+    is the intercepts' design matrix. Their sd has an exponential prior with the mean `sigma`, and
+    the other hyperparameters start at their mode in the original model.
     """
     plan, hyperprior = refit.posterior
     original = {x.name: getattr(plan.model, x.name) for x in fields(plan.model)}
@@ -127,6 +128,8 @@ def missing_station_effects(
     """Return the gain from adding station effects to a model, or None unless it is beyond doubt.
 
     `indicators` (row, station) is their design matrix, and the field's `sigma` sets their prior.
+    The gain is in the maximum log posterior, over that of the original model in `refit`, and comes
+    with the effects' number and estimated sd.
     """
     with np.errstate(all="ignore"):
         wider = Refit(with_station_effects(refit, indicators, sigma))

@@ -39,7 +39,8 @@ def grouping(groups: Groups, likelihood: Likelihood, pointwise: Pointwise) -> Gr
 
     Labels may include those of missing observations, and a hurdle's amounts may take the labels of
     its presences. Raise ValueError if observations that share a linear predictor are in different
-    groups.
+    groups. `likelihood` gives the observed variables, and `pointwise` each observation's position
+    and linear predictors.
     """
     observed, hurdle = likelihood.observed, find_hurdle(likelihood.observed)
     labels = {}
@@ -92,10 +93,12 @@ def grouping(groups: Groups, likelihood: Likelihood, pointwise: Pointwise) -> Gr
 
 
 def without_groups(groups: Grouping, memo: LaplaceMemo, batch: DrawBatch) -> np.ndarray:
-    """Return each observation's prediction without its group, at a batch's hyperparameters.
+    """Return each observation's prediction without its group, at one draw of the hyperparameters.
 
     The rows of the result are its log predictive density, each of its linear predictors' means,
-    each of their variances, and the joint log predictive density of its whole group.
+    each of their variances, and the joint log predictive density of its whole group. `groups`
+    assigns the observations to groups, `batch` holds the draw, and `memo` computes the Laplace
+    approximation there.
     """
     plan, posterior = memo.plan, batch.posterior(memo)
     pointwise, mode = Pointwise(plan, batch.values, posterior), posterior.mode
@@ -162,7 +165,7 @@ def _refactorised(
 
     `rows` holds the indices of the group's linear predictors. The result is their means and
     variances, and the group's joint log predictive density minus its log-likelihood at the full
-    posterior's `mode`.
+    posterior's `mode`. `plan` supplies the model and its solvers.
     """
     observed, eta = np.ones(len(mode.f), dtype=bool), mode.eta
     observed[rows] = False

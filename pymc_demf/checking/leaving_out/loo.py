@@ -123,8 +123,9 @@ def _left_out(
 ) -> LeftOut:
     """Return every observation's left-out prediction at every draw of the hyperparameters.
 
-    Each is left out alone, or with its group if there are `groups`. `rows` is the result of
-    `Pointwise.predictor_rows`.
+    Each is left out alone, or with its group if there are `groups`. `pointwise` gives the order of
+    the observations, and `rows` (predictor, observation) indexes their linear predictors, with −1
+    for none.
     """
     chosen = None if groups is None else grouping(groups, draws.model.likelihood, pointwise)
     with show_progress(progressbar) as progress:
@@ -146,10 +147,12 @@ def _left_out(
 def _at_one_draw(
     rows: np.ndarray, groups: Grouping | None, memo: LaplaceMemo, batch: DrawBatch
 ) -> np.ndarray:
-    """Return every observation's left-out prediction at one batch's hyperparameters.
+    """Return every observation's left-out prediction at the hyperparameter values in `batch`.
 
     The rows of the result are the log predictive density, the linear predictors' means, the logs of
     their variances (which interpolate better), and with `groups` the group's joint log-density.
+    `memo` computes the Laplace approximation. `rows` (predictor, observation) indexes each
+    observation's linear predictors, with −1 for none.
     """
     if groups is None:
         parts = Pointwise(memo.plan, batch.values, batch.posterior(memo)).left_out(rows)
@@ -169,7 +172,8 @@ def _log_likelihood(
 ) -> xr.Dataset:
     """Return the results' group `log_likelihood`: the left-out log-densities, with their labels.
 
-    The two parts of a hurdle are also stored together.
+    `pointwise` splits the densities in `left_out` by observed variable, and `posterior` gives their
+    chain and draw coordinates. The two parts of a hurdle are also stored together.
     """
     samples = sample_coords(posterior)
     logps = pointwise.split(left_out.logp.reshape(*map(len, samples.values()), -1))
@@ -189,7 +193,9 @@ def _predictions(
 ) -> xr.Dataset:
     """Return the results' group `leave_one_out`: residuals, and the predictors' means and sds.
 
-    They are averaged over the hyperparameter draws with importance weights.
+    The predictions in `left_out` are averaged over the hyperparameters' `draws` with importance
+    weights. `pointwise` splits them by observed variable, and `rows` (predictor, observation)
+    indexes each observation's linear predictors, with −1 for none. `rng` randomises the residuals.
     """
     weights, only = softmax(left_out.log_weights, axis=0), ((rows >= 0).sum(axis=0) == 1)
     mean, variance = (

@@ -38,8 +38,10 @@ def pit_residuals(
     """Return the leave-one-out probability integral transforms of the observed variable `name`.
 
     They form a flat vector, and come from its distribution function, or else from simulations.
-    Return None if it has no distribution function and cannot be simulated. `rows` is the result of
-    `Pointwise.predictor_rows`.
+    Return None if it has no distribution function and cannot be simulated. `left_out` holds the
+    predictions at each of the hyperparameters' `draws`, and `pointwise` the posterior given all the
+    data at one. `rows` (predictor, observation) indexes each observation's linear predictors, with
+    −1 for none.
     """
     try:
         variable = draws.model.likelihood.observed_variable(name)
@@ -55,7 +57,7 @@ def pit_residuals(
         return out
 
     def moments(number: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the linear predictors' left-out means and sds at one hyperparameter draw."""
+        """Return the linear predictors' left-out means and sds at hyperparameter draw `number`."""
         return by_row(left_out.means[:, number], centre.centre), np.sqrt(
             by_row(left_out.variances[:, number], centre.sd**2)
         )

@@ -36,7 +36,7 @@ class CorrectedPosterior:
 
     @cached_property
     def variances(self) -> np.ndarray:
-        """The posterior variance of each linear predictor, excluding the separated directions."""
+        """The linear predictors' variances, excluding coefficients with complete separation."""
         total = self.mode.posterior.variances
         return total if self.separated is None else np.maximum(total - self.separated.variances, 0)
 
@@ -76,7 +76,10 @@ class CorrectedPosterior:
 
     @cached_property
     def skew(self) -> np.ndarray:
-        """The skewness term of each linear predictor, damped where it would shift it too far."""
+        """Each linear predictor's skewness term ℓ‴ Var(η) / 2, damped if it would shift η too far.
+
+        ℓ is the log-likelihood, and η the predictor.
+        """
         if self._known_skew is not None:
             return self._known_skew
         skew, distance = self.mode.skew, self.overshoot
@@ -89,14 +92,17 @@ class CorrectedPosterior:
 
     @cached_property
     def shift(self) -> Solution:
-        """The latent field's posterior mean minus its mode, excluding the separated directions."""
+        """The latent mean minus the mode, except along coefficients with complete separation."""
         if self.separated is None and self._known_skew is None and self.skew is self.mode.skew:
             return self.mode.mode_and_shift.column(1)
         return self.shift_from_tilt(self.skew)
 
     @cached_property
     def separated_marginals(self) -> list[SeparatedMarginal]:
-        """The marginal posterior along each separated direction, if there are any."""
+        """The marginal posterior of each combination of fixed effects with complete separation.
+
+        Each is tabulated on a quadrature grid. The list is empty if there are none.
+        """
         return (
             []
             if self.separated is None
@@ -105,12 +111,12 @@ class CorrectedPosterior:
 
     @cached_property
     def centre(self) -> Solution:
-        """The latent field's posterior mean, but with the separated directions at their mode."""
+        """The latent posterior mean, with any completely separated coefficients at their mode."""
         return self.mode.mode_and_shift.column(0).plus(self.shift)
 
     @cached_property
     def mean(self) -> Solution:
-        """The latent field's posterior mean, including the separated directions."""
+        """The latent field's posterior mean, including coefficients with complete separation."""
         if self.separated is None:
             return self.centre
         means = [[softmax(marginal.log_mass) @ marginal.t] for marginal in self.separated_marginals]
@@ -119,14 +125,17 @@ class CorrectedPosterior:
     def shift_from_tilt(self, r: np.ndarray) -> Solution:
         """Return the shift in the latent mean that results from adding rᵀη to the log-density.
 
-        η holds the linear predictors. The shift excludes the separated directions.
+        η holds the linear predictors, and `r` a value for each. The shift excludes combinations of
+        fixed effects with complete separation.
         """
         return self._without_separation(self.mode.posterior.solve(r[:, None]))
 
     def deviations(self, streams: Sequence[np.random.Generator]) -> Solution:
-        """Return posterior draws of the latent field minus `centre`, one for each generator.
+        """Return posterior draws of the latent field minus `centre`, one for each of `streams`.
 
-        The first normal variates from each generator determine the fixed effects' Gaussian part.
+        `centre` is the posterior mean, with any coefficients with complete separation at their
+        mode. The first normal variates from each generator determine the fixed effects' Gaussian
+        part.
         """
         posterior = self.mode.posterior
         noise = np.empty((len(streams), posterior.noise_size))
@@ -163,7 +172,10 @@ class CorrectedPosterior:
         )
 
     def _without_separation(self, x: Solution) -> Solution:
-        """Return the deviations `x` from the mode without their separated components, if any."""
+        """Return deviations `x` from the mode, less any part that is due to complete separation.
+
+        That part lies along the combinations of fixed effects whose posterior is strongly skewed.
+        """
         return x if self.separated is None else self.separated.remove_from(x)
 
     def _in_sds(self, rows: np.ndarray) -> np.ndarray:

@@ -52,8 +52,10 @@ def guess_mode(
 ) -> Guess | None:
     """Approximate the conditional mode by inexact Newton steps, ignoring sum-to-zero constraints.
 
-    Return None if the likelihood is Gaussian, which needs no guess, if it is not finite or not
-    log-concave, or if the preconditioner is not positive definite.
+    `groups` holds the independent sets of fields, and `prior` the values of the prior precision,
+    the design matrix and the offset. The result is the linear predictors, and whether they
+    converged. Return None if the likelihood is Gaussian, which needs no guess, if it is not finite
+    or not log-concave, or if the preconditioner is not positive definite.
     """
     rows = likelihood(eta := prior.offset)
     if not (rows.finite and rows.concave and rows.third_derivative.any()):
@@ -93,7 +95,8 @@ def _newton_step(
 
     H is the posterior precision for the weights `w`. The iterations stop once their error is below
     that of Newton's method itself, which is the square of the step's size, or when `budget` runs
-    out. Each iteration consumes one item of `budget`.
+    out. Each iteration consumes one item of `budget`. `products` multiplies by the prior precision
+    and the design matrix, and `preconditioner` by an approximation to H⁻¹.
     """
     step, eta_step, direction = np.zeros(len(residual)), np.zeros(len(w)), preconditioner(residual)
     initial = distance = residual @ direction
@@ -125,8 +128,9 @@ def _line_search(
 ) -> tuple[np.ndarray, np.ndarray, LogLikelihood] | None:
     """Halve `step` until it raises the posterior density of the latent field `x`, or is very short.
 
-    `rows` is the log-likelihood at `x`. Return the new latent field, its linear predictors and its
-    log-likelihood, or None if 30 trials fail.
+    `products` multiplies by the prior precision and the design matrix, and `prior` gives the
+    offset. `rows` is the log-likelihood at `x`. Return the new latent field, its linear predictors
+    and its log-likelihood, or None if 30 trials fail.
     """
     for _ in range(30):
         new = likelihood(eta := prior.offset + products.rows(x + step))

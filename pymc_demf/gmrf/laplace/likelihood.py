@@ -44,6 +44,7 @@ def masked(
     positions = np.arange(len(eta))[rows][used]
 
     def evaluate(x: np.ndarray) -> LogLikelihood:
+        """Return the log-likelihood at the predictors `x`, with the unobserved ones held fixed."""
         whole = eta.copy()
         whole[positions] = x[used]
         total, *derivatives = likelihood(whole)

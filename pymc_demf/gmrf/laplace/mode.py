@@ -89,7 +89,7 @@ class ConditionalMode:
         return self.mode_and_shift.rows[:, 1]
 
     def adjoint(self, with_design: bool) -> Prior:
-        """Return the gradient of the log marginal likelihood with respect to each array of `Prior`.
+        """Return the log marginal likelihood's gradient in the prior's and the design's arrays.
 
         It includes the effect of the change in the mode itself. The gradients with respect to the
         design matrix may be left empty unless `with_design` is true.
@@ -109,10 +109,12 @@ def find_mode(
 ) -> ConditionalMode:
     """Find the conditional mode of the latent field by Newton's method.
 
-    The search starts from the linear predictors `start`, or else from the prior mean. Where solves
-    are expensive, a guess by conjugate gradients is tried before either. Only a log-concave
-    likelihood is sure to lead from every start to the same mode, so any other is searched from the
-    prior mean, and the result never depends on `start`.
+    `groups` holds the independent sets of fields with their solvers, and `prior` the values of the
+    prior precision, the design matrix and the offset. The search starts from the linear predictors
+    `start`, or else from the prior mean. Where solves are expensive, a guess by conjugate gradients
+    is tried before either. Only a log-concave likelihood is sure to lead from every start to the
+    same mode, so any other is searched from the prior mean, and the result never depends on
+    `start`.
 
     `tolerance` is the squared distance from the mode, in posterior sds, at which to stop.
     `for_gradient` tells the solvers that a gradient will be requested. Raise `LaplaceError` on
@@ -137,7 +139,9 @@ def mode_at(
 ) -> ConditionalMode:
     """Return the Gaussian approximation at the linear predictors `eta`, without any search.
 
-    The likelihood is assumed to be log-concave, and `eta` to be its conditional mode.
+    The likelihood is assumed to be log-concave, and `eta` to be its conditional mode. `groups`
+    holds the independent sets of fields with their solvers, and `prior` the values of the prior
+    precision, the design matrix and the offset.
     """
     rows = likelihood(eta)
     try:

@@ -136,7 +136,9 @@ def _log_density(
 
     It is the Gaussian approximation, whose linear coefficient is `linear_term`, with each affected
     observation's quadratic replaced by its tabulated log-likelihood. `d` holds the linear
-    predictors' displacements from the mode, without this coordinate's contribution.
+    predictors' displacements from the mode, without this coordinate's contribution. `table` holds
+    those log-likelihoods, and `directions` the Gaussian's precision and each coordinate's effect on
+    the predictors.
     """
     total = t * (linear_term - directions.precision[j, j] * t / 2)
     for entry in range(directions.starts[j], directions.starts[j + 1]):
@@ -152,9 +154,10 @@ def slice_sample(
 ) -> np.ndarray:
     """Draw the coordinates t by slice sampling within Gibbs (Neal, 2003), starting from zero.
 
-    The target is the Gaussian of `directions`, with each observation's quadratic replaced by its
-    tabulated log-likelihood at the displacement `d` + G t. Every coordinate is updated `n_scans`
-    times. `d` is overwritten.
+    `directions` holds a Gaussian approximation for t, and the matrix G by which t moves the linear
+    predictors. The target is that Gaussian, with each observation's quadratic replaced by its
+    log-likelihood in `table` at the displacement `d` + G t from the mode. Every coordinate is
+    updated `n_scans` times. `d` is overwritten.
     """
     t = np.zeros(len(directions.linear))
     for _ in range(n_scans):

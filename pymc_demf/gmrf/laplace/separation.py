@@ -30,9 +30,10 @@ _NODES = np.linspace(-1, 1, 201)
 
 
 class SeparatedMarginal(NamedTuple):
-    """The marginal posterior along one separated direction, on a quadrature grid.
+    """The marginal posterior of one combination of fixed effects with complete separation.
 
-    It also holds that direction's effect on the linear predictors and on their log-likelihoods.
+    It is tabulated on a quadrature grid, with the effect of moving in that direction on the linear
+    predictors and on their log-likelihoods.
     """
 
     t: np.ndarray  # (node,): the coordinate along the direction, which is 0 at the mode
@@ -90,16 +91,17 @@ class SeparatedDirections:
 
     @cached_property
     def variances(self) -> np.ndarray:
-        """The part of each linear predictor's variance that is due to the separated directions.
+        """The part of each linear predictor's variance due to the strongly skewed fixed effects.
 
         It is computed under the Laplace approximation.
         """
         return np.einsum("ij,ij->i", self.effects @ self._covariance, self.effects)
 
     def remove_from(self, x: Solution) -> Solution:
-        """Return the deviations `x` from the mode without their separated components.
+        """Return deviations `x` from the mode, less their part along the skewed fixed effects.
 
-        The remainder x⊥ is independent of those components under the Laplace approximation.
+        That part lies along `directions`, the combinations with complete separation. The remainder
+        x⊥ is independent of it under the Laplace approximation.
         """
         posterior = self._mode.posterior
         precision_times_x = self.directions.T @ (posterior.prior.precision @ x.coefficients)
@@ -107,17 +109,21 @@ class SeparatedDirections:
         return self.add_to(x, -self._covariance @ precision_times_x)
 
     def add_to(self, x: Solution, t: np.ndarray) -> Solution:
-        """Return `x` moved along the separated directions by `t`, of shape (direction, k)."""
+        """Return the latent values `x`, with their fixed effects moved by `directions` @ `t`.
+
+        The linear predictors move to match. `t` has the shape (direction, k).
+        """
         return Solution(x.fields, x.coefficients + self.directions @ t, x.rows + self.effects @ t)
 
     def draw(
         self, rest: Solution, skew: np.ndarray, streams: Sequence[np.random.Generator]
     ) -> np.ndarray:
-        """Draw the separated coordinates, of shape (direction, draw), by slice sampling.
+        """Draw the combinations of fixed effects with complete separation, by slice sampling.
 
-        Each draw is conditional on one column of `rest`, the remaining deviation from the mode, and
-        uses one generator in `streams`. Observations that are only weakly affected enter linearly,
-        through their skewness terms `skew`.
+        The result has the shape (direction, draw), and is measured from the mode. Each draw is
+        conditional on one column of `rest`, the remaining deviation from the mode, and uses one
+        generator in `streams`. Observations that are only weakly affected enter linearly, through
+        their skewness terms `skew`.
         """
         moves = self._sparse_directions._replace(linear=skew @ self._weak_effects)
         draws = [
@@ -127,11 +133,11 @@ class SeparatedDirections:
         return np.transpose(draws)
 
     def marginals(self, variances: np.ndarray, skew: np.ndarray) -> Iterator[SeparatedMarginal]:
-        """Yield the marginal posterior along each separated direction, with the others at the mode.
+        """Yield the posterior of each combination of fixed effects with complete separation.
 
-        The rest of the latent field is averaged over to second order, using the `variances` that it
-        gives the linear predictors. Weakly affected observations enter through their skewness terms
-        `skew`.
+        Each is tabulated on a quadrature grid, with the other combinations at the mode. The rest of
+        the latent field is averaged over to second order, using the `variances` that it gives the
+        linear predictors. Weakly affected observations enter through their skewness terms `skew`.
         """
         moves, table, prior = self._sparse_directions, self._table, self._mode.posterior.prior
         along = (prior.precision @ self.directions * self.directions).sum(axis=0)
@@ -171,7 +177,7 @@ def find_separation(
 
     Return None if there are none. Candidates are tried in the order of a pivoted Cholesky
     factorisation of the linear predictors' covariance, with the largest bound on the skewness
-    first.
+    first. The skewness is that of the `likelihood` at the latent field's conditional `mode`.
     """
     prior, w, third = mode.posterior.prior, mode.posterior.w, np.abs(mode.rows.third_derivative)
     if not (len(prior.precision) and third.any()):

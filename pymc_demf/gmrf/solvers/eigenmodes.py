@@ -24,7 +24,10 @@ class EigenmodeFactor:
         self.sqrt_weights = np.sqrt(np.maximum(w, MIN_WEIGHT))
 
     def solve(self, r: np.ndarray) -> np.ndarray:
-        """Return the solution H⁻¹Aᵀr, for the posterior precision H and the design matrix A."""
+        """Return the solution H⁻¹Aᵀr, for the posterior precision H and the design matrix A.
+
+        `r` has a row for each linear predictor, and a column for each right-hand side.
+        """
         raise NotImplementedError
 
     def project(self, x: np.ndarray) -> np.ndarray:

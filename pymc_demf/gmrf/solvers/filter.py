@@ -53,7 +53,10 @@ def _lags(design: Design) -> np.ndarray:
 
 
 def _layouts(design: Design) -> list[_StateLayout] | None:
-    """Return each field's state layout, or None if the Kalman filter cannot represent some row."""
+    """Return which components of the Kalman filter's state hold each field's lags and sums.
+
+    The result is None if the filter cannot represent some row of the design matrix.
+    """
     layouts, lags = [], _lags(design)
     for i, field in enumerate(design.fields):
         if (windows := find_windows(design, i)) is None:
@@ -197,7 +200,10 @@ class _FilteredFactor(EigenmodeFactor):
         return self._solver.n_state
 
     def _solution_from(self, adjoint_states: np.ndarray) -> np.ndarray:
-        """Return a solution that stacks the filter's states on the adjoints that generate them."""
+        """Return the latent states that the smoother's adjoint states generate, stacked on those.
+
+        `adjoint_states` has the shape (knot, state, k), and the result has (2, knot, state, k).
+        """
         return np.stack(
             [kalman.states(self._model, kalman.noise(self._model, adjoint_states)), adjoint_states]
         )

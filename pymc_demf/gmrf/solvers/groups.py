@@ -169,7 +169,8 @@ def cost_of(design: Design, groups: list[FieldGroup], n_coefficients: int) -> So
     """Return the flops and memory of one Laplace approximation and its gradient.
 
     They include the `groups`' factorisations, the solves for the fixed effects, the likelihood, and
-    the arrays that Newton's method holds.
+    the arrays that Newton's method holds. `design` is the pattern of the whole design matrix, and
+    `n_coefficients` counts the fixed effects.
     """
     costs, rows, count = [group.cost for group in groups], design.n_rows, float(n_coefficients)
     # Each coefficient takes a solve, which reads the factor, and a share of the gradient.

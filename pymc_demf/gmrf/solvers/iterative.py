@@ -59,6 +59,7 @@ class _FieldTerm:
         inverses = [self._band_inverse(band, data_precision) for band in bands]
 
         def times(x: np.ndarray) -> np.ndarray:
+            """Return the approximate inverse times `x`, by a discrete cosine transform in time."""
             by_frequency = fft.dct(x.reshape(self._shape), axis=0, norm="ortho")
             for band, inverse in zip(bands, inverses, strict=True):
                 by_frequency[band] = by_frequency[band] @ inverse

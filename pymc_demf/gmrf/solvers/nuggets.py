@@ -52,15 +52,18 @@ class Nuggets:
         )
 
     def condition(self, given: PrecisionInputs) -> "_NuggetFactor":
-        """Eliminate the nuggets, and factorise the posterior precision of the remaining terms."""
+        """Eliminate the nuggets, and factorise the posterior precision of the remaining terms.
+
+        `given` holds the priors' values, the design matrix's entries and the observations' weights.
+        """
         return _NuggetFactor(self, given)
 
 
 class _NuggetFactor:
-    """An `UnconstrainedFactorisation` in which the nuggets are eliminated first.
+    """A factorised posterior precision, with observation-level effects eliminated first.
 
-    A solution is the inner solver's solution, flattened to two axes, stacked on the nuggets'
-    values.
+    It implements `UnconstrainedFactorisation`. A solution is the inner solver's solution, flattened
+    to two axes, stacked on the nuggets' values.
     """
 
     def __init__(self, solver: Nuggets, given: PrecisionInputs) -> None:

@@ -86,7 +86,8 @@ class _ConditionedGroup:
 
         The objective is −log_det / 2 − tr(leftᵀ Q right), where Q is the prior precision. A
         vertex-wise scale acts as a factor on the design's entries, so its part comes from their
-        gradient, `entries_bar`.
+        gradient, `entries_bar`. `left` and `right` are latent vectors in the solver's basis, and
+        are held fixed.
         """
         design, gradients = self._design, []
         for i, adjoints in enumerate(self.factorisation.gradient(left, right)):
@@ -197,7 +198,10 @@ class Posterior:
         return fields, self._project(fields, r.shape[1])
 
     def _project(self, fields: list[np.ndarray], count: int) -> np.ndarray:
-        """Return the linear predictors given by the groups' solutions, of shape (row, `count`)."""
+        """Return the linear predictors given by the groups' solutions, of shape (row, `count`).
+
+        `fields` holds the latent values of each independent group of fields, in its solver's basis.
+        """
         if isinstance(self.groups[0].rows, slice):
             return self._parts[0].factorisation.project(fields[0])
         rows = np.zeros((len(self.w), count))
@@ -301,7 +305,7 @@ class Posterior:
     def adjoint(
         self, mode_and_shift: Solution, offset_bar: np.ndarray, score: np.ndarray, with_design: bool
     ) -> Prior:
-        """Return the gradient of the Laplace approximation with respect to each array of `Prior`.
+        """Return the Laplace approximation's gradient in the prior's and the design's arrays.
 
         `mode_and_shift` holds the conditional mode x̂ and the vector w through which the mode's own
         change acts. `offset_bar` is the gradient with respect to the offset, and `score` is the

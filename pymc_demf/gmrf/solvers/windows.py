@@ -54,6 +54,11 @@ def find_windows(design: Design, number: int) -> Windows | None:
     values, knot, vertex = design.example[entries], knot[entries], vertex[entries]
 
     def by_row(data: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
+        """Return a sparse matrix that sums `data` by long-spanning predictor and by `columns`.
+
+        Both have one value for each design entry that reads a running sum. There are `width`
+        columns.
+        """
         return sparse.csr_array((data, (slots, columns)), (len(rows), width))
 
     profiles = by_row(values * rng.uniform(1, 2, field.mesh.size)[vertex], knot, field.n_knots)

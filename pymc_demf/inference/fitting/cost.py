@@ -142,7 +142,8 @@ def _evaluations(
     """Return the expected work of a fit that is sequential, and the work that can run in parallel.
 
     Both are counted in evaluations of a value and gradient. `stored` says whether the fields' draws
-    are made during the fit.
+    are made during the fit. `plan` holds the model and its solvers' costs. `proposals` is the
+    number of importance sampling points in each round, if the user chose one.
     """
     size = plan.model.hyperparameters.size
     if proposals is not None or size > MANY_HYPERPARAMETERS:
@@ -156,9 +157,10 @@ def _evaluations(
 
 
 def _spread(plan: Plan) -> Spread:
-    """Return the workers, flops and network traffic of one evaluation under a plan.
+    """Return the workers, flops and network traffic of one log-density and its gradient.
 
-    Groups of fields that are not divided among a cluster's workers count as this process's work.
+    `plan` holds the model and the solvers chosen for it. Groups of fields that are not divided
+    among a cluster's workers count as this process's work.
     """
     total, columns = Spread(0, plan.cost.flops, plan.cost.flops, 0), plan.model.n_coefficients + 1
     for group in plan.groups:
@@ -179,7 +181,10 @@ def _spread(plan: Plan) -> Spread:
 
 
 def _flops_per_second(plan: Plan) -> float:
-    """Measure this machine's speed by multiplying matrices the size of the plan's dense blocks."""
+    """Measure this machine's speed by multiplying matrices the size of the solvers' dense blocks.
+
+    `plan` gives that size, and the limit on BLAS threads.
+    """
     side = int(np.clip(plan.cost.block, 100, 800))
     (a, out), times = np.ones((2, side, side)), []
     with plan.limit_blas():

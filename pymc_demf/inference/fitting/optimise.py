@@ -164,8 +164,10 @@ def _initial_root(
 ) -> np.ndarray:
     """Return a square root of the inverse Hessian with which to start BFGS at `x`.
 
-    Finite differences, whose steps adapt to each coordinate's scale, give a diagonal matrix of
-    conditional sds. If they put the mode near, their full Hessian is used instead.
+    Finite differences of the `gradient` at `x`, whose steps adapt to each coordinate's scale, give
+    a diagonal matrix of conditional sds. If they put the mode near, their full Hessian is used
+    instead. `is_transformed` marks log and logit coordinates, whose conditional sds are capped at
+    1.
     """
     steps = np.where(is_transformed, 1e-3, 0.05 * np.where(x == 0, 1, np.abs(x)))
     hessian, waiting = np.zeros((len(x), len(x))), np.ones(len(x), dtype=bool)
@@ -202,7 +204,8 @@ def _bfgs(
     """Maximise a log-density by BFGS from `x`, until the mode seems to be within `near` sds.
 
     `inverse` is the initial inverse of the negative Hessian. Return the final point, value,
-    gradient and inverse.
+    gradient and inverse. `is_transformed` marks log and logit coordinates, which move by at most 2
+    in a step.
     """
     for _ in range(_MAX_STEPS):
         step = inverse @ gradient
@@ -231,8 +234,9 @@ def _curvature(
 ) -> tuple[np.ndarray, bool, int]:
     """Measure a log-density's Hessian at `x` by finite differences of its gradient.
 
-    The steps are a thousandth of the sds of the expected covariance `inverse`. Return a square root
-    of the measured covariance, whether the log-density is concave there, and the coordinate that
+    The steps are a thousandth of the sds of the expected covariance `inverse`. `is_transformed`
+    marks log and logit coordinates, for which those sds are capped at 1. Return a square root of
+    the measured covariance, whether the log-density is concave there, and the coordinate that
     dominates its flattest direction.
     """
     if not len(x):

@@ -62,14 +62,14 @@ class Interpreted:
         ]
 
     def _built(self) -> Program:
-        """Return the `Program`, which the first call builds under a lock."""
+        """Return the graph as a sequence of NumPy steps, built under a lock on first use."""
         if self._program is None:
             with _building:
                 self._program = self._program or self._build()
         return self._program
 
     def _build(self) -> Program:
-        """Build the graph, and return it as a `Program`."""
+        """Build the graph, and return it as a sequence of NumPy steps."""
         return Program(self._inputs, self._outputs())
 
     def __reduce__(self) -> tuple[type["Interpreted"], tuple]:
@@ -107,7 +107,7 @@ class Staged(Interpreted):
         return type(self), (self._inputs, self._outputs, self._count)
 
     def _build(self) -> Program:
-        """Return the `Program`, and store its steps in two stages.
+        """Return the graph as a sequence of NumPy steps, and store those in two stages.
 
         The late steps depend on the first inputs or on random numbers, and the early steps do not.
         """
@@ -138,14 +138,17 @@ class Staged(Interpreted):
 
 
 class TaylorExpanded(Staged):
-    """A `Staged` function that can also expand its outputs as Taylor series in its first input."""
+    """An interpreted function whose outputs can be expanded as Taylor series in its first input.
+
+    The other inputs are fixed beforehand, by `given`.
+    """
 
     with_series = True
 
 
 @dataclass(frozen=True)
 class PartialFunction:
-    """A function of the first inputs of a `Staged` graph, whose other inputs have been fixed.
+    """An interpreted graph as a function of its first inputs, with the other inputs fixed.
 
     Calling it returns a list of arrays, which may be read-only.
     """
@@ -173,7 +176,7 @@ class PartialFunction:
         """Return each output's second-order Taylor series in t, along a path of the first input.
 
         The path is x + first · t + second · t², where None means zero. The function must come from
-        an `TaylorExpanded`.
+        `TaylorExpanded.given`.
         """
         slots = self.slots | {0: x}
         terms: dict[int, Terms] = {0: (first, second)}
@@ -200,7 +203,10 @@ class PartialFunction:
 
 
 def _rules_for(steps: list[Step]) -> dict[int, Rule]:
-    """Return, by slot, the Taylor rule of each real value that depends on the first input."""
+    """Return a function that propagates Taylor coefficients to each value that `steps` compute.
+
+    Only real values that depend on the graph's first input get one, keyed by their storage slot.
+    """
     rules: dict[int, Rule] = {}
     for step in steps:
         moving = [i == 0 or i in rules for i in step.reads]

@@ -128,7 +128,10 @@ def _drawn(
 
 
 def _performed(node: Apply, is_tensor: list[bool], *inputs: np.ndarray) -> Any:
-    """Evaluate a node with its Op's own `perform` method, and return its output or outputs."""
+    """Evaluate a node with its Op's own `perform` method, and return its output or outputs.
+
+    `is_tensor` flags the inputs that are first converted to NumPy arrays.
+    """
     cells: list[list] = [[None] for _ in node.outputs]
     arrays = [np.asarray(x) if tensor else x for x, tensor in zip(inputs, is_tensor, strict=True)]
     node.op.perform(node, arrays, cells)

@@ -108,7 +108,10 @@ def _chained(derivatives: tuple[Term | float, Term | float], terms: Terms) -> Te
 
 
 def _power(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Terms:
-    """Return the first two Taylor coefficients of a power x[0] ** x[1] with a constant exponent."""
+    """Return the first two Taylor coefficients of a power x[0] ** x[1] with a constant exponent.
+
+    `terms` holds each input's coefficients of t and t². The power's own value `y` is not used.
+    """
     base, p = x
     if np.size(p) == 1 and p in (1, 2):
         return terms[0] if p == 1 else _chained((2 * base, 1.0), terms[0])
@@ -118,7 +121,10 @@ def _power(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Te
 
 
 def _product(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Terms:
-    """Return the first two Taylor coefficients of the product of the inputs `x`."""
+    """Return the first two Taylor coefficients of the product of the inputs `x`.
+
+    `terms` holds each input's coefficients of t and t². The product's own value `y` is not used.
+    """
     a, (a1, a2) = x[0], terms[0]
     for k, (b, (b1, b2)) in enumerate(zip(x[1:], terms[1:], strict=True), 2):
         a2 = _sum(_times(b, a2), _times(a1, b1), _times(a, b2))
@@ -128,7 +134,10 @@ def _product(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> 
 
 
 def _quotient(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Terms:
-    """Return the first two Taylor coefficients of the quotient y = x[0] / x[1]."""
+    """Return the first two Taylor coefficients of the quotient y = x[0] / x[1].
+
+    `terms` holds each input's coefficients of t and t².
+    """
     ((a1, a2), (b1, b2)), inverse = terms, 1 / np.asarray(x[1], float)
     first = _times(inverse, _sum(a1, _times(-1.0, _times(y, b1))))
     return first, _times(inverse, _sum(a2, _times(-1.0, _sum(_times(y, b2), _times(first, b1)))))
@@ -142,9 +151,11 @@ def _linear(
     terms: Sequence[Terms],
     y: np.ndarray,
 ) -> Terms:
-    """Return the first two Taylor coefficients of a step that is linear in the flagged inputs.
+    """Return the first two Taylor coefficients of a node that is linear in some of its inputs.
 
-    The step itself is applied to those inputs' coefficients, with its other inputs unchanged.
+    `step` evaluates the node, and `linear` flags those inputs. It is applied to their coefficients
+    in `terms`, with the other inputs at their values in `x`. `output` is the index of the output to
+    expand, whose value `y` is not used.
     """
 
     def of(k: int) -> Term:
@@ -168,7 +179,11 @@ def _by_gradients(
     terms: Sequence[Terms],
     y: np.ndarray,
 ) -> Terms:
-    """Return an Op's first two Taylor coefficients by running the `program` from `_derivatives`."""
+    """Return an Op's first two Taylor coefficients, by running a graph derived from its gradient.
+
+    `program` is that graph, from `_derivatives`. `x` holds the Op's inputs, `terms` their
+    coefficients of t and t², and `y` its output. `moving` flags the inputs that vary with t.
+    """
     given = [
         np.zeros_like(value) if t[k] is None else t[k]
         for k in (0, 1)
@@ -182,17 +197,22 @@ def _by_gradients(
 
 @lru_cache(maxsize=256)
 def _derivatives(op: Op, types: tuple, moving: tuple[bool, ...], output: int) -> Program:
-    """Return a `Program` for the Taylor coefficients of an Op that has no rule of its own.
+    """Return a runnable graph for the Taylor coefficients of an Op that has no rule of its own.
 
     It is derived from the Op's symbolic gradient. Its inputs are the Op's inputs, the first and
     then the second coefficients of those flagged in `moving`, and zeros in the output's shape.
+    `types` holds the PyTensor types of the Op's inputs, and `output` is the index of the output to
+    expand.
     """
     inputs = [kind() for kind in types]
     y, moved = op.make_node(*inputs).outputs[output], [*compress(inputs, moving)]
     first, second, bar = [x.type() for x in moved], [x.type() for x in moved], y.type()
 
     def along(result: TensorVariable, directions: list[TensorVariable]) -> TensorVariable:
-        """Return the directional derivative of `result`, by two reverse-mode passes."""
+        """Return the directional derivative of `result`, by two reverse-mode passes.
+
+        `directions` holds the change in each of the Op's varying inputs.
+        """
         own = bar.copy()
         gradients = pytensor.grad(
             None, moved, known_grads={result: own}, disconnected_inputs="ignore"

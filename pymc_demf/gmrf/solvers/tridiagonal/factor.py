@@ -114,10 +114,12 @@ class Factor:
         return self._with_border(x, root @ z[self._n :])
 
     def inverted(self) -> Iterator[tuple[DesignShare, steps.InverseTerms]]:
-        """Return each time partition's share of the design, with its `InverseTerms` for H⁻¹.
+        """Return the entries of the posterior covariance H⁻¹ that are needed, by time partition.
 
-        The posterior covariance H⁻¹ is T⁻¹ plus V Vᵀ, where V = [−T⁻¹E R; R] and R is the root in
-        `_border`. This can be called only once.
+        Each item pairs the partition's indices into the design with A H⁻¹ at its entries of the
+        design matrix A, and the gradient of log|H| in the matrices that define the priors. H⁻¹ is
+        T⁻¹ plus V Vᵀ, where V = [−T⁻¹E R; R] and R Rᵀ is the time-invariant unknowns' covariance.
+        This can be called only once.
         """
         self._start_inverting()
         outer_terms = self._outer_terms or (
@@ -129,11 +131,12 @@ class Factor:
         return zip((part.share for part in self._parts), self._runner.gather(found), strict=True)
 
     def _compute_outer_terms(self) -> list[Handle]:
-        """Return each time partition's `InverseTerms` for V Vᵀ, the border's summand of H⁻¹.
+        """Return what the time-invariant unknowns add to each partition's covariances and gradient.
 
-        Computing them from the entries of V Vᵀ takes a pass over the design matrix's rows.
-        Partitions that are kept in memory therefore first add up the entries from all the strips of
-        V's columns. For other partitions there is not enough memory to do so.
+        They add V Vᵀ to the posterior covariance, as in `inverted`. Reducing its entries to these
+        results takes a pass over the design matrix's rows. Partitions that are kept in memory
+        therefore first add up the entries from all the strips of V's columns. For other partitions
+        there is not enough memory to do so.
         """
         read, add = (
             (steps.outer_entries, np.add) if self._is_kept else (steps.outer_term, steps.added)
@@ -172,13 +175,15 @@ class Factor:
         left: np.ndarray,
         right: np.ndarray,
     ) -> Iterator[tuple[DesignShare, steps.PriorFactors]]:
-        """Return each time partition's share of the design, with its gradient of tr(leftᵀ Q right).
+        """Return each time partition's indices into the design, and gradient of tr(leftᵀ Q right).
 
-        Q is the prior precision, and the gradient is with respect to the factors that `priors`
-        returns for the partition.
+        Q is the prior precision, and `left` and `right` are latent vectors in time order. Given a
+        partition's indices, `priors` returns the temporal and spatial matrices whose products
+        tabulate Q there. The gradient is with respect to those.
         """
 
         def along(half: Half) -> list[Handle]:
+            """Submit the gradient of each time partition in `half`, and return their handles."""
             return [
                 half.run(
                     i,
@@ -192,6 +197,7 @@ class Factor:
             ]
 
         def local(x: np.ndarray, part: Partition) -> np.ndarray:
+            """Return the rows of x in a time partition's blocks, above the time-invariant rows."""
             return np.vstack([self._in_blocks(x, part.assignment.blocks), x[self._n :]])
 
         found = self._runner.gather(_joined(self._runner.map_concurrently(along, self._halves)))
@@ -206,6 +212,7 @@ class Factor:
         """
 
         def finish(half: Half) -> None:
+            """Factorise, in order, the time partitions in `half` that have not yet been."""
             for i in range(len(half.log_dets), len(half.parts)):
                 half.factorised(i)
 
@@ -222,7 +229,10 @@ class Factor:
 
     @property
     def _border(self) -> tuple[np.ndarray, float]:
-        """A root R with R Rᵀ = S⁻¹, and log|S|, where S is the border's Schur complement."""
+        """A root R with R Rᵀ = S⁻¹, and log|S|, for the time-invariant unknowns' precision S.
+
+        S is the Schur complement F − EᵀT⁻¹E of the posterior precision [[T, E], [Eᵀ, F]].
+        """
         if self._schur is None:
             schur = np.eye(self._blocks.border)
             for strip in self._strips:
@@ -251,9 +261,10 @@ class Factor:
     def _backward(
         self, passes: Sequence[ForwardPass], last: Handle, read: Callable
     ) -> list[Handle]:
-        """Run each half's backward pass from the middle block's values `last`.
+        """Run a solve's backward pass from the middle block's values `last` to the ends of time.
 
-        Return the result of `read` for each time partition.
+        For each end, `passes` holds a function from a time partition's index to its vectors after
+        the forward pass. Return a handle to `read(matrix, solution)` for each partition.
         """
         pairs = list(zip(self._halves, passes, strict=True))
         return _joined(
@@ -261,15 +272,19 @@ class Factor:
         )
 
     def _gathered(self, found: list[Handle]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the joined solution and the summed border product, from the partitions' results.
+        """Join the time partitions' solutions x, and return that with the sum of their [Eᵀ, F] x.
 
-        `found` holds a handle to each partition's `steps.blocks_and_border_product`.
+        [Eᵀ, F] is the precision's rows for the time-invariant unknowns, whose rows of the joined
+        solution are zero. `found` holds a handle to each partition's pair of results.
         """
         blocks, products = zip(*self._runner.gather(found), strict=True)
         return self._joined_blocks(blocks), np.add.reduce(products)
 
     def _joined_blocks(self, by_part: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the partitions' rows joined in time order, followed by zeros for the border."""
+        """Join each time partition's rows, `by_part`, into one array in time order.
+
+        Rows of zeros follow for the time-invariant unknowns.
+        """
         size, width = self._blocks.size, by_part[0].shape[1]
         x = np.zeros((self._n + self._blocks.border, width))
         by_block = x[: self._n].reshape(-1, size, width)
@@ -311,7 +326,7 @@ def _root_of_inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _packed_inverse(middle: tuple[np.ndarray, float]) -> np.ndarray:
-    """Return the inverse in a result of `steps.inverted_sum`, as a packed lower triangle."""
+    """Return the matrix of a pair (inverse, log-determinant), as a packed lower triangle."""
     return steps.packed(middle[0])
 
 
@@ -321,5 +336,5 @@ def _as_slice(blocks: range) -> slice:
 
 
 def _joined(by_half: Sequence[Sequence[Handle]]) -> list[Handle]:
-    """Return the halves' lists of handles, concatenated into one list."""
+    """Return the given lists of handles to results, concatenated into one list."""
     return [x for own in by_half for x in own]

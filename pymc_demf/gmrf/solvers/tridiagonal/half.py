@@ -17,9 +17,10 @@ from pymc_demf.parallel.runners import Handle, Runner
 
 
 class Partition(NamedTuple):
-    """A time partition: its assignment, its share of the design, and a handle to its pattern.
+    """A run of consecutive blocks of the posterior precision, which is factorised as a unit.
 
-    The `PartitionPattern` itself stays wherever the runner computed it.
+    `assignment` gives its blocks and worker, and `share` indexes its part of the design. `pattern`
+    is a handle to its sparsity pattern, which stays wherever the runner computed it.
     """
 
     assignment: Assignment
@@ -65,7 +66,7 @@ class Half:
         return self._runner.submit(self.parts[i].assignment.worker, function, *arguments)
 
     def factorised(self, i: int) -> tuple[Handle, Handle]:
-        """Return handles to partition i's `Assembled` matrix and its `Factorised` form.
+        """Return handles to time partition i's part of the precision, and to its factorisation.
 
         They are computed unless they are in memory, which may evict a partition that is not kept.
         The first call for a partition must follow that for the previous one.
@@ -103,6 +104,10 @@ class Half:
         kept: dict[int, Handle] = {}
 
         def eliminated(i: int, received: Handle) -> Handle:
+            """Submit time partition i's forward pass, and return a handle to its vectors.
+
+            `received` is the previous partition's addition to the first block, or None.
+            """
             rhs = b and b(self.parts[i].assignment.blocks[:-1])
             return self.run(i, steps.eliminate, *self.factorised(i), rhs, border, received)
 
@@ -150,6 +155,7 @@ class Half:
         """
 
         def eliminated(i: int) -> np.ndarray:
+            """Return time partition i's vectors after the forward pass, for the mixed columns."""
             rhs, received = (
                 b(self.parts[i].assignment.blocks[:-1]),
                 passed[i - 1] @ mixing if i else None,
@@ -175,8 +181,9 @@ class Half:
     def backward(self, forward_pass: ForwardPass, last: Handle, read: Callable) -> Sequence[Handle]:
         """Run the backward pass from the middle block's values `last`, and return its results.
 
-        Each partition's result is `read(assembled, x)`, where x is its solution. After
-        `invert_from`, the pass also computes each partition's selected inverse.
+        `forward_pass(i)` gives time partition i's vectors after the forward pass. Each partition's
+        result is `read(assembled, x)`, where x is its solution. After `invert_from`, the pass also
+        computes each partition's selected inverse.
         """
         results, in_place = [], self._runner.is_here
         for i in reversed(range(len(self.parts))):
@@ -201,7 +208,9 @@ class Half:
     def inverted(self) -> list[Handle]:
         """Finish the selected inversion that `invert_from` began, and return its results.
 
-        There is one handle to `InverseTerms` for each partition. This can be called only once.
+        Each time partition has one handle, to A T⁻¹ at its entries of the design matrix A and the
+        gradient of log|T| in its priors, where T is the precision's block-tridiagonal part. This
+        can be called only once.
         """
         for i in reversed(range(len(self.parts))):
             self._invert(i)

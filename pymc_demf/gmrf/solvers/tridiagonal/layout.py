@@ -100,20 +100,23 @@ class Layout:
         return sparse.csr_array((entries[self._order], *self._by_row), shape=shape)
 
     def divide(self, partitions: list[range]) -> list[DesignShare]:
-        """Return the share of the design for each time partition, given as a range of blocks.
+        """Return the design's rows and entries, and the priors' pairs of knots, by time partition.
 
-        A row or prior entry that couples two blocks goes to the partition that contains both.
+        `partitions` holds each one's range of blocks, and the results are indices. A row or prior
+        entry that couples two blocks goes to the partition that contains both.
         """
         design, count = self.design, len(partitions)
         lows = np.array([min(x[0], x[-1]) for x in partitions])
         by_time = lows.argsort()
 
         def owner(knots: np.ndarray) -> np.ndarray:
+            """Return the index of the latest time partition that holds each knot's block."""
             return by_time[
                 np.searchsorted(lows[by_time], knots // self.blocks.knots, "right") - 1
             ].astype(np.int32)
 
         def grouped(owners: np.ndarray) -> list[np.ndarray]:
+            """Return, for each time partition, the positions in `owners` that hold its index."""
             order = owners.argsort(kind="stable").astype(np.int32)
             return np.split(order, np.cumsum(np.bincount(owners, minlength=count))[:-1])
 
@@ -124,10 +127,16 @@ class Layout:
         )
 
     def outline(self, blocks: range, share: DesignShare) -> Outline:
-        """Return the `Outline` of the time partition with these blocks and share of the design."""
+        """Return where one time partition's design and prior entries lie, in its own numbering.
+
+        `blocks` holds its diagonal blocks in order of elimination. `share` indexes the design's
+        rows and entries, and the priors' pairs of knots, that belong to it. From the result,
+        `analyse` can compute the partition's sparsity pattern without the whole design.
+        """
         design, size = self.design, self.blocks.size
 
         def local(columns: np.ndarray) -> np.ndarray:
+            """Return the indices of the design's `columns` among this time partition's unknowns."""
             block, within = np.divmod(position := self.position[columns], size)
             inside = (block - blocks.start) * blocks.step * size + within
             return np.where(position < self.n, inside, position - self.n + len(blocks) * size)
@@ -153,7 +162,9 @@ class Layout:
 def analyse(outline: Outline) -> PartitionPattern:
     """Return the sparsity pattern of a time partition's term of the posterior precision.
 
-    Most of the index arrays are equal between partitions, and equal ones share their memory.
+    `outline` holds the partition's dimensions, and the positions of its entries of the design
+    matrix and of the prior precisions. Most of the index arrays are equal between partitions, and
+    equal ones share their memory.
     """
     n = outline.size * outline.n_blocks
     shape, every = (outline.n_rows, n + outline.border), np.arange(n + outline.border)

@@ -101,7 +101,7 @@ class Blocks(NamedTuple):
 
     @property
     def strips(self) -> list[slice]:
-        """Slices that divide the border's columns into near-equal groups of at most `STRIP`."""
+        """Slices that divide the time-invariant unknowns into even groups of at most `STRIP`."""
         count = -(-self.border // STRIP)
         return [
             slice(*ends) for ends in pairwise(np.arange(count + 1) * self.border // max(count, 1))
@@ -123,14 +123,17 @@ class Blocks(NamedTuple):
 
     @property
     def block_bytes(self) -> float:
-        """The bytes of one block's factor, values and strip of the border, while in memory."""
+        """The bytes of one block's factor, its values and its working right-hand sides.
+
+        There is a right-hand side for each time-invariant unknown, up to `STRIP` of them.
+        """
         return self.dense_bytes(min(self.border, STRIP)) + self.value_bytes
 
     def flops(self, factorisations: float = 1, solves: float = 1) -> float:
         """Return the estimated flops, for one block, of the log-determinant and its gradient.
 
-        The block is factorised `factorisations` times, and the solves for the border's columns are
-        done `solves` times.
+        The block is factorised `factorisations` times, and the solves for the columns of the
+        time-invariant unknowns are done `solves` times.
         """
         dense = self.size * ((_FACTORISE * factorisations + _INVERSE) * self.size + 300)
         rows = FLOPS_PER_PAIR * self.n_pairs / self.n_blocks
@@ -138,9 +141,11 @@ class Blocks(NamedTuple):
 
 
 def in_memory(blocks: Blocks, max_bytes: float) -> tuple[Schedule, SolverCost]:
-    """Return a schedule of time partitions for this process, and its cost.
+    """Plan a block-tridiagonal factorisation in this process, and return the plan and its cost.
 
-    It is the quickest schedule that fits in `max_bytes`, or the smallest if none fits.
+    `blocks` holds the matrix's dimensions. The plan cuts the blocks into runs (time partitions),
+    and says whose factors are kept and whose are recomputed. It is the quickest that fits in
+    `max_bytes`, or the smallest if none fits.
     """
     whole = _fixed_bytes(blocks) + blocks.n_blocks * (blocks.block_bytes + blocks.pattern_bytes)
     cost = SolverCost(blocks.n_blocks * blocks.flops() + 2.0 * blocks.border**3, whole, blocks.size)
@@ -152,7 +157,11 @@ def in_memory(blocks: Blocks, max_bytes: float) -> tuple[Schedule, SolverCost]:
 
 
 def _fixed_bytes(blocks: Blocks) -> float:
-    """Return the bytes that any schedule needs: work arrays, the border and the design matrix."""
+    """Return the bytes that a block-tridiagonal factorisation needs however it is partitioned.
+
+    They hold work arrays, the time-invariant unknowns' dense block and the design matrix. `blocks`
+    gives the dimensions.
+    """
     working = _WORKING_BLOCKS * len(blocks.halves) * 8.0 * blocks.size**2
     return working + 24 * blocks.border**2 + _BYTES_PER_ENTRY * blocks.n_entries
 
@@ -160,10 +169,12 @@ def _fixed_bytes(blocks: Blocks) -> float:
 def _in_partitions(
     blocks: Blocks, max_bytes: float, whole_border: bool
 ) -> tuple[Schedule, SolverCost]:
-    """Return a schedule that saves memory by factorising time partitions repeatedly, and its cost.
+    """Return a plan that saves memory by factorising runs of blocks repeatedly, and its cost.
 
-    The partitions have the length that needs least memory, and as many as fit in `max_bytes` are
-    kept. With `whole_border`, all the border's columns are solved for together, not in strips.
+    `blocks` holds the block-tridiagonal matrix's dimensions. The runs (time partitions) have the
+    length that needs least memory, and as many as fit in `max_bytes` are kept. With `whole_border`,
+    the columns of all the time-invariant unknowns are solved for together, not a few hundred at a
+    time.
     """
     halves = blocks.halves
     cut = blocks.dense_bytes(blocks.border if whole_border else min(blocks.border, STRIP))
@@ -195,9 +206,11 @@ def _in_partitions(
 
 
 def on_workers(blocks: Blocks, workers: Sequence[str], max_bytes: float) -> Schedule | None:
-    """Return a schedule with at most one time partition for each of the `workers`.
+    """Divide a block-tridiagonal factorisation among `workers`, as runs of consecutive blocks.
 
-    A single worker is given both halves. The result is None if the partitions would not fit in
+    `blocks` holds the matrix's dimensions. The result lists the runs (time partitions) and their
+    workers, for each end of time from which blocks are eliminated. Each worker gets at most one,
+    except that a single worker gets both ends. The result is None if the runs would not fit in
     `max_bytes` on each worker.
     """
     halves, most = blocks.halves, _capacity(blocks, max_bytes)
@@ -221,7 +234,8 @@ def on_workers(blocks: Blocks, workers: Sequence[str], max_bytes: float) -> Sche
 def workers_needed(blocks: Blocks, max_bytes: float) -> int | None:
     """Return the fewest workers with `max_bytes` each that can hold the factor between them.
 
-    The result is None if no number of such workers is enough.
+    `blocks` holds the dimensions of the block-tridiagonal matrix. The result is None if no number
+    of such workers is enough.
     """
     halves, (first, other) = blocks.halves, _capacity(blocks, max_bytes)
     if blocks.n_blocks <= first:
@@ -244,7 +258,9 @@ class Spread(NamedTuple):
 def spread_cost(blocks: Blocks, schedule: Schedule, n_rows: int, columns: int) -> Spread:
     """Return the estimated cost of one factorisation and its gradient, scheduled on a cluster.
 
-    `n_rows` counts the design matrix's rows, and `columns` all the right-hand sides to solve for.
+    `blocks` holds the block-tridiagonal matrix's dimensions, and `schedule` says which worker
+    factorises which blocks. `n_rows` counts the design matrix's rows, and `columns` all the
+    right-hand sides to solve for.
     """
     assignments, cube = (
         [assignment for half in schedule for assignment in half],
@@ -273,7 +289,9 @@ def spread_cost(blocks: Blocks, schedule: Schedule, n_rows: int, columns: int) -
 def _capacity(blocks: Blocks, max_bytes: float) -> tuple[int, int]:
     """Return how many blocks a worker with `max_bytes` can eliminate, in two kinds of partition.
 
-    The first number is for a half's first time partition, and the second for a condensed one.
+    The first number is for a run of blocks that starts at an end of time. The second is for an
+    inner run, which needs more memory because it is first reduced to its two end blocks. `blocks`
+    holds the matrix's dimensions.
     """
     block = blocks.block_bytes + blocks.pattern_bytes
     block += 2 * _BYTES_PER_ENTRY * blocks.n_entries / blocks.n_blocks + 8 * blocks.size * min(
@@ -287,8 +305,9 @@ def _capacity(blocks: Blocks, max_bytes: float) -> tuple[int, int]:
 
 
 def _cut(half: range, ends: Sequence[int]) -> list[range]:
-    """Return the ranges of blocks between consecutive positions `ends` in a half, inclusive.
+    """Split the range of blocks `half` at the positions `ends`, and return the pieces.
 
-    Neighbouring ranges share one block. With fewer than two `ends`, the half is returned whole.
+    Each piece includes both its ends, so neighbours share one block. With fewer than two `ends`,
+    the range is returned whole.
     """
     return [half[start : stop + 1] for start, stop in pairwise(ends)] or [half]

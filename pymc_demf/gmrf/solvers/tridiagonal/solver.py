@@ -68,7 +68,11 @@ class BlockTridiagonal:
         return _Factorisation(self, self._halves, given)
 
     def _parts_for(self, schedule: Schedule) -> list[list[Partition]]:
-        """Return each half's time partitions for a schedule, and start analysing their patterns."""
+        """Divide the design among a schedule's time partitions, and start finding their patterns.
+
+        A partition is a run of consecutive blocks. The result has one list of them for each end of
+        time from which blocks are eliminated.
+        """
         assignments = [assignment for half in schedule for assignment in half]
         parts = (
             Partition(
@@ -88,10 +92,10 @@ class BlockTridiagonal:
 
 
 def schedule_on(cluster: Cluster, blocks: Blocks, patience: float = 0) -> Schedule:
-    """Return a schedule of time partitions for the cluster's workers.
+    """Return the assignment of a block-tridiagonal matrix's blocks to the cluster's workers.
 
-    If the workers cannot hold the factor, wait up to `patience` seconds for more to join, and then
-    raise a MemoryError that says how many are needed.
+    `blocks` holds the matrix's dimensions. If the workers cannot hold the factor, wait up to
+    `patience` seconds for more to join, and then raise a MemoryError that says how many are needed.
     """
     for threads, max_bytes in cluster.capacities(patience):
         if schedule := on_workers(blocks, threads, max_bytes):
@@ -132,7 +136,12 @@ class _Factorisation:
         self._factor = self._factorise(inputs, given.for_gradient)
 
     def _with_effects(self, precisions: list[np.ndarray]) -> PriorFactors:
-        """Return the fields' prior factors, followed by factors for the effects' `precisions`."""
+        """Return each field's and random effect's prior precision as a pair of matrices.
+
+        A pair's product tabulates the precision by pairs of knots and pairs of vertices.
+        `precisions` holds the stored values for each set of random effects, whose pair is [[1]] and
+        those values as a row.
+        """
         return self._of_fields + [(np.ones((1, 1)), x[None]) for x in precisions]
 
     @property
@@ -168,9 +177,11 @@ class _Factorisation:
 
     @cached_property
     def _inverted(self) -> tuple[np.ndarray, PriorFactors]:
-        """The result of `covariances`, and the gradient of −log|H| / 2 for the prior factors.
+        """Cov(ηᵢ, uⱼ) at each design entry (i, j), and the gradient of −log|H| / 2 in the priors.
 
-        H is the posterior precision.
+        H is the posterior precision, η the linear predictors and u the latent values. The gradient
+        is with respect to the temporal and the spatial matrix whose product tabulates each term's
+        prior precision.
         """
         covariances = np.empty(len(self._given.entries))
         bars = [(np.zeros_like(a), np.zeros_like(b)) for a, b in self._tables]
@@ -204,7 +215,12 @@ class _Factorisation:
 
 
 def _tables_for(tables: PriorFactors, share: DesignShare) -> PriorFactors:
-    """Return the prior factors, restricted to the pairs of knots in one time partition."""
+    """Return the matrices that define the prior precisions, cut down to one time partition.
+
+    `tables` holds a temporal and a spatial matrix for each term, whose product tabulates its
+    precision by pairs of knots and of vertices. `share.pairs` selects the partition's pairs of
+    knots.
+    """
     return [
         (temporal[pairs], in_space if len(pairs) else in_space[:, :0])
         for (temporal, in_space), pairs in zip(tables, share.pairs, strict=True)
@@ -214,14 +230,23 @@ def _tables_for(tables: PriorFactors, share: DesignShare) -> PriorFactors:
 def _inputs(
     tables: PriorFactors, entries: np.ndarray, w: np.ndarray, share: DesignShare
 ) -> PartitionInputs:
-    """Return one time partition's prior factors, entries of the design matrix and weights."""
+    """Return one time partition's part of the prior precisions, design entries and weights.
+
+    `tables` holds the temporal and spatial matrices that define each term's prior precision,
+    `entries` the design matrix's values and `w` the observations' weights. `share` holds the
+    partition's indices into all three.
+    """
     return PartitionInputs(_tables_for(tables, share), entries[share.entries], w[share.rows])
 
 
 def _subtract(
     bars: PriorFactors, share: DesignShare, partition_bars: PriorFactors, weight: float
 ) -> None:
-    """Subtract `weight` times a partition's prior-factor gradients from `bars`, in place."""
+    """Subtract `weight` times one time partition's gradients from the totals `bars`, in place.
+
+    The gradients are with respect to the temporal and the spatial matrix that define each term's
+    prior precision. `partition_bars` covers only the pairs of knots in `share.pairs`.
+    """
     for (temporal, in_space), pairs, (a, b) in zip(bars, share.pairs, partition_bars, strict=True):
         if len(pairs):
             temporal[pairs] -= weight * a

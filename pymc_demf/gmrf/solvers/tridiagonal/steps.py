@@ -65,7 +65,11 @@ class EndConditional(NamedTuple):
 
 
 class InverseTerms(NamedTuple):
-    """What one time partition needs of the posterior covariance H⁻¹, or of one summand of it."""
+    """The parts of the posterior covariance H⁻¹, or of a summand, that one time partition gives.
+
+    They are the covariances of linear predictors with latent values, and the gradient of log|H|
+    with respect to the temporal and spatial matrices that define the prior precisions.
+    """
 
     covariances: np.ndarray  # A H⁻¹ at the entries of the design matrix A
     priors: PriorFactors  # the gradient of log|H| with respect to the prior factors
@@ -82,7 +86,11 @@ def unpacked(triangle: np.ndarray) -> np.ndarray:
 
 
 def assemble(pattern: PartitionPattern, inputs: PartitionInputs) -> Assembled:
-    """Return a time partition's term of the posterior precision Q + AᵀWA, given its inputs."""
+    """Return a time partition's term of the posterior precision Q + AᵀWA, given its inputs.
+
+    `pattern` is that term's sparsity pattern. `inputs` holds the partition's part of the prior
+    precision Q, of the design matrix A and of the weights W.
+    """
     values, entries = np.zeros(len(pattern.columns)), inputs.entries[pattern.rows.order]
     values[pattern.padding] = 1
     for (cells, slots), (temporal, in_space) in zip(pattern.priors, inputs.priors, strict=True):
@@ -94,8 +102,9 @@ def assemble(pattern: PartitionPattern, inputs: PartitionInputs) -> Assembled:
 def factorise(assembled: Assembled, incoming: np.ndarray | None) -> Factorised:
     """Return the factorisation of a time partition, eliminating all of its blocks but the last.
 
-    `incoming` is the packed Schur complement that the previous partition left on the first block,
-    or None if there is no previous partition.
+    `assembled` is the partition's part of the posterior precision. `incoming` is the packed Schur
+    complement that the previous partition left on the first block, or None if there is no previous
+    partition.
     """
     plan = assembled.pattern.plan
     added = np.zeros((plan.size, plan.size)) if incoming is None else unpacked(incoming)
@@ -108,6 +117,7 @@ def condense(assembled: Assembled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the Schur complement of a time partition on its first and last blocks.
 
     It comes as the packed first block, the coupling of the last to the first, and the packed last.
+    `assembled` is the partition's part of the posterior precision.
     """
     first, coupling, last = tridiagonal.condense(assembled.pattern.plan, assembled.values)
     return packed(first), coupling, packed(last)
@@ -153,7 +163,8 @@ def eliminate(
     unknowns. b covers all blocks but the last, and is taken as zero in any further columns that
     `border` has. `carried`, from the previous partition, is added to the first block. If `products`
     is given, the eliminated blocks' contribution to yᵀT⁻¹y is added to it, where y is the
-    right-hand side.
+    right-hand side. `assembled` is the partition's matrix, and `factorised` its block
+    factorisation.
     """
     plan, x = assembled.pattern.plan, _vector(assembled, b, border)
     if carried is not None:
@@ -173,7 +184,12 @@ def corner(assembled: Assembled) -> sparse.csr_array:
 def draw_forward(
     assembled: Assembled, factorised: Factorised, z: np.ndarray, border: np.ndarray
 ) -> np.ndarray:
-    """Return a time partition's vectors after the forward pass of a draw from white noise z."""
+    """Return a time partition's vectors after the forward pass of a draw from white noise z.
+
+    `assembled` is the partition's part of the posterior precision, and `factorised` its block
+    factorisation. `border` holds values of the time-invariant unknowns, which become the result's
+    last rows; their coupling to the blocks is subtracted from z first.
+    """
     x = _vector(assembled, z, border)
     tridiagonal.draw_forward(assembled.pattern.plan, assembled.values, factorised.inverses, x)
     return x
@@ -232,8 +248,9 @@ def substitute(
 ) -> tuple[np.ndarray, Result | None]:
     """Run the backward pass of a solve or draw in a time partition, from its last block's values.
 
-    x is the forward pass's result, and is overwritten if `in_place`. Return the solution's first
-    block, and `read(assembled, solution)` if `read` is given.
+    `assembled` is the partition's matrix, `factorised` its block factorisation, and `last` the
+    solution in its last block. x is the forward pass's result, and is overwritten if `in_place`.
+    Return the solution's first block, and `read(assembled, solution)` if `read` is given.
     """
     x = x if in_place else x.copy()
     x[_last(assembled)] = last
@@ -244,9 +261,11 @@ def substitute(
 def forward_across(
     conditional: EndConditional, alone: np.ndarray, carried: np.ndarray
 ) -> np.ndarray:
-    """Return the right-hand side that a condensed time partition passes on in the forward pass.
+    """Return the right-hand side that a time partition passes on, skipping its inner blocks.
 
-    `alone` is what it would pass on if it received nothing, and `carried` is what it receives.
+    This is a step of a solve's forward pass. `alone` is what the partition would pass on if it
+    received nothing, and `carried` is what it receives. `conditional` is the distribution of its
+    first block given its last, whose gain maps `carried` across.
     """
     return alone + conditional.gain @ carried
 
@@ -254,15 +273,20 @@ def forward_across(
 def backward_across(
     conditional: EndConditional, alone: tuple[np.ndarray, None], last: np.ndarray
 ) -> np.ndarray:
-    """Return the solution in a condensed time partition's first block, from that in its last.
+    """Return the solution in a time partition's first block, directly from that in its `last`.
 
-    `alone[0]` is the solution that the first block would have if the last were zero.
+    `alone[0]` is the solution that the first block would have if the last were zero. `conditional`
+    is the distribution of the first block given the last.
     """
     return alone[0] + conditional.gain.T @ last
 
 
 def covariance_across(conditional: EndConditional, last: np.ndarray) -> np.ndarray:
-    """Return the packed covariance of a time partition's first block, from that of its last."""
+    """Return the packed covariance of a time partition's first block, from that of its last.
+
+    Both are packed lower triangles. `conditional` is the Gaussian distribution of the first block
+    given the last.
+    """
     moved = np.empty_like(conditional.gain)
     symm(1.0, unpacked(last), 0, conditional.gain, 0.0, moved)
     return conditional.covariance + packed(conditional.gain.T @ moved)
@@ -277,7 +301,10 @@ def border_product(assembled: Assembled, x: np.ndarray) -> np.ndarray:
 
 
 def blocks_and_border_product(assembled: Assembled, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows of x in a time partition's blocks, and the `border_product` of x."""
+    """Return x without its time-invariant rows, and those rows of the precision times x.
+
+    The precision is one time partition's part of it, `assembled`.
+    """
     return x[: _last(assembled).stop], border_product(assembled, x)
 
 
@@ -286,8 +313,10 @@ def invert(
 ) -> tuple[np.ndarray, InverseTerms]:
     """Return a time partition's selected inverse of T, the precision's block-tridiagonal part.
 
-    `last` is the packed diagonal block of T⁻¹ at the partition's last block. The results are the
-    packed one at its first block, and the partition's `InverseTerms` for T⁻¹.
+    `assembled` is the partition's matrix, `factorised` its block factorisation, and `last` the
+    packed diagonal block of T⁻¹ at its last block. The first result is the packed one at its first
+    block. The second holds A T⁻¹ at the entries of the design matrix A, and the gradient of log|T|
+    with respect to the matrices that define the prior precisions.
     """
     entries = np.zeros(len(assembled.values))
     first = tridiagonal.selected_inverse(
@@ -302,16 +331,22 @@ def outer_entries(assembled: Assembled, x: np.ndarray) -> np.ndarray:
 
 
 def outer_term(assembled: Assembled, x: np.ndarray) -> InverseTerms:
-    """Return a time partition's `InverseTerms` for the summand x xᵀ of the posterior covariance."""
+    """Return what a summand x xᵀ of the posterior covariance contributes in one time partition.
+
+    That is A x xᵀ at the entries of the design matrix A, and the gradient of tr(xᵀQ x) with respect
+    to the matrices that define the prior precision Q. `assembled` holds the partition's A and Q.
+    """
     return from_entries(assembled, outer_entries(assembled, x))
 
 
 def blocks_and_outer_term(
     count: int, assembled: Assembled, x: np.ndarray
 ) -> tuple[np.ndarray, InverseTerms | None]:
-    """Return the first `count` columns of x without the border, and the others' `outer_term`.
+    """Split x into `count` solutions and a root V of a summand V Vᵀ of the posterior covariance.
 
-    The second result is None if there are no other columns. x is overwritten.
+    Return the first `count` columns without their time-invariant rows, and what V Vᵀ adds to the
+    covariances and prior gradients of the time partition `assembled` (see `outer_term`). V is the
+    other columns; if there are none, the second result is None. x is overwritten.
     """
     blocks = x[: _last(assembled).stop, :count].copy()
     x[:, :count] = 0
@@ -319,7 +354,7 @@ def blocks_and_outer_term(
 
 
 def added(one: InverseTerms, other: InverseTerms) -> InverseTerms:
-    """Return the sum of two `InverseTerms` of the same time partition."""
+    """Return the sum of two contributions to a time partition's covariances and prior gradients."""
     priors = [(a + c, b + d) for (a, b), (c, d) in zip(one.priors, other.priors, strict=True)]
     return InverseTerms(one.covariances + other.covariances, priors)
 
@@ -327,9 +362,10 @@ def added(one: InverseTerms, other: InverseTerms) -> InverseTerms:
 def prior_adjoint(
     pattern: PartitionPattern, priors: PriorFactors, left: np.ndarray, right: np.ndarray
 ) -> PriorFactors:
-    """Return the gradient of tr(leftᵀ Q right) with respect to a time partition's prior factors.
+    """Return the gradient of tr(leftᵀ Q right) with respect to the matrices in `priors`.
 
-    Q is the partition's term of the prior precision, whose values are products of the `priors`.
+    Q is one time partition's part of the prior precision, laid out by `pattern`. For each term,
+    `priors` holds a temporal and a spatial matrix whose product tabulates Q's values.
     """
     return _in_factors(pattern, priors, _outer(pattern, *patterns.symmetrised(left, right)))
 
@@ -344,9 +380,11 @@ def _outer(pattern: PartitionPattern, left: np.ndarray, right: np.ndarray) -> np
 
 
 def from_entries(assembled: Assembled, entries: np.ndarray) -> InverseTerms:
-    """Return a time partition's `InverseTerms`, from a covariance's entries on its pattern.
+    """Return A Σ at the entries of the design matrix A, and the gradient of tr(Σ Q) in the priors.
 
-    The off-diagonal `entries` must be doubled.
+    `entries` holds a covariance Σ on the pattern of the time partition `assembled`, doubled off the
+    diagonal. The gradient is with respect to the temporal and spatial matrices that define the
+    prior precision Q.
     """
     pattern, covariances = assembled.pattern, np.empty(len(assembled.entries))
     covariances[pattern.rows.order] = gram.times_symmetric(
@@ -358,7 +396,11 @@ def from_entries(assembled: Assembled, entries: np.ndarray) -> InverseTerms:
 def _in_factors(
     pattern: PartitionPattern, priors: PriorFactors, values_bar: np.ndarray
 ) -> PriorFactors:
-    """Return the gradient with respect to the prior factors, from that for a partition's values."""
+    """Return the gradient with respect to `priors`, from that in a partition's precision values.
+
+    For each term, `priors` holds a temporal and a spatial matrix whose product tabulates its prior
+    precision. `pattern` maps the table's cells to the values, whose gradient is `values_bar`.
+    """
     return [
         table_adjoint(*factors, cells, values_bar[slots])
         for factors, (cells, slots) in zip(priors, pattern.priors, strict=True)
