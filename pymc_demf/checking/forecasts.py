@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_demf.aliases import RandomSeed, Times
-from pymc_demf.checking.hindcast import FieldNames, Hindcast
+from pymc_demf.checking.hindcast import FieldNames, Hindcast, fields_to_forecast
 from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_draws, from_moments
@@ -19,6 +19,7 @@ from pymc_demf.inference.drawing.latents import latent_draws
 from pymc_demf.inference.marginal.laplace import LaplaceApproximation, laplace
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.plan import limit_of, make_plan
+from pymc_demf.mesh.domain import Domain
 from pymc_demf.parallel.workers import Executor, check_executor, workers_on
 from pymc_demf.results.fitted_data import as_fitted
 from pymc_demf.results.groups import Results, groups_of
@@ -103,13 +104,14 @@ def score_forecasts(
     plan.require_memory()
     response = Response(plan.model, var_name)
     values = central_values(latent_draws(LaplaceMemo(plan), groups_of(idata)["posterior"], seed=0))
-    scorer = _Scorer(laplace(plan, values), fields, response, horizons, window)
+    numbers, domain = fields_to_forecast(plan.model, fields)
     try:
-        starts = scorer.domain.elapsed(origins)
+        starts = domain.elapsed(origins)
     except ValueError as error:
         raise ValueError(str(error).replace("`times`", "`origins`")) from None
-    labels = scorer.domain.times_at(starts)
+    labels = domain.times_at(starts)
 
+    scorer = _Scorer(laplace(plan, values), numbers, domain, response, horizons, window)
     for start, label in zip(starts, labels, strict=True):
         scorer.check(start, label)
     seed, tables = int(np.random.default_rng(random_seed).integers(2**63)), []
@@ -134,13 +136,14 @@ class _Scorer:
     def __init__(
         self,
         approximation: LaplaceApproximation,
-        fields: FieldNames | None,
+        numbers: list[int],
+        domain: Domain,
         response: Response,
         horizons: np.ndarray,
         window: float,
     ) -> None:
-        self._hindcast = hindcast = Hindcast(approximation, fields)
-        self.domain, self._response = hindcast.domain, response
+        self._hindcast = hindcast = Hindcast(approximation, numbers, domain)
+        self._response = response
         self._horizons, self._window = horizons, window
         pointwise = Pointwise(approximation.plan, approximation.values, approximation.posterior)
         rows = pointwise.split(pointwise.predictor_rows())[response.name]
@@ -157,7 +160,7 @@ class _Scorer:
         """Raise ValueError, showing `label`, if an origin lacks data before or after it."""
         past = self._hindcast.between(origin - self._window, origin).any()
         if not (past and (self._horizon_indices(origin) >= 0).any()):
-            first, last = self.domain.times[[0, -1]]
+            first, last = self._hindcast.domain.times[[0, -1]]
             raise ValueError(
                 f"`origins` holds {label}, which has no observations within the "
                 f"{'`horizons` after' if past else '`window` up to'} it. The knots run from "

@@ -27,7 +27,7 @@ _MIN_KNOTS = 4
 class Hindcast:
     """A forecaster of the linear predictors, which re-estimates some fields from a time window.
 
-    Those are the space-time fields in `names`, by default all. Every other latent term stays at its
+    Those have the indices `numbers` in the design matrix. Every other latent term stays at its
     posterior mean under the Laplace `approximation`. Times are measured from the first knot.
 
     Attributes
@@ -36,11 +36,13 @@ class Hindcast:
     times : each linear predictor's time, or NaN if it depends on none of those fields
     """
 
-    def __init__(self, approximation: LaplaceApproximation, names: FieldNames | None) -> None:
+    def __init__(
+        self, approximation: LaplaceApproximation, numbers: list[int], domain: Domain
+    ) -> None:
         model, self.values = approximation.plan.model, approximation.values
         self._design, self._likelihood = model.design, model.likelihood
         design, prior = model.design, approximation.mode.posterior.prior
-        self._numbers, self.domain = _chosen(model, names)
+        self._numbers, self.domain = numbers, domain
         self._thetas = design.split_parameters(prior.parameters)
         self.rounding = 1e-6 * float(self.domain.temporal.steps.min())
 
@@ -110,7 +112,9 @@ class Hindcast:
         return Design(tuple(fields), count, rows, columns), prior
 
 
-def _chosen(model: LatentGaussianModel, fields: FieldNames | None) -> tuple[list[int], Domain]:
+def fields_to_forecast(
+    model: LatentGaussianModel, fields: FieldNames | None
+) -> tuple[list[int], Domain]:
     """Return the design's indices of the space-time `fields` to forecast, and their common domain.
 
     None selects all those whose time is not cyclic. Raise ValueError if a name is not such a field,
@@ -136,9 +140,9 @@ def _chosen(model: LatentGaussianModel, fields: FieldNames | None) -> tuple[list
 def _shortened(field: Field, theta: np.ndarray, knots: np.ndarray) -> tuple[Field, np.ndarray, int]:
     """Restrict a field to a time window that covers the `knots` with these indices.
 
-    Return the shorter field, its parameters and the index of its first knot. Its ends are
-    stationary, so it is the same process. A field with splines, a constraint or `in_time` is
-    returned whole.
+    `theta` holds the field's concatenated parameters. Return the shorter field, its parameters and
+    the index of its first knot. Its ends are stationary, so it is the same process. A field with
+    splines, a constraint or `in_time` is returned whole.
     """
     domain = field.domain
     if domain is None or field.sum_to_zero or field.in_time or domain.time_basis == "quadratic":

@@ -15,6 +15,7 @@ from pymc_demf.results.progress import Progress
 BatchFunction = Callable[[LaplaceMemo, DrawBatch], np.ndarray]
 # The root mean square error that is allowed in log-densities, at draws that were not used.
 _TOLERANCE, _CHECKS = 0.02, 4
+# If the first round would take more flops than this, the interpolation is linear.
 _BUDGET = 2e11
 
 

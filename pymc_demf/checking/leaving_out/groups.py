@@ -18,7 +18,8 @@ from pymc_demf.inference.marginal.plan import Plan
 
 Groups: TypeAlias = Iterable[Hashable] | Mapping[str, Iterable[Hashable]]
 # A group with up to `_SMALL` linear predictors is removed by a low-rank downdate, in solves of
-# `_COLUMNS` at a time, and a larger one by a new factorisation.
+# `_COLUMNS` at a time, and a larger one by a new factorisation. For data that are not Gaussian,
+# downdates are used only if there are more than `_FEW` groups.
 _SMALL, _COLUMNS, _FEW = 24, 128, 30
 
 

@@ -69,7 +69,7 @@ def complete(
     """
     model, samples = draws.model, tuple(known.sizes[dim] for dim in SAMPLE_DIMS)
     lazy = [] if stored_bytes(model, draws.count, field_memory) else model.fields
-    later = draws.detached()
+    later = draws.detached() if lazy else draws
     fields: dict[str, np.ndarray | indexing.LazilyIndexedArray] = {
         term.name: indexing.LazilyIndexedArray(_Redrawn(later, term, samples)) for term in lazy
     }

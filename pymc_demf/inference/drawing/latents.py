@@ -45,12 +45,14 @@ class DrawBatch(NamedTuple):
     saved: SavedPosterior
     seed: int
     with_mean: bool  # whether to add the conditional mean at `values` to the deviations
+    start: np.ndarray | None  # linear predictors for a worker's first search, if no mode was saved
 
     def posterior(self, memo: LaplaceMemo) -> CorrectedPosterior:
         """Return the latent field's posterior at this batch's hyperparameters.
 
         Raise ValueError, naming the draw, if the Laplace approximation fails there.
         """
+        memo.suggest_start(self.start)
         find = memo.at if self.with_mean else memo.for_deviations
         try:
             return find(self.values, self.saved.mode).posterior
@@ -100,6 +102,7 @@ class LatentDraws:
     seed: int
     saved: Sequence[SavedPosterior] = ()  # one for each draw, or none at all
     sharing: Sharing | None = None
+    start: np.ndarray | None = None  # the linear predictors at a nearby conditional mode, if known
 
     @property
     def model(self) -> LatentGaussianModel:
@@ -156,7 +159,8 @@ class LatentDraws:
             saved = SavedPosterior(self.sharing.guesses(reference))
         else:
             saved = self.saved[reference] if self.saved else SavedPosterior()
-        return DrawBatch(numbers, self.values(reference), saved, self.seed, not self.sharing)
+        start = None if saved.mode else self.start
+        return DrawBatch(numbers, self.values(reference), saved, self.seed, not self.sharing, start)
 
     def by_term(self, batch: DrawBatch, drawn: DrawnTerms) -> dict[str, np.ndarray]:
         """Return the finished draws of each latent Gaussian term by name, from a batch's output.

@@ -65,8 +65,9 @@ def recover(
         hyperparameters and fixed effects for the Laplace approximation's error, as `fit` does.
         It changes nothing for Gaussian data.
     field_memory : float, default 2**30
-        The bytes allowed for storing the fields' draws. Draws that would take more are not stored,
-        but are made again, identically, whenever they are read.
+        The bytes allowed for storing the fields' draws, and at most a quarter of the fit's
+        `memory`. Draws that would take more are not stored, but are made again, identically,
+        whenever they are read.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Workers among which to share the independent factorisations. By default they run in this
         process.

@@ -60,11 +60,14 @@ def draw_hyperparameters(
                 f"factorisations. To save time, they repeat {distinct} distinct values."
             )
         logp = found.surrogate(points)
-    memo.remember(evaluations.take_latest())
+    memo.remember(latest := evaluations.take_latest())
     chain = as_chains(model, posterior, points[None])
     latents = latent_draws(memo, chain, int(rng.integers(2**63)))
-    saved = () if found.surrogate else list(map(evaluations.saved, points))
-    return chain, logp, replace(latents, saved=saved, sharing=sharing)
+    if not found.surrogate:
+        saved = list(map(evaluations.saved, found.sample.points))
+        latents = replace(latents, saved=[saved[i] for i in chosen])
+    start = latest.next_start if latest else None
+    return chain, logp, replace(latents, sharing=sharing, start=start)
 
 
 def as_chains(model: pm.Model, posterior: MarginalPosterior, points: np.ndarray) -> xr.Dataset:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.gmrf.laplace.mode import TOLERANCE
+from pymc_demf.gmrf.laplace.mode import TOLERANCE, LaplaceError
 from pymc_demf.inference.drawing.latents import SavedPosterior, coefficient_distribution
 from pymc_demf.inference.fitting.checkpoint import Checkpoint, Record
 from pymc_demf.inference.fitting.optimise import PosteriorMode
@@ -125,7 +125,7 @@ class Evaluations:
     def information(self, x: np.ndarray) -> np.ndarray:
         """Return the average information matrix at a point `x` that was passed to `gradients`.
 
-        It needs no new factorisation if `x` was the most recent such point.
+        It needs no new factorisation if `x` was the last point to be evaluated in this thread.
         """
         if ("information", x) not in self._checkpoint:
             matrix = average_information(self.posterior, x, self._approximation_at(x).mode)
@@ -143,8 +143,10 @@ class Evaluations:
         A checkpoint does not hold the means, so a resumed fit computes them again here.
         """
         missing = [x for x in points if x.tobytes() not in self._means]
-        for x, outcome in self._compute(_DESIGN, missing, lambda x: self._start):
-            self._save(x, outcome)
+        # The central point comes first, so that the workers' searches can start from its mode.
+        for some in (missing[:1], missing[1:]):
+            for x, outcome in self._compute(_DESIGN, some, lambda x: self._start):
+                self._save(x, outcome)
         return np.array([self._means[x.tobytes()] for x in points])
 
     def saved(self, x: np.ndarray) -> SavedPosterior:
@@ -214,9 +216,10 @@ class Evaluations:
     def _approximation_at(self, x: np.ndarray) -> LaplaceApproximation:
         """Return the Laplace approximation at a point `x` whose density is known to be finite."""
         kind = _OPTIMISER._replace(with_gradient=False)
-        approximation = self._evaluate_here(_Task(kind, x, None, False)).approximation
-        assert approximation is not None
-        return approximation
+        found = self._evaluate_here(_Task(kind, x, None, False))
+        if found.approximation is None:
+            raise LaplaceError(found.failure)
+        return found.approximation
 
     @property
     def _can_save_mode(self) -> bool:

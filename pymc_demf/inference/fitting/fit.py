@@ -61,8 +61,9 @@ def fit(
         draws of the hyperparameters then repeat those points. `fit` falls back on importance
         sampling by itself if the surrogate fails its check.
     field_memory : float, default 2**30
-        The bytes allowed for storing the fields' draws. Draws that would take more are not stored,
-        but are made again, identically, whenever they are read.
+        The bytes allowed for storing the fields' draws, and at most a quarter of the fit's
+        `memory`. Draws that would take more are not stored, but are made again, identically,
+        whenever they are read.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Workers among which to share the independent factorisations. By default they use as many
         threads as BLAS may. A Dask client also divides each large factorisation by time, so that

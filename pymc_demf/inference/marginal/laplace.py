@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,20 @@ from pymc_demf.gmrf.laplace.mode import TOLERANCE, ConditionalMode, LaplaceError
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.inference.analysis.description import LatentGaussianModel
 from pymc_demf.inference.marginal.plan import Plan
+
+Result = TypeVar("Result")
+
+
+class _cached_without_lock(cached_property[Result]):
+    """A cached property that threads can compute for different objects at the same time.
+
+    On Python 3.11, `functools.cached_property` holds one lock for all the objects of a class.
+    """
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        return vars(instance).setdefault(str(self.attrname), self.func(instance))
 
 
 class SavedMode(NamedTuple):
@@ -56,7 +70,7 @@ class LaplaceApproximation:
         """The Laplace approximation to the log marginal likelihood."""
         return self.mode.value
 
-    @cached_property
+    @_cached_without_lock
     def gradient(self) -> Values:
         """The log marginal likelihood's gradient in each hyperparameter.
 
@@ -68,7 +82,7 @@ class LaplaceApproximation:
             raise LaplaceError("the gradient is not finite")
         return gradient
 
-    @cached_property
+    @_cached_without_lock
     def posterior(self) -> CorrectedPosterior:
         """The latent field's posterior corrected for skewness, which can make draws.
 

@@ -1,8 +1,8 @@
 """The reuse of one Laplace approximation by consecutive requests at the same hyperparameters.
 
 Two kinds of caller cannot pass the approximation from one request to the next. PyTensor asks for a
-value and its gradient through separate Ops; and workers receive the draws that share one
-factorisation as separate tasks, in blocks of bounded memory.
+value and its gradient through separate Ops. And work on posterior draws, such as drawing the latent
+field or leaving observations out, reaches the workers as separate tasks of bounded memory.
 """
 
 import threading
@@ -32,8 +32,8 @@ class _Slot:
 class LaplaceMemo:
     """The function `laplace` for one `plan`, remembering each thread's last result.
 
-    That result answers a repeated request, and its conditional mode starts the next search. No
-    answer depends on earlier requests, beyond rounding. A pickled copy remembers nothing.
+    That result answers a repeated request, and its conditional mode starts the next search. A
+    pickled copy remembers nothing.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -77,6 +77,11 @@ class LaplaceMemo:
         """Treat an approximation that was computed elsewhere as this thread's last result."""
         slot = self._slot()
         slot.last, slot.start = approximation, approximation.next_start if approximation else None
+
+    def suggest_start(self, start: np.ndarray | None) -> None:
+        """Begin this thread's next search at the linear predictors `start`, if it has no better."""
+        if (slot := self._slot()).start is None:
+            slot.start = start
 
     def _slot(self) -> _Slot:
         """Return the calling thread's memory. If there are many, the oldest is dropped."""

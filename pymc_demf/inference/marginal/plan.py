@@ -68,7 +68,7 @@ class Plan:
 
     @property
     def max_saved_modes(self) -> float:
-        """How many conditional modes may be saved for reuse, which is four blocks' worth."""
+        """How many conditional modes may be saved for reuse, in four times `block_bytes`."""
         return 4 * self.block_bytes / (16 * self.model.n_rows)
 
     def limit_blas(self) -> AbstractContextManager[None]:
@@ -134,12 +134,17 @@ def make_plan(
     return replace(plan, reserved=reserve(plan))
 
 
+def _unlimited(plan: Plan) -> Plan:
+    """Return the plan with the quickest solvers in this process, whatever memory they need."""
+    return replace(plan, groups=[group.within(np.inf) for group in plan.groups])
+
+
 def _within_memory(plan: Plan, reserved: float) -> Plan:
     """Return the plan with the quickest solvers in this process that leave `reserved` bytes free.
 
     The groups of fields share the remaining memory in proportion to what each could use.
     """
-    unlimited = replace(plan, groups=[group.within(np.inf) for group in plan.groups])
+    unlimited = _unlimited(plan)
     factors = sum(group.cost.memory for group in unlimited.groups)
     available = (plan.limit or free_memory()) - reserved - (unlimited.cost.memory - factors)
     groups = [group.within(available * group.cost.memory / factors) for group in unlimited.groups]
@@ -153,9 +158,9 @@ def _split_over(cluster: Cluster, plan: Plan) -> Plan | None:
     cluster cannot hold an evaluation either way.
     """
     available = next(cluster.capacities())[1]
-    smallest = replace(plan, groups=[group.within(0) for group in plan.groups])
-    too_large, groups = smallest.cost.memory > _SOFT_LIMIT * available, []
-    for group in smallest.groups:
+    unlimited = _unlimited(plan)
+    too_large, groups = unlimited.cost.memory > _SOFT_LIMIT * available, []
+    for group in unlimited.groups:
         flops = group.cost.flops
         if group.blocks and (
             too_large or (flops > _WORTH_SPLITTING and group.costs[BlockTridiagonal].flops <= flops)
@@ -167,7 +172,7 @@ def _split_over(cluster: Cluster, plan: Plan) -> Plan | None:
         return split
     if too_large:
         raise MemoryError(
-            f"An evaluation takes about {smallest.cost.memory / 2**30:,.1f} GiB, and each of the "
+            f"An evaluation takes about {unlimited.cost.memory / 2**30:,.1f} GiB, and each of the "
             f"workers' threads has {available / 2**30:,.1f} GiB. Only fields with a sparse "
             "precision on one interval of knots can be split over workers. Give the workers more "
             "memory, or fewer threads."
@@ -183,7 +188,7 @@ def _useful_threads(plan: Plan, reserved: float) -> int:
     cost = plan.cost
     if plan.is_split or cost.block >= SMALLEST_THREADED_BLOCK or cost.flops < _WORTH_A_THREAD:
         return 1
-    affordable = ((plan.limit or memory_limit() / 2) - reserved) // cost.memory
+    affordable = (min(plan.limit or memory_limit() / 2, memory_limit()) - reserved) // cost.memory
     return int(max(min(blas_threads(), affordable, MAX_THREADS), 1))
 
 

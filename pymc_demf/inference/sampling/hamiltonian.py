@@ -12,7 +12,7 @@ from pymc_demf.results.draws import sample_coords
 from pymc_demf.results.groups import Results, from_groups, groups_of
 from pymc_demf.results.labels import data_groups, labelled
 
-# A whitened field's many coordinates make a U-turn long before σ and the ranges have variables far.
+# A whitened field's many coordinates make a U-turn long before σ and the ranges have moved far.
 _MIN_DEPTH, _PATH_LENGTH, _MAX_STEPS = 8, 20.0, 512
 _OWN_OPTIONS = {"tune", "cores", "progressbar", "target_accept", "initvals", "nuts_sampler"}
 

@@ -18,11 +18,16 @@ from pymc_demf.inference.marginal.laplace import laplace
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.plan import make_plan
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
+from pymc_demf.parallel.runners import Here
 from pymc_demf.parallel.workers import Workers
 
 
-def test_a_plan_keeps_to_its_limit_and_leaves_other_plans_alone():
-    model = describe(long_model())
+@pytest.fixture(scope="module")
+def model():
+    return describe(long_model())
+
+
+def test_a_plan_keeps_to_its_limit_and_leaves_other_plans_alone(model):
     free = make_plan(model)
     cost = free.groups[0].cost
     tight = make_plan(model, free.cost.memory, lambda plan: free.cost.memory / 4)
@@ -32,6 +37,33 @@ def test_a_plan_keeps_to_its_limit_and_leaves_other_plans_alone():
     assert free.groups[0].cost == cost
     with pytest.raises(FrozenInstanceError):
         free.threads = 2
+
+
+class Cluster(Here):
+    """Eight imagined workers of one thread, each with this many bytes."""
+
+    def __init__(self, max_bytes):
+        self.max_bytes = max_bytes
+
+    def capacities(self, patience=0):
+        yield list("abcdefgh"), self.max_bytes
+
+
+def test_evaluations_are_split_only_if_the_quickest_solver_outgrows_a_worker(model):
+    whole = make_plan(model).cost
+    assert make_plan(model, limit=1).cost.memory < 0.6 * whole.memory
+    assert make_plan(model, cluster=Cluster(whole.memory)).cost == whole
+    split = make_plan(model, cluster=Cluster(0.6 * whole.memory))
+    assert split.is_split
+    assert split.without_cluster().cost == whole
+
+
+def test_a_limit_above_the_machines_memory_adds_no_threads(model, monkeypatch):
+    machine = 1.5 * make_plan(model).cost.memory
+    monkeypatch.setattr("pymc_demf.inference.marginal.plan.blas_threads", lambda: 8)
+    assert make_plan(model, 100 * machine).threads == 8
+    monkeypatch.setattr("pymc_demf.inference.marginal.plan.memory_limit", lambda: machine)
+    assert make_plan(model, 100 * machine).threads == 1
 
 
 def test_the_start_changes_the_approximation_only_within_its_tolerance():
@@ -47,7 +79,7 @@ def test_the_start_changes_the_approximation_only_within_its_tolerance():
     memo.remember(rough)
     assert_allclose(memo.at(values).value, exact.value, atol=1e-7, rtol=0)
     assert memo.at(values) is memo.at([x.copy() for x in values])
-    assert len(cloudpickle.dumps(memo)) < 1.01 * len(cloudpickle.dumps(plan))
+    assert len(cloudpickle.dumps(memo)) == len(cloudpickle.dumps(LaplaceMemo(plan)))
     assert_allclose(pickle.loads(cloudpickle.dumps(memo)).at(values).value, exact.value)
 
 
