@@ -72,8 +72,9 @@ def score_forecasts(
     Returns
     -------
     xarray.Dataset
-        The mean of each score that `score` gives, over (origin, horizon), and the number `n` of
-        observations behind it. Where `n` is zero the scores are NaN.
+        For each (origin, horizon), the number `n` of observations and their mean scores: the errors
+        `ME`, `MAE` and `MSE`, the log score `LS`, Dawid-Sebastiani's `DS`, `CRPS` and the scaled
+        `SCRPS`. Where `n` is zero the scores are NaN.
 
     Examples
     --------
@@ -151,13 +152,20 @@ class _Scorer:
         self._times = np.fmax.reduce(times, axis=0)
 
     def _horizon_indices(self, origin: float) -> np.ndarray:
-        """Return the index of each observation's horizon from `origin`, or −1 if it is in none."""
+        """Return, for each observation, the index of the first forecast horizon that reaches it.
+
+        Horizons are lead times from `origin`. The index is −1 for an observation that is not after
+        `origin`, or is beyond the last horizon.
+        """
         edges = origin + np.append(0, self._horizons) + self._hindcast.rounding
         slots = np.searchsorted(edges, self._times) - 1
         return np.where(slots < len(self._horizons), slots, -1)
 
     def check(self, origin: float, label: np.generic) -> None:
-        """Raise ValueError, showing `label`, if an origin lacks data before or after it."""
+        """Raise ValueError if the forecast `origin` has no data to learn from, or none to score.
+
+        `label` is the origin as the message shows it.
+        """
         past = self._hindcast.between(origin - self._window, origin).any()
         if not (past and (self._horizon_indices(origin) >= 0).any()):
             first, last = self._hindcast.domain.times[[0, -1]]
@@ -168,7 +176,11 @@ class _Scorer:
             )
 
     def table(self, task: tuple[float, list[int]]) -> pd.DataFrame:
-        """Return the mean scores by horizon of the forecast for a task (origin, random seed)."""
+        """Forecast from one origin and score it, for a `task` (origin time, random seed).
+
+        Each row is a horizon, with its number `n` of observations and their mean ME, MAE, MSE, log
+        score, Dawid-Sebastiani score, CRPS and scaled CRPS.
+        """
         (origin, seed), response, values = task, self._response, self._hindcast.values
         rng, slots = np.random.default_rng(seed), self._horizon_indices(origin)
         eta = self._hindcast.predictors(origin - self._window, origin, origin + self._horizons[-1])

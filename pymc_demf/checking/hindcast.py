@@ -64,14 +64,14 @@ class Hindcast:
         self._held = self._eta - estimated
 
     def between(self, after: float, until: float) -> np.ndarray:
-        """Return a mask of the linear predictors later than `after` and no later than `until`."""
+        """Return a mask of the linear predictors whose time lies in (`after`, `until`]."""
         return (self.times > after + self.rounding) & (self.times <= until + self.rounding)
 
     def predictors(self, after: float, origin: float, until: float) -> PredictorMarginals:
-        """Return the predictors' means and sds, given only the data from `after` to `origin`.
+        """Forecast the linear predictors' means and sds from the data at times (`after`, `origin`].
 
-        Only those from `after` to `until` are estimated again. The others keep their posterior
-        means, with an sd of zero.
+        Only the chosen space-time fields are estimated again, at times in (`after`, `until`].
+        Predictors at other times keep their full posterior means, with an sd of zero.
         """
         active = self.between(after, until)
         design, prior = self._problem(active)
@@ -88,9 +88,10 @@ class Hindcast:
         return PredictorMarginals(mean, sd)
 
     def _problem(self, active: np.ndarray) -> tuple[Design, Prior]:
-        """Return the design and prior of the re-estimated fields at the `active` predictors.
+        """Return the design matrix and prior of a submodel with only the fields to be forecast.
 
-        Each field keeps only the knots that those depend on, and all other terms become an offset.
+        It covers the linear predictors in the mask `active`. Each field keeps only the time knots
+        that those depend on, and all other terms become an offset at their posterior means.
         """
         whole = self._design
         kept = self._own & active[whole.rows]
@@ -115,10 +116,10 @@ class Hindcast:
 def fields_to_forecast(
     model: LatentGaussianModel, fields: FieldNames | None
 ) -> tuple[list[int], Domain]:
-    """Return the design's indices of the space-time `fields` to forecast, and their common domain.
+    """Return the positions of the space-time `fields` among the model's fields, and their domain.
 
     None selects all those whose time is not cyclic. Raise ValueError if a name is not such a field,
-    or if their knots differ.
+    or if their time knots differ.
     """
     domains = {
         term.name: term.field.domain for term in model.terms if term.field and term.field.domain
@@ -141,8 +142,9 @@ def _shortened(field: Field, theta: np.ndarray, knots: np.ndarray) -> tuple[Fiel
     """Restrict a field to a time window that covers the `knots` with these indices.
 
     `theta` holds the field's concatenated parameters. Return the shorter field, its parameters and
-    the index of its first knot. Its ends are stationary, so it is the same process. A field with
-    splines, a constraint or `in_time` is returned whole.
+    the index of its first knot. Its ends are stationary, so it is the same process. A field is
+    returned whole if it sums to zero, or in time is a quadratic spline, independent or a random
+    walk.
     """
     domain = field.domain
     if domain is None or field.sum_to_zero or field.in_time or domain.time_basis == "quadratic":

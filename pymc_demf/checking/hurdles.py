@@ -18,11 +18,11 @@ class Hurdle(NamedTuple):
 
     @property
     def name(self) -> str:
-        """The name under which the two variables' joint log-likelihood is stored."""
+        """The name "{presence}_and_{amount}" of a hurdle model's joint log-likelihood."""
         return "_and_".join(x.removesuffix("_observed") for x in (self.presence, self.amount))
 
     def together(self, logps: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return each whole observation's log-density, the sum of its presence's and its amount's.
+        """Return a hurdle model's log-densities: each presence flag's, plus its amount's if any.
 
         `logps` holds each variable's log-densities by name, with the observations on the last axis.
         """

@@ -40,7 +40,12 @@ class PredictorMarginals(NamedTuple):
         return mean
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """Return one draw of all the linear predictors, with independent Gaussian parts."""
+        """Return one draw of all the linear predictors, each from its marginal posterior.
+
+        Each is an independent Gaussian draw, plus the contribution of any fixed effects with
+        complete separation. Those are drawn from their tabulated posterior, once for all
+        predictors.
+        """
         eta = rng.normal(self.centre, self.sd)
         for direction in self.separated:
             eta[direction.rows] += direction.eta_changes[
@@ -115,21 +120,20 @@ class Pointwise:
     def _by_observation(
         self, direction: SeparatedMarginal, values: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
-        """Rearrange `values`, given for some of the linear predictors, by observation.
+        """Rearrange `values` from (quantity, linear predictor) to (quantity, slot, observation).
 
-        Those predictors are `direction.rows`: the ones that a combination of fixed effects with
-        complete separation moves. `rows` (predictor, observation) indexes each observation's linear
-        predictors, with −1 for none. The shape goes from (k, moved predictors) to (k, predictor,
-        observation), with zeros for the observations that are not affected.
+        The columns of `values` belong to the linear predictors with the indices `direction.rows`,
+        and all others count as zero. `rows` (slot, observation) indexes each observation's linear
+        predictors, with one slot for each that a likelihood takes and −1 for none.
         """
         by_row = np.zeros((len(values), len(self._eta) + 1))
         by_row[:, direction.rows] = values
         return by_row[:, rows]
 
     def _change(self, moved: np.ndarray, z: float | np.ndarray) -> np.ndarray:
-        """Return each observation's change in log-density when predictors leave the mode.
+        """Return each observation's change in log-density when linear predictors leave their mode.
 
-        Those where the mask `moved` is true are shifted by `z` posterior sds.
+        The predictors in the mask `moved` are shifted by `z` posterior sds.
         """
         eta = self._eta + z * moved * self._sd
         return np.concatenate(self._densities(eta), axis=None) - self._centre
@@ -146,13 +150,15 @@ class Pointwise:
         return {name: part.reshape(vector.shape[:-1] + shape) for name, part, shape in parts}
 
     def predictor_rows(self) -> np.ndarray:
-        """Return the index of each linear predictor that each observation depends on, or −1.
+        """Return each observation's indices into the vector of all linear predictors, −1 for none.
 
-        The result has the shape (predictor, observation). Shifting all the elements whose index has
-        a given bit reveals that bit for every observation at once.
+        The result has a column for each observation, and a row for each predictor that the
+        likelihood takes, such as a hurdle's two.
         """
         starts, number = self._likelihood.predictor_starts, np.arange(len(self._eta))
         rows = np.full((len(starts) - 1, len(self._centre)), -1)
+        # Shifting all the elements whose index has a given bit reveals that bit for every
+        # observation at once.
         for own_rows, start, stop in zip(rows, starts, starts[1:], strict=False):
             for bit in range(int(stop).bit_length()):
                 moved = (start <= number) & (number < stop) & ((number + 1) >> bit & 1 == 1)
@@ -163,12 +169,14 @@ class Pointwise:
         """Return each observation's leave-one-out log-density, and its linear predictors' moments.
 
         `rows` (predictor, observation) indexes each observation's linear predictors, with −1 for
-        none. The rows of the result are the log-density, each predictor's mean, and each
-        predictor's variance, all given the other observations. In posterior sds z, an observation
-        contributes g z − w z²/2 to the Gaussian, and the others' skewness adds t z. Without it, z
-        has mean (t − g) / (1 − w) and variance 1 / (1 − w). Its density is the ratio of a
-        quadrature over the full posterior to a Gaussian marginal.
+        none. The result has a column for each observation. Its rows are the log-density, each
+        predictor's mean, and each predictor's variance, all given the other observations.
         """
+        # Let z be a linear predictor's distance from the mode, in posterior sds. Its observation
+        # contributes g z − w z²/2 to the Gaussian log-density, and the others' skewness adds t z.
+        # Without the observation, z has mean (t − g) / (1 − w) and variance 1 / (1 − w). The
+        # predictive density is a quadrature over the full posterior, divided by a Gaussian
+        # marginal.
         logp, moments = self._centre.copy(), np.zeros((2, *rows.shape))
         for k, (row, change) in enumerate(zip(rows, self._by_predictor(), strict=True)):
             up, down = change(_PROBE), change(-_PROBE)

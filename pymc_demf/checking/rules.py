@@ -99,7 +99,11 @@ def _read_draws(draws: ArrayLike, count: int) -> np.ndarray:
 
 
 def from_moments(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
-    """Return every score by name, for the observations `y` and Gaussian predictions of them."""
+    """Score Gaussian predictions N(`mean`, `sd`²) of the observations `y`, point by point.
+
+    The keys are the errors ME, MAE and MSE, the log score LS, the Dawid-Sebastiani score DS, CRPS
+    and the scaled CRPS, SCRPS.
+    """
     z = (y - mean) / sd
     mean_error = sd * (z * special.erf(z / np.sqrt(2)) + 2 * stats.norm.pdf(z))
     log_score = np.log(sd) - stats.norm.logpdf(z)
@@ -107,9 +111,11 @@ def from_moments(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, n
 
 
 def from_draws(y: np.ndarray, draws: np.ndarray) -> dict[str, np.ndarray]:
-    """Return every score by name, for the observations `y` and predictive `draws` (draw, point).
+    """Score the predictive `draws` (draw, point) of the observations `y`, point by point.
 
-    Scores that divide by the predictive spread are NaN where that is zero.
+    The keys are the errors ME, MAE and MSE, the log score LS (from a kernel density estimate), the
+    Dawid-Sebastiani score DS, CRPS and the scaled CRPS, SCRPS. Scores that divide by the predictive
+    spread are NaN where that is zero.
     """
     ordered, n = np.sort(draws, axis=0), len(draws)
     variance, (low, median, high) = (
@@ -134,9 +140,11 @@ def _scores(
     mean_error: np.ndarray,
     mean_gap: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """Return every score by name, for the observations `y` and summaries of their predictions.
+    """Return the pointwise ME, MAE, MSE, log score, Dawid-Sebastiani score, CRPS and scaled CRPS.
 
-    For independent predictive draws X and X′, `mean_error` is E|X − y| and `mean_gap` is E|X − X′|.
+    The arguments summarise the predictive distribution of each observation `y`. `log_score` is
+    minus its log-density at `y`. For independent draws X and X′ from it, `mean_error` is E|X − y|
+    and `mean_gap` is E|X − X′|.
     """
     return {
         "ME": y - mean,

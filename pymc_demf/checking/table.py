@@ -113,10 +113,11 @@ def _scores_of_fit(
     rng: np.random.Generator,
     progress: Progress,
 ) -> dict[str, float]:
-    """Return one fit's mean scores by name, from `count` evenly spaced hyperparameter draws.
+    """Return a fit's R2, DIC, WAIC, LPO, LCPO, MSE, MAE, CRPS and SCRPS, as means per observation.
 
-    `latents` holds the fit's draws, and gives the latent field's posterior at each. The variable
-    `response` is scored, or both parts of a `hurdle` together if there is one.
+    LPO and LCPO are minus the log predictive density, in sample and left out. All use `count`
+    evenly spaced hyperparameter draws from `latents`, which gives the latent field's posterior at
+    each. The variable `response` is scored, or both parts of a `hurdle` together if there is one.
     """
     plan, y, rows = latents.memo.plan, response.observed, None
     count = min(count, latents.count)

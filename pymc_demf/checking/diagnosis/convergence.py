@@ -53,11 +53,11 @@ def _r_hat(draws: np.ndarray) -> float:
 
 
 def _far_from(refit: Refit, posterior: xr.Dataset) -> Iterator[str]:
-    """Yield a message for each scalar hyperparameter whose draws contradict the marginal posterior.
+    """Yield a message for each scalar hyperparameter whose draws in `posterior` look wrong.
 
-    They do if their median is far from its mode, or if they are far more concentrated than its
-    Gaussian approximation. `posterior` holds the draws, and `refit` finds that mode afresh by the
-    Laplace approximation.
+    `refit` independently finds the hyperparameters' mode and a Gaussian approximation there. Draws
+    look wrong if their median is over four of that Gaussian's sds from the mode, or if their
+    interquartile range is under a quarter of the Gaussian's.
     """
     hyperprior, mode = refit.posterior.hyperprior, refit.mode
     if not mode.converged:

@@ -80,11 +80,11 @@ class _HyperpriorWithStations(Hyperprior):
 
 
 def stations_of(model: LatentGaussianModel, entries: np.ndarray, number: int) -> np.ndarray:
-    """Return an indicator matrix (row, station) of the locations that are observed most often.
+    """Return an indicator matrix (linear predictor, station) of the most often observed locations.
 
-    Locations are told apart by the design matrix's `entries` for the field with the index `number`.
-    A station needs at least three distinct times, and there are no columns if fewer than five
-    qualify.
+    `entries` holds the design matrix's stored values, and those for the field with the index
+    `number` tell locations apart. A station needs at least three distinct times, and there are no
+    columns if fewer than five qualify.
     """
     design = model.design
     own, (_, knot, vertex) = design.places[0] == number, design.places
@@ -125,11 +125,11 @@ def with_station_effects(refit: Refit, indicators: np.ndarray, sigma: float) -> 
 def missing_station_effects(
     refit: Refit, indicators: np.ndarray, sigma: float
 ) -> StationEffects | None:
-    """Return the gain from adding station effects to a model, or None unless it is beyond doubt.
+    """Refit a model with a random intercept for each station, and report any clear improvement.
 
-    `indicators` (row, station) is their design matrix, and the field's `sigma` sets their prior.
-    The gain is in the maximum log posterior, over that of the original model in `refit`, and comes
-    with the effects' number and estimated sd.
+    Return the number of stations, the intercepts' sd and the rise in the maximum log posterior over
+    the original model's in `refit`, or None if that rise is at most 6. `indicators` is the
+    intercepts' design matrix, and `sigma` the mean of the exponential prior on their sd.
     """
     with np.errstate(all="ignore"):
         wider = Refit(with_station_effects(refit, indicators, sigma))

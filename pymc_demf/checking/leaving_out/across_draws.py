@@ -24,10 +24,10 @@ def at_every_draw(
 ) -> np.ndarray:
     """Return a function's values at every hyperparameter draw, interpolated from a few draws.
 
-    `function` returns an array (part, observation) whose first part is a log-density, and the
-    result has the shape (part, draw, observation). More draws are computed until a cubic spline
-    predicts new ones well, or until all have been. If the function's `flops` are too many for that,
-    it is taken to be linear in the hyperparameters.
+    `function` takes a cache of Laplace approximations and one draw. It returns an array (quantity,
+    observation) whose first row is a log-density, and the result has the shape (quantity, draw,
+    observation). More draws are computed until a cubic spline predicts new ones well, or until all
+    have been. If the `flops` of one call are too many for that, the interpolation is linear.
     """
     distinct, slots = np.unique(draws.references, return_inverse=True)
     z, plan = _coordinates(draws, distinct), draws.memo.plan

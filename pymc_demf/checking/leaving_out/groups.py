@@ -135,8 +135,9 @@ def _downdated(
 ) -> Iterable[tuple[np.ndarray, np.ndarray, float]]:
     """Yield each group's leave-group-out prediction, by a low-rank downdate of the `posterior`.
 
-    `members` holds the indices of each group's linear predictors. The result is their means and
-    variances, and the group's joint log predictive density minus its log-likelihood at the mode.
+    `members` holds the indices of each group's linear predictors. Each result has those predictors'
+    means and variances given the other groups, and the group's joint log predictive density minus
+    its log-likelihood at the full posterior's mode.
     """
     mode, every = posterior.mode, np.concatenate(members)
     units = np.zeros((len(mode.f), len(every)))

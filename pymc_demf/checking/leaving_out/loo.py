@@ -121,11 +121,12 @@ def _left_out(
     groups: Groups | None,
     progressbar: bool,
 ) -> LeftOut:
-    """Return every observation's left-out prediction at every draw of the hyperparameters.
+    """Return each observation's cross-validated prediction at each hyperparameter draw in `draws`.
 
-    Each is left out alone, or with its group if there are `groups`. `pointwise` gives the order of
-    the observations, and `rows` (predictor, observation) indexes their linear predictors, with −1
-    for none.
+    It holds the log predictive density, the linear predictors' means and variances, and the draw's
+    log importance weight. Each observation is left out alone, or with its group if there are
+    `groups`. `pointwise` gives the observations' order, and `rows` (predictor, observation) indexes
+    their linear predictors, with −1 for none.
     """
     chosen = None if groups is None else grouping(groups, draws.model.likelihood, pointwise)
     with show_progress(progressbar) as progress:

@@ -51,7 +51,11 @@ def pit_residuals(
     used, centre = rows[:, own] >= 0, pointwise.marginals
 
     def by_row(values: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-        """Return `otherwise`, with this variable's linear predictors replaced from `values`."""
+        """Return a copy of `otherwise`, a vector over all linear predictors, with some replaced.
+
+        The predictors of the observed variable being checked take their entries from `values`, of
+        shape (predictor of an observation, observation).
+        """
         out = otherwise.copy()
         out[rows[:, own][used]] = values[:, own][used]
         return out

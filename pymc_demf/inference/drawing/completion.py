@@ -62,10 +62,10 @@ def complete(
     progress: Progress,
     workers: Workers[LaplaceMemo],
 ) -> xr.Dataset:
-    """Return the draws `known`, with those of the latent terms and of all that depends on them.
+    """Extend the hyperparameter draws `known` to a posterior of all of `pymc_model`'s variables.
 
-    The latent Gaussian terms are drawn on the `workers`. Fields whose draws would take more than
-    `field_memory` bytes become lazy arrays, which are redrawn when they are read.
+    `draws` generates the latent Gaussian terms at each, on the `workers`. Fields whose draws would
+    take more than `field_memory` bytes become lazy arrays, which are redrawn when they are read.
     """
     model, samples = draws.model, tuple(known.sizes[dim] for dim in SAMPLE_DIMS)
     lazy = [] if stored_bytes(model, draws.count, field_memory) else model.fields
@@ -97,10 +97,11 @@ def assemble(
     blocks: Blocks,
     seed: int,
 ) -> xr.Dataset:
-    """Return a labelled posterior of all the model's variables, from blocks of latent draws.
+    """Return a Dataset of posterior draws of all the model's variables, labelled by `pymc_model`.
 
-    `known` holds the hyperparameters' draws, and `fields` those fields that are already available
-    as whole arrays. `derivation` computes the remaining variables, with randomness from `seed`.
+    `known` holds the hyperparameters' draws, and `fields` the fields that are already whole arrays.
+    `blocks` yields pairs of draw indices and draws of `model`'s latent Gaussian terms by name. From
+    those, `derivation` computes the remaining variables, with randomness from `seed`.
     """
     samples = tuple(known.sizes[dim] for dim in SAMPLE_DIMS)
     count, stored = samples[0] * samples[1], dict[str, np.ndarray]()
@@ -136,10 +137,10 @@ def assemble(
 def _blocks(
     draws: LatentDraws, with_fields: bool, progress: Progress, workers: Workers[LaplaceMemo]
 ) -> Blocks:
-    """Draw the latent terms on the workers, and yield each block's indices and draws by name.
+    """Draw the latent Gaussian terms in batches, and yield (draw indices, draws by term name).
 
-    The fields may be left out unless `with_fields` is true. Afterwards, latent values that are far
-    from Gaussian are reported.
+    Unless `with_fields` is true, a batch may hold only the fixed effects. At the end, latent values
+    whose posterior is far from Gaussian are named in the log or a warning.
     """
     batches = draws.small_batches() if with_fields else draws.batches()
     drawn = workers.map(_draw_terms, ((batch, with_fields) for batch in batches))
@@ -153,7 +154,10 @@ def _blocks(
 
 
 def _draw_terms(memo: LaplaceMemo, task: tuple[DrawBatch, bool]) -> DrawnTerms:
-    """Return one batch's draws of the latent values, for a task (batch, whether to draw fields)."""
+    """Return draws of the latent values for a `task` (batch of draws, whether to include fields).
+
+    `memo` computes the Laplace approximation at the batch's hyperparameters.
+    """
     return task[0].draw(memo, with_fields=task[1])
 
 
@@ -170,7 +174,7 @@ class _Redrawn(BackendArray):
         )
 
     def _read(self, key: tuple[int | slice | np.ndarray, ...]) -> np.ndarray:
-        """Redraw and return the part of the array that the outer index `key` selects."""
+        """Regenerate the part of a field's draws (chain, draw, ...) that `key` outer-indexes."""
         picks = [np.arange(n)[k] for n, k in zip(self.shape, key, strict=True)]
         chains, draws, *within = map(np.atleast_1d, picks)
         wanted = (chains[:, None] * self.shape[1] + draws).ravel()

@@ -48,9 +48,10 @@ class DrawBatch(NamedTuple):
     start: np.ndarray | None  # linear predictors for a worker's first search, if no mode was saved
 
     def posterior(self, memo: LaplaceMemo) -> CorrectedPosterior:
-        """Return the latent field's posterior at this batch's hyperparameters.
+        """Return the latent field's posterior at the hyperparameters that these draws share.
 
-        Raise ValueError, naming the draw, if the Laplace approximation fails there.
+        `memo` computes and caches the Laplace approximation. Raise ValueError, naming the draw, if
+        that fails.
         """
         memo.suggest_start(self.start)
         find = memo.at if self.with_mean else memo.for_deviations
@@ -64,10 +65,11 @@ class DrawBatch(NamedTuple):
             ) from None
 
     def draw(self, memo: LaplaceMemo, with_fields: bool) -> DrawnTerms:
-        """Return this batch's draws of the latent values, or at least of the fixed effects.
+        """Return this batch's draws of the latent values, and name any far from Gaussian.
 
-        Unless `with_fields` is true, Gaussian fixed effects are drawn alone. That needs no solve,
-        and no factorisation if their distribution was saved.
+        Unless `with_fields` is true, fixed effects with a Gaussian posterior are drawn alone, which
+        needs no solve. `memo` computes the Laplace approximation, which is skipped if those effects
+        are drawn alone and their distribution was saved.
         """
         model = memo.plan.model
         streams = [np.random.default_rng([self.seed, n]) for n in self.numbers]
@@ -115,7 +117,7 @@ class LatentDraws:
         return replace(self, hyperparameters=[x[chosen] for x in self.hyperparameters], saved=saved)
 
     def detached(self) -> "LatentDraws":
-        """Return the same draws in a form that holds no factorisation and needs no cluster."""
+        """Return a copy that makes the same latent draws, with an empty cache and no cluster."""
         return replace(self, memo=LaplaceMemo(self.memo.plan.without_cluster()))
 
     def values(self, number: int) -> Values:
@@ -124,7 +126,7 @@ class LatentDraws:
 
     @cached_property
     def references(self) -> np.ndarray:
-        """For each draw, the index of the draw whose factorisation it uses."""
+        """For each draw, the index of the draw whose factorised latent precision it reuses."""
         if self.sharing:
             return self.sharing.references
         rows = np.column_stack(
@@ -134,16 +136,19 @@ class LatentDraws:
         return first[slots.ravel()]
 
     def batches(self, numbers: np.ndarray | None = None) -> list[DrawBatch]:
-        """Group the draws with the indices `numbers`, by default all, by their factorisation."""
+        """Return tasks for drawing the latent field, one for each factorisation of its precision.
+
+        They cover the posterior draws with the indices `numbers`, by default all.
+        """
         numbers = np.arange(self.count) if numbers is None else numbers
         numbers = numbers[np.argsort(self.references[numbers], kind="stable")]
         parts = np.split(numbers, np.flatnonzero(np.diff(self.references[numbers])) + 1)
         return [self.batch(part) for part in parts if len(part)]
 
     def small_batches(self, numbers: np.ndarray | None = None) -> list[DrawBatch]:
-        """Group draws by their factorisation, in batches whose fields take bounded memory.
+        """Return tasks for drawing the latent field, each with one precision and bounded memory.
 
-        `numbers` holds the indices of the draws, by default all.
+        They cover the posterior draws with the indices `numbers`, by default all.
         """
         draw_bytes, parts = 32 * (self.model.n_values + self.model.n_rows // 2), []
         for batch in self.batches(numbers):
@@ -153,7 +158,10 @@ class LatentDraws:
         return parts
 
     def batch(self, numbers: np.ndarray) -> DrawBatch:
-        """Return the task of making the draws with these indices, which share a factorisation."""
+        """Return a task for drawing the latent field at the draws with the indices `numbers`.
+
+        They must all use the same factorisation of the latent field's posterior precision.
+        """
         reference = self.references[numbers[0]]
         if self.sharing:
             saved = SavedPosterior(self.sharing.guesses(reference))
@@ -163,10 +171,11 @@ class LatentDraws:
         return DrawBatch(numbers, self.values(reference), saved, self.seed, not self.sharing, start)
 
     def by_term(self, batch: DrawBatch, drawn: DrawnTerms) -> dict[str, np.ndarray]:
-        """Return the finished draws of each latent Gaussian term by name, from a batch's output.
+        """Split the latent values `drawn` for a `batch` into draws of each Gaussian term, by name.
 
-        Deviations from a shared factorisation are rescaled to each draw's own hyperparameters, and
-        added to the interpolated mean there.
+        If draws with different hyperparameters shared one covariance, `drawn` holds zero-mean
+        deviations. Each is then rescaled to its own hyperparameters, and the interpolated mean
+        there is added.
         """
         model, z = self.model, drawn.values
         last = slice(model.n_values - z.shape[1], None)
@@ -204,8 +213,8 @@ def coefficient_distribution(
 ) -> np.ndarray | None:
     """Return the fixed effects' Gaussian posterior as a matrix [mean, square root of covariance].
 
-    The mean is replaced by zeros unless `with_mean` is true. Return None if a coefficient has
-    complete separation, or if the skewness correction is unreliable.
+    The mean is replaced by zeros unless `with_mean` is true. Return None if that posterior may be
+    far from Gaussian: under complete separation, or if skewness shifts a linear predictor too far.
     """
     if posterior.separated is not None or posterior.overshoot.max() > LONGEST_SHIFT:
         return None

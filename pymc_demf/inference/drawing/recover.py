@@ -125,9 +125,9 @@ def recover(
 def _corrections(
     draws: LatentDraws, progress: Progress, workers: Workers[LaplaceMemo]
 ) -> tuple[np.ndarray, list[SavedPosterior]]:
-    """Return the estimated error of the Laplace approximation at each hyperparameter draw.
+    """Estimate, at each hyperparameter draw, the exact log marginal likelihood minus Laplace's.
 
-    Also return each draw's conditional mode, for as many draws as the plan's memory allows.
+    Also return the latent field's conditional mode at each, for as many draws as memory allows.
     """
     progress.stage("Correcting the Laplace approximation", draws.count)
     corrections, saved = np.empty(draws.count), [SavedPosterior()] * draws.count
@@ -141,7 +141,11 @@ def _corrections(
 
 
 def _correct(memo: LaplaceMemo, batch: DrawBatch) -> tuple[float, SavedMode | None]:
-    """Return the Laplace approximation's correction and mode at a batch's hyperparameters."""
+    """Estimate the exact log marginal likelihood minus Laplace's, at `batch`'s hyperparameters.
+
+    Also return the latent field's conditional mode, or None if keeping it would save no work.
+    `memo` computes the Laplace approximation.
+    """
     with memo.plan.limit_blas():
         posterior = batch.posterior(memo)
         return posterior.correction(), SavedMode.of(posterior)
@@ -173,10 +177,10 @@ def _resampled(corrections: np.ndarray, n_chains: int, rng: np.random.Generator)
 
 
 def _select(name: str, group: xr.Dataset, chosen: np.ndarray) -> xr.Dataset:
-    """Return one group of the results, with its draws replaced by those at the indices `chosen`.
+    """Return the InferenceData `group` called `name`, resampled at the draw indices `chosen`.
 
-    A group that is not aligned with the posterior's draws, such as the prior, is returned
-    unchanged.
+    `chosen` has the shape (chain, draw), and indexes the chains joined end to end. A group that is
+    not aligned with the posterior's draws, such as the prior, is returned unchanged.
     """
     sizes = tuple(group.sizes.get(dim) for dim in SAMPLE_DIMS)
     if sizes != chosen.shape or "prior" in name or "warmup" in name:

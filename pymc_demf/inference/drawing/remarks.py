@@ -21,10 +21,10 @@ _SHARE_OF_DRAWS, _SHOWN = 0.25, 5
 
 
 def remarks_on(model: LatentGaussianModel, posterior: CorrectedPosterior) -> Remarks:
-    """Return the names of the latent values that are far from Gaussian in a conditional posterior.
+    """Return {(reason, name): 1} for latent values whose `posterior` is far from Gaussian.
 
-    They are the coefficients with complete separation, and the value whose skewness correction is
-    most unreliable, if any is. Each has a count of one.
+    The reason is "separated" for fixed effects with complete separation. It is "unreliable" for the
+    value whose mean is shifted furthest for skewness, if that shift is too long to trust.
     """
     remarks: dict[tuple[Literal["separated", "unreliable"], str], int] = {}
     prior, first = posterior.mode.posterior.prior, model.design.n_columns
@@ -41,10 +41,10 @@ def remarks_on(model: LatentGaussianModel, posterior: CorrectedPosterior) -> Rem
 
 
 def report(remarks: Remarks, count: int) -> None:
-    """Log the coefficients with complete separation, and warn of unreliable latent values.
+    """Log the fixed effects with complete separation, and warn of very skewed latent values.
 
-    `remarks` counts the draws, out of `count` in all, to which each remark applied. Rare remarks
-    are not shown.
+    `remarks` maps ("separated" or "unreliable", a value's name) to the number of draws affected,
+    out of `count` in all. Problems that affect few draws are not shown.
     """
     separated = [
         name for (kind, name), n in remarks.items() if kind == "separated" and n > count / 2

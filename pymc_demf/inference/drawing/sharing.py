@@ -39,18 +39,27 @@ class ConditionalScales:
         self._information = self._sum_by_scale(np.abs(w[rows]) * self._entries**2)[own]
 
     def _sum_by_scale(self, x: np.ndarray) -> np.ndarray:
-        """Sum `x`, which has a value for each design entry, over the columns that share a scale."""
+        """Sum `x`, given for each stored entry of the design matrix, by the entries' column.
+
+        All the columns of a term with correlated values, such as a field, are summed into its
+        first.
+        """
         return np.bincount(self._columns, x, len(self._scale_index))
 
     def _multipliers(self, entries: np.ndarray) -> np.ndarray:
-        """Return the least-squares factors that turn the original columns into `entries`."""
+        """Return the factor by which each column of the design matrix has been rescaled.
+
+        It is the least-squares fit of the new `entries` to those at the reference hyperparameters.
+        A term with correlated values, such as a field, has one factor, held in its first column.
+        """
         used, products = self._squares > 0, self._sum_by_scale(entries * self._entries)
         return np.where(used, products / np.where(used, self._squares, 1), 1)
 
     def apply_at(self, values: Values) -> bool:
-        """Return whether the design matrix at `values` is the original with its columns rescaled.
+        """Return whether moving to the hyperparameter `values` only rescales the design's columns.
 
-        No multiplier may be negative. Otherwise these scales do not describe the change.
+        The design matrix is compared with that at the reference hyperparameters. No factor may be
+        negative, and the columns of a term with correlated values, such as a field, must share one.
         """
         entries = self._prior.entries(values)
         multipliers = self._multipliers(entries)
@@ -58,7 +67,11 @@ class ConditionalScales:
         return same and bool((multipliers >= 0).all())
 
     def __call__(self, values: Values) -> np.ndarray:
-        """Return each latent value's conditional sd at the hyperparameter `values`."""
+        """Return a scale for each latent value at the hyperparameter `values`.
+
+        For an independent effect it is the posterior sd given all the other latent values. For a
+        correlated term it is the inverse of the factor that rescales its design matrix columns.
+        """
         precisions, own = np.ones(len(self._scale_index)), self._independent
         if self._prior.design_varies:
             precisions = self._multipliers(self._prior.entries(values))[self._scale_index] ** 2
@@ -75,12 +88,19 @@ class InterpolatedModes(NamedTuple):
 
     @classmethod
     def of(cls, modes: list[SavedMode | None], weights: np.ndarray) -> "InterpolatedModes":
-        """Return the interpolation of the design points' saved `modes` with these `weights`."""
+        """Return an interpolator of the latent field's conditional mode across hyperparameters.
+
+        `modes` holds the mode at each of a few design points, and `weights` (draw, design point)
+        combines them for each hyperparameter draw.
+        """
         complete = [mode for mode in modes if mode and mode.skew is not None]
         return cls(weights, np.array(complete) if len(complete) == len(modes) else None)
 
     def __call__(self, number: int) -> SavedMode | None:
-        """Return the guess for the draw with this index, or None if a design point has no mode."""
+        """Return the latent field's interpolated mode at the hyperparameter draw `number`.
+
+        Return None if any of the modes to interpolate between was not saved in full.
+        """
         if self.modes is None:
             return None
         return SavedMode(*np.tensordot(self.weights[number], self.modes, 1))

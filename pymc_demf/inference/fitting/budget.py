@@ -7,10 +7,11 @@ from pymc_demf.inference.marginal.plan import Plan
 
 
 def held_by_fit(draws: int, field_memory: float, plan: Plan) -> float:
-    """Return the bytes that a fit with this many `draws` holds beside its factorisations.
+    """Return the bytes that a fit with this many `draws` needs beside its matrix factorisations.
 
-    They hold the design points' conditional means and modes, the surrogate, the stored draws and
-    the blocks of draws in progress. Fields are stored only if they fit in `field_memory` bytes.
+    They cover the interpolant of the hyperparameters' posterior, the latent means and modes at its
+    design points, and the draws, stored or in progress. Fields are stored only if they fit in
+    `field_memory` bytes. `plan` gives the model's size and the number of threads.
     """
     model, size = plan.model, plan.model.hyperparameters.size
     points = min(max_design_points(plan), 1 + 14 * size, 250)

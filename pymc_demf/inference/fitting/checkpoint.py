@@ -43,7 +43,7 @@ class Checkpoint:
             self._path.touch()
 
     def _read(self, path: Path) -> None:
-        """Load the seed, model signature and records from a file, or raise ValueError."""
+        """Load a fit's seed, model identity and evaluations from a file, or raise ValueError."""
         # A last line without its end was being written when the fit was killed.
         *lines, rest = path.read_bytes().split(b"\n")
         self._length = path.stat().st_size - len(rest)
@@ -98,12 +98,15 @@ class Checkpoint:
         return self._records[key[0], key[1].tobytes()]
 
     def add(self, kind: str, x: np.ndarray, record: Record) -> None:
-        """Store the `record` of one `kind` of evaluation at the point `x`, also on disk."""
+        """Store the `record` of an evaluation at the hyperparameters `x`, also in any file.
+
+        `kind` names the evaluation's purpose, such as "gradient" for the optimiser.
+        """
         self._records[kind, x.tobytes()] = record
         self._write({"kind": kind, "x": x, **record})
 
     def count(self, kind: str) -> int:
-        """Return how many evaluations of one `kind` are recorded."""
+        """Return how many evaluations are recorded for the purpose `kind`, such as "gradient"."""
         return sum(key[0] == kind for key in self._records)
 
     def _write(self, record: Record) -> None:
@@ -139,9 +142,10 @@ def _verified(line: bytes) -> Record:
 
 
 def _model_in(head: Record) -> Record:
-    """Return the hyperparameters' labels and the model's signature from a checkpoint's header.
+    """Return the "labels" and "signature" that identify a model, from a checkpoint's header.
 
-    An invalid header raises ValueError, KeyError or TypeError.
+    The labels name the hyperparameters. The signature joins the initial log-density, point and
+    gradient. An invalid header raises ValueError, KeyError or TypeError.
     """
     labels = list(map(str, head["model"]["labels"]))
     signature = np.array(head["model"]["signature"], float).reshape(2 * len(labels) + 1)
@@ -151,9 +155,10 @@ def _model_in(head: Record) -> Record:
 
 
 def _point_in(record: Record, size: int) -> np.ndarray:
-    """Return the point, of `size` coordinates, at which a checkpoint's record was evaluated.
+    """Return the vector of `size` hyperparameters at which a checkpoint's record was evaluated.
 
-    A record that lacks a finite number that its kind needs raises ValueError or KeyError.
+    Raise ValueError or KeyError if a result that the record should hold, such as the gradient, is
+    missing or not finite.
     """
     if record["kind"] == "information":
         np.array(record["matrix"], float).reshape(size, size)

@@ -75,7 +75,7 @@ def estimate_cost(
         The number of posterior draws.
     proposals : int, optional
         The number of points in each round of importance sampling, if that is to replace the
-        surrogate.
+        interpolation of the hyperparameters' posterior.
     field_memory : float, default 2**30
         The bytes allowed for storing the fields' draws.
     memory : float, optional
@@ -159,8 +159,8 @@ def _evaluations(
 def _spread(plan: Plan) -> Spread:
     """Return the workers, flops and network traffic of one log-density and its gradient.
 
-    `plan` holds the model and the solvers chosen for it. Groups of fields that are not divided
-    among a cluster's workers count as this process's work.
+    Flops are counted both in total and on the critical path. `plan` holds the model and its
+    solvers. Factorisations that are not divided among a cluster's workers count as serial work.
     """
     total, columns = Spread(0, plan.cost.flops, plan.cost.flops, 0), plan.model.n_coefficients + 1
     for group in plan.groups:

@@ -38,10 +38,11 @@ def draw_hyperparameters(
     count: int,
     rng: np.random.Generator,
 ) -> tuple[xr.Dataset, np.ndarray, LatentDraws]:
-    """Make `count` draws of the hyperparameters from the explored posterior `found`.
+    """Make `count` draws of the hyperparameters from `found`, an approximation to their posterior.
 
-    Return them as one chain, with their log-densities and on-demand draws of the latent field that
-    go with them. The latter use `memo`, which takes over the last factorisation of `evaluations`.
+    Return them as one chain, their log-densities, and an object that draws the latent field at each
+    on demand. That object uses `memo`, a cache of Laplace approximations, and reuses the latent
+    means and modes that the fit stored in `evaluations`, and its last factorisation.
     """
     posterior, plan, sharing = evaluations.posterior, memo.plan, None
     if found.surrogate is None:
@@ -71,7 +72,11 @@ def draw_hyperparameters(
 
 
 def as_chains(model: pm.Model, posterior: MarginalPosterior, points: np.ndarray) -> xr.Dataset:
-    """Return unconstrained points (chain, draw, coordinate) as labelled hyperparameter draws."""
+    """Return unconstrained hyperparameter `points` as a Dataset of draws on their natural scales.
+
+    `points` has the shape (chain, draw, coordinate). `posterior` supplies the transforms, and
+    `model` the dimensions' labels.
+    """
     samples, names = points.shape[:2], posterior.plan.model.hyperparameters.names
     values = map(posterior.hyperprior.values, np.concatenate(points))
     by_name = zip(names, map(np.array, zip(*values, strict=True)), strict=True)
@@ -80,10 +85,10 @@ def as_chains(model: pm.Model, posterior: MarginalPosterior, points: np.ndarray)
 
 
 def number_of_references(plan: Plan, widest: float) -> int:
-    """Return how many factorisations the draws of the latent field should share, from 1 to 64.
+    """Return at how many hyperparameter draws, 1 to 64, to factorise the latent field's precision.
 
-    More are needed the larger the posterior sd `widest` of the least certain log hyperparameter,
-    and fewer are allowed the more each costs.
+    The other draws reuse those factorisations. The number grows with `widest`, the largest
+    posterior sd of a log hyperparameter, and is capped by the cost of each under `plan`.
     """
     affordable = np.clip(_FOR_REFERENCES / plan.cost.flops, 16, 64)
     return int(np.clip((widest / _CLOSE) ** 2, 1, affordable))
@@ -101,7 +106,11 @@ def _scaled_by_influence(points: np.ndarray, is_transformed: np.ndarray) -> np.n
 def interpolated_modes(
     evaluations: Evaluations, surrogate: Surrogate, points: np.ndarray
 ) -> InterpolatedModes:
-    """Return guesses of the conditional mode at `points`, from those at the design points."""
+    """Return guesses of the latent field's conditional mode at the hyperparameters `points`.
+
+    They interpolate the modes that `evaluations` saved at the design points of `surrogate`, the
+    interpolant of the hyperparameters' posterior.
+    """
     modes = [evaluations.saved(x).mode for x in surrogate.nodes]
     return InterpolatedModes.of(modes, surrogate.interpolation_weights(points))
 
@@ -109,10 +118,12 @@ def interpolated_modes(
 def _share(
     evaluations: Evaluations, surrogate: Surrogate, points: np.ndarray, references: np.ndarray
 ) -> Sharing | None:
-    """Return how the hyperparameter draws `points` share the factorisations at their `references`.
+    """Return what is needed to draw the latent field at many `points` from a few factorisations.
 
-    Return None if they cannot, because the hyperparameters change the design matrix by more than a
-    rescaling of its columns.
+    Each row of `points` is a hyperparameter draw, and `references` indexes the draw whose
+    factorised precision it reuses. Its latent mean is interpolated from those in `evaluations` at
+    the design points of `surrogate`. Return None if the hyperparameters change the design matrix by
+    more than a rescaling of its columns.
     """
     posterior, nodes, scales = evaluations.posterior, surrogate.nodes, None
     model, means = posterior.plan.model, evaluations.latent_means(nodes)

@@ -83,25 +83,32 @@ class Evaluations:
         self._latest, self._start = latest, latest.next_start if latest else None
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the uncorrected log posterior at each row of `points`, and its gradient."""
+        """Return the hyperparameters' log posterior at each row of `points`, and its gradient.
+
+        Both come from the plain Laplace approximation, with no correction for its error.
+        """
         start = self._start
         records = self._records(_OPTIMISER, points, lambda x: start)
         values, gradients = ([x[key] for x in records] for key in ("logp", "gradient"))
         return np.array(values), np.reshape(gradients, points.shape)
 
     def densities(self, mode: PosteriorMode, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the corrected log posterior at each row of `points`, and the correction in it.
+        """Return the hyperparameters' log posterior at each row of `points`, and a correction.
 
-        The correction estimates the Laplace approximation's error. The points lie around `mode`.
+        The correction estimates the exact value minus its Laplace approximation, and is already
+        included in the first result. The hyperparameters' `mode` only helps to choose starting
+        values for the latent field.
         """
         records = self._records(_IMPORTANCE, points, self._starts_around(mode))
         logp, corrections = ([x.get(key, 0) for x in records] for key in ("logp", "correction"))
         return np.array(logp), np.array(corrections)
 
     def design(self, mode: PosteriorMode, points: np.ndarray) -> DesignEvaluations:
-        """Return the log posterior, its gradient and its correction at a surrogate's design points.
+        """Evaluate the hyperparameters' log posterior at the rows of `points`, for interpolation.
 
-        The rows of `points` lie around the hyperparameters' `mode`.
+        Return the points with the Laplace approximation's values and gradients, and estimates of
+        the exact values minus those. The hyperparameters' `mode` only helps to choose starting
+        values for the latent field.
         """
         records = self._records(_DESIGN, points, self._starts_around(mode))
         logp, gradients, corrections = (
@@ -123,9 +130,10 @@ class Evaluations:
         return all_logs and has_information(self.posterior.plan) and not begun_without
 
     def information(self, x: np.ndarray) -> np.ndarray:
-        """Return the average information matrix at a point `x` that was passed to `gradients`.
+        """Return the hyperparameters' average information matrix (as in AI-REML) at the point `x`.
 
-        It needs no new factorisation if `x` was the last point to be evaluated in this thread.
+        The gradient at `x` must already be stored. No new factorisation is needed if `x` was the
+        last point to be evaluated in this thread.
         """
         if ("information", x) not in self._checkpoint:
             matrix = average_information(self.posterior, x, self._approximation_at(x).mode)
@@ -134,13 +142,16 @@ class Evaluations:
         return np.reshape(self._checkpoint["information", x]["matrix"], (len(x), len(x)))
 
     def correction(self, x: np.ndarray) -> float:
-        """Return the Laplace approximation's correction at a point that `densities` was given."""
+        """Return the estimate of the exact log posterior minus its Laplace approximation at `x`.
+
+        The hyperparameters `x` must already have been evaluated for importance sampling.
+        """
         return self._checkpoint[_IMPORTANCE.name, x]["correction"]
 
     def latent_means(self, points: np.ndarray) -> np.ndarray:
-        """Return the latent field's conditional mean at each design point, as rows.
+        """Return as rows the latent field's mean given each row of hyperparameters in `points`.
 
-        A checkpoint does not hold the means, so a resumed fit computes them again here.
+        Means that are not stored, as after resuming from a checkpoint, are computed here.
         """
         missing = [x for x in points if x.tobytes() not in self._means]
         # The central point comes first, so that the workers' searches can start from its mode.
@@ -150,7 +161,10 @@ class Evaluations:
         return np.array([self._means[x.tobytes()] for x in points])
 
     def saved(self, x: np.ndarray) -> SavedPosterior:
-        """Return whatever was saved of the latent field's posterior at the hyperparameters `x`."""
+        """Return the latent mode and fixed effects' posterior stored for the hyperparameters `x`.
+
+        Either is None if it was not stored.
+        """
         key = _IMPORTANCE.name, x
         coefficients = (
             self._checkpoint[key].get("deviations", ()) if key in self._checkpoint else ()
@@ -160,20 +174,25 @@ class Evaluations:
         )
 
     def predictors(self, x: np.ndarray) -> np.ndarray:
-        """Return the linear predictors at the conditional mode, for a point of finite density."""
+        """Return the linear predictors at the latent field's mode given the hyperparameters `x`.
+
+        The posterior density at `x` must be finite.
+        """
         return (self._modes.get(x.tobytes()) or self._approximation_at(x).mode).eta
 
     def take_latest(self) -> LaplaceApproximation | None:
-        """Return the last approximation computed in this thread, and stop holding its factor."""
+        """Return this thread's last Laplace approximation, if any, and drop the reference to it."""
         latest, self._latest = self._latest, None
         return latest
 
     def _records(
         self, kind: _Kind, points: np.ndarray, start: Callable[[np.ndarray], np.ndarray | None]
     ) -> list[Record]:
-        """Return the checkpoint's record of one `kind` at each point, computing any that it lacks.
+        """Return a dict of the log posterior and related results for each row of `points`.
 
-        `start(x)` returns the linear predictors from which to search for the conditional mode.
+        Those that the checkpoint lacks are computed and added to it. `kind` says which results are
+        wanted, such as the gradient. `start(x)` returns the linear predictors from which to search
+        for the latent field's mode given the hyperparameters x.
         """
         missing = {x.tobytes(): x for x in points if (kind.name, x) not in self._checkpoint}
         self._advance(len(points) - len(missing))
@@ -193,9 +212,11 @@ class Evaluations:
         points: list[np.ndarray],
         start: Callable[[np.ndarray], np.ndarray | None],
     ) -> Iterator[tuple[np.ndarray, _Outcome]]:
-        """Evaluate the posterior at each point, and yield the point with what is to be kept of it.
+        """Evaluate the hyperparameters' posterior at each point, and yield (point, results).
 
-        A single point is evaluated in this thread, whose next search can then start from it.
+        `kind` says which results are wanted, such as the gradient. `start(x)` returns the linear
+        predictors from which to search for the latent field's mode at x. Several points go to any
+        workers; a single one is evaluated in this thread, whose next search can start from it.
         """
         tasks = (_Task(kind, x, start(x), self._can_save_mode) for x in points)
         if len(points) > 1 and self._workers.submit:
@@ -203,7 +224,10 @@ class Evaluations:
         return ((task.x, _summarise(task, self._evaluate_here(task))) for task in tasks)
 
     def _evaluate_here(self, task: _Task) -> Evaluation:
-        """Evaluate the posterior in this thread, reusing the last factorisation if it serves."""
+        """Evaluate the hyperparameters' log posterior at the point `task.x`, in this thread.
+
+        The last Laplace approximation is reused if it was at that point and is accurate enough.
+        """
         kind, known = task.kind, self.take_latest()
         if known and not known.serves(self.posterior.hyperprior.values(task.x), kind.tolerance):
             known = None  # Free the old factor before the new one is allocated.
@@ -223,20 +247,22 @@ class Evaluations:
 
     @property
     def _can_save_mode(self) -> bool:
-        """Whether the plan's memory allows one more conditional mode to be saved."""
+        """Whether the memory budget allows one more conditional mode of the latent field."""
         return len(self._modes) < self.posterior.plan.max_saved_modes
 
     def _save(self, x: np.ndarray, outcome: _Outcome) -> None:
-        """Store the latent mean from an evaluation at `x`, and its mode if memory allows."""
+        """Store any latent mean found at the hyperparameters `x`, and the mode if memory allows."""
         if outcome.mean is not None:
             self._means[x.tobytes()] = outcome.mean
         if outcome.mode and self._can_save_mode:
             self._modes[x.tobytes()] = outcome.mode
 
     def _starts_around(self, mode: PosteriorMode) -> Callable[[np.ndarray], np.ndarray | None]:
-        """Return a function that guesses the conditional mode from hyperparameters near `mode`.
+        """Return a function from hyperparameters to a guess of the predictors' conditional mode.
 
-        It is a linear regression on the first saved modes, or the latest mode if too few are saved.
+        It is a linear regression of the first few saved conditional modes on the hyperparameters,
+        standardised around their own posterior `mode`. If too few are saved, it returns the latest
+        conditional mode, or None.
         """
         first = list(self._modes)[: 4 * len(mode.point) + 2]
         if len(first) <= len(mode.point):
@@ -254,7 +280,11 @@ def _linear_basis(mode: PosteriorMode, x: np.ndarray) -> np.ndarray:
 
 
 def _on_worker(posterior: MarginalPosterior, task: _Task) -> _Outcome:
-    """Evaluate the marginal posterior as a task asks, and return what is to be kept of it."""
+    """Evaluate the hyperparameters' `posterior` at `task.x`, and return a compact result.
+
+    It holds the log-density and whatever else the task asks for, such as the gradient or the latent
+    mean, but no matrix factorisation.
+    """
     kind = task.kind
     return _summarise(
         task, posterior.evaluate(task.x, kind.with_gradient, task.start, kind.tolerance)
@@ -262,10 +292,11 @@ def _on_worker(posterior: MarginalPosterior, task: _Task) -> _Outcome:
 
 
 def _summarise(task: _Task, found: Evaluation) -> _Outcome:
-    """Reduce an evaluation to what its task's purpose needs, so that its factor can be freed.
+    """Return the parts of the posterior evaluation `found` that `task` needs, without its matrices.
 
-    The optimiser needs only the value and gradient. The surrogate also needs the correction and the
-    latent mean, and importance sampling the corrected value and the fixed effects' distribution.
+    Optimisation keeps the log-density and gradient. Interpolation also keeps the latent mean and an
+    estimate of the Laplace approximation's error. Importance sampling keeps that estimate, the
+    log-density corrected by it, and the fixed effects' distribution.
     """
     if task.kind == _OPTIMISER:
         return _Outcome({"logp": found.logp, "gradient": found.gradient, "failure": found.failure})

@@ -74,8 +74,9 @@ def explore(
 ) -> Exploration:
     """Find the hyperparameters' posterior mode, and approximate the posterior around it.
 
-    A surrogate is tried first, unless a number of `proposals` asks for importance sampling. If the
-    surrogate fails, importance sampling follows, or with `surrogate_only` `NotInterpolated` is
+    `evaluations` computes and caches the log posterior. It is interpolated by a Gaussian process
+    surrogate, unless `proposals` gives a number of points per round for importance sampling. If
+    interpolation fails, importance sampling follows, or with `surrogate_only` `NotInterpolated` is
     raised. The search restarts from any point that proves higher than the mode.
     """
     plan, hyperprior = evaluations.posterior
@@ -128,7 +129,7 @@ def is_costly(plan: Plan) -> bool:
 
 
 def max_design_points(plan: Plan) -> int:
-    """Return the most evaluations that the surrogate for a model's posterior may use."""
+    """Return the most evaluations to spend on interpolating the hyperparameters' posterior."""
     size = plan.model.hyperparameters.size
     if is_costly(plan):
         return 1 + 6 * size
@@ -149,9 +150,11 @@ def number_of_proposals(proposals: int | None, plan: Plan, size: int) -> int:
 def _from_few_points(
     evaluations: Evaluations, mode: PosteriorMode, rng: np.random.Generator, progress: Progress
 ) -> Exploration | None:
-    """Explore a sharp posterior from a rough `mode`, or return None if that does not suffice.
+    """Approximate a narrow hyperparameter posterior from few evaluations, or return None.
 
-    One simplex of points both measures the curvature and serves as the surrogate's first design.
+    The gradients at a simplex around the rough `mode` refine it and measure the curvature, and the
+    same points begin the interpolation of the log-density. None means that the posterior is too
+    wide or irregular for this. `evaluations` computes and caches the log posterior.
     """
     is_transformed = evaluations.posterior.hyperprior.is_transformed
     for _ in range(2):
@@ -172,9 +175,11 @@ def _by_surrogate(
     progress: Progress,
     first: np.ndarray | None = None,
 ) -> Exploration | None:
-    """Approximate the posterior around `mode` by a surrogate, or return None if none fits it.
+    """Interpolate the hyperparameters' log posterior around `mode`, or return None on failure.
 
-    `first` replaces the default initial design. A value above `ceiling` raises `_HigherPoint`.
+    The result holds the interpolant, its estimated error and a weighted sample from it.
+    `evaluations` computes the log posterior, and `first` replaces the default initial design
+    points. A value above `ceiling` shows that `mode` is not the highest, and raises `_HigherPoint`.
     """
     plan, hyperprior = evaluations.posterior
     is_transformed, size = hyperprior.is_transformed, len(mode.point)
@@ -212,7 +217,11 @@ def _by_surrogate(
 
 
 def _outermost(surrogate: Surrogate, sample: WeightedSample) -> np.ndarray:
-    """Return the extremes of 1000 draws from `sample`, along each original and whitened axis."""
+    """Return the most extreme of 1000 points resampled by weight from `sample`, as rows.
+
+    They are the least and greatest in each coordinate, both as given and after whitening by
+    `surrogate.transform`.
+    """
     x = sample.points[resample(sample.weights, 1000, np.random.default_rng(0))]
     both = np.hstack([x, surrogate.transform.whitened(x)])
     return x[np.union1d(both.argmin(axis=0), both.argmax(axis=0))]
@@ -226,10 +235,12 @@ def _by_importance(
     rng: np.random.Generator,
     progress: Progress,
 ) -> Exploration:
-    """Approximate the posterior around `mode` by importance sampling, in rounds of `proposals`.
+    """Approximate the hyperparameters' posterior around `mode` by adaptive importance sampling.
 
-    The proposal is first fitted to the skewness, unless the data are Gaussian and every
-    hyperparameter is known to 5%. An uncorrected log-density above `ceiling` raises `_HigherPoint`.
+    Each round has `proposals` points, at which `evaluations` computes the log posterior. The
+    proposal is first fitted to the skewness, unless the data are Gaussian and every hyperparameter
+    is known to 5%. A plain Laplace log-density above `ceiling` shows that `mode` is not the
+    highest, and raises `_HigherPoint`.
     """
     plan, hyperprior = evaluations.posterior
 

@@ -16,10 +16,11 @@ class CannotStart(RuntimeError):
 def begin(
     workers: Workers[MarginalPosterior], checkpoint: Checkpoint, progress: Progress
 ) -> Evaluations:
-    """Evaluate the workers' posterior at its initial values, and return a store that holds that.
+    """Start a fit: evaluate the hyperparameters' log posterior at their initial values.
 
-    Raise `CannotStart` if the density there is not finite, and ValueError if the `checkpoint`
-    belongs to another model.
+    Return a cache of evaluations that holds this one, computes others on the `workers` and records
+    them in the `checkpoint`. Raise `CannotStart` if the initial density is not finite, and
+    ValueError if the `checkpoint` belongs to another model.
     """
     posterior = workers.shared
     hyperprior, start = posterior.hyperprior, posterior.hyperprior.start

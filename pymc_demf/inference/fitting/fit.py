@@ -44,9 +44,9 @@ def fit(
     """Fit a model by integrating out its fields and its other latent Gaussian terms.
 
     It finds the posterior mode of the remaining variables, the hyperparameters. It interpolates
-    their posterior between a few dozen evaluations and draws from that, and then draws the latent
-    terms. The integral is exact for Gaussian data. Otherwise it is a Laplace approximation, whose
-    value and mean are corrected.
+    their posterior between a few dozen design points, draws from that surrogate, and then draws the
+    latent terms. The integral is exact for Gaussian data. Otherwise it is a Laplace approximation,
+    with corrections to the marginal likelihood and to the latent terms' mean.
 
     Parameters
     ----------

@@ -92,11 +92,11 @@ def importance_sample(
 
 
 def _first_proposal(logp: Densities, mode: PosteriorMode) -> Proposal:
-    """Return a proposal that is fitted to the skewness of the log-density `logp` around its `mode`.
+    """Return a split Student-t proposal fitted to the log-density `logp` around its `mode`.
 
-    Its centre is moved uphill along the Gaussian approximation's axes, as skewness and any
-    correction that the optimiser did not see require. Each side is then scaled by the drop in
-    log-density over two sds.
+    The centre is moved uphill along the Gaussian approximation's axes, since `logp` may be skewed
+    or differ from the function that was maximised. Each side of each axis is then scaled by the
+    drop in log-density over two sds.
     """
 
     def sides(x: np.ndarray, distance: float) -> np.ndarray:

@@ -105,14 +105,16 @@ def fisher_scoring(
 
 
 def _scoring_step(curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """Return Newton's step for this curvature and gradient, damped to move no coordinate beyond 1.
+    """Return a Newton ascent step, given the negative Hessian `curvature` and the `gradient`.
 
-    For the log of an sd that is too small, Newton's step is some s < 1/2 where −log(1 − 2s) / 2
-    would be right. So the step is lengthened as if its leading coordinate were such a log.
+    It is damped until no coordinate moves by more than 1. A moderate step is then lengthened,
+    because Newton's method undershoots when it raises the log of an sd that is too small.
     """
     (values, vectors), damping = np.linalg.eigh(curvature), 0.0
     while np.abs(step := vectors @ (gradient @ vectors / (values + damping))).max() > 1:
         damping = 1.3 * damping + 0.1
+    # For the log of an sd that is too small, Newton's step is some s < 1/2 where −log(1 − 2s) / 2
+    # would be right. So the step is lengthened as if its leading coordinate were such a log.
     leading = step[(step * gradient).argmax()]
     return step * (-np.log1p(-2 * leading) / (2 * leading) if 0.1 < leading < 0.49 else 1)
 
@@ -162,12 +164,12 @@ def refine_mode(rough: PosteriorMode, points: np.ndarray, gradients: np.ndarray)
 def _initial_root(
     density: ValuesAndGradients, x: np.ndarray, gradient: np.ndarray, is_transformed: np.ndarray
 ) -> np.ndarray:
-    """Return a square root of the inverse Hessian with which to start BFGS at `x`.
+    """Return a square root of the inverse negative Hessian with which to start BFGS at `x`.
 
-    Finite differences of the `gradient` at `x`, whose steps adapt to each coordinate's scale, give
-    a diagonal matrix of conditional sds. If they put the mode near, their full Hessian is used
-    instead. `is_transformed` marks log and logit coordinates, whose conditional sds are capped at
-    1.
+    The Hessian of the log-`density` comes from finite differences against its `gradient` at `x`,
+    with steps adapted to each coordinate. Only its diagonal is used, unless it is negative definite
+    and Newton's step is short. `is_transformed` marks log and logit coordinates, whose implied
+    conditional sds are capped at 1.
     """
     steps = np.where(is_transformed, 1e-3, 0.05 * np.where(x == 0, 1, np.abs(x)))
     hessian, waiting = np.zeros((len(x), len(x))), np.ones(len(x), dtype=bool)

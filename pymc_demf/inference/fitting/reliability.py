@@ -13,10 +13,11 @@ _BIAS_LIMIT = 1.0
 
 
 def assess(labels: np.ndarray, found: Exploration, failure: str) -> dict[str, float]:
-    """Return a fit's diagnostics by name, and warn with a remedy for each that is bad.
+    """Return the diagnostics of the approximate posterior `found`, and warn of each that is bad.
 
-    `labels` names the hyperparameter of each coordinate, and `failure` is the reason for the last
-    failed evaluation. `laplace_bias` is how far the Laplace corrections moved a mean, in sds.
+    They are `pareto_k`, `importance_ess`, `interpolation_error`, `converged`, and `laplace_bias`:
+    the most sds by which correcting the Laplace approximation moved a hyperparameter's mean. The
+    warnings use `labels`, the coordinates' names, and `failure`, why an evaluation last failed.
     """
     mode, sample, corrections = found.mode, found.sample, found.corrections
     centred = sample.points - sample.weights @ sample.points

@@ -25,10 +25,10 @@ BYTES_PER_VALUE = 32
 
 
 def has_information(plan: Plan) -> bool:
-    """Return whether the average information is available for a model, and cheap to compute.
+    """Return whether a model's average information matrix (as in AI-REML) is cheap to compute.
 
-    The data must be Gaussian, with no sparse random effects, and each field's covariance must be
-    quick to apply through its eigenmodes.
+    The data must be Gaussian, with no sparse random effects. Each field's covariance must be quick
+    to apply through spatial eigenvectors that do not depend on the hyperparameters.
     """
     design = plan.model.design
     cheap = (is_modal(x) and 10 * x.mesh.size**3 < plan.cost.flops for x in design.fields)
@@ -55,10 +55,11 @@ def average_information(
 
 
 def _moments(model: LatentGaussianModel, values: Values, mode: ConditionalMode) -> np.ndarray:
-    """Return the vector whose derivatives in the hyperparameters make up the average information.
+    """Return μ − y + V α / √2, up to a constant, for Gaussian data y ~ N(μ, V).
 
-    It is μ − y + V α / √2, up to a constant. μ and V are the marginal mean and covariance of the
-    data y at the hyperparameter `values`, and α = V⁻¹(y − μ) is held at its value for `mode`.
+    μ and V are the marginal mean and covariance at the hyperparameter `values`. α = V⁻¹(y − μ) is
+    held fixed, at the hyperparameters for which the latent `mode` was found. If D is the result's
+    Jacobian in the hyperparameters, the average information matrix is DᵀV⁻¹D.
     """
     design, prior, alpha = model.design, model.prior(values), mode.rows.gradient
     rows = model.likelihood.given(values)(mode.eta)

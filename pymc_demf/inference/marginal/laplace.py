@@ -40,9 +40,10 @@ class SavedMode(NamedTuple):
 
     @classmethod
     def of(cls, posterior: CorrectedPosterior) -> "SavedMode | None":
-        """Return a posterior's conditional mode and skewness terms, or None if they save no work.
+        """Return the linear predictors η at a latent `posterior`'s mode, and their skewness terms.
 
-        They save none for Gaussian data, or if the likelihood is not log-concave.
+        Those terms are ℓ‴ Var(η) / 2, for the log-likelihood ℓ. Return None if keeping the two
+        would save no later work: for Gaussian data, or if the likelihood is not log-concave.
         """
         if not posterior.mode.is_worth_keeping:
             return None
@@ -84,20 +85,27 @@ class LaplaceApproximation:
 
     @_cached_without_lock
     def posterior(self) -> CorrectedPosterior:
-        """The latent field's posterior corrected for skewness, which can make draws.
+        """The latent field's posterior given the hyperparameters, corrected for skewness.
 
-        It also estimates the error of `value`. Use it within `plan.limit_blas()`.
+        It makes draws, and estimates the error of the Laplace log marginal likelihood. Use it
+        within `plan.limit_blas()`, which limits the BLAS threads.
         """
         with self.plan.limit_blas():
             return CorrectedPosterior(self.mode, self.likelihood, self.skew)
 
     @property
     def next_start(self) -> np.ndarray | None:
-        """The linear predictors at the mode if they can speed up a nearby search, or else None."""
+        """The linear predictors at the latent mode, to start Newton at nearby hyperparameters.
+
+        It is None if the data are Gaussian, or if the mode may not be unique.
+        """
         return self.mode.eta if self.mode.is_worth_keeping else None
 
     def serves(self, values: Values, tolerance: float) -> bool:
-        """Return whether this was computed at exactly these `values`, to `tolerance` or better."""
+        """Return whether this approximation can be reused for the hyperparameter `values`.
+
+        They must equal its own, and its latent mode must have been found to `tolerance` or better.
+        """
         return self.tolerance <= tolerance and all(map(np.array_equal, self.values, values))
 
 
@@ -114,8 +122,9 @@ def laplace(
 
     Newton's method searches for the latent field's conditional mode from the linear predictors
     `start`, until its squared distance from the mode is below `tolerance`, in posterior sds.
-    `for_gradient` tells the solvers that the gradient will be read, and `skew` supplies skewness
-    terms that are already known. Raise `LaplaceError` if the approximation cannot be computed.
+    `for_gradient` tells the solvers that the gradient will be read. `skew` supplies ℓ‴ Var(η) / 2,
+    for the log-likelihood ℓ and each predictor η, if that is already known. Raise `LaplaceError` if
+    the approximation cannot be computed.
     """
     values = [np.array(x) for x in values]  # PyTensor reuses the arrays that it passes to an Op.
     prior, likelihood = plan.model.given(values)
@@ -126,10 +135,11 @@ def laplace(
 
 
 def laplace_without_search(plan: Plan, values: Values, guess: SavedMode) -> LaplaceApproximation:
-    """Return the Gaussian approximation at a `guess` of the conditional mode, by one factorisation.
+    """Return the latent field's Gaussian approximation around a `guess` of its conditional mode.
 
-    Its covariance depends little on the error of the guess, so it can draw deviations from the
-    mean. Its own mean, value and gradient are not to be used.
+    It takes one factorisation, at the hyperparameter `values`. Its covariance depends little on the
+    guess's error, so it can draw deviations from the mean. Its own mean, log marginal likelihood
+    and gradient are not to be used.
     """
     prior, likelihood = plan.model.given(values)
     with plan.limit_blas():

@@ -58,10 +58,11 @@ class LaplaceMemo:
         return slot.last
 
     def for_deviations(self, values: Values, guess: SavedMode | None) -> LaplaceApproximation:
-        """Return an approximation at the hyperparameter `values` whose mean may be inaccurate.
+        """Return a Laplace approximation at the hyperparameter `values`, for zero-mean draws only.
 
-        It serves to draw deviations from the mean. The search for the conditional mode is skipped
-        if the data are Gaussian, or if `guess` is complete and no coefficient is separated.
+        Its mean may be inaccurate, because the search for the latent mode is skipped where
+        possible: for Gaussian data, or if `guess` holds both a mode and its skewness correction and
+        no fixed effect has complete separation.
         """
         slot, model = self._slot(), self.plan.model
         if model.is_quadratic:
@@ -74,17 +75,24 @@ class LaplaceMemo:
         return slot.last if slot.last.posterior.separated is None else self.at(values, guess)
 
     def remember(self, approximation: LaplaceApproximation | None) -> None:
-        """Treat an approximation that was computed elsewhere as this thread's last result."""
+        """Cache a Laplace approximation that was computed elsewhere, as this thread's latest."""
         slot = self._slot()
         slot.last, slot.start = approximation, approximation.next_start if approximation else None
 
     def suggest_start(self, start: np.ndarray | None) -> None:
-        """Begin this thread's next search at the linear predictors `start`, if it has no better."""
+        """Start this thread's next search for the latent mode at the linear predictors `start`.
+
+        Nothing changes if the thread already has a starting point.
+        """
         if (slot := self._slot()).start is None:
             slot.start = start
 
     def _slot(self) -> _Slot:
-        """Return the calling thread's memory. If there are many, the oldest is dropped."""
+        """Return this thread's cache of its last Laplace approximation and next starting point.
+
+        A new thread gets an empty one, and the oldest threads' caches are dropped if there are
+        many.
+        """
         thread = threading.get_ident()
         if (slot := self._slots.get(thread)) is None:
             for old in list(self._slots)[: -2 * MAX_THREADS]:

@@ -45,7 +45,7 @@ class Plan:
 
     @cached_property
     def cost(self) -> SolverCost:
-        """The rough flops and bytes of one evaluation, and the side of its largest dense block."""
+        """The rough flops, bytes and largest dense matrix side of a log-density and gradient."""
         model = self.model
         cost = cost_of(model.design, self.groups, model.n_coefficients)
         newton = 0 if model.is_quadratic else _NEWTON_BYTES_PER_ROW * model.n_rows
@@ -58,7 +58,7 @@ class Plan:
 
     @property
     def is_split(self) -> bool:
-        """Whether each evaluation is divided among the workers of a cluster."""
+        """Whether each evaluation of the marginal likelihood is divided among cluster workers."""
         return any(group.cluster for group in self.groups)
 
     @property
@@ -68,16 +68,16 @@ class Plan:
 
     @property
     def max_saved_modes(self) -> float:
-        """How many conditional modes may be saved for reuse, in four times `block_bytes`."""
+        """How many conditional modes of the latent field fit in the memory for caching them."""
         return 4 * self.block_bytes / (16 * self.model.n_rows)
 
     def limit_blas(self) -> AbstractContextManager[None]:
-        """Return a context in which BLAS has one thread, unless the dense blocks gain from more."""
+        """Return a context with one BLAS thread, unless the solvers' dense matrices are large."""
         # While a cluster does the work, idle threads here would only spin.
         return blas_threads_for(0 if self.is_split else self.cost.block)
 
     def without_cluster(self) -> "Plan":
-        """Return a plan for the same model whose evaluations run in this process."""
+        """Return this choice of solvers, revised if need be to run wholly in this process."""
         return _within_memory(self, 0) if self.is_split else self
 
     def prepare(self) -> None:
@@ -135,14 +135,15 @@ def make_plan(
 
 
 def _unlimited(plan: Plan) -> Plan:
-    """Return the plan with the quickest solvers in this process, whatever memory they need."""
+    """Return a copy of `plan` that uses the quickest local solvers, whatever memory they need."""
     return replace(plan, groups=[group.within(np.inf) for group in plan.groups])
 
 
 def _within_memory(plan: Plan, reserved: float) -> Plan:
-    """Return the plan with the quickest solvers in this process that leave `reserved` bytes free.
+    """Return a copy of `plan` with the quickest local solvers that leave `reserved` bytes free.
 
-    The groups of fields share the remaining memory in proportion to what each could use.
+    Fields that are factorised separately share the remaining memory in proportion to what each
+    solver could use.
     """
     unlimited = _unlimited(plan)
     factors = sum(group.cost.memory for group in unlimited.groups)
@@ -152,10 +153,10 @@ def _within_memory(plan: Plan, reserved: float) -> Plan:
 
 
 def _split_over(cluster: Cluster, plan: Plan) -> Plan | None:
-    """Return the plan with each evaluation divided among a cluster's workers, or None if needless.
+    """Return a copy of `plan` whose large factorisations are divided among a cluster's workers.
 
-    It is needed if an evaluation is slow, or too large for one worker. Raise MemoryError if the
-    cluster cannot hold an evaluation either way.
+    Return None unless evaluating the marginal likelihood is slow, or too large for one worker.
+    Raise MemoryError if the cluster cannot hold an evaluation either way.
     """
     available = next(cluster.capacities())[1]
     unlimited = _unlimited(plan)
@@ -181,9 +182,10 @@ def _split_over(cluster: Cluster, plan: Plan) -> Plan | None:
 
 
 def _useful_threads(plan: Plan, reserved: float) -> int:
-    """Return how many evaluations to run at once in this process, beside `reserved` bytes.
+    """Return how many threads should evaluate the marginal likelihood at once, under `plan`.
 
-    It is one if evaluations are tiny, or if their dense blocks already keep the cores busy.
+    They must leave `reserved` bytes free. It is one if evaluations are tiny, run on a cluster, or
+    have dense matrices large enough for BLAS to keep the cores busy.
     """
     cost = plan.cost
     if plan.is_split or cost.block >= SMALLEST_THREADED_BLOCK or cost.flops < _WORTH_A_THREAD:

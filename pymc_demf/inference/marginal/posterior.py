@@ -27,7 +27,7 @@ class MarginalPosterior(NamedTuple):
 
     @classmethod
     def of(cls, plan: Plan) -> "MarginalPosterior":
-        """Return the marginal posterior of the plan's model, under the model's own priors."""
+        """Return the hyperparameters' posterior for `plan.model`, under the model's own priors."""
         return cls(plan, plan.model.hyperparameters.hyperprior())
 
     def evaluate(

@@ -21,10 +21,10 @@ def natural_gradient(
     """Return natural-gradient updates for full-rank ADVI, which need no learning rate.
 
     Pass this function itself as the `obj_optimizer` of `pm.fit` on a marginal model, and PyMC
-    supplies the arguments. σ and the ranges lie along a narrow ridge, along which PyMC's own
-    optimisers are slow. Here the step size falls once the steps keep changing sign, so that the
-    result averages the later ones. A thousand steps then put the means of a few hyperparameters
-    within about 0.1 sd of their limit.
+    supplies the arguments. The posterior of a field's sd and ranges is a narrow ridge, along which
+    PyMC's own optimisers are slow. Here the step size falls once the steps keep changing sign, so
+    that the result averages the later ones. A thousand steps then put the means of a few
+    hyperparameters within about 0.1 sd of their limit.
 
     Parameters
     ----------

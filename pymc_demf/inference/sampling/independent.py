@@ -49,8 +49,9 @@ def would_mix(
 ) -> bool:
     """Return whether the latent field's Gaussian approximation is a good enough MCMC proposal.
 
-    Its importance weights are tried at the hyperparameters `x`, and at three draws from the
-    `surrogate` if there is one.
+    Its importance weights must be nearly equal at the unconstrained hyperparameters `x`, and at
+    three draws from any `surrogate`, an approximation to their marginal `posterior`. `memo`
+    computes the Gaussian approximations.
     """
     if posterior.plan.model.is_quadratic:
         return True
@@ -60,9 +61,10 @@ def would_mix(
 
 
 def _has_even_weights(approximation: LaplaceApproximation, rng: np.random.Generator) -> bool:
-    """Return whether pilot draws from an approximation have nearly equal importance weights.
+    """Return whether draws from a Laplace approximation have nearly equal importance weights.
 
-    Return False too if a coefficient has complete separation.
+    The weights target the latent field's exact posterior. Return False too if a fixed effect has
+    complete separation.
     """
     log_weights = _weighted_draws(approximation, _PILOT, rng)[1]
     weak = approximation.mode.rows.weight.mean() < _WEAK
@@ -81,11 +83,12 @@ def run_chains(
     rng: np.random.Generator,
     progress: Progress,
 ) -> tuple[xr.Dataset, dict[str, np.ndarray]]:
-    """Run Metropolis-Hastings chains, and return the posterior draws and the sampler's statistics.
+    """Run independence Metropolis-Hastings on the hyperparameters and latent field jointly.
 
-    `points` (chain, step, coordinate) holds the independent proposals of the hyperparameters, and
-    `logq` their proposal log-densities. `guess` gives a starting point for each one's conditional
-    mode. The first `tune` steps are discarded.
+    `points` (chain, step, coordinate) holds the proposed hyperparameters, and `logq` their proposal
+    log-densities. The `workers` propose the latent field from its Gaussian approximation at each,
+    starting from `guess` of its mode. Return the draws of all `model`'s variables after the first
+    `tune` steps, and the statistics "lp", "accepted" and "diverging".
     """
     hyperprior, seed = posterior.hyperprior, int(rng.integers(2**63))
     description, (chains, steps) = posterior.plan.model, logq.shape
@@ -132,10 +135,11 @@ def run_chains(
 
 
 def _propose(memo: LaplaceMemo, task: _Task) -> tuple[float, np.ndarray]:
-    """Propose the latent field for given hyperparameters, by importance resampling.
+    """Propose the latent field at the hyperparameters `task.values`, by importance resampling.
 
-    Return the log of an unbiased estimate of the hyperparameters' posterior density, and the chosen
-    latent values. On failure, return −inf and an empty array.
+    The candidates come from the Gaussian approximation that `memo` computes. Return the log of an
+    unbiased estimate of the hyperparameters' unnormalised posterior density, and the chosen latent
+    values. On failure, return −inf and an empty array.
     """
     rng, failed = np.random.default_rng(task.seed), (-np.inf, np.empty(0))
     if not np.isfinite(task.log_prior):

@@ -110,7 +110,7 @@ def sample(
 
 
 def _marginal_posterior(model: pm.Model, count: int) -> tuple[MarginalPosterior | None, str]:
-    """Return a model's marginal posterior and an empty string, or None and why there is none.
+    """Return the hyperparameters' marginal posterior and "", or None and why there is none.
 
     Raise MemoryError if the computation does not fit in memory beside `count` stored draws.
     """
@@ -132,9 +132,11 @@ def _by_proposals(
     rng: np.random.Generator,
     options: dict[str, Any],
 ) -> tuple[Results | None, str]:
-    """Sample by Metropolis-Hastings with independent proposals, if such a chain would mix.
+    """Sample `model` by Metropolis-Hastings with independent proposals, if such a chain would mix.
 
-    Return the results and an empty string, or None and the reason why it would not.
+    The proposals approximate the hyperparameters' marginal `posterior`, and the latent field given
+    them. `options` holds `pm.sample`'s arguments, of which `tune`, `cores` and `progressbar` apply.
+    Return the results and an empty string, or None and the reason why this sampler does not suit.
     """
     plan, size = posterior.plan, len(posterior.hyperprior.start)
     if size > MANY_HYPERPARAMETERS:
@@ -185,10 +187,11 @@ def _by_gradients(
     rng: np.random.Generator,
     options: dict[str, Any],
 ) -> Results:
-    """Sample by NUTS or HMC, on the marginal model if that is exact and else on the whole model.
+    """Sample by NUTS or HMC, and return draws of all the model's variables.
 
-    Return draws of all the variables. The `reason` why independent proposals were not used is
-    logged.
+    If the hyperparameters' marginal `posterior` is given and the data are Gaussian, the latent
+    field is integrated out and drawn afterwards. `options` are arguments of `pm.sample`. The
+    `reason` why this sampler was chosen is logged.
     """
     plan, seed = posterior.plan if posterior else None, int(rng.integers(2**31))
     exact = (

@@ -52,9 +52,11 @@ class ProposalPool(NamedTuple):
     def drawn(
         cls, transform: NormalisingTransform, rng: np.random.Generator, sobol: bool = True
     ) -> "ProposalPool":
-        """Draw a fixed number of points from a Student-t proposal in `transform`'s coordinates.
+        """Return 4096 points from a Student-t proposal, with their unnormalised log-densities.
 
-        They are scrambled Sobol points if `sobol` is true, and otherwise independent.
+        The Student-t is spherical in the nearly standard normal coordinates of `transform`, and the
+        results are mapped back to the original ones. The points are scrambled Sobol points if
+        `sobol` is true, and otherwise independent.
         """
         k = len(transform.centre)
         u = (
@@ -99,19 +101,23 @@ class Surrogate:
 
     @property
     def nodes(self) -> np.ndarray:
-        """The design points, except those whose log-density is far below the highest."""
+        """The points at which the true log-density was evaluated, except where it is very low."""
         return self.known.x[self._trusted]
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """Return the surrogate's unnormalised log-density, with corrections, at each row of `x`."""
+        """Return the hyperparameters' interpolated, unnormalised log posterior at the rows of `x`.
+
+        It includes the estimated correction for the Laplace approximation's error.
+        """
         t, log_jacobian = self.transform.forward(x)
         uncorrected = self._process(t) - (t**2).sum(axis=1) / 2 + log_jacobian
         return self._max_logp + uncorrected + self.corrections(x)
 
     def corrections(self, x: np.ndarray) -> np.ndarray:
-        """Return the interpolated correction to the log-density at each row of `x`.
+        """Estimate the exact log posterior minus its Laplace approximation, at each row of `x`.
 
-        The corrections have no gradients, so a cubic spline interpolates their values at `nodes`.
+        This difference is known at the design points without gradients, so a cubic spline
+        interpolates it.
         """
         if not self.known.corrections.any():
             return np.zeros(len(x))
@@ -122,24 +128,27 @@ class Surrogate:
         return self._spline.weights(t) @ self.known.corrections[self._trusted]
 
     def interpolation_weights(self, x: np.ndarray) -> np.ndarray:
-        """Return the matrix (point, node) that maps any values at `nodes` to the rows of `x`."""
+        """Return the spline weights that interpolate from the design points to the rows of `x`.
+
+        The matrix has a row for each row of `x`, and a column for each design point in `nodes`.
+        """
         return self._spline.weights(self.transform.forward(x)[0])
 
     @cached_property
     def _spline(self) -> Spline:
-        """The cubic spline through the design points `nodes`, in the normalised coordinates."""
+        """A cubic spline on the design points, in coordinates that are nearly standard normal."""
         return Spline(self._t[self._trusted])
 
     def weights(self, pool: ProposalPool) -> np.ndarray:
-        """Return the normalised importance weights of a proposal sample under the surrogate."""
+        """Return normalised importance weights that take the draws `pool` to this density."""
         return special.softmax(self(pool.x) - pool.logq)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Return `count` independent draws by rejection sampling, and their log-densities.
+        """Return `count` independent draws of the hyperparameters, and their log-densities.
 
-        The draws follow the surrogate, except that its ratio to the Student-t proposal is clipped:
-        above, to bound the cost of rejection, and below, so that they keep the proposal's heavy
-        tails. The log-densities are exactly those of this clipped distribution, up to a constant.
+        Rejection sampling targets the interpolated posterior. Its ratio to the Student-t proposal
+        is clipped: above, to bound the cost, and below, to keep the proposal's heavy tails. The
+        log-densities are exactly those of this clipped distribution, up to a constant.
         """
         pilot = ProposalPool.drawn(self.transform, rng)
         ratios = np.sort(self(pilot.x) - pilot.logq)

@@ -39,7 +39,7 @@ def fit_surrogate(
     initial_design: np.ndarray | None = None,
     initial_may_suffice: bool = True,
 ) -> SurrogateFit | None:
-    """Fit a surrogate to a log-density in k dimensions, adding up to 2k design points a round.
+    """Fit a Gaussian process to a log-density in k dimensions, adding up to 2k points a round.
 
     Return None if the log-density is not finite at an initial design point, or at a later one that
     is not far out in the tails.
@@ -100,10 +100,11 @@ def fit_surrogate(
 
 
 def _extend_into_tails(new: np.ndarray, existing: np.ndarray) -> np.ndarray:
-    """Move the outermost `new` design points into any tail that no design point has reached.
+    """Move the outermost `new` design points out to ±3 in any tail that no point has reached.
 
-    `new` and the earlier design points, `existing`, are in normalised coordinates. Both tails of
-    each coordinate are checked. `new` is modified in place and returned.
+    `new` and the earlier design points, `existing`, are rows in coordinates that are nearly
+    standard normal. Both tails of each coordinate are checked. `new` is modified in place and
+    returned.
     """
     for side in (-1, 1):
         short = np.flatnonzero((side * np.vstack([new, existing])).max(axis=0) < 0.9 * _TAIL_SDS)
@@ -114,10 +115,11 @@ def _extend_into_tails(new: np.ndarray, existing: np.ndarray) -> np.ndarray:
 def _refit_transform(
     surrogate: Surrogate, is_transformed: np.ndarray, rng: np.random.Generator
 ) -> tuple[Surrogate, ProposalPool, np.ndarray]:
-    """Refit the surrogate's normalising transform to its own distribution, one to three times.
+    """Refit the map that makes the approximate posterior `surrogate` nearly standard normal.
 
-    Return the refitted surrogate, a proposal sample and its importance weights. Refitting stops
-    once the effective sample size exceeds 40% of the sample.
+    Return the surrogate rebuilt in the new coordinates, a Student-t proposal sample and its
+    importance weights. It refits up to three times, until the effective sample size exceeds 40%.
+    `is_transformed` marks the log and logit coordinates.
     """
     for iteration in range(4):
         weights = surrogate.weights(pool := ProposalPool.drawn(surrogate.transform, rng))

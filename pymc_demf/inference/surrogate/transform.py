@@ -42,11 +42,12 @@ class NormalisingTransform(NamedTuple):
     def refitted(
         self, x: np.ndarray, weights: np.ndarray, is_transformed: np.ndarray
     ) -> "NormalisingTransform":
-        """Return a new normalising map fitted to the points `x` with normalised `weights`.
+        """Return a map that makes the points `x`, with these `weights`, nearly standard normal.
 
-        When the effective sample size is small, the covariance is shrunk towards this map's and the
-        powers towards 1. Each power maximises a penalised likelihood over a grid. `is_transformed`
-        marks the hyperparameters that are on a transformed scale, which are whitened first.
+        It whitens them, and then applies to each coordinate the Yeo-Johnson power that maximises a
+        penalised likelihood over a grid. For a small effective sample size, the covariance is
+        shrunk towards this map's and the powers towards 1. `weights` sum to 1. `is_transformed`
+        marks the log and logit coordinates, which come first in the Cholesky factor.
         """
         ess = 1 / np.square(weights).sum()
         data_weight, centre = ess / (ess + 2 * len(is_transformed)), weights @ x
@@ -74,24 +75,24 @@ class NormalisingTransform(NamedTuple):
         return NormalisingTransform(centre, linear.root, *best.T)
 
     def whitened(self, x: np.ndarray) -> np.ndarray:
-        """Return the whitened coordinates z of each row of `x`, before the power transformation."""
+        """Return each row of `x` centred and linearly mapped to about unit covariance."""
         return np.linalg.solve(self.root, (x - self.centre).T).T
 
     def forward(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the normalised coordinates t of each row of `x`, and log|det(dt/dx)|."""
+        """Map each row of `x` to nearly standard normal coordinates t; return t and log|dt/dx|."""
         transformed, log_derivative = _yeo_johnson(self.whitened(x), self.powers)
         constant = np.log(self.scale).sum() + np.linalg.slogdet(self.root)[1]
         return (transformed - self.shift) / self.scale, log_derivative.sum(axis=1) - constant
 
     def backward(self, t: np.ndarray) -> np.ndarray:
-        """Return the hyperparameters x for each row of normalised coordinates `t`."""
+        """Map each row of nearly standard normal coordinates `t` back to the hyperparameters."""
         transformed = self.shift + self.scale * t
         power = np.where(transformed < 0, 2 - self.powers, self.powers)
         z = np.sign(transformed) * ((1 + power * np.abs(transformed)) ** (1 / power) - 1)
         return self.centre + z @ self.root.T
 
     def gradients(self, x: np.ndarray, gradients_x: np.ndarray) -> np.ndarray:
-        """Convert log-density gradients at the rows of `x` to the normalised coordinates t.
+        """Convert log-density gradients at the rows of `x` to nearly standard normal coordinates t.
 
         The result is the gradient in t of the log-density of t, so it includes the Jacobian's term.
         """
