@@ -114,9 +114,10 @@ def _read(file: _File) -> pd.DataFrame:
 
 
 def _find(file: _File) -> Path:
-    """Return the local path of a data file: in `PYMC_DEMF_DATA` if that is set, or else the cache.
+    """Return the local path of a data file, downloading it to pooch's cache if necessary.
 
-    A file that is not yet in pooch's cache is downloaded.
+    If the environment variable `PYMC_DEMF_DATA` is set, the file must instead be in the folder that
+    it names, and nothing is downloaded.
     """
     if folder := os.environ.get("PYMC_DEMF_DATA"):
         original = Path(folder, file.local).with_name(Path(file.remote).name)
@@ -148,7 +149,7 @@ def _sea_temperature() -> pd.DataFrame:
 
 
 def _with_dates(rows: pd.DataFrame) -> pd.DataFrame:
-    """Return a Piemonte table with its text column `Date` replaced by a datetime column `day`."""
+    """Return the table with its dd/mm/yy text column `Date` replaced by a datetime column `day`."""
     return rows.assign(day=pd.to_datetime(rows.pop("Date"), format="%d/%m/%y"))
 
 
@@ -190,9 +191,11 @@ def _station_table(
 
 
 def _monthly(wide: pd.DataFrame, stations: pd.DataFrame) -> pd.DataFrame:
-    """Return GHCN's monthly temperatures in °C, with one row for each station and month.
+    """Return monthly temperatures in °C, with one row for each weather station and month.
 
-    `wide` has one column for each month, and `stations` gives the stations' positions.
+    `wide` has a row for each station and year, and a column for each month in hundredths of a
+    degree, as the Global Historical Climatology Network publishes them. `stations` gives the
+    positions and elevations.
     """
     rows = wide.melt(["ID", "Year"]).merge(stations)
     months = rows.variable.str.removeprefix("VALUE").astype(int)

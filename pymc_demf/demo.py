@@ -28,7 +28,10 @@ _MONTH = "2009-12"
 
 
 def _model(train: pd.DataFrame, harmonics: demf.Harmonics) -> pm.Model:
-    """Return a space-time model of the training anomalies: a DEMF field plus Gaussian noise."""
+    """Return a PyMC model of sea temperature anomalies: a space-time Matérn field plus noise.
+
+    `train` holds the observations, and `harmonics` is the field's basis in space.
+    """
     domain = demf.Domain(harmonics, times=train.time.unique(), time_basis="exact")
     with pm.Model() as model:
         u = demf.DEMF(
@@ -45,9 +48,10 @@ def _model(train: pd.DataFrame, harmonics: demf.Harmonics) -> pm.Model:
 
 
 def _plot(plt: ModuleType, month: pd.DataFrame, train: pd.DataFrame) -> "Figure":
-    """Return a figure that maps one month's observed anomalies, posterior mean and posterior sd.
+    """Return a figure that maps a month's sea temperature anomalies, posterior mean and sd.
 
-    The training sites are marked on the map of the mean.
+    `month` has a row for each grid cell, with all three values. The locations of the training data
+    `train` are marked on the map of the mean. `plt` is `matplotlib.pyplot`.
     """
     figure, axes = plt.subplots(3, figsize=(11, 5), sharex=True, layout="constrained")
     signed: dict[str, str | float] = {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
@@ -66,9 +70,10 @@ def _plot(plt: ModuleType, month: pd.DataFrame, train: pd.DataFrame) -> "Figure"
 
 
 def _main(output: Path) -> float:
-    """Fit the demo's model, print a summary, and save the maps as demo.png in the folder `output`.
+    """Fit a space-time field to sea temperature anomalies, print a summary, and save maps of it.
 
-    Return the RMSE at the held-out sites, divided by the standard deviation of their anomalies.
+    The maps go to demo.png in the folder `output`. Return the RMSE at held-out sites, divided by
+    the standard deviation of their anomalies.
     """
     plt, rows = optional("matplotlib.pyplot", "The demo"), datasets.load("sea_temperature")
     sites = rows[_XY].drop_duplicates().sample(120, random_state=0)

@@ -58,9 +58,10 @@ def triangle_columns(table: Table) -> np.ndarray:
 
 
 def _numbered_columns(table: Table, min_columns: int) -> list[int]:
-    """Return the indices of consecutively numbered columns, such as V1, V2 and V3, in that order.
+    """Return the indices of columns with consecutively numbered titles, such as V1, V2 and V3.
 
-    Return an empty list unless there is exactly one such set, of `min_columns` to three columns.
+    They are in the order of those numbers. Return an empty list unless the table has exactly one
+    such set of at least `min_columns` and at most three columns.
     """
     stems: dict[str, dict[int, int]] = {}
     for column, title in enumerate(table.titles or ()):

@@ -12,7 +12,11 @@ from pymc_demf.mesh.space import Space
 
 
 def to_dataset(domain: Domain | Space) -> xr.Dataset:
-    """Return a dataset whose arrays and attributes define a domain, mesh or harmonic basis."""
+    """Return a dataset that describes a spatial basis, and any knots in time, for saving.
+
+    It holds a mesh's vertices, triangles and barrier, or the parameters of a cosine or spherical
+    harmonic basis. A space-time `Domain` adds its knots and the settings of its basis in time.
+    """
     space = domain.mesh if isinstance(domain, Domain) else domain
     data = xr.Dataset()
     if isinstance(space, Mesh):
@@ -39,7 +43,10 @@ def to_dataset(domain: Domain | Space) -> xr.Dataset:
 
 
 def from_dataset(data: xr.Dataset) -> Domain | Space:
-    """Rebuild the domain, mesh or harmonic basis that `to_dataset` stored in a dataset."""
+    """Rebuild a mesh, or a cosine or spherical harmonic basis, from saved arrays and attributes.
+
+    If `data` also describes a basis in time, return the space-time `Domain` of the two bases.
+    """
     attrs = data.attrs
     space: Space
     if attrs["space"] == "mesh":

@@ -27,7 +27,7 @@ _MISSING_KEY = "demf_missing"
 
 
 def save(path: FilePath, idata: Results, domain: Domain | Space) -> None:
-    """Save a fit with its domain in one netCDF file, which both `load` and ArviZ can open.
+    """Save a fit, with its mesh and time knots, in one netCDF file that `load` or ArviZ can open.
 
     An existing file is replaced only once the new one is complete. Draws of a field that were not
     stored in memory are computed and written in full. The model itself is not saved.
@@ -37,9 +37,10 @@ def save(path: FilePath, idata: Results, domain: Domain | Space) -> None:
     path : str or Path
         The file to write. Its folder must exist.
     idata : DataTree or InferenceData
-        The results of `fit`, NUTS, ADVI or `recover`.
+        The posterior draws and any other groups, from `fit`, NUTS, ADVI or `recover`.
     domain : Domain, Mesh or Harmonics
-        The domain on which the field was fitted; for a `Matern` field, its mesh.
+        The field's discretisation: its basis in space and knots in time, or for a `Matern` field
+        only its mesh.
 
     Examples
     --------
@@ -88,14 +89,14 @@ def save(path: FilePath, idata: Results, domain: Domain | Space) -> None:
 
 
 def load(path: FilePath) -> tuple[Results, Domain | Space]:
-    """Load a fit and its domain from a file that `save` wrote.
+    """Load posterior draws, and the field's mesh and knots in time, from a netCDF file.
 
     Nothing in the file is executed. To predict, build the model again on the returned domain.
 
     Parameters
     ----------
     path : str or Path
-        The netCDF file to read.
+        The netCDF file to read, which `save` wrote.
 
     Returns
     -------
@@ -173,8 +174,8 @@ def _attribute_holders(group: xr.Dataset) -> list[xr.Dataset | xr.Variable]:
 def _storable(group: xr.Dataset) -> xr.Dataset:
     """Prepare a dataset for netCDF in place, and return it.
 
-    Attributes are encoded, and missing strings are replaced by a placeholder. Numeric arrays get a
-    checksum, so that corruption inside the file is detected.
+    Attributes other than numbers and strings become JSON, and missing strings are replaced by a
+    placeholder. Numeric arrays get a checksum, so that corruption inside the file is detected.
     """
     for holder in _attribute_holders(group):
         holder.attrs = _encoded(holder.attrs)

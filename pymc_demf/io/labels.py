@@ -17,7 +17,7 @@ _OFFSET = re.compile(r"(?:UTC)?([+-]\d\d:\d\d)|tzoffset\(.*, (-?\d+)\)|tzutc\(\)
 
 
 def zone_named(name: str) -> str | datetime.tzinfo:
-    """Return a time zone that pandas accepts, given the string `name` that the zone printed as."""
+    """Convert `name`, the `str` of a time zone, to a zone name or offset that pandas accepts."""
     if offset := _OFFSET.fullmatch(name):
         return offset[1] or datetime.timezone(datetime.timedelta(seconds=int(offset[2] or 0)))
     return re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", name)
@@ -45,7 +45,11 @@ def as_text(group: xr.Dataset) -> xr.Dataset:
 
 
 def from_text(group: xr.Dataset) -> xr.Dataset:
-    """Return a dataset in which the coordinate labels that `as_text` encoded are restored."""
+    """Return the dataset with coordinates that were saved as strings restored to their own types.
+
+    Each such coordinate has a JSON attribute that describes its original labels, such as periods,
+    tuples or categories. Other coordinates are unchanged.
+    """
     for name, coord in list(group.coords.items()):
         if _KEY not in coord.attrs:
             continue
@@ -80,9 +84,10 @@ def _is_plain(coord: xr.DataArray) -> bool:
 def _text_variable(
     name: Hashable, dims: tuple[Hashable, ...], index: pd.Index, **more: list
 ) -> xr.Variable:
-    """Return the labels in `index` as a string variable, with a JSON attribute to restore them.
+    """Return the labels in `index` as an xarray variable of strings, along the dimensions `dims`.
 
-    The entries of `more` are added to the JSON. `name` identifies the coordinate in warnings.
+    A JSON attribute records the labels' original values and types, and the entries of `more`.
+    `name` identifies the coordinate in warnings.
     """
     description = {
         "values": [_encode_label(x, name) for x in index],
@@ -97,10 +102,11 @@ def _text_variable(
 
 
 def _encode_label(label: Any, name: Hashable) -> Any:
-    """Return a label in a form that JSON can hold: itself, or a list of its kind and its parts.
+    """Return a coordinate label in a form that JSON can hold.
 
-    A label of an unsupported type becomes a string, with a warning that names the coordinate
-    `name`.
+    Numbers, strings and None are kept. Dates, tuples and the like become a list of a type name and
+    parts, such as ["date", "2024-01-31"]. Unsupported types become strings, with a warning that
+    names the coordinate `name`.
     """
     match label:
         case np.datetime64():
@@ -136,7 +142,11 @@ def _encode_label(label: Any, name: Hashable) -> Any:
 
 
 def _decode_label(description: Any) -> Any:
-    """Rebuild a coordinate label from the description that `_encode_label` returned for it."""
+    """Rebuild a coordinate label from its JSON form.
+
+    A list holds a type name and the label's parts, such as ["date", "2024-01-31"]. Any other value
+    is returned unchanged.
+    """
     if not isinstance(description, list):
         return description
     return _DECODERS[description[0]](*map(_decode_label, description[1:]))

@@ -54,10 +54,11 @@ class Table(NamedTuple):
 
 
 def read_table(path: Path) -> Table:
-    """Read a delimited text file as a `Table`, detecting its encoding and its delimiter.
+    """Return a delimited text file's column titles and its cells, as strings.
 
-    The data start at the first row that contains a number. The titles are the last row before that
-    which is not a row of units. Raise ValueError if there are no data or the rows differ in length.
+    The encoding and the delimiter are detected. The data start at the first row that contains a
+    number, and the titles are the last earlier row that is not a row of units. Raise ValueError if
+    there are no data or the rows differ in length.
     """
     lines = [(n, line) for n, line in enumerate(_text(path).splitlines(), 1) if line.strip()]
     lines = [(n, line) for n, line in lines if not line.startswith(("# ", "sep="))]
@@ -135,7 +136,8 @@ def _is_data(cells: list[str]) -> bool:
 def _has_decimal_commas(path: Path, rows: list[tuple[int, list[str]]], delimiter: str) -> bool:
     """Return whether the numbers in `rows`, pairs of a line number and cells, use decimal commas.
 
-    Raise ValueError if points and commas are mixed, or if either could be a thousands separator.
+    The rows come from the file `path`, split at `delimiter`. Raise ValueError if points and commas
+    are mixed, or if either could be a thousands separator.
     """
     marked = {
         mark: [(n, x) for n, cells in rows for x in cells if mark in x and re.search(r"\d", x)]

@@ -76,13 +76,13 @@ def read_places(
     crs: str | None = None,
     within: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return the user's points as an (n, d) array, converted to the reference system `crs`.
+    """Return the user's points as an (n, d) array, in the coordinate reference system `crs`.
 
-    `widths` lists the allowed values of d, and `name` is the argument's name in messages. The
-    columns of a DataFrame are put in the order x, y, z if their titles identify the axes. Unless
-    `crs` is longitude and latitude, the user may have swapped x and y on purpose, so reordering
-    raises a warning. The given order is then kept if it alone puts all the points in the bounding
-    box of the points `within`.
+    `widths` lists the allowed values of d, and `name` is the argument's name in messages. If a
+    DataFrame's column titles name the axes in another order than x, y, z, the columns are
+    reordered, with a warning unless `crs` is longitude and latitude. Where it warns, the given
+    order is kept if the points lie in the bounding box of the points `within` as given, but not
+    when reordered.
     """
     array = point_array(in_crs(points, crs), name, widths)
     if not isinstance(points, pd.DataFrame) or hasattr(points, "geometry"):
@@ -116,10 +116,10 @@ def _in_bounding_box(points: np.ndarray, others: np.ndarray) -> bool:
 
 
 def warn_if_degrees(places: Points | Polygons | None, name: str) -> None:
-    """Warn if coordinates that will be treated as planar are longitudes and latitudes.
+    """Warn, naming the argument `name`, if `places` are in degrees but will be treated as planar.
 
-    They are recognised by a geographic reference system, or by a column titled as a latitude whose
-    values reach more than 11° from the equator.
+    Degrees are recognised by a geographic reference system, or by a column titled as a latitude
+    whose values reach more than 11° from the equator.
     """
     if hasattr(crs := getattr(places, "crs", None), "is_geographic") and crs is not None:
         in_degrees = crs.is_geographic

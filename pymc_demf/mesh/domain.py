@@ -94,7 +94,10 @@ class Domain:
         )
 
     def _read_period(self, period: float | datetime.timedelta | np.timedelta64) -> float:
-        """Return the period as a number; raise ValueError unless it exceeds the knots' span."""
+        """Return the length of a cycle of time as a number, converting a timedelta to `time_unit`.
+
+        Raise ValueError unless it exceeds the time from the first knot to the last.
+        """
         if self.has_dates and isinstance(period, datetime.timedelta | np.timedelta64):
             period = pd.Timedelta(period).to_timedelta64() / self._unit_timedelta
         period = positive(period, "period")
@@ -107,7 +110,7 @@ class Domain:
 
     @property
     def mesh(self) -> Space:
-        """The basis in space: a `Mesh` or `Harmonics`."""
+        """The spatial basis: a finite element `Mesh`, or `Harmonics` (Laplacian eigenfunctions)."""
         return self._mesh
 
     @property
@@ -178,10 +181,11 @@ class Domain:
         return self._since_start(values)
 
     def _warn_of_zones(self, values: np.ndarray, zone: str) -> None:
-        """Warn that dates are read as UTC, given that only they or only the knots have a zone.
+        """Warn that dates without a time zone are read as UTC.
 
-        `zone` is the time zone of the dates `values`, or "". There is no warning if the one zone is
-        UTC, or if dates without a zone are the knots themselves.
+        Call it when either the dates `values` or the domain's knots have a zone, but not both.
+        `zone` is the zone of `values`, or "" for none. There is no warning if the only zone is UTC,
+        or if `values` have no zone and equal the knots.
         """
         if zone == "UTC":
             return
@@ -194,9 +198,10 @@ class Domain:
         warnings.warn(f"`times` {reading}. Give both a zone, with tz_localize.", stacklevel=4)
 
     def with_zone(self, times: np.ndarray) -> Times:
-        """Return the UTC `times`, marked as UTC if the knots were given with a time zone.
+        """Label UTC dates with the zone UTC if the domain's knots were given with any time zone.
 
-        The result can be passed to `elapsed` without a warning about time zones.
+        Otherwise return `times` unchanged. This avoids warnings about mixing dates with and without
+        a zone.
         """
         return pd.DatetimeIndex(times, tz="UTC") if self.zone else times
 
@@ -245,14 +250,14 @@ class Domain:
 
     @property
     def labels(self) -> np.ndarray:
-        """The times that label a field's first axis: the knots, or the centres of the splines."""
+        """The time of each temporal basis function: its knot or, for a B-spline, its centre."""
         centres = self.temporal.centres
         return self._times if centres is self.temporal.knots else self.times_at(centres)
 
     def times_at(self, elapsed: np.ndarray) -> np.ndarray:
-        """Convert numbers on the time axis back to dates, or leave them if the knots are numbers.
+        """Convert times since the first knot, in the domain's `time_unit`, to datetime64 dates.
 
-        This is the inverse of `Domain.elapsed`.
+        If the knots are numbers rather than dates, return `elapsed` unchanged.
         """
         if not self.has_dates:
             return elapsed
@@ -260,11 +265,11 @@ class Domain:
         return self._times[0] + micros.astype("timedelta64[us]")
 
     def locate(self, points: Points, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the column indices and values of the projector's rows for points and times.
+        """Return the indices and values of the non-zero space-time basis functions at observations.
 
-        `elapsed` holds the times as numbers. Both results have one row for each observation, and
-        the indices refer to the flattened field. Raise ValueError if a time lies outside the knots
-        or a point outside the mesh.
+        Observation i is at `points[i]` and the numeric time `elapsed[i]`, and has row i of both
+        results. The indices refer to the flattened (time, space) array of coefficients. Raise
+        ValueError if a time lies outside the knots or a point outside the mesh.
         """
         knots, time_weights = self.temporal.bracket(elapsed)
         if (bad := ((knots < 0) | (knots >= self.shape[0])).any(axis=1)).any():
@@ -320,11 +325,11 @@ def row_kronecker(
     time_weights: np.ndarray,
     stride: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the row-wise Kronecker product of a temporal and a spatial projector.
+    """Return the row-wise Kronecker product of a temporal and a spatial interpolation matrix.
 
-    Each projector, like the result, is a pair of arrays of column indices and values, with one row
-    for each observation: `vertices` and `weights` in space, and `knots` and `time_weights` in time.
-    A single row is broadcast. `stride` is the number of basis functions in space.
+    Each sparse matrix, like the result, is a pair of arrays of column indices and values, with one
+    row for each observation: `vertices` and `weights` in space, and `knots` and `time_weights` in
+    time. A single row is broadcast. `stride` is the spatial matrix's number of columns.
     """
     check_row_counts(len(vertices), len(knots))
     if not time_weights[:, 1:].any():

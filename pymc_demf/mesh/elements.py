@@ -51,8 +51,9 @@ def local_stiffness(
 
 
 def assemble(cells: np.ndarray, local: np.ndarray) -> sparse.csr_array:
-    """Assemble the cells' `local` matrices into one sparse matrix over all the vertices.
+    """Sum finite element matrices, one for each cell, into a sparse matrix over all the vertices.
 
+    `cells` holds each cell's vertex indices, and `local` has the shape (cells, corners, corners).
     The result stores an entry for every edge of the mesh, even where its value is zero.
     """
     rows, columns = np.broadcast_arrays(cells[:, :, None], cells[:, None, :])

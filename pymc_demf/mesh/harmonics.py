@@ -144,13 +144,18 @@ class Harmonics(Space):
         return hashlib.sha256(repr(self._key()).encode()).hexdigest()
 
     def _key(self) -> tuple[Sequence[float] | float, float]:
-        """Return the values that identify this basis, from which its digest is computed."""
+        """Return the values that identify this basis, for hashing.
+
+        They are the corners and the number of cosines on a rectangle, or the highest degree and the
+        radius on a sphere.
+        """
         raise NotImplementedError
 
     def _evaluate(self, placed: np.ndarray) -> np.ndarray:
-        """Return the value of every harmonic at each point, with shape (points, harmonics).
+        """Return the value of every basis function at each point, with shape (points, functions).
 
-        `placed` holds the points in the coordinates that `local_coordinates` returns.
+        `placed` has one row for each point: (x, y, z) on a sphere, or on a rectangle the point's
+        position along each side as a fraction from 0 to 1.
         """
         raise NotImplementedError
 

@@ -33,9 +33,9 @@ class Locator:
         self._classes = [(ids, KDTree(self._centres[ids]), reach[ids].max()) for ids in groups]
 
     def _prepare(self, corners: np.ndarray) -> None:
-        """Precompute and store each cell's map to barycentric coordinates, and its heights.
+        """Store each mesh cell's map to barycentric coordinates, and its altitude from each corner.
 
-        `corners` has the shape (cells, corners, coordinates).
+        `corners` holds the cells' vertex positions, with shape (cells, corners, coordinates).
         """
         ones = np.ones((*corners.shape[:2], 1))
         self._inverse = np.linalg.inv(np.dstack([corners - self._centres[:, None], ones]))
@@ -78,7 +78,10 @@ class Locator:
         return np.einsum("pd,pdc->pc", points, self._inverse[cells])
 
     def _depth(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Return each point's signed distance to the nearest side of its cell, negative outside."""
+        """Return the distance from `points[i]` to the nearest side of the mesh cell `cells[i]`.
+
+        The distance is signed: it is negative if the point is outside that cell.
+        """
         return (self._weights(points, cells) * self._heights[cells]).min(axis=1, initial=np.inf)
 
 
@@ -111,7 +114,10 @@ class SurfaceLocator(Locator):
         self._tolerance = _OFF_SURFACE * _norm(self._sides).max(axis=1)
 
     def _weights(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Return the barycentric coordinates of the nearest point in each point's triangle."""
+        """Return the barycentric coordinates of the closest point in a triangle to each point.
+
+        `points[i]` is paired with the mesh triangle whose index is `cells[i]`.
+        """
         offsets, sides = points[:, None] - self._corners[cells], self._sides[cells]
         across = np.einsum("pd,pdc->pc", offsets[:, 0], self._inverse[cells])
         inside = np.column_stack([1 - across.sum(axis=1), across])
@@ -122,7 +128,7 @@ class SurfaceLocator(Locator):
         return np.where((inside >= 0).all(axis=1, keepdims=True), inside, on_side)
 
     def _depth(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Return minus the distance from each point to its triangle."""
+        """Return minus the distance from `points[i]` to the triangle `cells[i]`, for each i."""
         nearest = np.einsum("pc,pcd->pd", self._weights(points, cells), self._corners[cells])
         return -_norm(points - nearest)
 

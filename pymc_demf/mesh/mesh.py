@@ -72,9 +72,10 @@ class Mesh(Space):
     def from_arrays(
         cls, vertices: np.ndarray, triangles: np.ndarray, ranges: np.ndarray, crs: str | None
     ) -> Mesh:
-        """Return a mesh from its vertices, triangles, relative ranges and reference system.
+        """Return a mesh from its vertices, triangles and coordinate reference system `crs`.
 
-        `ranges` holds each triangle's spatial range as a fraction of the range in water.
+        `ranges` holds each triangle's correlation range as a fraction of the range in water: less
+        than 1 on the land of a barrier model, and 1 elsewhere.
         """
         mesh = cls.__new__(cls)
         mesh._build(*validated_arrays(vertices, triangles), ranges, crs)
@@ -83,7 +84,13 @@ class Mesh(Space):
     def _build(
         self, vertices: np.ndarray, triangles: np.ndarray, ranges: np.ndarray, crs: str | None
     ) -> None:
-        """Store the validated arrays read-only, and derive the radius, barrier scale and digest."""
+        """Initialise the mesh from validated arrays, made read-only, and a reference system `crs`.
+
+        `ranges` holds each triangle's correlation range as a fraction of the range in water, which
+        is below 1 on the land of a barrier model. Also store a hash of the arrays, the radius if
+        the mesh is a sphere, and a multiplier of the field at each vertex that limits its variance
+        inland.
+        """
         self._crs = crs
         self._vertices, self._triangles = read_only(vertices), read_only(triangles)
         self._radius = common_radius(vertices)
@@ -264,7 +271,7 @@ class Mesh(Space):
 
     @property
     def land(self) -> np.ndarray:
-        """A Boolean vector that is true for each triangle that belongs to the barrier."""
+        """A mask of the triangles that are land, which blocks correlation in a barrier model."""
         return self.relative_ranges < 1
 
     @cached_property
@@ -280,16 +287,17 @@ class Mesh(Space):
     def stiffness(self) -> sparse.csr_array:
         """The sparse finite element stiffness matrix G, whose entries integrate ∇ψ_i · ∇ψ_j.
 
-        Here ψ_i is the basis function of vertex i. The contribution of each triangle on land is
-        multiplied by the square of `barrier_range`.
+        Here ψ_i is the basis function of vertex i. In a barrier model, each land triangle's
+        contribution is multiplied by `barrier_range`², the squared ratio of the correlation range
+        on land to that in water.
         """
         return self.stiffness_for(None)
 
     def stiffness_for(self, tensor: np.ndarray | None) -> sparse.csr_array:
         """Return the stiffness matrix of the operator −∇·H∇, for the 2 × 2 anisotropy `tensor` H.
 
-        None stands for the identity. Triangles on land are weighted by their squared relative
-        range.
+        None stands for the identity. In a barrier model, each land triangle's contribution is
+        multiplied by the squared ratio of the correlation range on land to that in water.
         """
         local = elements.local_stiffness(self._vertices, self._triangles, tensor)
         return elements.assemble(self._triangles, local * self.relative_ranges[:, None, None] ** 2)
@@ -378,7 +386,10 @@ class Mesh(Space):
 def _relative_ranges(
     vertices: np.ndarray, triangles: np.ndarray, barrier: Polygons | None, barrier_range: float
 ) -> np.ndarray:
-    """Return each triangle's relative spatial range: `barrier_range` on land, and 1 in water."""
+    """Return each triangle's correlation range as a fraction of the range in water.
+
+    It is `barrier_range` for triangles on the land polygons `barrier`, if any, and 1 for the rest.
+    """
     ranges = np.ones(len(triangles))
     if barrier is not None:
         if not 1e-4 <= positive(barrier_range, "barrier_range") < 1:

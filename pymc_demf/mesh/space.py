@@ -31,7 +31,7 @@ class Eigenbasis:
 
     @cached_property
     def transposed(self) -> np.ndarray:
-        """The transposed matrix of eigenvectors, cached with one contiguous row per eigenvector."""
+        """The discretised Laplacian's eigenvectors as the rows of a cached, contiguous matrix."""
         return np.ascontiguousarray(self.vectors.T)
 
     def __getstate__(self) -> dict[str, np.ndarray]:
@@ -131,7 +131,10 @@ class Space:
 
     @property
     def _planar_points(self) -> np.ndarray | None:
-        """Points that have the same bounding box as a planar space, or None if it is not planar."""
+        """Points (n, 2) with the bounding box of the region that the basis covers, if it is planar.
+
+        On a line or a curved surface this is None.
+        """
         return None
 
     @property
@@ -162,18 +165,21 @@ class Space:
         raise NotImplementedError
 
     def local_coordinates(self, points: Points) -> tuple[np.ndarray, ...]:
-        """Return the points' local coordinates, from which `basis_values` evaluates the basis.
+        """Return the points' positions in the form needed to evaluate the basis functions there.
 
-        Each array has one row for each point. For a mesh they are the vertices of the point's cell
-        and its barycentric coordinates. Raise ValueError if a point lies outside the space.
+        For a mesh, these are two arrays: the vertex indices of each point's cell, and its
+        barycentric coordinates. Otherwise there is one array: (x, y, z) on a sphere, or fractions
+        of the sides of a rectangle. Each has a row for each point. Raise ValueError if a point lies
+        outside the space.
         """
         raise NotImplementedError
 
     def basis_values(self, *placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices and values of the basis functions that are non-zero at each point.
 
-        `placed` is the result of `local_coordinates`, or some of its rows. Both of the returned
-        arrays have one row for each point.
+        For a mesh, `placed` is the vertex indices of each point's cell and its barycentric
+        coordinates. Otherwise it is one array: (x, y, z) on a sphere, or fractions of the sides of
+        a rectangle. All arrays, including the results, have one row for each point.
         """
         raise NotImplementedError
 
@@ -198,9 +204,10 @@ def require_space(mesh: Space) -> None:
 
 
 def solve_eigenproblem(mass: np.ndarray, stiffness: sparse.csr_array) -> Eigenbasis:
-    """Solve the generalised eigenproblem G V = C V diag(μ) of a finite element mesh, densely.
+    """Return the eigenvalues μ and eigenvectors V that solve G V = C V diag(μ), with VᵀCV = I.
 
-    G is `stiffness`, and `mass` is the diagonal of C. Raise MemoryError if the mesh is too large.
+    G is a mesh's `stiffness` matrix, and `mass` is the diagonal of its mass matrix C. The method is
+    dense, and raises MemoryError if the mesh is too large.
     """
     require_memory(
         32 * len(mass) ** 2,

@@ -44,9 +44,9 @@ class LinearBasis:
         return (padded + np.roll(padded, 1)) / 2
 
     def bandwidth(self, alpha_t: float) -> int:
-        """Return the bandwidth in time of the precision matrix, for the temporal order `alpha_t`.
+        """Return the largest lag between temporal basis functions that the precision couples.
 
-        This is the largest lag between two basis functions that the precision couples.
+        `alpha_t` is the order of the SPDE's differential operator in time.
         """
         return int(alpha_t)
 
@@ -62,10 +62,11 @@ class LinearBasis:
         return self._wrapped(index), np.column_stack([1 - fraction, fraction])
 
     def matrices(self, alpha_t: int) -> Matrices:
-        """Return the temporal matrices J_{k/2} of the precision, keyed by k from 0 to 2 `alpha_t`.
+        """Return the finite element matrices M[k] of a Matérn process in time, for k = 0 to 2α.
 
-        The matrices of odd k hold the boundary terms that make the process stationary, and are
-        absent if time is cyclic.
+        With α = `alpha_t`, the solution u of (κ² − d²/dt²)^(α/2) u = white noise has the precision
+        Σ_k κ^(2α − k) M[k] for any rate κ > 0. Lindgren et al. (2024) write M[k] as J_{k/2}. Odd k
+        hold boundary terms that make u stationary, and are absent if time is cyclic.
         """
         n, first = len(self.knots), self.differences
         terms = [sparse.diags_array(self.integrals)]
@@ -96,10 +97,10 @@ class LinearBasis:
 
     @cached_property
     def fourier_modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The squared frequencies ω² and the eigenvectors U of a basis in cyclic time.
+        """The eigenvalues ω² and eigenvectors U of the discretised −d²/dt² in cyclic time.
 
-        With the temporal mass matrix J₀ and stiffness matrix J₁, they satisfy J₁U = J₀U diag(ω²)
-        and UᵀJ₀U = I.
+        The ω are angular frequencies. With the temporal mass matrix C and stiffness matrix G, GU =
+        CU diag(ω²) and UᵀCU = I.
         """
         matrices = self.matrices(1)
         squares, basis = linalg.eigh(matrices[2].toarray(), matrices[0].toarray())

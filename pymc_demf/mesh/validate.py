@@ -44,7 +44,7 @@ def validated_arrays(vertices: Points, triangles: ArrayLike) -> tuple[np.ndarray
 
 
 def _read_cells(triangles: ArrayLike, n_vertices: int, corners: int) -> np.ndarray:
-    """Return the cells' vertex indices as integers from 0, with shape (cells, `corners`).
+    """Return the vertex indices in `triangles` as integers from 0, with shape (cells, `corners`).
 
     Indices that run from 1 to `n_vertices` are shifted. Raise ValueError for a wrong shape, or for
     an index that refers to no vertex.

@@ -22,7 +22,7 @@ class _BroadcastPlugin(WorkerPlugin):
         self.broadcast = broadcast
 
     def teardown(self, worker: Worker) -> None:
-        """Free the worker's copy of the shared object when the plugin is removed."""
+        """Free a Dask worker's copy of its tasks' shared data, on the plugin's removal."""
         self.broadcast.close()
 
 
@@ -41,9 +41,10 @@ class _Pending(Generic[Result]):
 
 
 def _run(key: str, task: bytes) -> bytes:
-    """Run a pickled (function, item) on this Dask worker, and return the pickled result.
+    """Unpickle `task` as (function, item), and return the pickled `function(shared, item)`.
 
-    The function also receives the shared object of the worker plugin named `key`.
+    This runs on a Dask worker. `shared` is the data common to all tasks, which the worker plugin
+    named `key` holds.
     """
     plugin: _BroadcastPlugin = get_worker().plugins[key]
     return cloudpickle.dumps(plugin.broadcast.call(*cloudpickle.loads(task)))
@@ -53,14 +54,18 @@ def _run(key: str, task: bytes) -> bytes:
 def broadcast_to(
     client: Client, broadcast: Broadcast[Shared]
 ) -> Iterator[Callable[[Callable[[Shared, Item], Result], Item], _Pending[Result]]]:
-    """Send a shared object to all of the client's workers, for the duration of this context.
+    """Send an object to all of a Dask client's workers, for the duration of this context.
 
-    The context yields `submit(function, item)`, which starts `function(shared, item)` on a worker
-    and returns its future.
+    `broadcast` holds the object, `shared`, in pickled form. The context yields
+    `submit(function, item)`, which starts `function(shared, item)` on a worker and returns its
+    future.
     """
 
     def submit(function: Callable[[Shared, Item], Result], item: Item) -> _Pending[Result]:
-        """Start `function(shared, item)` on a worker, and return its future."""
+        """Start `function(shared, item)` on a Dask worker, and return its future.
+
+        `shared` is the data common to all tasks, which every worker has already been sent.
+        """
         task = function, item
         return _Pending(client.submit(_run, broadcast.key, cloudpickle.dumps(task), pure=False))
 

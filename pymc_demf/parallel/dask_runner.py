@@ -39,7 +39,10 @@ class _Box:
 
 
 def _received(value: Handle) -> _Box:
-    """Return an unpickled value in a `_Box`, with its arrays made aligned and writable."""
+    """Wrap a newly unpickled value in a `_Box`, which shows Dask its size but not its contents.
+
+    Any arrays in the value are first made aligned and writable.
+    """
     return _Box(_writable(value))
 
 
@@ -61,7 +64,11 @@ def _bytes_in(value: Handle) -> int:
 
 
 def _run(function: _Box, *arguments: _Box) -> _Box:
-    """Call a boxed function on boxed arguments, without NumPy's warnings, and box the result."""
+    """Return `function(*arguments)`, computed without NumPy's floating-point warnings.
+
+    The function, each argument and the result are wrapped in a `_Box`, which hides its contents
+    from Dask.
+    """
     with np.errstate(all="ignore"):
         return _Box(function.value(*(x.value for x in arguments)))
 

@@ -17,20 +17,24 @@ class Runner(Protocol):
     """Whether each task runs immediately and only once, and so may overwrite its arguments."""
 
     def submit(self, worker: str | None, function: Callable, *arguments: Handle) -> Handle:
-        """Start `function(*arguments)`, on `worker` if possible, and return the result's handle."""
+        """Start `function(*arguments)`, on the worker with the address `worker` if possible.
+
+        Return a future for the result, or the result itself if tasks run in this process. Arguments
+        may be plain values or the futures of earlier tasks.
+        """
 
     def wait(self, handles: list[Handle]) -> None:
-        """Wait until the tasks behind the handles have finished."""
+        """Wait until the tasks whose futures are `handles` have finished."""
 
     def gather(self, handles: list[Handle]) -> list[Handle]:
-        """Wait for the tasks behind the handles, and return their results."""
+        """Wait for the tasks whose futures are `handles`, and return their results in order."""
 
     def map_concurrently(
         self, function: Callable[[Item], Result], items: Sequence[Item]
     ) -> list[Result]:
-        """Return `function` applied to each item, where `function` itself submits tasks.
+        """Return `[function(x) for x in items]`, for a `function` that submits tasks to workers.
 
-        The tasks of different items may run at the same time.
+        The tasks submitted for different items may run at the same time.
         """
 
 
@@ -38,9 +42,11 @@ class Cluster(Runner, Protocol):
     """A `Runner` on remote workers, which may join or leave at any time."""
 
     def capacities(self, patience: float = 0) -> Iterator[tuple[list[str], float]]:
-        """Yield the worker's address for each thread, and the bytes that every thread can hold.
+        """Yield snapshots of the cluster's workers, as pairs (addresses, bytes).
 
-        The cluster's current state is yielded at least once, and repeatedly for `patience` seconds.
+        `addresses` lists each worker once for each of its threads, and `bytes` is the smallest
+        memory for results that any thread has. One snapshot is always yielded, and more follow
+        until `patience` seconds have passed.
         """
 
 

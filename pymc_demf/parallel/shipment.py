@@ -25,7 +25,10 @@ class Broadcast(Generic[Shared]):
         self.key, self._content = f"pymc-demf-{uuid.uuid4().hex}", cloudpickle.dumps(shared)
 
     def call(self, function: Callable[[Shared, Item], Result], item: Item) -> Result:
-        """Return `function(shared, item)`, where `shared` is this process's copy of the object."""
+        """Return `function(shared, item)`, where `shared` is the object that this instance pickled.
+
+        The object is unpickled on first use in each process, and cached there.
+        """
         with _lock:
             if self.key not in _unpickled:
                 _unpickled.clear()
@@ -34,6 +37,6 @@ class Broadcast(Generic[Shared]):
         return function(shared, item)
 
     def close(self) -> None:
-        """Free this process's unpickled copy of the object."""
+        """Free this process's cached, unpickled copy of the data that parallel tasks share."""
         with _lock:
             _unpickled.pop(self.key, None)

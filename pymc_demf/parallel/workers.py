@@ -44,9 +44,10 @@ class Workers(Generic[Shared]):
     def map(
         self, function: Callable[[Shared, Item], Result], items: Iterable[Item]
     ) -> Iterator[Result]:
-        """Yield `function(shared, item)` for each item, in the order of the items.
+        """Yield `function(shared, item)` for each item in order, computed by this pool of workers.
 
-        The function must be picklable. Pending tasks are cancelled if the iteration ends early.
+        `shared` is the data that the pool gives to every task. The function must be picklable.
+        Pending tasks are cancelled if the iteration ends early.
         """
         if self.submit is None:
             yield from (function(self.shared, item) for item in items)
@@ -64,9 +65,10 @@ class Workers(Generic[Shared]):
                 future.cancel()
 
     def part(self, select: Callable[[Shared], Part]) -> "Workers[Part]":
-        """Return the same pool, for tasks that read only the part `select(shared)`.
+        """Return a view of this worker pool whose tasks get `select(shared)` instead of `shared`.
 
-        Nothing is sent to the workers again. The function `select` must be picklable.
+        `shared` is the data that the pool gives to every task; it is not sent to the workers again.
+        The function `select` must be picklable.
         """
         submit = self.submit
         on_part = submit and (lambda f, item: submit(partial(_on_part, select, f), item))
@@ -79,7 +81,7 @@ def _on_part(
     shared: Shared,
     item: Item,
 ) -> Result:
-    """Run the task `function` on an item, giving it `select(shared)` as its shared object."""
+    """Return `function(select(shared), item)`."""
     return function(select(shared), item)
 
 
@@ -96,7 +98,10 @@ def check_executor(executor: Executor | None) -> None:
 
 
 def cluster_of(executor: Executor | None) -> Cluster | None:
-    """Return a `Cluster` that runs tasks on `executor` if it is a Dask client, or else None."""
+    """Wrap a Dask client in a runner of tasks whose results stay on the workers for later tasks.
+
+    Return None if `executor` is None or a `concurrent.futures` executor.
+    """
     check_executor(executor)
     if executor is None or isinstance(executor, futures.Executor):
         return None
@@ -109,7 +114,7 @@ def cluster_of(executor: Executor | None) -> Cluster | None:
 def workers_on(
     executor: Executor | None, shared: Shared, threads: int = 1
 ) -> Iterator[Workers[Shared]]:
-    """Yield `Workers` that run tasks on `executor`, each with access to the object `shared`.
+    """Yield a pool whose `map(function, items)` runs each `function(shared, item)` on `executor`.
 
     If `executor` is None, the tasks run in this process, on the given number of `threads`.
     """

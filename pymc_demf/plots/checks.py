@@ -39,7 +39,8 @@ def residuals(
     Parameters
     ----------
     idata : DataTree or InferenceData
-        The result of `leave_one_out`.
+        A fit with the observations' leave-one-out probability integral transforms in its group
+        "leave_one_out", as the function `leave_one_out` returns it.
     var_name : str, optional
         The name of the observed variable. It is required if there are several.
     points : Points, optional
@@ -118,10 +119,11 @@ def _pit_values(idata: Results, var_name: str | None) -> tuple[str, xr.DataArray
 
 
 def _align_with_residuals(values: np.ndarray, pit: xr.DataArray, name: str) -> np.ndarray:
-    """Return one entry of `values` for each residual in `pit`, dropping missing observations.
+    """Return the entries of `values` that belong to non-missing observations.
 
-    Raise, naming the argument `name`, if the length matches neither all the observations nor the
-    non-missing ones.
+    `pit` holds the probability integral transforms of those observations, and records their row
+    numbers. `values` needs an entry for every observation, or for every non-missing one; otherwise
+    raise ValueError, naming the argument `name`.
     """
     rows = pit.coords.get(str(pit.name).removesuffix("pit") + "row")
     if rows is not None and len(values) == rows.attrs["n_rows"]:
@@ -134,7 +136,7 @@ def _align_with_residuals(values: np.ndarray, pit: xr.DataArray, name: str) -> n
 
 
 def _plot_qq(ax: Axes, z: np.ndarray, name: str) -> None:
-    """Draw a normal Q-Q plot of the residuals `z`, with a pointwise 95% band."""
+    """Draw a normal Q-Q plot and pointwise 95% band for residuals `z` of the variable `name`."""
     ranks = np.arange(1, len(z) + 1)
     expected = stats.norm.ppf(ranks / (len(z) + 1))
     low, high = stats.norm.ppf(stats.beta.ppf([[0.025], [0.975]], ranks, ranks[::-1]))

@@ -39,14 +39,14 @@ def series(
 ) -> Axes:
     """Plot a field's posterior median and credible band against time, at one location.
 
-    Times beyond the knots are forecasts, and a dotted line marks where they begin.
+    Times beyond the field's temporal knots are forecasts; a dotted line marks where they begin.
 
     Parameters
     ----------
     idata : DataTree or InferenceData
         Posterior draws from `fit`, `sample`, NUTS, ADVI, `recover` or `load`.
     u : TensorVariable or str
-        A `DEMF` field, or its name.
+        A space-time Matérn field (a `DEMF` variable) of the model, or its name.
     point : Points
         A single location.
     times : Times
@@ -108,13 +108,14 @@ def series(
 
 
 def total(totals: xr.DataArray, *, prob: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Plot the posterior median and credible interval of a weighted total, for each group.
+    """Plot the posterior median and credible interval of a weighted sum of predictions, by group.
 
     Parameters
     ----------
     totals : xarray.DataArray
-        A result of :func:`pymc_demf.total`, with dimensions (chain, draw, group). The medians are
-        joined by a line if the groups are numbers or dates.
+        Posterior draws of each group's sum, such as each year's abundance, with dimensions (chain,
+        draw, group), as from :func:`pymc_demf.total`. The medians are joined by a line if the
+        groups are numbers or dates.
     prob : float, default 0.95
         The probability of the equal-tailed credible intervals.
     ax : matplotlib.axes.Axes, optional
@@ -175,18 +176,20 @@ def _median_and_interval(draws: xr.DataArray, prob: float) -> xr.DataArray:
 def correlation(
     order: ArrayLike, *, range_space: float, range_time: float, dim: int = 2, ax: Axes | None = None
 ) -> Axes:
-    """Plot contours of the continuous model's correlation against distance and time lag.
+    """Plot contours of a space-time Matérn field's exact correlation by distance and time lag.
 
     Each axis extends to 1.5 times the corresponding range.
 
     Parameters
     ----------
     order : Order or tuple of float
-        The model's order, ``(alpha_t, alpha_s, alpha_e)``.
+        The exponents (α_t, α_s, α_e) of the field's SPDE, (−γ_t² ∂²/∂t² + L^α_s)^(α_t/2) u = dE.
+        Here L = γ_s² − Δ, the noise dE is white in time with spatial precision proportional to
+        L^α_e, and the ranges determine the constants γ_s and γ_t.
     range_space : float
-        The spatial range.
+        The distance at which the correlation at one time falls to about 0.13.
     range_time : float
-        The temporal range.
+        The lag at which the correlation of the largest spatial scales falls to about 0.13.
     dim : int, default 2
         The number of spatial dimensions.
     ax : matplotlib.axes.Axes, optional
@@ -309,7 +312,8 @@ def scores(
     Parameters
     ----------
     scores : xarray.Dataset or dict of xarray.Dataset
-        A result of `score_forecasts`, or a dict of results by model name, which gives a line each.
+        Mean scores and their counts `n` of observations, with dimensions (origin, horizon), as from
+        `score_forecasts`. A dict of such datasets by model name gives a line for each model.
     name : str, default "CRPS"
         The name of the score to plot.
     ax : matplotlib.axes.Axes, optional

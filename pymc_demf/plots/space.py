@@ -131,8 +131,9 @@ def maps(
         The axes to draw on, with shape (2, number of times). By default a new figure is created.
     data : dict or DataFrame, optional
         For a variable that is not a field, values of the model's ``pm.Data`` by name. Give either
-        the covariates on the grid, in the forms that `predict_grid` accepts, or complete prediction
-        points with their locations and times, as for `predict`. Those are then the map's cells.
+        the covariates on the map's grid (each a scalar, an array of shape (y, x) or (time, y, x), a
+        vector over times, or a function of x, y and time), or the locations, times and covariates
+        of your own prediction points, which then become the map's cells.
     redraw : str or sequence of str, optional
         Names of free variables to draw afresh from their priors, given each draw's hyperparameters,
         as for new levels of a random effect. The fitted levels are drawn afresh too, so predict
@@ -249,10 +250,13 @@ class _Raster(NamedTuple):
         redraw: str | Sequence[str],
         random_seed: RandomSeed,
     ) -> _Raster:
-        """Predict `u` at the points in `data`, and return the means and sds as a raster.
+        """Predict the model variable `u` at scattered points; return rasters of its mean and sd.
 
-        Each cell shows the nearest prediction point at its time. It is NaN if no point lies within
-        0.6 times the points' median spacing along both axes.
+        `idata` holds the posterior draws, and `data` the points, times and covariates, by `pm.Data`
+        name. Variables named in `redraw` are drawn afresh from their priors. The rasters have the
+        shape (time, y, x), for `times` or else all the times in `data`. Each cell shows the nearest
+        point at its time, or NaN if none is within 0.6 times the points' median spacing along both
+        axes.
         """
         field, containers = grid_inputs(u, model)
         summaries = predict(
@@ -294,9 +298,10 @@ class _Raster(NamedTuple):
         return cls(x, y, out[0], out[1], pd.Index(wanted))
 
     def near(self, places: np.ndarray | None) -> np.ndarray:
-        """Return a mask (y, x) of the cells near `places`.
+        """Return a mask, of shape (y, x), of the raster's cells that are near the points `places`.
 
-        Every cell is selected if there are fewer than three places.
+        Near means within twice the points' median nearest-neighbour distance, or within 1/50 of the
+        raster's width. Every cell is selected if there are fewer than three points.
         """
         centres = np.dstack(np.meshgrid(self.x, self.y))
         if places is None or len(places) < 3:
@@ -312,10 +317,10 @@ def _map_coordinates(space: Space, points: np.ndarray) -> np.ndarray:
 
 
 def _observed_locations(space: Space, model: pm.Model | None) -> np.ndarray | None:
-    """Return the distinct map coordinates at which a model observes fields on `space`.
+    """Return the distinct locations of a model's observations of fields on the basis `space`.
 
-    `model` defaults to the model in context. Return None if there is no model, or if the locations
-    cannot be determined.
+    Each row is (x, y), or (longitude, latitude) on a sphere. `model` defaults to the model in
+    context. Return None if there is no model, or if the locations cannot be determined.
     """
     model = model or pm.Model.get_context(error_if_none=False)
     places = None if model is None else observed_locations(model, space)

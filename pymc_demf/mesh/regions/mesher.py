@@ -62,8 +62,10 @@ def triangulate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the vertices and triangles of a planar mesh that covers the points `sites`.
 
-    `region` is the boundary polygon and `land` the barrier, if any. `Mesh.from_points` describes
-    the lengths `max_edge`, `offset` and `cutoff`.
+    The mesh is fine in the polygon `region`, or else around the sites' convex hull, and coarser in
+    an outer ring. As in fmesher, `max_edge` is the longest edge (inner, outer), `offset` the width
+    of the (inner margin, outer ring), and `cutoff` the least distance between sites that become
+    vertices. Vertices are also placed along the coast of any `land` polygons.
     """
     region = None if region is None else _checked_boundary(region, sites)
     extent_points = sites if region is None else shapely.get_coordinates(region)
@@ -78,7 +80,7 @@ def triangulate(
         raise ValueError("`points` all lie at one place, which sets no scale. Give `max_edge`.")
 
     def scaled(xy: np.ndarray) -> np.ndarray:
-        """Return points relative to the origin, in the mesher's unit and rounded to its grid."""
+        """Shift and scale points to a bounding box of diagonal 1; round to multiples of 2⁻³²."""
         return _on_grid((xy - origin) / unit)
 
     sizes = _read_sizes(max_edge, offset, cutoff, unit, bounded=region is not None)
@@ -98,7 +100,7 @@ def triangulate(
 
 
 def _on_grid(x: ArrayLike) -> np.ndarray:
-    """Round scaled coordinates or lengths to the nearest multiple of `_GRID`."""
+    """Round to the nearest multiple of 2⁻³², so that a mesh is the same in any unit of length."""
     return np.round(np.asarray(x) / _GRID) * _GRID
 
 
@@ -109,13 +111,16 @@ def _read_sizes(
     unit: float,
     bounded: bool,
 ) -> _Sizes:
-    """Return the user's mesh lengths divided by `unit`, with defaults for those not given.
+    """Return the lengths that control a mesh, divided by `unit`, with defaults for any not given.
 
-    `bounded` says whether a boundary was given, in which case there is no outer ring by default.
+    They are the longest edges in the inner region and the outer ring (`max_edge`), the widths of
+    the margin around the data and of that ring (`offset`), and the least distance between data
+    points that become vertices (`cutoff`). If `bounded`, meaning that the user gave a boundary,
+    there is no ring by default.
     """
 
     def scaled(length: float | None, default: float) -> float:
-        """Return a length in the mesher's unit and rounded to its grid, or `default` if None."""
+        """Return `length / unit` rounded to a multiple of 2⁻³², or `default` if given None."""
         return default if length is None else float(_on_grid(length / unit))
 
     inner_edge, outer_edge = _length_pair(max_edge, "max_edge", scalar_index=0)
@@ -132,7 +137,11 @@ def _read_sizes(
 
 
 def _require_mesh_memory(hull: shapely.Geometry, sizes: _Sizes, unit: float) -> None:
-    """Raise MemoryError if a mesh of the convex `hull` with these sizes is unlikely to fit."""
+    """Raise MemoryError if a mesh around the convex polygon `hull` is unlikely to fit in memory.
+
+    The number of vertices is estimated from the edge lengths and the outer ring's width in `sizes`.
+    `unit` is the data's diameter in the user's coordinates, for the message.
+    """
     inner, outer = hull.buffer(sizes.fine).area, hull.buffer(sizes.ring).area
     expected = 2 * (inner / sizes.fine**2 + outer / sizes.coarse**2)
     require_memory(
@@ -149,10 +158,12 @@ def _mesh_boundary(
     sizes: _Sizes,
     has_cutoff: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the vertices and triangles for a user's boundary, simplified if it is too detailed.
+    """Mesh the polygon `region`, simplifying a detailed outline; return vertices and triangles.
 
-    Without a cutoff, the exact boundary is used unless it needs over `_MAX_VERTEX_RATIO` times as
-    many vertices as the simplified one. Any simplification is logged.
+    The data points `sites` stay covered, vertices follow the coast of any `land`, and `sizes` holds
+    the target lengths. `has_cutoff` says whether the user set a minimum vertex spacing. If not, the
+    exact outline is kept unless it needs over four times as many vertices as the simplified one.
+    Any simplification is logged.
     """
     edge = min(sizes.fine, 1 / 4)
     width = np.clip(sizes.gap, _FINEST_DETAIL * edge, edge) if has_cutoff else _USUAL_DETAIL * edge
@@ -183,11 +194,12 @@ def _mesh_region(
     shortest: float = 0,
     max_vertices: float = np.inf,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the vertices and triangles of a mesh of the `inner` region and its outer ring.
+    """Return the vertices and triangles of a mesh that is fine in `inner` and coarse around it.
 
-    With `follow_inner`, edges follow the inner outline; otherwise that outline only separates fine
-    triangles from coarse ones. Edges below the length `shortest` are not split to improve angles.
-    Raise `_TooManyVertices` if the mesh needs more than `max_vertices`.
+    `sizes` holds the edge lengths and the width of the coarse ring. Vertices start at the data
+    points `sites` and along the coast of any `land`. With `follow_inner`, edges follow the outline
+    of `inner` even if a ring surrounds it. Edges shorter than `shortest` are not split to improve
+    angles. Raise `_TooManyVertices` if the mesh needs more than `max_vertices`.
     """
     outlines = [(inner, sizes.fine)]
     if sizes.ring:
@@ -207,9 +219,10 @@ def _mesh_region(
 
 
 def _length_pair(value: Lengths | None, name: str, scalar_index: int) -> list[float | None]:
-    """Return the argument `name` as a checked pair of lengths, [inner, outer].
+    """Return `value` as a checked pair of lengths, for a mesh's [inner region, outer ring].
 
-    A single number goes in the position `scalar_index`, and the other entry is None.
+    A single number goes in the position `scalar_index`, and the other entry is None. `name` is the
+    argument's name in errors. Lengths must be positive, or may be zero if `name` is "offset".
     """
     pair = np.asarray(value, dtype=object).tolist()
     if np.shape(pair) != (2,):
@@ -223,7 +236,10 @@ def _length_pair(value: Lengths | None, name: str, scalar_index: int) -> list[fl
 
 
 def _checked_boundary(boundary: shapely.Geometry, sites: np.ndarray) -> shapely.Geometry:
-    """Return the boundary without repeated points; raise ValueError if a site lies outside it."""
+    """Return the polygon `boundary` without repeated vertices.
+
+    Raise ValueError if any of the data points `sites` lies outside it.
+    """
     shapely.prepare(boundary)
     tolerance = 1e-7 * np.sqrt(boundary.envelope.area)
     if (bad := ~shapely.dwithin(boundary, shapely.points(sites), tolerance)).any():
@@ -235,10 +251,10 @@ def _checked_boundary(boundary: shapely.Geometry, sites: np.ndarray) -> shapely.
 
 
 def _shore_points(land: shapely.Geometry, region: shapely.Geometry, edge: float) -> np.ndarray:
-    """Return points just off the coast and within `region`, to serve as vertices of the mesh.
+    """Return points just off the coast of `land` and within `region`, to serve as mesh vertices.
 
-    They are spaced to suit the edge length `edge`, so that edges tend to follow the coast.
-    Constraining edges to a real coastline would instead fill its inlets with sliver triangles.
+    They are at least 0.6 times the mesh's edge length `edge` apart, and make edges tend to follow
+    the coast. Constraining edges to a real coastline would fill its inlets with sliver triangles.
     """
     parts = shapely.get_parts(shapely.make_valid(land) & region.buffer(edge))
     large = parts[(shapely.minimum_bounding_radius(parts) > edge / 3) & (shapely.area(parts) > 0)]
@@ -280,8 +296,9 @@ def _seed_vertices(
 ) -> np.ndarray:
     """Return the initial interior vertices of a mesh whose edges have the length `edge`.
 
-    They are the `shore` points, the sites thinned to a spacing of `gap`, and a hexagonal lattice
-    over the rest of the `inner` region. Points that are too close to the `outlines` are left out.
+    They are the coastal points `shore`, the data points `sites` thinned to a spacing of `gap`, and
+    a hexagonal lattice over the rest of the polygon `inner`. Points too close to the boundary of
+    any polygon in `outlines` are left out.
     """
     constraints = shapely.union_all([shape.boundary for shape in outlines])
     shapely.prepare(constraints)
@@ -324,10 +341,12 @@ def _refine(
     shortest: float,
     max_vertices: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Triangulate the seeds and outlines, inserting vertices until angles and edges are in bounds.
+    """Return the vertices and triangles of a constrained Delaunay mesh grown from points `seeds`.
 
-    Each outline is paired with its longest allowed edge, and the first encloses the mesh. Return
-    the vertices and triangles, or raise `_TooManyVertices` if more than `max_vertices` are needed.
+    Edges follow the `outlines`, which are pairs of a polygon and its longest allowed edge; the
+    first encloses the mesh. Vertices are added until no edge exceeds `sizes.fine` in the polygon
+    `inner` or `sizes.coarse` outside it, and to remove angles below 21°, for which edges shorter
+    than `shortest` are not split. Raise `_TooManyVertices` beyond `max_vertices` vertices.
     """
     rings = [
         shapely.get_coordinates(shapely.segmentize(ring, edge))[:-1]
@@ -401,7 +420,8 @@ def _bisect_edges(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Add a vertex at the midpoint of each of `edges`, and return the vertices and constraints.
 
-    A constrained edge that is bisected is replaced by its two halves.
+    `edges` and `constraints` hold pairs of vertex indices. The constraints are the edges that a
+    triangulation must contain; any that is bisected is replaced by its two halves.
     """
     edges = np.unique(edges, axis=0)
     middle = {(a, b): len(vertices) + k for k, (a, b) in enumerate(edges)}
@@ -414,10 +434,10 @@ def _bisect_edges(
 def _original_coordinates(
     vertices: np.ndarray, given: np.ndarray, scaled: np.ndarray, origin: np.ndarray, unit: float
 ) -> np.ndarray:
-    """Convert scaled vertices back to the user's coordinates.
+    """Return `vertices * unit + origin`, which undoes the scaling of a mesh's coordinates.
 
-    A vertex at one of the `scaled` points gets the exact coordinates of the corresponding `given`
-    point, free of rounding error.
+    `given` holds the user's points, and `scaled` the same points after scaling. A vertex that
+    equals `scaled[i]` becomes exactly `given[i]`, free of rounding error.
     """
     distance, row = KDTree(scaled).query(vertices)
     return np.where(distance[:, None] == 0, given[row], vertices * unit + origin)

@@ -65,9 +65,10 @@ def _without_small_holes(polygon: shapely.Polygon, area: float) -> shapely.Polyg
 def _without_small_parts(
     region: shapely.Geometry, sites: np.ndarray, width: float
 ) -> shapely.Geometry:
-    """Return `region` without the parts that contain no site and are smaller than (5 `width`)².
+    """Return `region` without polygons of area below (5 `width`)² that hold no point of `sites`.
 
-    Such parts are mostly the ends of inlets that were cut off. The largest part is always kept.
+    The largest polygon is always kept. Those dropped are mostly the ends of inlets that were cut
+    off.
     """
     parts, points = polygons_in(region), shapely.multipoints(sites)
     min_area = min((5 * width) ** 2, max(part.area for part in parts))

@@ -86,10 +86,11 @@ def _repaired(polygon: shapely.Polygon, what: str) -> shapely.Geometry:
 def on_land(
     barrier: Polygons, vertices: np.ndarray, cells: np.ndarray, spherical: bool
 ) -> np.ndarray:
-    """Return a mask of the triangles that count as land in a barrier model.
+    """Return a mask of the mesh triangles `cells` that count as land in a barrier model.
 
-    A triangle is land if its centroid lies in `barrier`, or if `barrier` separates its corners.
-    Raise ValueError if all or none are land, or if the mesh is neither planar nor spherical.
+    A triangle is land if its centroid lies in the polygons `barrier`, or if they separate its
+    corners. If the mesh is `spherical`, the polygons are in longitude and latitude. Raise
+    ValueError if all or no triangles are land, or if the mesh is neither planar nor spherical.
     """
     if vertices.shape[1] != 2 and not spherical:
         raise ValueError(
@@ -118,10 +119,11 @@ def on_land(
 
 
 def _blocked(land: shapely.Geometry, centres: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    """Return a mask of the triangles whose centroid is on `land`, or whose corners it separates.
+    """Return a mask of the triangles that have their centroid on `land`, or corners split by it.
 
-    Coastal triangles around a vertex on land are also marked if land splits their union. `corners`
-    has the shape (triangles, 3, 2).
+    `centres` holds the centroids, and `corners` has the shape (triangles, 3, 2). The remaining
+    coastal triangles that share a vertex on land are also marked if land cuts their union in
+    pieces.
     """
     inside, cells = shapely.contains_xy(land, *centres.T), shapely.polygons(corners)
     coastal = np.flatnonzero(~inside & shapely.is_valid(cells) & shapely.intersects(land, cells))
