@@ -15,10 +15,11 @@ from pymc_demf.gmrf.solvers.interface import (
 def constrained(
     unconstrained: UnconstrainedFactorisation, design: Design, scale: np.ndarray | None
 ) -> Factorisation:
-    """Return the factorisation `unconstrained`, conditioned on the fields' sum-to-zero constraints.
+    """Return a factorised posterior precision, conditioned on the fields' sum-to-zero constraints.
 
-    It is returned unchanged if no field has one. `scale` holds the factor, if any, by which each
-    latent value is multiplied before the constraint applies.
+    `design` lists the fields; if none has a constraint, `unconstrained` is returned unchanged.
+    `scale` holds the factor, if any, by which each latent value is multiplied before the constraint
+    applies.
     """
     chosen = [i for i, field in enumerate(design.fields) if field.sum_to_zero]
     if not chosen:
@@ -54,7 +55,7 @@ class _Constrained:
         self.log_det = unconstrained.log_det + 2 * np.log(np.diag(own) / np.diag(prior)).sum()
 
     def _impose(self, x: np.ndarray) -> np.ndarray:
-        """Return the solution `x`, corrected by kriging so that it satisfies the constraints."""
+        """Return the latent vectors `x`, corrected by kriging to meet sum-to-zero constraints."""
         return x - self._downdate @ (self._normals.T @ self.values(x))
 
     def solve(self, r: np.ndarray) -> np.ndarray:

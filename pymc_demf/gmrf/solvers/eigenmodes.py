@@ -31,23 +31,30 @@ class EigenmodeFactor:
         raise NotImplementedError
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        """Return the linear predictors A x of the solution `x`, with shape (row, k)."""
+        """Return the design matrix times the k latent vectors `x`, with shape (observation, k).
+
+        `x[0]` holds them as coefficients of the spatial eigenvectors, with time on its first axis.
+        """
         raise NotImplementedError
 
     def prior_solve(self, b: np.ndarray) -> np.ndarray:
-        """Return the solution Q⁻¹b, where Q is the prior precision.
+        """Return Q⁻¹b for the prior precision Q, in the basis of spatial eigenvectors.
 
-        `b` has shape (knot, position, k).
+        `b` has shape (time knot, coefficient, right-hand side). The result has a new first axis,
+        which stacks Q⁻¹b on an auxiliary array of the same shape that gradients need.
         """
         raise NotImplementedError
 
     def prior_draw(self, z: np.ndarray) -> np.ndarray:
-        """Transform the white noise `z` into draws from the prior, of shape (knot, position, k)."""
+        """Transform each column of the standard normal `z` into a prior draw of the fields.
+
+        The result has shape (time knot, coefficient, draw), in the basis of spatial eigenvectors.
+        """
         raise NotImplementedError
 
     @property
     def width(self) -> int:
-        """The length of a solution's position axis: the number of values held for each knot."""
+        """The number of values that the solver's latent vectors hold for each time knot."""
         raise NotImplementedError
 
     def values(self, x: np.ndarray) -> np.ndarray:

@@ -41,10 +41,10 @@ class _StateLayout(NamedTuple):
 
 
 def _lags(design: Design) -> np.ndarray:
-    """Return how many knots each entry of the design lies before the last knot of its row.
+    """Return each design matrix entry's lag, in time knots, behind the latest knot of its row.
 
-    The lag is 0 for terms without time, and in rows that span more than two steps, which read
-    running sums instead.
+    The lag is 0 for time-invariant terms. It is also 0 in rows that span more than two time steps,
+    for which the Kalman filter keeps running sums of the field instead of lagged values.
     """
     first, last = design.knot_spans
     return (last[design.rows] - design.places[1]) * (
@@ -53,9 +53,10 @@ def _lags(design: Design) -> np.ndarray:
 
 
 def _layouts(design: Design) -> list[_StateLayout] | None:
-    """Return which components of the Kalman filter's state hold each field's lags and sums.
+    """Return, for each field, where the Kalman filter's state holds its past values.
 
-    The result is None if the filter cannot represent some row of the design matrix.
+    The state holds the lagged values, and the running sums over time, that the rows of the design
+    matrix need. The result is None if some row cannot be expressed in those.
     """
     layouts, lags = [], _lags(design)
     for i, field in enumerate(design.fields):
@@ -142,10 +143,10 @@ class KalmanFilter:
         return _FilteredFactor(self, given.scales, rows, given.w)
 
     def times_basis(self, matrix: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """Return `matrix` times the block-diagonal matrix of the state's spatial eigenvectors.
+        """Return `matrix` with its columns converted from mesh vertices to spatial eigenvectors.
 
-        That converts columns for vertices into columns for eigenmodes. With `transpose`, multiply
-        by the transposed eigenvectors instead.
+        It has a column for each element of the Kalman filter's state, and is multiplied by a
+        block-diagonal matrix of eigenvectors, or by the transpose of that if `transpose` is true.
         """
         ends = np.cumsum([len(basis) for basis in self._bases])
         return np.hstack(
@@ -200,9 +201,10 @@ class _FilteredFactor(EigenmodeFactor):
         return self._solver.n_state
 
     def _solution_from(self, adjoint_states: np.ndarray) -> np.ndarray:
-        """Return the latent states that the smoother's adjoint states generate, stacked on those.
+        """Return the Kalman smoother's state means, computed from its backward (adjoint) variables.
 
-        `adjoint_states` has the shape (knot, state, k), and the result has (2, knot, state, k).
+        `adjoint_states` has shape (time knot, state element, right-hand side). The result stacks
+        the means and `adjoint_states` along a new first axis.
         """
         return np.stack(
             [kalman.states(self._model, kalman.noise(self._model, adjoint_states)), adjoint_states]
@@ -224,10 +226,12 @@ class _FilteredFactor(EigenmodeFactor):
         return kalman.observe(self._solver.schedule, self._rows, x[0])[self._solver.rank]
 
     def _backward_pass(self, in_full: bool = False) -> tuple[np.ndarray, ...]:
-        """Run the filter's backward pass, or return its cached result.
+        """Run the Kalman smoother's backward pass, or return its cached three results.
 
-        The result holds the log-determinant's gradient with respect to the dynamics, each linear
-        predictor's posterior variance and, with `in_full`, its posterior covariance with the state.
+        The first is the gradient of log(det(posterior precision) / det(prior precision)) with
+        respect to the state's transition and noise coefficients. The second is each linear
+        predictor's posterior variance. The third, empty unless `in_full` has been requested, is
+        each predictor's posterior covariance with the state.
         """
         if self._backward_result is None or (in_full and not len(self._backward_result[2])):
             schedule = self._solver.schedule
@@ -240,10 +244,10 @@ class _FilteredFactor(EigenmodeFactor):
         return self._backward_pass()[1][self._solver.rank]
 
     def covariances(self) -> np.ndarray:
-        """Return the posterior covariance of predictor i and value j, for design entries (i, j).
+        """Return the posterior Cov(predictor i, latent value j) at each design matrix entry (i, j).
 
-        Entries that read a running sum are not correct individually, but are correct in any
-        weighted sum that preserves their row's profile in time.
+        In a row that spans more than two time steps, the values are not correct individually. Their
+        weighted sum is correct if the weights vary over time in proportion to the row's entries.
         """
         solver = self._solver
         return (

@@ -57,7 +57,7 @@ class FieldGroup:
     _solvers: dict[type[Solver], Solver | Nuggets] = field(default_factory=dict, init=False)
 
     def within(self, max_bytes: float) -> "FieldGroup":
-        """Return this group with solvers that run in this process and need at most `max_bytes`."""
+        """Return a copy of this group of fields to be solved locally, ideally in `max_bytes`."""
         return replace(self, max_bytes=max_bytes, cluster=None)
 
     def on_cluster(self, cluster: Cluster) -> "FieldGroup":
@@ -66,7 +66,11 @@ class FieldGroup:
 
     @cached_property
     def _chosen(self) -> dict[type[Solver], SolverCost]:
-        """The solvers that may be used, quickest first, with their costs in this process."""
+        """The linear solvers that fit the memory limit, quickest first, with their costs.
+
+        If none fits, the smallest is given. With a cluster, only the block-tridiagonal solver is
+        given, and its memory counts this process alone.
+        """
         costs = self.costs.copy()
         if self.cluster:
             memory = _BYTES_PER_ENTRY * len(self.inner.rows)
@@ -80,7 +84,7 @@ class FieldGroup:
 
     @property
     def cost(self) -> SolverCost:
-        """The flops, memory and largest dense block of the quickest of the chosen solvers."""
+        """The flops, bytes and dense block size of the quickest solver that memory allows."""
         return next(iter(self._chosen.values()))
 
     def prepare(self) -> None:
@@ -91,10 +95,11 @@ class FieldGroup:
                 _ = member.mesh.eigenbasis
 
     def solver(self, negative_weights: bool) -> Solver | Nuggets:
-        """Return the quickest chosen solver, among those that accept `negative_weights` if true.
+        """Return the quickest solver for these fields' posterior precision that memory allows.
 
-        Negative weights arise from a likelihood that is not log-concave. Each solver is built on
-        first use. Raise `NotPositiveDefinite` if none accepts the weights.
+        With `negative_weights`, it must accept negative observation weights, which arise from a
+        likelihood that is not log-concave; `NotPositiveDefinite` is raised if none does. Each
+        solver is built on first use.
         """
         for kind in self._chosen:
             if kind.takes_negative_weights or not negative_weights:
@@ -127,7 +132,11 @@ def split_groups(design: Design) -> list[FieldGroup]:
 
 
 def _group(whole: Design, members: np.ndarray) -> FieldGroup:
-    """Return the group of the fields and random effects with the indices `members` in a design."""
+    """Return some latent terms' part of the design matrix `whole`, with each solver's cost for it.
+
+    `members` indexes the fields followed by the sets of random effects. Raise `Unsolvable` if no
+    solver applies.
+    """
     is_whole = (
         len(members) == len(whole.starts) - 1 and np.bincount(whole.rows, None, whole.n_rows).all()
     )
@@ -145,9 +154,10 @@ def _group(whole: Design, members: np.ndarray) -> FieldGroup:
 
 
 def _conflict(design: Design, members: np.ndarray) -> Unsolvable:
-    """Return the error for the fields with the indices `members`, which no one solver can take.
+    """Return the error that explains why no one solver can handle some latent terms together.
 
-    That happens if one member has no sparse precision, and another has nothing else.
+    `members` indexes them among the design's fields and sets of random effects. The cause is that
+    one term has no sparse precision matrix, while another can be handled only through one.
     """
     members = members[members < len(design.fields)]
     if all(is_modal(design.fields[i]) for i in members):

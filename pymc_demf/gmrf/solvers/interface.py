@@ -54,7 +54,7 @@ class Design:
 
     @cached_property
     def starts(self) -> np.ndarray:
-        """The index of each member's first column, followed by the total number of columns."""
+        """The first column of each field and each set of random effects, then the column count."""
         return np.cumsum([0, *(x.size for x in self.fields), *(x.size for x in self.effects)])
 
     @property
@@ -64,7 +64,10 @@ class Design:
 
     @cached_property
     def parameter_starts(self) -> np.ndarray:
-        """The offset of each member's parameters in their concatenation, followed by its length."""
+        """The offsets of each field's and random effect set's parameters in the joint vector.
+
+        A last element gives that vector's length.
+        """
         of_fields = (field.parameter_starts[-1] for field in self.fields)
         return np.cumsum([0, *of_fields, *(len(effects.rows) for effects in self.effects)])
 
@@ -74,9 +77,10 @@ class Design:
 
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The member, time knot and mesh vertex of each entry of the design matrix.
+        """Three arrays: the latent term, time knot and mesh vertex of each design matrix entry.
 
-        For random effects the knot is 0, and the vertex is the index of the effect.
+        Terms are numbered through the fields and then the sets of random effects. For random
+        effects the knot is 0, and the vertex is the index of the effect.
         """
         shapes = [(x.n_knots, x.mesh.size) for x in self.fields] + [
             (1, x.size) for x in self.effects
@@ -97,9 +101,11 @@ class Design:
     def only(
         self, members: np.ndarray, all_rows: bool = False
     ) -> tuple["Design", np.ndarray, np.ndarray]:
-        """Return the design restricted to `members`, and the indices of its entries and rows here.
+        """Return the design matrix's pattern for some latent terms, and the entries and rows kept.
 
-        Rows that involve none of those members are dropped, unless `all_rows` is true.
+        `members` indexes the fields followed by the sets of random effects. Rows that involve none
+        of them are dropped, unless `all_rows` is true. The last two results index the original
+        pattern.
         """
         entries = np.flatnonzero(np.isin(self.places[0], members))
         kept, rows = np.arange(self.n_rows), self.rows[entries]
@@ -117,7 +123,10 @@ class Design:
         return design, entries, kept
 
     def columns_of(self, members: np.ndarray) -> np.ndarray:
-        """Return the indices of the columns that belong to the given fields and random effects."""
+        """Return the design matrix's column indices for the latent terms numbered `members`.
+
+        Terms are numbered through the fields and then the sets of random effects.
+        """
         return np.concatenate([np.arange(*self.starts[i : i + 2]) for i in members])
 
     @cached_property
@@ -179,21 +188,29 @@ class Factorisation(Protocol):
         """
 
     def solve(self, r: np.ndarray) -> np.ndarray:
-        """Return the solution H⁻¹Aᵀr, for the posterior precision H and the design matrix A.
+        """Return H⁻¹Aᵀr, for the posterior precision H and the design matrix A.
 
-        `r` has shape (row, k).
+        `r` has shape (observation, right-hand side). The result is in the solver's own basis.
         """
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        """Return the linear predictors A x of the solution `x`, with shape (row, k)."""
+        """Return the design matrix times k latent vectors `x`, with shape (observation, k).
+
+        `x` is in the solver's own basis, and its last axis has length k.
+        """
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        """Convert the solution `x` to values at the knots and vertices, with shape (column, k)."""
+        """Convert k latent vectors `x` from the solver's own basis to the design matrix's.
+
+        The result has shape (latent value, k). Its rows are each field's values by time knot and
+        mesh vertex, followed by the random effects.
+        """
 
     def draw_from_noise(self, z: np.ndarray) -> np.ndarray:
-        """Transform white noise into zero-mean draws with the posterior covariance.
+        """Transform white noise into zero-mean latent vectors with the posterior covariance.
 
-        `z` has shape (`Solver.noise_size`, k), and the result is a solution in the solver's basis.
+        `z` has a column of standard normal variates for each draw, and `Solver.noise_size` rows.
+        The draws are in the solver's own basis, and run along the last axis.
         """
 
     def variances(self) -> np.ndarray:
@@ -206,11 +223,13 @@ class Factorisation(Protocol):
         """
 
     def gradient(self, left: np.ndarray, right: np.ndarray) -> list[list[Adjoint]]:
-        """Return the gradient of −`log_det` / 2 − tr(leftᵀ Q right), for the prior precision Q.
+        """Return the gradient of −log(det H / det Q₀) / 2 − tr(leftᵀ Q right) in the priors.
 
-        `left` and `right` are solutions, and are held fixed. Each field gets a list of
-        contributions to the gradient with respect to its `Scales`, which are to be summed. Each set
-        of random effects gets one, under the key "precision".
+        H and Q are the posterior and prior precisions, and Q₀ is the fields' part of Q. `left` and
+        `right` are fixed latent vectors in the solver's basis. Each field gets a list of
+        dictionaries, whose sum is the gradient with respect to the named coefficients of its
+        precision. Each set of random effects gets one, with the gradient for its precision's
+        entries under "precision".
         """
 
 
@@ -218,10 +237,10 @@ class UnconstrainedFactorisation(Factorisation, Protocol):
     """A factorised posterior precision on which linear constraints can still be imposed."""
 
     def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the solutions H⁻¹b and Q⁻¹b, for the posterior and prior precisions H and Q.
+        """Return H⁻¹b and Q⁻¹b in the solver's basis, for the posterior and prior precisions H, Q.
 
-        `b` has shape (column, k), in the order of the design's columns, and is zero on random
-        effects.
+        `b` has a row for each column of the design matrix, and a column for each right-hand side.
+        It must be zero in the rows of the random effects.
         """
 
 

@@ -59,7 +59,11 @@ class _FieldTerm:
         inverses = [self._band_inverse(band, data_precision) for band in bands]
 
         def times(x: np.ndarray) -> np.ndarray:
-            """Return the approximate inverse times `x`, by a discrete cosine transform in time."""
+            """Return an approximate inverse of the field's posterior precision times `x`.
+
+            It applies a cosine transform in time, then one spatial matrix for each band of
+            frequencies, and then the inverse transform.
+            """
             by_frequency = fft.dct(x.reshape(self._shape), axis=0, norm="ortho")
             for band, inverse in zip(bands, inverses, strict=True):
                 by_frequency[band] = by_frequency[band] @ inverse
@@ -68,10 +72,11 @@ class _FieldTerm:
         return times
 
     def _band_inverse(self, band: slice, data_precision: sparse.csr_array) -> np.ndarray:
-        """Return the dense inverse of the spatial posterior precision for a `band` of frequencies.
+        """Return a preconditioner's dense spatial block for a `band` of temporal frequencies.
 
-        It is evaluated at the band's geometric centre. `data_precision` is the observations'
-        contribution, averaged over the time knots.
+        It is the inverse of the sum of two matrices over the mesh vertices: the field's prior
+        precision at the band's geometric centre, and the observations' time-averaged precision
+        `data_precision`.
         """
         middle = round(np.sqrt(band.start * (band.stop - 1)))
         cosine = fft.idct(np.eye(1, self._shape[0], middle)[0], norm="ortho")
@@ -96,7 +101,10 @@ class _RandomEffectsTerm:
         return self._precision @ x
 
     def rough_inverse(self, w: np.ndarray) -> LinearMap:
-        """Return a function that solves with these effects' posterior precision at weights `w`."""
+        """Return the function x ↦ (Q + Aᵀ diag(w) A)⁻¹x, for the observations' weights `w`.
+
+        Q and A are these random effects' prior precision and design matrix.
+        """
         try:
             return splu((self._precision + self.a.T @ (self.a * w[:, None])).tocsc()).solve
         except RuntimeError:
@@ -114,7 +122,10 @@ class _FixedEffectsTerm:
         return self._precision @ x
 
     def rough_inverse(self, w: np.ndarray) -> LinearMap:
-        """Return a function that solves with these effects' posterior precision at weights `w`."""
+        """Return the function x ↦ (Q + Xᵀ diag(w) X)⁻¹x, for the observations' weights `w`.
+
+        Q is the fixed effects' prior precision, and X holds the covariates.
+        """
         try:
             factor = linalg.cho_factor(self._precision + self.a.T @ (self.a * w[:, None]))
         except linalg.LinAlgError:
@@ -170,5 +181,8 @@ class PrecisionOperator:
         return lambda x: self._by_term(inverses, x)
 
     def _by_term(self, maps: list[LinearMap], x: np.ndarray) -> np.ndarray:
-        """Apply each of `maps` to its own term's part of `x`, and concatenate the results."""
+        """Apply one of `maps` to each latent term's slice of the vector `x`, and join the results.
+
+        The terms are the fields, the sets of random effects and the fixed effects.
+        """
         return np.concatenate([own(x[at]) for own, at in zip(maps, self._places, strict=True)])

@@ -199,8 +199,8 @@ class _KrigingFactor(EigenmodeFactor):
     def _prior_to_posterior(self) -> np.ndarray:
         """The matrix (I + K W)⁻¹ that maps the predictors' prior covariances to posterior ones.
 
-        K is the linear predictors' prior covariance and W = D² holds the weights. It is computed as
-        D⁻¹B⁻¹D.
+        K is the linear predictors' prior covariance, and the diagonal W holds the observations'
+        weights. It is computed as D⁻¹(I + D K D)⁻¹D, where D = √W.
         """
         lower = linalg.lapack.dpotri(self._factor, lower=True)[0]
         inverse = lower + lower.T

@@ -89,19 +89,26 @@ class _NuggetFactor:
         return self._inner.log_det - np.log(self._conditional_variances).sum()
 
     def _join(self, x: np.ndarray, nuggets: np.ndarray) -> np.ndarray:
-        """Stack the inner solver's solution `x` on the nuggets, and record its shape."""
+        """Stack the other latent terms' values `x` above the observation-level effects `nuggets`.
+
+        All axes of `x` but the last are flattened, and their shape is recorded so that this can be
+        undone.
+        """
         self._shape = x.shape[:-1]
         return np.concatenate([x.reshape(prod(self._shape), x.shape[-1]), nuggets])
 
     def _split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Split the solution `x` into the inner solver's solution and the nuggets' values."""
+        """Split latent vectors `x` into all the other terms and the observation-level effects.
+
+        The latter are the last rows. The former regain the shape that their own solver uses.
+        """
         size = self._solver.size
         return x[:-size].reshape(*self._shape, x.shape[-1]), x[-size:]
 
     def _conditional_mean(self, x: np.ndarray, r: np.ndarray | float = 0.0) -> np.ndarray:
-        """Return the nuggets' conditional mean, given the other terms' solution `x`.
+        """Return the observation-level effects' posterior mean, given the other latent values `x`.
 
-        `r` is the right-hand side for each linear predictor, as in `solve`.
+        `r` has a row for each observation, and holds its weight times its working response.
         """
         return self._gain @ (self._shrinkage[:, None] * (r - self._w * self._inner.project(x)))
 
@@ -110,9 +117,10 @@ class _NuggetFactor:
         return self._join(x, self._conditional_mean(x, r))
 
     def respond(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the solutions H⁻¹b and Q⁻¹b, for the posterior and prior precisions H and Q.
+        """Return H⁻¹b and Q⁻¹b, for the posterior and prior precisions H and Q.
 
-        `b` must be zero on the nuggets.
+        `b` has a row for each latent value, and must be zero in those of the random effects,
+        including the nuggets (observation-level effects).
         """
         x, prior = self._inner.respond(b[: -self._solver.size])
         return self._join(x, self._conditional_mean(x)), self._join(prior, b[-self._solver.size :])

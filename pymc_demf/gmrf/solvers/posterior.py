@@ -68,12 +68,19 @@ class _ConditionedGroup:
         self.factorisation = constrained(solver.condition(given), design, self._scale)
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        """Convert the solution `x` to scaled values at the knots and vertices."""
+        """Convert k latent vectors `x` from the solver's basis to an array (latent value, k).
+
+        Fields are given by time knot and mesh vertex, and multiplied by any spatially varying
+        scale.
+        """
         values = self.factorisation.values(x)
         return values if self._scale is None else values * self._scale[:, None]
 
     def covariances(self) -> np.ndarray:
-        """Return the covariance of predictor i and scaled value j, for design entries (i, j)."""
+        """Return the posterior Cov(predictor i, latent value j) at each design matrix entry (i, j).
+
+        The latent values include any spatially varying scale of their field.
+        """
         covariances = self.factorisation.covariances()
         return (
             covariances if self._scale is None else covariances * self._scale[self._design.columns]
@@ -82,12 +89,13 @@ class _ConditionedGroup:
     def gradient(
         self, left: np.ndarray, right: np.ndarray, entries_bar: np.ndarray
     ) -> list[np.ndarray]:
-        """Return the gradient with respect to the parameters of each field and set of effects.
+        """Return the gradient of −log(det H / det Q₀) / 2 − tr(leftᵀ Q right) for each latent term.
 
-        The objective is −log_det / 2 − tr(leftᵀ Q right), where Q is the prior precision. A
-        vertex-wise scale acts as a factor on the design's entries, so its part comes from their
-        gradient, `entries_bar`. `left` and `right` are latent vectors in the solver's basis, and
-        are held fixed.
+        The gradient is with respect to the term's parameters. H and Q are the posterior and prior
+        precisions, Q₀ is the fields' part of Q, and `left` and `right` are fixed latent vectors in
+        the solver's basis. A field's spatially varying scale multiplies the design matrix's
+        entries, so its gradient is derived from `entries_bar`, the gradient with respect to those
+        entries.
         """
         design, gradients = self._design, []
         for i, adjoints in enumerate(self.factorisation.gradient(left, right)):
@@ -190,17 +198,20 @@ class Posterior:
         self.log_det += 2 * (np.log(np.diag(factor)).sum() - prior.constant)
 
     def _solve_fields(self, r: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        """Solve for the right-hand sides `r` with the fixed effects held at zero.
+        """Return H⁻¹Aᵀr and A H⁻¹Aᵀr, for the fields and random effects without the fixed effects.
 
-        Return each group's solution, and the linear predictors that they give, of shape (row, k).
+        H is their posterior precision and A their design matrix. `r` and the second result have
+        shape (observation, right-hand side). The first has an array for each independent group of
+        fields, in its solver's basis.
         """
         fields = [part.factorisation.solve(r[group.rows]) for group, part in self._pairs]
         return fields, self._project(fields, r.shape[1])
 
     def _project(self, fields: list[np.ndarray], count: int) -> np.ndarray:
-        """Return the linear predictors given by the groups' solutions, of shape (row, `count`).
+        """Return `count` vectors of linear predictors, from the fields and random effects alone.
 
-        `fields` holds the latent values of each independent group of fields, in its solver's basis.
+        `fields` holds the latent vectors of each independent group of fields, in its solver's
+        basis. The result has shape (observation, `count`).
         """
         if isinstance(self.groups[0].rows, slice):
             return self._parts[0].factorisation.project(fields[0])
@@ -212,10 +223,11 @@ class Posterior:
     def _add_fixed_effects(
         self, fields: list[np.ndarray], rows: np.ndarray, b: np.ndarray
     ) -> Solution:
-        """Return the full solution for the fixed effects `b`, given the solution for b = 0.
+        """Return the latent values and linear predictors once the fixed effects go from 0 to b.
 
-        The arrays `fields` and `rows` of that solution are updated in place, and reused in the
-        result.
+        `fields` (the fields and random effects, by independent group) shift as their conditional
+        mean given `b` does, and the linear predictors `rows` follow. Both are updated in place, and
+        returned together with `b`.
         """
         if len(b):
             for x, z in zip(fields, self._z, strict=True):
@@ -224,9 +236,10 @@ class Posterior:
         return Solution(fields, b, rows)
 
     def solve(self, r: np.ndarray) -> Solution:
-        """Return the posterior covariance times [A X]ᵀr, where [A X] is the full design matrix.
+        """Return Σ Bᵀr, for the posterior covariance Σ and design matrix B of all latent values.
 
-        `r` has shape (row, k).
+        Those include the fixed effects. `r` has shape (observation, right-hand side). The result
+        also holds the linear predictors B Σ Bᵀr.
         """
         fields, rows = self._multiples_of_first(r) or self._solve_fields(r)
         return self._add_fixed_effects(
@@ -234,9 +247,11 @@ class Posterior:
         )
 
     def _multiples_of_first(self, r: np.ndarray) -> tuple[list[np.ndarray], np.ndarray] | None:
-        """Return `_solve_fields(r)` without a new solve, by rescaling the solution for `first`.
+        """Return H⁻¹Aᵀr and A H⁻¹Aᵀr by rescaling a stored solution, or None if that is impossible.
 
-        Return None unless `r` has at most two columns, each a multiple of `first` up to rounding.
+        H and A are the posterior precision and design matrix of the fields and random effects. `r`
+        must have at most two columns, each a multiple (up to rounding) of the right-hand side that
+        was solved for when this object was built.
         """
         if self._first is None or r.shape[1] > 2:
             return None
@@ -258,9 +273,10 @@ class Posterior:
         return sum(solver.noise_size for solver in self._solvers) + len(self.root)
 
     def draw_from_noise(self, z: np.ndarray) -> Solution:
-        """Transform white noise of shape (`noise_size`, k) into k zero-mean posterior draws.
+        """Transform each column of the standard normal `z` into a zero-mean posterior draw.
 
-        The fixed effects are `root` times the first rows of `z`.
+        `z` has `noise_size` rows, of which the first determine the fixed effects. The result holds
+        the fields, random effects and fixed effects, and the linear predictors that they give.
         """
         sizes = [len(self.root), *(solver.noise_size for solver in self._solvers[:-1])]
         own, *group_noise = np.split(z, np.cumsum(sizes))
@@ -271,9 +287,10 @@ class Posterior:
         return self._add_fixed_effects(fields, self._project(fields, z.shape[1]), self.root @ own)
 
     def values(self, fields: list[np.ndarray]) -> np.ndarray:
-        """Convert the groups' solutions to the fields' basis weights and the random effects.
+        """Convert k latent vectors from the solvers' own bases to one array (latent value, k).
 
-        The result has shape (column, k), in the order of the design's columns.
+        `fields` has an array for each independent group of fields. The result's rows are each
+        field's values by time knot and mesh vertex, followed by the random effects.
         """
         if len(self.groups) == 1:
             return self._parts[0].values(fields[0])
@@ -283,9 +300,10 @@ class Posterior:
         return out
 
     def latent(self, x: Solution) -> np.ndarray:
-        """Return the solution `x` as an array of shape (k, latent value).
+        """Return the k latent vectors in `x` as one array of shape (k, latent value).
 
-        The values are in the order of the design's columns, followed by the fixed effects.
+        Each holds the fields by time knot and mesh vertex, the random effects and the fixed
+        effects.
         """
         values = self.values(x.fields)
         out = np.empty((values.shape[1], len(values) + len(x.coefficients)))
@@ -305,17 +323,19 @@ class Posterior:
     def adjoint(
         self, mode_and_shift: Solution, offset_bar: np.ndarray, score: np.ndarray, with_design: bool
     ) -> Prior:
-        """Return the Laplace approximation's gradient in the prior's and the design's arrays.
+        """Return the gradient of the Laplace log marginal likelihood with respect to its inputs.
 
-        `mode_and_shift` holds the conditional mode x̂ and the vector w through which the mode's own
-        change acts. `offset_bar` is the gradient with respect to the offset, and `score` is the
-        log-likelihood's derivative ℓ′. The prior precision Q enters through
-        −log_det / 2 − x̂ᵀQ(x̂ / 2 + w). The gradient for entry (i, j) of the design matrix [A X] is
-        offset_barᵢ x̂ⱼ + ℓ′ᵢ wⱼ − Wᵢ Cov(ηᵢ, xⱼ).
+        The inputs are the offset, the latent terms' prior parameters and the design matrices: A for
+        the fields and random effects, and X for the fixed effects. `offset_bar` is the gradient for
+        the offset, and `score` is the log-likelihood's derivative in each linear predictor.
+        `mode_and_shift` holds two latent vectors: the conditional mode x̂, and w, the posterior
+        covariance times the gradient of the approximation with respect to x̂.
 
         The gradients for A and X are as large as those matrices, so they are left empty unless
         `with_design` is true or a field's scale varies in space.
         """
+        # The prior precision Q enters through −log_det / 2 − x̂ᵀQ(x̂ / 2 + w). The gradient for
+        # entry (i, j) of [A X] is offset_barᵢ x̂ⱼ + scoreᵢ wⱼ − Wᵢ Cov(ηᵢ, xⱼ).
         parameters, entries, covariates = np.empty_like(self.prior.parameters), *np.empty((2, 0))
         if with_design := with_design or any(
             field.scale_varies for group in self.groups for field in group.design.fields

@@ -30,10 +30,11 @@ class Windows(NamedTuple):
 
 
 def find_windows(design: Design, number: int) -> Windows | None:
-    """Return the running sums needed by linear predictors that span many knots of field `number`.
+    """Plan the Kalman filter's running sums of field `number`, for predictors over many time knots.
 
-    Return None if such a predictor is not a fixed profile in time multiplied by weights in space,
-    since the Kalman filter cannot then represent it.
+    The result gives each sum's weights in time, and which entries of the design matrix use which
+    sum. It is None if a predictor that spans more than two time steps is not a fixed profile in
+    time multiplied by weights in space, since the filter cannot then represent it.
     """
     field, (member, knot, vertex), (first, last) = (
         design.fields[number],
@@ -54,10 +55,10 @@ def find_windows(design: Design, number: int) -> Windows | None:
     values, knot, vertex = design.example[entries], knot[entries], vertex[entries]
 
     def by_row(data: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
-        """Return a sparse matrix that sums `data` by long-spanning predictor and by `columns`.
+        """Return a sparse matrix of `width` columns, with a row for each predictor over many knots.
 
-        Both have one value for each design entry that reads a running sum. There are `width`
-        columns.
+        `data` and `columns` give a value and a column for each selected design matrix entry of
+        those linear predictors. Values that fall in the same cell are summed.
         """
         return sparse.csr_array((data, (slots, columns)), (len(rows), width))
 
@@ -86,9 +87,10 @@ def find_windows(design: Design, number: int) -> Windows | None:
 
 
 def _assign_accumulators(spans: np.ndarray) -> np.ndarray:
-    """Assign each time window to the first accumulator that is free, and return their indices.
+    """Return a storage slot's index for each time interval, so that overlapping intervals differ.
 
-    `spans` holds each window's first and last knot, sorted by the first.
+    `spans` holds each interval's first and last time knot, sorted by the first. Each takes the
+    lowest slot that is free at its start.
     """
     ends: list[int] = []
     accumulators = []

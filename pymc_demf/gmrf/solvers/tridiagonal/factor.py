@@ -69,10 +69,10 @@ class Factor:
         return self._with_border(x, root @ (root.T @ (b[self._n :] - product)))
 
     def _solve_in_one_pass(self, b: np.ndarray) -> np.ndarray:
-        """Return H⁻¹ b for the posterior precision H, in one forward and one backward pass.
+        """Return H⁻¹ b for the posterior precision H, in one forward and one backward pass in time.
 
-        The forward pass carries all the border's columns along with b, and so yields the equations
-        of the time-invariant unknowns. The backward pass starts from their solution.
+        The forward pass eliminates the space-time unknowns from b and from H's columns for the
+        time-invariant unknowns together. The latter are then solved for, and substituted back.
         """
         count, size, rhs = b.shape[1], self._blocks.border, partial(self._in_blocks, b)
         columns = np.eye(size, count + size, count)
@@ -114,13 +114,15 @@ class Factor:
         return self._with_border(x, root @ z[self._n :])
 
     def inverted(self) -> Iterator[tuple[DesignShare, steps.InverseTerms]]:
-        """Return the entries of the posterior covariance H⁻¹ that are needed, by time partition.
+        """Return posterior covariances and the gradient of log|H|, for each run of time blocks.
 
-        Each item pairs the partition's indices into the design with A H⁻¹ at its entries of the
-        design matrix A, and the gradient of log|H| in the matrices that define the priors. H⁻¹ is
-        T⁻¹ plus V Vᵀ, where V = [−T⁻¹E R; R] and R Rᵀ is the time-invariant unknowns' covariance.
-        This can be called only once.
+        H is the posterior precision and A the design matrix. Each item pairs the indices of the
+        run's observations and prior entries with two results: A H⁻¹ at its nonzeros of A, and the
+        gradient with respect to the temporal and spatial factors of the prior precision. Call this
+        only once.
         """
+        # H⁻¹ is T⁻¹ plus V Vᵀ, where V = [−T⁻¹E R; R] and R Rᵀ is the time-invariant unknowns'
+        # covariance.
         self._start_inverting()
         outer_terms = self._outer_terms or (
             self._compute_outer_terms() if self._blocks.border else []
@@ -131,13 +133,15 @@ class Factor:
         return zip((part.share for part in self._parts), self._runner.gather(found), strict=True)
 
     def _compute_outer_terms(self) -> list[Handle]:
-        """Return what the time-invariant unknowns add to each partition's covariances and gradient.
+        """Return the time-invariant unknowns' part of the covariances and gradients, as futures.
 
-        They add V Vᵀ to the posterior covariance, as in `inverted`. Reducing its entries to these
-        results takes a pass over the design matrix's rows. Partitions that are kept in memory
-        therefore first add up the entries from all the strips of V's columns. For other partitions
-        there is not enough memory to do so.
+        Their uncertainty adds a low-rank term V Vᵀ to the posterior covariance. Each run of time
+        blocks gets A V Vᵀ at its nonzeros of the design matrix A, and the gradient of tr(VᵀQ V)
+        with respect to the temporal and spatial factors of the prior precision Q.
         """
+        # Reducing the entries of V Vᵀ takes a pass over the design matrix's rows. Partitions that
+        # are kept in memory therefore first add up the entries from all the strips of V's columns.
+        # For other partitions there is not enough memory to do so.
         read, add = (
             (steps.outer_entries, np.add) if self._is_kept else (steps.outer_term, steps.added)
         )
@@ -156,14 +160,21 @@ class Factor:
         )
 
     def _by_part(self, function: Callable, *arguments: list[Handle]) -> list[Handle]:
-        """Submit `function` to each time partition's worker, with its element of each argument."""
+        """Call `function` for each run of time blocks, on that run's worker, and return futures.
+
+        Each of `arguments` is a list with one element for each run.
+        """
         return [
             self._runner.submit(part.assignment.worker, function, *own)
             for part, *own in zip(self._parts, *arguments, strict=True)
         ]
 
     def _start_inverting(self) -> None:
-        """Make each half's next backward pass compute a selected inverse, unless that has begun."""
+        """Make the next back substitution also compute selected posterior covariances.
+
+        They are those of the space-time unknowns given the time-invariant ones, by Takahashi's
+        recursions. Later calls do nothing.
+        """
         if not self._is_inverting:
             self._is_inverting, last = True, self._at_middle(_packed_inverse, self._middle[0])
             for half in self._halves:
@@ -175,15 +186,20 @@ class Factor:
         left: np.ndarray,
         right: np.ndarray,
     ) -> Iterator[tuple[DesignShare, steps.PriorFactors]]:
-        """Return each time partition's indices into the design, and gradient of tr(leftᵀ Q right).
+        """Return a pair (indices, gradient of tr(leftᵀ Q right)) for each run of time blocks.
 
-        Q is the prior precision, and `left` and `right` are latent vectors in time order. Given a
-        partition's indices, `priors` returns the temporal and spatial matrices whose products
-        tabulate Q there. The gradient is with respect to those.
+        Q is the prior precision, and `left` and `right` are latent vectors in time order. The
+        indices select the run's observations and prior entries. Given them, `priors` returns the
+        temporal and spatial matrices whose products give Q's entries there. The gradient is with
+        respect to those.
         """
 
         def along(half: Half) -> list[Handle]:
-            """Submit the gradient of each time partition in `half`, and return their handles."""
+            """Return futures for tr(leftᵀ Q right)'s gradient in the prior precision Q's factors.
+
+            There is one for each run of time blocks in `half`, which is one half of the time axis.
+            `left` and `right` are the enclosing function's latent vectors.
+            """
             return [
                 half.run(
                     i,
@@ -197,7 +213,7 @@ class Factor:
             ]
 
         def local(x: np.ndarray, part: Partition) -> np.ndarray:
-            """Return the rows of x in a time partition's blocks, above the time-invariant rows."""
+            """Return x's rows for the run of time blocks `part`, then its time-invariant rows."""
             return np.vstack([self._in_blocks(x, part.assignment.blocks), x[self._n :]])
 
         found = self._runner.gather(_joined(self._runner.map_concurrently(along, self._halves)))
@@ -205,14 +221,15 @@ class Factor:
 
     @cached_property
     def _middle(self) -> tuple[Handle, float]:
-        """A handle to the middle block of T⁻¹, and log|T|, where T is the block-tridiagonal part.
+        """The diagonal block of T⁻¹ at which elimination ends, and log|T|.
 
-        The handle is to a result of `steps.inverted_sum`. Reading this property completes T's
+        T is the posterior precision's block-tridiagonal part. The block comes as a future for the
+        pair (block, log-determinant of its inverse). Reading this property completes T's
         factorisation, and raises `NotPositiveDefinite` if that fails.
         """
 
         def finish(half: Half) -> None:
-            """Factorise, in order, the time partitions in `half` that have not yet been."""
+            """Complete the block Cholesky factorisation over `half`, one half of the time axis."""
             for i in range(len(half.log_dets), len(half.parts)):
                 half.factorised(i)
 
@@ -242,10 +259,11 @@ class Factor:
         return self._schur
 
     def _passes(self, b: np.ndarray | None, border: np.ndarray, read: Callable) -> list[Handle]:
-        """Solve by a forward and a backward pass, and return `read`'s result for each partition.
+        """Solve T x = b − E `border`, and return futures for `read`'s result on each run of blocks.
 
-        `read` receives the partition's rows of T⁻¹(b − E `border`), stacked above `border`, the
-        values of the time-invariant unknowns. If b is None, it is taken as zero.
+        T is the posterior precision's block-tridiagonal part, and E couples it to the
+        time-invariant unknowns, whose values are `border`. A b of None means zero. `read` receives
+        the run's part of the precision, and its rows of x stacked above `border`.
         """
         rhs = None if b is None else partial(self._in_blocks, b)
         carried, passes = zip(
@@ -261,10 +279,11 @@ class Factor:
     def _backward(
         self, passes: Sequence[ForwardPass], last: Handle, read: Callable
     ) -> list[Handle]:
-        """Run a solve's backward pass from the middle block's values `last` to the ends of time.
+        """Back-substitute in a block-tridiagonal system, from the middle time block outwards.
 
-        For each end, `passes` holds a function from a time partition's index to its vectors after
-        the forward pass. Return a handle to `read(matrix, solution)` for each partition.
+        `last` is the solution in that block. For each half of the time axis, `passes` maps the
+        index of a run of blocks to its forward-eliminated right-hand sides. Return a future for
+        each run, of `read(its part of the matrix, its solution)`.
         """
         pairs = list(zip(self._halves, passes, strict=True))
         return _joined(
@@ -272,16 +291,17 @@ class Factor:
         )
 
     def _gathered(self, found: list[Handle]) -> tuple[np.ndarray, np.ndarray]:
-        """Join the time partitions' solutions x, and return that with the sum of their [Eᵀ, F] x.
+        """Collect a solution that was computed in runs of time blocks, and a product with it.
 
-        [Eᵀ, F] is the precision's rows for the time-invariant unknowns, whose rows of the joined
-        solution are zero. `found` holds a handle to each partition's pair of results.
+        `found` has a future for each run, of its rows of the solution and its term of the product
+        (the precision's time-invariant rows times the solution). Return the rows joined in time
+        order, with zeros for the time-invariant unknowns, and the sum of the terms.
         """
         blocks, products = zip(*self._runner.gather(found), strict=True)
         return self._joined_blocks(blocks), np.add.reduce(products)
 
     def _joined_blocks(self, by_part: Sequence[np.ndarray]) -> np.ndarray:
-        """Join each time partition's rows, `by_part`, into one array in time order.
+        """Join `by_part`, a solution's rows for each run of time blocks, in time order.
 
         Rows of zeros follow for the time-invariant unknowns.
         """
@@ -293,9 +313,10 @@ class Factor:
         return x
 
     def _with_border(self, x: np.ndarray, border: np.ndarray) -> np.ndarray:
-        """Set the time-invariant unknowns in x to `border`, and subtract T⁻¹E `border` elsewhere.
+        """Set x's time-invariant unknowns to `border`, and subtract T⁻¹E `border` from the rest.
 
-        x is changed in place, and returned.
+        T is the posterior precision's block for the space-time unknowns, and E couples them to the
+        time-invariant ones. x is changed in place, and returned.
         """
         if len(border):
             x += self._gathered(self._passes(None, border, steps.blocks_and_border_product))[0]
@@ -308,7 +329,7 @@ class Factor:
         return by_block[_as_slice(blocks)].reshape(-1, x.shape[1])
 
     def _at_middle(self, function: Callable, *arguments: Handle) -> Handle:
-        """Submit `function(*arguments)` to the middle block's worker, and return its handle."""
+        """Return a future for `function(*arguments)`, run on the middle time block's worker."""
         return self._halves[0].run(-1, function, *arguments)
 
 

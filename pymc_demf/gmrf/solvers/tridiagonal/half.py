@@ -62,14 +62,14 @@ class Half:
         self._inverted: dict[int, Handle] = {}
 
     def run(self, i: int, function: Callable, *arguments: Handle) -> Handle:
-        """Submit `function(*arguments)` to the worker of partition i, and return its handle."""
+        """Return a future for `function(*arguments)`, on the worker of the i-th run of blocks."""
         return self._runner.submit(self.parts[i].assignment.worker, function, *arguments)
 
     def factorised(self, i: int) -> tuple[Handle, Handle]:
-        """Return handles to time partition i's part of the precision, and to its factorisation.
+        """Return futures for the precision matrix of run i of time blocks, and its factorisation.
 
-        They are computed unless they are in memory, which may evict a partition that is not kept.
-        The first call for a partition must follow that for the previous one.
+        They are computed unless cached, which may evict another run from the cache. The first call
+        for a run must follow the first call for the previous run.
         """
         if i in self._held:
             return self._held[i]
@@ -93,20 +93,21 @@ class Half:
     def forward(
         self, b: Callable[[range], np.ndarray] | None, border: np.ndarray
     ) -> tuple[Handle, ForwardPass]:
-        """Run the forward pass of the solve T⁻¹(b − E `border`) along this half.
+        """Do the forward elimination for T⁻¹(b − E `border`), from one end of time to the middle.
 
         T is the posterior precision's block-tridiagonal part, and E couples it to the
         time-invariant unknowns, whose values are `border`. `b` returns the right-hand sides in a
-        range of blocks; None means zero. The results are this half's contribution to the middle
-        block's right-hand side, and a function that gives each partition's vectors.
+        range of blocks; None means zero. Return a future for the addition to the middle block's
+        right-hand side, and a function from the index of a run of blocks to its eliminated
+        right-hand sides.
         """
         carried: list[Handle] = [None]
         kept: dict[int, Handle] = {}
 
         def eliminated(i: int, received: Handle) -> Handle:
-            """Submit time partition i's forward pass, and return a handle to its vectors.
+            """Return a future for the i-th run of time blocks' right-hand sides after elimination.
 
-            `received` is the previous partition's addition to the first block, or None.
+            `received` is what the previous run adds to the first block's right-hand side, or None.
             """
             rhs = b and b(self.parts[i].assignment.blocks[:-1])
             return self.run(i, steps.eliminate, *self.factorised(i), rhs, border, received)
@@ -127,11 +128,12 @@ class Half:
     def forward_with_border(
         self, b: Callable[[range], np.ndarray], border: np.ndarray
     ) -> tuple[list[np.ndarray], np.ndarray]:
-        """Run the forward pass of T⁻¹y for y = [b, −E] along this half, in this process.
+        """Do the forward elimination for T⁻¹y, y = [b, −E], from one end of time to the middle.
 
-        The posterior precision is [[T, E], [Eᵀ, F]], and `border` must be [0, I], with a zero
-        column for each column of b. The results are the right-hand sides that each partition passes
-        to the next, and this half's contribution to yᵀT⁻¹y − diag(0, F).
+        The posterior precision is [[T, E], [Eᵀ, F]], with T block-tridiagonal. `b` returns the
+        right-hand sides in a range of blocks. `border` must be the matrix [0, I], with a zero
+        column for each of b's. Return the right-hand sides that each run of blocks passes to the
+        next, and these blocks' contribution to yᵀT⁻¹y − diag(0, F). No remote worker is used.
         """
         passed: list[np.ndarray] = []
         products, size = np.zeros((border.shape[1],) * 2), len(border)
@@ -148,14 +150,19 @@ class Half:
     def combined_forward(
         self, b: Callable[[range], np.ndarray], passed: list[np.ndarray], mixing: np.ndarray
     ) -> ForwardPass:
-        """Return the forward pass for linear combinations of the columns of `forward_with_border`.
+        """Return a function from i to the forward-eliminated [b, −E] `mixing` in run i of blocks.
 
-        `passed` is that method's first result, and the columns are multiplied by `mixing`, whose
-        rows for b must be [I, 0]. Each partition's vectors are recomputed on request.
+        The posterior precision is [[T, E], [Eᵀ, F]], with T block-tridiagonal. `b` returns the
+        right-hand sides in a range of blocks, and `mixing`'s rows for them must be [I, 0]. `passed`
+        holds what each run passed to the next when [b, −E] itself was eliminated. Each call
+        recomputes its result.
         """
 
         def eliminated(i: int) -> np.ndarray:
-            """Return time partition i's vectors after the forward pass, for the mixed columns."""
+            """Recompute the forward-eliminated right-hand sides of the i-th run of time blocks.
+
+            They are the original right-hand sides times the enclosing function's matrix `mixing`.
+            """
             rhs, received = (
                 b(self.parts[i].assignment.blocks[:-1]),
                 passed[i - 1] @ mixing if i else None,
@@ -165,9 +172,10 @@ class Half:
         return eliminated
 
     def draw_forward(self, z: Callable[[range], np.ndarray], border: np.ndarray) -> ForwardPass:
-        """Return the forward pass of a random draw, in which no partition depends on another.
+        """Return a function that scales white noise for a posterior draw, by run of time blocks.
 
-        `z` returns the white noise for a range of blocks, and `border` holds the values of the
+        It maps the run's index to a future for vectors that back substitution turns into draws. `z`
+        returns the white noise for a range of blocks, and `border` holds the values of the
         time-invariant unknowns.
         """
         return lambda i: self.run(
@@ -179,11 +187,12 @@ class Half:
         )
 
     def backward(self, forward_pass: ForwardPass, last: Handle, read: Callable) -> Sequence[Handle]:
-        """Run the backward pass from the middle block's values `last`, and return its results.
+        """Back-substitute in a block-tridiagonal system, from the middle block to one end of time.
 
-        `forward_pass(i)` gives time partition i's vectors after the forward pass. Each partition's
-        result is `read(assembled, x)`, where x is its solution. After `invert_from`, the pass also
-        computes each partition's selected inverse.
+        `last` is the solution in the middle block, and `forward_pass(i)` gives the
+        forward-eliminated right-hand sides of the i-th run of blocks. Return a future for each run,
+        of `read(its part of the matrix, its solution)`. If `invert_from` has been called, selected
+        entries of the inverse are also computed and stored.
         """
         results, in_place = [], self._runner.is_here
         for i in reversed(range(len(self.parts))):
@@ -199,27 +208,29 @@ class Half:
         return results[::-1]
 
     def invert_from(self, last: Handle) -> None:
-        """Make the next backward pass compute the selected inverse of the tridiagonal part T too.
+        """Make the next back substitution also compute selected entries of T⁻¹, starting at `last`.
 
-        `last` is the middle diagonal block of T⁻¹, as a packed triangle.
+        T is the posterior precision's block-tridiagonal part. `last` is the diagonal block of T⁻¹
+        at the middle of the time axis, as a packed lower triangle.
         """
         self._covariance = last
 
     def inverted(self) -> list[Handle]:
-        """Finish the selected inversion that `invert_from` began, and return its results.
+        """Finish the selected inversion of T, the posterior precision's block-tridiagonal part.
 
-        Each time partition has one handle, to A T⁻¹ at its entries of the design matrix A and the
-        gradient of log|T| in its priors, where T is the precision's block-tridiagonal part. This
-        can be called only once.
+        Return a future for each run of time blocks, of A T⁻¹ at its nonzeros of the design matrix A
+        and the gradient of log|T| with respect to the prior precision's temporal and spatial
+        factors. Call this only once, after `invert_from`.
         """
         for i in reversed(range(len(self.parts))):
             self._invert(i)
         return [self._inverted.pop(i) for i in range(len(self.parts))]
 
     def _invert(self, i: int) -> None:
-        """Compute partition i's selected inverse, if an inversion is under way.
+        """Do Takahashi's recursions over the i-th run of time blocks, and store the results.
 
-        The partitions must be taken in reverse order, since each needs a block from the next.
+        Nothing happens unless an inversion of the precision is under way. The runs must be taken in
+        reverse order, since each needs a block of the inverse from the next.
         """
         if (last := self._covariance) is None:
             return

@@ -100,23 +100,24 @@ class Layout:
         return sparse.csr_array((entries[self._order], *self._by_row), shape=shape)
 
     def divide(self, partitions: list[range]) -> list[DesignShare]:
-        """Return the design's rows and entries, and the priors' pairs of knots, by time partition.
+        """Divide the design matrix and the prior precisions among runs of consecutive time blocks.
 
-        `partitions` holds each one's range of blocks, and the results are indices. A row or prior
-        entry that couples two blocks goes to the partition that contains both.
+        `partitions` holds each run's range of blocks. Each run gets the indices of its rows and
+        entries of the design matrix, and of the pairs of time knots that each prior couples. A row
+        or pair that couples two blocks goes to the run that contains both.
         """
         design, count = self.design, len(partitions)
         lows = np.array([min(x[0], x[-1]) for x in partitions])
         by_time = lows.argsort()
 
         def owner(knots: np.ndarray) -> np.ndarray:
-            """Return the index of the latest time partition that holds each knot's block."""
+            """Return the index of the latest run of time blocks that contains each time knot."""
             return by_time[
                 np.searchsorted(lows[by_time], knots // self.blocks.knots, "right") - 1
             ].astype(np.int32)
 
         def grouped(owners: np.ndarray) -> list[np.ndarray]:
-            """Return, for each time partition, the positions in `owners` that hold its index."""
+            """Return a list whose i-th array holds the positions at which `owners` equals i."""
             order = owners.argsort(kind="stable").astype(np.int32)
             return np.split(order, np.cumsum(np.bincount(owners, minlength=count))[:-1])
 
@@ -127,16 +128,17 @@ class Layout:
         )
 
     def outline(self, blocks: range, share: DesignShare) -> Outline:
-        """Return where one time partition's design and prior entries lie, in its own numbering.
+        """Return the positions of the design and prior entries within one run of time blocks.
 
-        `blocks` holds its diagonal blocks in order of elimination. `share` indexes the design's
-        rows and entries, and the priors' pairs of knots, that belong to it. From the result,
-        `analyse` can compute the partition's sparsity pattern without the whole design.
+        `blocks` holds the run's diagonal blocks in order of elimination. `share` indexes its rows
+        and entries of the design matrix, and the pairs of time knots that its priors couple. The
+        result, with the run's dimensions, suffices to find the sparsity pattern of its posterior
+        precision.
         """
         design, size = self.design, self.blocks.size
 
         def local(columns: np.ndarray) -> np.ndarray:
-            """Return the indices of the design's `columns` among this time partition's unknowns."""
+            """Renumber the design matrix's `columns` as the unknowns of one run of time blocks."""
             block, within = np.divmod(position := self.position[columns], size)
             inside = (block - blocks.start) * blocks.step * size + within
             return np.where(position < self.n, inside, position - self.n + len(blocks) * size)
@@ -160,11 +162,11 @@ class Layout:
 
 
 def analyse(outline: Outline) -> PartitionPattern:
-    """Return the sparsity pattern of a time partition's term of the posterior precision.
+    """Return the sparsity pattern of the posterior precision within one run of time blocks.
 
-    `outline` holds the partition's dimensions, and the positions of its entries of the design
-    matrix and of the prior precisions. Most of the index arrays are equal between partitions, and
-    equal ones share their memory.
+    `outline` holds the run's dimensions, and the positions of its entries of the design matrix and
+    of the prior precisions. Most of the index arrays are equal between runs, and equal ones share
+    their memory.
     """
     n = outline.size * outline.n_blocks
     shape, every = (outline.n_rows, n + outline.border), np.arange(n + outline.border)
@@ -195,10 +197,11 @@ def analyse(outline: Outline) -> PartitionPattern:
 def _edge(
     starts: np.ndarray, columns: np.ndarray, n: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the pattern of [E; F], the columns from n onwards of a symmetric sparse matrix.
+    """Return the sparsity pattern of the columns from n onwards of a symmetric matrix.
 
-    The matrix's lower triangle is given in compressed rows. The results are the row starts and
-    columns of [E; F], and the index of each of its entries among the triangle's values.
+    `starts` and `columns` give the matrix's lower triangle in compressed sparse rows. The results
+    are the submatrix's row starts and column indices, and the index of each of its entries among
+    the triangle's values.
     """
     slots, border = np.arange(starts[n], len(columns)), len(starts) - 1 - n
     i, j = np.repeat(np.arange(border), np.diff(starts[n:])), columns[slots]

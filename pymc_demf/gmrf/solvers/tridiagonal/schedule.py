@@ -58,10 +58,11 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, design: Design) -> "Blocks | None":
-        """Return the design's block structure, or None if this solver cannot take the design.
+        """Return the dimensions of the posterior precision as a block-tridiagonal matrix in time.
 
-        The solver needs at least one space-time field, the same number of non-cyclic knots in all
-        of them, sparse prior precisions, and rows that span at most two time steps.
+        The result is None unless `design` has at least one space-time field, the same number of
+        non-cyclic knots in all of them, sparse prior precisions, and rows that span at most two
+        time steps.
         """
         timed = [field for field in design.fields if field.domain]
         if not (
@@ -89,10 +90,10 @@ class Blocks(NamedTuple):
 
     @property
     def halves(self) -> list[range]:
-        """The blocks of each half of the factorisation, in order of elimination.
+        """The ranges of time blocks that are eliminated from each end, meeting at the middle block.
 
         There is a single range if the blocks are small or fewer than three. The ranges depend only
-        on the matrix's dimensions, so that threads, memory and workers never change a draw.
+        on the matrix's dimensions, so that threads, memory and workers never change a random draw.
         """
         if self.size < SMALLEST_TWO_ENDED or self.n_blocks < 3:
             return [range(self.n_blocks)]
@@ -101,19 +102,22 @@ class Blocks(NamedTuple):
 
     @property
     def strips(self) -> list[slice]:
-        """Slices that divide the time-invariant unknowns into even groups of at most `STRIP`."""
+        """Slices that split the time-invariant unknowns evenly, into groups of limited size.
+
+        No group has more than `STRIP` (a few hundred) unknowns.
+        """
         count = -(-self.border // STRIP)
         return [
             slice(*ends) for ends in pairwise(np.arange(count + 1) * self.border // max(count, 1))
         ]
 
     def dense_bytes(self, columns: int) -> float:
-        """Return the bytes of one block's dense triangle and its rows of `columns` vectors."""
+        """Return the bytes of one diagonal block's dense triangle and `columns` vectors as long."""
         return self.size * (4.0 * self.size + 8 * columns)
 
     @property
     def value_bytes(self) -> float:
-        """The bytes of one block's values of the precision, while its partition is in memory."""
+        """The bytes that one time block's sparse entries of the precision take while in use."""
         return _VALUE_BYTES * self.values_per_row * self.size
 
     @property
@@ -123,17 +127,17 @@ class Blocks(NamedTuple):
 
     @property
     def block_bytes(self) -> float:
-        """The bytes of one block's factor, its values and its working right-hand sides.
+        """The bytes of one time block's dense factor, sparse precision entries and work vectors.
 
-        There is a right-hand side for each time-invariant unknown, up to `STRIP` of them.
+        There is a work vector for each time-invariant unknown, up to a limit of a few hundred.
         """
         return self.dense_bytes(min(self.border, STRIP)) + self.value_bytes
 
     def flops(self, factorisations: float = 1, solves: float = 1) -> float:
-        """Return the estimated flops, for one block, of the log-determinant and its gradient.
+        """Estimate the flops per time block for the precision's log-determinant and its gradient.
 
-        The block is factorised `factorisations` times, and the solves for the columns of the
-        time-invariant unknowns are done `solves` times.
+        The block is factorised `factorisations` times, and the precision's columns for the
+        time-invariant unknowns are solved for `solves` times.
         """
         dense = self.size * ((_FACTORISE * factorisations + _INVERSE) * self.size + 300)
         rows = FLOPS_PER_PAIR * self.n_pairs / self.n_blocks

@@ -136,11 +136,11 @@ class _Factorisation:
         self._factor = self._factorise(inputs, given.for_gradient)
 
     def _with_effects(self, precisions: list[np.ndarray]) -> PriorFactors:
-        """Return each field's and random effect's prior precision as a pair of matrices.
+        """Return a pair (temporal, spatial) of factors of the prior precision for each latent term.
 
-        A pair's product tabulates the precision by pairs of knots and pairs of vertices.
-        `precisions` holds the stored values for each set of random effects, whose pair is [[1]] and
-        those values as a row.
+        Their matrix product holds the precision's entries, with a row for each pair of time knots
+        and a column for each pair of mesh vertices. The fields come first. Each set of random
+        effects follows, as [[1]] and a row of its precision's entries, taken from `precisions`.
         """
         return self._of_fields + [(np.ones((1, 1)), x[None]) for x in precisions]
 
@@ -215,11 +215,11 @@ class _Factorisation:
 
 
 def _tables_for(tables: PriorFactors, share: DesignShare) -> PriorFactors:
-    """Return the matrices that define the prior precisions, cut down to one time partition.
+    """Return the factors of the prior precisions, restricted to one run of time blocks.
 
-    `tables` holds a temporal and a spatial matrix for each term, whose product tabulates its
-    precision by pairs of knots and of vertices. `share.pairs` selects the partition's pairs of
-    knots.
+    `tables` holds a temporal and a spatial matrix for each latent term. Their product holds its
+    precision's entries, with a row for each pair of time knots and a column for each pair of mesh
+    vertices. `share.pairs` selects each term's rows.
     """
     return [
         (temporal[pairs], in_space if len(pairs) else in_space[:, :0])
@@ -230,11 +230,11 @@ def _tables_for(tables: PriorFactors, share: DesignShare) -> PriorFactors:
 def _inputs(
     tables: PriorFactors, entries: np.ndarray, w: np.ndarray, share: DesignShare
 ) -> PartitionInputs:
-    """Return one time partition's part of the prior precisions, design entries and weights.
+    """Return the prior precisions, design entries and weights of one run of time blocks.
 
-    `tables` holds the temporal and spatial matrices that define each term's prior precision,
-    `entries` the design matrix's values and `w` the observations' weights. `share` holds the
-    partition's indices into all three.
+    `tables` holds the temporal and spatial factors of each latent term's prior precision, `entries`
+    the design matrix's values and `w` the observations' weights. `share` holds the run's indices
+    into all three.
     """
     return PartitionInputs(_tables_for(tables, share), entries[share.entries], w[share.rows])
 
@@ -242,10 +242,11 @@ def _inputs(
 def _subtract(
     bars: PriorFactors, share: DesignShare, partition_bars: PriorFactors, weight: float
 ) -> None:
-    """Subtract `weight` times one time partition's gradients from the totals `bars`, in place.
+    """Subtract `weight` times the gradients `partition_bars` from the totals `bars`, in place.
 
-    The gradients are with respect to the temporal and the spatial matrix that define each term's
-    prior precision. `partition_bars` covers only the pairs of knots in `share.pairs`.
+    Both hold, for each latent term, the gradients for the temporal and the spatial factor of its
+    prior precision. `partition_bars` comes from one run of time blocks, and covers only the
+    temporal factor's rows in `share.pairs`.
     """
     for (temporal, in_space), pairs, (a, b) in zip(bars, share.pairs, partition_bars, strict=True):
         if len(pairs):

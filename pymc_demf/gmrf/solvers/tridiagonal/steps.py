@@ -86,10 +86,10 @@ def unpacked(triangle: np.ndarray) -> np.ndarray:
 
 
 def assemble(pattern: PartitionPattern, inputs: PartitionInputs) -> Assembled:
-    """Return a time partition's term of the posterior precision Q + AᵀWA, given its inputs.
+    """Return what one run of time blocks contributes to the posterior precision Q + AᵀWA.
 
-    `pattern` is that term's sparsity pattern. `inputs` holds the partition's part of the prior
-    precision Q, of the design matrix A and of the weights W.
+    `pattern` is the contribution's sparsity pattern. `inputs` holds the run's part of the prior
+    precision Q, of the design matrix A and of the observations' weights W.
     """
     values, entries = np.zeros(len(pattern.columns)), inputs.entries[pattern.rows.order]
     values[pattern.padding] = 1
@@ -100,11 +100,11 @@ def assemble(pattern: PartitionPattern, inputs: PartitionInputs) -> Assembled:
 
 
 def factorise(assembled: Assembled, incoming: np.ndarray | None) -> Factorised:
-    """Return the factorisation of a time partition, eliminating all of its blocks but the last.
+    """Factorise a run of a block-tridiagonal precision's blocks, eliminating all but the last.
 
-    `assembled` is the partition's part of the posterior precision. `incoming` is the packed Schur
-    complement that the previous partition left on the first block, or None if there is no previous
-    partition.
+    `assembled` holds the run's matrix. `incoming` is the Schur complement that earlier runs add to
+    its first block, as a packed triangle, or None. Return the inverse pivot blocks, the packed
+    Schur complement on the last block, and the pivots' total log-determinant.
     """
     plan = assembled.pattern.plan
     added = np.zeros((plan.size, plan.size)) if incoming is None else unpacked(incoming)
@@ -114,10 +114,11 @@ def factorise(assembled: Assembled, incoming: np.ndarray | None) -> Factorised:
 
 
 def condense(assembled: Assembled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the Schur complement of a time partition on its first and last blocks.
+    """Eliminate the inner blocks of the block-tridiagonal matrix in `assembled`.
 
-    It comes as the packed first block, the coupling of the last to the first, and the packed last.
-    `assembled` is the partition's part of the posterior precision.
+    Return the Schur complement on its first and last blocks in three parts: the first diagonal
+    block, the (last, first) block and the last diagonal block. The diagonal ones are packed lower
+    triangles.
     """
     first, coupling, last = tridiagonal.condense(assembled.pattern.plan, assembled.values)
     return packed(first), coupling, packed(last)
@@ -138,10 +139,12 @@ def inverted_sum(*triangles: np.ndarray) -> tuple[np.ndarray, float]:
 def end_conditional(
     condensed: tuple[np.ndarray, np.ndarray, np.ndarray], incoming: np.ndarray
 ) -> EndConditional:
-    """Return the conditional distribution of a time partition's first block given its last.
+    """Return the Gaussian distribution of the first block of a run of time blocks, given the last.
 
-    `condensed` is the result of `condense`, and `incoming` is the packed Schur complement that the
-    earlier partitions leave on the first block.
+    `condensed` holds the (first, first), (last, first) and (last, last) blocks of their joint
+    precision, and earlier runs add `incoming` to the first. Return G, where the conditional mean is
+    Gᵀ times the last block, the conditional covariance, and the Schur complement on the last block.
+    Symmetric matrices are packed lower triangles.
     """
     first, coupling, last = condensed
     covariance = inverted_sum(first, incoming)[0]
@@ -157,14 +160,13 @@ def eliminate(
     carried: np.ndarray | None,
     products: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return one time partition's vectors after the forward pass of the solve T⁻¹(b − E `border`).
+    """Return the forward-eliminated right-hand sides y = b − E `border` of a run of time blocks.
 
-    T is the posterior precision's block-tridiagonal part, and E couples it to the time-invariant
-    unknowns. b covers all blocks but the last, and is taken as zero in any further columns that
-    `border` has. `carried`, from the previous partition, is added to the first block. If `products`
-    is given, the eliminated blocks' contribution to yᵀT⁻¹y is added to it, where y is the
-    right-hand side. `assembled` is the partition's matrix, and `factorised` its block
-    factorisation.
+    `assembled` holds the run's part of the precision [[T, E], [Eᵀ, F]], and `factorised` the
+    factorisation of the block-tridiagonal T. `border` holds values of the time-invariant unknowns,
+    which become the result's last rows. b omits the last block, and is padded with zeros.
+    `carried`, from the previous run, is added to the first block. If `products` is given, the
+    eliminated blocks' contribution to yᵀT⁻¹y is added to it.
     """
     plan, x = assembled.pattern.plan, _vector(assembled, b, border)
     if carried is not None:
@@ -175,7 +177,7 @@ def eliminate(
 
 
 def corner(assembled: Assembled) -> sparse.csr_array:
-    """Return a time partition's term of F, the posterior precision's time-invariant block."""
+    """Return the time-invariant unknowns' diagonal block of the precision held in `assembled`."""
     (starts, columns, _), n = assembled.pattern.edge, len(assembled.pattern.plan.diagonal_start)
     shape = len(starts) - 1, len(starts) - 1 - n
     return sparse.csr_array((assembled.edge, columns, starts), shape)[n:]
@@ -184,11 +186,11 @@ def corner(assembled: Assembled) -> sparse.csr_array:
 def draw_forward(
     assembled: Assembled, factorised: Factorised, z: np.ndarray, border: np.ndarray
 ) -> np.ndarray:
-    """Return a time partition's vectors after the forward pass of a draw from white noise z.
+    """Scale the white noise z so that back substitution turns it into posterior draws.
 
-    `assembled` is the partition's part of the posterior precision, and `factorised` its block
+    `assembled` is the posterior precision of one run of time blocks, and `factorised` its block
     factorisation. `border` holds values of the time-invariant unknowns, which become the result's
-    last rows; their coupling to the blocks is subtracted from z first.
+    last rows; their product with the precision's coupling block is subtracted from z first.
     """
     x = _vector(assembled, z, border)
     tridiagonal.draw_forward(assembled.pattern.plan, assembled.values, factorised.inverses, x)
@@ -196,9 +198,10 @@ def draw_forward(
 
 
 def _vector(assembled: Assembled, b: np.ndarray | None, border: np.ndarray) -> np.ndarray:
-    """Return a partition's right-hand sides b − E `border`, stacked above `border`.
+    """Return the right-hand sides b − E `border` of a run of time blocks, stacked above `border`.
 
-    E couples the blocks to the time-invariant unknowns. b is padded with zeros, and may be None.
+    `border` holds values of the time-invariant unknowns, and E is the block of the precision
+    `assembled` that couples the time blocks to them. b is padded with zeros, and may be None.
     """
     n = len(assembled.pattern.plan.diagonal_start)
     x = np.zeros((n + len(border), border.shape[1]))
@@ -211,20 +214,21 @@ def _vector(assembled: Assembled, b: np.ndarray | None, border: np.ndarray) -> n
 
 
 def last_block(assembled: Assembled, x: np.ndarray) -> np.ndarray:
-    """Return a copy of the rows of x that belong to the time partition's last block."""
+    """Return a copy of x's rows for the last time block of the block matrix `assembled`."""
     return x[_last(assembled)].copy()
 
 
 def _last(assembled: Assembled) -> slice:
-    """Return the slice of a time partition's unknowns that make up its last block."""
+    """Return the slice of rows that make up the last time block of the block matrix `assembled`."""
     plan = assembled.pattern.plan
     return slice((plan.n_blocks - 1) * plan.size, plan.n_blocks * plan.size)
 
 
 def solve_middle(middle: tuple[np.ndarray, float], *parts: np.ndarray) -> np.ndarray:
-    """Return the solution in the middle block, for the right-hand side that is the sum of `parts`.
+    """Return the symmetric matrix `middle[0]` times the sum of the arrays `parts`.
 
-    `middle` holds the inverse of that block's Schur complement, and a log-determinant.
+    This solves for the last block left by block elimination, if `middle[0]` is the inverse of its
+    Schur complement. `middle[1]` is unused.
     """
     b = np.add.reduce(parts)
     symm(1.0, middle[0], 0, b.copy(), 0.0, b)
@@ -232,7 +236,7 @@ def solve_middle(middle: tuple[np.ndarray, float], *parts: np.ndarray) -> np.nda
 
 
 def draw_middle(middle: tuple[np.ndarray, float], z: np.ndarray) -> np.ndarray:
-    """Return draws of the middle block from white noise z, with the covariance `middle[0]`."""
+    """Transform each column of white noise z into a Gaussian draw with covariance `middle[0]`."""
     x = np.array(z, order="C")
     tridiagonal.draw_block(middle[0].copy(), x)
     return x
@@ -246,11 +250,11 @@ def substitute(
     in_place: bool,
     read: Callable[[Assembled, np.ndarray], Result] | None,
 ) -> tuple[np.ndarray, Result | None]:
-    """Run the backward pass of a solve or draw in a time partition, from its last block's values.
+    """Back-substitute through a run of a block-tridiagonal system's blocks, from last to first.
 
-    `assembled` is the partition's matrix, `factorised` its block factorisation, and `last` the
-    solution in its last block. x is the forward pass's result, and is overwritten if `in_place`.
-    Return the solution's first block, and `read(assembled, solution)` if `read` is given.
+    `assembled` is the run's matrix, `factorised` its block factorisation, and `last` the solution
+    in its last block. x holds the forward-eliminated right-hand sides, and is overwritten if
+    `in_place`. Return the solution's first block, and `read(assembled, solution)` or else None.
     """
     x = x if in_place else x.copy()
     x[_last(assembled)] = last
@@ -261,11 +265,11 @@ def substitute(
 def forward_across(
     conditional: EndConditional, alone: np.ndarray, carried: np.ndarray
 ) -> np.ndarray:
-    """Return the right-hand side that a time partition passes on, skipping its inner blocks.
+    """Return `alone + conditional.gain @ carried`: forward elimination across a run of blocks.
 
-    This is a step of a solve's forward pass. `alone` is what the partition would pass on if it
-    received nothing, and `carried` is what it receives. `conditional` is the distribution of its
-    first block given its last, whose gain maps `carried` across.
+    The result is the right-hand side that the run passes to the next. `carried` is what it receives
+    from the previous one, and `alone` is what it would pass on if that were zero. The gain is the
+    transposed matrix of regression coefficients of the run's first block on its last.
     """
     return alone + conditional.gain @ carried
 
@@ -273,16 +277,16 @@ def forward_across(
 def backward_across(
     conditional: EndConditional, alone: tuple[np.ndarray, None], last: np.ndarray
 ) -> np.ndarray:
-    """Return the solution in a time partition's first block, directly from that in its `last`.
+    """Return a block-tridiagonal system's solution in a run's first block, from that in its `last`.
 
     `alone[0]` is the solution that the first block would have if the last were zero. `conditional`
-    is the distribution of the first block given the last.
+    holds the regression coefficients of the first block on the last.
     """
     return alone[0] + conditional.gain.T @ last
 
 
 def covariance_across(conditional: EndConditional, last: np.ndarray) -> np.ndarray:
-    """Return the packed covariance of a time partition's first block, from that of its last.
+    """Return the covariance of the first block of a run of time blocks, from that of its `last`.
 
     Both are packed lower triangles. `conditional` is the Gaussian distribution of the first block
     given the last.
@@ -293,7 +297,7 @@ def covariance_across(conditional: EndConditional, last: np.ndarray) -> np.ndarr
 
 
 def border_product(assembled: Assembled, x: np.ndarray) -> np.ndarray:
-    """Return [Eᵀ, F] x, the time-invariant unknowns' rows of a time partition's matrix times x."""
+    """Return the time-invariant unknowns' rows of H x, for the precision H held in `assembled`."""
     out = np.zeros((len(x) - _last(assembled).stop, x.shape[1]))
     if len(out):
         patterns.add_transposed_product(*assembled.pattern.edge[:2], assembled.edge, x, out)
@@ -301,9 +305,9 @@ def border_product(assembled: Assembled, x: np.ndarray) -> np.ndarray:
 
 
 def blocks_and_border_product(assembled: Assembled, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return x without its time-invariant rows, and those rows of the precision times x.
+    """Return the space-time unknowns' rows of x, and the time-invariant unknowns' rows of H x.
 
-    The precision is one time partition's part of it, `assembled`.
+    H is the part of the posterior precision that `assembled` holds, for one run of time blocks.
     """
     return x[: _last(assembled).stop], border_product(assembled, x)
 
@@ -311,12 +315,12 @@ def blocks_and_border_product(assembled: Assembled, x: np.ndarray) -> tuple[np.n
 def invert(
     assembled: Assembled, factorised: Factorised, last: np.ndarray
 ) -> tuple[np.ndarray, InverseTerms]:
-    """Return a time partition's selected inverse of T, the precision's block-tridiagonal part.
+    """Do Takahashi's recursions for a block-tridiagonal precision T, over one run of its blocks.
 
-    `assembled` is the partition's matrix, `factorised` its block factorisation, and `last` the
-    packed diagonal block of T⁻¹ at its last block. The first result is the packed one at its first
-    block. The second holds A T⁻¹ at the entries of the design matrix A, and the gradient of log|T|
-    with respect to the matrices that define the prior precisions.
+    `assembled` is the run's matrix, `factorised` its block factorisation, and `last` the last
+    diagonal block of T⁻¹ in the run. The first result is the first such block; both are packed
+    triangles. The second holds A T⁻¹ at the nonzeros of the design matrix A, and the gradient of
+    log|T| with respect to the prior precision's temporal and spatial factors.
     """
     entries = np.zeros(len(assembled.values))
     first = tridiagonal.selected_inverse(
@@ -326,15 +330,15 @@ def invert(
 
 
 def outer_entries(assembled: Assembled, x: np.ndarray) -> np.ndarray:
-    """Return the entries of x xᵀ on a time partition's pattern, doubled off the diagonal."""
+    """Return x xᵀ at the nonzeros of `assembled`'s lower triangle, doubled off the diagonal."""
     return _outer(assembled.pattern, x, x)
 
 
 def outer_term(assembled: Assembled, x: np.ndarray) -> InverseTerms:
-    """Return what a summand x xᵀ of the posterior covariance contributes in one time partition.
+    """Return A x xᵀ at the nonzeros of the design matrix A, and the gradient of tr(xᵀQ x).
 
-    That is A x xᵀ at the entries of the design matrix A, and the gradient of tr(xᵀQ x) with respect
-    to the matrices that define the prior precision Q. `assembled` holds the partition's A and Q.
+    `assembled` holds A and the prior precision Q for one run of time blocks. The gradient is with
+    respect to the temporal and spatial matrices whose products give Q's entries.
     """
     return from_entries(assembled, outer_entries(assembled, x))
 
@@ -342,11 +346,11 @@ def outer_term(assembled: Assembled, x: np.ndarray) -> InverseTerms:
 def blocks_and_outer_term(
     count: int, assembled: Assembled, x: np.ndarray
 ) -> tuple[np.ndarray, InverseTerms | None]:
-    """Split x into `count` solutions and a root V of a summand V Vᵀ of the posterior covariance.
+    """Return the space-time rows of x's first `count` columns, and two products of the others, V.
 
-    Return the first `count` columns without their time-invariant rows, and what V Vᵀ adds to the
-    covariances and prior gradients of the time partition `assembled` (see `outer_term`). V is the
-    other columns; if there are none, the second result is None. x is overwritten.
+    The products are A V Vᵀ at the nonzeros of the design matrix A, and the gradient of tr(VᵀQ V)
+    with respect to the temporal and spatial factors of the prior precision Q; None replaces them if
+    V is empty. `assembled` holds A and Q for one run of time blocks. x is overwritten.
     """
     blocks = x[: _last(assembled).stop, :count].copy()
     x[:, :count] = 0
@@ -354,7 +358,7 @@ def blocks_and_outer_term(
 
 
 def added(one: InverseTerms, other: InverseTerms) -> InverseTerms:
-    """Return the sum of two contributions to a time partition's covariances and prior gradients."""
+    """Return the elementwise sum of two records, each of covariances and lists of gradients."""
     priors = [(a + c, b + d) for (a, b), (c, d) in zip(one.priors, other.priors, strict=True)]
     return InverseTerms(one.covariances + other.covariances, priors)
 
@@ -364,14 +368,14 @@ def prior_adjoint(
 ) -> PriorFactors:
     """Return the gradient of tr(leftᵀ Q right) with respect to the matrices in `priors`.
 
-    Q is one time partition's part of the prior precision, laid out by `pattern`. For each term,
-    `priors` holds a temporal and a spatial matrix whose product tabulates Q's values.
+    Q is the prior precision of one run of time blocks, laid out by `pattern`. For each latent term,
+    `priors` holds a temporal and a spatial matrix whose product gives Q's entries.
     """
     return _in_factors(pattern, priors, _outer(pattern, *patterns.symmetrised(left, right)))
 
 
 def _outer(pattern: PartitionPattern, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return left @ rightᵀ on a time partition's pattern, doubled off the diagonal."""
+    """Return left @ rightᵀ at `pattern`'s lower-triangle nonzeros, doubled off the diagonal."""
     plan, (starts, columns, slots) = pattern.plan, pattern.edge
     out = np.empty(len(pattern.columns))
     out[: len(plan.columns)] = patterns.outer(plan.row_start, plan.columns, 0, left, right)
@@ -380,11 +384,11 @@ def _outer(pattern: PartitionPattern, left: np.ndarray, right: np.ndarray) -> np
 
 
 def from_entries(assembled: Assembled, entries: np.ndarray) -> InverseTerms:
-    """Return A Σ at the entries of the design matrix A, and the gradient of tr(Σ Q) in the priors.
+    """Return A Σ at the nonzeros of the design matrix A, and the gradient of tr(Σ Q).
 
-    `entries` holds a covariance Σ on the pattern of the time partition `assembled`, doubled off the
-    diagonal. The gradient is with respect to the temporal and spatial matrices that define the
-    prior precision Q.
+    `assembled` holds A and the prior precision Q for one run of time blocks. `entries` holds a
+    covariance Σ at the posterior precision's lower-triangle nonzeros, doubled off the diagonal. The
+    gradient is with respect to the temporal and spatial matrices whose products give Q's entries.
     """
     pattern, covariances = assembled.pattern, np.empty(len(assembled.entries))
     covariances[pattern.rows.order] = gram.times_symmetric(
@@ -396,10 +400,11 @@ def from_entries(assembled: Assembled, entries: np.ndarray) -> InverseTerms:
 def _in_factors(
     pattern: PartitionPattern, priors: PriorFactors, values_bar: np.ndarray
 ) -> PriorFactors:
-    """Return the gradient with respect to `priors`, from that in a partition's precision values.
+    """Convert a gradient in a sparse precision's entries, `values_bar`, into one in `priors`.
 
-    For each term, `priors` holds a temporal and a spatial matrix whose product tabulates its prior
-    precision. `pattern` maps the table's cells to the values, whose gradient is `values_bar`.
+    For each latent term, `priors` holds a temporal and a spatial matrix whose product gives its
+    prior precision's entries. `pattern` says where each element of that product lies among the
+    sparse entries.
     """
     return [
         table_adjoint(*factors, cells, values_bar[slots])
