@@ -124,17 +124,27 @@ class ContinuousField:
 
     @property
     def gamma_s(self) -> float:
-        """The SPDE's spatial scale γ_s, which is √(8ν_s) divided by `range_space`."""
+        """The SPDE's inverse length scale γ_s = √(8ν_s) / `range_space`.
+
+        ν_s is the field's Matérn smoothness in space.
+        """
         return sqrt(8 * self.order.nu_s(self.dim)) / self.range_space
 
     @property
     def gamma_t(self) -> float:
-        """The SPDE's temporal scale γ_t, which is `range_time` × γ_s^α_s / √(8α_t − 4)."""
+        """The coefficient γ_t of the time derivative in the SPDE.
+
+        It is `range_time` × γ_s^α_s / √(8α_t − 4), where γ_s is the inverse length scale, and α_t
+        and α_s are the SPDE's exponents in time and space.
+        """
         return self.gamma_s**self.order.alpha_s / self._rate
 
     @property
     def gamma_e(self) -> float:
-        """The scale γ_e of the SPDE noise's precision, at which the field's variance is σ²."""
+        """The SPDE's coefficient γ_e: the driving noise's precision is proportional to its square.
+
+        It takes the value that gives the field the marginal standard deviation `sigma`.
+        """
         in_space = self._variance_constant * self.gamma_s ** (self.dim - 2 * self.order.alpha)
         return sqrt(in_space * flat_constant(self.order.alpha_t, 1) / self.gamma_t) / self.sigma
 
@@ -352,37 +362,55 @@ class ContinuousField:
 
     @property
     def _rate(self) -> float:
-        """The decay rate in time at spatial frequency zero, κ₀ = γ_s^α_s / γ_t."""
+        """The decay rate in time of the field's spatially constant component, per unit of time."""
         return sqrt(8 * self.order.alpha_t - 4) / self.range_time
 
     @property
     def _variance_constant(self) -> float:
-        """The constant that normalises the spatial Matérn variance, on R^d or on the sphere."""
+        """The divisor that normalises the spatial Matérn spectrum to unit variance.
+
+        On R^d it depends only on the smoothness and d; on a sphere, also on the range.
+        """
         if self.radius:
             return float(sphere_constant(self.order.alpha, np.asarray(self.gamma_s * self.radius)))
         return float(flat_constant(self.order.alpha, self.dim))
 
     def _spatial_spectrum(self, omega: Real) -> np.ndarray:
-        """Return the spatial spectral density at one time, at a frequency ω in units of γ_s."""
+        """Return the spatial spectral density of the field at one time.
+
+        `omega` is the angular frequency divided by the SPDE's inverse length scale, `gamma_s`.
+        """
         scale = self.sigma**2 / (self._variance_constant * (2 * pi) ** self.dim)
         return scale * (1 + omega**2) ** -self.order.alpha
 
     def _temporal_correlation(self, rate: Real, lag: Real) -> np.ndarray:
-        """Return the Matérn correlation at a time lag, for a decay `rate` in units of κ₀."""
+        """Return the Matérn correlation at the time `lag` of one spatial frequency's component.
+
+        `rate` is its decay rate in time, as a multiple of the rate at spatial frequency zero.
+        """
         return matern(self.order.alpha_t - 0.5, self._rate * rate * np.abs(lag))
 
     def _relative_rate(self, omega: Real) -> np.ndarray:
-        """Return the decay rate at the spatial frequency ω (in units of γ_s), relative to ω = 0."""
+        """Return the decay rate in time at a spatial frequency, divided by that at frequency 0.
+
+        `omega` is the angular frequency divided by the SPDE's inverse length scale, `gamma_s`.
+        """
         return np.exp(np.minimum(np.log1p(omega**2) * self.order.alpha_s / 2, 300))
 
     def _cross_spectrum(self, omega: Real, lag: Real) -> np.ndarray:
-        """Return the spatial cross-spectral density at a time lag, for ω in units of γ_s."""
+        """Return the spatial cross-spectral density between the field at two times, `lag` apart.
+
+        `omega` is the angular frequency divided by the SPDE's inverse length scale, `gamma_s`.
+        """
         return self._spatial_spectrum(omega) * self._temporal_correlation(
             self._relative_rate(omega), lag
         )
 
     def _spectral_density(self, omega: Real, frequency: Real) -> np.ndarray:
-        """Return the space-time spectral density, for a spatial frequency ω in units of γ_s."""
+        """Return the space-time spectral density at the angular `frequency` in time.
+
+        `omega` is the spatial angular frequency over the SPDE's inverse length scale, `gamma_s`.
+        """
         rate, alpha_t = self._rate * self._relative_rate(omega), self.order.alpha_t
         in_time = (1 + (frequency / rate) ** 2) ** -alpha_t / rate
         return self._spatial_spectrum(omega) * in_time / (2 * pi * flat_constant(alpha_t, 1))
@@ -397,7 +425,10 @@ class ContinuousField:
         """
 
         def one(distance: float, other: float) -> float:
-            """Return the transform at one distance, and one time lag or temporal frequency."""
+            """Return the spectrum's inverse transform over space at one `distance`.
+
+            `other` is the time lag or temporal frequency at which the spectrum is taken.
+            """
 
             def at(omega: np.ndarray) -> np.ndarray:
                 """Return the spectrum as a function of the spatial frequency ω alone."""
@@ -423,7 +454,11 @@ class ContinuousField:
         return distance
 
     def _lattice(self, shape: Sequence[int], spacing: Sequence[float], average: bool) -> Lattice:
-        """Check a lattice's `shape` and `spacing`, and return the spectrum folded onto it."""
+        """Return the field's spectrum aliased onto a lattice, for FFT covariances and draws.
+
+        `shape` and `spacing`, which are checked, give the number and size of the cells along time
+        and then each axis of space. `average` selects spatial cell means instead of point values.
+        """
         self._require_flat("lattice")
         for name, value in (("shape", shape), ("spacing", spacing)):
             if np.shape(value) != (self.dim + 1,):

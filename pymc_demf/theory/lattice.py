@@ -53,7 +53,11 @@ class Lattice:
         table = cross_spectrum(nodes[:, None], lags)
 
         def low_pass(omega: np.ndarray) -> np.ndarray:
-            """Return the weight, from 1 to 0, with which the frequency ω enters the alias sum."""
+            """Return a smooth low-pass filter's gain, from 1 to 0, at the frequency `omega`.
+
+            Only the part of the spectrum that it passes is summed explicitly over aliased
+            frequencies.
+            """
             return taper((omega * spacing.min() - _TAPER_AT) / _TAPER_WIDTH)
 
         white = np.zeros(len(lags))
@@ -74,9 +78,10 @@ class Lattice:
     def _fold(self, spacing: np.ndarray, step: float, average: bool) -> sparse.csr_array:
         """Return the sparse matrix that sums a tabulated spectrum over each frequency's aliases.
 
-        It interpolates cubically in a table whose nodes are `step` apart in log(1 + |ω|²). Its rows
-        are the lattice's non-negative frequencies. With `average`, it also applies the filter of
-        cell means.
+        Its rows are the non-negative frequencies of a lattice with cell widths `spacing`. Its
+        columns are the tabulated frequencies ω, `step` apart in log(1 + |ω|²), which it
+        interpolates cubically. With `average`, the result is the spectrum of cell means instead of
+        point values.
         """
         grids = np.meshgrid(*(np.arange(n // 2 + 1) / n for n in self._sizes), indexing="ij")
         cycles = np.reshape(grids, (len(spacing), -1)).T
@@ -102,7 +107,7 @@ class Lattice:
         return total
 
     def _crop(self, transform: np.ndarray) -> np.ndarray:
-        """Return the real part of the inverse DFT over space, with the padding removed."""
+        """Return the real inverse DFT of `transform` over space, without the padding cells."""
         return fft.ifftn(transform, axes=self._axes).real[:, *map(slice, self._shape)].copy()
 
     def covariance(self) -> np.ndarray:
@@ -110,10 +115,11 @@ class Lattice:
         return self._crop(self.spectrum)
 
     def draw(self, noise: np.ndarray) -> np.ndarray:
-        """Transform white noise, shaped like `spectrum`, into a draw of shape (times, *cells).
+        """Transform white `noise` into a draw of the field on a lattice, of shape (times, *cells).
 
-        The lags must be evenly spaced from zero. Each spatial frequency is a stationary time
-        series, which is drawn by the Durbin-Levinson recursion.
+        `noise` has shape (times, *cells with padding), and the times must be evenly spaced from
+        zero. Each spatial frequency is a stationary time series, drawn by the Durbin-Levinson
+        recursion.
         """
         c, x = self.spectrum, fft.fftn(noise, axes=self._axes)
         variance, weights = np.maximum(c[0], 1e-300), np.zeros((0, *c.shape[1:]))

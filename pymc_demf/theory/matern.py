@@ -34,22 +34,23 @@ def matern_derivative_in_log_x(nu: float, x: np.ndarray) -> np.ndarray:
 def flat_constant(
     alpha: "float | Numeric", dim: int, gamma: Callable[[Numeric], Numeric] = special.gamma
 ) -> Numeric:
-    """Return the variance of a Whittle-Matérn field of order α on R^d, with unit scales.
+    """Return the variance of the solution u of (1 − Δ)^(α/2) u = white noise on R^d, for d = `dim`.
 
-    It is the paper's C_{R^d,α} = Γ(α − d/2) / (Γ(α) (4π)^(d/2)). Symbolic tensors need their own
-    `gamma` function.
+    It is Γ(α − d/2) / (Γ(α) (4π)^(d/2)). Symbolic tensors need their own `gamma` function.
     """
+    # This is the paper's C_{R^d,α}.
     return gamma(alpha - dim / 2) / (gamma(alpha) * (4 * pi) ** (dim / 2))
 
 
 def sphere_constant(alpha: "float | Numeric", gamma_s: Numeric) -> Numeric:
-    """Return the variance constant of a Whittle-Matérn field of order α on the unit sphere.
+    """Return γ_s^(2α − 2) times the variance of a Whittle-Matérn field on the unit sphere.
 
-    It is γ_s^(2α − 2) Σ_k (2k + 1) / (4π [γ_s² + k(k + 1)]^α): the paper's C_{S²,α}(γ_s), scaled so
-    that it tends to the plane's C_{R²,α} at short ranges. The tail of the series is replaced by the
-    midpoint rule's integral with its first Euler-Maclaurin correction, which is accurate to ten
-    digits for any γ_s.
+    The field solves (γ_s² − Δ)^(α/2) u = white noise, so its variance is Σ_k (2k + 1) / (4π
+    [γ_s² + k(k + 1)]^α). The result tends to the plane's 1 / (4π (α − 1)) at short ranges, and is
+    accurate to ten digits for any γ_s.
     """
+    # The variance is the paper's C_{S²,α}(γ_s). The tail of the series is replaced by the midpoint
+    # rule's integral with its first Euler-Maclaurin correction.
     k, unit = np.arange(_SPHERE_TERMS, dtype=float), gamma_s**-2
     head = ((1 + unit[..., None] * (k * (k + 1))) ** -alpha * (2 * k + 1)).sum(axis=-1)
     edge = 1 + unit * (_SPHERE_TERMS**2 - 0.25)

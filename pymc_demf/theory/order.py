@@ -75,12 +75,19 @@ class Order(NamedTuple):
 
     @property
     def alpha(self) -> float:
-        """The order α = α_e + α_s(α_t − 1/2) of the spatial Matérn field at any one time."""
+        """The SPDE exponent α of the spatial Matérn field at any one time.
+
+        It is α_e + α_s(α_t − 1/2), from the exponents for the driving noise, space and time.
+        """
         return self.alpha_e + self.alpha_s * (self.alpha_t - 0.5)
 
     @property
     def beta_s(self) -> float:
-        """The non-separability β_s = 1 − α_e / α, from 0 (separable) to 1 (fully non-separable)."""
+        """The non-separability of space and time, from 0 (separable) to 1 (fully non-separable).
+
+        It is β_s = 1 − α_e / α, where α_e is the driving noise's exponent and α that of the spatial
+        Matérn field at one time.
+        """
         return 1 - self.alpha_e / self.alpha
 
     def nu_s(self, dim: int = 2) -> float:
@@ -163,10 +170,10 @@ class Order(NamedTuple):
 
 
 def space_time_order(order: ArrayLike, dim: int) -> Order:
-    """Return the user's `order` (α_t, α_s, α_e) of a space-time field as an `Order`.
+    """Validate a space-time SPDE's exponents (α_t, α_s, α_e), and return them as a named tuple.
 
-    Raises ValueError unless it is three non-negative numbers that give a finite variance in `dim`
-    spatial dimensions.
+    Raises ValueError unless `order` is three non-negative numbers that give a finite variance in
+    `dim` spatial dimensions.
     """
     values = finite_array(order, "order")
     if values.shape != (3,) or (values < 0).any():
@@ -183,9 +190,9 @@ def space_time_order(order: ArrayLike, dim: int) -> Order:
 
 
 def spatial_order(order: ArrayLike, dim: int) -> Order:
-    """Return the user's `order` α of a spatial Matérn field as the `Order` (0, 0, α).
+    """Validate a spatial Matérn SPDE's exponent α, and return the space-time exponents (0, 0, α).
 
-    Raises ValueError unless it is one number that gives a finite variance in `dim` dimensions.
+    Raises ValueError unless `order` is one number that gives a finite variance in `dim` dimensions.
     """
     value = finite_array(order, "order")
     if value.ndim:

@@ -40,19 +40,26 @@ def radial_transform(spectrum: Spectrum, distance: float, dim: int) -> float:
 
 
 def legendre_transform(spectrum: Spectrum, angle: float, gamma_s: float) -> float:
-    """Return the covariance at the angle θ of a field on the unit sphere with the spectrum S.
+    """Return the covariance between two points an `angle` θ apart on the unit sphere.
 
-    It is the Legendre series Σ_k (2k + 1) S(√(k(k + 1)) / γ_s) P_k(cos θ) / (4π γ_s²). Degrees k in
-    the hundreds and above matter only at angles at which the sphere is nearly flat, so they are
-    integrated as on the plane (Hilb's formula).
+    It is the Legendre series Σ_k (2k + 1) S(√(k(k + 1)) / γ_s) P_k(cos θ) / (4π γ_s²), where S is
+    the isotropic `spectrum` and γ_s = `gamma_s` is the field's inverse length scale.
     """
+    # Degrees k in the hundreds and above matter only at angles at which the sphere is nearly flat,
+    # so they are integrated as on the plane (Hilb's formula).
 
     def low(half_degree: np.ndarray) -> np.ndarray:
-        """Return the share of the degree k that the series sums, given `half_degree` = k + 1/2."""
+        """Return the weight of the Legendre term of degree `half_degree` − 1/2 in the explicit sum.
+
+        It falls smoothly from 1 to 0 around degree 300. An integral approximates the remainder.
+        """
         return taper(2 * np.log(half_degree / 300))
 
     def high(omega: np.ndarray) -> np.ndarray:
-        """Return the rest of the spectrum, which is integrated as on the plane, at frequency ω."""
+        """Return the high-pass part of the sphere's spectrum at the planar frequency `omega`.
+
+        It is what the tapered Legendre series leaves out, and is integrated as on the plane.
+        """
         shifted = np.sqrt(np.maximum(omega**2 - 0.25 / gamma_s**2, 0))
         return spectrum(shifted) * (1 - low(omega * gamma_s))
 

@@ -45,29 +45,38 @@ def _sqrt(z: complex) -> complex:
 
 @kernel
 def _complex_step(x: float, chosen: bool) -> complex:
-    """Return x as a complex number, perturbed by a complex step in log x if `chosen`."""
+    """Return x (1 + 1e-30 i) if `chosen`, for a complex-step derivative in log x; else x + 0i."""
     return complex(x, _STEP * x * chosen)
 
 
 @kernel
 def _zero_chain(n_knots: int, m: int, n_modes: int) -> Pair:
-    """Return zero arrays for a chain with states of length `m`, and for its derivative."""
+    """Return two zero arrays, for a state-space model's matrices and for their derivatives.
+
+    Each has shape (n_knots, m, m + 1, n_modes), where `m` is the length of the state.
+    """
     return np.zeros((n_knots, m, m + 1, n_modes)), np.zeros((n_knots, m, m + 1, n_modes))
 
 
 @kernel
 def _store(out: Pair, t: int, row: int, column: int, i: int, z: complex) -> None:
-    """Store one entry of a chain and of its derivative in `out`, from the complex-step value z."""
+    """Write a value and its derivative at `[t, row, column, i]` of the two arrays in `out`.
+
+    The value is the real part of `z`, and the derivative its imaginary part over the complex step.
+    """
     out[0][t, row, column, i], out[1][t, row, column, i] = z.real, z.imag * (1 / _STEP)
 
 
 @kernel
 def first_order(options: np.ndarray, steps: np.ndarray, rates: np.ndarray) -> Pair:
-    """Return the state-space form, and its derivative, for linear elements in time with α_t = 1.
+    """Return the AR(1) form of a Matérn-1/2 process in time, discretised by linear elements.
 
-    The knots are eliminated from the last to the first. At each knot, those already eliminated
-    contribute `ahead` x² to the precision's quadratic form, where x is the value at that knot.
+    For each decay rate in `rates`, x_t = T_t x_{t−1} + g_t z_t with standard normal z_t, at knots
+    `steps` apart. The results are [T_t | g_t], of shape (knots, 1, 2, rates), and its derivative in
+    the log rate if `options[1]` is −1, or else in the log of the step with that index.
     """
+    # The knots are eliminated from the last to the first. At each knot, those already eliminated
+    # contribute `ahead` x² to the precision's quadratic form, where x is the value at that knot.
     out, kappa = (
         _zero_chain(len(steps) + 1, 1, len(rates)),
         np.empty(len(rates), dtype=np.complex128),
@@ -91,12 +100,15 @@ def first_order(options: np.ndarray, steps: np.ndarray, rates: np.ndarray) -> Pa
 
 @kernel
 def second_order(options: np.ndarray, steps: np.ndarray, rates: np.ndarray) -> Pair:
-    """Return the state-space form, and its derivative, for linear elements in time with α_t = 2.
+    """Return the AR(2) form of a Matérn-3/2 process in time, discretised by linear elements.
 
-    The knots must be evenly spaced, h apart, and the state is (x_t, x_{t−1}). They are eliminated
-    from the last to the first. Those already eliminated contribute (a x² + 2b x d + c d²) / h³ to
-    the precision's quadratic form, where x = x_t and d = x_t − x_{t−1}.
+    For each decay rate in `rates`, the state s_t = (x_t, x_{t−1}) is T_t s_{t−1} + g_t z_t with
+    standard normal z_t. The results are [T_t | g_t], of shape (knots, 2, 3, rates), and its
+    derivative in the log rate. The time `steps` must be equal, and `options` is unused.
     """
+    # The knots are eliminated from the last to the first. Those already eliminated contribute
+    # (a x² + 2b x d + c d²) / h³ to the precision's quadratic form, where x = x_t and
+    # d = x_t − x_{t−1}.
     out, h = _zero_chain(len(steps) + 1, 2, len(rates)), steps.mean()
     out[0][1:, 1, 0] = 1
     for i in range(len(rates)):
@@ -144,13 +156,16 @@ def _cholesky_of_product(a: np.ndarray, lower: np.ndarray) -> None:
 
 @kernel
 def quadratic(options: np.ndarray, table: np.ndarray, rates: np.ndarray) -> Pair:
-    """Return the state-space form, and its derivative, for quadratic B-splines in time.
+    """Return the AR(2) form of a Matérn process in time, discretised by quadratic B-splines.
 
-    The state is (x_t, x_{t−1}), two successive spline coefficients, which are eliminated in
-    square-root form. The precision's quadratic form is ∫ [(κ + d/dt)^α_t u]² dt, plus a term that
-    makes the start stationary. `table` is a flattened array of the splines' values with the axes
-    (step, Gauss point, derivative, spline), whose one extra step holds the values at the start.
+    For each decay rate in `rates`, the pair of spline coefficients s_t = (x_t, x_{t−1}) is
+    T_t s_{t−1} + g_t z_t with standard normal z_t. The results are [T_t | g_t], of shape
+    (splines, 2, 3, rates), and its derivative in the log rate. `options[0]` is the SPDE's order in
+    time, 1 or 2. `table` holds the splines' values for quadrature, flattened from the axes (time
+    step, Gauss point, derivative, spline); one extra step holds the values at the start.
     """
+    # The precision's quadratic form is ∫ [(κ + d/dt)^α_t u]² dt at the rate κ, plus a term that
+    # makes the start stationary. The coefficients are eliminated in square-root form.
     pieces = table.reshape((-1, 3, 3, 3))
     out, last = _zero_chain(len(pieces) + 1, 2, len(rates)), len(pieces) - 1
     out[0][1:, 1, 0] = 1
@@ -212,9 +227,9 @@ def _decay_integrals(tau: complex, out: np.ndarray) -> None:
 def _matern_step(
     tau: complex, transition: np.ndarray, root: np.ndarray, integrals: np.ndarray
 ) -> None:
-    """Compute the exact transition of a unit-rate Matérn process's state over the time τ.
+    """Compute the exact transition of a unit-rate Matérn process's state over the time `tau`.
 
-    The state y has m components, with y_j′ = y_{j+1} − y_j and white noise in place of y_m. The
+    The state (y_0, ..., y_{m−1}) obeys dy_j/dt = y_{j+1} − y_j, where y_m is white noise. The m × m
     transition matrix is written into `transition`, and the Cholesky factor of the innovation
     covariance into `root`. `integrals` is workspace of length 2m − 1.
     """
@@ -236,13 +251,16 @@ def _matern_step(
 
 @kernel
 def exact(options: np.ndarray, steps: np.ndarray, rates: np.ndarray) -> Pair:
-    """Return the state-space form, and its derivative, of the exact Matérn process in time.
+    """Return the exact state-space form of a Matérn process at times `steps` apart.
 
-    The order α_t must be an integer, and the time steps may be uneven. The process has a Markov
-    state with α_t components, of which only the first is the process's value. The result is its
-    innovations form, from a square-root Kalman filter: the chain's state is the mean of those
-    components given the values so far, and `filter_root` is a square root of their covariance.
+    `options[0]` is the length m of the state, for smoothness m − 1/2. For each decay rate in
+    `rates`, s_t = T_t s_{t−1} + g_t z_t with standard normal z_t, and s_t[0] is the process. The
+    results are [T_t | g_t], of shape (times, m, m + 1, rates), and its derivative in the log rate
+    if `options[1]` is −1, or else in the log of the step with that index.
     """
+    # This is the innovations form, from a square-root Kalman filter. The process has a Markov state
+    # of m components; s_t is their mean given the values so far, and `filter_root` is a square root
+    # of their covariance. The steps may be uneven.
     m = options[0]
     out, integrals = (
         _zero_chain(len(steps) + 1, m, len(rates)),
@@ -281,9 +299,10 @@ def exact(options: np.ndarray, steps: np.ndarray, rates: np.ndarray) -> Pair:
 
 @kernel
 def recur(chain: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Run the recursion s_t = T_t s_{t−1} + g_t z_t held in `chain`, and return all its states.
+    """Return the states s_t = T_t s_{t−1} + g_t z_t of independent series, starting from zero.
 
-    The white noise z has shape (knots, eigenmodes), and the result (knots, m, eigenmodes).
+    `chain` holds the matrices [T_t | g_t], with shape (times, m, m + 1, series) for states of
+    length m. The white noise `z` has shape (times, series), and the result (times, m, series).
     """
     m = chain.shape[1]
     states = np.empty((len(z), m, z.shape[1]))
@@ -301,9 +320,10 @@ def recur(chain: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 @kernel
 def recur_adjoint(chain: np.ndarray, z: np.ndarray, states: np.ndarray, bar: np.ndarray) -> Pair:
-    """Return the gradients with respect to `chain` and `z`, by the reverse pass of `recur`.
+    """Backpropagate through s_t = T_t s_{t−1} + g_t z_t: return the gradients in `chain` and `z`.
 
-    `states` is the result of `recur(chain, z)`, and `bar` the gradient with respect to it.
+    `chain` holds the matrices [T_t | g_t] and `z` the noise. `states` holds the resulting s_t, with
+    shape (times, state length, series), and `bar` is a scalar's gradient with respect to them.
     """
     m = chain.shape[1]
     chain_bar, z_bar, bar = np.zeros(chain.shape), np.zeros(z.shape), bar.copy()
@@ -323,10 +343,11 @@ def recur_adjoint(chain: np.ndarray, z: np.ndarray, states: np.ndarray, bar: np.
 
 @kernel
 def fixed(options: np.ndarray, table: np.ndarray, rates: np.ndarray) -> Pair:
-    """Return a scalar state-space form that does not depend on the rates, and its zero derivative.
+    """Return given AR(1) coefficients as a state-space model, and its zero derivative in the rates.
 
-    It serves random walks and fields that are independent in time. `table` holds the autoregressive
-    coefficient T and the innovation sd g for each knot in turn.
+    `table` holds T_0, g_0, T_1, g_1, ... of x_t = T_t x_{t−1} + g_t z_t with standard normal z_t,
+    as for a random walk or independent values. Both results have shape (times, 1, 2, rates), and
+    the first repeats [T_t | g_t] for each of the `rates`. `options` is unused.
     """
     out = _zero_chain(len(table) // 2, 1, len(rates))
     for t in range(len(table) // 2):

@@ -36,9 +36,9 @@ def why_not_sparse(field: Field) -> str | None:
 
 
 def why_not_modal(field: Field) -> str | None:
-    """Return the reason why the field has no fixed eigenvectors, or None if it has them.
+    """Return why the eigenvectors of the field's prior depend on its hyperparameters, or None.
 
-    The modal method needs eigenvectors that do not depend on the field's parameters.
+    None means that one eigendecomposition serves all their values, as `method="modal"` requires.
     """
     if "anisotropy" in field.varying:
         return "`anisotropy` changes the eigenvectors in space"
@@ -55,7 +55,10 @@ def is_sparse(field: Field) -> bool:
 
 
 def is_modal(field: Field) -> bool:
-    """Return whether the field's eigenvectors are fixed, as the modal method requires."""
+    """Return whether one spatial eigenbasis decouples the field's prior at all hyperparameters.
+
+    If time is periodic, the eigenvectors in time must not depend on the hyperparameters either.
+    """
     return why_not_modal(field) is None
 
 
@@ -65,12 +68,12 @@ def with_options(
     sum_to_zero: bool = False,
     batched: bool = False,
 ) -> Field:
-    """Return a copy of the field that takes parameters of the given shapes.
+    """Return a copy of the field whose hyperparameters have the given `shapes`, by name.
 
-    A parameter varies over space if its last axis has one entry per vertex; `range_time` varies
-    over time if it has one per knot. Any other axes define a batch of fields, and `batched` says
-    whether the user asked for one. Raises ValueError, with the reason, if a shape is invalid or the
-    options, including the `sum_to_zero` constraint, cannot be combined.
+    A hyperparameter varies over space if its last axis has one entry per vertex; `range_time`
+    varies over time if it has one per knot. Any other axes define a batch of fields, and `batched`
+    says whether the user asked for one. `sum_to_zero` constrains the field's integral to zero.
+    Raises ValueError, with the reason, if a shape is invalid or the options cannot be combined.
     """
     varying = []
     for name, shape in shapes.items():
@@ -100,7 +103,10 @@ def with_options(
 
 
 def _check_space(field: Field) -> None:
-    """Raise ValueError if the spatial options conflict with the basis or with each other."""
+    """Raise ValueError if the field's spatial options conflict with its mesh or with each other.
+
+    The options are anisotropy, a `sigma` or `range_space` per vertex, and a sum-to-zero constraint.
+    """
     mesh = field.mesh
     for name in {"sigma", "range_space"}.intersection(field.varying):
         if not isinstance(mesh, Mesh):
@@ -122,7 +128,10 @@ def _check_space(field: Field) -> None:
 
 
 def _check_time(field: Field) -> None:
-    """Raise ValueError if the order α_t or a varying `range_time` does not suit the time basis."""
+    """Raise ValueError if the field's time basis or knots cannot represent its model in time.
+
+    It checks the SPDE's temporal order α_t, and any `range_time` that varies by knot.
+    """
     if field.domain is None:
         return
     alpha_t, basis, name = field.order.alpha_t, field.domain.temporal, field.time_basis

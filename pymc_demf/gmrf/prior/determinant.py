@@ -27,8 +27,9 @@ _QUICK_DEGREE = 1500
 def log_det(field: Field, scales: Scales) -> tuple[float, Callable[[], Adjoint]]:
     """Return the log-determinant of a field's sparse prior precision, and a gradient function.
 
-    The value is NaN if the factorisation fails, and leaves out the factors `scales.scale`. The
-    function takes no arguments and returns the gradient with respect to the `scales`.
+    `scales` holds the SPDE's coefficients; its per-vertex multipliers of the field, `scales.scale`,
+    are ignored. The value is NaN if the factorisation fails. The function takes no arguments and
+    returns the value's gradient with respect to those coefficients, by name.
     """
     if (terms := _to_factorise(field)) is None:
         modes = Eigenmodes(field, scales)
@@ -39,11 +40,11 @@ def log_det(field: Field, scales: Scales) -> tuple[float, Callable[[], Adjoint]]
 
 @lru_cache(maxsize=8)
 def _to_factorise(field: Field) -> Expansion | None:
-    """Return the sparse matrix to factorise for the determinant of the prior precision Q.
+    """Choose the sparse matrix to factorise for the determinant of the field's prior precision Q.
 
-    That is a block-diagonal matrix with the same determinant where it is available and affordable,
-    and otherwise Q itself. None means that the eigenmodes are to be used instead, which are the
-    most accurate.
+    Return a block-diagonal matrix with the same determinant if one is available and affordable, and
+    otherwise Q itself. Return None if the determinant should instead come from the
+    eigendecomposition of the spatial operator, which is the most accurate way.
     """
     degree = field.n_knots * (len(field.powers) - 1)
     affordable = degree <= max(_QUICK_DEGREE, np.cbrt(cholesky_cost(field)[0]))
@@ -56,9 +57,11 @@ def _to_factorise(field: Field) -> Expansion | None:
 
 
 def uncoupled(field: Field) -> Expansion:
-    """Return a matrix with one spatial block per knot, and the prior precision's determinant.
+    """Return a block-diagonal matrix with the same determinant as the field's prior precision.
 
-    The field must be a space-time field whose `range_time` does not vary by knot.
+    It has one spatial block per time knot, and is expressed as a sum of Kronecker products that can
+    be evaluated at any hyperparameters. The field must be a space-time field whose `range_time`
+    does not vary by knot.
     """
     assert field.domain is not None
     basis, knots = field.domain.temporal, np.arange(field.n_knots)

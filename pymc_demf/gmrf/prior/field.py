@@ -45,7 +45,10 @@ class Field:
 
     @classmethod
     def space_time(cls, domain: Domain, order: ArrayLike) -> "Field":
-        """Return the space-time field of `order` (α_t, α_s, α_e) on a domain, checking both."""
+        """Return the specification of a space-time Matérn field on `domain`, after validation.
+
+        `order` holds the SPDE's exponents (α_t, α_s, α_e), for time, space and the driving noise.
+        """
         if not isinstance(domain, Domain):
             raise TypeError(
                 f"`domain` must be a Domain, not {type(domain).__name__}. Use Domain(mesh, times)."
@@ -54,10 +57,11 @@ class Field:
 
     @classmethod
     def spatial(cls, mesh: Space | Domain, order: ArrayLike, in_time: str | None = None) -> "Field":
-        """Return a spatial Matérn field on a mesh, or one at each knot of a `Domain`.
+        """Return the specification of a spatial Matérn field with the SPDE exponent α = `order`.
 
-        A `Domain` needs `in_time`, which makes the fields independent over time or a random walk.
-        The result is then separable and of first order in time, but has no temporal range.
+        If `mesh` is a `Domain` (a mesh with time knots), there is one such field at each knot, and
+        `in_time` must be "independent" or "random_walk". That model is separable and of first order
+        in time, but has no temporal range.
         """
         if not isinstance(mesh, Domain) and in_time is None:
             require_space(mesh)
@@ -88,10 +92,11 @@ class Field:
 
     @property
     def autoregression(self) -> tuple[np.ndarray, np.ndarray]:
-        """The autoregressive coefficient and the innovation variance at each knot, for `in_time`.
+        """The AR(1) coefficient and innovation variance per knot of an i.i.d. or random-walk field.
 
-        Independent fields have coefficient 0 and variance 1. A random walk has coefficient 1 and
-        the time step as its variance, and starts from zero one step before the first knot.
+        Fields that are independent in time have coefficient 0 and variance 1. A random walk has
+        coefficient 1 and the time step as its variance, and starts from zero one step before the
+        first knot.
         """
         walks, steps = self.in_time == "random_walk", np.append(self.steps[0], self.steps)
         return (np.arange(self.n_knots) > 0) * float(walks), steps if walks else np.ones(
@@ -125,11 +130,12 @@ class Field:
 
     @property
     def time_basis(self) -> str | None:
-        """The name of the time basis in effect, or None for a purely spatial field.
+        """The name of the discretisation in time, or None for a purely spatial field.
 
-        It is the domain's, with two exceptions. On an interval, "linear" becomes "exact" unless α_t
-        is 1 or 2, since linear elements have stationary boundary conditions only for those. A field
-        with `in_time` always uses "linear".
+        It is the domain's `time_basis`, with two exceptions. For non-periodic time, "linear"
+        elements give way to the "exact" covariance unless the temporal order α_t is 1 or 2, the
+        only orders for which they have stationary boundary conditions. A field that is independent
+        in time or a random walk always uses "linear".
         """
         if self.domain is None:
             return None
@@ -156,7 +162,11 @@ class Field:
 
     @property
     def powers(self) -> dict[int, float]:
-        """The power of the spatial operator K in each term J_{k/2} ⊗ K of the precision, by k."""
+        """The exponent of the spatial operator in each Kronecker term of the prior precision.
+
+        The key k stands for the term with k time derivatives in all, and its value is
+        α_s(α_t − k/2) + α_e, where (α_t, α_s, α_e) are the SPDE's exponents.
+        """
         alpha_t, alpha_s, alpha_e = self.order
         terms = (
             [2] if self.in_time else range(0, int(2 * alpha_t) + 1, 1 if self.on_interval else 2)
@@ -175,9 +185,9 @@ class Field:
 
     @property
     def scale_varies(self) -> bool:
-        """Whether the factors on the field at each vertex, `Scales.scale`, depend on parameters.
+        """Whether the field has a multiplier at each vertex that depends on hyperparameters.
 
-        They do if `sigma` varies by vertex, or if `range_space` does on a sphere.
+        It is if `sigma` varies by vertex, or if `range_space` does on a sphere.
         """
         return "sigma" in self.varying or bool(self.mesh.radius and "range_space" in self.varying)
 
@@ -202,18 +212,21 @@ class Field:
 
     @cached_property
     def parameter_starts(self) -> np.ndarray:
-        """The offset of each parameter in the vector of them all, then that vector's length."""
+        """The start index of each hyperparameter in their concatenated vector, then its length."""
         return np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.layout.values())])
 
     def split(self, theta: np.ndarray) -> list[np.ndarray]:
-        """Split the flat parameter vector `theta` into the parameters, in the order of `layout`."""
+        """Split the flat vector `theta` into `sigma`, `range_space`, `range_time` and any others.
+
+        The others are `alpha_s`, `alpha_e` and `anisotropy`, in that order, if the field has them.
+        """
         places = zip(self.parameter_starts, self.layout.values(), strict=False)
         return [theta[at : at + shape[0]] if shape else theta[at] for at, shape in places]
 
     def joined(
         self, parameters: Sequence[Numeric], batch: tuple[int, ...] = (), xp: ModuleType = np
     ) -> Numeric:
-        """Concatenate the field's parameters into one float64 vector: the inverse of `split`.
+        """Concatenate the field's hyperparameters, `parameters`, into one float64 vector.
 
         The result has shape (*batch, length), with one vector for each field of a batch. `xp` is
         the array library, NumPy or `pytensor.tensor`.
@@ -227,9 +240,9 @@ class Field:
 
     @cached_property
     def limits(self) -> dict[str, tuple[float, float]]:
-        """The lower and upper limit of each parameter, by name.
+        """The lowest and highest value at which each hyperparameter can be computed, by name.
 
-        Within them, the powers that the precision needs stay well inside the range of float64.
+        Within them, the powers of the ranges in the precision stay far from overflow and underflow.
         """
         digits = 100 if {"alpha_s", "alpha_e"}.intersection(self.varying) else 50
         ratio = 10 ** min(10, digits / max(max(self.powers.values()), self.order.alpha_t, 1))
@@ -244,16 +257,19 @@ class Field:
         }
 
     def order_at(self, parameters: Sequence[Numeric]) -> Order:
-        """Return the order (α_t, α_s, α_e), taking any estimated exponent from `parameters`."""
+        """Return the SPDE's exponents (α_t, α_s, α_e) at the hyperparameter values `parameters`.
+
+        Exponents that are estimated come from `parameters`, and the others keep their fixed values.
+        """
         alphas, named = self.order._asdict(), zip(self.layout, parameters, strict=True)
         alphas.update((name, x) for name, x in named if name in Order._fields)
         return Order(**alphas)
 
     def requirements(self, parameters: Sequence[Numeric]) -> dict[str, Numeric]:
-        """Return, by name, whether each parameter lies within its `limits`.
+        """Return, by name, whether each hyperparameter in `parameters` is in its allowed range.
 
-        If an exponent is estimated, the entry "nu_s" says whether the spatial smoothness is
-        positive. The parameters may be arrays or symbolic tensors.
+        If an exponent of the SPDE is estimated, the entry "nu_s" says whether the spatial
+        smoothness is positive. The values may be arrays or symbolic tensors.
         """
         met = {}
         for (name, shape), x in zip(self.layout.items(), parameters, strict=True):
@@ -280,9 +296,9 @@ class Field:
         return None
 
     def check_parameter(self, name: str, value: ArrayLike) -> np.ndarray:
-        """Return the numerical value of the parameter `name` as a float array.
+        """Validate `value` for the hyperparameter called `name`, and return it as a float array.
 
-        Raises ValueError if any element is not finite or lies outside the parameter's `limits`.
+        Raises ValueError if any element is not finite, or is too small or large to compute with.
         """
         if np.ndim(value) == 0 and name in PARAMETERS:
             positive(value, name)
@@ -366,7 +382,7 @@ class Field:
 
     @property
     def label(self) -> str:
-        """The field's order as text, in the form that the user gave it, with any `in_time`."""
+        """The SPDE's exponents as text for messages, such as "(1, 2, 1)" or "2, random_walk"."""
         named = self.order._asdict().items()
         shown = [name if name in self.varying else f"{x:g}" for name, x in named]
         return (

@@ -35,11 +35,11 @@ _STENCILS: dict[str, list[tuple[float, ...]]] = {
 def draw_beyond_knots(
     field: Field, theta: np.ndarray, u: np.ndarray, knots: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw the field jointly at knots outside its domain, given its values `u` at those inside.
+    """Forecast or hindcast the field: draw it at time knots outside its domain, given `u` inside.
 
-    `theta` is the vector of the field's parameters, and `u` has shape (knots, vertices). `knots`
-    holds increasing indices, each below 0 or above the last knot's. The result has one row for
-    each.
+    `theta` is the vector of hyperparameters, and `u` has shape (knots, vertices). `knots` holds
+    increasing indices on the continued time grid, each below 0 or above the last knot's. The result
+    is one joint draw, with a row for each of `knots` and a column for each vertex.
     """
     modes = _cached_eigenmodes(field, theta.tobytes())
     scale, local_rate = (
@@ -101,18 +101,21 @@ def _draw_independent_or_walk(
 
 @lru_cache(maxsize=1)
 def _cached_eigenmodes(field: Field, key: bytes) -> Eigenmodes:
-    """Return the field's eigenmodes at the parameter vector whose bytes are `key`, with caching."""
+    """Return the field's spatial eigenvectors, with their variances and decay rates in time.
+
+    `key` holds the bytes of the hyperparameter vector, so that the latest result can be cached.
+    """
     return Eigenmodes(field, scales_at(field, field.split(np.frombuffer(key))))
 
 
 def _draw_exact(
     modes: Eigenmodes, steps: np.ndarray, x: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw the eigenmodes' coefficients at later knots, given those at the first knots, `x`.
+    """Draw the continuation of the time series `x` from their exact Matérn processes.
 
-    It conditions the exact Matérn process in time. `steps` holds the time steps between all the
-    knots, known and new. `x` and the result have shape (knots, eigenmodes), for unit noise
-    variance.
+    Each series is the coefficient of one spatial eigenvector, with its decay rate in `modes` and
+    driving noise of unit variance. `steps` holds the time steps between all the knots, known and
+    new. `x` has shape (known knots, eigenvectors), and the result (new knots, eigenvectors).
     """
     process, rates, known = modes.process, modes.rates, len(x)
     z = rng.standard_normal((len(steps) + 1 - known, len(rates)))
@@ -126,10 +129,10 @@ def _draw_exact(
 
 @lru_cache(maxsize=2)
 def _temporal_cholesky(process: TemporalProcess, rates: bytes, steps: bytes) -> np.ndarray:
-    """Return the Cholesky factor of each eigenmode's covariance in time, with caching.
+    """Return the lower Cholesky factor of `process`'s covariance in time, for each decay rate.
 
-    The shape is (eigenmodes, knots, knots). The factors are lower triangular, so no value depends
-    on the noise of a later one. `rates` and `steps` are arrays as bytes, which can be hashed.
+    The shape is (rates, knots, knots). The decay `rates` and the time `steps` between the knots are
+    arrays passed as bytes, so that the result can be cached.
     """
     require_memory(
         3.0 * len(rates) * (len(steps) / 8) ** 2,
@@ -144,16 +147,16 @@ def _temporal_cholesky(process: TemporalProcess, rates: bytes, steps: bytes) -> 
 def _draw_autoregressive(
     modes: Eigenmodes, h: float, gaps: np.ndarray, latest: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw the eigenmodes' coefficients at later knots, given the two `latest`, by autoregression.
+    """Draw future values of each spatial eigenvector's coefficient, given the two `latest`.
 
-    Away from the boundaries, finite elements with time step `h` give the stationary AR(2) process
-    a₀x_t + a₁x_{t−1} + a₂x_{t−2} = z_t, whose coefficients follow from the lemma in the paper's
-    appendix on stationary boundary conditions. `gaps` holds the number of steps from each new
-    knot's predecessor to it. The result has shape (new knots, eigenmodes), for unit noise variance.
-
-    The state is x and its latest increment, and long gaps are crossed by repeated squaring, so that
-    no accuracy is lost to cancellation when the rate κ times h is small.
+    Each follows the stationary AR(2) process that finite elements with the time step `h` imply,
+    with its decay rate in `modes` and driving noise of unit variance. `gaps` holds the number of
+    steps from each new knot's predecessor to it. The result has shape (new knots, eigenvectors).
     """
+    # Away from the boundaries, a₀x_t + a₁x_{t−1} + a₂x_{t−2} = z_t, whose coefficients follow from
+    # the lemma in the paper's appendix on stationary boundary conditions. The state is x and its
+    # latest increment, and long gaps are crossed by repeated squaring, so that no accuracy is lost
+    # to cancellation when the rate κ times h is small.
     alpha_t, k = int(modes.field.order.alpha_t), modes.rates * h
     terms = np.array([comb(alpha_t, j) * k ** (2 * (alpha_t - j)) for j in range(alpha_t + 1)])
     stencils = np.array(_STENCILS[str(modes.field.time_basis)][: alpha_t + 1])
@@ -193,11 +196,11 @@ def _draw_autoregressive(
 def _run_autoregression(
     state: np.ndarray, reversion: np.ndarray, persistence: np.ndarray, shocks: np.ndarray
 ) -> np.ndarray:
-    """Run an AR(2) recursion for each eigenmode, and return its values, shaped like `shocks`.
+    """Run independent AR(2) recursions, and return their values, with shape (steps, series).
 
-    `state` has shape (eigenmodes, 2), holds each value and its latest increment, and is updated in
+    `state` has shape (series, 2), holds each value and its latest increment, and is updated in
     place. The next increment is `persistence` × increment − `reversion` × value + shock, where the
-    innovations `shocks` have shape (steps, eigenmodes).
+    innovations `shocks` have shape (steps, series).
     """
     path = np.empty(shocks.shape)
     for t in range(len(shocks)):

@@ -39,9 +39,9 @@ def cholesky_cost(
 
 
 def modal_cost(field: Field) -> tuple[float, float]:
-    """Estimate the flops and bytes of one evaluation of the field by the modal method.
+    """Estimate the flops and bytes of computing the field once in a basis of spatial eigenvectors.
 
-    The cost of solving the eigenproblem is spread over 1000 evaluations.
+    The flops include a thousandth of the eigendecomposition, which is reused between evaluations.
     """
     n, knots = float(field.mesh.size), float(field.n_knots)
     flops = 4 * n**2 * max(knots, 8) + n**3 / 100
@@ -52,10 +52,10 @@ def modal_cost(field: Field) -> tuple[float, float]:
 
 
 def choose_method(field: Field, method: str) -> str:
-    """Return "modal" or "cholesky": the requested `method`, or for "auto" the cheaper that fits.
+    """Choose to compute the field by spatial eigenvectors ("modal") or sparse "cholesky".
 
-    Raises ValueError if the field's options rule the method out, and MemoryError if it cannot fit
-    in memory.
+    Return `method`, or for "auto" the one with fewer flops among those that fit in memory. Raises
+    ValueError if the field's options rule the method out, and MemoryError if it cannot fit.
     """
     if method not in METHODS:
         raise ValueError(f"`method` must be one of {METHODS}, not {method!r}.")
@@ -83,7 +83,8 @@ def choose_method(field: Field, method: str) -> str:
 def draw(field: Field, method: str, theta: np.ndarray, z: np.ndarray) -> np.ndarray:
     """Transform the white noise `z` into a draw from the field's prior, of the same shape.
 
-    `theta` is the vector of the field's parameters, and `method` is "modal" or "cholesky".
+    `theta` is the vector of hyperparameters. `method` is "modal" to use the spatial operator's
+    eigenvectors, or "cholesky" to use the precision's sparse Cholesky factor.
     """
     return _noise_to_field(field, method, theta.tobytes())(z.reshape(field.n_knots, -1)).reshape(
         z.shape
@@ -94,8 +95,9 @@ def draw(field: Field, method: str, theta: np.ndarray, z: np.ndarray) -> np.ndar
 def _noise_to_field(field: Field, method: str, key: bytes) -> Callable[[np.ndarray], np.ndarray]:
     """Return a function that transforms white noise (knots, vertices) into a draw from the prior.
 
-    `key` holds the bytes of the parameter vector, so that the latest result can be cached. Raises
-    ValueError if the field cannot be drawn at those parameters.
+    `method` is "modal" (by spatial eigenvectors) or "cholesky". `key` holds the bytes of the
+    hyperparameter vector, so that the latest result can be cached. Raises ValueError if the field
+    cannot be drawn at those values.
     """
     theta = np.frombuffer(key)
     if not ((theta[: field.parameter_starts[3]] > 0).all() and np.isfinite(theta).all()) or (
@@ -126,7 +128,7 @@ def _noise_to_field(field: Field, method: str, key: bytes) -> Callable[[np.ndarr
 def _sparse_root(field: Field, scales: Scales) -> Root | None:
     """Return a square root of the prior covariance, from the precision's sparse Cholesky factor.
 
-    The result is None if the factorisation fails.
+    `scales` holds the SPDE's coefficients. The result is None if the factorisation fails.
     """
     terms = expand(field)
     factor, value = supernodal.factorise(terms.plan, terms.values(scales))

@@ -19,9 +19,10 @@ from pymc_demf.mesh.space import solve_eigenproblem
 
 
 def spectrum(eigenvalues: Numeric, scales: Scales) -> tuple[Numeric, Numeric]:
-    """Return each spatial eigenmode's decay rate in time, and the factor on its variance.
+    """Return the decay rate in time and the driving noise's variance for each spatial eigenvector.
 
-    `eigenvalues` are those of the discretised negative Laplacian. Arrays and tensors both work.
+    `eigenvalues` are those of the discretised negative Laplacian, and `scales` holds the SPDE's
+    coefficients. Arrays and symbolic tensors both work.
     """
     relative = 1 + scales.space**-2 * eigenvalues
     return scales.rate * relative ** (scales.alpha_s / 2), scales.noise * relative**-scales.alpha_e
@@ -49,10 +50,11 @@ class Eigenmodes:
         self.steps = steps_at(field, scales)
 
     def adjoint(self, bars: ProcessAdjoint, factors_bar: np.ndarray) -> Adjoint:
-        """Return the gradient with respect to the `Scales`, by the chain rule.
+        """Return a scalar's gradient with respect to the SPDE's coefficients, by name.
 
-        `bars` holds the gradients with respect to the eigenmodes' rates and the time steps, and
-        `factors_bar` the gradient with respect to their variance factors.
+        `bars` holds its gradients with respect to the spatial eigenvectors' decay rates and the
+        time steps (None if fixed), and `factors_bar` with respect to their driving noises'
+        variances.
         """
         both = np.array([bars[0], factors_bar])
         scalars = scalar_adjoint(partial(spectrum, self._eigenvalues), self.scales, both)
@@ -67,16 +69,16 @@ class Eigenmodes:
         )
 
     def log_det(self) -> float:
-        """Return the log-determinant of the prior precision.
+        """Return the log-determinant of the field's prior precision.
 
-        It is not available for a fractional α_t on an interval.
+        It is not available if the SPDE's order in time is fractional and time is not periodic.
         """
         assert not isinstance(self.process, DenseProcess)
         in_space = np.log(self.mass).sum() - np.log(self.factors).sum()
         return self.field.n_knots * in_space - self.process.log_det(self.rates, self.steps)
 
     def log_det_adjoint(self) -> Adjoint:
-        """Return the gradient of the prior precision's log-determinant in the `Scales`."""
+        """Return the gradient of log det(prior precision) in the SPDE's coefficients, by name."""
         assert not isinstance(self.process, DenseProcess)
         bars = self.process.log_det_adjoint(self.rates, self.steps)
         return {k: -x for k, x in self.adjoint(bars, self.field.n_knots / self.factors).items()}

@@ -62,35 +62,47 @@ class Powers:
     def stiffness_values(
         self, weights: Numeric, add_at: Callable[..., Numeric] = np.bincount
     ) -> Numeric:
-        """Return the non-zero values of the stiffness matrix G for the given `weights`.
+        """Return the non-zero values of the stiffness matrix, which are linear in `weights`.
 
-        Symbolic tensors need their own `add_at(index, terms, length)`, in place of `np.bincount`.
+        `weights` holds the diffusion coefficient: one number, three for an anisotropy tensor, or
+        one per vertex of a line. Symbolic tensors need their own scatter-add,
+        `add_at(index, terms, length)`.
         """
         terms = weights[self._weight] * self._coefficient
         return add_at(self._entry, terms, self._stiffness.nnz)
 
     def stiffness(self, weights: np.ndarray) -> sparse.csr_array:
-        """Return the sparse stiffness matrix G for the given `weights` (`Scales.stiffness`)."""
+        """Return the sparse spatial stiffness matrix for the diffusion coefficient `weights`.
+
+        That is one number, three for an anisotropy tensor, or one for each vertex of a line.
+        """
         return sparse.csr_array((self.stiffness_values(weights), *self.patterns[1::-1]))
 
     def _arguments(self, scales: Scales | None) -> tuple[np.ndarray, ...]:
-        """Return the arguments of `powers`: the sparsity patterns, C's diagonal and G's values."""
+        """Return the arrays from which to compute C (C⁻¹G)^j, for the mass C and the stiffness G.
+
+        They are the CSR row pointers and column indices of G, those of the results, the highest j,
+        C's diagonal and G's values. `scales`, if given, adds any anisotropy or varying range.
+        """
         mass, values = np.array(self._field.mesh.mass), self._stiffness.data
         if scales is not None and scales.stiffness is not None:
             mass, values = mass * scales.mass, self.stiffness_values(scales.stiffness)
         return *self.patterns, mass, values
 
     def table(self, scales: Scales | None = None) -> np.ndarray:
-        """Return the values of each G_j = C (C⁻¹G)^j, with shape (powers, pairs of vertices).
+        """Return the entries of C (C⁻¹G)^j, with a row per power j and a column per vertex pair.
 
-        Without `scales`, C and G are the mesh's own mass and stiffness matrices.
+        C is the lumped mass matrix and G the stiffness matrix. They are the mesh's own, unless
+        `scales` weights them for anisotropy or a range that varies in space.
         """
         return powers(*self._arguments(scales))
 
     def adjoint(self, scales: Scales, table: np.ndarray, bar: np.ndarray) -> Adjoint:
-        """Return the gradients with respect to `scales.mass` and `scales.stiffness`.
+        """Backpropagate from the matrices C (C⁻¹G)^j to the weights on the mass C and stiffness G.
 
-        `table` is the result of `self.table(scales)`, and `bar` the gradient with respect to it.
+        `table` holds those matrices' entries, a row for each j, and `bar` a scalar's gradient in
+        them. The result holds its gradients in the weights `scales.mass` and `scales.stiffness`, by
+        name.
         """
         assert scales.stiffness is not None
         arguments = *self._arguments(scales), table, bar
@@ -104,7 +116,10 @@ class Powers:
 
 @lru_cache(maxsize=4)
 def powers_of(field: Field) -> Powers:
-    """Return the field's spatial matrices C (C⁻¹G)^j, cached so that the pattern is found once."""
+    """Return a cached builder of the spatial matrices C (C⁻¹G)^j in the field's precision.
+
+    C is the lumped mass matrix, G the stiffness matrix, and j = 0, 1, ... the power.
+    """
     return Powers(field)
 
 
@@ -133,11 +148,10 @@ def powers(
     mass: np.ndarray,
     values: np.ndarray,
 ) -> np.ndarray:
-    """Compute G_0 = C and G_j = G C⁻¹ G_{j−1} up to j = `highest[0]`, with one row of values each.
+    """Return the entries of the sparse matrices C (C⁻¹G)^j, a row per j from 0 to `highest[0]`.
 
-    `mass` is the diagonal of C, and `values` holds the non-zero values of G. `indptr` and
-    `indices` are the CSR row pointers and column indices of G; `result_indptr` and `result_indices`
-    are those of the results.
+    C is the diagonal matrix of `mass`, and G the stiffness matrix with the CSR arrays `values`,
+    `indices` and `indptr`. All the results share the CSR pattern `result_indices`, `result_indptr`.
     """
     table, row = np.zeros((highest[0] + 1, len(result_indices))), np.zeros(len(mass))
     for j in range(len(table)):
@@ -167,10 +181,11 @@ def powers_adjoint(
     table: np.ndarray,
     bar: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the gradients with respect to `mass` and `values`, by the reverse pass of `powers`.
+    """Backpropagate from the sparse matrices C (C⁻¹G)^j: return the gradients in `mass`, `values`.
 
-    `table` is the result of `powers` for the preceding arguments, and `bar` the gradient with
-    respect to it.
+    C is the diagonal matrix of `mass`, and G has the CSR arrays `values`, `indices` and `indptr`.
+    `table` holds the matrices' entries on the CSR pattern `result_indices`, `result_indptr`, a row
+    for each j from 0 to `highest[0]`. `bar` is a scalar's gradient with respect to `table`.
     """
     mass_bar, values_bar = np.zeros(len(mass)), np.zeros(len(values))
     bar, row = bar.copy(), np.zeros(len(mass))

@@ -46,7 +46,10 @@ class Pairs(NamedTuple):
     distance: np.ndarray  # for each pair of vertices, the number of mesh edges between them
 
     def of_knots(self, chosen: np.ndarray) -> Pairs:
-        """Return the pattern restricted to the `chosen` pairs of knots."""
+        """Return the precision's sparsity pattern restricted to some of its time blocks.
+
+        `chosen` is a mask or an index into the list of coupled pairs of time knots.
+        """
         return Pairs(self.later[chosen], self.earlier[chosen], self.reach[chosen], *self[3:])
 
     @property
@@ -56,9 +59,10 @@ class Pairs(NamedTuple):
         return float(within[self.reach] @ np.where(self.later == self.earlier, 0.5, 1))
 
     def in_lower_triangle(self) -> np.ndarray:
-        """Return the flat indices of the table's cells that lie in the precision's lower triangle.
+        """Return the positions of the non-zero entries of the precision's lower triangle.
 
-        Cells outside the sparsity pattern are left out.
+        They are flat indices into an array with a row for each coupled pair of time knots and a
+        column for each coupled pair of vertices.
         """
         needed, apart = self.distance <= self.reach[:, None], self.later != self.earlier
         return np.flatnonzero(needed & (apart[:, None] | (self.first >= self.second)))
@@ -99,9 +103,10 @@ class Expansion:
 
     @cached_property
     def take(self) -> np.ndarray:
-        """The flat indices of Q's lower triangle in the table of knot pairs by vertex pairs.
+        """The positions of the non-zero entries of the precision's lower triangle.
 
-        Raises MemoryError if that table is too large.
+        They are flat indices into an array with a row for each coupled pair of time knots and a
+        column for each coupled pair of vertices. Raises MemoryError if that array is too large.
         """
         require_memory(
             48 * len(self.pairs.later) * len(self.pairs.first),
@@ -121,20 +126,29 @@ class Expansion:
         return self._field_indices(self.pairs.earlier, self.pairs.second)
 
     def _field_indices(self, knots: np.ndarray, vertices: np.ndarray) -> np.ndarray:
-        """Return an index into the flattened field for each value of the lower triangle.
+        """Return the row or column index of each non-zero in the precision's lower triangle.
 
-        `knots` holds one member of each pair of knots, and `vertices` one of each pair of vertices.
+        Each entry couples a pair of time knots and a pair of vertices. `knots` and `vertices` list
+        one member of every such pair: the row's member for row indices, or else the column's.
         """
         in_time, in_space = np.divmod(self.take, len(vertices))
         return knots[in_time] * self._field.mesh.size + vertices[in_space]
 
     def _coefficients(self, scales: Scales) -> Numeric:
-        """Return the coefficients c_kj of the Kronecker products J_{k/2} ⊗ G_j in the precision."""
+        """Return c such that the precision is Σ c[k, j] (time matrix k) ⊗ (space matrix j).
+
+        The finite-element matrices are in order of their derivatives. `scales` holds the SPDE's
+        coefficients.
+        """
         in_time = scales.rate**self._in_time / scales.noise
         return in_time * scales.space**self._in_space * self._binomial
 
     def _temporal_at(self, scales: Scales) -> Numeric:
-        """Return the values of the temporal matrices J, with shape (pairs of knots, matrices)."""
+        """Return the entries of the temporal factors in the precision's sum of Kronecker products.
+
+        The shape is (coupled pairs of knots, factors). The SPDE's coefficients `scales` matter only
+        if the temporal range varies by knot.
+        """
         if not self._field.warped:
             return self._temporal
         steps, (first, *_, last) = steps_at(self._field, scales), np.eye(len(self._in_time))
@@ -142,22 +156,27 @@ class Expansion:
         return mass[:, None] * first + stiffness[:, None] * last + self._temporal
 
     def _spatial_at(self, scales: Scales) -> np.ndarray:
-        """Return the values of the spatial matrices G_j, with shape (matrices, vertex pairs)."""
+        """Return the entries of C (C⁻¹G)^j, with a row per power j and a column per vertex pair.
+
+        C is the lumped mass matrix and G the stiffness matrix. The SPDE's coefficients `scales`
+        matter only under anisotropy or a range that varies in space.
+        """
         return self.powers.table(scales) if self._field.operator_varies else self._spatial
 
     def factors(self, scales: Scales, spatial: Numeric | None = None) -> tuple[Numeric, Numeric]:
-        """Return the temporal and spatial matrices whose product tabulates the precision.
+        """Return the entries of the A_k in time and B_k in space, for the precision Σ_k A_k ⊗ B_k.
 
-        Their shapes are (pairs of knots, terms) and (terms, pairs of vertices). With symbolic
-        `scales`, spatial matrices G_j that depend on the parameters must be passed as `spatial`.
+        The shapes are (coupled pairs of knots, k) and (k, coupled pairs of vertices). `scales`
+        holds the SPDE's coefficients. If they are symbolic and change the mass matrix C or the
+        stiffness matrix G, `spatial` must give the entries of C (C⁻¹G)^j, a row for each j.
         """
         spatial = self._spatial_at(scales) if spatial is None else spatial
         return self._temporal_at(scales), self._coefficients(scales) @ spatial
 
     def kronecker_terms(self, scales: Scales) -> list[tuple[sparse.csr_array, sparse.csr_array]]:
-        """Return the pairs of matrices, in time and space, whose Kronecker products sum to Q.
+        """Return pairs (time matrix, space matrix) whose Kronecker products sum to the precision.
 
-        Q is the prior precision, and every matrix is sparse and symmetric.
+        Every matrix is sparse and symmetric. `scales` holds the SPDE's coefficients.
         """
         (temporal, in_space), pairs = self.factors(scales), self.pairs
         knots, size, terms = self._field.n_knots, self._field.mesh.size, []
@@ -169,10 +188,10 @@ class Expansion:
         return terms
 
     def values(self, scales: Scales, spatial: Numeric | None = None) -> Numeric:
-        """Return the values of the prior precision's lower triangle, at (`rows`, `columns`).
+        """Return the non-zero entries of the prior precision's lower triangle, as a vector.
 
-        With symbolic `scales`, spatial matrices G_j that depend on the parameters must be passed as
-        `spatial`.
+        `scales` holds the SPDE's coefficients. If they are symbolic and change the mass matrix C or
+        the stiffness matrix G, `spatial` must give the entries of C (C⁻¹G)^j, a row for each j.
         """
         temporal, in_space = self.factors(scales, spatial)
         # A tensor must be the left operand, since NumPy's `@` would not defer to it.
@@ -182,7 +201,11 @@ class Expansion:
         return table.ravel()[self.take]
 
     def adjoint(self, scales: Scales, values_bar: np.ndarray) -> Adjoint:
-        """Return the gradient in the `scales`, given that in the precision's lower triangle."""
+        """Return a scalar's gradient with respect to the SPDE's coefficients `scales`, by name.
+
+        `values_bar` is its gradient in the non-zero entries of the prior precision's lower
+        triangle.
+        """
         return self.factors_adjoint(
             scales, *table_adjoint(*self.factors(scales), self.take, values_bar)
         )
@@ -190,7 +213,12 @@ class Expansion:
     def factors_adjoint(
         self, scales: Scales, temporal_bar: np.ndarray, in_space_bar: np.ndarray
     ) -> Adjoint:
-        """Return the gradient in the `scales`, given those in the two matrices from `factors`."""
+        """Return a scalar's gradient with respect to the SPDE's coefficients `scales`, by name.
+
+        The precision is Σ_k A_k ⊗ B_k, with A_k in time and B_k in space. `temporal_bar` is the
+        gradient in the entries of the A_k, with shape (pairs of knots, k), and `in_space_bar` in
+        those of the B_k, with shape (k, pairs of vertices).
+        """
         spatial = self._spatial_at(scales)
         adjoint = scalar_adjoint(self._coefficients, scales, in_space_bar @ spatial.T)
         if self._field.operator_varies:
@@ -206,7 +234,7 @@ class Expansion:
 
     @cached_property
     def multiplicity(self) -> np.ndarray:
-        """The number of times each lower-triangle value occurs in Q: 1 on the diagonal, else 2."""
+        """How often each lower-triangle entry is in the precision: 1 on the diagonal, else 2."""
         return 2.0 - (self.rows == self.columns)
 
     @cached_property
@@ -237,7 +265,10 @@ def table_adjoint(
 
 @lru_cache(maxsize=4)
 def expand(field: Field) -> Expansion:
-    """Return the field's precision as Kronecker products, cached so that it is analysed once."""
+    """Return a cached builder of the field's sparse prior precision, at any hyperparameters.
+
+    It expresses the precision as a sum of Kronecker products of matrices in time and in space.
+    """
     return Expansion(field)
 
 
@@ -250,10 +281,10 @@ def require_sparse(field: Field) -> None:
 
 
 def _temporal_entries(field: Field) -> tuple[np.ndarray, ...]:
-    """Return the lower triangles of the temporal matrices J, on their common sparsity pattern.
+    """Return the lower triangles of the temporal factors in the precision's Kronecker products.
 
-    The results are the later and the earlier knot of each coupled pair, and the values, with shape
-    (pairs, matrices).
+    They share one sparsity pattern. The results are the later and the earlier knot of each coupled
+    pair of time knots, and the entries, with shape (pairs, factors).
     """
     if field.domain is None:
         return np.zeros(1, dtype=np.int64), np.zeros(1, dtype=np.int64), np.ones((1, 1))

@@ -34,7 +34,10 @@ class Root(NamedTuple):
 
 
 def _dense_root(root: np.ndarray) -> Root:
-    """Wrap explicit square roots, of shape (knots, knots, eigenmodes), as a `Root`."""
+    """Return the functions z ↦ R z and x ↦ Rᵀ x, for a stack of matrices R = `root[:, :, i]`.
+
+    The functions take arrays of shape (times, series), and apply matrix i to column i.
+    """
     return Root(lambda z: (root * z).sum(axis=1), lambda x: (root * x[:, None]).sum(axis=0))
 
 
@@ -72,53 +75,63 @@ class StateSpaceProcess:
     def arguments(
         self, rates: Numeric, steps: Numeric, direction: int = -1
     ) -> tuple[np.ndarray, Numeric, Numeric]:
-        """Return the arguments with which `kernel` computes the state-space matrices.
+        """Return the inputs of the compiled function that builds the state-space matrices.
 
-        The kernel's derivative is then with respect to the log rates if `direction` is −1, and
-        otherwise with respect to the log of the time step with that index.
+        They are [order in time, `direction`], the time `steps` (or a fixed table of spline values
+        or AR coefficients), and the decay `rates`. That function also differentiates the matrices:
+        in the log rates if `direction` is −1, and otherwise in the log of the step with that index.
         """
         table = steps if self._table is None else self._table
         return np.array([self.alpha_t, direction]), table, rates
 
     def chain(self, rates: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Return the matrices [T | g] of the recursion s_t = T_t s_{t−1} + g_t z_t.
+        """Return the transition matrices T_t and noise loadings g_t of s_t = T_t s_{t−1} + g_t z_t.
 
-        The shape is (knots, size, size + 1, eigenmodes).
+        z_t is standard normal and s_t[0] is the process, at knots `steps` apart, for each decay
+        rate in `rates`. The result is [T_t | g_t], of shape (knots, m, m + 1, rates) for m states.
         """
         return self.kernel(*self.arguments(rates, steps))[0]
 
     def chain_adjoint(
         self, rates: np.ndarray, steps: np.ndarray, bar: np.ndarray
     ) -> ProcessAdjoint:
-        """Return the gradients in the rates and time steps, given the gradient `bar` in `chain`."""
+        """Return a scalar's gradients in the decay `rates` and the time `steps` (None if fixed).
+
+        `bar` is its gradient in the state-space model's transition matrices, with the noise
+        loadings as a last column: shape (knots, m, m + 1, rates) for a state of length m.
+        """
         derivative = self.kernel(*self.arguments(rates, steps))[1]
         steps_bar = self.steps_adjoint(rates, steps, bar) if self._field.warped else None
         return (bar * derivative).sum(axis=(0, 1, 2)) / rates, steps_bar
 
     def steps_adjoint(self, rates: np.ndarray, steps: np.ndarray, bar: np.ndarray) -> np.ndarray:
-        """Return the gradient in the time steps, given `bar`, the gradient in `chain`.
+        """Return a scalar's gradient in the time `steps`, at the decay `rates`.
 
-        It runs the kernel once for each time step.
+        `bar` is its gradient in the state-space model's transition matrices and noise loadings.
+        Those are recomputed once for each time step.
         """
         derivatives = (self.kernel(*self.arguments(rates, steps, k))[1] for k in range(len(steps)))
         return np.array([np.vdot(derivative, bar) for derivative in derivatives]) / steps
 
     def root(self, rates: np.ndarray, steps: np.ndarray) -> Root:
-        """Return the lower-triangular square root of each eigenmode's covariance in time."""
+        """Return z ↦ R z and x ↦ Rᵀ x, for the Cholesky factor R of the covariance in time.
+
+        Both act on arrays with a row per knot, `steps` apart, and a column per decay rate in
+        `rates`.
+        """
         chain = self.chain(rates, steps)
 
         def transpose(x: np.ndarray) -> np.ndarray:
-            """Return Rᵀ x for the square root R, by the reverse pass of the recursion."""
+            """Return Rᵀ x, where R is the Cholesky factor of each column's covariance in time."""
             states = self._as_states(x)
             return chains.recur_adjoint(chain, x, states, states)[1]
 
         return Root(lambda z: chains.recur(chain, z)[:, 0], transpose)
 
     def whiten(self, rates: np.ndarray, steps: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return the standardised innovations R⁻¹ x of the series `x` (knots, eigenmodes).
+        """Return the standardised one-step prediction errors of the time series in `x`.
 
-        R is the covariance's lower-triangular square root, so no innovation depends on a later
-        value.
+        Each column follows this process with its own decay rate in `rates`, at knots `steps` apart.
         """
         chain = self.chain(rates, steps)
         z, state = np.empty(x.shape), np.zeros((self.size, len(rates)))
@@ -129,27 +142,35 @@ class StateSpaceProcess:
         return z
 
     def log_det(self, rates: np.ndarray, steps: np.ndarray) -> float:
-        """Return the sum over eigenmodes of the log-determinant of the covariance in time."""
+        """Return the log-determinant of the covariance in time, summed over the decay `rates`."""
         return 2 * np.log(self.chain(rates, steps)[:, 0, -1]).sum()
 
     def log_det_adjoint(self, rates: np.ndarray, steps: np.ndarray) -> ProcessAdjoint:
-        """Return the gradients of `log_det` with respect to the rates and the time steps."""
+        """Return the gradients of log det(covariance in time), summed over the decay `rates`.
+
+        They are with respect to `rates` and to the time `steps`; the latter is None for fixed
+        steps.
+        """
         chain = self.chain(rates, steps)
         bar = np.zeros(chain.shape)
         bar[:, 0, -1] = 2 / chain[:, 0, -1]
         return self.chain_adjoint(rates, steps, bar)
 
     def covariance(self, rates: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Return each eigenmode's covariance in time, with shape (knots, knots, eigenmodes)."""
+        """Return the process's covariance between time knots `steps` apart, for each decay rate.
+
+        The shape is (knots, knots, rates), and the driving noise has unit variance.
+        """
         root = self._impulse_responses(self.chain(rates, steps))[1][:, :, 0].T.copy()
         return (root @ root.mT).T
 
     def covariance_adjoint(
         self, rates: np.ndarray, steps: np.ndarray, bar: np.ndarray
     ) -> ProcessAdjoint:
-        """Return the gradients in the rates and time steps, given the gradient in `covariance`.
+        """Return a scalar's gradients in the decay `rates` and the time `steps` (None if fixed).
 
-        That gradient, `bar`, must be symmetric in its two axes of knots.
+        `bar` is its gradient in the process's covariance matrices in time. It has shape
+        (knots, knots, rates), and must be symmetric in the first two axes.
         """
         chain = self.chain(rates, steps)
         units, states = self._impulse_responses(chain)
@@ -161,15 +182,17 @@ class StateSpaceProcess:
         return self.chain_adjoint(rates, steps, np.asarray(chain_bar))
 
     def _impulse_responses(self, chain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a unit impulse of noise at each knot, and the states that each one produces.
+        """Return a unit impulse of noise at each time knot, and the states that each one produces.
 
-        The states' first components are the columns of the covariance's square root.
+        `chain` holds the transition matrices and noise loadings of independent series. The shapes
+        are (impulses, knots, series) and (impulses, knots, state length, series).
         """
+        # The states' first components are the columns of the covariance's square root.
         units = np.repeat(np.eye(len(chain))[..., None], chain.shape[3], axis=2)
         return units, np.array([chains.recur(chain, z) for z in units])
 
     def _as_states(self, x: np.ndarray) -> np.ndarray:
-        """Return states (knots, size, eigenmodes) whose first component is `x`, and the rest 0."""
+        """Pad `x` (knots, series) with zeros to (knots, state length, series), as component 0."""
         states = np.zeros((len(x), self.size, x.shape[1]))
         states[:, 0] = x
         return states
@@ -202,43 +225,60 @@ class SpectralProcess:
         self.offset = 2 * np.linalg.slogdet(self.basis)[1]
 
     def variances(self, rates: Numeric) -> Numeric:
-        """Return the variance of each frequency's coefficient in each eigenmode's process.
+        """Return the variances of the periodic process's Fourier coefficients, for each decay rate.
 
-        The shape is (frequencies, eigenmodes). The decay `rates` may be an array or a symbolic
-        tensor.
+        The shape is (frequencies, rates). `rates` may be an array or a symbolic tensor.
         """
         return (
             (rates**2 + self._squared_frequencies[:, None]) ** self._alpha_t + self._excess[:, None]
         ) ** -1
 
     def _adjoint(self, rates: np.ndarray, bar: np.ndarray) -> ProcessAdjoint:
-        """Return the gradient in the rates, given that in `variances`, and None for the steps."""
+        """Return a scalar's gradient in the decay `rates`, and None for the fixed time steps.
+
+        `bar` is its gradient in the Fourier coefficients' variances, of shape (frequencies, rates).
+        """
         power = self._alpha_t * (rates**2 + self._squared_frequencies[:, None]) ** (
             self._alpha_t - 1
         )
         return -2 * rates * (bar * self.variances(rates) ** 2 * power).sum(axis=0), None
 
     def root(self, rates: np.ndarray, steps: np.ndarray) -> Root:
-        """Return a square root of each eigenmode's covariance in time. `steps` is unused."""
+        """Return z ↦ R z and x ↦ Rᵀ x, where R Rᵀ is the periodic process's covariance in time.
+
+        Both act on arrays with a row per knot and a column per decay rate. `steps` is unused.
+        """
         sd = np.sqrt(self.variances(rates))
         return Root(lambda z: self.basis @ (sd * z), lambda x: sd * (self.basis.T @ x))
 
     def log_det(self, rates: np.ndarray, steps: np.ndarray) -> float:
-        """Return the sum over eigenmodes of the log-determinant of the covariance in time."""
+        """Return the log-determinant of the covariance in time, summed over the decay `rates`.
+
+        `steps` is unused.
+        """
         return np.log(self.variances(rates)).sum() + len(rates) * self.offset
 
     def log_det_adjoint(self, rates: np.ndarray, steps: np.ndarray) -> ProcessAdjoint:
-        """Return the gradient of `log_det` with respect to the rates, and None for the steps."""
+        """Return the gradient in the decay `rates` of the summed log det(covariance in time).
+
+        The second result, the gradient in the unused time `steps`, is None.
+        """
         return self._adjoint(rates, 1 / self.variances(rates))
 
     def covariance(self, rates: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Return each eigenmode's covariance in time, with shape (knots, knots, eigenmodes)."""
+        """Return the periodic process's covariance between time knots, for each decay rate.
+
+        The shape is (knots, knots, rates). `steps` is unused.
+        """
         return (self.basis[:, None] * self.basis) @ self.variances(rates)
 
     def covariance_adjoint(
         self, rates: np.ndarray, steps: np.ndarray, bar: np.ndarray
     ) -> ProcessAdjoint:
-        """Return the gradient in the rates, given that in `covariance`, and None for the steps."""
+        """Return a scalar's gradient in the decay `rates`, and None for the unused time `steps`.
+
+        `bar` is its gradient in the covariance matrices in time, of shape (knots, knots, rates).
+        """
         return self._adjoint(
             rates, np.tensordot(self.basis[:, None] * self.basis, bar, ((0, 1),) * 2)
         )
@@ -260,10 +300,10 @@ class DenseProcess:
         rates: np.ndarray,
         steps: np.ndarray,
     ) -> np.ndarray:
-        """Return `function(ν, rate × lag)` times the variance, for all pairs of knots.
+        """Return `function(ν, rate × lag)` times the process's variance, for all pairs of knots.
 
-        ν is the Matérn smoothness α_t − 1/2, and the shape is (knots, knots, eigenmodes). Each
-        distinct lag is evaluated only once.
+        ν is the Matérn smoothness in time, and the knots are `steps` apart. The shape is
+        (knots, knots, rates). Each distinct lag is evaluated only once.
         """
         lags = np.abs(_time_differences(steps))
         key = np.round(lags / steps.min(), 9)
@@ -272,15 +312,19 @@ class DenseProcess:
         return (table * self._constant * rates ** (-2 * self._nu))[slots.reshape(lags.shape)]
 
     def covariance(self, rates: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Return each eigenmode's covariance in time, with shape (knots, knots, eigenmodes)."""
+        """Return the process's covariance between time knots `steps` apart, for each decay rate.
+
+        The shape is (knots, knots, rates), and the driving noise has unit variance.
+        """
         return self._by_lag(matern, rates, steps)
 
     def covariance_adjoint(
         self, rates: np.ndarray, steps: np.ndarray, bar: np.ndarray
     ) -> ProcessAdjoint:
-        """Return the gradients in the rates and time steps, given the gradient in `covariance`.
+        """Return a scalar's gradients in the decay `rates` and the time `steps` (None if fixed).
 
-        That gradient, `bar`, must be symmetric in its two axes of knots.
+        `bar` is its gradient in the process's covariance matrices in time. It has shape
+        (knots, knots, rates), and must be symmetric in the first two axes.
         """
         by_lag = bar * self._by_lag(matern_derivative_in_log_x, rates, steps)
         by_rate = (by_lag - 2 * self._nu * bar * self.covariance(rates, steps)).sum(axis=(0, 1))
@@ -292,9 +336,9 @@ class DenseProcess:
         return by_rate / rates, -np.cumsum(by_knot)[:-1]
 
     def factors(self, rates: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Return the Cholesky factors of the covariances, with shape (eigenmodes, knots, knots).
+        """Return the Cholesky factor of the covariance between knots `steps` apart, per decay rate.
 
-        Raises `LinAlgError` if a covariance is numerically singular.
+        The shape is (rates, knots, knots). Raises `LinAlgError` if one is numerically singular.
         """
         return np.linalg.cholesky(self.covariance(rates, steps).T)
 
@@ -306,18 +350,21 @@ class DenseProcess:
         inverse: np.ndarray,
         bar: np.ndarray,
     ) -> ProcessAdjoint:
-        """Return the gradients in the rates and time steps, given the gradient in `factors`.
+        """Return a scalar's gradients in the decay `rates` and the time `steps` (None if fixed).
 
-        `lower` holds the Cholesky factors, `inverse` their inverses, and `bar` that gradient.
+        `lower` holds the Cholesky factors of the covariances in time, `inverse` their inverses, and
+        `bar` the scalar's gradient in `lower`. All have shape (rates, knots, knots).
         """
         n = len(steps) + 1
         half = inverse.mT @ ((lower.mT @ bar) * (np.tri(n) - np.eye(n) / 2)) @ inverse
         return self.covariance_adjoint(rates, steps, (half + half.mT).T / 2)
 
     def root(self, rates: np.ndarray, steps: np.ndarray) -> Root:
-        """Return a square root of each eigenmode's covariance in time.
+        """Return z ↦ R z and x ↦ Rᵀ x, where R Rᵀ is the process's covariance in time.
 
-        It is the Cholesky factor, or comes from an eigendecomposition if any factorisation fails.
+        Both act on arrays with a row per knot, `steps` apart, and a column per decay rate in
+        `rates`. R is the Cholesky factor, or comes from an eigendecomposition if any factorisation
+        fails.
         """
         try:
             root = self.factors(rates, steps)
@@ -340,14 +387,21 @@ TemporalProcess = StateSpaceProcess | SpectralProcess | DenseProcess
 
 @lru_cache(maxsize=16)
 def temporal_process(field: Field) -> TemporalProcess:
-    """Return the eigenmodes' temporal process, in the form that suits the field's α_t and times."""
+    """Return the process in time that the coefficient of each spatial eigenvector follows.
+
+    It is in Fourier form for a periodic or purely spatial field. Otherwise it is a state-space
+    model if the SPDE's order in time is an integer, and a dense Matérn covariance if not.
+    """
     if not field.on_interval:
         return SpectralProcess(field)
     return DenseProcess(field) if field.order.alpha_t % 1 else StateSpaceProcess(field)
 
 
 def state_space_process(field: Field) -> StateSpaceProcess:
-    """Return the eigenmodes' temporal process, for a field known to have a state-space form."""
+    """Return the state-space model in time for each spatial eigenvector's coefficient.
+
+    The field must have a non-periodic time axis, and an integer order in time.
+    """
     process = temporal_process(field)
     assert isinstance(process, StateSpaceProcess)
     return process

@@ -35,12 +35,11 @@ class FieldReader:
     def extend(
         self, u: np.ndarray, theta: np.ndarray, rng: np.random.Generator, field: Field | None = None
     ) -> np.ndarray:
-        """Return the draw `u` of the field at the knots in `self.knots`, as a flat vector.
+        """Return a flattened draw of the field at the knots that the prediction times need.
 
-        Values at knots outside the domain are simulated given `u`, once for all chunks of rows.
-        Only that needs `rng` and `theta`, the vector of the field's parameters. If `field` is
-        given, it is used for the simulation in place of the reader's own, and must have the same
-        domain.
+        `u` is the draw at all the domain's knots. Needed knots outside the domain are simulated
+        given `u`, with `rng` and the hyperparameter vector `theta`. `field`, if given, replaces the
+        stored field specification in that simulation, and must have the same domain.
         """
         u = u.reshape(self._field.n_knots, -1)
         out = u[self.knots.clip(0, len(u) - 1)]
@@ -51,9 +50,10 @@ class FieldReader:
         return out.ravel()
 
     def chunks(self, rows: slice = slice(None)) -> Iterator[tuple[slice, sparse.csr_array]]:
-        """Yield consecutive slices of `rows`, each with its sparse projection matrix.
+        """Split the prediction points `rows` into slices; yield each with its projection matrix.
 
-        The matrix maps the result of `extend` to the field's values at those points and times.
+        The sparse matrix maps the flattened field at the needed time knots, `self.knots`, to its
+        values at the slice's locations and times.
         """
         space = self._field.mesh
         width = (

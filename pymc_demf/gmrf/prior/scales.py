@@ -49,9 +49,12 @@ class Scales(NamedTuple):
 def scales_at(
     field: Field, parameters: Sequence[Numeric], gamma: Callable[[Numeric], Numeric] = special.gamma
 ) -> Scales:
-    """Convert a field's parameters, in the order of `field.layout`, to its precision's `Scales`.
+    """Convert a field's hyperparameters to the SPDE's coefficients, which define its precision.
 
-    Symbolic tensors need their own `gamma` function.
+    `parameters` holds `sigma`, `range_space`, `range_time`, then any estimated exponents and
+    anisotropy. The result holds the inverse spatial scale, the decay rate in time, the noise
+    variance, the exponents, and any local weights. Symbolic tensors need their own `gamma`
+    function.
     """
     sigma, range_space, range_time = parameters[:3]
     mesh, order = field.mesh, field.order_at(parameters)
@@ -100,9 +103,9 @@ def _step_ends(field: Field) -> tuple[np.ndarray, np.ndarray]:
 
 
 def steps_at(field: Field, scales: Scales) -> Numeric:
-    """Return the time steps between the knots, in the unit to which `scales.rate` refers.
+    """Return the time steps between the field's knots, warped if `range_time` varies by knot.
 
-    If `range_time` varies by knot, each step is multiplied by the mean decay rate at its two ends.
+    Warping multiplies each step by the mean of the decay rates `scales.local_rate` at its two ends.
     """
     if scales.local_rate is None:
         return field.steps
@@ -111,9 +114,10 @@ def steps_at(field: Field, scales: Scales) -> Numeric:
 
 
 def steps_adjoint(field: Field, steps_bar: np.ndarray | None) -> Adjoint:
-    """Return the gradient in the knots' decay rates, given the gradient in `steps_at`'s result.
+    """Return a scalar's gradient in the decay rate at each time knot, under the key "local_rate".
 
-    The result is empty if `steps_bar` is None, as it is when the time steps are fixed.
+    `steps_bar` is its gradient in the warped time steps, each of which is a step times the mean
+    rate at its two ends. If `steps_bar` is None, as it is for fixed steps, the result is empty.
     """
     if steps_bar is None:
         return {}
@@ -126,9 +130,10 @@ def steps_adjoint(field: Field, steps_bar: np.ndarray | None) -> Adjoint:
 def scalar_adjoint(
     function: Callable[[Scales], ArrayLike], scales: Scales, bar: np.ndarray
 ) -> Adjoint:
-    """Return the gradient of sum(`bar` × `function(scales)`) in the five scalar `Scales`.
+    """Return the gradient of sum(`bar` × `function(scales)`) in the scalar members of `scales`.
 
-    It uses complex-step differentiation, so `function` must be analytic.
+    The keys are "space", "rate", "noise", "alpha_s" and "alpha_e". It uses complex-step
+    differentiation, so `function` must be analytic.
     """
     adjoint = {}
     for name in ("space", "rate", "noise", "alpha_s", "alpha_e"):
@@ -139,12 +144,14 @@ def scalar_adjoint(
 
 
 def pull_back(field: Field, theta: np.ndarray, *adjoints: Adjoint) -> np.ndarray:
-    """Return the gradient in the parameter vector `theta`, given gradients in the field's `Scales`.
+    """Return a scalar's gradient in the field's hyperparameter vector `theta`, by the chain rule.
 
-    The `adjoints` are summed. Every formula is analytic, so complex-step differentiation is exact
-    to rounding. A parameter's value at one vertex or knot affects the scales only there, so a
-    single complex step serves all of its values.
+    Each of `adjoints` holds gradients, by name, in the SPDE's coefficients, which are functions of
+    `theta`. Their contributions are summed.
     """
+    # Every formula is analytic, so complex-step differentiation is exact to rounding. A parameter's
+    # value at one vertex or knot affects the scales only there, so a single complex step serves all
+    # of its values.
     gradient, steps = np.zeros(len(theta)), STEP * np.where(theta == 0, 1, np.abs(theta))
     for name, places in zip(field.layout, field.split(np.arange(len(theta))), strict=True):
         for at in places if name == "anisotropy" else [places]:
