@@ -170,7 +170,10 @@ def predict_grid(
         predicted = run(idata, u, rows[kept], cell_times, model, data=data or None)
 
     def to_grid(values: xr.DataArray) -> xr.DataArray:
-        """Return predictions with the grid's axes in place of their points; NaN in other cells."""
+        """Reshape the last axis of `values`, over predicted cells, into the grid's labelled axes.
+
+        Cells that were not predicted, such as those outside the mesh, are NaN.
+        """
         leading, shape = values.dims[:-1], values.shape[:-1]
         cells = np.full((*shape, len(kept)), np.nan)
         cells[..., kept] = values.values
@@ -183,10 +186,11 @@ def predict_grid(
 
 
 def grid_inputs(u: TensorVariable | str, model: pm.Model | None) -> tuple[Field, dict[str, str]]:
-    """Return the field that defines a prediction grid for `u`, and the `pm.Data` it fills.
+    """Return the field whose mesh and times are used to predict `u` on a grid, and the data to set.
 
-    The dict maps each container's name to "points" or "times", and is empty if `u` is itself a
-    field. If `u` depends on several fields, a space-time field is preferred to a spatial one.
+    The dict maps the name of each `pm.Data` that must receive the cells' locations or times to
+    "points" or "times". It is empty if `u` is itself a field. If the variable `u` depends on
+    several fields, a space-time field is preferred to a spatial one.
     """
     if not isinstance(u, str) and is_field(u):
         return u.owner.op.field, {}
@@ -209,11 +213,11 @@ def grid_inputs(u: TensorVariable | str, model: pm.Model | None) -> tuple[Field,
 def _expand_to_grid(
     name: str, value: Any, shape: tuple[int, ...], rows: np.ndarray, when: np.ndarray, field: Field
 ) -> np.ndarray:
-    """Expand one entry of `predict_grid`'s `data` to a value for each cell of the flattened grid.
+    """Expand the `value` of the covariate `name` to one value for each cell of a flattened grid.
 
-    `shape` is the grid's (time, y, x), and `rows` and `when` are each cell's location and elapsed
-    time. A function is evaluated at the cells. A scalar, or a vector that does not have one value
-    for each time, is returned unexpanded.
+    `shape` is the grid's (time, y, x). `rows` and `when` are each cell's location and elapsed time
+    in the domain of `field`. A function is evaluated at the cells' (x, y, time). A scalar, or a
+    vector that does not have one value for each time, is returned unexpanded.
     """
     if callable(value):
         return np.asarray(value(*rows.T, field.domain.times_at(when) if field.domain else None))

@@ -40,10 +40,12 @@ def predictor_for(
     redraw: str | Sequence[str],
     random_seed: RandomSeed,
 ) -> Predictor:
-    """Return a predictor of a field at `points` and `times`, or else of any variable at `data`.
+    """Return an object that computes predictions of the variable `u` from the `posterior` draws.
 
-    Raise if the two ways of giving inputs are mixed. Warn if interpolating a field between its time
-    knots loses much of its variance.
+    Either `u` is a field to evaluate at `points` and `times`, or it is any variable of `model`, and
+    `data` holds new values for the `pm.Data`; mixing the two raises ValueError. `redraw` names free
+    variables to draw afresh from their priors. Warn if interpolating a field between its time knots
+    loses much of its variance.
     """
     seed = int(np.random.default_rng(random_seed).integers(2**63))
     redraw = [redraw] if isinstance(redraw, str) else [getattr(x, "name", x) for x in redraw]
@@ -86,7 +88,10 @@ def predictor_for(
 def job_for(
     idata: Results, predictor: Predictor, executor: Executor | None, progressbar: bool
 ) -> Job:
-    """Return a job that runs `predictor` over all the posterior draws, split into blocks."""
+    """Return a job, not yet run, that applies `predictor` to the posterior draws of `idata`.
+
+    The draws are split into blocks that fit in memory, to be shared among `executor`'s workers.
+    """
     groups = groups_of(idata)
     chains, draws = (groups["posterior"].sizes[dim] for dim in SAMPLE_DIMS)
     # The largest chunk is held for each draw of a block. It has all the prediction points if
@@ -98,10 +103,10 @@ def job_for(
 
 
 def _projected_as_in_model(model: pm.Model, u: TensorVariable, data: Data | None) -> TensorVariable:
-    """Return the field `u` projected to the points and times of one of the model's `project` calls.
+    """Return a graph of the field `u` at locations and times where `model` already evaluates it.
 
-    The first call is used that involves `u` and, if `data` is given, takes its points or times from
-    a `pm.Data` named in `data`. Raise if there is none.
+    They come from the model's first call of `project` that involves `u` and, if `data` is given,
+    takes its points or times from a `pm.Data` named in `data`. Raise ValueError if there is none.
     """
     for x in find_projections(list(model.named_vars.values())):
         containers = [y.name for y in ancestors_among([x.points, x.times], model.data_vars)]

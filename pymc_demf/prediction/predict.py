@@ -154,9 +154,10 @@ def predict(
 
 
 def _summary_argument(values: ArrayLike | None, name: str, summary: bool) -> np.ndarray:
-    """Return the `quantiles` or `above` argument as a vector, which is empty if it is None.
+    """Return `values`, the probabilities or thresholds of a summary, as a vector; empty if None.
 
-    Raise if it is given without `summary`, or is not finite.
+    Raise an error that names the user's argument `name` if they are not finite, or are given
+    although `summary` is false.
     """
     if values is not None and not summary:
         raise ValueError(f"`{name}` applies only to summaries. Pass summary=True.")

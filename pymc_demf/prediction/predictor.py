@@ -51,16 +51,24 @@ class Predictor:
     stored: dict[str, xr.DataArray]
 
     def prepare(self, block: DrawBlock) -> PreparedBlock:
-        """Load a block of draws, and compute their fields at the time knots that are needed."""
+        """Load a block of posterior draws, and do the work that all the prediction points share.
+
+        The result holds the free variables' values, and the fields on the mesh at the time knots
+        that the prediction times need, forecast if necessary.
+        """
         raise NotImplementedError
 
     def values(self, prepared: PreparedBlock, rows: slice) -> np.ndarray:
-        """Return a block's predictions at the points `rows`, as (draw, *other axes, point)."""
+        """Return the predictions at the slice `rows` of the points, for a block of posterior draws.
+
+        `prepared` holds the draws' fields on the mesh and their other free variables. The result
+        has shape (draw, ..., point), where the middle axes are any others that the variable has.
+        """
         raise NotImplementedError
 
     @property
     def values_per_draw(self) -> int:
-        """The approximate number of values that `prepare` loads and computes for each draw."""
+        """Roughly how many numbers one posterior draw's variables and mesh fields take up."""
         read = sum(prod(x.shape[2:]) for x in self.stored.values())
         return (
             1
@@ -214,7 +222,11 @@ def _chunks(count: int) -> list[slice]:
 
 
 def _stack_fields(values: list[np.ndarray]) -> np.ndarray:
-    """Stack arrays of shape (*batch, knot, vertex) into a matrix (draw × batch, knot × vertex)."""
+    """Stack draws of a field into a matrix, with a row for each draw and replicate of the field.
+
+    Each of `values` has shape (*replicates, time knot, mesh vertex). The last two axes are
+    flattened into the columns.
+    """
     return np.reshape(values, (-1, prod(values[0].shape[-2:]))).astype(float, copy=False)
 
 

@@ -33,11 +33,10 @@ class DrawBlock(NamedTuple):
 
 
 def blocks_of(groups: Mapping[str, xr.Dataset], values_per_draw: int) -> list[DrawBlock]:
-    """Split all the posterior draws into blocks, sized for `values_per_draw` numbers in each draw.
+    """Split the posterior draws in `groups` into blocks, each from one chain, that fit in memory.
 
-    Draws that share a reference draw (`sample_stats["anchor"]`) are kept together. Fields that were
-    not stored are regenerated when read, and this order avoids repeating their Cholesky
-    factorisations.
+    Each draw needs `values_per_draw` numbers. Draws with equal `sample_stats["anchor"]` are kept
+    together, because their fields, if not stored, are regenerated from the same Cholesky factor.
     """
     posterior, stats = groups["posterior"], groups.get("sample_stats", xr.Dataset())
     chains, count = (posterior.sizes[dim] for dim in SAMPLE_DIMS)
@@ -73,10 +72,11 @@ class Forecaster:
             _ = self._field.mesh.eigenbasis
 
     def __call__(self, value: np.ndarray, chain: int, draw: int) -> np.ndarray:
-        """Return one draw of the field at the needed knots, with shape (*batch, knot, vertex).
+        """Return one draw of a field at the time knots needed for prediction, forecasting new ones.
 
-        `value` is the draw at the fitted knots. `chain` and `draw` select its hyperparameters, and
-        give its forecast a seed of its own.
+        `value` is the draw at the fitted knots. The indices `chain` and `draw` select its
+        hyperparameters and seed its forecast. The result has shape (*replicates, knot, mesh
+        vertex).
         """
         field, batch = self._field, value.shape[: -len(self._field.shape)]
         rng, theta = np.random.default_rng([self._seed, chain, draw]), np.empty((*batch, 0))
@@ -112,10 +112,11 @@ class FieldProjector:
         }
 
     def at_knots(self, draw: Mapping[str, np.ndarray], chain: int, number: int) -> np.ndarray:
-        """Return one draw of the projected quantity on the mesh, as (*batch, needed knot, vertex).
+        """Return one draw of a field, or of an expression in fields, around the prediction times.
 
         `draw` holds the free variables by name, and `chain` and `number` are its position in the
-        posterior. Knots beyond the fitted ones are forecast.
+        posterior. The result has shape (*replicates, time knot, mesh vertex), with only the knots
+        that prediction needs. Those beyond the fitted ones are forecast.
         """
         field, names, knots = self.projection.field, self.projection.variables, self.reader.knots
         if self.projection.expression is None:
@@ -137,10 +138,10 @@ class FieldProjector:
         return np.concatenate(parts, axis=-2)[..., : len(knots), :]
 
     def require_same_at_all_knots(self, draw: Mapping[str, np.ndarray]) -> None:
-        """Raise if a projected expression must be forecast but does not treat all time knots alike.
+        """Raise ValueError if an expression in fields must be forecast but uses the time index.
 
-        The check rearranges the knots of the fields in `draw`, and compares the expression's
-        values.
+        An example is a field times a coefficient for each time knot. The test is whether reordering
+        the knots of the fields in the posterior `draw` reorders the expression's values likewise.
         """
         if self.projection.expression is None or not self.reader.forecasts:
             return
@@ -156,17 +157,21 @@ class FieldProjector:
             )
 
     def _expression(self, draw: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Evaluate the projected expression on the mesh, for one draw of the free variables."""
+        """Evaluate on the mesh the expression in fields that is to be interpolated to new points.
+
+        `draw` holds one value of each free variable, by name.
+        """
         assert self.projection.expression is not None
         return self.projection.expression(
             *(draw[name] for name in self.projection.variables), *self._data
         )[0]
 
     def at_rows(self, fields: np.ndarray, rows: slice) -> np.ndarray:
-        """Interpolate fields to the prediction points `rows`, and return an array (field, point).
+        """Interpolate fields to the slice `rows` of the prediction points, giving (field, point).
 
-        Each row of `fields` is a result of `at_knots`, flattened over knots and vertices. The
-        projection matrix is cached if those of all the chunks would fit in the memory budget.
+        Each row of `fields` holds one field's values, flattened from (needed time knot, mesh
+        vertex). The interpolation matrix is cached if that of all the points would fit the memory
+        budget.
         """
         rows = (
             rows

@@ -78,7 +78,10 @@ class Summary(NamedTuple):
 
 
 def all_draws(job: Job) -> np.ndarray:
-    """Return every draw of the predictions, with shape (chain, draw, *other axes, point)."""
+    """Run a prediction job, and return every draw in an array of shape (chain, draw, ..., point).
+
+    The middle axes are any others that the predicted variable has.
+    """
     shape, out = job.samples + job.predictor.shape, None
     require_memory(
         8.0 * prod(shape),
@@ -92,13 +95,15 @@ def all_draws(job: Job) -> np.ndarray:
 
 
 def summarise(job: Job, probabilities: np.ndarray, thresholds: np.ndarray) -> Summary:
-    """Return the predictions' mean, sum of squared deviations, exceedance counts and quantiles.
+    """Run a prediction job, and return summaries over the posterior draws at each point.
 
-    Quantiles need all the draws at a point at once, so if any are requested the work is split by
-    chunks of points. Otherwise it is split by blocks of draws, whose moments are merged.
+    They are the number of draws, the mean, the sum of squared deviations from it, the count of
+    draws above each of `thresholds`, and the quantiles at `probabilities`.
     """
     predictor, count = job.predictor, prod(job.samples)
     shared = _SharedState(predictor, job.blocks, thresholds, probabilities)
+    # Quantiles need all the draws at a point at once, so if any are requested the work is split by
+    # chunks of points. Otherwise it is split by blocks of draws, whose moments are merged.
     if len(probabilities) and predictor.chunks:
         per_chunk = 8 * count * prod(predictor.shape[:-1]) * predictor.chunks[0].stop
         require_memory(2.0 * per_chunk, "Computing `quantiles`", "Use fewer draws or points.")
@@ -128,9 +133,10 @@ def summarise(job: Job, probabilities: np.ndarray, thresholds: np.ndarray) -> Su
 
 
 def weighted_sums(job: Job, weights: sparse.csc_array) -> np.ndarray:
-    """Return weighted sums over the prediction points, with shape (chain, draw, *other axes, sum).
+    """Run a prediction job, and return each draw's weighted sums over the prediction points.
 
-    `weights` has shape (sum, point).
+    Each row of `weights` defines one sum, and has a column for each point. The result has shape
+    (chain, draw, ..., sum), where the middle axes are any others that the variable has.
     """
     out = np.empty((*job.samples, *job.predictor.shape[:-1], weights.shape[0]))
     for block, sums in job.run(
@@ -147,7 +153,10 @@ def _by_chunk(predictor: Predictor, block: DrawBlock) -> Iterator[tuple[slice, n
 
 
 def _block_values(shared: _SharedState, block: DrawBlock) -> np.ndarray:
-    """Return one block's predictions at all points, with shape (draw, *other axes, point)."""
+    """Return the predictions of `shared.predictor` at all points, for a block of posterior draws.
+
+    The draws are on the first axis, and the points on the last.
+    """
     parts = [values for _, values in _by_chunk(shared.predictor, block)]
     return (
         np.concatenate(parts, axis=-1)
@@ -157,7 +166,11 @@ def _block_values(shared: _SharedState, block: DrawBlock) -> np.ndarray:
 
 
 def _block_sums(shared: _SharedState, block: DrawBlock) -> np.ndarray:
-    """Return one block's weighted sums over all points, with shape (draw, *other axes, sum)."""
+    """Return weighted sums of the predictions over all points, for a block of posterior draws.
+
+    Each row of `shared.weights` defines one sum. The draws are on the result's first axis, and the
+    sums on its last.
+    """
     assert shared.weights is not None
     sums = np.zeros((shared.weights.shape[0], len(block.draws) * prod(shared.predictor.shape[:-1])))
     for rows, values in _by_chunk(shared.predictor, block):
@@ -166,7 +179,11 @@ def _block_sums(shared: _SharedState, block: DrawBlock) -> np.ndarray:
 
 
 def _zero_summary(shared: _SharedState, size: int) -> Summary:
-    """Return a summary for `size` draws whose arrays are all zero, ready to be filled in."""
+    """Return zero arrays for the mean, squared deviations, exceedance counts and quantiles.
+
+    `shared` gives the predictions' shape and the numbers of thresholds and probabilities. `size` is
+    recorded as the number of draws.
+    """
     shape, counts = shared.predictor.shape, (len(shared.thresholds), len(shared.probabilities))
     return Summary(size, np.zeros(shape), np.zeros(shape), *(np.zeros((n, *shape)) for n in counts))
 
@@ -185,7 +202,10 @@ def _moments(values: np.ndarray, thresholds: np.ndarray) -> tuple[np.ndarray, ..
 
 
 def _block_summary(shared: _SharedState, block: DrawBlock) -> Summary:
-    """Return the moments and exceedance counts of one block of draws at all prediction points."""
+    """Return the predictions' mean, sum of squared deviations and exceedance counts at each point.
+
+    They are taken over one `block` of posterior draws. `shared` holds the predictor and thresholds.
+    """
     out = _zero_summary(shared, len(block.draws))
     for rows, values in _by_chunk(shared.predictor, block):
         out.mean[..., rows], out.sum_of_squares[..., rows], out.n_above[..., rows] = _moments(
@@ -195,9 +215,10 @@ def _block_summary(shared: _SharedState, block: DrawBlock) -> Summary:
 
 
 def _chunks_summary(shared: _SharedState, chunks: list[slice]) -> Summary:
-    """Return the summary of all the draws, with quantiles, at consecutive chunks of points.
+    """Return the predictions' mean, sum of squared deviations, exceedance counts and quantiles.
 
-    The prepared blocks of draws are cached in `shared` if they are small enough.
+    They are taken over all the posterior draws, at the points in the consecutive slices `chunks`.
+    `shared` holds the predictor, thresholds and probabilities, and caches the draws if they fit.
     """
     predictor, count = shared.predictor, sum(len(block.draws) for block in shared.blocks)
     if shared.prepared is None and 8 * count * predictor.values_per_draw <= _QUANTILE_BYTES:

@@ -18,16 +18,17 @@ _KEYS = {"demf_mesh": "another mesh", "demf_knots": "other knots"}
 
 
 def of(domain: Domain | Space) -> dict[str, str]:
-    """Return the attributes that identify `domain`: digests of its mesh and, if any, its knots."""
+    """Return attributes that identify `domain`: hashes of its mesh and of any time knots."""
     if not isinstance(domain, Domain):
         return {"demf_mesh": domain.digest}
     return of(domain.mesh) | {"demf_knots": domain.knots_digest}
 
 
 def _mismatch(draws: xr.DataArray, domain: Domain | Space) -> str | None:
-    """Return "another mesh" or "other knots" if the draws do not belong to `domain`, else None.
+    """Return "another mesh" or "other knots" if a field's draws are not on `domain`, else None.
 
-    Draws with neither digests nor time labels are accepted.
+    The draws' time labels, and the hashes of the mesh and time knots in their attributes, are
+    compared with the domain's. Draws that have neither are accepted.
     """
     for key, digest in of(domain).items():
         if draws.attrs.get(key, digest) != digest:
@@ -53,10 +54,10 @@ def check(draws: xr.DataArray, field: Field) -> None:
 
 
 def adopt(posterior: xr.Dataset, domain: Domain | Space) -> None:
-    """Add the digests of `domain`, in place, to each field in `posterior` that matches it.
+    """Record hashes of `domain`'s mesh and time knots on each field in `posterior` that matches it.
 
-    Other samplers record no digests, so their fields are recognised by the default dims. Raise a
-    ValueError if the posterior has fields and none of them matches `domain`.
+    The draws' attributes are changed in place. Fields from samplers that record no hashes are
+    recognised by their default dim names. Raise ValueError if there are fields and none matches.
     """
     space = domain.mesh if isinstance(domain, Domain) else domain
     reasons: dict[Hashable, str | None] = {}
@@ -74,9 +75,9 @@ def adopt(posterior: xr.Dataset, domain: Domain | Space) -> None:
 
 
 def renew(attrs: dict[Hashable, Any], stored: dict[Hashable, Any], domain: Domain | Space) -> None:
-    """Replace the digests in `attrs` that equal a file's `stored` ones with fresh ones of `domain`.
+    """Update, in place, the hashes of the mesh and time knots in a loaded field's `attrs`.
 
-    `attrs` is changed in place. This keeps old files valid if a release computes digests
-    differently.
+    Each hash that equals the one in `stored`, which was saved with the file's `domain`, is
+    recomputed from `domain`. This keeps old files valid if a release computes hashes differently.
     """
     attrs |= {k: x for k, x in of(domain).items() if k in attrs and attrs[k] == stored.get(k)}

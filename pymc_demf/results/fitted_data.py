@@ -75,7 +75,7 @@ def _fitted_values(
 
 
 def _restore_dim(model: pm.Model, dim: str, labels: xr.DataArray, undo: ExitStack) -> None:
-    """Set a model's resizable dim to the fitted `labels`, and register the reversal in `undo`."""
+    """Set a model's resizable `dim` to the `labels` it had when fitted, until `undo` is closed."""
     if isinstance(length := model.dim_lengths[dim], SharedVariable):
         undo.callback(model.set_dim, dim, int(length.get_value()), model.coords[dim])
         model.set_dim(dim, len(labels), None if model.coords[dim] is None else labels.values)

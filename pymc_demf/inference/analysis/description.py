@@ -42,7 +42,7 @@ class LatentGaussianModel:
 
     @property
     def fields(self) -> list[GaussianTerm]:
-        """The latent Gaussian terms that are `DEMF` or `Matern` fields."""
+        """The latent Gaussian variables that are space-time (`DEMF`) or spatial Matérn fields."""
         return [term for term in self.terms if term.field]
 
     @property
@@ -52,7 +52,10 @@ class LatentGaussianModel:
 
     @property
     def field_names(self) -> list[str]:
-        """The variable name of each field in the design matrix, repeated for a batch of fields."""
+        """The name of each random field, in the order of the design matrix's columns.
+
+        A variable that holds several replicate fields has its name repeated for each of them.
+        """
         return [term.name for term in self.terms for _ in term.fields]
 
     @property
@@ -113,9 +116,10 @@ class LatentGaussianModel:
         return self.prior(values), self.likelihood.given(values)
 
     def gradient(self, values: Values, mode: ConditionalMode) -> Values:
-        """Return the Laplace approximation's gradient in each hyperparameter, at their `values`.
+        """Return the gradient of the Laplace-approximated log marginal likelihood.
 
-        `mode` is the latent field's conditional mode there.
+        The result has one array for each hyperparameter, and is evaluated at their `values`. `mode`
+        is the latent field's conditional mode at those values.
         """
         through_prior = self.prior.gradient(values, mode.adjoint(self.prior.design_varies))
         direct = self.likelihood.gradient(values, mode)
@@ -136,12 +140,12 @@ class LatentGaussianModel:
 
 
 def describe(model: pm.Model, also: Container[str] | None = None) -> LatentGaussianModel:
-    """Return a PyMC model as a `LatentGaussianModel`, or raise `NotLatentGaussian` with the reason.
+    """Split a PyMC model into latent Gaussian variables, hyperparameters and a likelihood.
 
-    The fields are integrated out, and so are the Gaussian variables named in `also` (by default,
-    all) where that is possible. Several splits of the graph into linear predictors and a likelihood
-    are tried, and the first in which the likelihood's Hessian in the linear predictor is diagonal
-    is used.
+    The latent variables, to be integrated out, are the Matérn fields and, where possible, the
+    Gaussian variables named in `also` (by default, all). The result also has their prior and design
+    matrix. Raise `NotLatentGaussian`, with the reason, if no choice of linear predictor that is
+    tried gives the log-likelihood a diagonal Hessian, or the model is otherwise unsuitable.
     """
     if not any(map(is_field, model.free_RVs)):
         raise NotLatentGaussian("`model` has no DEMF or Matern to integrate out. Use pm.sample().")
@@ -179,11 +183,11 @@ def describe(model: pm.Model, also: Container[str] | None = None) -> LatentGauss
 
 
 def _with_example(prior: PriorFunction, start: Values) -> Design:
-    """Return the design matrix's pattern, with its entries at `start` attached where useful.
+    """Return the sparse design matrix's pattern, `prior.design`, perhaps with example values.
 
-    They are attached as `example` only if some row spans more than two time steps, and if the
-    hyperparameters leave the proportions of each field's entries in each row unchanged. That is
-    tested at one random perturbation of `start`.
+    The values are the matrix's entries at the hyperparameter values `start`. They are attached only
+    if some row spans more than two time steps, and if a random change of the hyperparameters leaves
+    the ratios between a field's entries within each row unchanged.
     """
     design = prior.design
     if design.reach <= 2:

@@ -92,10 +92,10 @@ class DataSupport(NamedTuple):
 
 
 def data_support(model: pm.Model, name: str) -> DataSupport:
-    """Return the vertices at which the likelihood depends on the field `name`.
+    """Return the indices of the mesh vertices at which the likelihood depends on the field `name`.
 
-    The result also says whether any observation involves more than one time knot. If the design
-    matrix cannot be derived, the result has all the vertices and `between_knots` is false.
+    The second result says whether any observation involves the field at more than one time knot. If
+    the design matrix cannot be derived, the results are all the vertices and False.
     """
     flat, field, blocks = FlatModel(model), model[name].owner.op.field, []
     if name in flat.inputs:

@@ -91,7 +91,7 @@ class FlatModel:
         self.forget_examples()
 
     def forget_examples(self) -> None:
-        """Clear the values that `example` has cached, some of which are as large as the data."""
+        """Clear the cached values of the model's graphs, which may be as large as the data."""
         self._values = {x: np.ones(self.shapes[name], x.dtype) for name, x in self.inputs.items()}
 
     @property
@@ -246,9 +246,10 @@ def joined(parts: Iterable[TensorLike]) -> TensorVariable:
 
 
 def _with_plain_constants(rv: TensorVariable) -> TensorVariable:
-    """Return a copy of a random variable in which inputs that add axes to a constant are folded.
+    """Return a copy of `rv` in which each parameter that is a reshaped constant is a constant.
 
-    PyMC can then recognise an infinite bound, and leaves it out of the derivatives.
+    Only reshaping by `DimShuffle`, which adds or permutes axes, is evaluated. PyMC can then
+    recognise an infinite bound, as of a censored variable, and leaves it out of the derivatives.
     """
     inputs = [
         pt.constant(perform(x.owner, [x.owner.inputs[0].data])[0])

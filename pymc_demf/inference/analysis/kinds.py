@@ -58,7 +58,10 @@ class TermPrior(NamedTuple):
 
 
 def _normal(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
-    """Return the prior of a `pm.Normal` variable, whose precision is diagonal."""
+    """Return the prior mean and diagonal precision of a `pm.Normal` variable.
+
+    `node` is the variable's graph node and `shape` its shape. The model `flat` is unused.
+    """
     mean, sd = (_broadcast(x, shape) for x in node.op.dist_params(node))
     indices = np.arange(prod(shape))
     return TermPrior(
@@ -67,17 +70,22 @@ def _normal(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
 
 
 def _multivariate_normal(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
-    """Return the prior of a `pm.MvNormal` variable, with one block of precision for each vector."""
+    """Return the prior mean and block-diagonal precision of a `pm.MvNormal` variable.
+
+    `node` is the variable's graph node, and `shape` its shape, whose last axis is that of each
+    Gaussian vector. The model `flat` is unused.
+    """
     mean, covariance = node.op.dist_params(node)
     indices = np.arange(prod(shape)).reshape(-1, shape[-1])
     return TermPrior(_broadcast(mean, shape), _blocks(indices, _inverse(covariance, shape)))
 
 
 def _zero_sum(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
-    """Return the prior of a `pm.ZeroSumNormal` variable.
+    """Return the prior of a `pm.ZeroSumNormal` variable x, as a basis B and a precision for z.
 
-    The variable is written as the first differences of z along each axis that sums to zero, so that
-    both the basis and the precision are sparse.
+    Here x = B z, where z is an unconstrained zero-mean Gaussian vector and B takes first
+    differences along each axis that sums to zero, so both matrices are sparse. `node` is the graph
+    node of x and `shape` its shape. The model `flat` is unused.
     """
     batch, axes = shape[: -node.op.ndim_supp], shape[-node.op.ndim_supp :]
     basis = reduce(sparse.kron, map(_differences, axes), sparse.eye_array(prod(batch))).tocsr()
@@ -89,9 +97,10 @@ def _zero_sum(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
 
 
 def _random_walk(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
-    """Return the prior of a random walk with univariate or multivariate Gaussian innovations.
+    """Return the prior mean and block-tridiagonal precision of a Gaussian random walk.
 
-    The precision is block-tridiagonal in time, and the mean accumulates any drift.
+    Its steps may be univariate or multivariate, and the mean accumulates any drift. `node` is the
+    variable's graph node and `shape` its shape. The model `flat` is unused.
     """
     first, steps = node.inputs[:2]
     width = shape[-1:] if node.op.ndim_supp == 2 else ()
@@ -114,9 +123,10 @@ def _random_walk(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
 
 
 def _autoregression(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
-    """Return the prior of a `pm.AR` variable, whose precision is banded.
+    """Return the prior mean and banded precision of a `pm.AR` variable in the model `flat`.
 
-    The mean solves the autoregression without noise, from the mean of the initial values.
+    `node` is the variable's graph node and `shape` its shape, with time last. The mean solves the
+    autoregression without noise, from the mean of the initial values.
     """
     (rhos, sd, first), order, constant = node.inputs[:3], node.op.ar_order, node.op.constant_term
     batch, length = shape[:-1], shape[-1]
@@ -143,9 +153,10 @@ def _autoregression(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
 
 
 def _car(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
-    """Return the prior of a conditional autoregression, `pm.CAR`.
+    """Return the prior mean and precision of a `pm.CAR` variable in the model `flat`.
 
-    Its precision is τ (D − α W), where W is the adjacency matrix and D holds W's column sums.
+    `node` is the variable's graph node and `shape` its shape. The precision is `tau` (D − `alpha`
+    W), where W is the adjacency matrix and the diagonal matrix D holds W's column sums.
     """
     mean, neighbours, alpha, tau = node.op.dist_params(node)[:4]
     if len(shape) > 1 or np.size(flat.example(alpha)) > 1 or np.size(flat.example(tau)) > 1:
@@ -160,10 +171,11 @@ def _car(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
 
 
 def _icar(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
-    """Return the prior of an intrinsic conditional autoregression, `pm.ICAR`.
+    """Return the prior of a `pm.ICAR` variable x, as a sparse basis B and a precision for z.
 
-    The variable is the first differences of z's first n − 1 elements, plus z's last element. That
-    last element is the variable's average, and PyMC's soft sum-to-zero constraint acts on it alone.
+    Here x = B z for a zero-mean Gaussian vector z. B's columns are first differences and then a
+    column of ones, so z's last element is the average of x, on which alone PyMC's soft sum-to-zero
+    constraint acts. `node` is the graph node of x in the model `flat`, and `shape` its shape.
     """
     neighbours, sd, sd_of_mean = node.op.dist_params(node)
     if len(shape) > 1:
@@ -193,15 +205,18 @@ _KINDS: dict[type, Callable[[FlatModel, Apply, Sizes], TermPrior]] = {
 
 
 def is_gaussian(rv: TensorVariable) -> bool:
-    """Return whether `rv` has one of the supported Gaussian distributions, which exclude fields."""
+    """Return whether `rv` is a Normal, MvNormal, ZeroSumNormal, random walk, AR, CAR or ICAR.
+
+    These are the distributions, other than Matérn fields, that may be integrated out.
+    """
     return type(rv.owner.op) in _KINDS
 
 
 def prior_of_term(flat: FlatModel, name: str) -> TermPrior:
-    """Return the prior mean and precision of the Gaussian free variable `name`.
+    """Return the prior mean, precision and half log-determinant of the precision of a variable.
 
-    The variable must satisfy `is_gaussian`. The result's `half_log_det` is always set. Raise
-    `NotIntegrable` if the variable's transform or parameters prevent it from being integrated out.
+    `name` is a free variable of the model `flat` with a supported Gaussian distribution. Raise
+    `NotIntegrable` if its transform or parameters prevent it from being integrated out.
     """
     rv, shape = flat.nodes[name], flat.shapes[name]
     transform = flat.model.rvs_to_transforms[flat.model[name]]
@@ -227,9 +242,10 @@ def _broadcast(x: TensorVariable, shape: Sizes) -> TensorVariable:
 
 
 def _inverse(covariance: TensorVariable, shape: Sizes) -> TensorVariable:
-    """Return the precision matrix of each Gaussian vector along the last axis of `shape`.
+    """Return the inverse of `covariance` for each Gaussian vector in an array of the given `shape`.
 
-    The result has shape (vector, i, j), and is the broadcast inverse of `covariance`.
+    The vectors lie along the last axis, of length n. The result has shape (number of vectors, n,
+    n).
     """
     inverse = pt.linalg.inv(covariance.astype("float64"))
     return _broadcast(inverse, (*shape, shape[-1])).reshape((-1, shape[-1], shape[-1]))
@@ -240,9 +256,9 @@ def _innovations(
 ) -> tuple[TensorVariable, TensorVariable]:
     """Return the mean and the precision of a time series' initial values or innovations `rv`.
 
-    The mean has the given `shape`. The precision has shape (block, i, j), with 1 × 1 blocks for a
-    univariate distribution, and is zero for `pm.Flat`. For any other distribution that is not
-    Gaussian, raise `NotIntegrable` with the name `role` of the argument that supplied it.
+    The mean has the given `shape`. The precision is a stack of n × n diagonal blocks, where n is
+    the dimension of `rv`'s distribution, and is zero for `pm.Flat`. For any other non-Gaussian
+    distribution, raise `NotIntegrable`, naming `role`, the argument that supplied it.
     """
     op = rv.owner.op
     if isinstance(op, FlatRV):
@@ -256,10 +272,10 @@ def _innovations(
 
 
 def _blocks(indices: np.ndarray, values: TensorVariable) -> Precision:
-    """Return the lower triangle of a precision matrix that is a sum of symmetric blocks.
+    """Return the lower triangle of a sum of symmetric blocks, as (rows, columns, values).
 
-    `values` has shape (block, i, j). `indices` has shape (block, i), and gives the rows and columns
-    of the matrix that each block occupies.
+    `values` is a stack of n × n blocks. Block b is added to the rows and columns `indices[b]` of a
+    sparse precision matrix.
     """
     rows, columns = map(np.ravel, np.broadcast_arrays(indices[:, :, None], indices[:, None]))
     lower = np.flatnonzero(rows >= columns)
@@ -267,7 +283,7 @@ def _blocks(indices: np.ndarray, values: TensorVariable) -> Precision:
 
 
 def _summed(parts: Iterable[Precision]) -> Precision:
-    """Return the sum of several precision matrices, by concatenating their entries."""
+    """Return the sum of sparse precision matrices, by concatenating their (row, column, value)s."""
     rows, columns, values = zip(*parts, strict=True)
     return Precision(np.concatenate(rows), np.concatenate(columns), joined(values))
 

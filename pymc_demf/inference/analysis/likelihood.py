@@ -67,54 +67,66 @@ class Likelihood:
         self._gradient = TaylorExpanded([eta, *self._inputs], self._gradient_graph)
 
     def given(self, values: Values) -> LikelihoodFunction:
-        """Return a function from η to ℓ and its first three derivatives in each element of η.
+        """Return a function from the linear predictor to the log-likelihood and its derivatives.
 
-        The hyperparameters are fixed at `values`. The Hessian of ℓ is diagonal, so one Taylor
-        expansion of the gradient along a vector of ones gives the derivatives for all elements.
+        The hyperparameters are fixed at `values`. The function returns the total log-likelihood,
+        and its first, negated second and third derivatives in each element of the linear predictor.
         """
+        # The Hessian is diagonal, so one Taylor expansion of the gradient along a vector of ones
+        # gives the derivatives for all elements.
         function, ones = self._total_and_score.given(values), np.ones(self.predictor_starts[-1])
 
         def rows(eta: np.ndarray) -> LogLikelihood:
-            """Return the log-likelihood and its elementwise derivatives at `eta`."""
+            """Return the total log-likelihood at the linear predictor `eta`, and its derivatives.
+
+            These are the first, negated second and third derivatives in each element of `eta`.
+            """
             total, score = function.series(eta, ones)
             return LogLikelihood(float(total.value), score.value, -score.first, 2 * score.second)
 
         return rows
 
     def total(self, values: Values) -> Callable[[np.ndarray], float]:
-        """Return a function from η to the total log-likelihood, at the hyperparameter `values`."""
+        """Return the total log-likelihood as a function of the linear predictor.
+
+        The hyperparameters are fixed at `values`.
+        """
         function = self._total_and_score.given(values).only(0)
         return lambda eta: float(function(eta)[0])
 
     def pointwise(self, values: Values) -> Callable[[np.ndarray], list[np.ndarray]]:
-        """Return a function from η to each observation's log-density, at hyperparameter `values`.
+        """Return a function from the linear predictor to each observation's log-density.
 
-        The function returns one array for each of `observed_names`.
+        The hyperparameters are fixed at `values`. The function returns one array for each of the
+        model's observed variables.
         """
         return self._pointwise.given(values)
 
     def gradient(self, values: Values, mode: ConditionalMode) -> Values:
-        """Return the part of the log marginal likelihood's gradient that arises within ℓ itself.
+        """Return the likelihood's share of the Laplace log marginal likelihood's gradient.
 
-        The result has one array for each hyperparameter, and `mode` is the conditional mode at
-        `values`. It is the gradient of Σ (ℓ + v ℓ″ / 2 + s ℓ′), where v is the posterior variance
-        of each element of η and s is `mode.shift`. That sum consists of the terms of order 0 and 2
-        in the Taylor series of ℓ along the path η + √v t + s t².
+        This is the part due to hyperparameters that enter the likelihood directly, such as a noise
+        sd, rather than through the latent field's prior or design matrix. It has one array for each
+        hyperparameter, at their `values`. `mode` is the latent field's conditional mode there.
         """
         if not self._has_hyperparameters:
             return [np.zeros(x.shape) for x in values]
+        # This is the gradient of Σ (ℓ + v ℓ″ / 2 + s ℓ′), where v is the posterior variance of each
+        # element of η and s is `mode.shift`. That sum consists of the terms of order 0 and 2 in the
+        # Taylor series of ℓ along the path η + √v t + s t².
         sd = np.sqrt(mode.posterior.variances)
         parts = self._gradient.given(values).series(mode.eta, sd, mode.shift)
         return [x.value + x.second for x in parts]
 
     def variable_with_cross_derivatives(self, values: Values, offset: np.ndarray) -> str | None:
-        """Return the name of an observed variable or Potential whose Hessian in η is not diagonal.
+        """Return the name of an observed variable or Potential that couples linear predictors.
 
-        Return None if the Hessian H of the whole log-likelihood is diagonal. The test is whether H
-        v equals the elementwise product of v and H 1, for a random vector v. It is made at the
-        hyperparameter `values` and a random η near `offset`. Raise `NotLatentGaussian` if the
-        log-likelihood cannot be differentiated.
+        That is, its log-density has a non-diagonal Hessian in the linear predictor. Return None if
+        the total log-likelihood's Hessian is diagonal. This is tested numerically, at the
+        hyperparameter `values` and a random linear predictor near `offset`. Raise
+        `NotLatentGaussian` if the log-likelihood cannot be differentiated.
         """
+        # The Hessian H is diagonal if H v is the elementwise product of v and H 1, for random v.
         rng, offset = np.random.default_rng(0), np.where(np.isfinite(offset), offset, 0)
         v = rng.uniform(1, 2, len(offset))
         eta = offset + 0.1 * rng.random(len(offset)) * (np.abs(offset) + 1)
@@ -190,8 +202,9 @@ class Likelihood:
         return name_rows(all_bad, all_data)
 
     def observed_variable(self, var_name: str | None) -> "ObservedVariable":
-        """Return the observed variable `var_name`, which must depend on a latent Gaussian term.
+        """Return the data of the observed variable `var_name` and its conditional distribution.
 
+        The distribution is given the linear predictor, on which the variable must depend.
         `var_name` may be None if there is only one such variable. One with missing values may be
         named with or without the suffix "_observed" that PyMC adds.
         """
@@ -234,22 +247,22 @@ class Likelihood:
         return None
 
     def _nodes(self, names: list[str]) -> list[TensorVariable]:
-        """Return the named variables' graphs as functions of η and the hyperparameters."""
+        """Return the named variables' graphs, given the linear predictor and hyperparameters."""
         return clone_replace([self._flat.nodes[name] for name in names], self._swaps)
 
     def _logps(self, names: list[str]) -> list[TensorVariable]:
-        """Return graphs of the named variables' pointwise log-densities, as functions of η."""
+        """Return the named variables' pointwise log-densities as graphs of the linear predictor."""
         return list(map(self._flat.logp, names, self._nodes(names)))
 
     @cached_property
     def _total(self) -> TensorVariable:
-        """The simplified graph of the total log-likelihood, in η and the hyperparameters."""
+        """The total log-likelihood, as a graph of the linear predictor and the hyperparameters."""
         return simplified([pt.add(*(logp.sum() for logp in self._logps(self._likelihood_names)))])[
             0
         ]
 
     def _total_and_score_graph(self) -> list[TensorVariable]:
-        """Return graphs of the total log-likelihood and of its gradient with respect to η."""
+        """Return graphs of the total log-likelihood and of its gradient in the linear predictor."""
         return [self._total, *with_safe_switches(gradients(self._total, [self._eta]))]
 
     def _pointwise_graph(self) -> list[TensorVariable]:
@@ -294,11 +307,11 @@ class ObservedVariable:
         self.is_normal = type(self._unsplit.owner.op) is NormalRV
 
     def sampler(self) -> Interpreted:
-        """Return a function that simulates the observations, given η and the hyperparameters."""
+        """Return a function that simulates data from the linear predictor and hyperparameters."""
         return self._function([self._unsplit])
 
     def distribution_function(self) -> Staged | None:
-        """Return a function that evaluates the cumulative distribution function at the data y.
+        """Return a function from the linear predictor and hyperparameters to the CDF at the data y.
 
         It returns [P(Y < y), P(Y ≤ y)] for a discrete variable, and [P(Y ≤ y)] for a continuous
         one. The result is None if PyMC has no `logcdf` for the distribution, or if a continuous
@@ -318,12 +331,18 @@ class ObservedVariable:
         return Staged(self._inputs, partial(simplified, self._flattened([pt.exp(x) for x in logs])))
 
     def distribution_parameters(self) -> Interpreted:
-        """Return a function that computes the parameters of each observation's distribution."""
+        """Return a function that computes the parameters of each observation's distribution.
+
+        Its arguments are the linear predictor and then the hyperparameters' values.
+        """
         node = self._unsplit.owner
         return self._function(list(node.op.dist_params(node)))
 
     def _function(self, outputs: list[TensorVariable]) -> Interpreted:
-        """Return a function of η and the hyperparameters that gives `outputs` per observation."""
+        """Return a function from the linear predictor and hyperparameters to the graphs `outputs`.
+
+        Each output is broadcast to a vector with one value for each non-missing observation.
+        """
         return Interpreted(self._inputs, partial(simplified, self._flattened(outputs)))
 
     def _flattened(self, outputs: list[TensorVariable]) -> list[TensorVariable]:

@@ -66,9 +66,10 @@ def _lowered(variable: Variable, known: dict[Variable, Variable]) -> TensorVaria
 
 
 def _lowered_rv(variable: Variable, known: dict[Variable, Variable]) -> TensorVariable:
-    """Return a random variable as a plain tensor, on the converted variables in `known`.
+    """Return the `pymc.dims` random `variable`, rebuilt as a plain tensor random variable.
 
-    Raise ValueError if the result is no longer a random variable, as happens if it is transposed.
+    `known` maps the model's variables that have already been converted to their replacements. Raise
+    ValueError if the result is no longer a random variable, as happens if it is transposed.
     """
     rv = _lowered(variable, known)
     if not hasattr(rv.owner.op, "ndim_supp"):

@@ -38,9 +38,10 @@ class DesignEntries(NamedTuple):
 def design_blocks(
     flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]
 ) -> Iterator[tuple[int, int, Entries]]:
-    """Yield each block of the design matrix of `terms`, as (first row, first column, entries).
+    """Yield each block of the design matrix, as (first row, first column, sparse entries).
 
-    A block links one term to one linear predictor. Blocks that overlap are to be summed.
+    A block links one of the latent Gaussian `terms` to one linear predictor of the model `flat`.
+    `affine` holds the predictors and their Jacobians. Blocks that overlap are to be summed.
     """
     sizes, first_row = [term.size for term in terms], 0
     first_columns = dict(zip([term.name for term in terms], np.cumsum([0, *sizes]), strict=False))
@@ -54,7 +55,11 @@ def design_blocks(
 def design_entries(
     flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]
 ) -> DesignEntries:
-    """Return the design matrix from the latent values of `terms` to η, in coordinate format."""
+    """Return the design matrix of the latent Gaussian `terms`, as (rows, columns, values).
+
+    Its rows are the concatenated linear predictors of the model `flat`. `affine` holds those
+    predictors and their Jacobians. The values are a list of vectors, to be concatenated.
+    """
     pieces, none = list(design_blocks(flat, affine, terms)), np.zeros(0, np.int64)
     return DesignEntries(
         np.concatenate([none, *(first + entries.rows for first, _, entries in pieces)]),
@@ -66,9 +71,10 @@ def design_entries(
 def sparse_design(
     flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]
 ) -> tuple[Design, DesignEntries]:
-    """Return the sparsity pattern and the entries of the sparse design matrix A.
+    """Return the pattern and the entries of the design matrix of the fields and random effects.
 
-    A covers the fields and the sparse random effects among `terms`.
+    The latent Gaussian `terms` that are marked as dense, such as fixed effects, are left out.
+    `affine` holds the linear predictors of the model `flat` and their Jacobians.
     """
     matrix = design_entries(flat, affine, [term for term in terms if not term.is_dense])
     fields = tuple(field for term in terms for field in term.fields)
@@ -78,11 +84,11 @@ def sparse_design(
 
 
 def place_terms(flat: FlatModel, roles: Roles) -> list[GaussianTerm]:
-    """Return the latent Gaussian terms in order: fields, sparse random effects, dense coefficients.
+    """Decide which latent Gaussian variables of the model `flat` to treat as sparse or dense.
 
-    A term with more than `_MAX_ALWAYS_DENSE` values may be sparse or dense. The largest k such
-    terms are made sparse, for the k that minimises the estimated number of floating-point
-    operations.
+    `roles` lists the variables and their priors. They are returned in the order: fields, sparse
+    random effects, dense coefficients. Of the non-field variables with over `_MAX_ALWAYS_DENSE`
+    values, the largest are made sparse, as many as minimises the solvers' estimated flop count.
     """
     fields, others, as_effects = [], [], {}
     for name, prior in roles.terms.items():
@@ -120,9 +126,10 @@ def place_terms(flat: FlatModel, roles: Roles) -> list[GaussianTerm]:
 
 
 def _flops(flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]) -> float:
-    """Return the solvers' estimated floating-point operations for this placement of the `terms`.
+    """Return the estimated flop count of solving for the latent Gaussian `terms`' posterior.
 
-    The result is infinite if no solver can handle the design matrix.
+    Each term is marked as sparse or dense. `affine` holds the linear predictors of the model `flat`
+    and their Jacobians. The result is infinite if no solver can handle the design matrix.
     """
     design = sparse_design(flat, affine, terms)[0]
     try:

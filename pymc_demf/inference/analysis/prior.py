@@ -28,7 +28,7 @@ class PriorFunction:
     Attributes
     ----------
     design : the sparsity pattern of A
-    spread_varies : whether the hyperparameters change any term's diagonal prior precision
+    diagonal_precision_varies : whether the hyperparameters change any diagonal prior precision
     """
 
     def __init__(self, flat: FlatModel, roles: Roles, terms: list[GaussianTerm]) -> None:
@@ -70,7 +70,10 @@ class PriorFunction:
 
     @property
     def entry_indices(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row and column indices of the stored entries of the design matrix [A X]."""
+        """The row and column indices of the stored entries of the whole design matrix.
+
+        The entries of the fields and sparse random effects precede those of the fixed effects.
+        """
         design = self.design
         if "covariates" in self._varying:
             rows, columns = np.unravel_index(*self._layouts["covariates"][::-1])
@@ -80,7 +83,7 @@ class PriorFunction:
 
     @property
     def design_varies(self) -> bool:
-        """Whether any entry of the design matrix [A X] depends on the hyperparameters."""
+        """Whether any entry of the latent field's design matrix depends on the hyperparameters."""
         return bool(self._in_design)
 
     def __call__(self, values: Values) -> Prior:
@@ -89,25 +92,27 @@ class PriorFunction:
         return Prior(**self._fixed, **{name: self._dense(name, x) for name, x in parts})
 
     def entries(self, values: Values) -> np.ndarray:
-        """Return the stored entries of the design matrix [A X] at the hyperparameter `values`.
+        """Return the stored entries of the whole design matrix at the hyperparameter `values`.
 
-        They are in the order of `entry_indices`.
+        The result is one vector, whose rows and columns in the matrix are given by `entry_indices`.
         """
         parts = self._fixed | dict(zip(self._in_design, self._weights(*values), strict=True))
         x = parts["covariates"]
         return np.append(parts["entries"], x if "covariates" in self._varying else x[x != 0])
 
     def independent_precisions(self, values: Values) -> np.ndarray:
-        """Return the prior precision of each element of the terms whose precision is diagonal.
+        """Return the prior precisions of the latent Gaussian variables with independent elements.
 
-        The result is one vector, in the order of the terms, at the hyperparameter `values`.
+        The result concatenates the diagonals of their precision matrices, at the hyperparameter
+        `values`.
         """
         return self._diagonal(*values)[0]
 
     def gradient(self, values: Values, adjoint: Prior) -> Values:
-        """Return the gradient of a scalar with respect to each hyperparameter, by the chain rule.
+        """Back-propagate a scalar's gradient to the hyperparameters, at their `values`.
 
-        `adjoint` holds the scalar's gradient with respect to each array of the `Prior` at `values`.
+        `adjoint` holds the scalar's gradient with respect to the latent field's offset, design
+        matrix and prior parameters. The result has one array for each hyperparameter.
         """
         adjoints = {name: getattr(adjoint, name).ravel() for name in self._varying}
         adjoints |= {
@@ -116,10 +121,10 @@ class PriorFunction:
         return self._backward(*adjoints.values(), *values)
 
     def _dense(self, name: str, entries: np.ndarray) -> np.ndarray:
-        """Return the array `name` of the `Prior` as floats, given the values of its `entries`.
+        """Return one of the arrays that define the latent field's prior and design, in dense form.
 
-        If it is a matrix that is computed entry by entry, the entries are added into a dense array
-        of zeros. Otherwise `entries` is already the whole array.
+        `name` says which, such as "offset" or "precision". For a matrix that is computed in
+        coordinate format, `entries` is scattered into zeros. Otherwise it is already the array.
         """
         if name not in self._layouts:
             return np.asarray(entries, float)
@@ -131,9 +136,10 @@ class PriorFunction:
         )
 
     def _gradient_graph(self, adjoints: list[TensorVariable]) -> list[TensorVariable]:
-        """Return the graph of the gradient with respect to each hyperparameter.
+        """Return graphs that back-propagate a scalar's gradient to each hyperparameter.
 
-        `adjoints` holds a symbolic gradient for each array of the `Prior` that depends on them.
+        `adjoints` holds the scalar's symbolic gradient with respect to each array of the latent
+        field's prior and design that depends on the hyperparameters.
         """
         pairs = zip(self._varying.values(), adjoints, strict=True)
         return gradients(
@@ -169,11 +175,17 @@ def _constant_matrix(
 def _prior_graphs(
     flat: FlatModel, roles: Roles, terms: list[GaussianTerm]
 ) -> tuple[dict[str, Numeric], np.ndarray]:
-    """Return graphs of the `Prior`'s arrays other than A and X, and the pattern of its precision.
+    """Return graphs of the offset and prior of the latent Gaussian `terms` of the model `flat`.
 
-    The graphs are keyed by name. "precision" holds only the stored entries of the coefficients'
-    prior precision, whose rows and columns are the second result, of shape (2, entry). The extra
-    graph "diagonal" holds the precisions of the terms that have independent elements.
+    `roles` holds the terms' priors and the linear predictors. The first result has these keys:
+
+    - "offset": the linear predictors, which give the offset once the terms are set to their means.
+    - "parameters": the fields' parameters and the sparse random effects' precision entries.
+    - "precision": the stored entries of the dense coefficients' precision matrix.
+    - "constant": half the log-determinant of the precision of all terms other than fields.
+    - "diagonal": the precisions of the terms that have independent elements.
+
+    The second result holds the rows and columns of the "precision" entries, with shape (2, entry).
     """
     parameters, dense, places, diagonal, first = [], [], [np.zeros((2, 0), np.int64)], [], 0
     for term in terms:
@@ -211,9 +223,10 @@ def _prior_graphs(
 
 
 def _with_means(flat: FlatModel, roles: Roles, parts: dict[str, Numeric]) -> dict[str, Numeric]:
-    """Return the graphs `parts`, with every latent Gaussian term replaced by its prior mean.
+    """Return the graphs `parts`, with every latent Gaussian variable replaced by its prior mean.
 
-    The results depend only on the hyperparameters. NumPy arrays are passed through unchanged.
+    `roles` lists those variables of the model `flat`, with their priors. The results depend only on
+    the hyperparameters. NumPy arrays are passed through unchanged.
     """
     means: dict[TensorVariable, TensorVariable] = {}
     for name, prior in roles.terms.items():

@@ -54,13 +54,13 @@ class Roles:
 
 
 def assign_roles(flat: FlatModel, also: Container[str] | None, without_fields: bool) -> Roles:
-    """Split the free variables that the data inform into latent Gaussian terms and hyperparameters.
+    """Split the free variables that the data inform into latent Gaussian ones and hyperparameters.
 
-    The terms are the fields, and those Gaussian variables named in `also` that can be integrated
-    out; None names them all. Candidates are rejected in rounds until the rest qualify. If
-    `without_fields` is true, an observed variable that depends on no field also joins the
-    likelihood of the terms, provided that it depends on a candidate with at least
-    `_MIN_SIZE_WITHOUT_FIELD` values.
+    The latent ones are the Matérn fields of the model `flat`, and those Gaussian variables named in
+    `also` (None names all) that can be integrated out. A variable that enters an observed variable
+    with no field stays a hyperparameter, unless `without_fields` is true and that observed variable
+    depends on a latent one with at least `_MIN_SIZE_WITHOUT_FIELD` values. The result also has the
+    linear predictors, and the reason why each rejected variable cannot be integrated out.
     """
     upstream = flat.free_ancestors(flat.likelihood_names)
     informed = [name for name in flat.inputs if name in upstream]
@@ -122,11 +122,11 @@ def _require_integrable(
 def _needed_elsewhere(
     flat: FlatModel, priors: dict[str, TermPrior], informed: list[str], likelihood_names: list[str]
 ) -> dict[str, str]:
-    """Return the candidate terms that other variables depend on, each with a reason for rejection.
+    """Return the Gaussian variables that cannot be integrated out because others depend on them.
 
-    The candidates are the keys of `priors`. One may enter only the variables in `likelihood_names`
-    and the means of other candidates. It is rejected if it enters a candidate's precision, the
-    prior of another free variable in `informed`, or any other observed variable or Potential.
+    The result maps names to reasons. The candidates are the keys of `priors`. One is rejected if it
+    enters a candidate's precision, the prior of a non-candidate free variable named in `informed`,
+    or an observed variable or Potential of the model `flat` that is not in `likelihood_names`.
     """
     rejected: dict[str, str] = {}
     for child in [*informed, *flat.likelihood_names]:
@@ -148,15 +148,13 @@ def _needed_elsewhere(
 def _not_linear(
     flat: FlatModel, affine: AffineForms, fields: list[str], with_fields: list[str]
 ) -> dict[str, str]:
-    """Return the candidate terms that enter the model nonlinearly, each with the reason.
+    """Return the Gaussian variables that cannot be integrated out because they enter nonlinearly.
 
-    A candidate is rejected if another term's mean is nonlinear in it, if it passes through a
-    nonlinear operation outside the linear predictor of the `fields`, or if it is combined with them
-    only after such an operation. `with_fields` names the observed variables and Potentials that
-    depend on a field.
-
-    A nonlinear operation also ends the affine form of everything that is added to its result. So
-    only the earliest causes are returned, and the caller repeats the analysis without them.
+    The result maps names to reasons. A variable is rejected if another's prior mean is nonlinear in
+    it, or if it meets a nonlinear operation before it is added to any of the Matérn `fields`.
+    `affine` records which operations of the model `flat` are affine, and `with_fields` names the
+    observed variables and Potentials that depend on a field. Only the earliest causes are returned,
+    since later ones may follow from them, so the caller must repeat the analysis.
     """
     for name in affine.nonlinear_means:
         if parents := flat.parents(name).intersection(x.name for x in affine.forms if not x.owner):

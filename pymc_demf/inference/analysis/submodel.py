@@ -13,10 +13,10 @@ from pymc_demf.ops.interpreter.interpreted import evaluated
 
 
 def submodel(flat: FlatModel, free: list[str]) -> pm.Model:
-    """Return a new model of the free variables named in `free` and all that depends on them alone.
+    """Return the part of the model `flat` that involves only the free variables named in `free`.
 
-    Its data are constants. A field's range that has no `initval` starts at a fifth of the domain's
-    extent, if its prior allows.
+    It is a new PyMC model with constant data. A variable that is a field's correlation range and
+    has no `initval` starts at a fifth of the domain's extent, if its prior allows.
     """
     model = flat.model
     names = [
@@ -76,8 +76,8 @@ def _range_guesses(flat: FlatModel) -> dict[str, float]:
 
     Each is a fifth of the domain's extent, because the centre of a vague prior takes no account of
     the units and may lie where the likelihood is flat. Only scalar free variables whose priors
-    depend on no other variable are included. A range is left out if its prior all but excludes the
-    guess: that is, if the log-density of its logarithm is 8 or more below its maximum there.
+    depend on no other variable are included. A range is left out if the prior log-density of
+    log(range) at the guess is 8 or more below its maximum.
     """
     guesses, informed = {}, flat.free_ancestors(flat.likelihood_names)
     for name in (name for name in flat.inputs if name in informed and is_field(flat.nodes[name])):

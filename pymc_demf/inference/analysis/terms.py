@@ -29,12 +29,12 @@ class GaussianTerm:
 
     @property
     def size(self) -> int:
-        """The number of latent values that the solvers use for this term: the length of z."""
+        """The dimension of this Gaussian variable, after removing any sum-to-zero constraints."""
         return prod(self.shape) if self.basis is None else self.basis.shape[1]
 
     @property
     def fields(self) -> list[Field]:
-        """The term's field, repeated for each member of its batch; empty if it is not a field."""
+        """This variable's Matérn field, once for each replicate; empty if it is not a field."""
         return [] if self.field is None else [self.field] * (self.size // self.field.size)
 
     @property
@@ -47,9 +47,10 @@ class GaussianTerm:
 
 
 def split_by_term(terms: list[GaussianTerm], z: np.ndarray) -> dict[str, np.ndarray]:
-    """Return each term's deviation from its prior mean, by name, with shape (draw, *term.shape).
+    """Split draws of the latent vector into each Gaussian variable's deviation from its prior mean.
 
-    `z` has shape (draw, latent value), and holds the latent vectors of the `terms` in order.
+    `z` has shape (draw, latent value), and concatenates the coordinates of the variables `terms`,
+    each in its own basis if it has one. The results are by name, with shape (draw, *term.shape).
     """
     parts = np.split(z, np.cumsum([term.size for term in terms], dtype=int), axis=1)
     return {
@@ -63,7 +64,7 @@ def split_by_term(terms: list[GaussianTerm], z: np.ndarray) -> dict[str, np.ndar
 def element_name(terms: list[GaussianTerm], z: np.ndarray) -> str:
     """Return the name, such as "level[2]", of the element that changes most in the direction `z`.
 
-    `z` is a change in the concatenated latent vectors of the `terms`.
+    `z` is a change in the latent vector, which concatenates the Gaussian variables `terms`.
     """
     moved = split_by_term(terms, z[None])
     name = max(moved, key=lambda name: np.abs(moved[name]).max())

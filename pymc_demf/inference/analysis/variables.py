@@ -89,7 +89,10 @@ class Hyperprior:
         self._backward = Interpreted([x, *adjoints], lambda: gradients(cost, [x]))
 
     def logp(self, x: np.ndarray) -> float:
-        """Return the log-density at the unconstrained vector `x`, with the transforms' Jacobian."""
+        """Return the hyperparameters' log prior at the unconstrained vector `x`, with its Jacobian.
+
+        It includes the log-likelihood of any data that depend on no latent Gaussian variable.
+        """
         return float(self._forward(x)[0])
 
     def values(self, x: np.ndarray) -> Values:
@@ -97,9 +100,11 @@ class Hyperprior:
         return self._values(x)
 
     def gradient(self, x: np.ndarray, derivatives: Values) -> np.ndarray:
-        """Return the gradient of `logp(x)` + g(`values(x)`) with respect to `x`.
+        """Return the gradient of the log prior plus another function, in unconstrained coordinates.
 
-        `derivatives` holds the gradient of the function g with respect to each hyperparameter.
+        `x` is the vector of unconstrained hyperparameters. `derivatives` holds the other function's
+        gradient there, such as a log marginal likelihood's, in each hyperparameter on its own
+        scale.
         """
         return self._backward(x, *derivatives)[0]
 
@@ -143,11 +148,12 @@ class Dependents:
         return reduced
 
     def derivation(self, known: xr.Dataset, if_needed: Container[str]) -> Derivation:
-        """Return a `Derivation` of the unobserved variables that remain, given the latent terms.
+        """Return a function that completes a posterior draw, with its inputs and output names.
 
-        The free variables that depend on no latent Gaussian term are taken from the draws `known`,
-        if they are there. The fields named in `if_needed` are arguments of the function only if a
-        derived variable depends on at least one of them.
+        It computes Deterministics and the other remaining unobserved variables. It takes a draw
+        from `known` of the free variables that depend on no latent Gaussian variable, and then each
+        latent Gaussian variable minus its prior mean. The fields named in `if_needed` are omitted
+        from its arguments if no output depends on any of them.
         """
         flat = self._flat
         given = [name for name in self._independent() if name in known]
@@ -167,10 +173,11 @@ class Dependents:
         ]
 
     def _graphs(self, names: list[str]) -> list[TensorVariable]:
-        """Return graphs that compute the variables `names`, in which each uses the earlier ones.
+        """Return graphs that compute the variables `names` for one posterior draw.
 
-        A latent Gaussian term is its prior mean plus its input, which stands for the deviation from
-        that mean. Any other free variable among `names` is drawn from its distribution.
+        Each graph uses those of its parents in `names`. A latent Gaussian variable is computed as
+        its prior mean plus a symbolic input for the deviation. Any other free variable among
+        `names` is drawn from its prior given its parents.
         """
         flat, graphs = self._flat, {}
         replacements: dict[TensorVariable, TensorVariable] = {}

@@ -43,14 +43,14 @@ class AffineForms:
     nonlinear_means: list[str]  # the terms whose prior means are not affine in the other terms
 
     def sources(self, x: TensorVariable) -> set[str]:
-        """Return the names of the latent Gaussian terms in the affine form of `x`."""
+        """Return the names of the latent Gaussian variables of which `x` is an affine function."""
         return {entries.source for entries in self.forms[x]}
 
     def with_earlier_predictors(self) -> "AffineForms":
-        """Return a copy with each linear predictor taken before its final elementwise operations.
+        """Return a copy of this analysis in which each linear predictor is an earlier graph node.
 
-        These are the operations that only shift, scale or copy one affine variable. A likelihood
-        that uses both η and −η then has one linear predictor instead of two.
+        Final elementwise shifts, scalings and copies are counted as part of the likelihood instead.
+        A likelihood that uses both a predictor and its negative then has one predictor, not two.
         """
         predictors = []
         for x in self.predictors:
@@ -66,10 +66,12 @@ class AffineForms:
 def affine_forms(
     flat: FlatModel, latents: Mapping[str, TermPrior | None], likelihood_names: list[str]
 ) -> AffineForms:
-    """Return the linear predictors through which the likelihood depends on the latent terms.
+    """Find the linear predictors of the model `flat`, and their sparse design matrices.
 
-    `latents` maps each term's name to its prior, or to None for a field, in the model's order.
-    `likelihood_names` names the observed variables and Potentials to analyse.
+    A linear predictor is a last variable in the graph that is affine in the latent Gaussian
+    variables. `latents` maps their names, in the model's order, to their priors, or to None for a
+    Matérn field. `likelihood_names` names the observed variables and Potentials to analyse. The
+    result also lists the operations and prior means that are not affine.
     """
     search, nonlinear_means = _AffineSearch(flat), []
     for name, prior in latents.items():
@@ -124,11 +126,11 @@ class _AffineSearch:
         self.nonlinear_nodes: list[Apply] = []
 
     def follow(self, outputs: list[Variable], summed: set[Variable]) -> None:
-        """Propagate the affine forms through the unvisited nodes that lead to `outputs`.
+        """Record the Jacobian of each ancestor of `outputs` that is affine in the latent variables.
 
-        `summed` holds the variables that enter the log-density only linearly. Propagation stops
-        before a long sum among them, because as one row of the design matrix it would couple all
-        its latent values.
+        Nodes visited by earlier calls are skipped. `summed` holds the variables that enter the
+        log-density only linearly. If one of them is a sum of many values, its summands become
+        linear predictors instead, because one row of the design matrix would couple them all.
         """
         maps = LinearMaps(self._flat, self.forms, self._random)
         for node in (node for node in toposort(outputs) if node not in self._seen):
@@ -152,7 +154,11 @@ class _AffineSearch:
             self.ends += [x for x in node.inputs if x in self.forms]
 
     def _is_long(self, node: Apply) -> bool:
-        """Return whether an affine input of `node` is over `_LONG_SUM` times its output's size."""
+        """Return whether `node` reduces many values to few, as a long sum does.
+
+        It does if an input that is affine in the latent Gaussian variables has more than
+        `_LONG_SUM` times as many elements as the output.
+        """
         sizes = [np.size(self._flat.example(x)) for x in node.inputs if x in self.forms]
         return max(sizes) > _LONG_SUM * np.size(self._flat.example(node.out))
 
@@ -160,9 +166,12 @@ class _AffineSearch:
 def _only_summed(
     outputs: list[Variable], potentials: list[Variable], latent: set[Variable]
 ) -> set[Variable]:
-    """Return the variables that enter `outputs` only linearly, as summands of the `potentials`.
+    """Return the graph variables that affect the log-density only by being added to it linearly.
 
-    `latent` holds the variables that are known to depend on the latent Gaussian terms.
+    `outputs` holds the graphs of observed variables and Potentials, and `potentials` the latter
+    alone. A variable qualifies if every path from it to `outputs` is linear and ends in a
+    Potential. Only operations downstream of `latent`, the latent Gaussian variables and their known
+    descendants, are examined.
     """
     nodes, dependent = list(toposort(outputs)), set(latent)
     for node in nodes:

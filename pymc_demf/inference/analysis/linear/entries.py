@@ -24,7 +24,7 @@ class Weights:
     slots: np.ndarray | None = None
 
     def __getitem__(self, index: np.ndarray | slice) -> "Weights":
-        """Return the elements at `index`, which share this vector's symbols."""
+        """Return the elements at `index` of this vector of constant or symbolic weights."""
         return Weights(
             self.numbers[index], self.symbols, None if self.slots is None else self.slots[index]
         )
@@ -78,10 +78,11 @@ class Entries(NamedTuple):
     def take(
         self, old_rows: np.ndarray, new_rows: np.ndarray, scale: Weights | None = None
     ) -> "Entries":
-        """Return the matrix in which row old_rows[i] of this one is added to row new_rows[i].
+        """Return a new sparse matrix whose rows are gathered from the rows of this one.
 
-        Each is first multiplied by scale[i], if `scale` is given. An old row of −1 contributes
-        nothing. Entries that fall in the same place are not merged.
+        Starting from zero, it does new[new_rows[i]] += scale[i] * self[old_rows[i]] for each i. A
+        `scale` of None means 1, and an old row of −1 adds nothing. Entries in the same place are
+        stored separately.
         """
         # The appended zero is the count for an old row of −1, which has no entries.
         counts = np.append(np.bincount(self.rows, minlength=old_rows.max(initial=0) + 1), 0)
@@ -105,10 +106,10 @@ class Entries(NamedTuple):
     def summed_into(
         self, old_rows: np.ndarray, new_rows: np.ndarray, scale: Weights | None = None
     ) -> "Entries":
-        """Return the matrix with scale[i] times row old_rows[i] added to row new_rows[i], merged.
+        """Return a new sparse matrix whose rows are weighted sums of the rows of this one.
 
-        Unlike `take`, this merges entries that fall in the same place, which suits sums of many
-        rows. It cannot do so if `scale` is symbolic. A `scale` of None means 1.
+        Starting from zero, it does new[new_rows[i]] += scale[i] * self[old_rows[i]] for each i. A
+        `scale` of None means 1. Entries in the same place are merged, unless `scale` is symbolic.
         """
         if scale is not None and scale.symbols is not None:
             return self.take(old_rows, new_rows, scale)
@@ -120,9 +121,10 @@ class Entries(NamedTuple):
         return self.premultiplied(sparse.csr_array((factors, (new_rows, old_rows)), shape))
 
     def premultiplied(self, mixing: sparse.csr_array) -> "Entries":
-        """Return the product of the constant sparse matrix `mixing` and this matrix.
+        """Return the product of the constant sparse matrix `mixing` and this sparse matrix.
 
-        Entries that have the same row, column and symbol are merged.
+        Entries in the same place are merged if they are constants, or multiples of the same
+        symbolic value.
         """
         weights = self.weights
         columns, slots, pair_of_entry = _unique_pairs(
@@ -149,7 +151,7 @@ class Entries(NamedTuple):
         )
 
     def times(self, factors: Weights) -> "Entries":
-        """Return the matrix with each entry multiplied by its factor, and with zeros dropped."""
+        """Return this sparse matrix with stored entry i scaled by factors[i], dropping zeros."""
         weights = self.weights * factors
         if not (kept := weights.numbers != 0).all():
             return Entries(self.source, self.rows[kept], self.columns[kept], weights[kept])

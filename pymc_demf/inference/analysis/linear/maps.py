@@ -40,9 +40,10 @@ class LinearMaps:
         self._flat, self._forms, self._random = flat, forms, random
 
     def through(self, node: Apply) -> Form | None:
-        """Return the affine form of the node's output, or None if no rule shows it to be affine.
+        """Return the Jacobian of a graph node's output in the latent Gaussian variables.
 
-        Only nodes with a single double-precision output have rules.
+        It is a list of sparse blocks to be summed, derived from the inputs' known Jacobians. Return
+        None unless the node is a recognised affine operation with one double-precision output.
         """
         op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
         if node.nout > 1 or getattr(node.out, "dtype", None) != "float64":
@@ -75,7 +76,7 @@ class LinearMaps:
         return np.arange(prod(self._shape(x))).reshape(self._shape(x))
 
     def _flattened(self, x: TensorVariable) -> Weights:
-        """Return the elements of `x` as weights, which are symbolic if `x` uses a free variable."""
+        """Return `x` as a flat vector: symbolic if it uses a free variable, or else numeric."""
         values = np.ravel(self._flat.example(x)).astype(float)
         if x in self._random:
             return Weights(
@@ -88,16 +89,16 @@ class LinearMaps:
         return np.broadcast_to(self._indices(x), shape).ravel()
 
     def _elementwise(self, node: Apply) -> Form | None:
-        """Return the affine form of an elementwise operation's output, or None if it has none.
+        """Return the sparse Jacobian of an elementwise node's output in the latent variables.
 
-        The affine operations are sums, differences, copies, casts, multiplication or division by a
-        factor that is not latent, and switches whose condition depends on no free variable.
+        Return None unless the operation is affine: a sum, difference, copy, cast, multiplication or
+        division by a factor that is not latent, or a switch whose condition uses no free variable.
         """
         scalar, inputs, shape = node.op.scalar_op, node.inputs, self._shape(node.out)
         latent = [x in self._forms for x in inputs]
 
         def factor(x: TensorVariable) -> Weights:
-            """Return the elements of `x`, broadcast to the output's shape, as weights."""
+            """Return `x` broadcast to the elementwise operation's shape, as a flat multiplier."""
             return self._flattened(x)[self._broadcast(x, shape)]
 
         # Each input's multiplier, which is one integer or a weight for each element of the output.
@@ -132,7 +133,7 @@ class LinearMaps:
         return form
 
     def _sum(self, x: TensorVariable, axis: tuple[int, ...] | None) -> Form:
-        """Return the affine form of the sum of `x` over `axis`, where None means all axes."""
+        """Return the sparse Jacobian of `x.sum(axis)` in the latent Gaussian variables."""
         kept = self._flat.example(x).sum(axis=axis, keepdims=True).shape
         rows = np.broadcast_to(np.arange(prod(kept)).reshape(kept), self._shape(x)).ravel()
         if len(rows) <= 9 * prod(kept):  # Short sums, as in `project`, have nothing to merge.
@@ -140,7 +141,7 @@ class LinearMaps:
         return [e.summed_into(np.arange(len(rows)), rows) for e in self._forms[x]]
 
     def _cumulative(self, x: TensorVariable, axis: int | None) -> Form:
-        """Return the affine form of the cumulative sum of `x` along `axis`.
+        """Return the sparse Jacobian of `x.cumsum(axis)` in the latent Gaussian variables.
 
         If `axis` is None, `x` is flattened first.
         """
@@ -156,10 +157,10 @@ class LinearMaps:
         return [entries.summed_into(old, new) for entries in self._forms[x]]
 
     def _product(self, left: TensorVariable, right: TensorVariable) -> Form | None:
-        """Return the affine form of the matrix product `left @ right`, or None if it has none.
+        """Return the sparse Jacobian of `left @ right` in the latent Gaussian variables.
 
-        The operands may be vectors, matrices or stacks of matrices. Exactly one must depend on the
-        latent terms. The other may be sparse, provided that it depends on no free variable.
+        The operands may be vectors, matrices or stacks of matrices. Return None if both depend on
+        the latent variables, or if the one that does not is sparse and depends on a free variable.
         """
         latent, fixed = (left, right) if left in self._forms else (right, left)
         example = self._flat.example(fixed)
@@ -210,9 +211,9 @@ class LinearMaps:
         return [entries.summed_into(old, new, scale) for entries in self._forms[latent]]
 
     def _increment(self, node: Apply) -> Form:
-        """Return the affine form of the output of a node that computes x[index] += y.
+        """Return the sparse Jacobian, in the latent Gaussian variables, of x after x[index] += y.
 
-        Applying the index to the flat indices of x shows where each element of y is added.
+        `node` is the graph node of that increment, whose inputs are x, y and the index.
         """
         x, y, *index = node.inputs
         kind = getattr(subtensor, type(node.op).__name__.replace("Inc", ""))
@@ -224,9 +225,10 @@ class LinearMaps:
         return self._forms.get(x, []) + added
 
     def _rearrangement(self, node: Apply) -> Form:
-        """Return the affine form that results from an Op that only selects or moves elements.
+        """Return the sparse Jacobian of a node's output in the latent Gaussian variables.
 
-        Running the Op on the flat indices of each affine input shows where its elements go.
+        The node must only select or move elements, as indexing and reshaping do. It is run on its
+        inputs' flat indices to find where each element goes.
         """
         form = []
         for i, source in enumerate(node.inputs):

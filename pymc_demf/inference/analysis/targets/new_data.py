@@ -45,11 +45,12 @@ def read_data(
     used: list[TensorVariable],
     projections: list[Projection],
 ) -> NewData:
-    """Return the validated values in `data` for the containers `used` by the variable `output`.
+    """Validate new `data` for predicting `output`, which depends on the `pm.Data` listed in `used`.
 
-    Values for prediction points are broadcast to a common length, and lookup tables are kept apart.
-    A container that holds the points or times of one of the `projections` accepts every form that
-    `project` does.
+    Return the per-point values by name, broadcast to a common length; the lookup tables, such as a
+    covariate for each group, by name; and the number of prediction points. `projections` lists the
+    model's interpolations of fields, whose locations and times may be given in any form that
+    `project` accepts, such as dates.
     """
     if not isinstance(data, Mapping | pd.DataFrame):
         raise TypeError(f"`data` must be a dict or a DataFrame, not {type(data).__name__}.")
@@ -108,7 +109,7 @@ def _used_as_indices(output: TensorVariable) -> set[Variable]:
     """Return the integer variables from which the indices in the graph of `output` are computed."""
 
     def parents(x: Variable) -> list[Variable]:
-        """Return the integer inputs of `x`, or none if `x` is a shape or comes from `Locate`."""
+        """Return the integer inputs of `x`, or none if it is a shape or a mesh point lookup."""
         if not x.owner or isinstance(x.owner.op, Locate | Shape | Shape_i):
             return []
         return [y for y in x.owner.inputs if "int" in getattr(y, "dtype", "")]

@@ -31,9 +31,10 @@ class Projection(NamedTuple):
 def find_projections(
     outputs: list[Variable], blockers: list[Variable] | None = None
 ) -> list[Projection]:
-    """Return the calls of `project` with symbolic points or times on which `outputs` depend.
+    """Find where the graphs `outputs` interpolate a field to symbolic locations or times.
 
-    They are recognised by their `Locate` Op. The search does not go past the variables `blockers`.
+    Each result describes one call of `project`: its output, the interpolated expression, the field,
+    the locations and the times. The search does not go past the variables `blockers`.
     """
     found = []
     for x in ancestors(outputs, blockers=blockers):

@@ -126,7 +126,11 @@ class Target:
         self.function = self.function_of([self.output])
 
     def function_of(self, outputs: list[TensorVariable]) -> Staged:
-        """Return a function of the same arguments as `function` that computes `outputs`."""
+        """Return a function that evaluates `outputs`, subgraphs of the variable being predicted.
+
+        Its arguments are one draw of the fields at the prediction points and of the other free
+        variables, then the new data, and then the number of prediction points.
+        """
         return Staged(
             [*self._draw_inputs, *self._data_inputs, self._count],
             outputs.copy,
@@ -134,7 +138,7 @@ class Target:
         )
 
     def value_from_data(self, x: TensorVariable) -> tuple[np.ndarray, list[str]] | None:
-        """Return the value of the subgraph `x` at the new data, and the containers it uses.
+        """Return the value of the subgraph `x` at the new data, and the names of the data it uses.
 
         Return None if `x` uses none of the new data, or also depends on a posterior draw.
         """
@@ -150,11 +154,11 @@ class Target:
     def redraw_function(
         self, name: str, shape: tuple[int, ...] | None
     ) -> tuple[list[str], Interpreted]:
-        """Return the names of a redrawn variable's parents, and a function that draws the variable.
+        """Return the names of the variable `name`'s parents, and a sampler of its prior given them.
 
-        The function takes the parents' values and then those of `data`. The draw has the given
-        `shape`. If that is None, it has the shape in the model, or the one that new lookup tables
-        imply.
+        The sampler takes the parents' values and then the new data for prediction. The draw has
+        the given `shape`. If that is None, it has the shape in the model, or the one implied by new
+        per-group data on which its prior depends.
         """
         rv = self.redrawn[name]
         if shape is not None:
@@ -168,22 +172,24 @@ class Target:
         )
 
     def _variables_in(self, x: TensorVariable) -> list[str]:
-        """Return the names of the free variables whose placeholders occur in the graph `x`."""
+        """Return the names of the model's free variables that are inputs of the graph `x`."""
         upstream = set(ancestors([x]))
         return [key for key, y in self.inputs.items() if y in upstream]
 
     def _with_placeholders(self, x: TensorVariable) -> TensorVariable:
-        """Return a copy of the graph `x` with its ancestors replaced by their placeholders.
+        """Return a copy of the graph `x` that takes posterior draws and new data as its inputs.
 
-        `x` itself is not replaced, even if it has a placeholder.
+        Symbolic inputs replace the free variables, `pm.Data` and interpolated fields among its
+        ancestors. `x` itself is never replaced.
         """
         swaps = {old: new for old, new in self._swaps.items() if old is not x}
         return clone_replace(x, swaps, rebuild_strict=False)
 
     def _resized(self, rv: TensorVariable) -> TensorVariable:
-        """Return a random variable on the placeholders, with one draw for each prediction point.
+        """Return a copy of the random variable `rv` with one value for each prediction point.
 
-        Its first axis is resized, unless it has no batch axis or all the new data are scalars.
+        The copy takes posterior draws and new data as its inputs. Its first axis is resized, unless
+        it has no batch axis or all the new data are scalars.
         """
         cut = self._with_placeholders(rv)
         if not self.old_lengths:
@@ -204,9 +210,11 @@ class Target:
     def _evaluated_projection(
         self, projection: Projection, kept: list[TensorVariable]
     ) -> EvaluatedProjection:
-        """Return a call of `project`, with its locations and times evaluated at the new data.
+        """Evaluate, at the new data, the locations and times to which a field is interpolated.
 
-        `kept` holds the free variables whose posterior draws are used.
+        `projection` describes that interpolation in the model's graph. The result also has a
+        function for the interpolated expression, unless that is simply a field. `kept` holds the
+        free variables whose posterior draws are used, rather than new draws from their priors.
         """
         rows = [
             self._swaps.get(x) if x in self._swaps else self._with_placeholders(x)

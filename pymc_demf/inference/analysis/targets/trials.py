@@ -51,10 +51,10 @@ class Trials:
     def _run(
         self, outputs: list[TensorVariable], rows: np.ndarray, fitted: bool = False
     ) -> list[np.ndarray]:
-        """Return the values of the subgraphs `outputs` at the rows with the indices `rows`.
+        """Evaluate the graphs `outputs` for one draw, as a test, at the prediction points `rows`.
 
-        The rows are those of the new data, or of the model's own data if `fitted` is true. The
-        projected fields are replaced by arbitrary values that depend only on the row's index.
+        `rows` indexes the new data, or the model's own data if `fitted` is true. The fields' values
+        at those points are replaced by arbitrary numbers that depend only on the index.
         """
         target = self._target
         indices = [
@@ -76,10 +76,10 @@ class Trials:
         )
 
     def new_levels(self) -> dict[str, tuple[int, ...]]:
-        """Return the enlarged shape of each redrawn random effect that the new data index beyond.
+        """Return, by name, the shape that each random effect needs for new levels in the new data.
 
-        The shapes are keyed by name. Raise ValueError if an index is negative, or is beyond the
-        fitted levels of a variable that cannot be enlarged.
+        Only effects that must grow are included. Raise ValueError if a level's index is negative,
+        or is new for an effect that is not i.i.d. and drawn afresh from its prior.
         """
         target, shapes = self._target, dict[str, tuple[int, ...]]()
         for x in (x for x in ancestors([target.output]) if x.owner):
@@ -112,8 +112,7 @@ class Trials:
     def _can_grow(self, name: str, size: int) -> bool:
         """Return whether the variable `name` can gain new levels on its axis of length `size`.
 
-        They can if the variable is redrawn, and is independent and identically distributed along
-        that axis.
+        It can if predictions draw it afresh from its prior, and it is i.i.d. along that axis.
         """
         if name not in self._target.redrawn:
             return False
@@ -128,10 +127,11 @@ class Trials:
         return all(len(batch) < from_end or batch[-from_end] == 1 for batch in batches)
 
     def layout(self) -> Layout:
-        """Return the shape of the target's value, its axis of rows, and whether rows are separable.
+        """Find the shape of one draw of the predicted variable, by evaluating it at a few points.
 
-        Raise ValueError, with the likely cause, if the target does not have one value for each row
-        of the new data. Warn if the value in one row depends on the other rows.
+        Return the axis that runs over the prediction points, the shape with that axis moved last,
+        and whether the points can be computed separately. Warn if one point's value depends on the
+        others. Raise ValueError, with the likely cause, unless there is one value for each point.
         """
         target = self._target
         if not target.old_lengths:
@@ -169,11 +169,10 @@ class Trials:
         return Layout(axes[0], (*others, target.n_rows), separable)
 
     def _is_separable(self, pieces: list[np.ndarray], fitted: bool = False) -> bool:
-        """Return whether evaluating the sets of rows `pieces` separately or together is the same.
+        """Return whether predicting at several sets of points separately or together is the same.
 
-        The rows are those of the new data, or of the model's own data if `fitted` is true. Random
-        draws would differ in any case, so the parameters of their distributions are compared
-        instead.
+        Each of `pieces` holds indices into the new data, or into the model's own data if `fitted`
+        is true. For a random prediction, the parameters of its distribution are compared.
         """
         drawn = [x for x in ancestors([self._target.output]) if is_random(x)]
         parts = [y for x in drawn for y in x.owner.inputs if is_real(y)] or [self._target.output]
@@ -190,10 +189,11 @@ class Trials:
         return True
 
     def _missing_containers(self, only_in_projections: bool = False) -> list[str]:
-        """Return the names of the containers that have a value per observation but no new values.
+        """Return the names of the per-observation `pm.Data` that a prediction needs but lacks.
 
-        Containers of observed responses are left out. If `only_in_projections` is true, the result
-        is empty unless some projection's locations or times still have their fitted length.
+        Observed responses are left out. If `only_in_projections` is true, the result is empty
+        unless the locations or times at which some field is evaluated still have their fitted
+        length.
         """
         target = self._target
         if only_in_projections and not any(
@@ -211,9 +211,9 @@ class Trials:
         ]
 
     def explain_failure(self, otherwise: str) -> ValueError:
-        """Return an error that explains why the target cannot be evaluated at the new data.
+        """Return an error that explains why a variable cannot be predicted at the new data.
 
-        It looks in turn for a container that has no new values, a free variable with a value for
+        It looks in turn for a `pm.Data` that has no new values, a free variable with a value for
         each fitted observation, and a constant of that length. If there is none, the message gives
         the reason `otherwise`.
         """
