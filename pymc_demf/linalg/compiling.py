@@ -28,7 +28,7 @@ FOLDER_DIGEST = digest_of(Path(__file__).parent.glob("*.py"))
 def kernel_with(
     signature: str | None = None, *, reorders_sums: bool = False
 ) -> Callable[[Function], Function]:
-    """Return a decorator that compiles a function as `kernel` does, with further options.
+    """Return a decorator that compiles a function with Numba, cached on disk and free of the GIL.
 
     With a Numba `signature`, the function is compiled at once and for those types only.
     `reorders_sums` lets the compiler reorder sums and fuse multiplications with additions.

@@ -41,9 +41,10 @@ def analyse(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> So
 
 
 def matrix(a: SortedEntries, entries: np.ndarray) -> sparse.csr_array:
-    """Return the sparse matrix with the pattern `a`, from its `entries` in their original order.
+    """Return a CSR matrix with the sparsity pattern `a` and the nonzero values `entries`.
 
-    The result's `data` are the sorted entries, which this module's kernels take.
+    `entries` follows the order of the coordinates from which `a` was built. The result's `data`
+    holds them sorted by row and then by column.
     """
     shape = len(a.row_start) - 1, len(a.column_start) - 1
     return sparse.csr_array((entries[a.order], a.columns, a.row_start), shape=shape)

@@ -62,7 +62,10 @@ class ForwardPass(NamedTuple):
 
 @kernel
 def _transition_rows(model: Dynamics, t: int, x: np.ndarray, adjoint: int) -> None:
-    """Overwrite x with T x, or with Tᵀ x if `adjoint`, where T is the transition into knot t."""
+    """Overwrite x with T x, or with Tᵀ x if `adjoint`.
+
+    T is the transition matrix of the state-space `model` from time t − 1 to time t.
+    """
     move = model.chain[t].transpose(1, 0, 2) if adjoint else model.chain[t, :, :, :]
     for first, n, m, at in model.blocks:
         old = np.empty((m, x.shape[1]))
@@ -94,7 +97,10 @@ def _transition_rows(model: Dynamics, t: int, x: np.ndarray, adjoint: int) -> No
 
 @kernel
 def _transition_columns(model: Dynamics, t: int, x: np.ndarray, adjoint: int) -> None:
-    """Overwrite x with x Tᵀ, or with x T if `adjoint`, where T is the transition into knot t."""
+    """Overwrite x with x Tᵀ, or with x T if `adjoint`.
+
+    T is the transition matrix of the state-space `model` from time t − 1 to time t.
+    """
     for first, n, m, at in model.blocks:
         move, old = np.empty((m, m, n)), np.empty(m * n)
         for part in range(m):
@@ -126,7 +132,7 @@ def _transition_columns(model: Dynamics, t: int, x: np.ndarray, adjoint: int) ->
 
 @kernel
 def _add_noise(model: Dynamics, t: int, p: np.ndarray) -> None:
-    """Add the covariance g gᵀ of the state noise at knot t to the covariance `p`, in place."""
+    """Add the state-space `model`'s process noise covariance at time t to the matrix `p`."""
     g = model.chain[t, :, -1]
     for first, n, m, at in model.blocks:
         for row in range(m):
@@ -174,12 +180,13 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 def run(
     schedule: Schedule, model: Dynamics, rows: np.ndarray, root: np.ndarray
 ) -> tuple[ForwardPass, float]:
-    """Run the Kalman filter, and return what the smoother needs of it, and log|I + W C|.
+    """Run the Kalman filter's covariance recursion, and return its matrices and log|I + W C|.
 
-    `model` holds the state equations, and `schedule` each step's time knot and observations. The
-    first result holds the filtered covariances and the gains. `rows` is the observation matrix, of
-    shape (rows, state), and C is the prior covariance of what it observes. `root` holds the square
-    roots of the diagonal weights W. The log-determinant is NaN if a factorisation fails.
+    The matrices are each step's filtered covariance, gain and inverse innovation factor. `model`
+    holds the state equations, and `schedule` each step's time and observations. `rows` is the
+    observation matrix, of shape (observation, state). C is the prior covariance of the noise-free
+    observations, and W = diag(`root`²) their noise precision. The log-determinant is NaN if a
+    factorisation fails.
     """
     n, widest = rows.shape[1], (schedule.row_start[1:] - schedule.row_start[:-1]).max()
     covariance, inverse = np.empty((len(schedule.knot), n, n)), np.zeros((len(rows), widest))
@@ -213,11 +220,12 @@ def run(
 def adjoint_states(
     schedule: Schedule, model: Dynamics, forward: ForwardPass, r: np.ndarray
 ) -> np.ndarray:
-    """Return the smoother's adjoint states λ for the solution x = (Q + HᵀWH)⁻¹ Hᵀ r.
+    """Solve x = (Q + HᵀWH)⁻¹ Hᵀ r by Kalman smoothing, and return the adjoint states λ of x.
 
-    Q is the states' prior precision, H the observation matrix and W the weights. `r` has the shape
-    (rows, k), and λ has (knots, state, k). The noise that generates x is gᵀλ (see `noise`).
-    `forward` is the result of `run` for the same steps `schedule` and state equations `model`.
+    Q is the states' prior precision, H the observation matrix and W the observations' precision. λ
+    determines x by x_t = T_t x_{t−1} + g_t g_tᵀ λ_t, for the transitions T and noise loadings g of
+    `model`. `r` has the shape (observation, right-hand side), and λ has (time, state, right-hand
+    side). `forward` holds the Kalman filter's gains at the steps in `schedule`.
     """
     x = np.zeros((forward.gain.shape[1], r.shape[1]))
     scaled, innovation = _scale_rows(r, 1 / forward.root), np.empty(r.shape)
@@ -242,9 +250,11 @@ def adjoint_states(
 
 @kernel
 def prior_pulls(model: Dynamics, b: np.ndarray) -> np.ndarray:
-    """Return the adjoint states λ for the solution x = Q⁻¹ b, where Q is the prior precision.
+    """Return the adjoint states λ_t = b_t + T_{t+1}ᵀ λ_{t+1}, computed backward in time.
 
-    Both b and λ have the shape (knots, state, k). The noise that generates x is gᵀλ (see `noise`).
+    T holds the transition matrices of the state-space `model`. Both b and λ have the shape (time,
+    state, right-hand side). With the model's noise loadings g, the noise gᵀλ generates the states'
+    prior covariance times b.
     """
     out = b.copy()
     for t in range(len(b) - 1, 0, -1):
@@ -256,10 +266,11 @@ def prior_pulls(model: Dynamics, b: np.ndarray) -> np.ndarray:
 
 @kernel
 def noise(model: Dynamics, adjoints: np.ndarray) -> np.ndarray:
-    """Return the state noise gᵀλ, of shape (knots, recursions, k), from the adjoint states λ.
+    """Return the noise z_t = g_tᵀ λ_t that a Kalman smoother's adjoint states λ imply.
 
-    λ is `adjoints`, of shape (knots, state, k), and g holds the noise loadings of the state
-    equations `model`.
+    `model` holds independent series s_t = T_t s_{t−1} + g_t z_t, with transitions T and noise
+    loadings g. λ is `adjoints`, of shape (time, state, right-hand side), and z has the shape (time,
+    series, right-hand side).
     """
     out = np.zeros((len(adjoints), model.chain.shape[3], adjoints.shape[2]))
     for t in range(len(adjoints)):
@@ -274,7 +285,11 @@ def noise(model: Dynamics, adjoints: np.ndarray) -> np.ndarray:
 
 @kernel
 def states(model: Dynamics, z: np.ndarray) -> np.ndarray:
-    """Return the states, of shape (knots, state, k), that the recursions generate from noise z."""
+    """Return the states s_t = T_t s_{t−1} + g_t z_t that the noise z generates from a zero start.
+
+    `model` holds the transitions T and noise loadings g of several independent series. z has the
+    shape (time, series, draw), and the result has (time, state, draw).
+    """
     size = (model.blocks[:, 1] * model.blocks[:, 2]).sum()
     out, x = np.empty((len(z), size, z.shape[2])), np.zeros((size, z.shape[2]))
     for t in range(len(z)):
@@ -291,10 +306,10 @@ def states(model: Dynamics, z: np.ndarray) -> np.ndarray:
 
 @kernel
 def observe(schedule: Schedule, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Return each of the observation `rows` times the state at its own time knot.
+    """Multiply each row of the observation matrix `rows` by the state at that observation's time.
 
-    The states x have the shape (knots, state, k), and the result has (rows, k). `schedule` gives
-    each row's knot.
+    The states x have the shape (time, state, right-hand side), and the result has (observation,
+    right-hand side). `schedule` gives each observation's time.
     """
     out = np.empty((len(rows), x.shape[2]))
     for step, t in enumerate(schedule.knot):
@@ -307,14 +322,15 @@ def observe(schedule: Schedule, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
 def reverse(
     schedule: Schedule, model: Dynamics, rows: np.ndarray, forward: ForwardPass, in_full: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the gradient of the filter's log-determinant, and the rows' posterior (co)variances.
+    """Run a Kalman filter backward, for its log-determinant's gradient and posterior variances.
 
-    The results are the gradient with respect to `model.chain`; the posterior variance of each
-    observation row; and each row's posterior covariance with the state at its knot, which is empty
-    unless `in_full`. The reverse pass carries N, the gradient with respect to the state covariance.
-    `forward` is the result of `run` for the same steps `schedule`, state equations `model` and
-    observation matrix `rows`.
+    Return the gradient of log|I + W C| in the transitions and noise loadings of `model`; the
+    posterior variance of each noise-free observation; and, only if `in_full`, its posterior
+    covariance with the state at its time. C is those observations' prior covariance, W their noise
+    precision, and `rows` the observation matrix. `forward` holds the filter's covariances and gains
+    at the steps in `schedule`.
     """
+    # The pass carries `adjoint`, the gradient with respect to the state covariance.
     n = rows.shape[1]
     chain_bar, variances = np.zeros(model.chain.shape), np.empty(len(rows))
     covariances, adjoint = np.empty((len(rows) if in_full else 0, n)), np.zeros((n, n))
@@ -346,9 +362,9 @@ def reverse(
 
 @kernel
 def _noise_adjoint(model: Dynamics, t: int, adjoint: np.ndarray, bar: np.ndarray) -> None:
-    """Add 2 N g, the gradient with respect to the noise loading g at knot t, to `bar`.
+    """Add to `bar` the gradient 2 N g in the state-space `model`'s noise loadings g at time t.
 
-    N is `adjoint`, the gradient with respect to the predicted state covariance.
+    N is `adjoint`, the gradient in the predicted state covariance, to which the noise adds g gᵀ.
     """
     for first, n, m, at in model.blocks:
         for row in range(m):
@@ -362,10 +378,10 @@ def _noise_adjoint(model: Dynamics, t: int, adjoint: np.ndarray, bar: np.ndarray
 def _transition_adjoint(
     model: Dynamics, moved: np.ndarray, before: np.ndarray, bar: np.ndarray
 ) -> None:
-    """Write 2 N T P, the gradient with respect to the transition matrix T, into `bar`.
+    """Write into `bar` the gradient 2 N T P in a transition matrix T of the state-space `model`.
 
-    `moved` is N T, where N is the gradient with respect to the predicted state covariance. `before`
-    is P, the filtered covariance at the previous knot.
+    `moved` is N T, where N is the gradient in the predicted state covariance. `before` is P, the
+    filtered covariance at the previous time.
     """
     for first, n, m, at in model.blocks:
         for j in range(n):

@@ -23,9 +23,10 @@ _FEW_COLUMNS = 3
 
 
 def _typed(signature: str) -> Callable[[Function], Function]:
-    """Return a decorator that compiles a kernel for one signature, in which M is a float matrix.
+    """Return a decorator that compiles a function with Numba for this type `signature` only.
 
-    M accepts any memory layout, so callers cause no further variants to be compiled.
+    The letter M in `signature` stands for a float64 matrix of any memory layout, so callers cause
+    no further variants to be compiled.
     """
     return kernel_with(signature.replace("M", "f8[:, :]"))
 

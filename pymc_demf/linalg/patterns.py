@@ -13,7 +13,7 @@ from pymc_demf.linalg.product import dot
 def subtract_product(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, v: np.ndarray, x: np.ndarray
 ) -> None:
-    """Subtract E v from x in place, where E is the sparse matrix (`starts`, `columns`, `values`).
+    """Subtract E v from x in place, where E is the CSR matrix (`starts`, `columns`, `values`).
 
     Only the first `len(x)` rows of E are used. Rows of v that are all zero are skipped.
     """
@@ -32,7 +32,7 @@ def subtract_product(
 def add_transposed_product(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add Eᵀ x to `out` in place, where E is the sparse matrix (`starts`, `columns`, `values`)."""
+    """Add Eᵀ x to `out` in place, where E is the CSR matrix (`starts`, `columns`, `values`)."""
     for i in range(len(x)):
         for entry in range(starts[i], starts[i + 1]):
             target, source, a = out[columns[entry]], x[i], values[entry]
@@ -58,8 +58,9 @@ def outer(
 
 
 def symmetrised(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return two matrices whose `outer` product is the gradient of tr(leftᵀ A right).
+    """Return U = [left, right] and V = [right, left] / 2, each joined side by side.
 
-    A is symmetric, and the gradient is with respect to the values in one of its triangles.
+    U Vᵀ is the symmetric part of left @ rightᵀ. Doubled off the diagonal, it is the gradient of
+    tr(leftᵀ A right) in one triangle of a symmetric matrix A.
     """
     return np.hstack([left, right]), np.hstack([right, left]) / 2

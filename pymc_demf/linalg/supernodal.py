@@ -14,7 +14,10 @@ from pymc_demf.linalg.symbolic import CholeskyPlan
 
 @kernel
 def _panel(plan: CholeskyPlan, storage: np.ndarray, node: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return a view of a supernode's dense panel in `storage`, and the indices of its rows."""
+    """Return a view of the dense block of supernode `node`, and the indices of that block's rows.
+
+    `storage` is the flat array of a sparse Cholesky factor's values, laid out as in `plan`.
+    """
     rows = plan.rows[plan.row_start[node] : plan.row_start[node + 1]]
     block = storage[plan.panel_start[node] : plan.panel_start[node + 1]]
     return block.reshape((len(rows), len(block) // len(rows))), rows
@@ -22,7 +25,7 @@ def _panel(plan: CholeskyPlan, storage: np.ndarray, node: int) -> tuple[np.ndarr
 
 @kernel
 def _largest_panel(plan: CholeskyPlan) -> int:
-    """Return the greatest height of any supernode's panel times the greatest width.
+    """Return the most rows times the most columns of any supernode of a sparse Cholesky factor.
 
     A work array of this size can hold any update of one supernode by another.
     """
@@ -35,7 +38,11 @@ def _largest_panel(plan: CholeskyPlan) -> int:
 
 @kernel
 def _run_end(plan: CholeskyPlan, rows: np.ndarray, start: int) -> int:
-    """Return the end of the run of `rows`, from `start`, that are columns of the same supernode."""
+    """Return the first position after `start` at which `rows` enters another supernode.
+
+    `rows` holds sorted indices of a sparse Cholesky factor, and `plan` assigns each index to a
+    supernode. Return `len(rows)` if there is no such position.
+    """
     stop = start + 1
     while stop < len(rows) and plan.owner[rows[stop]] == plan.owner[rows[start]]:
         stop += 1
@@ -46,10 +53,11 @@ def _run_end(plan: CholeskyPlan, rows: np.ndarray, start: int) -> int:
 def _scatter_or_gather(
     plan: CholeskyPlan, storage: np.ndarray, rows: np.ndarray, block: np.ndarray, add: int
 ) -> None:
-    """Add `block` to some entries of the factor's `storage`, or if `add` is 0, read them into it.
+    """Add `block` to a submatrix of a sparse Cholesky factor, or if `add` is 0, fill it from there.
 
-    The entries are (rows, rows[:width]), where width is the number of columns of `block`. Those
-    columns must all belong to one supernode.
+    `storage` holds the factor's values, laid out as in `plan`. The submatrix is (rows,
+    rows[:width]), where width is the number of columns of `block`. Those columns must all belong to
+    one supernode.
     """
     node = plan.owner[rows[0]]
     target, target_rows = _panel(plan, storage, node)
@@ -206,10 +214,10 @@ def selected_inverse(plan: CholeskyPlan, factor: np.ndarray) -> np.ndarray:
 def backward_adjoint(
     plan: CholeskyPlan, factor: np.ndarray, u: np.ndarray, z_bar: np.ndarray
 ) -> np.ndarray:
-    """Return the gradient with respect to A's values of a function of u = `backward`(z).
+    """Back-propagate a gradient through the vector u = Pᵀ L⁻ᵀ z to A's stored entries.
 
-    `factor` is A's Cholesky factor and u is a single vector. `z_bar` is the gradient with respect
-    to z, which is `forward` applied to the gradient with respect to u.
+    Here P A Pᵀ = L Lᵀ for a sparse matrix A. `factor` holds L, and `plan` its layout and the
+    permutation P. `z_bar` is the gradient in z, which is L⁻¹ P times the gradient in u.
     """
     seed = np.zeros(len(factor))
     for node in range(len(plan.first) - 1):
@@ -224,16 +232,15 @@ def backward_adjoint(
 
 @kernel
 def _reverse(plan: CholeskyPlan, factor: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
-    """Return the gradient with respect to A's values, from that with respect to its factor L.
+    """Back-propagate a gradient from a sparse Cholesky `factor` to the matrix's stored entries.
 
-    `adjoint` holds the gradient L̄, and is overwritten. From the last supernode to the first, it is
-    turned into the symmetric Ā with df = tr(Ā dA). For a panel (L₁, L₂), with Ā₂₂ known:
-
-        X = (L̄₂ − 2 Ā₂₂ L₂) L₁⁻¹,   Ā₂₁ = X / 2,   Ā₁₁ = L₁⁻ᵀ M L₁⁻¹ / 2,
-
-    where M is the symmetric matrix with the lower triangle of L₁ᵀ(L̄₁ − XᵀL₂). If f is the
-    log-determinant, these are Takahashi's recursions.
+    `adjoint` holds the gradient in the factor, and is overwritten. Both are laid out as in `plan`.
     """
+    # From the last supernode to the first, the gradient L̄ of a function f is turned into the
+    # symmetric Ā with df = tr(Ā dA). For a panel (L₁, L₂), with Ā₂₂ known:
+    #     X = (L̄₂ − 2 Ā₂₂ L₂) L₁⁻¹,   Ā₂₁ = X / 2,   Ā₁₁ = L₁⁻ᵀ M L₁⁻¹ / 2,
+    # where M is the symmetric matrix with the lower triangle of L₁ᵀ(L̄₁ − XᵀL₂). If f is the
+    # log-determinant, these are Takahashi's recursions.
     work = np.zeros(_largest_panel(plan))
     for node in range(len(plan.first) - 2, -1, -1):
         panel, rows = _panel(plan, factor, node)

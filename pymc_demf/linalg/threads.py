@@ -80,7 +80,7 @@ def _limit_process() -> None:
 
 
 def _restore_process() -> None:
-    """Restore every BLAS library's number of threads to what `_limit_process` recorded."""
+    """Restore every BLAS library's number of threads to its value before it was limited to one."""
     while _originals:
         library, count = _originals.popitem()
         library.set_num_threads(count)
@@ -88,9 +88,10 @@ def _restore_process() -> None:
 
 @contextmanager
 def with_spare_core(available: bool) -> Iterator[None]:
-    """Declare whether a spare core is available within this context.
+    """Declare, within this context, whether a spare CPU core is `available`.
 
-    If one is, `map_concurrently` uses extra threads even though BLAS is limited to one.
+    If one is, independent tasks given to `map_concurrently` run in parallel threads, even when BLAS
+    is limited to one thread.
     """
     token = _spare_core.set(available)
     try:

@@ -42,7 +42,11 @@ def analyse(starts: np.ndarray, columns: np.ndarray, size: int) -> TridiagonalPl
 
 
 def storage_shape(plan: TridiagonalPlan) -> tuple[int, int, int]:
-    """Return the shape of the array in which `factorise` stores the inverse Schur complements."""
+    """Return the shape of the array that stores a block-tridiagonal Cholesky factorisation.
+
+    It holds each eliminated block's inverse Schur complement. These are symmetric, so two share
+    each slice of shape (size + 1, size), where size is the side of a block.
+    """
     return plan.n_blocks // 2, plan.size + 1, plan.size
 
 
@@ -116,7 +120,8 @@ def _gain(
 def _stored_inverse(plan: TridiagonalPlan, inverses: np.ndarray, block: int) -> np.ndarray:
     """Return the square view of `inverses` that stores this block's inverse Schur complement.
 
-    The inverse is in the view's lower triangle if `block` is even, and in its upper one if odd.
+    `inverses` is the packed factorisation of a block-tridiagonal matrix with the layout `plan`. The
+    inverse is in the view's lower triangle if `block` is even, and in its upper one if odd.
     """
     top = 1 - block % 2
     return inverses[block // 2, top : top + plan.size]
@@ -126,7 +131,8 @@ def _stored_inverse(plan: TridiagonalPlan, inverses: np.ndarray, block: int) -> 
 def _unpack(plan: TridiagonalPlan, inverses: np.ndarray, block: int, out: np.ndarray) -> None:
     """Write this block's inverse Schur complement into `out`, as a full symmetric matrix.
 
-    `inverses` stores those of all the eliminated blocks, as triangles.
+    `inverses` is the factorisation of a block-tridiagonal matrix with the layout `plan`, and stores
+    one triangle of that inverse for each eliminated block.
     """
     _copy_triangle(_stored_inverse(plan, inverses, block), out, block % 2)
     if block % 2:
@@ -269,11 +275,11 @@ def eliminate(
 def draw_forward(
     plan: TridiagonalPlan, values: np.ndarray, inverses: np.ndarray, x: np.ndarray
 ) -> None:
-    """Apply the forward pass of a random draw to the white noise x, in place.
+    """Begin a Gaussian draw with a block-tridiagonal precision, from the white noise x, in place.
 
-    Each block of x but the last is given its inverse Schur complement as its covariance. `inverses`
-    holds those, from `factorise` for the block-tridiagonal precision with the pattern `plan`. Its
-    entries `values` are not read. `back_substitute` completes the draw.
+    Each block of x but the last is multiplied by the Cholesky factor of its inverse Schur
+    complement, which `inverses` holds. `plan` is the precision's pattern, and its entries `values`
+    are not read. Drawing the last block and back substitution then complete the draw.
     """
     work = np.empty((plan.size, plan.size))
     for block in range(plan.n_blocks - 1):
@@ -296,11 +302,11 @@ def draw_block(covariance: np.ndarray, x: np.ndarray) -> None:
 def back_substitute(
     plan: TridiagonalPlan, values: np.ndarray, inverses: np.ndarray, x: np.ndarray
 ) -> None:
-    """Apply the backward pass of a solve or of a random draw to x, in place.
+    """Finish a block-tridiagonal solve or Gaussian draw by back substitution on x, in place.
 
-    The block-tridiagonal matrix's lower triangle has the pattern `plan` and the entries `values`,
-    and `inverses` holds its inverse Schur complements from `factorise`. The last block of x must
-    already hold its final values, and the others the forward pass's result.
+    The matrix's lower triangle has the pattern `plan` and the entries `values`, and `inverses`
+    holds its blocks' inverse Schur complements. The last block of x must already hold its final
+    values, and the others the result of forward elimination.
     """
     for block in range(plan.n_blocks - 2, -1, -1):
         start, stop = _span(plan, block)

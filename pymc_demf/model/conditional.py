@@ -24,9 +24,11 @@ from pymc_demf.ops.location_cache import LocationCache
 def _reader_and_chunks(
     field: Field, points: np.ndarray, elapsed: np.ndarray
 ) -> tuple[FieldReader, list[tuple[slice, sparse.csr_array]]]:
-    """Return a `FieldReader` for the points and times, and its projection matrices.
+    """Prepare to evaluate draws of `field` at the `points` and the numeric times `elapsed`.
 
-    Each matrix comes with the slice of the points that it serves.
+    Return an object that gives a draw's values at the time knots needed, forecasting if necessary,
+    and a list of pairs: a slice of the points, and the sparse matrix that interpolates those values
+    to them.
     """
     reader = FieldReader(field, points, elapsed)
     return reader, list(reader.chunks())
@@ -72,16 +74,20 @@ class Conditional(PythonOp):
 
 
 def require_field(u: TensorVariable) -> Field:
-    """Return the `Field` of a `DEMF` or `Matern` variable; raise a TypeError for anything else."""
+    """Return the specification (mesh, time knots, SPDE order) of the random field variable `u`.
+
+    Raise a TypeError unless `u` is itself a `DEMF` or `Matern` variable.
+    """
     if not is_field(u):
         raise TypeError(f"`u` must be the DEMF or Matern variable itself, not {u!r}.")
     return u.owner.op.field
 
 
 def find_field(u: TensorVariable | str, model: pm.Model | None) -> tuple[TensorVariable, Field]:
-    """Return a `DEMF` or `Matern` variable and its `Field`, given the variable or its name.
+    """Return a random field's PyMC variable and its specification (mesh, time knots, SPDE order).
 
-    A name is looked up in `model`, or in the current model if `model` is None.
+    `u` is a `DEMF` or `Matern` variable, or its name. A name is looked up in `model`, or in the
+    current model if `model` is None.
     """
     u = pm.modelcontext(model)[u] if isinstance(u, str) else u
     return u, require_field(u)

@@ -32,7 +32,11 @@ def _field_rv(
     size: TensorLike | None = None,
     rng: Variable | None = None,
 ) -> TensorVariable:
-    """Return a new `FieldRV` random variable for `field` with the given parameters."""
+    """Return a symbolic draw from the prior of `field`, with the batch shape `size`.
+
+    `parameters` holds its standard deviation, ranges and any options. `method` says whether it is
+    computed from the mesh's eigenvectors ("modal") or by sparse Cholesky ("cholesky").
+    """
     return draw_from(FieldRV(field=field, method=method), *parameters, size=size, rng=rng)[2]
 
 
@@ -63,10 +67,11 @@ class _FieldDistribution(Continuous):
         sum_to_zero: bool,
         **kwargs: Any,
     ) -> TensorVariable:
-        """Check the parameters in `named`, and return the field's unnamed random variable.
+        """Check a field's parameters, and return its random variable, which belongs to no model.
 
-        The parameters' shapes decide which of them vary over the domain, and the method "auto" is
-        resolved here.
+        `named` maps names such as "sigma" to values, whose shapes decide which vary over the
+        domain. `method` is "modal" (by the mesh's eigenvectors), "cholesky", or "auto" to choose
+        here. `sum_to_zero` constrains the field's integral to be zero.
         """
         shape = kwargs.get("shape")
         plain = (
@@ -372,7 +377,7 @@ def _free(alpha: TensorLike) -> TensorVariable | None:
 
 
 def _at_most(alpha: TensorLike) -> float:
-    """Return the largest value of an SPDE exponent: itself if fixed, or else `HIGHEST_ALPHA`."""
+    """Return an SPDE exponent's upper bound: its value if fixed, or 6 if it is estimated."""
     return HIGHEST_ALPHA if _is_symbolic(alpha) else getattr(alpha, "value", alpha)
 
 
@@ -409,9 +414,10 @@ def _default_dims(
     kwargs: dict[str, Any],
     dist: Callable[..., TensorVariable],
 ) -> tuple[str, ...] | None:
-    """Add coordinates for a field's axes to `model`, and return the names of those dims.
+    """Add coordinates for the time and space axes of the field `name` to `model`; return the dims.
 
-    Results then carry the knots' times. For a batch of fields, add nothing and return None.
+    The field's shape is found by calling its constructor `dist` with the user's `args` and
+    `kwargs`. For a batch of fields, add nothing and return None.
     """
     own = ("domain", "mesh", "order", "method", "anisotropy", "in_time", *PARAMETERS)
     rv = dist(*args, **{key: value for key, value in kwargs.items() if key in own})

@@ -107,7 +107,7 @@ class PCRangeRV(SymbolicRandomVariable):
         rng: Variable | None = None,
         size: TensorVariable | None = None,
     ) -> TensorVariable:
-        """Return a new random range, with the Fréchet distribution of this scale and power."""
+        """Return a symbolic Fréchet draw, scale · E^(−1/power), for a standard exponential E."""
         scale, power, size = pt.as_tensor(scale), pt.as_tensor(power), normalize_size_param(size)
         rng, next_rng, draws = draw_from(pt.random.exponential, size=size, rng=rng)
         outputs = [next_rng, scale * draws ** (-1 / power)]
@@ -189,12 +189,18 @@ class PCRange(PositiveContinuous):
     def support_point(
         rv: TensorVariable, size: TensorVariable, scale: TensorVariable, power: TensorVariable
     ) -> TensorVariable:
-        """Return the prior's median, as PyMC's default starting value."""
+        """Return the median of the range's Fréchet prior, as PyMC's default starting value.
+
+        `scale` and `power` are the Fréchet scale and shape, and `size` is the result's shape.
+        """
         median = scale * np.log(2) ** (-1 / power)
         return median if rv_size_is_none(size) else pt.full(size, median)
 
     def logp(value: TensorVariable, scale: TensorVariable, power: TensorVariable) -> TensorVariable:
-        """Return the log-density of the range at `value`, which is −inf unless it is positive."""
+        """Return the log-density at `value` of a Fréchet prior of this `scale` and shape `power`.
+
+        It is −inf unless `value` is positive.
+        """
         ratio = pt.log(scale) - pt.log(value)
         density = pt.log(power / scale) + (power + 1) * ratio - pt.exp(power * ratio)
         return pt.switch(value > 0, density, -np.inf)
@@ -202,9 +208,9 @@ class PCRange(PositiveContinuous):
     def logcdf(
         value: TensorVariable, scale: TensorVariable, power: TensorVariable
     ) -> TensorVariable:
-        """Return the log of the prior probability that the range is at most `value`."""
+        """Return log P(range ≤ `value`) for a Fréchet prior of this `scale` and shape `power`."""
         return pt.switch(value > 0, -((scale / value) ** power), -np.inf)
 
     def icdf(value: TensorVariable, scale: TensorVariable, power: TensorVariable) -> TensorVariable:
-        """Return the prior's quantile of the range at the probability `value`."""
+        """Return the `value` quantile of a Fréchet prior with this `scale` and shape `power`."""
         return scale * (-pt.log(value)) ** (-1 / power)

@@ -69,7 +69,7 @@ def project(
 def symbolic_rows(
     field: Field, points: Points | TensorVariable, times: Times | TensorVariable | None
 ) -> list[TensorVariable]:
-    """Return the points and the elapsed times as two float64 tensors.
+    """Return the `points` and `times` as float64 tensors, with dates as times since the first knot.
 
     Either argument may already be a tensor. Raise a ValueError if one depends on a random variable.
     """
@@ -90,7 +90,7 @@ def symbolic_rows(
 
 
 def current_rows(rows: list[TensorVariable]) -> list[np.ndarray]:
-    """Return the current values of the tensors of points and times from `symbolic_rows`."""
+    """Evaluate the symbolic locations and times in `rows` at the current data, as NumPy arrays."""
     return evaluated(rows)
 
 
@@ -100,10 +100,11 @@ def is_field(variable: Variable) -> bool:
 
 
 def _underlying_field(u: TensorVariable) -> Field:
-    """Return the `Field` of the `DEMF` or `Matern` variable that the expression `u` depends on.
+    """Return the specification (mesh, time knots, SPDE order) of the random field that `u` uses.
 
-    Among several, one with a time axis is preferred, and then one that is independent in time.
-    Raise an error if there is none, if their domains differ, or if `u` lacks the field's shape.
+    `u` is an expression of `DEMF` or `Matern` variables. Among several, one with a time axis is
+    preferred, and then one that is independent in time. Raise an error if there is none, if their
+    domains differ, or if `u` lacks the field's shape.
     """
 
     def parents(variable: Variable) -> Sequence[Variable]:

@@ -42,7 +42,7 @@ def started_at(prior: TensorVariable, start: float) -> TensorVariable:
 def _density(
     op: StartedRV, values: Tensors, prior: TensorVariable, start: TensorVariable, **kwargs: Any
 ) -> TensorVariable:
-    """Return the log-density of the wrapped prior."""
+    """Return the log-density of the random variable `prior` at `values[0]`, ignoring `start`."""
     return pm.logp(prior, values[0])
 
 
@@ -50,7 +50,7 @@ def _density(
 def _start(
     op: StartedRV, rv: TensorVariable, prior: TensorVariable, start: TensorVariable
 ) -> TensorVariable:
-    """Return the chosen starting value, which PyMC calls the support point."""
+    """Return `start` as the variable's initial value, which PyMC calls the support point."""
     return start
 
 

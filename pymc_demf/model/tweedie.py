@@ -161,7 +161,10 @@ class Tweedie(Continuous):
     def logp(
         value: TensorVariable, mu: TensorVariable, phi: TensorVariable, power: TensorVariable
     ) -> TensorVariable:
-        """Return the log-density at a positive `value`, or the log-probability of a zero."""
+        """Return the Tweedie log-density at a positive `value`, or the log-probability of a zero.
+
+        The distribution has the mean `mu` and the variance `phi * mu**power`.
+        """
         value = value.astype("float64")
         log_y, log_mu = pt.log(pt.switch(value > 0, value, 1)), pt.log(mu)
         a = (2 - power) / (power - 1)

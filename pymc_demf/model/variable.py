@@ -63,7 +63,7 @@ class FieldRV(RandomVariable):
         return draws
 
     def batches(self, parameters: Sequence[Numeric]) -> list[Shape]:
-        """Return each parameter's batch shape: its shape without the axes that one field uses."""
+        """Return each parameter's batch shape: the leading axes that index independent fields."""
         pairs = zip(parameters, self.ndims_params, strict=True)
         return [tuple(x.shape)[: x.ndim - core] for x, core in pairs]
 
@@ -92,9 +92,10 @@ def _draw_under_numba(op: FieldRV, node: Apply) -> tuple[Dispatcher, None]:
 
 
 def computable(field: Field, parameters: Tensors) -> TensorVariable:
-    """Return a Boolean tensor that is true where all the parameters lie within `Field.limits`.
+    """Return a Boolean tensor that is true where the field's parameters are numerically usable.
 
-    If the order is estimated, the spatial smoothness must also be positive.
+    Each must lie within bounds that keep the precision from overflowing. If the SPDE's exponents
+    are estimated, the spatial smoothness must also be positive.
     """
     return reduce(pt.and_, field.requirements(parameters).values())
 
@@ -121,8 +122,8 @@ def _per_field(
 ) -> TensorVariable:
     """Apply `function` to each field of a batch, and return the results with the batch axes first.
 
-    `function` receives the `SymbolicPrior` at one field's parameters, and that field's slice of
-    `value` with shape (knots, vertices).
+    `function` receives the Gaussian prior of the random variable `op` at one field's `parameters`,
+    and that field's slice of `value`, with shape (time knots, vertices).
     """
     field, value = op.field, pt.as_tensor(value).astype("float64")
     check_shape(field, value, "The field's value")
@@ -167,11 +168,17 @@ class Whitening(Transform):
         self.op, self.ndim_supp = op, op.ndim_supp
 
     def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        """Return the white noise z that generates the field `value`."""
+        """Return the white noise z = R⁻¹ u of the field u = `value`, with prior covariance R Rᵀ.
+
+        `inputs` holds the random variable's generator, size and parameters.
+        """
         return _per_field(self.op, SymbolicPrior.whiten, value, inputs[2:])
 
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        """Return the field u that the white noise `value` generates."""
+        """Return the field R z for the white noise z = `value`, where R Rᵀ is the prior covariance.
+
+        `inputs` holds the random variable's generator, size and parameters.
+        """
         u = _per_field(self.op, SymbolicPrior.unwhiten, value, inputs[2:])
         return FieldWithNoise()(u, value)
 
@@ -188,7 +195,10 @@ class Whitening(Transform):
 
 
 def _half_log_det(op: FieldRV, value: TensorVariable, parameters: Tensors) -> TensorVariable:
-    """Return half the log-determinant of the prior precision, for each field of a batch."""
+    """Return half the log-determinant of the prior precision, for each field of a batch.
+
+    `value` holds the fields, and does not affect the result's values.
+    """
     return _per_field(op, lambda prior, _: prior.log_det / 2, value, parameters)
 
 
@@ -240,7 +250,10 @@ def _density(
 
 
 def _generating_noise(value: TensorVariable) -> TensorVariable | None:
-    """Return the white noise z if `value` is PyMC's `Whitening.backward` of z, and else None."""
+    """Return the white noise from which PyMC's non-centred transform computed the field `value`.
+
+    Return None if `value` did not come directly from that transform.
+    """
     if not (value.owner and isinstance(value.owner.op, TransformedValue)):
         return None
     node = value.owner.inputs[0].owner

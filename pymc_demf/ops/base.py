@@ -150,13 +150,16 @@ def _linked_by_name(kernel: Dispatcher, node: Apply, symbol: str) -> Callable:
 
 @cache
 def _source_digest(kernel: Dispatcher) -> str:
-    """Return a hash of the source of `kernel`, of all that it may call, and of this module."""
+    """Return a hash of the source files on which the compiled Numba `kernel` depends.
+
+    They are the kernel's own file, this module, and the `linalg` folder, which it may call.
+    """
     return FOLDER_DIGEST + digest_of([Path(inspect.getfile(kernel.py_func)), Path(__file__)])
 
 
 @dispatch.register_funcify_and_cache_key(NativeOp)
 def _native(op: NativeOp, node: Apply, **kwargs: Any) -> tuple[Dispatcher, str]:
-    """Return the Numba function that runs a `NativeOp`, and its key in PyTensor's cache."""
+    """Return a Numba function that calls the Op's compiled kernel, and its PyTensor cache key."""
     title, names = type(op).__name__, [f"x{i}" for i in range(len(node.inputs))]
     kinds = [(x.dtype, x.ndim) for x in node.inputs]
     key = hashlib.sha256(f"{title}{kinds}{_source_digest(type(op).kernel)}".encode()).hexdigest()

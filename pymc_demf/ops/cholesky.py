@@ -28,16 +28,19 @@ _PARTS = len(CholeskyPlan._fields)
 
 
 def pack(plan: CholeskyPlan) -> np.ndarray:
-    """Return the symbolic factorisation as one integer array, so that it is one input of an Op.
+    """Return the index arrays of a symbolic Cholesky factorisation, joined into one integer array.
 
-    The offsets of the plan's parts come first, and then the parts.
+    The arrays' offsets come first, and then the arrays. An Op can then take them as one input.
     """
     return np.concatenate([np.cumsum([_PARTS + 1, *map(len, plan)]), *plan]).astype(np.int64)
 
 
 @kernel
 def _unpack(packed: np.ndarray) -> CholeskyPlan:
-    """Return the symbolic factorisation that `pack` stored in one array, as views of that array."""
+    """Return a symbolic Cholesky factorisation, as views of the one integer array `packed`.
+
+    That array holds the offsets of the factorisation's index arrays, and then those arrays.
+    """
     p = [packed[packed[i] : packed[i + 1]] for i in range(_PARTS)]
     return CholeskyPlan(p[0], p[1], p[2], p[3], p[4], p[5], p[6])
 
@@ -68,8 +71,8 @@ def _unwhiten(
 ) -> np.ndarray:
     """Return the draw Pᵀ L⁻ᵀ z for white noise z, where the precision Q has P Q Pᵀ = L Lᵀ.
 
-    `factor` holds L, and `plan` its packed layout. Q's entries `values` are passed only so that the
-    Op has a gradient in them.
+    `factor` holds L, and `plan` its layout and the permutation P. Q's entries `values` are passed
+    only so that the Op has a gradient in them.
     """
     return supernodal.backward(_unpack(plan), factor, z.reshape((-1, 1))).ravel()
 
@@ -78,11 +81,11 @@ def _unwhiten(
 def _unwhiten_adjoint(
     plan: np.ndarray, values: np.ndarray, factor: np.ndarray, u: np.ndarray, u_bar: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the gradients with respect to the precision's entries and the white noise z.
+    """Back-propagate the gradient `u_bar` through the draw u = Pᵀ L⁻ᵀ z, for white noise z.
 
-    `u` is the draw that `_unwhiten` made from z, and `u_bar` is the gradient with respect to it.
-    `factor` holds the precision's Cholesky factor, and `plan` its packed layout. The entries
-    `values` are not read.
+    Return the gradients in the stored entries of the precision Q, and in z. Here P Q Pᵀ = L Lᵀ,
+    `factor` holds L, and `plan` its layout and the permutation P. Q's entries `values` are not
+    read.
     """
     z_bar = supernodal.forward(_unpack(plan), factor, u_bar.reshape((-1, 1))).ravel()
     return supernodal.backward_adjoint(_unpack(plan), factor, u, z_bar), z_bar
@@ -94,8 +97,8 @@ def _transpose(
 ) -> np.ndarray:
     """Return L⁻¹ P c by a forward solve, where the precision Q has P Q Pᵀ = L Lᵀ.
 
-    `factor` holds L, and `plan` its packed layout. Q's entries `values` are passed only so that the
-    Op has a gradient in them.
+    `factor` holds L, and `plan` its layout and the permutation P. Q's entries `values` are passed
+    only so that the Op has a gradient in them.
     """
     return supernodal.forward(_unpack(plan), factor, c.reshape((-1, 1))).ravel()
 
@@ -104,7 +107,7 @@ def _transpose(
 def _whiten(plan: np.ndarray, factor: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Return the white noise Lᵀ P u of the field u, where the precision Q has P Q Pᵀ = L Lᵀ.
 
-    `factor` holds L, and `plan` its packed layout.
+    `factor` holds L, and `plan` its layout and the permutation P.
     """
     return supernodal.whiten(_unpack(plan), factor, u.reshape((-1, 1))).ravel()
 

@@ -60,7 +60,10 @@ class PortableOp(Op):
         raise ShapeError(f"The shapes of {self} depend on values.")
 
     def infer_shape(self, *arguments: Any) -> list[Shape]:
-        """Return the outputs' shapes, under the signature of either version of PyTensor."""
+        """Return the shapes of the Op's outputs, in PyTensor 2 or 3.
+
+        In both versions, the last two `arguments` are the node and the shapes of its inputs.
+        """
         return self.shapes(*arguments[-2:])
 
     if _PYTENSOR_3:
@@ -68,7 +71,10 @@ class PortableOp(Op):
         def pullback(
             self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
         ) -> list[TensorVariable]:
-            """Return the result of `adjoint`, under PyTensor 3's name for that method."""
+            """Return the gradients in the Op's inputs, given those in its outputs, `cotangents`.
+
+            This is PyTensor 3's hook for reverse-mode differentiation.
+            """
             return self.adjoint(inputs, outputs, cotangents)
 
     else:
@@ -76,7 +82,10 @@ class PortableOp(Op):
         def L_op(
             self, inputs: Tensors, outputs: Tensors, output_grads: Tensors
         ) -> list[TensorVariable]:
-            """Return the result of `adjoint`, under PyTensor 2's name for that method."""
+            """Return the gradients in the Op's inputs, given those in its outputs, `output_grads`.
+
+            This is PyTensor 2's hook for reverse-mode differentiation.
+            """
             return self.adjoint(inputs, outputs, output_grads)
 
 
@@ -86,9 +95,10 @@ def draw_from(
     size: TensorLike | None,
     rng: Variable | None,
 ) -> tuple[Variable, Variable, TensorVariable]:
-    """Apply the random variable `op`, and return its generator, the next state and the draws.
+    """Call the random Op `op` with a distribution's `parameters` and the batch shape `size`.
 
-    All three are symbolic. If `rng` is None, a new shared generator is made.
+    Return the random generator, its state after drawing, and the draws, all symbolic. If `rng` is
+    None, a new shared generator is made.
     """
     if rng is None:
         rng = pytensor.shared(np.random.default_rng())
@@ -112,9 +122,9 @@ def is_random(variable: Variable) -> bool:
 
 
 def moved_inputs(node: Apply) -> list[bool]:
-    """Return, for each input of a node of `MOVING_OPS`, whether it supplies the output's elements.
+    """Return, for each input of a node that rearranges elements, whether it supplies elements.
 
-    The other inputs are indices, axes or shapes.
+    Such a node reshapes, indexes or joins arrays. Its other inputs are indices, axes or shapes.
     """
     if isinstance(node.op, basic.Join | basic.MakeVector):
         return [x.ndim > 0 or isinstance(node.op, basic.MakeVector) for x in node.inputs]

@@ -44,23 +44,28 @@ def _python(op: PythonOp, **kwargs: Any) -> NoReturn:
 
 @jax_funcify.register(FieldWithNoise)
 def _field_with_noise(op: FieldWithNoise, **kwargs: Any) -> Callable:
-    """Return the JAX form of `FieldWithNoise`, which passes the field through unchanged."""
+    """Return a JAX function of a field u and the white noise z behind it, which returns u."""
     return lambda u, z: u
 
 
 @jax_funcify.register(TimesTranspose)
 def _times_transpose(op: TimesTranspose, **kwargs: Any) -> Callable:
-    """Return the JAX form of `TimesTranspose`, which is a matrix product."""
+    """Return a JAX function that computes x Mᵀ from the three matrices x, M and Mᵀ."""
     return lambda x, matrix, transpose: jnp.dot(x, transpose)
 
 
 def _recur(chain: jax.Array, z: jax.Array) -> jax.Array:
-    """Return the states of s_t = T_t s_{t−1} + g_t z_t by a JAX scan, where `chain` is [T | g]."""
+    """Return the states s_t = T_t s_{t−1} + g_t z_t at every time t, from zero, by a JAX scan.
+
+    `chain[t]` holds the transition matrix T_t with the vector g_t as a last column, and `z` is
+    white noise. The last axis of both runs over independent series.
+    """
 
     def step(state: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        """Return the next state twice: as the carry of the scan, and as its output.
+        """Return the next state T s + g z twice: as the carry of the scan, and as its output.
 
-        `now` holds this knot's coefficients [T | g] and its white noise.
+        s is `state`. `now` holds the transition matrix T with the vector g as a last column, and
+        the white noise z.
         """
         system, noise = now
         state = (system[:, :-1] * state).sum(axis=1) + system[:, -1] * noise
@@ -71,21 +76,30 @@ def _recur(chain: jax.Array, z: jax.Array) -> jax.Array:
 
 @jax_funcify.register(Recur)
 def _recursion(op: Recur, **kwargs: Any) -> Callable:
-    """Return the JAX form of `Recur`, the eigenmodes' recursion in time."""
+    """Return a JAX function that runs the state equations s_t = T_t s_{t−1} + g_t z_t in time.
+
+    It maps the transition matrices T, joined with the vectors g, and white noise z to the states s.
+    """
     return _recur
 
 
 @jax_funcify.register(RecurAdjoint)
 def _recursion_adjoint(op: RecurAdjoint, **kwargs: Any) -> Callable:
-    """Return the JAX form of `RecurAdjoint`, by automatic differentiation of the recursion."""
+    """Return a JAX function that back-propagates through a linear state-space recursion.
+
+    It takes the recursion's coefficients, its white noise, its states and the gradient in the
+    states, and returns the gradients in the coefficients and the noise.
+    """
     return lambda chain, z, states, bar: jax.vjp(_recur, chain, z)[1](bar)
 
 
 @jax_funcify.register(SystemMatrices)
 def _system_matrices(op: SystemMatrices, node: Apply, **kwargs: Any) -> Callable:
-    """Return a JAX function that gets the recursion's coefficients from the Numba kernel.
+    """Return a JAX function from temporal decay rates to state-space coefficients, through Numba.
 
-    It is differentiable in the rates. Raise NotImplementedError if `range_time` varies by knot.
+    Each spatial eigenmode has one rate. The function returns the transition matrices joined with
+    the noise loadings, and their derivatives in the log rates, and is differentiable. Raise
+    NotImplementedError if the temporal range varies over time.
     """
     if op.field.warped:
         raise _unsupported("a field whose `range_time` varies by knot")
@@ -93,17 +107,19 @@ def _system_matrices(op: SystemMatrices, node: Apply, **kwargs: Any) -> Callable
     shapes = tuple(jax.ShapeDtypeStruct(shape, np.float64) for shape in op.shapes(node, ()))
 
     def on_host(rates: jax.Array) -> Computed:
-        """Return the recursion's coefficients and their derivative, from the Numba kernel.
+        """Return state-space coefficients and their derivatives in log `rates`, using Numba.
 
-        `rates` holds each eigenmode's decay rate in time.
+        `rates` holds each spatial eigenmode's decay rate in time. The coefficients are the
+        transition matrices and noise loadings of those eigenmodes' time series.
         """
         return type(op).kernel(which, table, np.array(rates, dtype=np.float64))
 
     @jax.custom_jvp
     def system_matrices(rates: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Return the recursion's coefficients and their derivative, by a callback to the host.
+        """Return state-space coefficients and their derivatives in log `rates`, by a JAX callback.
 
-        `rates` holds each eigenmode's decay rate in time.
+        `rates` holds each spatial eigenmode's decay rate in time. The coefficients are the
+        transition matrices and noise loadings of those eigenmodes' time series.
         """
         return jax.pure_callback(on_host, shapes, rates, vmap_method="sequential")
 
@@ -111,7 +127,12 @@ def _system_matrices(op: SystemMatrices, node: Apply, **kwargs: Any) -> Callable
     def _(
         primals: tuple[jax.Array], tangents: tuple[jax.Array]
     ) -> tuple[tuple[jax.Array, jax.Array], ...]:
-        """Return the coefficients and their forward-mode derivative with respect to the rates."""
+        """Return JAX's forward-mode derivative of the state-space coefficients in the decay rates.
+
+        `primals` holds the rates, and `tangents` their change. The results are the pair
+        (coefficients, derivatives in the log rates), and that pair's change, whose second part is
+        taken as zero.
+        """
         chain, derivative = system_matrices(*primals)
         return (chain, derivative), (
             derivative * tangents[0] / primals[0],

@@ -43,9 +43,10 @@ class Locate(PythonOp):
 
 @dispatch.register_funcify_and_cache_key(Locate)
 def _locate_under_numba(op: Locate, node: Apply, **kwargs: Any) -> tuple[Dispatcher, None]:
-    """Return the Numba form of `Locate`, and None because it cannot be cached.
+    """Return a Numba function from points and times to their interpolation indices and weights.
 
-    It returns the Op's stored result if the points and times are unchanged, and else calls Python.
+    It reuses the Op's stored result if the points and times are unchanged, and else calls Python.
+    The second result, None, tells PyTensor not to cache the function.
     """
     search = compiled_python(op, node)[0]
     if op.located.cached is None:
@@ -56,7 +57,7 @@ def _locate_under_numba(op: Locate, node: Apply, **kwargs: Any) -> tuple[Dispatc
     def locate(points: np.ndarray, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the interpolation indices and weights, reusing those stored if they apply.
 
-        They are for the locations `points` at the times `elapsed` since the first knot.
+        They are for the locations `points` at the numeric times `elapsed`.
         """
         if np.array_equal(points, known_points) and np.array_equal(elapsed, known_elapsed):
             return index.copy(), weight.copy()

@@ -20,7 +20,10 @@ from pymc_demf.ops.processes import in_time
 
 @kernel
 def _times_transpose(x: np.ndarray, matrix: np.ndarray, transpose: np.ndarray) -> np.ndarray:
-    """Return x Mᵀ, where M is `matrix`. Only the gradient and JAX use `transpose`."""
+    """Return x Mᵀ, where M is `matrix`.
+
+    `transpose` is Mᵀ. It is not read here, but the Op's gradient and JAX form need it as an input.
+    """
     return times_transpose(x, matrix)
 
 

@@ -77,19 +77,28 @@ class SymbolicPrior:
             self._normal, self.log_det = normal / pt.sqrt(variance), self.log_det + pt.log(variance)
 
     def _used(self, z: TensorVariable) -> TensorVariable:
-        """Return the white noise `z` less the direction that a sum-to-zero constraint discards."""
+        """Return the white noise `z`, projected so that the field that it generates sums to zero.
+
+        Without a sum-to-zero constraint, `z` is returned unchanged.
+        """
         return z - self._normal * (self._normal * z).sum() if self._field.sum_to_zero else z
 
     def unwhiten(self, z: TensorVariable) -> TensorVariable:
-        """Return the field that the white noise `z` generates, which meets any constraint."""
+        """Return the draw from the field's prior that the white noise `z` generates.
+
+        The draw meets any sum-to-zero constraint.
+        """
         return self._root.unwhiten(self._used(z)) * self._scale
 
     def whiten(self, u: TensorVariable) -> TensorVariable:
-        """Return white noise that generates the field `u`."""
+        """Return the white noise R⁻¹ u of the field `u`, where R Rᵀ is the prior covariance.
+
+        Any sum-to-zero constraint is ignored.
+        """
         return self._root.whiten(u / self._scale)
 
     def quadratic(self, u: TensorVariable) -> TensorVariable:
-        """Return uᵀQu for the prior precision Q, or infinity if `u` violates the constraint."""
+        """Return uᵀQu for the prior precision Q, or ∞ if `u` breaks a sum-to-zero constraint."""
         value = self._root.quadratic(u / self._scale)
         if not self._field.sum_to_zero:
             return value
@@ -104,5 +113,8 @@ class SymbolicPrior:
         return pt.square(self._used(z)).sum()
 
     def discarded_logp(self, z: TensorVariable) -> TensorVariable:
-        """Return the standard normal log-density of the part of `z` that a constraint discards."""
+        """Return the standard normal log-density of the white noise `z` along one direction.
+
+        It is the direction that is projected out of `z` to make the generated field sum to zero.
+        """
         return -(pt.square((self._normal * z).sum()) + _LOG_2PI) / 2

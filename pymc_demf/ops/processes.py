@@ -157,23 +157,27 @@ class _StateSpaceRoot:
         self.log_det = 2 * pt.log(self._loading[:, 0]).sum()
 
     def unwhiten(self, z: TensorVariable) -> TensorVariable:
-        """Return R z: each eigenmode's time series, generated from the white noise `z`."""
+        """Return R z for white noise `z`, where R Rᵀ is each spatial eigenmode's time covariance.
+
+        Both `z` and the result have the shape (time, eigenmode).
+        """
         return Recur()(self._chain, z)[:, 0]
 
     def transpose(self, x: TensorVariable) -> TensorVariable:
-        """Return Rᵀ x, for the square root R of each eigenmode's covariance in time.
+        """Return Rᵀ x, where R Rᵀ is the covariance in time of each spatial eigenmode.
 
-        With the transitions T and noise loadings g, run λ_t = T_{t+1}ᵀ λ_{t+1} + x_t backward in
-        time, and return g_tᵀ λ_t.
+        `x` has the shape (time, eigenmode). With the state-space transitions T and noise loadings
+        g, run λ_t = T_{t+1}ᵀ λ_{t+1} + x_t backward in time, and return g_tᵀ λ_t.
         """
         back = pt.concatenate([self._move[:1], self._move[:0:-1]]).swapaxes(1, 2)
         first = pt.zeros_like(self._loading)[:, 0].set(1)
         return (_recur(back, first, x[::-1])[::-1] * self._loading).sum(axis=1)
 
     def whiten(self, x: TensorVariable) -> TensorVariable:
-        """Return R⁻¹ x: the standardised one-step prediction errors of each eigenmode's series.
+        """Return the standardised one-step prediction errors of the time series `x`.
 
-        The states that make the predictions are recovered from `x` by a recursion of their own.
+        `x` has one column for each spatial eigenmode. The result is R⁻¹ x, where R is the lower
+        Cholesky factor of that eigenmode's covariance in time.
         """
         move, sd = self._move, self._loading[:, 0]
         gain, states = self._loading / sd[:, None], x[:, None]
@@ -183,7 +187,11 @@ class _StateSpaceRoot:
 
 
 def _recur(move: TensorVariable, loading: TensorVariable, z: TensorVariable) -> TensorVariable:
-    """Return the states of s_t = T_t s_{t−1} + g_t z_t, where T is `move` and g is `loading`."""
+    """Return the states s_t = T_t s_{t−1} + g_t z_t at every time t, starting from zero.
+
+    `move` holds the transition matrices T, `loading` the vectors g, and `z` the scalar inputs. Time
+    is the first axis, and the last runs over independent series.
+    """
     return Recur()(pt.concatenate([move, loading[:, :, None]], axis=2), z)
 
 
@@ -203,15 +211,24 @@ class _SpectralRoot:
         self.log_det = pt.log(variances).sum() + field.mesh.size * process.offset
 
     def unwhiten(self, z: TensorVariable) -> TensorVariable:
-        """Return R z: each eigenmode's time series, generated from the white noise `z`."""
+        """Return R z for white noise `z`, where R Rᵀ is each spatial eigenmode's time covariance.
+
+        Both `z` and the result have the shape (time, eigenmode).
+        """
         return _times(self._basis, z * self._sd)
 
     def transpose(self, x: TensorVariable) -> TensorVariable:
-        """Return Rᵀ x, for the square root R of each eigenmode's covariance in time."""
+        """Return Rᵀ x, where R Rᵀ is the covariance in time of each spatial eigenmode.
+
+        Both `x` and the result have the shape (time, eigenmode).
+        """
         return _times(self._basis.T, x) * self._sd
 
     def whiten(self, x: TensorVariable) -> TensorVariable:
-        """Return R⁻¹ x: the white noise that generates each eigenmode's time series `x`."""
+        """Return the white noise R⁻¹ x, where R Rᵀ is each spatial eigenmode's time covariance.
+
+        Both `x` and the result have the shape (time, eigenmode).
+        """
         return _times(np.linalg.inv(self._basis), x) / self._sd
 
 
@@ -288,24 +305,33 @@ class _DenseRoot:
         self.log_det = 2 * pt.log(diagonal).sum()
 
     def unwhiten(self, z: TensorVariable) -> TensorVariable:
-        """Return R z: each eigenmode's time series, generated from the white noise `z`."""
+        """Return R z for white noise `z`, where R Rᵀ is each spatial eigenmode's time covariance.
+
+        Both `z` and the result have the shape (time, eigenmode).
+        """
         return (self._lower * z.T[:, None]).sum(axis=2).T
 
     def transpose(self, x: TensorVariable) -> TensorVariable:
-        """Return Rᵀ x, for the square root R of each eigenmode's covariance in time."""
+        """Return Rᵀ x, where R Rᵀ is the covariance in time of each spatial eigenmode.
+
+        Both `x` and the result have the shape (time, eigenmode).
+        """
         return (self._lower * x.T[:, :, None]).sum(axis=1).T
 
     def whiten(self, x: TensorVariable) -> TensorVariable:
-        """Return R⁻¹ x: the white noise that generates each eigenmode's time series `x`."""
+        """Return the white noise R⁻¹ x, where R Rᵀ is each spatial eigenmode's time covariance.
+
+        Both `x` and the result have the shape (time, eigenmode).
+        """
         return (self._inverse * x.T[:, None]).sum(axis=2).T
 
 
 def in_time(
     field: Field, rates: TensorVariable, steps: TensorVariable
 ) -> _StateSpaceRoot | _SpectralRoot | _DenseRoot:
-    """Return a symbolic square root of the covariance in time of each of the field's eigenmodes.
+    """Return a symbolic square root of each spatial eigenmode's covariance in time.
 
-    It is a recursion, a sum over frequencies or a dense factor, as the field's temporal model
+    It is a recursion, a sum over frequencies or a dense factor, as the temporal model of `field`
     requires. `rates` holds the eigenmodes' decay rates, and `steps` the intervals between knots.
     """
     match processes.temporal_process(field):

@@ -36,16 +36,20 @@ class CorrectedPosterior:
 
     @cached_property
     def variances(self) -> np.ndarray:
-        """The linear predictors' variances, excluding coefficients with complete separation."""
+        """The linear predictors' posterior variances, under the Laplace approximation.
+
+        They exclude the part due to any fixed effects with complete separation.
+        """
         total = self.mode.posterior.variances
         return total if self.separated is None else np.maximum(total - self.separated.variances, 0)
 
     @cached_property
     def overshoot(self) -> np.ndarray:
-        """The size of the undamped skewness shift in each linear predictor, in posterior sds.
+        """The first-order distance from each linear predictor's mode to its mean, in posterior sds.
 
-        It is discounted if the shift is a sum of many mild ones, and values above `LONGEST_SHIFT`
-        are unreliable. It is zero for a Gaussian likelihood, or if `skew` was supplied.
+        The mean is unreliable where this exceeds 1. It is scaled down, by up to ten times, if many
+        mildly skewed observations cause it. It is zero for a Gaussian likelihood, or if the
+        skewness terms were reused from an earlier evaluation.
         """
         if self._known_skew is not None or not self.mode.rows.third_derivative.any():
             return np.zeros(len(self.mode.f))
@@ -53,16 +57,19 @@ class CorrectedPosterior:
 
     @cached_property
     def _shift_in_sds(self) -> np.ndarray:
-        """The absolute first-order shift of each linear predictor, in posterior sds."""
+        """Each linear predictor's first-order |mean − mode|, in posterior sds.
+
+        The part due to any fixed effects with complete separation is excluded.
+        """
         return self._in_sds(self._without_separation(self.mode.mode_and_shift).rows[:, 1])
 
     @cached_property
     def _concentration(self) -> float:
-        """A factor from 0.1 to 1 that measures how far the largest shift has a single cause.
+        """A factor from 0.1 to 1 by which to discount the gaps between posterior means and modes.
 
-        It is 1 if the shift is short or comes from one strongly skewed direction, and less if it
-        comes from many mildly skewed ones, whose sum is accurate however long it is. The skewness
-        of the most shifted linear predictor distinguishes the two cases.
+        For the linear predictor with the largest gap in sds, it is the skewness divided by that
+        gap, or 1 if the gap is at most one sd. It is small if many mildly skewed directions add up
+        to the gap, in which case the first-order mean is accurate however large the gap is.
         """
         row = int(self._shift_in_sds.argmax())
         if (longest := self._shift_in_sds[row]) <= LONGEST_SHIFT:
@@ -76,9 +83,10 @@ class CorrectedPosterior:
 
     @cached_property
     def skew(self) -> np.ndarray:
-        """Each linear predictor's skewness term ℓ‴ Var(η) / 2, damped if it would shift η too far.
+        """The term ℓ‴ Var(η) / 2 of each linear predictor η, where ℓ is the log-likelihood.
 
-        ℓ is the log-likelihood, and η the predictor.
+        The posterior covariance times this vector approximates the mean minus the mode. The terms
+        are scaled down where that difference would exceed about one posterior sd.
         """
         if self._known_skew is not None:
             return self._known_skew
@@ -92,7 +100,10 @@ class CorrectedPosterior:
 
     @cached_property
     def shift(self) -> Solution:
-        """The latent mean minus the mode, except along coefficients with complete separation."""
+        """The latent field's posterior mean minus its mode, to first order in the skewness.
+
+        The part along any fixed effects with complete separation is excluded.
+        """
         if self.separated is None and self._known_skew is None and self.skew is self.mode.skew:
             return self.mode.mode_and_shift.column(1)
         return self.shift_from_tilt(self.skew)
@@ -131,11 +142,10 @@ class CorrectedPosterior:
         return self._without_separation(self.mode.posterior.solve(r[:, None]))
 
     def deviations(self, streams: Sequence[np.random.Generator]) -> Solution:
-        """Return posterior draws of the latent field minus `centre`, one for each of `streams`.
+        """Return posterior draws of the latent field minus its mean, one for each of `streams`.
 
-        `centre` is the posterior mean, with any coefficients with complete separation at their
-        mode. The first normal variates from each generator determine the fixed effects' Gaussian
-        part.
+        Any fixed effects with complete separation are measured from their mode instead. The first
+        normal variates from each generator determine the fixed effects' Gaussian part.
         """
         posterior = self.mode.posterior
         noise = np.empty((len(streams), posterior.noise_size))
@@ -172,9 +182,10 @@ class CorrectedPosterior:
         )
 
     def _without_separation(self, x: Solution) -> Solution:
-        """Return deviations `x` from the mode, less any part that is due to complete separation.
+        """Return the latent deviations `x` from the mode, with complete separation projected out.
 
-        That part lies along the combinations of fixed effects whose posterior is strongly skewed.
+        The part removed lies along the combinations of fixed effects that the data bound on one
+        side only. If there are none, `x` is returned unchanged.
         """
         return x if self.separated is None else self.separated.remove_from(x)
 

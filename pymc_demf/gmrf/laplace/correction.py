@@ -33,9 +33,10 @@ def correction(
 ) -> float:
     """Estimate the exact log marginal likelihood minus its Laplace approximation, `mode.value`.
 
-    `sd` holds the posterior sds of the linear predictors, `skew` a linear tilt of their
-    log-density, and `shift` the change in their mean that the tilt causes. `covariance_times`
-    multiplies a vector by their posterior covariance matrix.
+    `sd` holds the posterior sds of the linear predictors, `skew` the coefficients of a linear term
+    that is added to their log-density to allow for skewness, and `shift` the change in their mean
+    that this term causes. `covariance_times` multiplies a vector by their posterior covariance
+    matrix.
     """
     rows = mode.rows
     d = np.vstack([np.zeros_like(sd), shift + sd * _NODES])
@@ -44,10 +45,11 @@ def correction(
     curvatures = rows.weight - np.array([x.weight for x in at_nodes])
 
     def increment(start: int, end: int) -> np.ndarray:
-        """Return the change in each tilted remainder from node `start` to node `end`.
+        """Return each observation's change in r between the quadrature nodes `start` and `end`.
 
-        Only the sum of the log-likelihood is available, so each observation's change is integrated
-        from its derivatives, by the trapezoid rule with an end correction.
+        r is its log-likelihood, minus the quadratic expansion at the mode and a linear term for
+        skewness. Only the total log-likelihood is available, so the change is integrated from
+        derivatives, by the trapezoid rule with an end correction.
         """
         h = d[end] - d[start]
         return (

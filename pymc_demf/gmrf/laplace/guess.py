@@ -40,8 +40,9 @@ class Guess(NamedTuple):
 def is_worth_guessing(groups: list[FieldGroup]) -> bool:
     """Return whether to guess the conditional mode by conjugate gradients before the exact search.
 
-    That pays if some group's solver refactorises large blocks for every solve, and is possible if
-    every field has a sparse precision.
+    `groups` holds the independent sets of latent fields. Guessing pays if some set's solver
+    refactorises large blocks for every solve, and is possible if every field has a sparse
+    precision.
     """
     slow = (x.cost.solves_factorise and x.cost.block >= _SMALLEST_BLOCK for x in groups)
     return any(slow) and all(is_sparse(field) for x in groups for field in x.design.fields)
@@ -93,10 +94,10 @@ def _newton_step(
 ) -> np.ndarray:
     """Solve H step = `residual` approximately, by preconditioned conjugate gradients.
 
-    H is the posterior precision for the weights `w`. The iterations stop once their error is below
-    that of Newton's method itself, which is the square of the step's size, or when `budget` runs
-    out. Each iteration consumes one item of `budget`. `products` multiplies by the prior precision
-    and the design matrix, and `preconditioner` by an approximation to H⁻¹.
+    H = Q + Aᵀ diag(`w`) A is the posterior precision, for the prior precision Q and design matrix
+    A. The iterations stop once their error is below that of Newton's method itself, which is the
+    square of the step's size, or when `budget` runs out. Each iteration consumes one item of
+    `budget`. `products` multiplies by Q and A, and `preconditioner` by an approximation to H⁻¹.
     """
     step, eta_step, direction = np.zeros(len(residual)), np.zeros(len(w)), preconditioner(residual)
     initial = distance = residual @ direction

@@ -78,7 +78,8 @@ class ConditionalMode:
     def mode_and_shift(self) -> Solution:
         """The latent field's mode (column 0), and its first-order mean minus that mode (column 1).
 
-        The shift is H⁻¹[A X]ᵀ `skew`, for the posterior precision H and the design matrix [A X].
+        The latter is H⁻¹Aᵀ(ℓ‴ Var(η) / 2), for the posterior precision H, the whole design matrix
+        A, the log-likelihood ℓ and the linear predictors η.
         """
         posterior = self.posterior
         return posterior.solve(np.column_stack([posterior.w * self.f + self.a, self.skew]))
@@ -89,10 +90,11 @@ class ConditionalMode:
         return self.mode_and_shift.rows[:, 1]
 
     def adjoint(self, with_design: bool) -> Prior:
-        """Return the log marginal likelihood's gradient in the prior's and the design's arrays.
+        """Return the gradient of the Laplace log marginal likelihood in the model's input arrays.
 
-        It includes the effect of the change in the mode itself. The gradients with respect to the
-        design matrix may be left empty unless `with_design` is true.
+        These are the offset, the fields' parameters, the design matrix, the fixed effects' prior
+        precision and the prior's normalising constant. The movement of the mode itself is included.
+        The design matrix's gradients may be left empty unless `with_design` is true.
         """
         both, score = self.mode_and_shift, self.rows.gradient
         offset_bar = score + self.skew - self.posterior.w * both.rows[:, 1]
@@ -248,11 +250,11 @@ class _NewtonSearch:
         )
 
     def _newton_step(self, residual: np.ndarray) -> np.ndarray:
-        """Return the Newton step for the gradient `residual`, using the current factorisation.
+        """Return the Newton step towards the latent field's mode, using the stored factorisation.
 
-        The result has shape (2, row): the step in the linear predictors f and in the dual variables
-        a. It is zero, and no system is solved, if a bound shows the step to be within the
-        tolerance.
+        For the latent field x, design matrix A and prior precision Q, let f = A x and Q x = Aᵀa.
+        `residual` is the log-likelihood's gradient in f, minus a. The result stacks the steps in f
+        and a. It is zero, without a solve, if a bound shows it to be within the tolerance.
         """
         assert self._posterior is not None
         w = self._posterior.w
@@ -262,18 +264,25 @@ class _NewtonSearch:
         return np.stack([step, residual - w * step])
 
     def _refactorise(self) -> None:
-        """Factorise the posterior precision at the current point, with weights clipped at 0."""
+        """Factorise and store the latent field's posterior precision at the current iterate.
+
+        Any observation whose log-likelihood is convex there contributes zero precision.
+        """
         self._factorise(np.maximum(self._rows.weight, 0), self._rows.gradient - self._a)
 
     def _factor_has_weights(self, w: np.ndarray) -> bool:
-        """Return whether a factorisation is held whose weights equal `w` to eight digits."""
+        """Return whether the posterior precision is already factorised for `w`, to eight digits.
+
+        `w` holds each observation's negative second derivative of the log-likelihood.
+        """
         return self._posterior is not None and np.allclose(self._posterior.w, w, rtol=1e-8, atol=0)
 
     def _factorise(self, w: np.ndarray, first_rhs: np.ndarray, is_final: bool = False) -> Posterior:
-        """Factorise the posterior precision for the weights `w`, and store and return the result.
+        """Factorise the posterior precision Q + Aᵀ diag(`w`) A, and store and return the result.
 
-        `first_rhs` is the right-hand side that will be solved first. `is_final` says that no
-        further factorisation is expected, so that the solver may start its work on the gradient.
+        Q is the prior precision and A the design matrix. The first system to be solved will have
+        the right-hand side Aᵀ `first_rhs`. `is_final` says that no further factorisation is
+        expected, so that the solver may start its work on the gradient.
         """
         self._posterior = None  # Free the old factor before the new one is allocated.
         is_final |= (
@@ -293,14 +302,19 @@ class _NewtonSearch:
         return float(np.clip(1e-22 * squared_size, 1e-12, _LOOSEST_TOLERANCE))
 
     def _factor_is_stale(self) -> bool:
-        """Return whether any weight has changed by more than 2% since the last factorisation."""
+        """Return whether the factorised posterior precision is out of date.
+
+        It is if any observation's log-likelihood curvature has since changed by more than 2%.
+        """
         assert self._posterior is not None
         return not np.allclose(self._posterior.w, np.maximum(self._rows.weight, 0), 0.02, 1e-300)
 
     def _line_search(self, direction: np.ndarray, derivative: float) -> bool:
-        """Move along `direction` by a backtracking line search, and return whether it succeeded.
+        """Raise the latent field's log posterior by backtracking along `direction`; return success.
 
-        `derivative` is the objective's directional derivative at the current point.
+        `direction` stacks the changes in the linear predictors and in a, where Aᵀa = Q x for the
+        design matrix A, prior precision Q and latent field x. `derivative` is the log posterior's
+        slope along it. The current iterate is updated in place.
         """
         df, da = direction
         curvature = df @ (da + self._rows.weight * df)
@@ -317,10 +331,10 @@ class _NewtonSearch:
         return False
 
     def _try_move(self, f: np.ndarray, a: np.ndarray, gain: float) -> bool:
-        """Move to the point (f, a) if that raises the objective by at least `gain`, up to rounding.
+        """Accept a new iterate if it raises the log posterior by at least `gain`, up to rounding.
 
-        Return whether the move was made. f holds the linear predictors minus their offset, and a
-        the dual variables.
+        Return whether it was accepted. The iterate is a latent field x, given by f = A x and by a
+        with Aᵀa = Q x, for the design matrix A and the prior precision Q.
         """
         rows = self._likelihood(self._prior.offset + f)
         change = rows.total - self._rows.total - (a @ f - self._a @ self._f) / 2
@@ -341,7 +355,10 @@ class _NewtonSearch:
         return True
 
     def _finish(self) -> ConditionalMode:
-        """Return the current point as the conditional mode, refactorising there if necessary."""
+        """Return the current iterate as the latent field's mode, with its Gaussian approximation.
+
+        The posterior precision is factorised again if the stored factorisation is out of date.
+        """
         rows = self._rows
         w = np.maximum(rows.weight, 0) if rows.concave else rows.weight
         if not self._factor_has_weights(w):

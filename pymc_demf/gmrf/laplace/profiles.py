@@ -36,11 +36,11 @@ class Profiles(NamedTuple):
 def tabulate(
     mode: ConditionalMode, likelihood: LikelihoodFunction, rows: np.ndarray, scale: np.ndarray
 ) -> tuple[Profiles, Profiles]:
-    """Tabulate the log-likelihood, and half its second derivative, around the conditional mode.
+    """Return tables of single observations' log-likelihoods, and of half their second derivatives.
 
-    There is one table for each linear predictor in `rows`, on a grid whose spacing is set by
-    `scale`. Only the sum of the log-likelihood is available, so each observation's values are
-    integrated from its derivatives.
+    Each observation in `rows` is tabulated against its linear predictor, relative to the value at
+    the conditional `mode`, on a grid whose spacing is set by `scale`. Only the total log-likelihood
+    is available, so the values are integrated from its derivatives.
     """
     nodes = scale[:, None] * np.sinh(_STEP * np.arange(-_N_SIDE, _N_SIDE + 1))
     table = np.empty((3, *nodes.shape))
@@ -73,9 +73,10 @@ def tabulate(
 def _extrapolate_linearly(table: np.ndarray) -> None:
     """Replace overflowed derivatives in `table` by those of a straight line, in place.
 
-    `table` has shape (3, row, node), and holds the log-likelihood's gradient, negative curvature
-    and third derivative. Outwards from the first node at which any of them is huge or NaN, the
-    gradient keeps its last good value and the other two are zero.
+    `table` has shape (3, observation, grid point), and holds the log-likelihood's gradient,
+    negative curvature and third derivative on a grid centred at the mode. Outwards from the first
+    point at which any of them is huge or NaN, the gradient keeps its last good value and the other
+    two are zero.
     """
     for side in (table[:, :, _N_SIDE:], table[:, :, _N_SIDE::-1]):
         failed = np.cumsum(~(np.abs(side) < 1e100).all(axis=0), axis=1) > 0
@@ -85,9 +86,10 @@ def _extrapolate_linearly(table: np.ndarray) -> None:
 
 @kernel
 def interpolate(table: Profiles, i: int, d: float) -> float:
-    """Evaluate row `i` of `table` at the displacement `d`, by cubic Hermite interpolation.
+    """Evaluate the `i`th tabulated function in `table` at `d`, by cubic Hermite interpolation.
 
-    The interpolation is linear where a cubic would overshoot, and so is the extrapolation.
+    `d` is a linear predictor's displacement from its mode. The interpolation is linear where a
+    cubic would overshoot, and so is the extrapolation.
     """
     nodes, values, gradients = table.nodes[i], table.values[i], table.gradients[i]
     if not nodes[0] < d < nodes[-1]:
@@ -107,7 +109,11 @@ def interpolate(table: Profiles, i: int, d: float) -> float:
 
 @kernel
 def interpolate_rows(table: Profiles, rows: np.ndarray, d: np.ndarray) -> np.ndarray:
-    """Evaluate the given `rows` of `table` at the displacements `d`, of shape (row, point)."""
+    """Interpolate several tabulated functions, each at its own points.
+
+    Element [i, k] of the result is function `rows[i]` of `table` at `d[i, k]`, which is a linear
+    predictor's displacement from its mode.
+    """
     out = np.empty(d.shape)
     for i in range(len(rows)):
         for k in range(d.shape[1]):
@@ -132,13 +138,12 @@ class Directions(NamedTuple):
 def _log_density(
     table: Profiles, directions: Directions, j: int, linear_term: float, d: np.ndarray, t: float
 ) -> float:
-    """Return the unnormalised log-density of coordinate `j` at `t`, given the other coordinates.
+    """Return the unnormalised log full conditional of Gibbs coordinate `j` at the value `t`.
 
-    It is the Gaussian approximation, whose linear coefficient is `linear_term`, with each affected
-    observation's quadratic replaced by its tabulated log-likelihood. `d` holds the linear
-    predictors' displacements from the mode, without this coordinate's contribution. `table` holds
-    those log-likelihoods, and `directions` the Gaussian's precision and each coordinate's effect on
-    the predictors.
+    It is `linear_term` · t − p t² / 2, plus each affected observation's log-likelihood from `table`
+    minus its quadratic expansion at the mode. `directions` holds the coordinate's precision p and
+    its effect on the linear predictors. `d` holds those predictors' displacements from the mode at
+    t = 0.
     """
     total = t * (linear_term - directions.precision[j, j] * t / 2)
     for entry in range(directions.starts[j], directions.starts[j + 1]):
@@ -152,12 +157,12 @@ def _log_density(
 def slice_sample(
     table: Profiles, directions: Directions, d: np.ndarray, n_scans: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw the coordinates t by slice sampling within Gibbs (Neal, 2003), starting from zero.
+    """Draw coefficients t by slice sampling within Gibbs (Neal, 2003), starting from zero.
 
-    `directions` holds a Gaussian approximation for t, and the matrix G by which t moves the linear
-    predictors. The target is that Gaussian, with each observation's quadratic replaced by its
-    log-likelihood in `table` at the displacement `d` + G t from the mode. Every coordinate is
-    updated `n_scans` times. `d` is overwritten.
+    `directions` holds a Gaussian approximation for t, and a matrix G such that the linear
+    predictors lie `d` + G t from their mode. The target log-density is the Gaussian's, plus each
+    observation's log-likelihood from `table` minus its quadratic expansion at the mode. Every
+    coefficient is updated `n_scans` times. `d` is overwritten.
     """
     t = np.zeros(len(directions.linear))
     for _ in range(n_scans):

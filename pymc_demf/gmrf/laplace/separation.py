@@ -98,10 +98,10 @@ class SeparatedDirections:
         return np.einsum("ij,ij->i", self.effects @ self._covariance, self.effects)
 
     def remove_from(self, x: Solution) -> Solution:
-        """Return deviations `x` from the mode, less their part along the skewed fixed effects.
+        """Return the latent deviations `x` from the mode, with complete separation projected out.
 
-        That part lies along `directions`, the combinations with complete separation. The remainder
-        x⊥ is independent of it under the Laplace approximation.
+        The part removed lies along the combinations of fixed effects that the data bound on one
+        side only. The remainder is independent of it under the Laplace approximation.
         """
         posterior = self._mode.posterior
         precision_times_x = self.directions.T @ (posterior.prior.precision @ x.coefficients)
@@ -109,9 +109,10 @@ class SeparatedDirections:
         return self.add_to(x, -self._covariance @ precision_times_x)
 
     def add_to(self, x: Solution, t: np.ndarray) -> Solution:
-        """Return the latent values `x`, with their fixed effects moved by `directions` @ `t`.
+        """Return the latent values `x`, moved along the fixed effects with complete separation.
 
-        The linear predictors move to match. `t` has the shape (direction, k).
+        `t[j, k]` is the distance by which the kth value in `x` moves along the jth such combination
+        of fixed effects. The linear predictors move to match.
         """
         return Solution(x.fields, x.coefficients + self.directions @ t, x.rows + self.effects @ t)
 
@@ -120,10 +121,11 @@ class SeparatedDirections:
     ) -> np.ndarray:
         """Draw the combinations of fixed effects with complete separation, by slice sampling.
 
-        The result has the shape (direction, draw), and is measured from the mode. Each draw is
-        conditional on one column of `rest`, the remaining deviation from the mode, and uses one
-        generator in `streams`. Observations that are only weakly affected enter linearly, through
-        their skewness terms `skew`.
+        The result has the shape (combination, draw), and is measured from the mode. Each draw is
+        conditional on one column of `rest`, the remaining latent deviation from the mode, and uses
+        one generator in `streams`. An observation whose linear predictor η barely moves adds only
+        `skew` times that movement to the log-density; `skew` is ℓ‴ Var(η) / 2 for the
+        log-likelihood ℓ.
         """
         moves = self._sparse_directions._replace(linear=skew @ self._weak_effects)
         draws = [
@@ -137,7 +139,8 @@ class SeparatedDirections:
 
         Each is tabulated on a quadrature grid, with the other combinations at the mode. The rest of
         the latent field is averaged over to second order, using the `variances` that it gives the
-        linear predictors. Weakly affected observations enter through their skewness terms `skew`.
+        linear predictors. An observation whose predictor η barely moves adds only `skew` times that
+        movement to the log-density; `skew` is ℓ‴ Var(η) / 2 for the log-likelihood ℓ.
         """
         moves, table, prior = self._sparse_directions, self._table, self._mode.posterior.prior
         along = (prior.precision @ self.directions * self.directions).sum(axis=0)
@@ -173,11 +176,11 @@ class SeparatedDirections:
 def find_separation(
     mode: ConditionalMode, likelihood: LikelihoodFunction
 ) -> SeparatedDirections | None:
-    """Return the directions among the fixed effects that are strongly skewed given the fields.
+    """Find the combinations of fixed effects with complete separation, or None if there are none.
 
-    Return None if there are none. Candidates are tried in the order of a pivoted Cholesky
-    factorisation of the linear predictors' covariance, with the largest bound on the skewness
-    first. The skewness is that of the `likelihood` at the latent field's conditional `mode`.
+    They are those whose posterior given the fields has a skewness above about 0.45, judged from the
+    third derivatives of `likelihood` at the latent field's conditional `mode`. The result can draw
+    them and integrate over them without a Gaussian approximation.
     """
     prior, w, third = mode.posterior.prior, mode.posterior.w, np.abs(mode.rows.third_derivative)
     if not (len(prior.precision) and third.any()):
@@ -191,6 +194,8 @@ def find_separation(
     variances = np.square(loadings).sum(axis=1)
     from_prior = np.einsum("ij,ij->i", loadings @ (root.T @ prior.precision @ root), loadings)
     from_prior /= np.maximum(variances, 1e-300)
+    # Candidates are tried in the order of a pivoted Cholesky factorisation of the linear
+    # predictors' covariance, with the largest bound on the skewness first.
     # A direction's skewness is at most about its sd times this bound.
     bound, pivots = _curvature_rate(mode) * (1 - from_prior), []
     factor_columns = np.empty((0, len(w)))

@@ -107,9 +107,10 @@ class Staged(Interpreted):
         return type(self), (self._inputs, self._outputs, self._count)
 
     def _build(self) -> Program:
-        """Return the graph as a sequence of NumPy steps, and store those in two stages.
+        """Return the PyTensor graph as a sequence of NumPy steps, and store those in two lists.
 
-        The late steps depend on the first inputs or on random numbers, and the early steps do not.
+        One has the steps to repeat at each call, which depend on random numbers or on the leading,
+        frequently changing inputs. The other has the steps that can be evaluated beforehand.
         """
         program = super()._build()
         moving = {*range(self._count), *program.generators}
@@ -126,7 +127,7 @@ class Staged(Interpreted):
         return program
 
     def given(self, others: Sequence[ArrayLike]) -> "PartialFunction":
-        """Return the function of the first inputs, with the remaining inputs fixed at `others`.
+        """Fix the graph's trailing inputs at `others`, and return a function of the leading ones.
 
         All that depends on `others` alone is evaluated now.
         """
@@ -175,8 +176,9 @@ class PartialFunction:
     def series(self, x: np.ndarray, first: np.ndarray, second: Term = None) -> list[Series]:
         """Return each output's second-order Taylor series in t, along a path of the first input.
 
-        The path is x + first · t + second · t², where None means zero. The function must come from
-        `TaylorExpanded.given`.
+        The path is x + first · t + second · t², where None means zero. Each result holds the
+        output's value and its coefficients of t and t². The function must have been built with
+        Taylor rules, as a `TaylorExpanded` one is.
         """
         slots = self.slots | {0: x}
         terms: dict[int, Terms] = {0: (first, second)}
@@ -203,9 +205,10 @@ class PartialFunction:
 
 
 def _rules_for(steps: list[Step]) -> dict[int, Rule]:
-    """Return a function that propagates Taylor coefficients to each value that `steps` compute.
+    """Return the rules that propagate Taylor coefficients through the graph operations `steps`.
 
-    Only real values that depend on the graph's first input get one, keyed by their storage slot.
+    There is one rule, a function, for each floating-point result that depends on the graph's first
+    input. Its key is the index at which that result is stored.
     """
     rules: dict[int, Rule] = {}
     for step in steps:

@@ -60,9 +60,10 @@ class Program:
     def slots(
         self, values: Sequence[Any], rng: np.random.Generator | None = None
     ) -> dict[int, Any]:
-        """Return the slots' initial values: the inputs' `values`, constants and shared variables.
+        """Return the values from which the graph's evaluation starts, keyed by storage index.
 
-        Every random variable gets the generator `rng`.
+        They are the inputs' `values`, the constants and the shared variables. Every random variable
+        gets the generator `rng`.
         """
         slots = self._constants | dict(enumerate(values))
         for i, x in self._shared.items():
@@ -70,13 +71,14 @@ class Program:
         return slots
 
     def _add(self, outputs: Sequence[Variable], known: dict[Variable, int]) -> tuple[int, ...]:
-        """Add the steps that compute `outputs`, and return the outputs' slots.
+        """Append the operations that compute `outputs`, and return those outputs' storage indices.
 
-        `known` maps variables to their slots, and is extended in place.
+        `known` maps the variables already handled to their storage indices, and is extended in
+        place.
         """
 
         def slot(x: Variable) -> int:
-            """Return the slot of the variable `x`, allocating one for a new leaf of the graph."""
+            """Return the storage index of variable `x`, allocating one for a new graph leaf."""
             return known[x] if x in known else self._leaf(x)
 
         for node in toposort(outputs, blockers=list(known)):
@@ -90,15 +92,20 @@ class Program:
         return tuple(map(slot, outputs))
 
     def _new(self, key: Hashable, count: int) -> tuple[int, ...]:
-        """Allocate `count` new slots, record them under `key`, and return them."""
+        """Allocate `count` new storage indices for values, and return them.
+
+        They are recorded under `key`, which identifies a node or constant, so that an equal one can
+        reuse them.
+        """
         self._seen[key] = slots = tuple(range(self._count, self._count + count))
         self._count += count
         return slots
 
     def _leaf(self, x: Variable) -> int:
-        """Return the slot of a constant or shared variable; small equal constants share one slot.
+        """Return the storage index of a constant or shared variable, allocating one if it is new.
 
-        Raise a ValueError for any other variable, since it is a missing input.
+        Small equal constants share one index. Raise a ValueError for any other variable, since it
+        is a missing input.
         """
         small = isinstance(x, Constant) and isinstance(x.data, np.ndarray) and x.data.size < 9
         key = (x.data.tobytes(), x.data.dtype, x.data.shape) if small else x
@@ -113,9 +120,10 @@ class Program:
         return self._seen[key][0]
 
     def _node(self, node: Apply, reads: tuple[int, ...]) -> tuple[int, ...]:
-        """Return the output slots of a node whose inputs are in the slots `reads`.
+        """Schedule a graph node for evaluation, and return the storage indices of its outputs.
 
-        A step is added unless an equal one exists, or all inputs are constant and it can run now.
+        `reads` holds those of its inputs. An equal node that is already scheduled is reused, and a
+        node whose inputs are all constant is evaluated at once.
         """
         key = node.op, reads
         if key not in self._seen:
@@ -128,9 +136,10 @@ class Program:
 
 
 def steps_for(steps: Sequence[Step], wanted: Iterable[int]) -> list[Step]:
-    """Return only the steps that are needed to compute the `wanted` slots, in their order.
+    """Return, in order, the graph operations among `steps` that the `wanted` values depend on.
 
-    Each step is set to free the slots that it is the last to read, unless they are wanted.
+    `wanted` holds storage indices. Each operation is set to free the values that it is the last to
+    read, unless they are wanted.
     """
     needed, kept = set(wanted), []
     for step in reversed(steps):
@@ -141,7 +150,10 @@ def steps_for(steps: Sequence[Step], wanted: Iterable[int]) -> list[Step]:
 
 
 def run(steps: Iterable[Step], slots: dict[int, Any]) -> None:
-    """Evaluate the steps in order, writing to `slots` in place and deleting freed values."""
+    """Evaluate the graph operations `steps` in order, reading and writing `slots` in place.
+
+    `slots` maps storage indices to values. A value is deleted once a step marks it as not needed.
+    """
     for _, function, reads, writes, frees in steps:
         outputs = function(*[slots[i] for i in reads])
         if len(writes) == 1:

@@ -52,10 +52,11 @@ _UNARY: dict[type, Callable[[np.ndarray, np.ndarray], tuple]] = {
 
 
 def rule_for(step: Step, moving: Sequence[bool], output: int) -> Rule:
-    """Return the function that propagates Taylor coefficients to one output of a step.
+    """Return a function that propagates a second-order Taylor series through a graph operation.
 
-    `moving` says which of the step's inputs may have non-zero coefficients, and `output` is the
-    output's index.
+    The function maps the inputs of `step`, their coefficients of t and t², and the value of the
+    output with the index `output`, to that output's two coefficients. `moving` flags the inputs
+    that vary with t.
     """
     node, op = step.node, step.node.op
     kind = type(getattr(op, "scalar_op", None)) if isinstance(op, Elemwise) else None
@@ -101,7 +102,11 @@ def _times(a: Term | float, b: Term) -> Term:
 
 
 def _chained(derivatives: tuple[Term | float, Term | float], terms: Terms) -> Terms:
-    """Return the Taylor coefficients of f(x), from (f′, f″ / 2) and the coefficients of x."""
+    """Return the coefficients of t and t² in the Taylor series of f(x(t)), by the chain rule.
+
+    `derivatives` is (f′, f″ / 2) at x(0), and `terms` holds the coefficients of x(t). None means
+    zero.
+    """
     df, half_curvature = derivatives
     second_order = _times(_times(half_curvature, terms[0]), terms[0])
     return _times(df, terms[0]), _sum(_times(df, terms[1]), second_order)
@@ -179,10 +184,11 @@ def _by_gradients(
     terms: Sequence[Terms],
     y: np.ndarray,
 ) -> Terms:
-    """Return an Op's first two Taylor coefficients, by running a graph derived from its gradient.
+    """Return the coefficients of t and t² in an Op's output, as its inputs follow a path in t.
 
-    `program` is that graph, from `_derivatives`. `x` holds the Op's inputs, `terms` their
-    coefficients of t and t², and `y` its output. `moving` flags the inputs that vary with t.
+    `program` is a runnable graph that computes them, derived from the Op's gradient. `x` holds the
+    Op's inputs, `terms` their coefficients, and `y` its output. `moving` flags the inputs that vary
+    with t.
     """
     given = [
         np.zeros_like(value) if t[k] is None else t[k]
@@ -197,11 +203,11 @@ def _by_gradients(
 
 @lru_cache(maxsize=256)
 def _derivatives(op: Op, types: tuple, moving: tuple[bool, ...], output: int) -> Program:
-    """Return a runnable graph for the Taylor coefficients of an Op that has no rule of its own.
+    """Return a runnable graph for an Op's output's Taylor coefficients of t and t².
 
-    It is derived from the Op's symbolic gradient. Its inputs are the Op's inputs, the first and
-    then the second coefficients of those flagged in `moving`, and zeros in the output's shape.
-    `types` holds the PyTensor types of the Op's inputs, and `output` is the index of the output to
+    The Op's inputs, of the PyTensor `types`, vary with t where `moving` is true. The graph takes
+    those inputs, the varying ones' coefficients of t and then of t², and zeros in the output's
+    shape. It is derived from the Op's symbolic gradient. `output` is the index of the output to
     expand.
     """
     inputs = [kind() for kind in types]
