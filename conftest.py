@@ -18,8 +18,10 @@ def pytest_runtest_protocol(item):
 
     Compiling a small graph takes seconds, by C on PyMC 5 and by Numba on PyMC 6.
     """
+    backend = item.callspec.params.get("backend") if hasattr(item, "callspec") else None
+    compiled = item.get_closest_marker("slow") and backend != "python"
     quick = {"mode": "FAST_COMPILE", "cxx": "", "traceback__limit": 0}
-    with pytensor.config.change_flags(**({} if item.get_closest_marker("slow") else quick)):
+    with pytensor.config.change_flags(**({} if compiled else quick)):
         return (yield)
 
 
@@ -27,4 +29,4 @@ def pytest_runtest_protocol(item):
     params=["python", pytest.param("compiled", marks=[pytest.mark.slow, pytest.mark.compiled])]
 )
 def backend():
-    """A test that takes this runs twice: as a quick test, and on the compiled backend."""
+    """A test that takes this runs twice: on the Python backend, and on the compiled one."""

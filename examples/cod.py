@@ -56,9 +56,9 @@ def nuts(model):
     return pm.sample(1000, tune=300, chains=2, cores=2, model=model, random_seed=1, **settings)
 
 
-def marginal_advi(model, seed=1):
-    marginal, steps = demf.marginalize(model), demf.natural_gradient
-    approx = pm.fit(1000, "fullrank_advi", marginal, seed, obj_optimizer=steps)
+def marginal_advi(model, seed=1, steps=1000):
+    marginal = demf.marginalize(model)
+    approx = pm.fit(steps, "fullrank_advi", marginal, seed, obj_optimizer=demf.natural_gradient)
     return demf.recover(approx.sample(500, random_seed=seed), model, seed, reweigh=True)
 
 

@@ -137,9 +137,10 @@ def _find(file: _File) -> Path:
 
 
 def _sea_temperature() -> pd.DataFrame:
-    """Return monthly sea surface temperature anomalies in the equatorial Pacific, from 2008-10.
+    """Return monthly sea surface temperature anomalies in the equatorial Pacific.
 
-    An anomaly is the difference from the grid cell's mean for that calendar month.
+    The table has a row for each grid cell and each month from October 2008 on. An anomaly is the
+    difference from the cell's mean for that calendar month.
     """
     folder = Path(optional("iris_sample_data", "This data set").path)
     data = xr.load_dataset(folder / "ostia_monthly.nc", engine="h5netcdf")

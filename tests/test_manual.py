@@ -17,6 +17,15 @@ ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "docs/tutorials").glob("*.ipynb"))
 WITHOUT_DOWNLOADS = ("first_model", "orders")
 
+# A notebook is only checked to run and to draw its pictures, so its samplers may stop early.
+SHORT_RUNS = """
+import pymc as pm
+import pymc_demf as demf
+
+demf.sample = lambda model, draws, run=demf.sample, **options: run(model, 15, tune=15, **options)
+pm.fit = lambda steps, method, run=pm.fit, **options: run(60, method, **options)
+"""
+
 
 def blocks(path):
     text = path.read_text(encoding="utf-8")
@@ -63,7 +72,9 @@ def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PYMC_DEMF_DATA", str(SHARED / "data"))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     stored = nbformat.read(path, 4)
-    fresh = nbclient.execute(nbformat.read(path, 4), cwd=str(tmp_path), timeout=1200)
+    shortened = nbformat.read(path, 4)
+    shortened.cells.insert(0, nbformat.v4.new_code_cell(SHORT_RUNS))
+    fresh = nbclient.execute(shortened, cwd=str(tmp_path), timeout=1200)
 
     def pictures(notebook):
         outputs = (x for cell in notebook.cells for x in cell.get("outputs", ()))

@@ -48,6 +48,7 @@ def test_each_fault_is_named_with_its_remedy(options, topics, words):
     assert words in " ".join(str(found).split())
 
 
+@pytest.mark.slow
 def test_a_range_that_the_data_leave_to_its_prior():
     survey = Survey(8)
     model = survey.gaussian_model()
@@ -66,6 +67,7 @@ def test_a_matern_field_with_an_improper_prior():
     assert list(found) == [("v", "mesh"), ("v", "boundary")]
 
 
+@pytest.mark.slow
 def test_a_fit_that_failed():
     model = Survey().gaussian_model()
     good = groups_of(quiet_fit(model, 400))["posterior"][[*THETA, "noise"]]
@@ -110,6 +112,7 @@ def test_the_gradient_with_station_effects_equals_finite_differences():
     np.testing.assert_allclose(posterior.evaluate(x).gradient, expected, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_truncated_priors_are_read():
     survey = Survey(8)
     with pm.Model() as model:

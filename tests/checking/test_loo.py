@@ -108,6 +108,7 @@ def test_groups_of_counts_are_close_to_real_refits(size):
     assert_allclose(found["y_sd"][:size], eta.std(axis=0), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_interpolation_between_draws_equals_each_draws_own():
     model = S.gaussian_model()
     idata = quiet_fit(model)

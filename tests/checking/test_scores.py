@@ -97,6 +97,7 @@ def test_the_table_equals_dense_algebra():
     assert_allclose(found, [np.mean(x) for x in expected.values()], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_table_of_counts_agrees_with_draws():
     survey = Survey(200)
     y = survey.rng.poisson(np.exp(1 + survey.signal))

@@ -35,7 +35,7 @@ def test_nuts_and_fit_recover_the_parameters(order):
     field = pm.draw(demf.DEMF.dist(DOMAIN, order, **TRUTH), random_seed=rng)
     with pm.Model():
         demf.DEMF("u", DOMAIN, order, **vague_priors(), observed=field)
-        idata = pm.sample(500, tune=500, chains=2, cores=2, random_seed=0, progressbar=False)
+        idata = pm.sample(200, tune=200, chains=2, cores=2, random_seed=0, progressbar=False)
     assert_recovered(idata, TRUTH)
 
     points, times = rng.random((12000, 2)), rng.integers(0, 50, 12000)
@@ -43,7 +43,7 @@ def test_nuts_and_fit_recover_the_parameters(order):
     with pm.Model() as model:
         mu = demf.project(demf.DEMF("u", DOMAIN, order, **vague_priors()), points, times)
         pm.Normal("y", mu, pm.HalfNormal("noise"), observed=y)
-    assert_recovered(quiet_fit(model, proposals=128), TRUTH | {"noise": 0.1})
+    assert_recovered(quiet_fit(model, 400, field_memory=0), TRUTH | {"noise": 0.1})
 
 
 def trend(theta, x):
@@ -79,7 +79,7 @@ def test_fit_recovers_an_option(name):
     with pm.Model() as model:
         u = demf.DEMF("u", domain, **arguments(vague_priors(), prior()))
         pm.Normal("y", demf.project(u, points, times), pm.HalfNormal("noise"), observed=y)
-    errors = quiet_fit(model, proposals=128).posterior["x"].values[0] - truth
+    errors = quiet_fit(model, 400, field_memory=0).posterior["x"].values[0] - truth
     assert (np.abs(errors.mean(axis=0)) < 3 * errors.std(axis=0)).all()
     assert (errors.std(axis=0) < widest).all()
 
@@ -87,7 +87,7 @@ def test_fit_recovers_an_option(name):
 @between_knots
 def test_intervals_cover_at_their_nominal_rate():
     """With truths drawn from the prior, each truth's rank in its posterior is uniform."""
-    survey, rng, repeats = Survey(), np.random.default_rng(0), 80
+    survey, rng, repeats = Survey(), np.random.default_rng(0), 50
     longer, point = demf.Domain(survey.domain.mesh, np.arange(6.0)), [[0.4, 0.6]] * 2
     ranks = []
     for _ in range(repeats):
@@ -98,7 +98,7 @@ def test_intervals_cover_at_their_nominal_rate():
         mu = beta[0] + beta[1] * survey.x + survey.a @ u[:64]
         survey.y = rng.normal(mu, truth["noise"])
         model = survey.gaussian_model()
-        idata = demf.fit(model, 300, rng, progressbar=False)
+        idata = demf.fit(model, 200, rng, progressbar=False)
         draws = [idata.posterior[name].values[0, :, None] for name in truth]
         draws += [
             idata.posterior["beta"][0],

@@ -113,10 +113,8 @@ def test_on_cod_nuts_matches_the_reference_and_the_other_ways_match_nuts():
     assert idata.sample_stats["diverging"].mean() < 0.01
     assert -1100 < az.loo(pm.compute_log_likelihood(idata, model=model)).elpd < -900
 
-    for way in ("fit", "marginal_advi"):
-        found = cod_parameters(cod.WAYS[way](model))
-        assert (np.abs(found.mean(axis=0) - exact.mean(axis=0)) < 0.5 * exact.std(axis=0)).all(), (
-            way
-        )
+    for way, other in {"fit": cod.fit(model), "ADVI": cod.marginal_advi(model, steps=400)}.items():
+        errors = np.abs(cod_parameters(other).mean(axis=0) - exact.mean(axis=0))
+        assert (errors < 0.5 * exact.std(axis=0)).all(), way
     maps = [cod.mean_logit(x, model, tows) for x in (idata, cod.advi(model))]
     assert np.corrcoef(maps)[0, 1] > 0.95

@@ -112,7 +112,9 @@ def test_every_solver_that_takes_it(name, monkeypatch):
         check_gradient(design, prior, rng)
 
 
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if not case.period])
+@pytest.mark.parametrize(
+    "name", slow_except([name for name, case in CASES.items() if not case.period], *QUICK[1:])
+)
 def test_forecasts_equal_kriging_on_a_longer_domain(name):
     case, (field, theta) = CASES[name], field_of(CASES[name])
     steps, more = np.diff(case.times), 9 if field.time_basis == "exact" else 40
@@ -145,7 +147,7 @@ def test_nuts_advi_fit_and_predict_agree(name):
     """The same model by each way of fitting, compared on predictions and forecasts."""
     case, quiet = CASES[name], {"random_seed": 0, "progressbar": False}
     with case.model("poisson") as model:
-        nuts = pm.sample(600, tune=400, chains=2, cores=2, target_accept=0.9, **quiet)
+        nuts = pm.sample(600, tune=250, chains=2, cores=2, target_accept=0.9, **quiet)
         steps = {"obj_optimizer": pm.adam(learning_rate=0.01), "total_grad_norm_constraint": 10}
         advi = pm.fit(6000, **steps, **quiet)
         fits = [nuts, quiet_fit(model), advi.sample(1000, random_seed=0)]

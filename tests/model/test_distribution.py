@@ -17,6 +17,7 @@ from cases import (
     normal_logp,
     reference,
     shared_mesh,
+    slow_except,
     square,
 )
 from numpy.testing import assert_allclose, assert_array_equal
@@ -78,9 +79,9 @@ def test_matern_logp(order, method):
     ("domain", "order", "kwargs"),
     [
         (DOMAIN, (1, 2, 1), {}),
-        (DOMAIN, (2, 2, 0), {}),
-        (CYCLE, (2, 2, 0), {}),
         (DOMAIN, (2, 2, 0), {"default_transform": None}),
+        pytest.param(DOMAIN, (2, 2, 0), {}, marks=pytest.mark.slow),
+        pytest.param(CYCLE, (2, 2, 0), {}, marks=pytest.mark.slow),
     ],
 )
 def test_gradient_against_finite_differences(domain, order, kwargs, method, backend):
@@ -116,7 +117,7 @@ def test_the_whitened_gradient_factorises_once_and_needs_no_inverse():
 
 
 @both_methods
-@pytest.mark.parametrize("kwargs", [{}, {"default_transform": None}])
+@pytest.mark.parametrize("kwargs", slow_except([{}, {"default_transform": None}], {}))
 def test_wild_proposals_give_minus_infinity_never_nan(method, kwargs, backend):
     function, start = flat_logp(small_model(method, order=(2, 2, 0), **kwargs))
     start[3:] = VALUE.ravel()

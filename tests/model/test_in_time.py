@@ -59,6 +59,7 @@ def test_every_solver(in_time, solver, monkeypatch):
 
 
 @each
+@pytest.mark.slow
 def test_forecasts_maps_and_files(in_time, tmp_path):
     rng = np.random.default_rng(0)
     with pm.Model() as model:

@@ -77,6 +77,7 @@ def test_far_forecasts_are_stationary(fitted):
 
 
 @between_knots
+@pytest.mark.slow
 def test_conditional_interpolates_forecasts_and_follows_new_data():
     model = S.gaussian_model()
     idata = quiet_fit(model, 600)
@@ -122,6 +123,7 @@ def test_dates_cycles_and_spatial_fields():
             demf.predict(idata, "u", [[0.5, 0.5], [1.2, 0.5]])
 
 
+@pytest.mark.slow
 def test_memory_follows_a_chunk_and_chunks_share_a_draw():
     model = S.gaussian_model(free=False)
     idata, points = given_draws(model, 200), np.tile(POINTS[:2], (150_000, 1))

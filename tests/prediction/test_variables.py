@@ -156,6 +156,7 @@ def test_a_constant_covariate_cannot_change(fitted):
 
 
 @pytest.mark.filterwarnings("ignore:Data in y contains missing")
+@pytest.mark.slow
 def test_dates_missing_values_and_a_level_for_each_row():
     domain = demf.Domain(S.domain.mesh, pd.date_range("2024-01-01", periods=4))
     with pm.Model() as model:

@@ -33,7 +33,8 @@ class EigenmodeFactor:
     def project(self, x: np.ndarray) -> np.ndarray:
         """Return the design matrix times the k latent vectors `x`, with shape (observation, k).
 
-        `x[0]` holds them as coefficients of the spatial eigenvectors, with time on its first axis.
+        `x` has shape (2, knot, eigenmode, k). `x[0]` holds the vectors' coefficients in the basis
+        of spatial eigenvectors, and `x[1]`, which serves only the gradient, is not used.
         """
         raise NotImplementedError
 

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from cases import THETA, Survey, covariance, finite_gradient, plan_of, quiet_fit
+from cases import THETA, Survey, covariance, finite_gradient, plan_of, quiet_fit, slow_except
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
 from scipy.special import expit
@@ -166,7 +166,7 @@ def test_a_cox_process_with_weights_from_the_domain():
     assert np.bincount(describe(model).design.rows).max() <= 6
 
 
-@pytest.mark.parametrize("family", ["Poisson", "StudentT"])
+@pytest.mark.parametrize("family", slow_except(["Poisson", "StudentT"], "Poisson"))
 def test_the_value_depends_on_no_earlier_call_or_other_thread(family):
     memo = LaplaceMemo(plan := plan_of(family_model(family), also=()))
     centre = np.array(

@@ -29,6 +29,7 @@ from pymc_demf.gmrf.solvers.posterior import Posterior, Prior
 from pymc_demf.gmrf.solvers.tridiagonal import schedule
 from pymc_demf.gmrf.solvers.tridiagonal import solver as solver_module
 from pymc_demf.gmrf.solvers.tridiagonal.solver import BlockTridiagonal
+from pymc_demf.linalg.threads import with_spare_core
 from pymc_demf.parallel.runners import Here
 
 MESH = square(3)
@@ -129,11 +130,7 @@ PARTITIONS = {"least memory": (0, False), "some kept": (1e9, False), "whole bord
 @pytest.mark.parametrize("way", ["whole", *PARTITIONS, "workers"])
 @pytest.mark.parametrize(
     ("case", "halves"),
-    slow_except(
-        product(["long", "long, second order", "between Materns"], [1, 2]),
-        ("long", 2),
-        ("between Materns", 1),
-    ),
+    slow_except(product(["long", "long, second order", "between Materns"], [1, 2]), ("long", 2)),
 )
 def test_time_partitions_change_nothing(case, halves, way, monkeypatch):
     design, prior, rng = problem(case, BlockTridiagonal, monkeypatch)
@@ -184,15 +181,20 @@ def test_products_equal_dense_algebra(case, monkeypatch):
 
 
 def test_threads_change_no_draw_and_are_given_back(monkeypatch):
-    (design, prior, _), draws = problem("long", BlockTridiagonal, monkeypatch), []
+    design, prior, _ = problem("long", BlockTridiagonal, monkeypatch)
     monkeypatch.setattr(schedule, "SMALLEST_TWO_ENDED", 1)
-    for count in (1, 2):
-        with threadpool_limits(count):
+
+    def draw(blas_threads, spare_core):
+        with threadpool_limits(blas_threads), with_spare_core(spare_core):
             before = threadpool_info()
             found = Posterior(groups.split_groups(design), prior, np.ones(design.n_rows))
-            draws.append(found.draw_from_noise(np.ones((found.noise_size, 2))).rows)
+            rows = found.draw_from_noise(np.ones((found.noise_size, 2))).rows
             assert threadpool_info() == before
-    assert_array_equal(*draws)
+        return rows
+
+    assert_array_equal(draw(1, True), expected := draw(1, False))
+    # On some processors, BLAS itself rounds the last digit otherwise when it has more threads.
+    assert_allclose(draw(2, False), expected, rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize("border", [0, 50, 2000])

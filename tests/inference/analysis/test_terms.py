@@ -224,9 +224,8 @@ def test_every_solver_gives_the_marginal_likelihood_and_its_gradient(name, monke
 DRAWN = ["nested", "zero sum", "walk", "AR with a constant", "ICAR", "each row"]
 
 
-@pytest.mark.parametrize(
-    ("name", "dense"), slow_except(product(DRAWN, [True, False]), ("walk", False))
-)
+@pytest.mark.parametrize(("name", "dense"), list(product(DRAWN, [True, False])))
+@pytest.mark.slow
 def test_draws_checks_and_files_work_for_each_kind_of_term(name, dense, monkeypatch, tmp_path):
     monkeypatch.setattr(placement, "_MAX_ALWAYS_DENSE", 10**6 if dense else 0)
     monkeypatch.setattr(

@@ -11,6 +11,7 @@ import pymc_demf as demf
 from pymc_demf import memory
 
 
+@pytest.mark.slow
 def test_the_estimate_of_memory_holds_and_too_much_is_refused(monkeypatch):
     rng, domain = np.random.default_rng(0), demf.Domain(demf.Mesh.sphere(150), range(40))
     points, times = rng.normal(size=(10**5, 3)), rng.integers(0, 40, 10**5)

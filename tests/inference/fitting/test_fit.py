@@ -205,6 +205,7 @@ def test_draws_do_not_repeat_and_stay_joint_with_their_terms(fitted):
     assert_same_posterior(idata, exact, ["mean"], 0.3, 0.25)
 
 
+@pytest.mark.slow
 def test_draws_stay_joint_when_a_hyperparameter_changes_the_shape_of_the_design():
     with pm.Model() as model:
         u = S.field(free=False)

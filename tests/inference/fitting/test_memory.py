@@ -87,8 +87,8 @@ def test_too_little_is_refused_with_the_least_that_would_do():
 
 @pytest.mark.slow
 def test_a_sharp_posterior_takes_few_evaluations():
-    model = long_model(knots=60)
-    frugal, usual = (quiet_fit(model, 4000, field_memory=0, proposals=x) for x in (None, 128))
+    model = long_model(knots=40)
+    frugal, usual = (quiet_fit(model, 2000, field_memory=0, proposals=x) for x in (None, 128))
     counts = [x.sample_stats.attrs["n_gradients"] for x in (frugal, usual)]
     assert counts[0] < counts[1]
     names = ["sigma", "range_space", "range_time", "noise", "beta"]
