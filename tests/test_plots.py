@@ -67,7 +67,10 @@ def test_series():
     )
     assert list(ax.lines[1].get_xdata()) == [3, 3]
     assert (
-        plots.series(*drawn(LAND), [0, 0], [*DAYS, DAYS[1] + 3]).lines[1].get_xdata()[0] == DAYS[1]
+        plots.series(*drawn(LAND), [0, 0], [*DAYS, DAYS[1] + np.timedelta64(3, "D")])
+        .lines[1]
+        .get_xdata()[0]
+        == DAYS[1]
     )
 
 

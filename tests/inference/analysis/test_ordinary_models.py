@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from cases import THETA, Survey, quiet_fit
 from numpy.testing import assert_allclose
-from pytensor.ifelse import ifelse
+from pytensor import ifelse
 from scipy import special
 
 import pymc_demf as demf
