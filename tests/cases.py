@@ -15,6 +15,7 @@ from scipy import linalg, sparse, stats
 import pymc_demf as demf
 from pymc_demf.gmrf.laplace.likelihood import LogLikelihood
 from pymc_demf.gmrf.laplace.mode import find_mode
+from pymc_demf.gmrf.solvers.curvature.matrices import DiagonalCurvature
 from pymc_demf.gmrf.solvers.groups import split_groups
 from pymc_demf.gmrf.solvers.posterior import Posterior
 from pymc_demf.inference.analysis.description import describe
@@ -175,7 +176,7 @@ def quiet_fit(model, draws=1000, **options):
 
 
 def check_posterior(design, prior, w, covariances):
-    found = Posterior(split_groups(design), prior, w)
+    found = Posterior(split_groups(design), prior, DiagonalCurvature(w))
     cov = linalg.block_diag(*covariances, np.linalg.inv(prior.precision))
     a = sparse.coo_array(
         (prior.entries, (design.rows, design.columns)), (len(w), design.starts[-1])
@@ -195,7 +196,7 @@ def check_posterior(design, prior, w, covariances):
     bare = prior._replace(covariates=prior.covariates[:, :0], precision=np.empty((0, 0)))
     bare = bare._replace(constant=prior.constant - np.linalg.slogdet(prior.precision)[1] / 2)
     n = design.starts[-1]
-    alone = Posterior(split_groups(design), bare, w)
+    alone = Posterior(split_groups(design), bare, DiagonalCurvature(w))
     assert_allclose(alone.log_det, np.linalg.slogdet(ratio[:n, :n])[1], atol=1e-10)
 
     draws = found.draw_from_noise(np.eye(found.noise_size))
@@ -208,7 +209,7 @@ def check_gradient(design, prior, rng):
 
     def poisson(eta):
         rate = np.exp(eta)
-        return LogLikelihood((y * eta - rate).sum(), y - rate, rate, -rate)
+        return LogLikelihood((y * eta - rate).sum(), y - rate, DiagonalCurvature(rate), -rate)
 
     gradient = find_mode(groups, prior, poisson).adjoint(with_design=True)
     for name, part in prior._asdict().items():

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from pymc_demf.aliases import RandomSeed, Times
 from pymc_demf.checking.hindcast import FieldNames, Hindcast, fields_to_forecast
-from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_draws, from_moments
 from pymc_demf.checks import finite_array, positive
@@ -74,7 +73,8 @@ def score_forecasts(
     xarray.Dataset
         For each (origin, horizon), the number `n` of observations and their mean scores: the errors
         `ME`, `MAE` and `MSE`, the log score `LS`, Dawid-Sebastiani's `DS`, `CRPS` and the scaled
-        `SCRPS`. Where `n` is zero the scores are NaN.
+        `SCRPS`. Where `n` is zero the scores are NaN. An observation over a period has the time of
+        its end. Each component of a multivariate one is counted, with its joint log score.
 
     Examples
     --------
@@ -146,10 +146,8 @@ class _Scorer:
         self._hindcast = hindcast = Hindcast(approximation, numbers, domain)
         self._response = response
         self._horizons, self._window = horizons, window
-        pointwise = Pointwise(approximation.plan, approximation.values, approximation.posterior)
-        rows = pointwise.split(pointwise.predictor_rows())[response.name]
-        times = np.append(hindcast.times, np.nan)[rows.reshape(len(rows), -1)]
-        self._times = np.fmax.reduce(times, axis=0)
+        reads = approximation.plan.model.likelihood.graph.reads[response.name]
+        self._times = hindcast.times_of(reads)[response.observations]
 
     def _horizon_indices(self, origin: float) -> np.ndarray:
         """Return, for each observation, the index of the first forecast horizon that reaches it.
@@ -183,17 +181,20 @@ class _Scorer:
         """
         (origin, seed), response, values = task, self._response, self._hindcast.values
         rng, slots = np.random.default_rng(seed), self._horizon_indices(origin)
-        eta = self._hindcast.predictors(origin - self._window, origin, origin + self._horizons[-1])
+        posterior = self._hindcast.posterior(
+            origin - self._window, origin, origin + self._horizons[-1]
+        )
         chosen = slots >= 0
         y = response.observed[chosen]
-        if response.is_normal:
-            mean, variance = response.moments(values, eta, SIMULATIONS, rng)
+        if response.has_exact_moments:
+            mean, variance = response.moments(values, posterior, SIMULATIONS, rng)
             scores = from_moments(y, mean[chosen], np.sqrt(variance[chosen]))
         else:
             draws, density = [], np.full(len(y), -np.inf)
-            for drawn_eta, drawn in response.simulate(values, eta, SIMULATIONS, rng):
+            for drawn_eta, drawn in response.simulate(values, posterior, SIMULATIONS, rng):
                 draws.append(drawn[chosen])
-                density = np.logaddexp(density, response.logp(values, drawn_eta)[chosen])
+                logp = response.logp(values, drawn_eta)
+                density = np.logaddexp(density, logp[response.observations[chosen]])
             scores = from_draws(y, np.array(draws)) | {"LS": np.log(SIMULATIONS) - density}
         counts = np.bincount(slots[chosen], minlength=len(self._horizons))
         divisor = np.where(counts, counts, np.nan)

@@ -6,13 +6,12 @@ from typing import TypeAlias
 
 import numpy as np
 from pytensor.tensor import TensorVariable
+from scipy import sparse
 
-from pymc_demf.checking.pointwise import PredictorMarginals
 from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
-from pymc_demf.gmrf.laplace.likelihood import masked
 from pymc_demf.gmrf.laplace.mode import find_mode
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.solvers.groups import split_groups
+from pymc_demf.gmrf.solvers.curvature.sets import owners
 from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.inference.analysis.description import LatentGaussianModel
@@ -33,14 +32,14 @@ class Hindcast:
     Attributes
     ----------
     domain : the domain of the re-estimated fields
-    times : each linear predictor's time, or NaN if it depends on none of those fields
+    values : the hyperparameters
     """
 
     def __init__(
         self, approximation: LaplaceApproximation, numbers: list[int], domain: Domain
     ) -> None:
         model, self.values = approximation.plan.model, approximation.values
-        self._design, self._likelihood = model.design, model.likelihood
+        self._model, self._design = model, model.design
         design, prior = model.design, approximation.mode.posterior.prior
         self._numbers, self.domain = numbers, domain
         self._thetas = design.split_parameters(prior.parameters)
@@ -49,9 +48,9 @@ class Hindcast:
         self._own = own = np.isin(design.places[0], self._numbers)
         rows, sizes = design.rows[own], np.abs(prior.entries[own])
         moments = np.bincount(rows, sizes * self.domain.temporal.centres[design.places[1][own]])
-        self.times = np.full(design.n_rows, np.nan)
+        self._times = np.full(design.n_rows, np.nan)
         with np.errstate(invalid="ignore"):
-            self.times[: len(moments)] = moments / np.bincount(rows, sizes)
+            self._times[: len(moments)] = moments / np.bincount(rows, sizes)
 
         posterior = approximation.posterior
         with approximation.plan.limit_blas():
@@ -62,35 +61,46 @@ class Hindcast:
             rows, prior.entries[own] * fields[design.columns[own]], design.n_rows
         )
         self._held = self._eta - estimated
+        self._term_times = self.times_of(model.likelihood.graph.term_reads)
+
+    def times_of(self, reads: sparse.csr_array) -> np.ndarray:
+        """Return the latest time of the linear predictors that each row of `reads` depends on.
+
+        `reads` marks arguments of the likelihood. The time is NaN for a row that depends on none of
+        the fields that are forecast.
+        """
+        predictors = self._model.likelihood.graph.predictors_of(reads)
+        times = np.full(reads.shape[0], np.nan)
+        np.fmax.at(times, owners(predictors), self._times[predictors.indices])
+        return times
 
     def between(self, after: float, until: float) -> np.ndarray:
-        """Return a mask of the linear predictors whose time lies in (`after`, `until`]."""
-        return (self.times > after + self.rounding) & (self.times <= until + self.rounding)
+        """Return a mask of the likelihood's terms whose time lies in (`after`, `until`]."""
+        return self._within(self._term_times, after, until)
 
-    def predictors(self, after: float, origin: float, until: float) -> PredictorMarginals:
-        """Forecast the linear predictors' means and sds from the data at times (`after`, `origin`].
+    def _within(self, times: np.ndarray, after: float, until: float) -> np.ndarray:
+        """Return a mask of the `times` that lie in (`after`, `until`], up to rounding."""
+        return (times > after + self.rounding) & (times <= until + self.rounding)
 
-        Only the chosen space-time fields are estimated again, at times in (`after`, `until`].
-        Predictors at other times keep their full posterior means, with an sd of zero.
+    def posterior(self, after: float, origin: float, until: float) -> CorrectedPosterior:
+        """Return the fields' posterior given only the data at times in (`after`, `origin`].
+
+        Only the chosen space-time fields are estimated again, for the observations at times in
+        (`after`, `until`]. Other linear predictors keep their full posterior means.
         """
-        active = self.between(after, until)
+        active, likelihood = self._within(self._times, after, until), self._model.likelihood
+        needed = likelihood.graph.term_reads[self.between(after, until)]
+        active[likelihood.graph.predictors_of(needed).indices] = True
         design, prior = self._problem(active)
-        numbers = np.flatnonzero(active)
-        likelihood = masked(
-            self._likelihood.given(self.values), self._eta, self.between(after, origin), numbers
-        )
-        groups = split_groups(design)
-        mean, sd = self._eta.copy(), np.zeros(len(self._eta))
+        known = likelihood.given(self.values, self.between(after, origin))
+        groups = self._model.split_groups(design)
         with blas_threads_for(max(group.cost.block for group in groups)):
-            mode = find_mode(groups, prior, likelihood)
-            mean[numbers] = prior.offset + CorrectedPosterior(mode, likelihood).mean.rows[:, 0]
-            sd[numbers] = np.sqrt(mode.posterior.variances)
-        return PredictorMarginals(mean, sd)
+            return CorrectedPosterior(find_mode(groups, prior, known), known)
 
     def _problem(self, active: np.ndarray) -> tuple[Design, Prior]:
         """Return the design matrix and prior of a submodel with only the fields to be forecast.
 
-        It covers the linear predictors in the mask `active`. Each field keeps only the time knots
+        They enter the linear predictors in the mask `active`. Each field keeps only the time knots
         that those depend on, and all other terms become an offset at their posterior means.
         """
         whole = self._design
@@ -105,12 +115,11 @@ class Hindcast:
             columns[mine] = start + knot[mine].astype(np.int64) * field.mesh.size + vertex[mine]
             fields.append(field)
             thetas.append(theta)
-        count, rows = int(active.sum()), (np.cumsum(active) - 1)[whole.rows[kept]]
-        no_fixed_effects = np.empty((count, 0)), np.empty((0, 0)), np.zeros(())
-        prior = Prior(
-            self._held[active], np.concatenate(thetas), self._entries[kept], *no_fixed_effects
-        )
-        return Design(tuple(fields), count, rows, columns), prior
+        no_fixed_effects = np.empty((whole.n_rows, 0)), np.empty((0, 0)), np.zeros(())
+        offset = np.where(active, self._held, self._eta)
+        prior = Prior(offset, np.concatenate(thetas), self._entries[kept], *no_fixed_effects)
+        rows = whole.rows[kept]
+        return Design(tuple(fields), whole.n_rows, rows, columns, coupling=whole.coupling), prior
 
 
 def fields_to_forecast(

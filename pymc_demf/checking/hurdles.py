@@ -4,6 +4,12 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+
+from pymc_demf.gmrf.solvers.curvature.sets import owners, sets_from
+from pymc_demf.inference.analysis.description import LatentGaussianModel
+from pymc_demf.inference.analysis.likelihood.observed import observed_data
+from pymc_demf.mesh.mesh import Mesh
 
 
 class Hurdle(NamedTuple):
@@ -31,16 +37,52 @@ class Hurdle(NamedTuple):
         return joint
 
 
-def find_hurdle(observed: Mapping[str, np.ndarray]) -> Hurdle | None:
+def find_hurdle(model: LatentGaussianModel) -> Hurdle | None:
     """Return the pair of observed variables that make up a hurdle model, if exactly one pair does.
 
-    One must hold zeros and ones, and the other a positive amount for each of the ones.
+    One must hold zeros and ones, and the other a positive amount for each of the ones. Amounts that
+    the model places elsewhere than their presences are not such a pair.
     """
-    vectors = {name: x for name, x in observed.items() if x.ndim == 1}
-    pairs = [
+    vectors = {name: x for name, x in observed_data(model.likelihood.graph).items() if x.ndim == 1}
+    candidates = (
         Hurdle(presence, amount, np.flatnonzero(flags))
         for presence, flags in vectors.items()
         for amount, x in vectors.items()
         if set(np.unique(flags)) == {0, 1} and flags.sum() == len(x) and (x > 0).all()
-    ]
+    )
+    pairs = [hurdle for hurdle in candidates if _parts_coincide(model, hurdle)]
     return pairs[0] if len(pairs) == 1 else None
+
+
+def _parts_coincide(model: LatentGaussianModel, hurdle: Hurdle) -> bool:
+    """Return whether each amount of a `hurdle` is where its presence is, as far as `model` shows.
+
+    The boxes around the mesh vertices that the two depend on must overlap.
+    """
+    graph, design = model.likelihood.graph, model.design
+    presence, amount = (graph.predictors_of(graph.reads[x]) for x in hurdle[:2])
+    if (presence.shape[0], amount.shape[0]) != (graph.shapes[hurdle.presence] + hurdle.rows.shape):
+        return False
+    meshes = {i: x.mesh for i, x in enumerate(design.fields) if isinstance(x.mesh, Mesh)}
+    if len({mesh.vertices.shape[1] for mesh in meshes.values()}) != 1:
+        return True
+    (member, _, vertex), places = design.places, np.vstack([x.vertices for x in meshes.values()])
+    firsts = np.zeros(len(design.starts), int)
+    firsts[list(meshes)] = np.cumsum([0, *(x.size for x in meshes.values())])[:-1]
+    own = np.isin(member, list(meshes))
+    read = sets_from(design.rows[own], (firsts[member] + vertex)[own], (design.n_rows, len(places)))
+    (low, high), (other_low, other_high) = (
+        _boxes(x @ read, places) for x in (presence[hurdle.rows], amount)
+    )
+    return not ((low > other_high) | (other_low > high)).any()
+
+
+def _boxes(vertices: sparse.csr_array, places: np.ndarray) -> np.ndarray:
+    """Return the least and greatest coordinates of the `places` that each row of `vertices` marks.
+
+    The result has the shape (2, row, coordinate), and is NaN for a row that marks none.
+    """
+    ends = np.full((2, vertices.shape[0], places.shape[1]), np.nan)
+    for end, extreme in zip(ends, (np.fmin, np.fmax), strict=True):
+        extreme.at(end, owners(vertices), places[vertices.indices])
+    return ends

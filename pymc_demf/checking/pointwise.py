@@ -1,225 +1,251 @@
-"""Each observation's predictive density, with its linear predictors integrated out."""
+"""Each observation's predictive density, with all its linear predictors integrated out together."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial, reduce
+from collections.abc import Iterable, Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from pymc_demf.aliases import Values
+from pymc_demf.checking.observations import Observations
 from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
+from pymc_demf.gmrf.laplace.local import (
+    Coordinates,
+    Densities,
+    LocalDensities,
+    cholesky_factors,
+    normal_rule,
+    times,
+)
 from pymc_demf.gmrf.laplace.separation import SeparatedMarginal
-from pymc_demf.inference.marginal.plan import Plan
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
-NORMAL_RULE = list(zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True))
-"""The nodes and weights of Gauss-Hermite quadrature over a standard normal distribution."""
-_PROBE, _FOCUSED = 0.02, 49
+_FOCUSED = 49
 # Changes in a log-likelihood are clipped at this value, which keeps their differences exact.
 _IMPOSSIBLE = -1e4
 
 
-class PredictorMarginals(NamedTuple):
-    """The marginal posterior of each linear predictor.
+class Moments(NamedTuple):
+    """A Gaussian distribution for each observation's arguments, in the slots of `Observations`.
 
-    It is a Gaussian with the mean `centre` and the standard deviation `sd`, plus the non-Gaussian
-    contribution of any coefficients with complete separation.
+    It is that of their displacements from the centre of some `Coordinates`.
     """
 
-    centre: np.ndarray
-    sd: np.ndarray
-    separated: Sequence[SeparatedMarginal] = ()
+    means: np.ndarray  # (observation, slot)
+    covariances: np.ndarray  # (observation, slot, slot)
 
-    @property
-    def mean(self) -> np.ndarray:
-        """The linear predictors' means, including any coefficients with complete separation."""
-        mean = self.centre.copy()
-        for direction in self.separated:
-            mean[direction.rows] += direction.eta_changes @ softmax(direction.log_mass)
-        return mean
+    @classmethod
+    def zeros(cls, observations: Observations) -> "Moments":
+        """Return moments for all the `observations`, which are zero until they are filled in."""
+        count, size = observations.arguments.shape
+        return cls(np.zeros((count, size)), np.zeros((count, size, size)))
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """Return one draw of all the linear predictors, each from its marginal posterior.
+    def of(self, rows: np.ndarray, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means and covariances of some `slots` of the observations `rows`."""
+        in_matrix = rows[:, None, None], slots[:, :, None], slots[:, None]
+        return self.means[rows[:, None], slots], self.covariances[in_matrix]
 
-        Each is an independent Gaussian draw, plus the contribution of any fixed effects with
-        complete separation. Those are drawn from their tabulated posterior, once for all
-        predictors.
-        """
-        eta = rng.normal(self.centre, self.sd)
-        for direction in self.separated:
-            eta[direction.rows] += direction.eta_changes[
-                :, rng.choice(len(direction.t), p=softmax(direction.log_mass))
-            ]
-        return eta
+    def set(self, rows: np.ndarray, slots: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> None:
+        """Store the `mean` and covariance `cov` of some `slots` of the observations `rows`."""
+        self.means[rows[:, None], slots] = mean
+        self.covariances[rows[:, None, None], slots[:, :, None], slots[:, None]] = cov
 
 
 class Pointwise:
-    """The predictive densities of all a model's observations, at given hyperparameter `values`.
+    """The predictive densities of a model's `observations`, at given hyperparameter `values`.
 
-    They are computed by quadrature from the latent field's `posterior` there. The observations of
-    all the observed variables are concatenated into one vector.
+    They are computed by quadrature from the latent field's `posterior` there.
+
+    Attributes
+    ----------
+    coordinates : the displacements of the likelihood's arguments from that posterior's mode
+    at_mode : each observation's log-density at the latent field's conditional mode
     """
 
-    def __init__(self, plan: Plan, values: Values, posterior: CorrectedPosterior) -> None:
-        self._likelihood = plan.model.likelihood
-        self._densities = self._likelihood.pointwise(values)
-        with plan.limit_blas():
-            self._eta, self._sd = posterior.mode.eta, np.sqrt(posterior.variances)
-            self._shift, self._separated = posterior.shift.rows[:, 0], posterior.separated_marginals
-        own_skew = (
-            posterior.skew
-            * posterior.variances
-            / np.maximum(posterior.mode.posterior.variances, 1e-300)
-        )
-        self._tilt = (self._shift - posterior.variances * own_skew) / np.maximum(self._sd, 1e-300)
-        arrays = self._densities(self._eta)
-        self._shapes = [array.shape for array in arrays]
-        self._centre = np.concatenate(arrays, axis=None)
+    def __init__(
+        self, observations: Observations, values: Values, posterior: CorrectedPosterior
+    ) -> None:
+        self._observations, self._separated = observations, posterior.separated_marginals
+        self._pointwise = observations.model.likelihood.pointwise(values)
+        self._around = posterior.neighbourhood()
+        self.coordinates = self._around.coordinates
+        self.at_mode = self._densities(None)(self.coordinates.centre)
 
-    @property
-    def marginals(self) -> PredictorMarginals:
-        """The marginal posterior of each linear predictor, given all the observations."""
-        return PredictorMarginals(self._eta + self._shift, self._sd, self._separated)
+    def _densities(self, side: int | None) -> Densities:
+        """Return the function from the likelihood's arguments to the observations' log-densities.
 
-    def _by_predictor(self) -> Iterator[Callable[[float | np.ndarray], np.ndarray]]:
-        """Yield a function for each of the model's linear predictors, such as a hurdle's two.
-
-        It maps a shift of that predictor, in posterior sds, to the change in every observation's
-        log-density.
+        If `side` is 0, the presences of a hurdle with dependent parts get the joint log-density of
+        both parts. If it is 1, the amounts do.
         """
-        starts, number = self._likelihood.predictor_starts, np.arange(len(self._eta))
-        for start, stop in zip(starts, starts[1:], strict=False):
-            yield partial(self._change, (start <= number) & (number < stop))
+        pairs = self._observations.pairs
 
-    def in_sample(self, rows: np.ndarray) -> np.ndarray:
+        def densities(z: np.ndarray) -> np.ndarray:
+            """Return the observations' log-densities at the arguments `z`."""
+            logps = np.concatenate(self._pointwise(z), axis=None)
+            if side is not None:
+                logps[pairs[:, side]] += logps[pairs[:, 1 - side]]
+            return logps
+
+        return densities
+
+    def _apart(self, logps: np.ndarray, side: int | None) -> np.ndarray:
+        """Subtract a hurdle's other part from the joint log-densities on one `side`, in place.
+
+        What remains is that side's density given the other part. `logps` is returned.
+        """
+        pairs = self._observations.pairs
+        if side is not None:
+            logps[..., pairs[:, side]] -= logps[..., pairs[:, 1 - side]]
+        return logps
+
+    def _separated_by_observation(self, direction: SeparatedMarginal, x: np.ndarray) -> np.ndarray:
+        """Rearrange `x` from (quantity, linear predictor) to (quantity, observation, slot).
+
+        The columns of `x` belong to the linear predictors with the indices `direction.rows`, and
+        all others count as zero.
+        """
+        by_argument = np.zeros((len(x), len(self.coordinates.centre) + 1))
+        by_argument[:, direction.rows] = x
+        return by_argument[:, self._observations.arguments]
+
+    def in_sample(self, whole_hurdle: bool) -> np.ndarray:
         """Return three posterior summaries of each observation's density, given all the data.
 
-        The three are stacked: the log of its mean, and the mean and the variance of its log. `rows`
-        (predictor, observation) indexes each observation's linear predictors, with −1 for none.
+        The three are stacked: the log of its mean, and the mean and the variance of its log. With
+        `whole_hurdle`, those of a hurdle's two parts add up to those of their joint density.
         """
-        summaries = np.array([self._centre, self._centre, np.zeros_like(self._centre)])
-        centre = self._shift / np.maximum(self._sd, 1e-300)
-        for change in self._by_predictor():
-            log_mean, (mean, square) = np.array(-np.inf), np.zeros((2, len(self._centre)))
-            for z, weight in NORMAL_RULE:
-                own = change(centre + z)
-                log_mean = np.logaddexp(log_mean, own + np.log(weight))
+        densities = self._densities(side := 0 if whole_hurdle else None)
+        summaries = np.outer([1, 1, 0], densities(self.coordinates.centre))
+        for batch in self._observations.batches:
+            local = self._around.local(batch, densities)
+            log_mean, mean, square = np.array(-np.inf), 0.0, 0.0
+            for node, log_weight in zip(*normal_rule(batch.size), strict=True):
+                own, weight = local.change(local.shift + local.offset + node), np.exp(log_weight)
+                log_mean = np.logaddexp(log_mean, own + log_weight)
                 mean, square = mean + weight * own, square + weight * own**2
-            summaries += log_mean, mean, np.maximum(square - mean**2, 0)
+            summaries[:, batch.densities] += log_mean, mean, np.maximum(square - mean**2, 0)
         for direction in self._separated:
-            mass, changes = (
-                softmax(direction.log_mass),
-                np.maximum(direction.logp_changes, _IMPOSSIBLE),
-            )
+            mass = softmax(direction.log_mass)
+            changes = np.maximum(direction.logp_changes, _IMPOSSIBLE)
             mean = changes @ mass
             added = logsumexp(changes, 1, mass), mean, np.square(changes - mean[:, None]) @ mass
-            summaries += self._by_observation(direction, np.array(added), rows).sum(axis=1)
-        return summaries
+            summaries += self._separated_by_observation(direction, np.array(added)).sum(axis=2)
+        return self._apart(summaries, side)
 
-    def _by_observation(
-        self, direction: SeparatedMarginal, values: np.ndarray, rows: np.ndarray
-    ) -> np.ndarray:
-        """Rearrange `values` from (quantity, linear predictor) to (quantity, slot, observation).
+    def left_out(self) -> tuple[np.ndarray, Moments]:
+        """Return each observation's log-density and its arguments' moments, given all the others.
 
-        The columns of `values` belong to the linear predictors with the indices `direction.rows`,
-        and all others count as zero. `rows` (slot, observation) indexes each observation's linear
-        predictors, with one slot for each that a likelihood takes and −1 for none.
+        A hurdle's presence is predicted without its amount too, and the amount given the presence.
         """
-        by_row = np.zeros((len(values), len(self._eta) + 1))
-        by_row[:, direction.rows] = values
-        return by_row[:, rows]
-
-    def _change(self, moved: np.ndarray, z: float | np.ndarray) -> np.ndarray:
-        """Return each observation's change in log-density when linear predictors leave their mode.
-
-        The predictors in the mask `moved` are shifted by `z` posterior sds.
-        """
-        eta = self._eta + z * moved * self._sd
-        return np.concatenate(self._densities(eta), axis=None) - self._centre
-
-    def split(self, vector: np.ndarray) -> dict[str, np.ndarray]:
-        """Split the last axis of `vector`, over all observations, by observed variable.
-
-        Return a view for each variable's name, in that variable's shape.
-        """
-        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
-        parts = zip(
-            self._likelihood.observed_names, np.split(vector, ends, -1), self._shapes, strict=False
-        )
-        return {name: part.reshape(vector.shape[:-1] + shape) for name, part, shape in parts}
-
-    def predictor_rows(self) -> np.ndarray:
-        """Return each observation's indices into the vector of all linear predictors, −1 for none.
-
-        The result has a column for each observation, and a row for each predictor that the
-        likelihood takes, such as a hurdle's two.
-        """
-        starts, number = self._likelihood.predictor_starts, np.arange(len(self._eta))
-        rows = np.full((len(starts) - 1, len(self._centre)), -1)
-        # Shifting all the elements whose index has a given bit reveals that bit for every
-        # observation at once.
-        for own_rows, start, stop in zip(rows, starts, starts[1:], strict=False):
-            for bit in range(int(stop).bit_length()):
-                moved = (start <= number) & (number < stop) & ((number + 1) >> bit & 1 == 1)
-                own_rows += (self._change(moved, 1.0) != 0) << bit
-        return rows
-
-    def left_out(self, rows: np.ndarray) -> np.ndarray:
-        """Return each observation's leave-one-out log-density, and its linear predictors' moments.
-
-        `rows` (predictor, observation) indexes each observation's linear predictors, with −1 for
-        none. The result has a column for each observation. Its rows are the log-density, each
-        predictor's mean, and each predictor's variance, all given the other observations.
-        """
-        # Let z be a linear predictor's distance from the mode, in posterior sds. Its observation
-        # contributes g z − w z²/2 to the Gaussian log-density, and the others' skewness adds t z.
-        # Without the observation, z has mean (t − g) / (1 − w) and variance 1 / (1 − w). The
-        # predictive density is a quadrature over the full posterior, divided by a Gaussian
-        # marginal.
-        logp, moments = self._centre.copy(), np.zeros((2, *rows.shape))
-        for k, (row, change) in enumerate(zip(rows, self._by_predictor(), strict=True)):
-            up, down = change(_PROBE), change(-_PROBE)
-            g, w = (up - down) / (2 * _PROBE), -(up + down) / _PROBE**2
-            g -= np.where(row >= 0, self._tilt[row], 0)
-            rest = np.maximum(1 - w, 1e-12)
-            logp += _log_sum(
-                change(z) - g * z + w * z**2 / 2 + np.log(weight) for z, weight in NORMAL_RULE
-            )
-            logp += np.log(rest) / 2 - g**2 / (2 * rest)
-            moments[:, k] = self._eta[row] - self._sd[row] * g / rest, self._sd[row] ** 2 / rest
+        observations, densities = self._observations, self._densities(0)
+        logp, moments = densities(self.coordinates.centre), Moments.zeros(observations)
+        for batch in observations.batches:
+            local = self._around.local(batch, densities)
+            change, *found = _without_own_density(local, self._around.damping[batch.arguments])
+            logp[batch.densities] += change
+            moments.set(batch.densities, observations.slots(batch), *found)
         for direction in self._separated:
-            changes = np.maximum(direction.logp_changes, _IMPOSSIBLE)
-            cavity = direction.log_mass - changes
-            mass, ratio = (
-                softmax(cavity, axis=1),
-                logsumexp(direction.log_mass) - logsumexp(cavity, axis=1),
-            )
+            cavity = direction.log_mass - np.maximum(direction.logp_changes, _IMPOSSIBLE)
+            mass = softmax(cavity, axis=1)
+            ratio = logsumexp(direction.log_mass) - logsumexp(cavity, axis=1)
             mean = (mass * direction.eta_changes).sum(axis=1)
             variance = (mass * np.square(direction.eta_changes - mean[:, None])).sum(axis=1)
-            added = self._by_observation(direction, np.array([ratio, mean, variance]), rows)
-            logp, moments = logp + added[0].sum(axis=0), moments + added[1:]
-        return np.vstack([logp, *moments])
+            added = self._separated_by_observation(direction, np.array([ratio, mean, variance]))
+            logp += added[0].sum(axis=1)
+            moments.means[:] += added[1]
+            moments.covariances[:] += added[2][..., None] * np.eye(added.shape[2])
+        return self._apart(logp, 0), moments
 
-    def predictive_logp(
-        self, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
-    ) -> np.ndarray:
-        """Return each observation's log predictive density, for Gaussian linear predictors.
+    def predictive_logp(self, moments: Moments) -> np.ndarray:
+        """Return each observation's log predictive density, if its arguments have these `moments`.
 
-        Their means and variances are `mean` and `variance`. `rows` (predictor, observation) holds
-        each observation's indices into them, with −1 for none.
+        A hurdle's amount is predicted given its presence.
         """
-        logp, sd = self._centre.copy(), np.maximum(self._sd, 1e-300)
-        for row, change in zip(rows, self._by_predictor(), strict=True):
-            rule = focused_nodes(mean, np.sqrt(variance), self._eta, sd)
-            total = _log_sum(change((x - self._eta) / sd) + weight[row] for x, weight in rule)
-            logp += np.where(row >= 0, total, 0)
-        return logp
+        observations, densities = self._observations, self._densities(1)
+        logp = densities(self.coordinates.centre)
+        for batch in observations.disjoint_batches:
+            local = self._around.local(batch, densities)
+            mean, covariance = moments.of(batch.densities, observations.slots(batch))
+            if batch.size == 1:
+                width = np.maximum(local.root[:, 0], 1e-300)
+                focus = times(local.root, local.shift + local.offset)
+                rule = focused_nodes(mean, np.sqrt(covariance[:, 0]), focus, width)
+                logp[batch.densities] += _log_sum(local.change_at(x) + w[:, 0] for x, w in rule)
+            else:
+                logp[batch.densities] += _by_adaptive_quadrature(local, mean, covariance)
+        return self._apart(logp, 1)
 
-    @property
-    def at_mode(self) -> np.ndarray:
-        """Each observation's log-density at the latent field's conditional mode."""
-        return self._centre
+    def restated(self, moments: Moments, target: Coordinates) -> Moments:
+        """Return `moments` for displacements from the centre of `target`, instead of this one's."""
+        observations, found = self._observations, Moments.zeros(self._observations)
+        for batch in observations.disjoint_batches:
+            mean, covariance = moments.of(batch.densities, slots := observations.slots(batch))
+            whole = np.zeros(len(self.coordinates.centre))
+            whole[batch.arguments] = mean
+            mean, scale = (x[batch.arguments] for x in target.restated(whole, self.coordinates))
+            found.set(batch.densities, slots, mean, covariance * scale[:, None] * scale[..., None])
+        return found
+
+
+def _without_own_density(
+    local: LocalDensities, damping: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Remove each density from the Gaussian approximation in turn, and integrate over the rest.
+
+    Return the log of each integral minus the log-density at the mode, and the mean and covariance
+    of its displacements without it. `damping` holds the factor by which the skewness term of each
+    of its arguments was scaled down.
+    """
+    # In standardised coordinates ζ, an observation contributes gᵀζ − ζᵀwζ / 2 to the Gaussian
+    # log-density, and the others' skewness adds tᵀζ. Without it, ζ has the precision I − w, and the
+    # mean (I − w)⁻¹(t − g). The predictive density is a quadrature over the full posterior.
+    gradient, weight, skew = local.derivatives
+    own_skew = (skew - times(weight, local.offset)) * damping.mean(axis=1, keepdims=True)
+    linear, size = local.shift - own_skew - gradient, gradient.shape[1]
+    values, vectors = np.linalg.eigh(np.eye(size) - np.nan_to_num(weight))
+    values = np.maximum(values, 1e-12)[:, None]
+    precision, covariance = ((vectors * x) @ vectors.swapaxes(1, 2) for x in (values, 1 / values))
+    mean = times(covariance, linear)
+
+    def log_term(node: np.ndarray, log_weight: float) -> np.ndarray:
+        """Return the log of one node's weighted density, times the ratio of the two Gaussians."""
+        at = local.shift + node
+        ratio = (at * (linear - times(precision, at) / 2)).sum(axis=1) + node @ node / 2
+        return local.change(at + local.offset) + ratio + log_weight
+
+    change = _log_sum(map(log_term, *normal_rule(size)))
+    change += (np.log(values).sum(axis=(1, 2)) - (linear * mean).sum(axis=1)) / 2
+    root = local.root
+    return change, times(root, mean + local.offset), root @ covariance @ root.swapaxes(1, 2)
+
+
+def _by_adaptive_quadrature(
+    local: LocalDensities, mean: np.ndarray, covariance: np.ndarray
+) -> np.ndarray:
+    """Return the log mean of each density over a Gaussian, minus the log-density at the mode.
+
+    The displacements have this `mean` and `covariance`. The nodes are placed by the product of that
+    Gaussian and the density's quadratic expansion, and then again by the first round's result.
+    """
+    (gradient, weight, _), root = local.derivatives, cholesky_factors(covariance)[0]
+    (nodes, log_weights), eye = normal_rule(size := mean.shape[1]), np.eye(size)
+    # The displacements are mean + root x, where x is standard normal.
+    values, vectors = np.linalg.eigh(np.nan_to_num(weight))
+    weight = (vectors * np.maximum(values, 0)[:, None]) @ vectors.swapaxes(1, 2)
+    change = (local.whitening @ root).swapaxes(1, 2)
+    spread = np.linalg.inv(eye + change @ weight @ change.swapaxes(1, 2))
+    slope = np.nan_to_num(gradient) - times(weight, times(local.whitening, mean))
+    centre = times(spread @ change, slope)
+    for _ in range(2):
+        factor = np.linalg.cholesky(spread)
+        x = centre + np.einsum("iab,nb->nia", factor, nodes)
+        logs = np.array([local.change_at(mean + times(root, own)) for own in x])
+        logs += (log_weights + np.square(nodes).sum(axis=1) / 2)[:, None] - np.square(x).sum(2) / 2
+        logs = np.fmax(logs, -1e300) + np.log(np.diagonal(factor, 0, 1, 2)).sum(axis=1)
+        mass = softmax(logs, axis=0)
+        centre = np.einsum("ni,nia->ia", mass, x)
+        spread = 0.9 * np.einsum("ni,nia,nib->iab", mass, x - centre, x - centre) + 0.1 * spread
+    return logsumexp(logs, axis=0)
 
 
 def focused_nodes(

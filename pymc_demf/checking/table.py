@@ -10,8 +10,10 @@ import pymc as pm
 from scipy.special import logsumexp
 
 from pymc_demf.aliases import RandomSeed
-from pymc_demf.checking.hurdles import Hurdle, find_hurdle
+from pymc_demf.checking.hurdles import Hurdle
+from pymc_demf.checking.observations import Observations
 from pymc_demf.checking.pointwise import Pointwise
+from pymc_demf.checking.predictors import PredictorMarginals
 from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_moments
 from pymc_demf.checks import whole
@@ -62,7 +64,8 @@ def score_fits(
         same with each observation left out. `MSE`, `MAE`, `CRPS` and `SCRPS` are as in `score`,
         within the sample, for a Gaussian with the predictive mean and variance. An observation
         whose simulations are all alike, so that SCRPS would be infinite, gets the least variance
-        of any other.
+        of any other. For a multivariate variable, the scores of densities are for whole
+        observations, and the others for their components.
 
     Examples
     --------
@@ -89,9 +92,10 @@ def score_fits(
     with show_progress(progressbar) as progress:
         for name, (idata, model) in fits.items():
             with as_fitted(idata, model) as fitted:
-                plan = make_plan(describe(fitted), limit_of(idata))
+                observations = Observations.of(describe(fitted))
+            plan = make_plan(observations.model, limit_of(idata))
             plan.require_memory()
-            hurdle = None if var_name else find_hurdle(plan.model.likelihood.observed)
+            hurdle = None if var_name else observations.hurdle
             response = Response(plan.model, hurdle.presence if hurdle else var_name)
             first = first or (name, response.observed)
             if not np.array_equal(response.observed, first[1]):
@@ -101,12 +105,15 @@ def score_fits(
                 )
             progress.stage(f"Scoring {name}", draws)
             latents = latent_draws(LaplaceMemo(plan), groups_of(idata)["posterior"], seed=0)
-            rows[name] = _scores_of_fit(latents, response, hurdle, draws, rng, progress)
+            rows[name] = _scores_of_fit(
+                latents, observations, response, hurdle, draws, rng, progress
+            )
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def _scores_of_fit(
     latents: LatentDraws,
+    observations: Observations,
     response: Response,
     hurdle: Hurdle | None,
     count: int,
@@ -117,43 +124,46 @@ def _scores_of_fit(
 
     LPO and LCPO are minus the log predictive density, in sample and left out. All use `count`
     evenly spaced hyperparameter draws from `latents`, which gives the latent field's posterior at
-    each. The variable `response` is scored, or both parts of a `hurdle` together if there is one.
+    each. Among the model's `observations`, those of the variable `response` are scored, or both
+    parts of a `hurdle` together if there is one.
     """
-    plan, y, rows = latents.memo.plan, response.observed, None
-    count = min(count, latents.count)
-    # Means over the draws of the hyperparameters; the first two on the log scale.
-    logs, sums, eta = np.full((2, len(y)), -np.inf), np.zeros((4, len(y))), 0.0
+    plan, y, count = latents.memo.plan, response.observed, min(count, latents.count)
+    # Means over the draws of the hyperparameters; `logs` holds two of them on the log scale.
+    size = observations.positions[response.name].size
+    logs, of_logp, of_errors = (
+        np.full((2, size), -np.inf),
+        np.zeros((2, size)),
+        np.zeros((2, len(y))),
+    )
+    eta = np.zeros(plan.model.n_rows)
     for batch in latents.batches(((np.arange(count) + 0.5) * latents.count / count).astype(int)):
-        pointwise, share = (
-            Pointwise(plan, batch.values, batch.posterior(latents.memo)),
-            len(batch.numbers) / count,
-        )
-        rows = pointwise.predictor_rows() if rows is None else rows
-        stacked = np.vstack([pointwise.in_sample(rows), pointwise.left_out(rows)[0]])
-        parts = pointwise.split(stacked)
+        posterior, share = batch.posterior(latents.memo), len(batch.numbers) / count
+        with plan.limit_blas():
+            pointwise = Pointwise(observations, batch.values, posterior)
+            stacked = np.vstack([pointwise.in_sample(bool(hurdle)), pointwise.left_out()[0]])
+            simulations = int(np.ceil(SIMULATIONS * share))
+            mean, variance = response.moments(batch.values, posterior, simulations, rng)
+            eta += share * PredictorMarginals.of(posterior).mean
+        parts = observations.split(stacked)
         own = hurdle.together(parts) if hurdle else parts[response.name]
         lpd, logp, logp_variance, left_out = own.reshape(4, -1)
-        simulations = int(np.ceil(SIMULATIONS * share))
-        mean, variance = response.moments(batch.values, pointwise.marginals, simulations, rng)
         logs = logsumexp([logs, np.array([lpd, -left_out]) + np.log(share)], axis=0)
-        sums += share * np.array(
-            [logp, logp_variance + logp**2, mean - y, variance + (mean - y) ** 2]
-        )
-        eta += share * pointwise.marginals.mean
+        of_logp += share * np.array([logp, logp_variance + logp**2])
+        of_errors += share * np.array([mean - y, variance + (mean - y) ** 2])
         progress.advance(len(batch.numbers))
 
-    logp, logp_squared, error, error_squared = sums
-    plug_in = response.logp(central_values(latents), np.asarray(eta))
+    (logp, logp_squared), (error, error_squared) = of_logp, of_errors
+    plug_in = response.logp(central_values(latents), eta)
     if hurdle:
         plug_in[hurdle.rows] += Response(plan.model, hurdle.amount).logp(
-            central_values(latents), np.asarray(eta)
+            central_values(latents), eta
         )
         error = np.full(len(y), np.nan)
     variance = error_squared - error**2
     least = variance[variance > 0].min(initial=np.inf)
     scores = from_moments(y, y + error, np.sqrt(np.where(variance <= 0, least, variance)))
     columns = {
-        "R2": 1 - scores["MSE"] / y.var(),
+        "R2": 1 - scores["MSE"] / y.reshape(size, -1).var(axis=0).mean(),
         "DIC": -2 * (2 * logp - plug_in),
         "WAIC": -2 * (logs[0] - (logp_squared - logp**2)),
         "LPO": -logs[0],

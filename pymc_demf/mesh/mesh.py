@@ -288,8 +288,8 @@ class Mesh(Space):
         """The sparse finite element stiffness matrix G, whose entries integrate ∇ψ_i · ∇ψ_j.
 
         Here ψ_i is the basis function of vertex i. In a barrier model, each land triangle's
-        contribution is multiplied by `barrier_range`², the squared ratio of the correlation range
-        on land to that in water.
+        contribution is multiplied by the square of `barrier_range`, which is the ratio of the
+        correlation range on land to that in water.
         """
         return self.stiffness_for(None)
 

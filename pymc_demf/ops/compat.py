@@ -10,10 +10,12 @@ import pytensor
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.tensor import TensorLike, TensorVariable, basic, subtensor
+from pytensor.sparse import math as sparse_math
+from pytensor.tensor import TensorLike, TensorVariable, basic, blas, special, subtensor
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.exceptions import ShapeError
 from pytensor.tensor.extra_ops import Repeat
+from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, SpecifyShape
@@ -24,6 +26,17 @@ _rewriting = "pytensor.compile.rewriting" if _PYTENSOR_3 else "pytensor.tensor.r
 inline_ofg_node = import_module(_rewriting).inline_ofg_node
 _branching = "pytensor.conditional.op" if find_spec("pytensor.conditional") else "pytensor.ifelse"
 IfElse = import_module(_branching).IfElse
+_solving = "pytensor.tensor.linalg.solvers.core" if _PYTENSOR_3 else "pytensor.tensor.slinalg"
+SolveBase = import_module(_solving).SolveBase
+
+PRODUCT_OPS = Dot, blas.BatchedDot, sparse_math.Dot, sparse_math.StructuredDot
+"""The Ops that multiply two dense or sparse matrices."""
+SOFTMAX_OPS = tuple(
+    getattr(special, name)
+    for name in ("Softmax", "LogSoftmax", "LogSumExp")
+    if hasattr(special, name)
+)
+"""The Ops that are functions of a sum of exponentials along some axes."""
 
 # These Ops only rearrange the elements of their floating-point inputs, or add them into place.
 # Some exist in only one version of PyTensor.
@@ -119,6 +132,13 @@ def is_random(variable: Variable) -> bool:
             or any(isinstance(x.type, RandomType) for x in node.inputs)
         )
     )
+
+
+def keeps_order(node: Apply) -> bool:
+    """Return whether `node` only gives its first input a new shape, with the elements in order."""
+    if isinstance(node.op, DimShuffle):
+        return list(node.op.shuffle) == sorted(node.op.shuffle)
+    return isinstance(node.op, Reshape | SpecifyShape | TypeCastingOp | JoinDims | SplitDims)
 
 
 def moved_inputs(node: Apply) -> list[bool]:

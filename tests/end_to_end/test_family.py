@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from cases import (
     Noise,
+    between_knots,
     check_gradient,
     check_posterior,
     finite_gradient,
@@ -142,6 +143,7 @@ SAMPLED = ["real powers, cyclic", "fractional", "spherical", "pace varies, exact
 
 
 @pytest.mark.slow
+@between_knots
 @pytest.mark.parametrize("name", SAMPLED)
 def test_nuts_advi_fit_and_predict_agree(name):
     """The same model by each way of fitting, compared on predictions and forecasts."""

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from cases import THETA, Survey, assert_same_posterior, quiet_fit
+from cases import THETA, Survey, assert_same_posterior, between_knots, quiet_fit
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
@@ -67,6 +67,7 @@ def test_chains_in_spawned_processes_equal_those_in_one(route):
     assert_allclose(apart.posterior["sigma"], together.posterior["sigma"], rtol=1e-5)
 
 
+@between_knots
 def test_advi_on_the_full_model_finds_the_signal(fitted):
     model, idata = fitted
     found = pm.fit(8000, model=model, random_seed=0, progressbar=False).sample(200, random_seed=0)
@@ -75,6 +76,7 @@ def test_advi_on_the_full_model_finds_the_signal(fitted):
 
 
 @pytest.mark.compiled
+@pytest.mark.filterwarnings("ignore:`find_MAP` will return:FutureWarning")
 def test_advi_and_find_map_on_the_marginal_model(fitted):
     model, idata = fitted
     with demf.marginalize(model):

@@ -5,15 +5,15 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pymc_demf.checking.hurdles import find_hurdle
-from pymc_demf.checking.pointwise import Pointwise
+from pymc_demf.aliases import Values
+from pymc_demf.checking.observations import Observations
+from pymc_demf.checking.pointwise import Moments, Pointwise
 from pymc_demf.checks import read_groups
 from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
-from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction, masked
-from pymc_demf.gmrf.laplace.mode import ConditionalMode, find_mode
-from pymc_demf.inference.analysis.likelihood import Likelihood
-from pymc_demf.inference.drawing.latents import DrawBatch
-from pymc_demf.inference.marginal.memo import LaplaceMemo
+from pymc_demf.gmrf.laplace.local import Coordinates
+from pymc_demf.gmrf.laplace.mode import find_mode
+from pymc_demf.gmrf.solvers.curvature.sets import owners, sets_from
+from pymc_demf.inference.analysis.likelihood.observed import observed_data
 from pymc_demf.inference.marginal.plan import Plan
 
 Groups: TypeAlias = Iterable[Hashable] | Mapping[str, Iterable[Hashable]]
@@ -26,27 +26,56 @@ _SMALL, _COLUMNS, _FEW = 24, 128, 30
 class Grouping(NamedTuple):
     """The assignment of observations, and of their linear predictors, to groups to leave out."""
 
-    rows: np.ndarray  # (predictor, observation): the result of `Pointwise.predictor_rows`
     of_observations: np.ndarray  # each observation's group index, or −1
-    members: list[np.ndarray]  # the indices of each group's linear predictors
+    of_terms: np.ndarray  # the same for each of the likelihood's terms
+    observations: list[np.ndarray]  # the indices of each group's observations
+    members: list[np.ndarray]  # the sorted indices of the arguments that each group depends on
+    is_local: np.ndarray  # whether those are a few linear predictors that nothing else reads
 
     def flops(self, plan: Plan) -> float:
         """Return the rough flops of leaving each group out in turn, at one hyperparameter draw."""
-        return plan.cost.flops * (1 + sum(min(len(rows) / _SMALL, 1) for rows in self.members))
+        shares = np.where(self.is_local, [len(x) / _SMALL for x in self.members], 1)
+        return plan.cost.flops * (1 + shares.sum())
 
 
-def grouping(groups: Groups, likelihood: Likelihood, pointwise: Pointwise) -> Grouping:
-    """Return the assignment of observations to groups, from the user's labels `groups`.
+def grouping(groups: Groups, observations: Observations) -> Grouping:
+    """Return the assignment of `observations` to groups, from the user's labels `groups`.
 
     Labels may include those of missing observations, and a hurdle's amounts may take the labels of
-    its presences. Raise ValueError if observations that share a linear predictor are in different
-    groups. `likelihood` gives the observed variables, and `pointwise` each observation's position
-    and linear predictors.
+    its presences.
     """
-    observed, hurdle = likelihood.observed, find_hurdle(likelihood.observed)
-    labels = {}
-    for name, data in observed.items():
-        title = name.removesuffix("_observed")
+    graph, labels = observations.model.likelihood.graph, _labels(groups, observations)
+    numbers = {
+        label: i for i, label in enumerate(dict.fromkeys(x for own in labels.values() for x in own))
+    }
+    of_observations, of_terms = (
+        np.full(len(observations), -1),
+        np.full(graph.term_reads.shape[0], -1),
+    )
+    for name, own in labels.items():
+        codes = [numbers[x] for x in own]
+        of_observations[observations.positions[name].ravel()] = codes
+        of_terms[graph.term_slices[name]] = codes
+    chosen = np.flatnonzero(of_observations >= 0)
+    within = sets_from(of_observations[chosen], chosen, (len(numbers), len(observations)))
+    members = (within @ observations.reads).sorted_indices()
+    # An argument is a group's own if no term outside that group reads it, not even through a sum.
+    read, shape = graph.predictors_of(graph.term_reads), (len(numbers) + 1, members.shape[1])
+    readers = sets_from(1 + of_terms[owners(read)], read.indices, shape).sum(axis=0)
+    shared = (readers > 1) | (np.arange(len(readers)) >= observations.model.n_rows)
+    is_local = ~(members @ shared) & (np.diff(members.indptr) <= _SMALL)
+    lists = (np.split(x.indices, x.indptr[1:-1]) for x in (within, members))
+    return Grouping(of_observations, of_terms, next(lists), next(lists), is_local)
+
+
+def _labels(groups: Groups, observations: Observations) -> dict[str, np.ndarray]:
+    """Return the group label of each of the `observations` that depend on a field, by variable.
+
+    `groups` is the user's argument. Raise ValueError if it lacks a variable or has a wrong length.
+    """
+    graph, hurdle, labels = observations.model.likelihood.graph, observations.hurdle, {}
+    for name in observed_data(graph):
+        title, shape = graph.flat.display_name(name), graph.shapes[name]
         given = (
             groups.get(title, hurdle and groups.get(hurdle.presence))
             if isinstance(groups, Mapping)
@@ -54,80 +83,64 @@ def grouping(groups: Groups, likelihood: Likelihood, pointwise: Pointwise) -> Gr
         )
         if given is None:
             raise ValueError(f"`groups` has no labels for the observed variable {title!r}.")
-        count, kept = np.size(data), np.arange(np.size(data))
-        seen, length = (
-            likelihood.observed_mask(name),
-            len(given) if isinstance(given, Sized) else -1,
-        )
+        count = observations.positions[name].size
+        kept, seen = np.arange(count), graph.flat.observed_mask(name)
+        length = len(given) if isinstance(given, Sized) else -1
         if seen is not None and length == seen.size:
             count, kept = length, np.flatnonzero(seen)
-        elif hurdle and name == hurdle.amount and length == len(observed[hurdle.presence]):
+        elif hurdle and name == hurdle.amount and (length,) == graph.shapes[hurdle.presence]:
             count, kept = length, hurdle.rows
-        codes, distinct = read_groups(
-            np.asarray(given).ravel()
-            if getattr(given, "shape", 0) == data.shape and data.ndim > 1
-            else given,
-            count,
-            "groups",
-        )
+        if getattr(given, "shape", 0) == shape and len(shape) > 1:
+            given = np.asarray(given).ravel()
+        codes, distinct = read_groups(given, count, "groups")
         labels[name] = distinct[codes[kept]]
-    numbers = {
-        label: i for i, label in enumerate(dict.fromkeys(x for own in labels.values() for x in own))
-    }
-    of_observations = np.full(len(pointwise.at_mode), -1)
-    for name, view in pointwise.split(of_observations).items():
-        if name in labels:
-            view.flat = [numbers[x] for x in labels[name]]
-    rows = pointwise.predictor_rows()
-    pairs = np.unique(
-        np.array([np.broadcast_to(of_observations, rows.shape)[rows >= 0], rows[rows >= 0]]), axis=1
-    )
-    if len(np.unique(pairs[1])) < pairs.shape[1]:
-        raise ValueError(
-            "`groups` separates observations that share one linear predictor. Keep those together."
-        )
-    return Grouping(
-        rows,
-        of_observations,
-        np.split(pairs[1], np.searchsorted(pairs[0], np.arange(1, len(numbers)))),
-    )
+    return labels
 
 
-def without_groups(groups: Grouping, memo: LaplaceMemo, batch: DrawBatch) -> np.ndarray:
-    """Return each observation's prediction without its group, at one draw of the hyperparameters.
+def without_groups(
+    groups: Grouping,
+    observations: Observations,
+    plan: Plan,
+    values: Values,
+    posterior: CorrectedPosterior,
+    pointwise: Pointwise,
+) -> tuple[Moments, np.ndarray]:
+    """Leave out each of the `groups` of `observations` in turn, at the hyperparameter `values`.
 
-    The rows of the result are its log predictive density, each of its linear predictors' means,
-    each of their variances, and the joint log predictive density of its whole group. `groups`
-    assigns the observations to groups, `batch` holds the draw, and `memo` computes the Laplace
-    approximation there.
+    Return the moments of each observation's arguments without its group, and the joint log
+    predictive density of its whole group. `posterior` is the latent field's given all the data,
+    `pointwise` holds the densities there, and `plan` supplies the model's solvers.
     """
-    plan, posterior = memo.plan, batch.posterior(memo)
-    pointwise, mode = Pointwise(plan, batch.values, posterior), posterior.mode
-    mean, variance, joint = mode.eta, np.zeros(len(mode.f)), np.zeros(len(groups.members) + 1)
+    mode, count, table = posterior.mode, len(groups.members), observations.arguments
+    moments = Moments.zeros(observations)
+    joint = np.append(np.bincount(groups.of_observations + 1, pointwise.at_mode, count + 1)[1:], 0)
     # A downdate keeps the curvature at the full posterior's mode, so is exact only if Gaussian.
-    by_solves = posterior.separated is None and (
-        plan.model.is_quadratic or len(groups.members) > _FEW
-    )
-    small = [i for i, x in enumerate(groups.members) if len(x) <= _SMALL and by_solves]
-    with plan.limit_blas():
-        for start in range(
-            0, len(small), step := _COLUMNS // max([1, *(len(groups.members[i]) for i in small)])
-        ):
-            some = small[start : start + step]
-            for i, found in zip(
-                some, _downdated(posterior, [groups.members[i] for i in some]), strict=True
-            ):
-                mean[groups.members[i]], variance[groups.members[i]], joint[i] = found
-        likelihood = plan.model.likelihood.given(batch.values)
-        for i in sorted(set(range(len(groups.members))) - set(small)):
-            mean[groups.members[i]], variance[groups.members[i]], joint[i] = _refactorised(
-                plan, mode, likelihood, groups.members[i]
-            )
-    joint[:-1] += np.bincount(groups.of_observations + 1, pointwise.at_mode, len(joint))[1:]
-    logp = pointwise.predictive_logp(groups.rows, mean, variance)
-    return np.vstack(
-        [logp, mean[groups.rows], variance[groups.rows], joint[groups.of_observations]]
-    )
+    by_solves = posterior.separated is None and (plan.model.is_quadratic or count > _FEW)
+    small = np.flatnonzero(groups.is_local & by_solves)
+    step = _COLUMNS // max([1, *(len(groups.members[i]) for i in small)])
+    for some in (small[start : start + step] for start in range(0, len(small), step)):
+        found = _downdated(posterior, [groups.members[i] for i in some])
+        for i, (mean, covariance, change) in zip(some, found, strict=True):
+            if len(mean):
+                at = np.searchsorted(groups.members[i], table[rows := groups.observations[i]])
+                moments.means[rows] = mean[at]
+                moments.covariances[rows] = covariance[at[:, :, None], at[:, None]]
+            joint[i] += change
+    likelihood = plan.model.likelihood
+    constant = mode.rows.total - likelihood.terms(values)(pointwise.coordinates.centre).sum()
+    for i in np.setdiff1d(np.arange(count), small):
+        others = likelihood.given(values, groups.of_terms != i)
+        start = mode.eta if mode.is_worth_keeping else None
+        refit = CorrectedPosterior(
+            find_mode(plan.groups, mode.posterior.prior, others, start), others
+        )
+        at = np.maximum(table[rows := groups.observations[i]], 0)
+        mean, scales = _mean_around(refit, pointwise.coordinates)
+        moments.means[rows] = mean[at]
+        moments.covariances[rows] = refit.mode.posterior.covariances(at)
+        moments.covariances[rows] *= scales[at][:, None] * scales[at][..., None]
+        joint[i] = mode.value - constant - refit.mode.value
+    return moments, joint[groups.of_observations]
 
 
 def _downdated(
@@ -136,47 +149,32 @@ def _downdated(
     """Yield each group's leave-group-out prediction, by a low-rank downdate of the `posterior`.
 
     `members` holds the indices of each group's linear predictors. Each result has those predictors'
-    means and variances given the other groups, and the group's joint log predictive density minus
-    its log-likelihood at the full posterior's mode.
+    mean distances from the mode and their covariance, given the other groups. It also has the
+    group's joint log predictive density minus its log-likelihood at the full posterior's mode.
     """
     mode, every = posterior.mode, np.concatenate(members)
     units = np.zeros((len(mode.f), len(every)))
     units[every, np.arange(len(every))] = 1
-    covariances, first = mode.posterior.solve(units).rows, 0
+    covariances, weights = mode.posterior.solve(units).rows, mode.posterior.curvature.times(units)
+    first = 0
     for rows in members:
-        v, score = covariances[rows, first : (first := first + len(rows))], mode.rows.gradient[rows]
-        rest = np.eye(len(rows)) - v * mode.posterior.w[rows]
+        own = slice(first, first := first + len(rows))
+        v, score = covariances[rows, own], mode.rows.gradient[rows]
+        rest = np.eye(len(rows)) - v @ weights[rows, own]
         without = np.linalg.solve(rest, v)
         change = np.linalg.solve(
             rest, posterior.shift.rows[rows, 0] - v @ (score + posterior.skew[rows])
         )
-        yield (
-            mode.eta[rows] + change,
-            np.diag(without),
-            (np.linalg.slogdet(rest)[1] - score @ without @ score) / 2,
-        )
+        yield change, without, (np.linalg.slogdet(rest)[1] - score @ without @ score) / 2
 
 
-def _refactorised(
-    plan: Plan,
-    mode: ConditionalMode,
-    likelihood: LikelihoodFunction,
-    rows: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return one group's leave-group-out prediction, by finding the conditional mode without it.
+def _mean_around(refit: CorrectedPosterior, target: Coordinates) -> tuple[np.ndarray, np.ndarray]:
+    """Return the arguments' means under `refit`, as displacements from the centre of `target`.
 
-    `rows` holds the indices of the group's linear predictors. The result is their means and
-    variances, and the group's joint log predictive density minus its log-likelihood at the full
-    posterior's `mode`. `plan` supplies the model and its solvers.
+    The second result holds the factor by which that change of coordinates scales each one's sd.
     """
-    observed, eta = np.ones(len(mode.f), dtype=bool), mode.eta
-    observed[rows] = False
-    others = masked(likelihood, eta, observed)
-    start = eta if mode.is_worth_keeping else None
-    found = CorrectedPosterior(find_mode(plan.groups, mode.posterior.prior, others, start), others)
-    mean = (
-        found.mode.eta
-        if plan.model.is_quadratic
-        else mode.posterior.prior.offset + found.mean.rows[:, 0]
-    )
-    return mean[rows], found.mode.posterior.variances[rows], mode.value - found.mode.value
+    around, mode = refit.neighbourhood().coordinates, refit.mode
+    mean = around.shift + around.offset
+    if refit.separated is not None:
+        mean[: len(mode.f)] = refit.mean.rows[:, 0] - mode.f
+    return target.restated(mean, around)

@@ -10,12 +10,14 @@ import xarray as xr
 from scipy.special import logsumexp, softmax
 
 from pymc_demf.aliases import RandomSeed
-from pymc_demf.checking.hurdles import find_hurdle
 from pymc_demf.checking.leaving_out.across_draws import at_every_draw
 from pymc_demf.checking.leaving_out.groups import Grouping, Groups, grouping, without_groups
 from pymc_demf.checking.leaving_out.residuals import LeftOut, pit_residuals
+from pymc_demf.checking.observations import Observations
 from pymc_demf.checking.pointwise import Pointwise
+from pymc_demf.gmrf.laplace.local import Coordinates
 from pymc_demf.inference.analysis.description import describe
+from pymc_demf.inference.analysis.likelihood.observed import observed_data
 from pymc_demf.inference.drawing.latents import (
     DrawBatch,
     LatentDraws,
@@ -23,15 +25,15 @@ from pymc_demf.inference.drawing.latents import (
     number_of_draws,
 )
 from pymc_demf.inference.marginal.memo import LaplaceMemo
-from pymc_demf.inference.marginal.plan import Plan, limit_of, make_plan
+from pymc_demf.inference.marginal.plan import limit_of, make_plan
 from pymc_demf.results.draws import sample_coords
 from pymc_demf.results.fitted_data import as_fitted
 from pymc_demf.results.groups import Results, from_groups, groups_of
 from pymc_demf.results.labels import data_groups, labelled
 from pymc_demf.results.progress import show_progress
 
-# For each linear predictor and draw: the density, the moments, the weights and their temporaries.
-_BYTES_PER_VALUE = 64.0
+# For each observation and draw: the density, the weights, one moment each, and their temporaries.
+_BYTES_PER_VALUE, _BYTES_PER_MOMENT = 40.0, 12
 _BYTES_PER_ROW = 200
 
 
@@ -49,7 +51,8 @@ def leave_one_out(
     importance sampling cannot undo that. Here each observation is taken out of the posterior of the
     fields and the other latent Gaussian terms: exactly for Gaussian data, and otherwise within the
     Laplace approximation. ArviZ's importance sampling then has only the few hyperparameters to deal
-    with. The results are computed at some draws of those, and interpolated to the others.
+    with. An observation is removed whole, with all its linear predictors, and so are the two parts
+    of a hurdle. The results are computed at some draws of those, and interpolated to the others.
 
     Parameters
     ----------
@@ -98,88 +101,103 @@ def leave_one_out(
     """
     with as_fitted(idata, model) as model:
         known, rng = groups_of(idata), np.random.default_rng(random_seed)
-        per_row = _BYTES_PER_VALUE * number_of_draws(known["posterior"]) + _BYTES_PER_ROW
-        plan = make_plan(describe(model), limit_of(idata), lambda plan: per_row * plan.model.n_rows)
-        plan.model.likelihood.require_observations()
+        observations = Observations.of(describe(model))
+        count, size = observations.arguments.shape
+        per_draw = count * (_BYTES_PER_VALUE + _BYTES_PER_MOMENT * size * (size + 3) / 2)
+        held = (
+            per_draw * number_of_draws(known["posterior"])
+            + _BYTES_PER_ROW * observations.model.n_rows
+        )
+        plan = make_plan(observations.model, limit_of(idata), lambda plan: held)
         draws = latent_draws(LaplaceMemo(plan), known["posterior"], seed=0)
         plan.require_memory()
-        first = draws.batch(np.zeros(1, dtype=int))
-        pointwise = Pointwise(plan, first.values, first.posterior(draws.memo))
-        rows = pointwise.predictor_rows()
-        left_out = _left_out(draws, pointwise, rows, groups, progressbar)
+        left_out = _left_out(draws, observations, groups, progressbar)
         added = {
-            "log_likelihood": _log_likelihood(model, plan, pointwise, left_out, known["posterior"]),
-            "leave_one_out": _predictions(model, draws, pointwise, rows, left_out, rng),
+            "log_likelihood": _log_likelihood(model, observations, left_out, known["posterior"]),
+            "leave_one_out": _predictions(model, draws, observations, left_out, rng),
         }
         return from_groups(known | data_groups(model) | added)
 
 
 def _left_out(
-    draws: LatentDraws,
-    pointwise: Pointwise,
-    rows: np.ndarray,
-    groups: Groups | None,
-    progressbar: bool,
+    draws: LatentDraws, observations: Observations, groups: Groups | None, progressbar: bool
 ) -> LeftOut:
     """Return each observation's cross-validated prediction at each hyperparameter draw in `draws`.
 
-    It holds the log predictive density, the linear predictors' means and variances, and the draw's
-    log importance weight. Each observation is left out alone, or with its group if there are
-    `groups`. `pointwise` gives the observations' order, and `rows` (predictor, observation) indexes
-    their linear predictors, with −1 for none.
+    It holds the log predictive density, the moments of its arguments, and the draw's log importance
+    weight. Each of the `observations` is left out alone, or with its group if there are `groups`.
     """
-    chosen = None if groups is None else grouping(groups, draws.model.likelihood, pointwise)
-    with show_progress(progressbar) as progress:
+    chosen, plan = None if groups is None else grouping(groups, observations), draws.memo.plan
+    with show_progress(progressbar) as progress, plan.limit_blas():
         progress.stage(
             "Leaving each observation out" if chosen is None else "Leaving each group out"
         )
-        flops = 0 if chosen is None else chosen.flops(draws.memo.plan)
-        parts = at_every_draw(draws, partial(_at_one_draw, rows, chosen), progress, flops)
-    means, log_variances = parts[1 : 1 + 2 * len(rows)].reshape(2, len(rows), *parts.shape[1:])
+        around = (
+            draws.batch(np.zeros(1, dtype=int)).posterior(draws.memo).neighbourhood().coordinates
+        )
+        function = partial(_at_one_draw, observations, chosen, around)
+        parts = at_every_draw(draws, function, progress, chosen.flops(plan) if chosen else 0)
+    size = observations.arguments.shape[1]
+    _, means, log_variances, correlations, _ = np.split(parts, [1, 1 + size, 1 + 2 * size, -1])
     # One group can inform the hyperparameters so strongly that few draws would have any weight, so
     # the importance weights are truncated (Ionides, 2008).
-    log_weights = -parts[0 if chosen is None else -1]
+    log_weights = np.negative(parts[-1], out=parts[-1])
     most = logsumexp(log_weights, axis=0) - np.log(draws.count) / 2
+    variances = np.exp(log_variances, out=log_variances)
     return LeftOut(
-        parts[0], means, np.exp(log_variances, out=log_variances), np.minimum(log_weights, most)
+        parts[0],
+        means,
+        variances,
+        correlations,
+        np.minimum(log_weights, most, out=log_weights),
+        around,
     )
 
 
 def _at_one_draw(
-    rows: np.ndarray, groups: Grouping | None, memo: LaplaceMemo, batch: DrawBatch
+    observations: Observations,
+    groups: Grouping | None,
+    around: Coordinates,
+    memo: LaplaceMemo,
+    batch: DrawBatch,
 ) -> np.ndarray:
-    """Return every observation's left-out prediction at the hyperparameter values in `batch`.
+    """Return the left-out predictions of all `observations` at the hyperparameters in `batch`.
 
-    The rows of the result are the log predictive density, the linear predictors' means, the logs of
-    their variances (which interpolate better), and with `groups` the group's joint log-density.
-    `memo` computes the Laplace approximation. `rows` (predictor, observation) indexes each
-    observation's linear predictors, with −1 for none.
+    The rows of the result are the log predictive density; the means, the logs of the variances
+    (which interpolate better) and the correlations of the arguments' displacements from the centre
+    of `around`; and the joint log-density of all that was left out, with any of the `groups`.
+    `memo` computes the Laplace approximation.
     """
+    posterior = batch.posterior(memo)
+    pointwise = Pointwise(observations, batch.values, posterior)
     if groups is None:
-        parts = Pointwise(memo.plan, batch.values, batch.posterior(memo)).left_out(rows)
+        logp, moments = pointwise.left_out()
+        joint = logp.copy()
+        joint[observations.pairs[:, 0]] += logp[observations.pairs[:, 1]]
     else:
-        parts = without_groups(groups, memo, batch)
-    variances = slice(1 + len(rows), 1 + 2 * len(rows))
-    parts[variances] = np.log(np.maximum(parts[variances], 1e-300))
-    return parts
+        moments, joint = without_groups(
+            groups, observations, memo.plan, batch.values, posterior, pointwise
+        )
+        logp = pointwise.predictive_logp(moments)
+    means, covariances = pointwise.restated(moments, around)
+    variances = np.maximum(np.diagonal(covariances, 0, 1, 2), 1e-150)
+    i, j = np.tril_indices(means.shape[1], -1)
+    correlations = covariances[:, i, j] / np.sqrt(variances[:, i] * variances[:, j])
+    return np.column_stack([logp, means, np.log(variances), correlations, joint]).T
 
 
 def _log_likelihood(
-    model: pm.Model,
-    plan: Plan,
-    pointwise: Pointwise,
-    left_out: LeftOut,
-    posterior: xr.Dataset,
+    model: pm.Model, observations: Observations, left_out: LeftOut, posterior: xr.Dataset
 ) -> xr.Dataset:
     """Return the results' group `log_likelihood`: the left-out log-densities, with their labels.
 
-    `pointwise` splits the densities in `left_out` by observed variable, and `posterior` gives their
-    chain and draw coordinates. The two parts of a hurdle are also stored together.
+    `observations` splits the densities in `left_out` by observed variable, and `posterior` gives
+    their chain and draw coordinates. The two parts of a hurdle are also stored together.
     """
     samples = sample_coords(posterior)
-    logps = pointwise.split(left_out.logp.reshape(*map(len, samples.values()), -1))
+    logps = observations.split(left_out.logp.reshape(*map(len, samples.values()), -1))
     group = labelled(model, logps, samples)
-    if hurdle := find_hurdle(plan.model.likelihood.observed):
+    if hurdle := observations.hurdle:
         group[hurdle.name] = group[hurdle.presence].copy(data=hurdle.together(logps))
     return group
 
@@ -187,37 +205,35 @@ def _log_likelihood(
 def _predictions(
     model: pm.Model,
     draws: LatentDraws,
-    pointwise: Pointwise,
-    rows: np.ndarray,
+    observations: Observations,
     left_out: LeftOut,
     rng: np.random.Generator,
 ) -> xr.Dataset:
     """Return the results' group `leave_one_out`: residuals, and the predictors' means and sds.
 
-    The predictions in `left_out` are averaged over the hyperparameters' `draws` with importance
-    weights. `pointwise` splits them by observed variable, and `rows` (predictor, observation)
-    indexes each observation's linear predictors, with −1 for none. `rng` randomises the residuals.
+    The predictions of the `observations` in `left_out` are averaged over the hyperparameters'
+    `draws` with importance weights. `rng` randomises the residuals.
     """
-    weights, only = softmax(left_out.log_weights, axis=0), ((rows >= 0).sum(axis=0) == 1)
-    mean, variance = (
-        np.take_along_axis(x, rows.argmax(axis=0)[None, None], 0)[0] for x in left_out[1:3]
-    )
+    weights, row = softmax(left_out.log_weights, axis=0), observations.only_argument
+    slot = (observations.arguments == row[:, None]).argmax(axis=1)
+    mean, variance = (np.take_along_axis(x, slot[None, None], 0)[0] for x in left_out[1:3])
     centre = (weights * mean).sum(axis=0)
     sd = np.sqrt((weights * (variance + (mean - centre) ** 2)).sum(axis=0))
+    is_predictor, graph = (row >= 0) & (row < draws.model.n_rows), draws.model.likelihood.graph
     columns = {
-        label: pointwise.split(np.where(only, x, np.nan))
-        for label, x in (("mean", centre), ("sd", sd))
+        label: observations.split(np.where(is_predictor, x, np.nan))
+        for label, x in (("mean", left_out.around.centre[row] + centre), ("sd", sd))
     }
     columns["pit"] = {}
-    for name, data in draws.model.likelihood.observed.items():
-        if (found := pit_residuals(name, draws, pointwise, rows, left_out, rng)) is not None:
+    for name, data in observed_data(graph).items():
+        if (found := pit_residuals(name, draws, observations, left_out, rng)) is not None:
             columns["pit"][name] = found.reshape(data.shape)
     group = labelled(model, {})
     for label, arrays in columns.items():
         kept = labelled(model, {name: x for name, x in arrays.items() if not np.isnan(x).all()})
         group = group.assign({f"{name}_{label}": x for name, x in kept.items()})
     for name in columns["pit"]:
-        if (seen := draws.model.likelihood.observed_mask(name)) is not None:
+        if (seen := graph.flat.observed_mask(name)) is not None:
             numbers = group[f"{name}_pit"].dims, np.flatnonzero(seen), {"n_rows": seen.size}
             group = group.assign_coords({f"{name}_row": numbers})
     return group

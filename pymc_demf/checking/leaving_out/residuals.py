@@ -9,8 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from pymc_demf.checking.pointwise import Pointwise, focused_nodes
+from pymc_demf.checking.observations import Observations
+from pymc_demf.checking.pointwise import Moments, focused_nodes
+from pymc_demf.gmrf.laplace.batches import Batch, batches_of
+from pymc_demf.gmrf.laplace.local import Coordinates, cholesky_factors, times
+from pymc_demf.gmrf.solvers.curvature.sets import sizes
+from pymc_demf.inference.analysis.likelihood.observed import ObservedVariable
 from pymc_demf.inference.drawing.latents import LatentDraws
+from pymc_demf.ops.interpreter.interpreted import Staged
 
 _DRAWS, _SIMULATIONS = 12, 1000
 
@@ -18,75 +24,116 @@ _DRAWS, _SIMULATIONS = 12, 1000
 class LeftOut(NamedTuple):
     """Each observation's prediction at each hyperparameter draw, without it or its group.
 
-    It holds the log predictive density, and the means and variances of the linear predictors.
+    It holds the log predictive density, and the moments of the observation's arguments. Those are
+    displacements from the centre of `around`.
     """
 
     logp: np.ndarray  # (draw, observation)
-    means: np.ndarray  # (predictor, draw, observation)
-    variances: np.ndarray
+    means: np.ndarray  # (slot, draw, observation)
+    variances: np.ndarray  # (slot, draw, observation)
+    correlations: np.ndarray  # (pair of slots, draw, observation), ordered as by `tril_indices`
     log_weights: np.ndarray  # (draw, observation): the draws' log importance weights
+    around: Coordinates  # of the posterior given all the data, at the first draw
+
+    def moments(self, number: int) -> Moments:
+        """Return the moments of each observation's arguments at the hyperparameter draw `number`."""
+        sd = np.sqrt(self.variances[:, number].T)
+        matrices, (i, j) = sd[:, None] * sd[..., None], np.tril_indices(sd.shape[1], -1)
+        matrices[:, j, i] *= (correlations := np.clip(self.correlations[:, number].T, -1, 1))
+        matrices[:, i, j] *= correlations
+        return Moments(self.means[:, number].T, matrices)
 
 
 def pit_residuals(
     name: str,
     draws: LatentDraws,
-    pointwise: Pointwise,
-    rows: np.ndarray,
+    observations: Observations,
     left_out: LeftOut,
     rng: np.random.Generator,
 ) -> np.ndarray | None:
     """Return the leave-one-out probability integral transforms of the observed variable `name`.
 
-    They form a flat vector, and come from its distribution function, or else from simulations.
-    Return None if it has no distribution function and cannot be simulated. `left_out` holds the
-    predictions at each of the hyperparameters' `draws`, and `pointwise` the posterior given all the
-    data at one. `rows` (predictor, observation) indexes each observation's linear predictors, with
-    −1 for none.
+    They form a flat vector, with one for each component of a multivariate observation. They come
+    from the variable's distribution function, or else from simulations, and the result is None if
+    neither is possible. `left_out` holds the predictions of all the `observations` at each of the
+    hyperparameters' `draws`.
     """
-    try:
-        variable = draws.model.likelihood.observed_variable(name)
-    except ValueError:
-        return None
-    own = pointwise.split(np.arange(rows.shape[1]))[name].ravel()
-    used, centre = rows[:, own] >= 0, pointwise.marginals
-
-    def by_row(values: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-        """Return a copy of `otherwise`, a vector over all linear predictors, with some replaced.
-
-        The predictors of the observed variable being checked take their entries from `values`, of
-        shape (predictor of an observation, observation).
-        """
-        out = otherwise.copy()
-        out[rows[:, own][used]] = values[:, own][used]
-        return out
-
-    def moments(number: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the linear predictors' left-out means and sds at hyperparameter draw `number`."""
-        return by_row(left_out.means[:, number], centre.centre), np.sqrt(
-            by_row(left_out.variances[:, number], centre.sd**2)
-        )
-
-    def spaced(count: int) -> np.ndarray:
-        """Return the indices of `count` evenly spaced hyperparameter draws."""
-        return ((np.arange(count) + 0.5) * draws.count / count).astype(int)
-
-    if (used.sum(axis=0) <= 1).all() and (function := variable.distribution_function()):
-        numbers, row, ends = np.unique(spaced(_DRAWS)), rows[:, own].max(axis=0), []
-        for number in numbers:
-            rule = focused_nodes(*moments(number), centre.centre, np.maximum(centre.sd, 1e-150))
-            given = function.given(draws.values(number))
-            ends.append(
-                sum(np.nan_to_num(given(eta)) * np.exp(weight[row]) for eta, weight in rule)
-            )
-        weights = softmax(left_out.log_weights[numbers][:, own], axis=0)
-        limits = (np.array(ends) * weights[:, None]).sum(axis=0)
-        return limits[0] + rng.random(len(own)) * (limits[-1] - limits[0])
-
-    draw, (less, equal) = variable.sampler(), np.zeros((2, len(own)))
-    for number in spaced(_SIMULATIONS):
-        try:
-            [y] = draw(rng.normal(*moments(number)), *draws.values(number), rng=rng)
-        except NotImplementedError:
+    graph, count = draws.model.likelihood.graph, draws.model.n_rows
+    variable, own = ObservedVariable(graph, name), observations.positions[name].ravel()
+    reads = observations.own_reads[own]
+    if (sums := reads[:, count:]).nnz and draws.model.likelihood.coupling:
+        # A sum is drawn on its own, so the distribution may not also need the sum's terms.
+        terms = sums @ draws.model.likelihood.coupling.sums
+        if terms.multiply(reads[:, :count]).nnz or not graph.has_sums_in_parameters(name):
             return None
-        less, equal = less + (y < variable.data), equal + (y == variable.data)
-    return (less + rng.random(len(own)) * (equal + 1)) / (_SIMULATIONS + 1)
+    batches = batches_of(reads, may_share=False)
+    slots = [observations.slots(Batch(own[x.densities], x.arguments)) for x in batches]
+    residuals = _Residuals(draws, left_out, own, batches, slots)
+    if sizes(reads).max() <= 1 and (function := variable.distribution_function()):
+        limits = residuals.by_quadrature(function)
+        return limits[0] + rng.random(len(own)) * (limits[-1] - limits[0])
+    try:
+        less, equal = residuals.by_simulation(variable, rng)
+    except NotImplementedError:
+        return None
+    return (less + rng.random(len(less)) * (equal + 1)) / (_SIMULATIONS + 1)
+
+
+class _Residuals(NamedTuple):
+    """The left-out predictive distribution function of one observed variable, at its data."""
+
+    draws: LatentDraws
+    left_out: LeftOut
+    own: np.ndarray  # the indices of the variable's observations among all the model's
+    batches: list[Batch]  # of the variable's observations
+    slots: list[np.ndarray]  # of each batch's arguments in the moments
+
+    def _spaced(self, count: int) -> np.ndarray:
+        """Return the indices of `count` evenly spaced hyperparameter draws."""
+        return ((np.arange(count) + 0.5) * self.draws.count / count).astype(int)
+
+    def by_quadrature(self, function: Staged) -> np.ndarray:
+        """Return the mean of each output of the variable's distribution `function`.
+
+        Each observation must depend on one argument at most.
+        """
+        around, numbers, ends = self.left_out.around, np.unique(self._spaced(_DRAWS)), []
+        for number in numbers:
+            given, moments = (
+                function.given(self.draws.values(number)),
+                self.left_out.moments(number),
+            )
+            found = np.nan_to_num(given(around.centre))
+            for (rows, arguments), slots in zip(self.batches, self.slots, strict=True):
+                mean, variance = moments.of(self.own[rows], slots)
+                width = np.maximum(around.sd[arguments], 1e-150)
+                focus = (around.shift + around.offset)[arguments]
+                found[:, rows] = sum(
+                    np.nan_to_num(given(around.at(arguments, x)))[:, rows] * np.exp(weight[:, 0])
+                    for x, weight in focused_nodes(mean, np.sqrt(variance[:, 0]), focus, width)
+                )
+            ends.append(found)
+        weights = softmax(self.left_out.log_weights[numbers][:, self.own], axis=0)
+        return (np.array(ends) * weights[:, None]).sum(axis=0)
+
+    def by_simulation(self, variable: ObservedVariable, rng: np.random.Generator) -> np.ndarray:
+        """Return how many simulations of each value of `variable` lie below it, and equal it.
+
+        The simulations are weighted by their hyperparameters' importance weights.
+        """
+        around, draw, numbers = self.left_out.around, variable.sampler(), self._spaced(_SIMULATIONS)
+        weights = softmax(self.left_out.log_weights[numbers][:, self.own], axis=0) * _SIMULATIONS
+        counts, y = np.zeros((2, len(variable.data))), np.empty(len(variable.data))
+        # The first batch also serves the observations that depend on no argument.
+        chosen = [
+            np.isin(variable.observations, rows) | (not i)
+            for i, (rows, _) in enumerate(self.batches)
+        ]
+        for number, weight in zip(numbers, weights, strict=True):
+            moments, values = self.left_out.moments(number), self.draws.values(number)
+            for (rows, arguments), slots, own in zip(self.batches, self.slots, chosen, strict=True):
+                mean, covariance = moments.of(self.own[rows], slots)
+                x = mean + times(cholesky_factors(covariance)[0], rng.standard_normal(mean.shape))
+                y[own] = draw(around.at(arguments, x), *values, rng=rng)[0][own]
+            counts += weight[variable.observations] * [y < variable.data, y == variable.data]
+        return counts

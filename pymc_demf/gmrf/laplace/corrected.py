@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from pymc_demf.gmrf.laplace.correction import correction
+from pymc_demf.gmrf.laplace.correction import correction, coupled_correction
 from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction
+from pymc_demf.gmrf.laplace.local import Neighbourhood
 from pymc_demf.gmrf.laplace.mode import ConditionalMode
 from pymc_demf.gmrf.laplace.separation import SeparatedMarginal, find_separation
 from pymc_demf.gmrf.solvers.posterior import Solution
@@ -15,7 +16,7 @@ from pymc_demf.gmrf.solvers.posterior import Solution
 # The first-order shift for skewness is accurate up to about this many sds of a linear predictor.
 # Beyond that it grows without bound.
 LONGEST_SHIFT = 1.0
-_DAMPING_ROUNDS = 4
+_DAMPING_ROUNDS, _STEP = 4, 1e-3
 
 
 class CorrectedPosterior:
@@ -51,7 +52,7 @@ class CorrectedPosterior:
         mildly skewed observations cause it. It is zero for a Gaussian likelihood, or if the
         skewness terms were reused from an earlier evaluation.
         """
-        if self._known_skew is not None or not self.mode.rows.third_derivative.any():
+        if self._known_skew is not None or self.mode.rows.is_quadratic:
             return np.zeros(len(self.mode.f))
         return self._shift_in_sds * self._concentration
 
@@ -75,10 +76,12 @@ class CorrectedPosterior:
         if (longest := self._shift_in_sds[row]) <= LONGEST_SHIFT:
             return 1.0
         covariances = self.shift_from_tilt(np.eye(1, len(self._shift_in_sds), row)[0]).rows[:, 0]
-        skewness = (
-            abs(self.mode.rows.third_derivative @ covariances**3)
-            / max(covariances[row], 1e-100) ** 1.5
-        )
+        # One sd of that predictor moves all the predictors by `along`.
+        along = covariances / np.sqrt(max(covariances[row], 1e-100))
+        with np.errstate(all="ignore"):
+            ahead, behind = (self._likelihood(self.mode.eta + x * along) for x in (_STEP, -_STEP))
+        skewness = abs(along @ (ahead.curvature.times(along) - behind.curvature.times(along)))
+        skewness /= 2 * _STEP
         return float(np.clip(skewness / longest, 0.1, 1))
 
     @cached_property
@@ -133,6 +136,13 @@ class CorrectedPosterior:
         means = [[softmax(marginal.log_mass) @ marginal.t] for marginal in self.separated_marginals]
         return self.separated.add_to(self.centre, np.array(means))
 
+    def neighbourhood(self) -> Neighbourhood:
+        """Return the Gaussian part of this posterior, for a few predictors or long sums at a time.
+
+        It excludes any fixed effects with complete separation.
+        """
+        return Neighbourhood(self.mode, self.separated, self.skew, self.shift.rows[:, 0])
+
     def shift_from_tilt(self, r: np.ndarray) -> Solution:
         """Return the shift in the latent mean that results from adding rᵀη to the log-density.
 
@@ -161,22 +171,25 @@ class CorrectedPosterior:
 
     def correction(self) -> float:
         """Estimate the exact log marginal likelihood minus its Laplace approximation."""
-        if not self.mode.rows.third_derivative.any():
+        if self.mode.rows.is_quadratic:
             return 0.0
         skew, shift = self.skew, self.shift.rows[:, 0]
         if self.separated is not None:
             # The quadrature along the separated directions includes their share of the skewness.
             skew = skew * self.variances / np.maximum(self.mode.posterior.variances, 1e-300)
             shift = self.shift_from_tilt(skew).rows[:, 0]
+
+        def covariance_times(r: np.ndarray) -> np.ndarray:
+            """Return the linear predictors' posterior covariance matrix times the vector `r`."""
+            return self.shift_from_tilt(r).rows[:, 0]
+
         with np.errstate(all="ignore"):
-            rest = correction(
-                self.mode,
-                self._likelihood,
-                np.sqrt(self.variances),
-                skew,
-                shift,
-                lambda r: self.shift_from_tilt(r).rows[:, 0],
-            )
+            if self.mode.rows.coupled:
+                around = Neighbourhood(self.mode, self.separated, skew, shift)
+                rest = coupled_correction(self.mode, around, skew, shift, covariance_times)
+            else:
+                sd = np.sqrt(self.variances)
+                rest = correction(self.mode, self._likelihood, sd, skew, shift, covariance_times)
         return rest + sum(
             float(logsumexp(marginal.log_mass)) for marginal in self.separated_marginals
         )

@@ -6,7 +6,8 @@ s the shift in the linear predictors that it causes. The exact marginal likeliho
 approximation is then exp(kᵀs / 2) E[Π exp(eᵢ(dᵢ) − kᵢdᵢ)], where d follows the Gaussian
 approximation shifted by s. The expectation is taken for one observation at a time, as in
 expectation propagation (Minka, 2001). A second-order term then accounts for the covariances between
-the linear predictors.
+the linear predictors. An observation that depends on several predictors is integrated over them
+all together.
 """
 
 from collections.abc import Callable
@@ -15,12 +16,15 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction
+from pymc_demf.gmrf.laplace.local import Neighbourhood, normal_rule
 from pymc_demf.gmrf.laplace.mode import ConditionalMode
+from pymc_demf.gmrf.solvers.curvature.matrices import CoupledCurvature
 
 # The quadrature nodes are in posterior sds. They are evenly spaced because the trapezoid rule then
 # integrates a Gaussian almost exactly.
 _NODES = np.arange(-4.0, 5.0)[:, None]
 _LOG_WEIGHTS = -(_NODES**2) / 2 - logsumexp(-(_NODES**2) / 2)
+_CENTRING_STEPS = 8
 
 
 def correction(
@@ -36,13 +40,13 @@ def correction(
     `sd` holds the posterior sds of the linear predictors, `skew` the coefficients of a linear term
     that is added to their log-density to allow for skewness, and `shift` the change in their mean
     that this term causes. `covariance_times` multiplies a vector by their posterior covariance
-    matrix.
+    matrix. The likelihood's Hessian must be diagonal.
     """
-    rows = mode.rows
+    rows, weight = mode.rows, mode.rows.curvature.diagonal
     d = np.vstack([np.zeros_like(sd), shift + sd * _NODES])
     at_nodes = [rows, *(likelihood(mode.eta + step) for step in d[1:])]
-    gradients = np.array([x.gradient for x in at_nodes]) - rows.gradient + rows.weight * d - skew
-    curvatures = rows.weight - np.array([x.weight for x in at_nodes])
+    gradients = np.array([x.gradient for x in at_nodes]) - rows.gradient + weight * d - skew
+    curvatures = weight - np.array([x.curvature.diagonal for x in at_nodes])
 
     def increment(start: int, end: int) -> np.ndarray:
         """Return each observation's change in r between the quadrature nodes `start` and `end`.
@@ -69,3 +73,44 @@ def correction(
         mean_gradient @ covariance_times(mean_gradient) - np.square(mean_gradient * sd).sum()
     )
     return float(skew @ shift / 2 + logsumexp(log_terms, axis=0).sum() + cross_terms / 2)
+
+
+def coupled_correction(
+    mode: ConditionalMode,
+    around: Neighbourhood,
+    skew: np.ndarray,
+    shift: np.ndarray,
+    covariance_times: Callable[[np.ndarray], np.ndarray],
+) -> float:
+    """Estimate the exact log marginal likelihood minus `mode.value`, if predictors are joined.
+
+    `around` is the Gaussian approximation, whose mean the linear term `skew` has moved by `shift`.
+    `covariance_times` multiplies a vector by the linear predictors' posterior covariance matrix.
+    """
+    expansion, curvature = mode.rows.coupled, mode.rows.curvature
+    assert expansion is not None
+    assert isinstance(curvature, CoupledCurvature)
+    total, slopes = -skew @ shift / 2, np.zeros(curvature.coupling.n_arguments)
+    for batch in expansion.factor_batches:
+        local, (nodes, log_weights) = (
+            around.local(batch, expansion.factors),
+            normal_rule(batch.size),
+        )
+        gradient, weight, _ = local.derivatives
+        at = local.shift + nodes[:, None]
+        remainders = np.array([local.change(x + local.offset) for x in at])
+        remainders -= np.einsum("nia,ia->ni", at + local.offset, gradient)
+        remainders += np.einsum("nia,nia->ni", np.einsum("iab,nib->nia", weight, at), at) / 2
+        log_terms = np.where(np.isfinite(remainders), remainders, -np.inf) + log_weights[:, None]
+        # Each factor gives up the linear part of its remainder, which is integrated exactly below.
+        linear = np.zeros_like(gradient)
+        for _ in range(_CENTRING_STEPS):
+            mass = softmax(tilted := log_terms - nodes @ linear.T, axis=0)
+            mean = mass.T @ nodes
+            spread = mass.T @ np.square(nodes).sum(axis=1) - np.square(mean).sum(axis=1)
+            slope = linear + mean
+            linear = linear + mean / np.maximum(spread - batch.size + 1, 1)[:, None]
+        total += logsumexp(tilted, axis=0).sum() - np.square(mean).sum() / 2
+        np.add.at(slopes, batch.arguments, np.einsum("iab,ia->ib", local.whitening, slope))
+    rest = curvature.to_predictors(slopes) - skew
+    return float(total + rest @ covariance_times(rest) / 2)

@@ -42,8 +42,10 @@ def is_worth_guessing(groups: list[FieldGroup]) -> bool:
 
     `groups` holds the independent sets of latent fields. Guessing pays if some set's solver
     refactorises large blocks for every solve, and is possible if every field has a sparse
-    precision.
+    precision and the likelihood joins no linear predictors.
     """
+    if groups[0].rotated:
+        return False
     slow = (x.cost.solves_factorise and x.cost.block >= _SMALLEST_BLOCK for x in groups)
     return any(slow) and all(is_sparse(field) for x in groups for field in x.design.fields)
 
@@ -59,13 +61,13 @@ def guess_mode(
     or not log-concave, or if the preconditioner is not positive definite.
     """
     rows = likelihood(eta := prior.offset)
-    if not (rows.finite and rows.concave and rows.third_derivative.any()):
+    if not (rows.finite and rows.allows_warm_start) or rows.is_quadratic:
         return None
     products = PrecisionOperator(groups, prior)
     budget = iter(range(_ITERATIONS_PER_VALUE * max(group.cost.block for group in groups)))
     x, eta_change, previous = np.zeros(products.size), np.inf, np.inf
     for _ in range(_MAX_STEPS):
-        w = np.maximum(rows.weight, 0)
+        w = rows.curvature.clipped().diagonal
         if eta_change > _SHORT_STEP:
             try:
                 preconditioner = products.rough_inverse(w)
@@ -79,7 +81,7 @@ def guess_mode(
         if not (step.any() and (found := _line_search(products, prior, likelihood, x, rows, step))):
             break
         x, new, rows = found
-        if not rows.concave:
+        if not rows.allows_warm_start:
             return None
         eta, eta_change, previous = new, np.abs(new - eta).max(), distance
     return Guess(eta, converged=False)

@@ -7,6 +7,7 @@ The search works in the space of the linear predictors. It represents x by f = [
 variables a with Q x = [A X]ᵀ a, so that xᵀQx = aᵀf and no solver has to multiply by Q.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from pymc_demf.gmrf.laplace.guess import guess_mode, is_worth_guessing
 from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction, LogLikelihood
+from pymc_demf.gmrf.solvers.curvature.matrices import Curvature, DiagonalCurvature
 from pymc_demf.gmrf.solvers.groups import FieldGroup
 from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite
 from pymc_demf.gmrf.solvers.posterior import Posterior, Prior, Solution
@@ -28,6 +30,13 @@ TOLERANCE = 1e-17
 _LOOSEST_TOLERANCE = 1e-6
 # Smaller gains in the objective are computed from its derivatives, to avoid cancellation.
 _SMALL_GAIN = 1e-2
+# Within this squared distance of the mode, the true Hessian is very likely to be negative definite.
+_NEAR = 1.0
+_INDEFINITE = "the field's posterior precision is not positive definite"
+_SADDLE = (
+    "the search for the latent field's mode ended at a saddle point, as it does if two fields with "
+    "mean zero are multiplied (make one of them positive, with exp)"
+)
 
 
 class LaplaceError(ArithmeticError):
@@ -45,7 +54,7 @@ class ConditionalMode:
     rows: LogLikelihood  # the log-likelihood and its derivatives at the mode
     f: np.ndarray  # (row,): the linear predictors minus their offset, f = [A X] x
     a: np.ndarray  # (row,): the dual variables, for which Q x = [A X]ᵀ a
-    unique: bool  # whether the log-likelihood was concave at every point that the search accepted
+    unique: bool  # whether no point that the search accepted was a sign of further modes
 
     @property
     def eta(self) -> np.ndarray:
@@ -58,7 +67,7 @@ class ConditionalMode:
 
         It is if the mode appears to be unique and the likelihood is not Gaussian.
         """
-        return self.unique and bool(self.rows.third_derivative.any())
+        return self.unique and not self.rows.is_quadratic
 
     @property
     def value(self) -> float:
@@ -69,10 +78,19 @@ class ConditionalMode:
     def skew(self) -> np.ndarray:
         """The skewness term ℓ‴ Var(η) / 2 of each linear predictor η, for the log-likelihood ℓ.
 
-        It is the gradient of −log|H| / 2 with respect to η, where H is the posterior precision.
+        It is the gradient of −log|H| / 2 with respect to η, where H is the posterior precision. If
+        the likelihood joins predictors, it sums over their mixed derivatives and covariances.
         """
-        third = self.rows.third_derivative
-        return third * self.posterior.variances / 2 if third.any() else third
+        if self.rows.is_quadratic:
+            return np.zeros(len(self.f))
+        if self.rows.coupled:
+            return self.rows.coupled.skew(self.posterior)
+        return self.rows.uncoupled_third * self.posterior.variances / 2
+
+    @property
+    def working_response(self) -> np.ndarray:
+        """The vector r for which the mode is H⁻¹Aᵀr, for the posterior precision H and design A."""
+        return self.posterior.curvature.times(self.f) + self.a
 
     @cached_property
     def mode_and_shift(self) -> Solution:
@@ -81,8 +99,7 @@ class ConditionalMode:
         The latter is H⁻¹Aᵀ(ℓ‴ Var(η) / 2), for the posterior precision H, the whole design matrix
         A, the log-likelihood ℓ and the linear predictors η.
         """
-        posterior = self.posterior
-        return posterior.solve(np.column_stack([posterior.w * self.f + self.a, self.skew]))
+        return self.posterior.solve(np.column_stack([self.working_response, self.skew]))
 
     @property
     def shift(self) -> np.ndarray:
@@ -97,7 +114,7 @@ class ConditionalMode:
         The design matrix's gradients may be left empty unless `with_design` is true.
         """
         both, score = self.mode_and_shift, self.rows.gradient
-        offset_bar = score + self.skew - self.posterior.w * both.rows[:, 1]
+        offset_bar = score + self.skew - self.posterior.curvature.times(both.rows[:, 1])
         return self.posterior.adjoint(both, offset_bar, score, with_design)
 
 
@@ -114,9 +131,8 @@ def find_mode(
     `groups` holds the independent sets of fields with their solvers, and `prior` the values of the
     prior precision, the design matrix and the offset. The search starts from the linear predictors
     `start`, or else from the prior mean. Where solves are expensive, a guess by conjugate gradients
-    is tried before either. Only a log-concave likelihood is sure to lead from every start to the
-    same mode, so any other is searched from the prior mean, and the result never depends on
-    `start`.
+    is tried before either. A likelihood of single predictors that is not log-concave may have
+    several modes, so it is always searched from the prior mean, whatever `start` is.
 
     `tolerance` is the squared distance from the mode, in posterior sds, at which to stop.
     `for_gradient` tells the solvers that a gradient will be requested. Raise `LaplaceError` on
@@ -131,9 +147,8 @@ def find_mode(
             if start is not None and (mode := search().run_from(start)):
                 return mode
             return search().run()
-    except NotPositiveDefinite as error:
-        reason = str(error) or "the field's posterior precision is not positive definite"
-        raise LaplaceError(reason) from None
+    except NotPositiveDefinite:
+        raise LaplaceError(_INDEFINITE) from None
 
 
 def mode_at(
@@ -141,15 +156,16 @@ def mode_at(
 ) -> ConditionalMode:
     """Return the Gaussian approximation at the linear predictors `eta`, without any search.
 
-    The likelihood is assumed to be log-concave, and `eta` to be its conditional mode. `groups`
+    `eta` is assumed to be at, or near, the conditional mode. `groups`
     holds the independent sets of fields with their solvers, and `prior` the values of the prior
     precision, the design matrix and the offset.
     """
-    rows = likelihood(eta)
+    if not (rows := likelihood(eta)).finite:
+        raise LaplaceError("the log-likelihood or its derivatives are not finite")
     try:
-        posterior = Posterior(groups, prior, np.maximum(rows.weight, 0))
+        posterior = Posterior(groups, prior, rows.curvature.exact())
     except NotPositiveDefinite:
-        raise LaplaceError("the field's posterior precision is not positive definite") from None
+        raise LaplaceError(_INDEFINITE) from None
     return ConditionalMode(posterior, rows, eta - prior.offset, rows.gradient, unique=True)
 
 
@@ -178,24 +194,24 @@ class _NewtonSearch:
                 "the log-likelihood or its derivatives are not finite at the latent field's "
                 "prior mean"
             )
-        self._concave = self._rows.concave
+        self._unique = self._rows.allows_warm_start
         self._posterior: Posterior | None = None
 
     def run_from(self, start: np.ndarray, is_mode: bool = False) -> ConditionalMode | None:
         """Search for the conditional mode from the linear predictors `start`.
 
-        Return None if the search fails, or finds the likelihood not to be log-concave. `is_mode`
+        Return None if the search fails, or finds a sign that there are several modes. `is_mode`
         says that `start` is expected to be the mode already, so that the first factorisation is
         also the last.
         """
         at_start = self._likelihood(start)
-        if not (self._concave and at_start.finite and at_start.concave):
+        if not (self._unique and at_start.finite and at_start.allows_warm_start):
             return None
         try:
-            w = np.maximum(at_start.weight, 0)
-            r = w * (start - self._prior.offset) + at_start.gradient
+            w = at_start.curvature.exact()
+            r = w.times(start - self._prior.offset) + at_start.gradient
             f = self._factorise(w, r, is_mode).solve(r[:, None]).rows[:, 0]
-            self._try_move(f, r - w * f, gain=0.0)
+            self._try_move(f, r - w.times(f), gain=0.0)
             mode = self.run()
         except (LaplaceError, NotPositiveDefinite):
             return None
@@ -204,7 +220,7 @@ class _NewtonSearch:
     def run(self) -> ConditionalMode:
         """Iterate from the current point to the conditional mode, or raise `LaplaceError`."""
         if self._posterior is None:
-            self._refactorise()
+            self._refactorise(np.inf)
         factor_age, previous, direction, last_newton = (
             0,
             np.inf,
@@ -212,10 +228,8 @@ class _NewtonSearch:
             self._f,
         )
         for _ in range(_MAX_STEPS):
-            if self._refactorise_every_step and not self._factor_has_weights(
-                np.maximum(self._rows.weight, 0)
-            ):
-                self._refactorise()
+            if self._refactorise_every_step and not self._factor_is_current(1e-8):
+                self._refactorise(previous)
                 factor_age, previous = 0, np.inf
             residual = self._rows.gradient - self._a
             newton = self._newton_step(residual)
@@ -227,10 +241,10 @@ class _NewtonSearch:
                 return self._finish()
             if (
                 factor_age
-                and self._factor_is_stale()
+                and not self._factor_is_current(0.02)
                 and (factor_age >= _STEPS_PER_FACTOR or distance > previous / 2)
             ):
-                self._refactorise()
+                self._refactorise(distance)
                 factor_age, previous = 0, np.inf
                 continue
             direction = newton + max((distance - residual @ last_newton) / previous, 0) * direction
@@ -257,37 +271,47 @@ class _NewtonSearch:
         and a. It is zero, without a solve, if a bound shows it to be within the tolerance.
         """
         assert self._posterior is not None
-        w = self._posterior.w
-        if (residual**2 / np.maximum(w, 1e-300)).sum() < self._tolerance:
-            return np.zeros((2, len(w)))
+        w = self._posterior.curvature
+        if (
+            isinstance(w, DiagonalCurvature)
+            and (residual**2 / np.maximum(w.values, 1e-300)).sum() < self._tolerance
+        ):
+            return np.zeros((2, len(residual)))
         step = self._posterior.solve(residual[:, None]).rows[:, 0]
-        return np.stack([step, residual - w * step])
+        return np.stack([step, residual - w.times(step)])
 
-    def _refactorise(self) -> None:
+    def _refactorise(self, distance: float) -> None:
         """Factorise and store the latent field's posterior precision at the current iterate.
 
-        Any observation whose log-likelihood is convex there contributes zero precision.
+        Any direction in which an observation's log-likelihood is convex contributes zero precision.
+        That would slow the last steps for a likelihood that joins predictors, so its true curvature
+        is tried first if it is constant or if the squared `distance` from the mode is small.
         """
-        self._factorise(np.maximum(self._rows.weight, 0), self._rows.gradient - self._a)
+        rows, residual = self._rows, self._rows.gradient - self._a
+        if rows.coupled and (distance < _NEAR or rows.is_quadratic):
+            with suppress(NotPositiveDefinite):
+                self._factorise(rows.curvature, residual)
+                return
+        self._factorise(rows.curvature.clipped(), residual)
 
-    def _factor_has_weights(self, w: np.ndarray) -> bool:
-        """Return whether the posterior precision is already factorised for `w`, to eight digits.
+    def _factor_is_current(self, tolerance: float) -> bool:
+        """Return whether the factorised curvature is the current one, to a relative `tolerance`.
 
-        `w` holds each observation's negative second derivative of the log-likelihood.
+        Its negative values may have been replaced by zero.
         """
-        return self._posterior is not None and np.allclose(self._posterior.w, w, rtol=1e-8, atol=0)
+        assert self._posterior is not None
+        held, current = self._posterior.curvature, self._rows.curvature
+        return held.is_close(current.clipped(), tolerance) or held.is_close(current, tolerance)
 
-    def _factorise(self, w: np.ndarray, first_rhs: np.ndarray, is_final: bool = False) -> Posterior:
-        """Factorise the posterior precision Q + Aᵀ diag(`w`) A, and store and return the result.
+    def _factorise(self, w: Curvature, first_rhs: np.ndarray, is_final: bool = False) -> Posterior:
+        """Factorise the posterior precision Q + Aᵀ `w` A, and store and return the result.
 
         Q is the prior precision and A the design matrix. The first system to be solved will have
         the right-hand side Aᵀ `first_rhs`. `is_final` says that no further factorisation is
         expected, so that the solver may start its work on the gradient.
         """
         self._posterior = None  # Free the old factor before the new one is allocated.
-        is_final |= (
-            not self._rows.third_derivative.any()
-        )  # Gaussian data need only one factorisation.
+        is_final |= self._rows.is_quadratic  # Gaussian data need only one factorisation.
         self._posterior = Posterior(
             self._groups, self._prior, w, first_rhs, self._for_gradient and is_final
         )
@@ -298,16 +322,10 @@ class _NewtonSearch:
 
         It grows with the size of the linear predictors, which have only 16 significant digits.
         """
-        squared_size = np.abs(self._rows.weight) @ np.square(self._prior.offset + self._f)
+        squared_size = np.abs(self._rows.curvature.diagonal) @ np.square(
+            self._prior.offset + self._f
+        )
         return float(np.clip(1e-22 * squared_size, 1e-12, _LOOSEST_TOLERANCE))
-
-    def _factor_is_stale(self) -> bool:
-        """Return whether the factorised posterior precision is out of date.
-
-        It is if any observation's log-likelihood curvature has since changed by more than 2%.
-        """
-        assert self._posterior is not None
-        return not np.allclose(self._posterior.w, np.maximum(self._rows.weight, 0), 0.02, 1e-300)
 
     def _line_search(self, direction: np.ndarray, derivative: float) -> bool:
         """Raise the latent field's log posterior by backtracking along `direction`; return success.
@@ -317,7 +335,7 @@ class _NewtonSearch:
         slope along it. The current iterate is updated in place.
         """
         df, da = direction
-        curvature = df @ (da + self._rows.weight * df)
+        curvature = df @ (da + self._rows.curvature.times(df))
         length = min(derivative / curvature, 10.0) if curvature > 0 else 1.0
         if abs(length - 1) < 1e-9:
             # For Gaussian data, an exact unit step leaves a residual that needs no further solve.
@@ -345,13 +363,13 @@ class _NewtonSearch:
             df, old = f - self._f, self._rows
             change = (
                 df @ (rows.gradient + old.gradient - a - self._a) / 2
-                + df**2 @ (rows.weight - old.weight) / 12
+                + df @ (rows.curvature.times(df) - old.curvature.times(df)) / 12
             )
             rounding = 0.0
         if not (rows.finite and change >= gain - rounding):
             return False
         self._f, self._a, self._rows = f, a, rows
-        self._concave &= rows.concave
+        self._unique &= rows.allows_warm_start
         return True
 
     def _finish(self) -> ConditionalMode:
@@ -359,13 +377,15 @@ class _NewtonSearch:
 
         The posterior precision is factorised again if the stored factorisation is out of date.
         """
-        rows = self._rows
-        w = np.maximum(rows.weight, 0) if rows.concave else rows.weight
-        if not self._factor_has_weights(w):
-            self._factorise(w, w * self._f + self._a)
+        rows, w = self._rows, self._rows.curvature.exact()
         assert self._posterior is not None
-        if not np.isfinite(rows.third_derivative).all():
+        if not self._posterior.curvature.is_close(w, 1e-8):
+            try:
+                self._factorise(w, w.times(self._f) + self._a)
+            except NotPositiveDefinite:
+                raise LaplaceError(_SADDLE if rows.coupled else _INDEFINITE) from None
+        if not np.isfinite(rows.uncoupled_third).all():
             raise LaplaceError(
                 "the log-likelihood's third derivative is not finite at the conditional mode"
             )
-        return ConditionalMode(self._posterior, rows, self._f, self._a, self._concave)
+        return ConditionalMode(self._posterior, rows, self._f, self._a, self._unique)

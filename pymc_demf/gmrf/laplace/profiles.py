@@ -40,14 +40,16 @@ def tabulate(
 
     Each observation in `rows` is tabulated against its linear predictor, relative to the value at
     the conditional `mode`, on a grid whose spacing is set by `scale`. Only the total log-likelihood
-    is available, so the values are integrated from its derivatives.
+    is available, so the values are integrated from its derivatives. The likelihood must not join
+    any of these predictors to another.
     """
     nodes = scale[:, None] * np.sinh(_STEP * np.arange(-_N_SIDE, _N_SIDE + 1))
     table = np.empty((3, *nodes.shape))
     for k, displacement in enumerate(nodes.T):
         eta = mode.eta
         eta[rows] += displacement
-        table[:, :, k] = [part[rows] for part in likelihood(eta)[1:]]
+        at = likelihood(eta)
+        table[:, :, k] = at.gradient[rows], at.curvature.diagonal[rows], at.uncoupled_third[rows]
     _extrapolate_linearly(table)
     gradients, weights, thirds = table
     h = np.diff(nodes)
@@ -63,7 +65,12 @@ def tabulate(
         np.zeros(len(rows)),
     )
     log_likelihood = Profiles(
-        scale, nodes, values, gradients, mode.rows.gradient[rows], mode.posterior.w[rows]
+        scale,
+        nodes,
+        values,
+        gradients,
+        mode.rows.gradient[rows],
+        mode.posterior.curvature.diagonal[rows],
     )
     return log_likelihood, Profiles(
         scale, nodes, (weights[:, [_N_SIDE]] - weights) / 2, thirds / 2, zeros, zeros

@@ -4,7 +4,8 @@ If all the counts at one level of a factor are zero, for example, the posterior 
 is the prior, truncated on one side by the data. No shifted Gaussian has that shape. So the latent
 field is decomposed as x = x⊥ + D t, where the columns of D are the strongly skewed directions among
 the fixed effects, and the coordinates t are independent of x⊥ under the Laplace approximation. Then
-t is drawn from its exact density given x⊥, and integrated out by quadrature.
+t is drawn from its exact density given x⊥, and integrated out by quadrature. Only the
+linear predictors that the likelihood joins to no others are treated in this way.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,7 @@ from scipy import linalg, sparse
 from pymc_demf.gmrf.laplace import profiles
 from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction
 from pymc_demf.gmrf.laplace.mode import ConditionalMode
+from pymc_demf.gmrf.solvers.curvature.matrices import CoupledCurvature
 from pymc_demf.gmrf.solvers.posterior import Solution
 
 # This is the skewness of a log-rate with a total count of five, whose Gaussian sd is 5% too small.
@@ -75,6 +77,8 @@ class SeparatedDirections:
         rate, sds = _curvature_rate(mode), np.diag(precision) ** -0.5
         rates = np.maximum(rate[:, None], rate[pivots])
         exact = np.abs(self.effects) * sds * rates > _MIN_CURVATURE_CHANGE
+        if isinstance(curvature := mode.rows.curvature, CoupledCurvature):
+            exact &= curvature.coupling.is_alone[:, None]
         self._rows = rows = np.flatnonzero(exact.any(axis=1))
         lengths = np.minimum(
             1 / (rates * exact)[rows].max(axis=1), (np.abs(self.effects) * sds)[rows].max(axis=1)
@@ -97,6 +101,17 @@ class SeparatedDirections:
         """
         return np.einsum("ij,ij->i", self.effects @ self._covariance, self.effects)
 
+    def covariances(self, members: np.ndarray) -> np.ndarray:
+        """Return the part of the arguments' covariances due to the strongly skewed fixed effects.
+
+        Each row of `members` indexes some linear predictors or linearised long sums. The result has
+        the shape (set, size, size).
+        """
+        effects, curvature = self.effects, self._mode.posterior.curvature
+        if isinstance(curvature, CoupledCurvature):
+            effects = curvature.to_arguments(effects)
+        return effects[members] @ self._covariance @ effects[members].swapaxes(1, 2)
+
     def remove_from(self, x: Solution) -> Solution:
         """Return the latent deviations `x` from the mode, with complete separation projected out.
 
@@ -105,7 +120,7 @@ class SeparatedDirections:
         """
         posterior = self._mode.posterior
         precision_times_x = self.directions.T @ (posterior.prior.precision @ x.coefficients)
-        precision_times_x += self.effects.T @ (posterior.w[:, None] * x.rows)
+        precision_times_x += self.effects.T @ posterior.curvature.times(x.rows)
         return self.add_to(x, -self._covariance @ precision_times_x)
 
     def add_to(self, x: Solution, t: np.ndarray) -> Solution:
@@ -182,11 +197,12 @@ def find_separation(
     third derivatives of `likelihood` at the latent field's conditional `mode`. The result can draw
     them and integrate over them without a Gaussian approximation.
     """
-    prior, w, third = mode.posterior.prior, mode.posterior.w, np.abs(mode.rows.third_derivative)
+    prior, third = mode.posterior.prior, np.abs(mode.rows.uncoupled_third)
     if not (len(prior.precision) and third.any()):
         return None
     try:
-        factor = linalg.cholesky(prior.precision + prior.covariates.T * w @ prior.covariates)
+        information = prior.covariates.T @ mode.posterior.curvature.times(prior.covariates)
+        factor = linalg.cholesky(prior.precision + information)
     except linalg.LinAlgError:  # The prior is so tight that the data are lost in rounding.
         return None
     root = linalg.solve_triangular(factor, np.eye(len(factor)))
@@ -198,7 +214,7 @@ def find_separation(
     # predictors' covariance, with the largest bound on the skewness first.
     # A direction's skewness is at most about its sd times this bound.
     bound, pivots = _curvature_rate(mode) * (1 - from_prior), []
-    factor_columns = np.empty((0, len(w)))
+    factor_columns = np.empty((0, len(third)))
     for _ in range(len(root)):
         max_skewness = np.sqrt(np.maximum(variances, 0)) * bound
         if max_skewness[row := int(max_skewness.argmax())] < _MIN_SKEWNESS:
@@ -215,6 +231,8 @@ def find_separation(
 def _curvature_rate(mode: ConditionalMode) -> np.ndarray:
     """Return |ℓ‴ / ℓ″| at the mode for each linear predictor, where ℓ is the log-likelihood.
 
-    Its reciprocal is the distance over which the log-likelihood is nearly quadratic.
+    Its reciprocal is the distance over which the log-likelihood is nearly quadratic. It is zero
+    for a predictor that the likelihood joins to others.
     """
-    return np.abs(mode.rows.third_derivative) / np.maximum(np.abs(mode.rows.weight), 1e-300)
+    rows = mode.rows
+    return np.abs(rows.uncoupled_third) / np.maximum(np.abs(rows.curvature.diagonal), 1e-300)

@@ -9,8 +9,10 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_demf.gmrf.prior.combinations import is_modal, why_not_modal, why_not_sparse
 from pymc_demf.gmrf.solvers.cholesky import SparseCholesky
+from pymc_demf.gmrf.solvers.curvature.negative import WithNegativeWeights
+from pymc_demf.gmrf.solvers.curvature.rows import RotatedPattern
 from pymc_demf.gmrf.solvers.filter import KalmanFilter
-from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite, Solver, SolverCost
+from pymc_demf.gmrf.solvers.interface import Design, Solver, SolverCost
 from pymc_demf.gmrf.solvers.kriging import Kriging
 from pymc_demf.gmrf.solvers.nuggets import Nuggets, has_nuggets, without_nuggets
 from pymc_demf.gmrf.solvers.tridiagonal.schedule import Blocks, in_memory
@@ -23,6 +25,11 @@ SOLVERS: tuple[type[Solver], ...] = (KalmanFilter, BlockTridiagonal, SparseChole
 _FLOPS_PER_ROW = 4e4
 # Memory held outside the solvers: by the model, the design matrix and Newton's method.
 _BYTES_PER_ROW, _BYTES_PER_COVARIATE, _BYTES_PER_ENTRY = 200, 28, 44
+# A likelihood that joins linear predictors needs this much more for each of the solvers' entries.
+_BYTES_PER_ROTATED_ENTRY = 120
+
+GroupSolver = Solver | WithNegativeWeights | Nuggets
+"""A solver, perhaps extended to accept negative weights or to eliminate nuggets."""
 
 
 class Unsolvable(ValueError):
@@ -42,6 +49,7 @@ class FieldGroup:
 
     The solvers are those that need at most `max_bytes` of memory, or else the smallest. With a
     `cluster`, the only solver is the block-tridiagonal one, which runs on the cluster's workers.
+    Rows and entries are those of `Design.for_solvers`.
     """
 
     design: Design  # the group's own part of the design matrix
@@ -52,9 +60,10 @@ class FieldGroup:
     inner: Design  # `design` without any nugget effects, which is what the solvers see
     costs: dict[type[Solver], SolverCost]  # of each solver that applies, given unlimited memory
     blocks: Blocks | None  # the block-tridiagonal structure, if that solver applies
+    rotated: RotatedPattern | None  # how the whole design's rows derive from the linear predictors
     max_bytes: float
     cluster: Cluster | None = None
-    _solvers: dict[type[Solver], Solver | Nuggets] = field(default_factory=dict, init=False)
+    _solvers: dict[type[Solver], GroupSolver] = field(default_factory=dict, init=False)
 
     def within(self, max_bytes: float) -> "FieldGroup":
         """Return a copy of this group of fields to be solved locally, ideally in `max_bytes`."""
@@ -94,48 +103,50 @@ class FieldGroup:
             for member in self.design.fields:
                 _ = member.mesh.eigenbasis
 
-    def solver(self, negative_weights: bool) -> Solver | Nuggets:
+    def solver(self, negative_weights: bool) -> GroupSolver:
         """Return the quickest solver for these fields' posterior precision that memory allows.
 
-        With `negative_weights`, it must accept negative observation weights, which arise from a
-        likelihood that is not log-concave; `NotPositiveDefinite` is raised if none does. Each
-        solver is built on first use.
+        With `negative_weights`, which arise from a likelihood that is not log-concave, one that
+        accepts them directly is preferred. Each solver is built on first use.
         """
-        for kind in self._chosen:
-            if kind.takes_negative_weights or not negative_weights:
-                if kind not in self._solvers:
-                    inner = (
-                        BlockTridiagonal(self.inner, self.max_bytes, self.cluster)
-                        if kind is BlockTridiagonal
-                        else kind(self.inner)
-                    )
-                    plain = self.inner is self.design
-                    self._solvers[kind] = inner if plain else Nuggets(self.design, inner)
-                return self._solvers[kind]
-        raise NotPositiveDefinite(
-            "a likelihood that is not log-concave needs fields with a sparse precision: a fixed, "
-            "whole order and a `time_basis` other than 'exact'"
-        )
+        kind = min(self._chosen, key=lambda x: negative_weights and not x.takes_negative_weights)
+        if kind not in self._solvers:
+            built = (
+                BlockTridiagonal(self.inner, self.max_bytes, self.cluster)
+                if kind is BlockTridiagonal
+                else kind(self.inner)
+            )
+            inner = built if kind.takes_negative_weights else WithNegativeWeights(self.inner, built)
+            self._solvers[kind] = (
+                inner if self.inner is self.design else Nuggets(self.design, inner)
+            )
+        return self._solvers[kind]
 
 
-def split_groups(design: Design) -> list[FieldGroup]:
-    """Divide the fields and random effects into groups that share no linear predictor.
+def split_groups(design: Design, negative_weights: bool = False) -> list[FieldGroup]:
+    """Divide the fields and random effects into groups that share no observation's curvature.
 
-    The groups are independent given the fixed effects, and so are factorised separately. Raise
-    `Unsolvable` if no solver applies to one of them.
+    The groups are independent given the fixed effects, and so are factorised separately. If
+    `negative_weights` are expected, only solvers that accept them directly are considered, where
+    there are any. Raise `Unsolvable` if no solver applies to one of the groups.
     """
+    rotated, design = design.rotated, design.for_solvers
     shape = (design.n_rows, len(design.starts) - 1)
     marks = np.ones(len(design.rows), dtype=bool)
     touches = sparse.csr_array((marks, (design.rows, design.places[0])), shape)
     count, label = connected_components(touches.T @ touches)
-    return [_group(design, np.flatnonzero(label == i)) for i in range(count)]
+    members = (np.flatnonzero(label == i) for i in range(count))
+    return [_group(design, own, rotated, negative_weights) for own in members]
 
 
-def _group(whole: Design, members: np.ndarray) -> FieldGroup:
+def _group(
+    whole: Design, members: np.ndarray, rotated: RotatedPattern | None, negative_weights: bool
+) -> FieldGroup:
     """Return some latent terms' part of the design matrix `whole`, with each solver's cost for it.
 
-    `members` indexes the fields followed by the sets of random effects. Raise `Unsolvable` if no
-    solver applies.
+    `members` indexes the fields followed by the sets of random effects, and `rotated` says how
+    the rows derive from the linear predictors. Solvers that would be slow with `negative_weights`
+    are left out if those are expected. Raise `Unsolvable` if no solver applies.
     """
     is_whole = (
         len(members) == len(whole.starts) - 1 and np.bincount(whole.rows, None, whole.n_rows).all()
@@ -145,11 +156,13 @@ def _group(whole: Design, members: np.ndarray) -> FieldGroup:
     costs = {kind: cost for kind in SOLVERS if (cost := kind.cost(inner))}
     if not costs:
         raise _conflict(whole, members)
+    if negative_weights:
+        costs = {kind: x for kind, x in costs.items() if kind.takes_negative_weights} or costs
     parameters = [slice(*whole.parameter_starts[i : i + 2]) for i in members]
     blocks = Blocks.of(inner) if BlockTridiagonal in costs else None
     columns = whole.columns_of(members)
     return FieldGroup(
-        design, rows, columns, entries, parameters, inner, costs, blocks, memory_limit()
+        design, rows, columns, entries, parameters, inner, costs, blocks, rotated, memory_limit()
     )
 
 
@@ -182,12 +195,14 @@ def cost_of(design: Design, groups: list[FieldGroup], n_coefficients: int) -> So
     the arrays that Newton's method holds. `design` is the pattern of the whole design matrix, and
     `n_coefficients` counts the fixed effects.
     """
+    rotated, design = design.rotated, design.for_solvers
     costs, rows, count = [group.cost for group in groups], design.n_rows, float(n_coefficients)
     # Each coefficient takes a solve, which reads the factor, and a share of the gradient.
     factors = sum(cost.memory for cost in costs)
     flops = sum(cost.flops for cost in costs) + _FLOPS_PER_ROW * rows
     flops += count * (2 * factors + rows * (8 * count + 600) + 4 * count**2)
     memory = factors + _BYTES_PER_ENTRY * len(design.rows) + 64 * count**2
+    memory += _BYTES_PER_ROTATED_ENTRY * len(rotated.rows) if rotated else 0
     memory += 40 * (count + 4) * design.n_columns
     memory += rows * (_BYTES_PER_ROW + _BYTES_PER_COVARIATE * count)
     return SolverCost(

@@ -13,6 +13,8 @@ import numpy as np
 
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
+from pymc_demf.gmrf.solvers.curvature.coupling import Coupling
+from pymc_demf.gmrf.solvers.curvature.rows import RotatedPattern
 
 FLOPS_PER_PAIR = 300
 """The time to accumulate one product in AᵀWA (see `Design.n_pairs`), in factorisation flops."""
@@ -51,6 +53,21 @@ class Design:
     # These are example values of the entries. They are given if rows span many knots, with
     # proportions over time that do not depend on the hyperparameters.
     example: np.ndarray | None = None
+    coupling: Coupling | None = None  # which rows the likelihood joins, if it joins any
+
+    @cached_property
+    def rotated(self) -> RotatedPattern | None:
+        """The rows that replace the linear predictors to make the curvature diagonal, if needed."""
+        if self.coupling is None:
+            return None
+        return RotatedPattern(self.coupling, self.rows, self.columns, self.n_columns)
+
+    @cached_property
+    def for_solvers(self) -> "Design":
+        """The pattern of the design matrix that the solvers see, whose weights are diagonal."""
+        if (rotated := self.rotated) is None:
+            return self
+        return Design(self.fields, rotated.n_rows, rotated.rows, rotated.columns, self.effects)
 
     @cached_property
     def starts(self) -> np.ndarray:

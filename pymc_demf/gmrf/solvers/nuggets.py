@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_demf.gmrf.prior.scales import Adjoint
+from pymc_demf.gmrf.solvers.curvature.negative import WithNegativeWeights
 from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite, PrecisionInputs, Solver
 
 
@@ -39,7 +40,7 @@ def without_nuggets(design: Design) -> Design:
 class Nuggets:
     """A solver that eliminates a design's nuggets, and leaves its other members to `inner`."""
 
-    def __init__(self, design: Design, inner: Solver) -> None:
+    def __init__(self, design: Design, inner: Solver | WithNegativeWeights) -> None:
         self.inner, self.size = inner, design.effects[-1].size
         self.is_nugget = design.columns >= design.starts[-2]
         self.rows, self.nuggets = (

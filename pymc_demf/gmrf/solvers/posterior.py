@@ -8,9 +8,10 @@ from scipy import linalg
 
 from pymc_demf.gmrf.prior.scales import pull_back, scales_at
 from pymc_demf.gmrf.solvers.constraint import constrained
-from pymc_demf.gmrf.solvers.groups import FieldGroup
-from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite, PrecisionInputs, Solver
-from pymc_demf.gmrf.solvers.nuggets import Nuggets
+from pymc_demf.gmrf.solvers.curvature.matrices import CoupledCurvature, Curvature
+from pymc_demf.gmrf.solvers.curvature.rows import FieldCovariances, RotatedRows, SolverRows
+from pymc_demf.gmrf.solvers.groups import FieldGroup, GroupSolver
+from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite, PrecisionInputs
 from pymc_demf.linalg.lapack import gemm
 
 _ROUNDING = 1e-14
@@ -42,9 +43,9 @@ class _ConditionedGroup:
     def __init__(
         self,
         group: FieldGroup,
-        solver: Solver | Nuggets,
+        solver: GroupSolver,
         prior: Prior,
-        w: np.ndarray,
+        rows: SolverRows,
         for_gradient: bool,
     ) -> None:
         self._design = design = group.design
@@ -52,7 +53,7 @@ class _ConditionedGroup:
         scales = [
             scales_at(f, f.split(x)) for f, x in zip(design.fields, self._thetas, strict=False)
         ]
-        self._scale, self._entries = None, prior.entries[group.entries]
+        self._scale, self._entries = None, rows.entries[group.entries]
         if any(own.scale is not None for own in scales):
             self._scale = np.concatenate(
                 [
@@ -63,7 +64,11 @@ class _ConditionedGroup:
             )
             self._entries = self._entries * self._scale[design.columns]
         given = PrecisionInputs(
-            scales, self._thetas[len(scales) :], self._entries, w[group.rows], for_gradient
+            scales,
+            self._thetas[len(scales) :],
+            self._entries,
+            rows.weights[group.rows],
+            for_gradient,
         )
         self.factorisation = constrained(solver.condition(given), design, self._scale)
 
@@ -135,7 +140,7 @@ class Solution(NamedTuple):
 
 
 class Posterior:
-    """The factorised Gaussian posterior of the latent field, for observations with the weights `w`.
+    """The factorised Gaussian posterior of the latent field, given a likelihood's `curvature` W.
 
     Its precision is diag(Q, τ) + [A X]ᵀW [A X], where Q and A are the prior precision and design
     matrix of the fields and random effects, and τ and X those of the fixed effects b. The fixed
@@ -159,20 +164,28 @@ class Posterior:
         self,
         groups: list[FieldGroup],
         prior: Prior,
-        w: np.ndarray,
+        curvature: Curvature,
         first: np.ndarray | None = None,
         for_gradient: bool = False,
     ) -> None:
-        self.groups, self.prior, self.w = groups, prior, w
-        self._solvers = [group.solver(bool((w[group.rows] < 0).any())) for group in groups]
+        self.groups, self.prior, self.curvature = groups, prior, curvature
+        if isinstance(curvature, CoupledCurvature):
+            assert groups[0].rotated is not None
+            rows: SolverRows = RotatedRows(groups[0].rotated, prior.entries, curvature)
+        else:
+            rows = SolverRows(prior.entries, curvature.values)
+        self._rows = rows
+        self._solvers = [
+            group.solver(bool((rows.weights[group.rows] < 0).any())) for group in groups
+        ]
         self._parts = [
-            _ConditionedGroup(group, solver, prior, w, for_gradient)
+            _ConditionedGroup(group, solver, prior, rows, for_gradient)
             for group, solver in zip(groups, self._solvers, strict=True)
         ]
         self._pairs = list(zip(groups, self._parts, strict=True))
         count = prior.covariates.shape[1]
-        weighted = np.empty((len(w), count + (first is not None)))
-        np.multiply(w[:, None], prior.covariates, out=weighted[:, :count])
+        weighted = np.empty((len(prior.offset), count + (first is not None)))
+        weighted[:, :count] = curvature.times(prior.covariates)
         if first is not None:
             weighted[:, count] = first
         solutions, explained = self._solve_fields(weighted)
@@ -204,6 +217,7 @@ class Posterior:
         shape (observation, right-hand side). The first has an array for each independent group of
         fields, in its solver's basis.
         """
+        r = self._rows.right_hand_side(r)
         fields = [part.factorisation.solve(r[group.rows]) for group, part in self._pairs]
         return fields, self._project(fields, r.shape[1])
 
@@ -214,11 +228,11 @@ class Posterior:
         basis. The result has shape (observation, `count`).
         """
         if isinstance(self.groups[0].rows, slice):
-            return self._parts[0].factorisation.project(fields[0])
-        rows = np.zeros((len(self.w), count))
+            return self._rows.to_predictors(self._parts[0].factorisation.project(fields[0]))
+        rows = np.zeros((len(self._rows.weights), count))
         for (group, part), x in zip(self._pairs, fields, strict=True):
             rows[group.rows] = part.factorisation.project(x)
-        return rows
+        return self._rows.to_predictors(rows)
 
     def _add_fixed_effects(
         self, fields: list[np.ndarray], rows: np.ndarray, b: np.ndarray
@@ -261,7 +275,7 @@ class Posterior:
         tolerance = (
             _ROUNDING
             * np.abs(multiples)
-            * (sizes + self.w * np.abs(rows[:, 0]) + sizes.mean())[:, None]
+            * (sizes + np.abs(self.curvature.times(rows[:, 0])) + sizes.mean())[:, None]
         )
         if not (np.abs(r - first[:, None] * multiples) <= tolerance).all():
             return None
@@ -310,15 +324,75 @@ class Posterior:
         out[:, : len(values)], out[:, len(values) :] = values.T, x.coefficients.T
         return out
 
-    @cached_property
+    @property
     def variances(self) -> np.ndarray:
         """The posterior variance of each linear predictor."""
-        variances = np.einsum(
-            "ij,ij->i", self._adjusted_covariates @ self._covariance, self._adjusted_covariates
+        return self.argument_variances[: len(self.prior.offset)]
+
+    @cached_property
+    def argument_variances(self) -> np.ndarray:
+        """The posterior variance of each linear predictor, and then of each linearised long sum."""
+        variances = np.einsum("ij,ij->i", loadings := self._loadings(), loadings)
+        return np.maximum(variances + self._of_fields.variances, 0)
+
+    def covariances(self, members: np.ndarray) -> np.ndarray:
+        """Return the posterior covariance matrix of each row's `members`, as (set, size, size).
+
+        The members index the linear predictors and then the linearised long sums. The fields'
+        share of a covariance is known only within a dense block of the curvature. It is given as
+        zero elsewhere, which is right for fields that are factorised separately.
+        """
+        known, loadings = self._of_fields, self._loadings()[members]
+        i, j = members[:, :, None], members[:, None]
+        of_fields = np.where(i == j, known.variances[i], 0.0)
+        if len(known.keys):
+            wanted = i * len(known.variances) + j
+            places = np.minimum(np.searchsorted(known.keys, wanted), len(known.keys) - 1)
+            of_fields = np.where(
+                known.keys[places] == wanted, known.within_blocks[places], of_fields
+            )
+        return of_fields + loadings @ loadings.swapaxes(1, 2)
+
+    @cached_property
+    def sum_covariances(self) -> tuple[np.ndarray, np.ndarray]:
+        """Cov(sₖ, ηⱼ) and Cov((W̃ z)ₖ, ηⱼ), for each long sum sₖ and each predictor ηⱼ in it.
+
+        The sums are linearised, z = (η, s), and W̃ is the curvature in z. Both results follow the
+        entries of the sums' Jacobian.
+        """
+        assert isinstance(curvature := self.curvature, CoupledCurvature)
+        coupling, loadings = curvature.coupling, self._loadings()
+        sums, rows = coupling.n_rows + coupling.sum_of_entry, coupling.sums.indices
+        plain, weighted = self._of_fields.of_sums.copy(), self._of_fields.weighted.copy()
+        for column in loadings.T:
+            plain += column[sums] * (own := column[rows])
+            weighted += curvature.arguments_times(column)[sums] * own
+        return plain, weighted
+
+    def _loadings(self) -> np.ndarray:
+        """Return a matrix F for which F Fᵀ is the arguments' covariance due to the fixed effects.
+
+        The arguments are the linear predictors, and then the linearised long sums.
+        """
+        loadings, curvature = self._adjusted_covariates @ self.root, self.curvature
+        return (
+            curvature.to_arguments(loadings)
+            if isinstance(curvature, CoupledCurvature)
+            else loadings
         )
+
+    @cached_property
+    def _of_fields(self) -> FieldCovariances:
+        """The posterior covariances of the likelihood's arguments, given the fixed effects."""
+        if isinstance(self._rows, RotatedRows):
+            with_latents = np.empty(len(self._rows.entries))
+            for group, part in self._pairs:
+                with_latents[group.entries] = part.covariances()
+            return self._rows.covariances(with_latents)
+        variances = np.zeros(len(self.prior.offset))
         for group, part in self._pairs:
-            variances[group.rows] += part.factorisation.variances()
-        return np.maximum(variances, 0)
+            variances[group.rows] = part.factorisation.variances()
+        return FieldCovariances(variances, *np.empty((4, 0)))
 
     def adjoint(
         self, mode_and_shift: Solution, offset_bar: np.ndarray, score: np.ndarray, with_design: bool
@@ -344,21 +418,23 @@ class Posterior:
                 np.column_stack([offset_bar, score]),
                 self._adjusted_covariates @ self._covariance,
             )
-            covariates = (
-                by_row @ mode_and_shift.coefficients.T - self.w[:, None] * with_coefficients
-            )
-            entries = np.empty_like(self.prior.entries)
+            covariates = by_row @ mode_and_shift.coefficients.T
+            covariates -= self.curvature.times(with_coefficients)
+            # The gradient is found for the rows that the solvers see, and then pulled back.
+            entries, weights = np.empty_like(self._rows.entries), self._rows.weights
+            by_row = self._rows.right_hand_side(by_row)
+            with_coefficients = self._rows.from_predictors(with_coefficients)
         mixing = np.pad(self._covariance / 2, ((2, 0), (1, 0)))
         mixing[:2, 0] = 0.5, 1
         for (group, part), x, z in zip(self._pairs, mode_and_shift.fields, self._z, strict=True):
             joined = np.concatenate([x, z], axis=-1)
             entries_bar = np.empty(0)
             if with_design:
-                rows = np.arange(len(self.w))[group.rows][group.design.rows]
+                rows = np.arange(len(weights))[group.rows][group.design.rows]
                 at = part.values(joined)[group.design.columns]
                 covariances = part.covariances() - (with_coefficients[rows] * at[:, 2:]).sum(axis=1)
                 direct = (by_row[rows] * at[:, :2]).sum(axis=1)
-                entries[group.entries] = entries_bar = direct - self.w[rows] * covariances
+                entries[group.entries] = entries_bar = direct - weights[rows] * covariances
             left = np.ascontiguousarray(np.delete(joined, 1, axis=-1))
             gradients = part.gradient(left, _matmul_last_axis(joined, mixing), entries_bar)
             for place, gradient in zip(group.parameters, gradients, strict=True):
@@ -366,6 +442,7 @@ class Posterior:
         mode, shift = mode_and_shift.coefficients.T
         outer_products = np.outer(mode, mode + shift) + np.outer(shift, mode)
         precision = -(self._covariance + outer_products) / 2
+        entries = self._rows.pull_back(entries) if with_design else entries
         return Prior(offset_bar, parameters, entries, covariates, precision, np.ones(()))
 
 

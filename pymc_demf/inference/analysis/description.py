@@ -1,23 +1,29 @@
 """The description of a PyMC model as a latent Gaussian model, on which inference is based."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
+from scipy import sparse
 
 from pymc_demf.aliases import Values
 from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction
 from pymc_demf.gmrf.laplace.mode import ConditionalMode
+from pymc_demf.gmrf.solvers.curvature.rows import TooManyEntries
+from pymc_demf.gmrf.solvers.curvature.sets import sizes
+from pymc_demf.gmrf.solvers.groups import FieldGroup, split_groups
 from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.inference.analysis.graphs import FlatModel
-from pymc_demf.inference.analysis.likelihood import Likelihood
+from pymc_demf.inference.analysis.likelihood.faults import describe_non_finite
+from pymc_demf.inference.analysis.likelihood.function import Likelihood
+from pymc_demf.inference.analysis.likelihood.graph import LikelihoodGraph, too_dense
 from pymc_demf.inference.analysis.placement import place_terms
 from pymc_demf.inference.analysis.prior import PriorFunction
-from pymc_demf.inference.analysis.roles import NotLatentGaussian, assign_roles, refusal
+from pymc_demf.inference.analysis.roles import NotLatentGaussian, Roles, assign_roles, refusal
 from pymc_demf.inference.analysis.terms import GaussianTerm
 from pymc_demf.inference.analysis.variables import Dependents, Hyperparameters
 from pymc_demf.model.project import is_field
@@ -25,7 +31,7 @@ from pymc_demf.model.project import is_field
 
 @dataclass(frozen=True, eq=False)
 class LatentGaussianModel:
-    """A PyMC model in the form η = offset + A u + X b, with a likelihood for each element of η.
+    """A PyMC model in the form η = offset + A u + X b, with a likelihood that depends on η.
 
     η is the linear predictor. u holds the fields and the sparse random effects, and b the
     coefficients (fixed effects, and random effects that are treated as dense); A and X are their
@@ -90,10 +96,10 @@ class LatentGaussianModel:
         It also says why each Gaussian variable among the hyperparameters could not be integrated
         out.
         """
-        sizes = zip(
+        counts = zip(
             self.hyperparameters.names, map(np.size, self.hyperparameters.start), strict=True
         )
-        names = ", ".join(name if size == 1 else f"{name} ({size:,})" for name, size in sizes)
+        names = ", ".join(name if size == 1 else f"{name} ({size:,})" for name, size in counts)
         reasons = "".join(
             f" {name!r} is not integrated out, because {why}." for name, why in self.reasons.items()
         )
@@ -101,15 +107,30 @@ class LatentGaussianModel:
             f"Integrated out: {self.integrated_out}. Hyperparameters: {names or 'none'}.{reasons}"
         )
 
-    @cached_property
+    @property
     def is_quadratic(self) -> bool:
         """Whether the log-likelihood is quadratic in the linear predictors, as for Gaussian data.
 
         The Laplace approximation is then exact.
         """
-        start = self.hyperparameters.start
-        derivatives = self.likelihood.given(start)(self.prior(start).offset + 0.1)
-        return not derivatives.third_derivative.any()
+        return self.likelihood.graph.is_quadratic
+
+    def split_groups(self, design: Design) -> list[FieldGroup]:
+        """Divide this model's `design`, or a part of it, into groups that are factorised apart.
+
+        Their solvers suit the likelihood. Raise `Unsolvable` if none applies to some group.
+        """
+        indefinite = self.likelihood.graph.coupling is not None and not self.is_quadratic
+        return split_groups(design, negative_weights=indefinite)
+
+    def with_joint(self, sets: sparse.csr_array) -> "LatentGaussianModel":
+        """Return this model, with the posterior covariances within `sets` made available.
+
+        Each row of `sets` marks some of the likelihood's arguments.
+        """
+        likelihood = self.likelihood.with_joint(sets)
+        design = replace(self.design, example=None, coupling=likelihood.coupling)
+        return replace(self, design=design, likelihood=likelihood)
 
     def given(self, values: Values) -> tuple[Prior, LikelihoodFunction]:
         """Return the latent field's prior and the log-likelihood at the hyperparameter `values`."""
@@ -136,7 +157,7 @@ class LatentGaussianModel:
             self.design.rows, prior.entries, self.n_rows
         )
         eta = np.where(np.isfinite(weights), prior.offset, weights)
-        return self.likelihood.describe_non_finite(values, eta)
+        return describe_non_finite(self.likelihood, values, eta)
 
 
 def describe(model: pm.Model, also: Container[str] | None = None) -> LatentGaussianModel:
@@ -144,8 +165,7 @@ def describe(model: pm.Model, also: Container[str] | None = None) -> LatentGauss
 
     The latent variables, to be integrated out, are the Matérn fields and, where possible, the
     Gaussian variables named in `also` (by default, all). The result also has their prior and design
-    matrix. Raise `NotLatentGaussian`, with the reason, if no choice of linear predictor that is
-    tried gives the log-likelihood a diagonal Hessian, or the model is otherwise unsuitable.
+    matrix. Raise `NotLatentGaussian`, with the reason, if the model is unsuitable.
     """
     if not any(map(is_field, model.free_RVs)):
         raise NotLatentGaussian("`model` has no DEMF or Matern to integrate out. Use pm.sample().")
@@ -156,51 +176,82 @@ def describe(model: pm.Model, also: Container[str] | None = None) -> LatentGauss
         )
     flat = FlatModel(model)
     flat.require_matching_shapes()
-    for without_fields in (True, False):
-        roles = assign_roles(flat, also, without_fields)
-        hyperparameters = Hyperparameters(flat, roles.hyperparameters)
-        for cut in (roles, replace(roles, affine=roles.affine.with_earlier_predictors())):
-            terms = place_terms(flat, cut)
-            prior, likelihood = PriorFunction(flat, cut, terms), Likelihood(flat, cut)
-            if name := likelihood.variable_with_cross_derivatives(
-                hyperparameters.start, prior(hyperparameters.start).offset
-            ):
-                continue
-            if not (prior.design.columns < prior.design.starts[len(prior.design.fields)]).any():
-                raise refusal(
-                    terms[0].name, "has zero weight in the linear predictor of every observation"
-                )
-            flat.forget_examples()
-            design, dependents = _with_example(prior, hyperparameters.start), Dependents(flat, cut)
-            return LatentGaussianModel(
-                terms, design, prior, likelihood, hyperparameters, dependents, cut.reasons
-            )
-    raise refusal(
-        str(name),
-        "has observations that depend on more than one linear predictor",
-        "Each observation may depend on only one linear combination of the fields. ",
+    roles, hyperparameters, graph = _simplest(_readings(flat, also))
+    likelihood = Likelihood(graph)
+    likelihood.require_derivatives()
+    try:
+        terms = place_terms(flat, roles, graph.coupling)
+        prior = PriorFunction(flat, roles, terms, graph.coupling)
+        design, _ = prior.design, prior.design.rotated
+    except TooManyEntries:
+        raise too_dense(flat.display_name(graph.names[0])) from None
+    if not (design.columns < design.starts[len(design.fields)]).any():
+        raise refusal(terms[0].name, "has zero weight in the linear predictor of every observation")
+    flat.forget_examples()
+    return LatentGaussianModel(
+        terms, design, prior, likelihood, hyperparameters, Dependents(flat, roles), roles.reasons
     )
 
 
-def _with_example(prior: PriorFunction, start: Values) -> Design:
-    """Return the sparse design matrix's pattern, `prior.design`, perhaps with example values.
+class _Reading(NamedTuple):
+    """One choice of a model's latent Gaussian terms and linear predictors, with its likelihood."""
 
-    The values are the matrix's entries at the hyperparameter values `start`. They are attached only
-    if some row spans more than two time steps, and if a random change of the hyperparameters leaves
-    the ratios between a field's entries within each row unchanged.
+    roles: Roles
+    hyperparameters: Hyperparameters
+    graph: LikelihoodGraph
+
+    @property
+    def coupling_size(self) -> int:
+        """The number of entries in the Hessian's dense blocks and in the long sums' Jacobian."""
+        if (coupling := self.graph.coupling) is None:
+            return 0
+        return int(np.square(sizes(coupling.nonlinear)).sum() + coupling.sums.nnz)
+
+
+def _readings(
+    flat: FlatModel, also: Container[str] | None
+) -> Iterator[_Reading | NotLatentGaussian]:
+    """Yield the distinct ways to read the model `flat`, or for one that fails, the reason why.
+
+    They differ in whether large Gaussian variables that are not added to a field are integrated
+    out, among those named in `also`, and in where the linear predictors end.
     """
-    design = prior.design
-    if design.reach <= 2:
-        return design
-    entries = prior(start).entries
-    if prior.design_varies:
-        rng = np.random.default_rng(0)
-        moved = [x * rng.uniform(0.6, 0.9, x.shape) + 0.05 * (x == 0) for x in start]
-        ratios = (
-            prior([x.astype(y.dtype) for x, y in zip(moved, start, strict=True)]).entries / entries
-        )
-        keys = design.rows * len(design.starts) + design.places[0]
-        _, first, slots = np.unique(keys, return_index=True, return_inverse=True)
-        if not np.allclose(ratios, ratios[first][slots], rtol=1e-10, atol=0):
-            return design
-    return replace(design, example=entries)
+    seen = []
+    for without_fields in (True, False):
+        roles = assign_roles(flat, also, without_fields)
+        if roles.hyperparameters in seen:
+            return
+        seen.append(roles.hyperparameters)
+        hyperparameters = Hyperparameters(flat, roles.hyperparameters)
+        yield _read(flat, roles, hyperparameters)
+        earlier = roles.affine.with_earlier_predictors(flat.examples)
+        if earlier.predictors != roles.affine.predictors:
+            yield _read(flat, replace(roles, affine=earlier), hyperparameters)
+
+
+def _read(
+    flat: FlatModel, roles: Roles, hyperparameters: Hyperparameters
+) -> _Reading | NotLatentGaussian:
+    """Return the model `flat` as read with these `roles`, or the reason why it cannot be."""
+    try:
+        return _Reading(roles, hyperparameters, LikelihoodGraph(flat, roles, hyperparameters.start))
+    except NotLatentGaussian as error:
+        return error
+
+
+def _simplest(readings: Iterator[_Reading | NotLatentGaussian]) -> _Reading:
+    """Return the first of the `readings` whose Hessian is diagonal, or else the least coupled.
+
+    If all of them failed, raise the first one's error.
+    """
+    found, errors = [], []
+    for reading in readings:
+        if isinstance(reading, NotLatentGaussian):
+            errors.append(reading)
+        elif reading.coupling_size:
+            found.append(reading)
+        else:
+            return reading
+    if not found:
+        raise errors[0]
+    return min(found, key=lambda reading: reading.coupling_size)

@@ -14,8 +14,14 @@ from pymc.logprob.utils import local_remove_check_parameter
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, in2out, node_rewriter
+from pytensor.graph.rewriting.basic import (
+    EquilibriumGraphRewriter,
+    NodeRewriter,
+    in2out,
+    node_rewriter,
+)
 from pytensor.graph.traversal import ancestors, graph_inputs, walk
 from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
@@ -23,8 +29,9 @@ from pytensor.tensor.rewriting.math import local_div_switch_sink, local_mul_swit
 from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from pymc_demf.inference.analysis.examples import Examples
 from pymc_demf.inference.analysis.named_dims import with_plain_tensors
-from pymc_demf.ops.compat import Tensors, inline_ofg_node
+from pymc_demf.ops.compat import SOFTMAX_OPS, Tensors, inline_ofg_node
 from pymc_demf.ops.interpreter.interpreted import evaluated, simplified
 from pymc_demf.ops.interpreter.nodes import perform
 
@@ -65,6 +72,7 @@ class FlatModel:
         placeholders and the observed data replace its random parents
     observed : the data of each observed variable, by name
     shapes : the shape of each free variable, by name
+    examples : the graphs' shapes, and their values when every free variable equals 1
     """
 
     def __init__(self, model: pm.Model) -> None:
@@ -92,7 +100,8 @@ class FlatModel:
 
     def forget_examples(self) -> None:
         """Clear the cached values of the model's graphs, which may be as large as the data."""
-        self._values = {x: np.ones(self.shapes[name], x.dtype) for name, x in self.inputs.items()}
+        ones = {x: np.ones(self.shapes[name], x.dtype) for name, x in self.inputs.items()}
+        self.examples = Examples(ones)
 
     @property
     def likelihood_names(self) -> list[str]:
@@ -118,7 +127,7 @@ class FlatModel:
                 continue
             shape = np.shape(self.example(data) if mask is None else mask)
             for x in parameters:
-                parameter_shape = np.shape(self.example(x))
+                parameter_shape = self.examples.shape(x)
                 if any(
                     a not in (1, b)
                     for a, b in zip(
@@ -200,20 +209,17 @@ class FlatModel:
         This gives the true value of anything that depends only on data, and the true shape of
         anything else. Intermediate values are cached until `forget_examples` is called.
         """
-        waiting = [variable]
-        while waiting:
-            x = waiting[-1]
-            if x in self._values:
-                waiting.pop()
-            elif x.owner is None:
-                self._values[x] = x.data if isinstance(x, Constant) else x.get_value()
-            elif unknown := [y for y in x.owner.inputs if y not in self._values]:
-                waiting += unknown
-            else:
-                with np.errstate(all="ignore"):
-                    outputs = perform(x.owner, [self._values[y] for y in x.owner.inputs])
-                self._values |= dict(zip(x.owner.outputs, outputs, strict=True))
-        return self._values[variable]
+        return self.examples.value(variable)
+
+    def display_name(self, name: str) -> str:
+        """Return a variable's name without the suffix that PyMC adds if data are missing."""
+        stem = name.removesuffix("_observed")
+        return stem if f"{stem}_unobserved" in self.inputs else name
+
+    def observed_mask(self, name: str) -> np.ndarray | None:
+        """Return a mask of the non-missing data of `name`, or None if none is missing."""
+        stem = self.display_name(name)
+        return None if stem == name else observed_mask(self.model, stem)
 
 
 def gradients(cost: TensorVariable, inputs: Tensors) -> list[TensorVariable]:
@@ -233,11 +239,7 @@ def with_safe_switches(derivatives: list[TensorVariable]) -> list[TensorVariable
     Products and quotients are moved inside the switches, so that an overflow in the unused branch
     does not give 0 × ∞.
     """
-    graph = FunctionGraph(outputs=derivatives, clone=True, copy_inputs=False)
-    EquilibriumGraphRewriter(
-        [local_mul_switch_sink, local_div_switch_sink], max_use_ratio=100
-    ).rewrite(graph)
-    return list(graph.outputs)
+    return _rewritten(derivatives, [local_mul_switch_sink, local_div_switch_sink])
 
 
 def joined(parts: Iterable[TensorLike]) -> TensorVariable:
@@ -272,22 +274,55 @@ def without_checks(logps: list[TensorVariable]) -> list[TensorVariable]:
     return list(graph.outputs)
 
 
+def _is_composite(op: Op) -> bool:
+    """Return whether `op` is made of other operations, and is neither random nor a softmax."""
+    return isinstance(op, OpFromGraph) and not (
+        hasattr(op, "ndim_supp") or isinstance(op, SOFTMAX_OPS)
+    )
+
+
 @node_rewriter([OpFromGraph])
 def _inline(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    """Return the inlined outputs of an `OpFromGraph` node, or None if it is a random variable."""
-    return None if hasattr(node.op, "ndim_supp") else inline_ofg_node(node)
+    """Return the inlined outputs of an `OpFromGraph` node, or None if it is to stay whole."""
+    return inline_ofg_node(node) if _is_composite(node.op) else None
+
+
+@node_rewriter(list(SOFTMAX_OPS))
+def _as_sum(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
+    """Return a softmax, log-softmax or log-sum-exp as a plain function of a sum of exponentials."""
+    [x], kind = node.inputs, type(node.op).__name__
+    total = pt.exp(x).sum(node.op.axis, keepdims=kind != "LogSumExp")
+    forms = (
+        {"Softmax": pt.exp(x) / total, "LogSoftmax": x - pt.log(total)}
+        if total.ndim == x.ndim
+        else {}
+    )
+    return [forms.get(kind, pt.log(total))]
 
 
 def _inlined(outputs: list[Variable]) -> list[Variable]:
     """Return the graphs with each composite Op, such as `einsum`, expanded into its operations.
 
-    Composite random variables are left as they are.
+    Composite random variables and softmax functions are left as they are.
     """
-    ops = (x.owner.op for x in ancestors(outputs) if x.owner)
-    if not any(isinstance(op, OpFromGraph) and not hasattr(op, "ndim_supp") for op in ops):
+    if not any(_is_composite(x.owner.op) for x in ancestors(outputs) if x.owner):
         return outputs
+    return _rewritten(outputs, [_inline])
+
+
+def in_elementary_ops(outputs: list[Variable]) -> list[Variable]:
+    """Return copies of the graphs in which composite Ops and softmax functions are written out.
+
+    A softmax loses the subtraction of its largest input, which would hide that it is a function of
+    a sum. Composite random variables are left as they are.
+    """
+    return _rewritten(outputs, [_inline, _as_sum])
+
+
+def _rewritten(outputs: list[Variable], rules: list[NodeRewriter]) -> list[Variable]:
+    """Return copies of the graphs, with the `rules` applied for as long as any of them matches."""
     graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
-    EquilibriumGraphRewriter([_inline], max_use_ratio=100).rewrite(graph)
+    EquilibriumGraphRewriter(rules, max_use_ratio=100).rewrite(graph)
     return list(graph.outputs)
 
 

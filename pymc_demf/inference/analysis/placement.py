@@ -9,13 +9,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Numeric
+from pymc_demf.gmrf.solvers.curvature.coupling import Coupling
 from pymc_demf.gmrf.solvers.groups import Unsolvable, cost_of, split_groups
 from pymc_demf.gmrf.solvers.interface import Design, Effects
 from pymc_demf.inference.analysis.graphs import FlatModel
 from pymc_demf.inference.analysis.linear.affine import AffineForms
-from pymc_demf.inference.analysis.linear.entries import Entries
+from pymc_demf.inference.analysis.linear.entries import Entries, Weights
 from pymc_demf.inference.analysis.roles import Roles
 from pymc_demf.inference.analysis.terms import GaussianTerm
 
@@ -69,26 +71,53 @@ def design_entries(
 
 
 def sparse_design(
-    flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]
+    flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm], coupling: Coupling | None
 ) -> tuple[Design, DesignEntries]:
     """Return the pattern and the entries of the design matrix of the fields and random effects.
 
     The latent Gaussian `terms` that are marked as dense, such as fixed effects, are left out.
-    `affine` holds the linear predictors of the model `flat` and their Jacobians.
+    `affine` holds the linear predictors of the model `flat` and their Jacobians, and `coupling`
+    says which of them the likelihood joins.
     """
     matrix = design_entries(flat, affine, [term for term in terms if not term.is_dense])
     fields = tuple(field for term in terms for field in term.fields)
     effects = tuple(term.effects for term in terms if term.effects)
     n_rows = sum(np.size(flat.example(x)) for x in affine.predictors)
-    return Design(fields, n_rows, matrix.rows, matrix.columns, effects), matrix
+    design = Design(fields, n_rows, matrix.rows, matrix.columns, effects, coupling=coupling)
+    if coupling is None and design.reach > 2:
+        blocks = design_blocks(flat, affine, [term for term in terms if not term.is_dense])
+        design = replace(
+            design, example=_fixed_proportions(design, [x.weights for *_, x in blocks])
+        )
+    return design, matrix
 
 
-def place_terms(flat: FlatModel, roles: Roles) -> list[GaussianTerm]:
+def _fixed_proportions(design: Design, blocks: list[Weights]) -> np.ndarray | None:
+    """Return values in proportion to the design matrix's entries, within each field and row.
+
+    `blocks` holds the entries in order. Return None if the hyperparameters may change those
+    proportions, which is so unless the entries are constants times one and the same factor.
+    """
+    firsts: dict[TensorVariable | None, int] = {}
+    factors, count = [], 0
+    for weights in blocks:
+        slots = np.zeros(len(weights.numbers), int) if weights.slots is None else weights.slots
+        factors.append(firsts.setdefault(weights.symbols, count) + slots)
+        count += slots.max(initial=0) + 1
+    factor = np.concatenate(factors)
+    keys = design.rows * len(design.starts) + design.places[0]
+    _, first, places = np.unique(keys, return_index=True, return_inverse=True)
+    fixed = (factor == factor[first][places])[design.has_time].all()
+    return np.concatenate([weights.numbers for weights in blocks]) if fixed else None
+
+
+def place_terms(flat: FlatModel, roles: Roles, coupling: Coupling | None) -> list[GaussianTerm]:
     """Decide which latent Gaussian variables of the model `flat` to treat as sparse or dense.
 
     `roles` lists the variables and their priors. They are returned in the order: fields, sparse
     random effects, dense coefficients. Of the non-field variables with over `_MAX_ALWAYS_DENSE`
     values, the largest are made sparse, as many as minimises the solvers' estimated flop count.
+    That depends on `coupling`, which says which linear predictors the likelihood joins.
     """
     fields, others, as_effects = [], [], {}
     for name, prior in roles.terms.items():
@@ -121,17 +150,20 @@ def place_terms(flat: FlatModel, roles: Roles) -> list[GaussianTerm]:
     return (
         candidates[0]
         if not large
-        else min(candidates, key=lambda candidate: _flops(flat, roles.affine, candidate))
+        else min(candidates, key=lambda candidate: _flops(flat, roles.affine, candidate, coupling))
     )
 
 
-def _flops(flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm]) -> float:
+def _flops(
+    flat: FlatModel, affine: AffineForms, terms: list[GaussianTerm], coupling: Coupling | None
+) -> float:
     """Return the estimated flop count of solving for the latent Gaussian `terms`' posterior.
 
     Each term is marked as sparse or dense. `affine` holds the linear predictors of the model `flat`
-    and their Jacobians. The result is infinite if no solver can handle the design matrix.
+    and their Jacobians, and `coupling` says which of them the likelihood joins. The result is
+    infinite if no solver can handle the design matrix.
     """
-    design = sparse_design(flat, affine, terms)[0]
+    design = sparse_design(flat, affine, terms, coupling)[0]
     try:
         groups = split_groups(design)
     except Unsolvable:

@@ -9,8 +9,9 @@ from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Numeric, Values
+from pymc_demf.gmrf.solvers.curvature.coupling import Coupling
 from pymc_demf.gmrf.solvers.posterior import Prior
-from pymc_demf.inference.analysis.graphs import FlatModel, gradients, joined
+from pymc_demf.inference.analysis.graphs import FlatModel, gradients, joined, with_safe_switches
 from pymc_demf.inference.analysis.linear.entries import Entries
 from pymc_demf.inference.analysis.placement import design_blocks, design_entries, sparse_design
 from pymc_demf.inference.analysis.roles import Roles
@@ -27,13 +28,15 @@ class PriorFunction:
 
     Attributes
     ----------
-    design : the sparsity pattern of A
+    design : the sparsity pattern of A, with the likelihood's `coupling` of its rows
     diagonal_precision_varies : whether the hyperparameters change any diagonal prior precision
     """
 
-    def __init__(self, flat: FlatModel, roles: Roles, terms: list[GaussianTerm]) -> None:
+    def __init__(
+        self, flat: FlatModel, roles: Roles, terms: list[GaussianTerm], coupling: Coupling | None
+    ) -> None:
         self._inputs = [flat.inputs[name] for name in roles.hyperparameters]
-        self.design, a = sparse_design(flat, roles.affine, terms)
+        self.design, a = sparse_design(flat, roles.affine, terms, coupling)
         dense = [term for term in terms if term.is_dense]
         shape = self.design.n_rows, (count := sum(term.size for term in dense))
         graphs, (rows, columns) = _prior_graphs(flat, roles, terms)
@@ -142,9 +145,8 @@ class PriorFunction:
         field's prior and design that depends on the hyperparameters.
         """
         pairs = zip(self._varying.values(), adjoints, strict=True)
-        return gradients(
-            sum(((x * adjoint_part).sum() for x, adjoint_part in pairs), pt.zeros(())), self._inputs
-        )
+        total = sum(((x * adjoint_part).sum() for x, adjoint_part in pairs), pt.zeros(()))
+        return with_safe_switches(gradients(total, self._inputs))
 
 
 def _joined(pieces: list[Numeric]) -> Numeric:

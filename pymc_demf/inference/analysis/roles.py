@@ -10,6 +10,7 @@ from pymc_demf.inference.analysis.graphs import FlatModel
 from pymc_demf.inference.analysis.kinds import NotIntegrable, TermPrior, is_gaussian, prior_of_term
 from pymc_demf.inference.analysis.linear.affine import AffineForms, affine_forms
 from pymc_demf.model.project import is_field
+from pymc_demf.ops.compat import is_random
 
 # A Gaussian variable with fewer values than this is better left as a hyperparameter, if the data
 # that inform it depend on no field.
@@ -106,7 +107,7 @@ def _require_integrable(
     """Raise `NotLatentGaussian` if the model's structure prevents integrating out the fields.
 
     That is so if `fields` is empty, if the prior of a free variable in `informed` depends on a
-    field, or if a variable in `likelihood_names` is observed in minibatches.
+    field, or if a variable in `likelihood_names` is no distribution or is observed in minibatches.
     """
     if not fields:
         name = next(filter(is_field, flat.model.free_RVs)).name
@@ -115,6 +116,12 @@ def _require_integrable(
         for field in flat.parents(name).intersection(fields):
             raise refusal(name, f"is a free variable whose prior depends on the field {field!r}")
     for name in likelihood_names:
+        if name in flat.observed and not is_random(flat.nodes[name]):
+            raise refusal(
+                name,
+                "is an observed expression of a random variable, not a distribution",
+                "Observe a distribution whose parameters hold the fields, such as pm.Normal. ",
+            )
         if "Minibatch" in type(flat.nodes[name].owner.op).__name__:
             raise refusal(name, "is observed in minibatches", "Pass all its observations at once. ")
 

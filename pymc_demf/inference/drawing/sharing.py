@@ -28,7 +28,7 @@ class ConditionalScales:
     """
 
     def __init__(self, model: LatentGaussianModel, values: Values, eta: np.ndarray) -> None:
-        self._prior, w = model.prior, model.likelihood.given(values)(eta).weight
+        self._prior, w = model.prior, model.likelihood.given(values)(eta).curvature.diagonal
         sizes = [term.size for term in model.terms]
         self._independent = own = np.repeat([term.independent for term in model.terms], sizes)
         firsts = np.repeat(np.cumsum(sizes) - sizes, sizes)

@@ -27,10 +27,12 @@ BYTES_PER_VALUE = 32
 def has_information(plan: Plan) -> bool:
     """Return whether a model's average information matrix (as in AI-REML) is cheap to compute.
 
-    The data must be Gaussian, with no sparse random effects. Each field's covariance must be quick
-    to apply through spatial eigenvectors that do not depend on the hyperparameters.
+    The data must be Gaussian with independent noise, and there may be no sparse random effects.
+    Each field's covariance must be quick to apply through spatial eigenvectors that do not depend
+    on the hyperparameters.
     """
-    design = plan.model.design
+    if (design := plan.model.design).coupling:
+        return False
     cheap = (is_modal(x) and 10 * x.mesh.size**3 < plan.cost.flops for x in design.fields)
     return plan.model.is_quadratic and bool(design.fields) and not design.effects and all(cheap)
 
@@ -48,7 +50,7 @@ def average_information(
         here, d = _moments(model, values(x), mode), np.empty((len(mode.f), len(x)))
         for i, step in enumerate(_STEP * np.eye(len(x))):
             d[:, i] = (_moments(model, values(x + step), mode) - here) / _STEP
-        weighted = mode.posterior.w[:, None] * d
+        weighted = mode.posterior.curvature.times(d)
         d -= mode.posterior.solve(weighted).rows
         information = weighted.T @ d
     return (information + information.T) / 2
@@ -63,7 +65,8 @@ def _moments(model: LatentGaussianModel, values: Values, mode: ConditionalMode) 
     """
     design, prior, alpha = model.design, model.prior(values), mode.rows.gradient
     rows = model.likelihood.given(values)(mode.eta)
-    noise = np.divide(1, rows.weight, out=np.zeros_like(alpha), where=rows.weight > 0)
+    weight = rows.curvature.diagonal
+    noise = np.divide(1, weight, out=np.zeros_like(alpha), where=weight > 0)
     a = sparse.coo_array(
         (prior.entries, (design.rows, design.columns)), (design.n_rows, design.n_columns)
     )

@@ -43,7 +43,7 @@ class SavedMode(NamedTuple):
         """Return the linear predictors η at a latent `posterior`'s mode, and their skewness terms.
 
         Those terms are ℓ‴ Var(η) / 2, for the log-likelihood ℓ. Return None if keeping the two
-        would save no later work: for Gaussian data, or if the likelihood is not log-concave.
+        would save no later work: for Gaussian data, or if the mode may not be unique.
         """
         if not posterior.mode.is_worth_keeping:
             return None

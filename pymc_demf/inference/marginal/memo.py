@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_demf.aliases import Values
-from pymc_demf.gmrf.laplace.mode import TOLERANCE
+from pymc_demf.gmrf.laplace.mode import TOLERANCE, LaplaceError
 from pymc_demf.inference.marginal.laplace import (
     LaplaceApproximation,
     SavedMode,
@@ -71,7 +71,10 @@ class LaplaceMemo:
             return self.at(values, guess)
         if not (slot.last and slot.last.serves(values, np.inf)):
             slot.last = None
-            slot.last = laplace_without_search(self.plan, values, guess)
+            try:
+                slot.last = laplace_without_search(self.plan, values, guess)
+            except LaplaceError:  # Away from the mode, the curvature may be indefinite.
+                return self.at(values, guess)
         return slot.last if slot.last.posterior.separated is None else self.at(values, guess)
 
     def remember(self, approximation: LaplaceApproximation | None) -> None:

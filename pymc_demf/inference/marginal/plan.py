@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_demf.checks import positive
-from pymc_demf.gmrf.solvers.groups import FieldGroup, Unsolvable, cost_of, split_groups
+from pymc_demf.gmrf.solvers.groups import FieldGroup, Unsolvable, cost_of
 from pymc_demf.gmrf.solvers.interface import SolverCost
 from pymc_demf.gmrf.solvers.tridiagonal.solver import BlockTridiagonal, schedule_on
 from pymc_demf.inference.analysis.description import LatentGaussianModel
@@ -122,7 +122,7 @@ def make_plan(
     plan is returned even if this machine is too small: `Plan.require_memory` checks that.
     """
     try:
-        plan = _within_memory(Plan(model, split_groups(model.design), limit), 0)
+        plan = _within_memory(Plan(model, model.split_groups(model.design), limit), 0)
     except Unsolvable as error:
         raise refusal(model.field_names[error.number], error.reason) from None
     reserved = reserve(plan)

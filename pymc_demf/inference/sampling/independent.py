@@ -67,7 +67,7 @@ def _has_even_weights(approximation: LaplaceApproximation, rng: np.random.Genera
     complete separation.
     """
     log_weights = _weighted_draws(approximation, _PILOT, rng)[1]
-    weak = approximation.mode.rows.weight.mean() < _WEAK
+    weak = approximation.mode.rows.curvature.diagonal.mean() < _WEAK
     limit = _MAX_VARIANCE_IF_WEAK if weak else _MAX_VARIANCE
     return approximation.posterior.separated is None and bool(log_weights.var() < limit)
 
@@ -168,14 +168,13 @@ def _weighted_draws(
     """
     model, mode, skew = approximation.plan.model, approximation.mode, approximation.posterior.skew
     gaussian = mode.posterior
-    both = gaussian.solve(np.column_stack([gaussian.w * mode.f + mode.a, skew]))
+    both = gaussian.solve(np.column_stack([mode.working_response, skew]))
     noise = rng.standard_normal((gaussian.noise_size, count))
     from_mode = gaussian.draw_from_noise(noise).plus(both.column(1))
     log_weights = np.zeros(count)
     if not model.is_quadratic:
         d, total = from_mode.rows, model.likelihood.total(approximation.values)
         changes = np.array([total(mode.eta + column) for column in d.T]) - mode.rows.total
-        log_weights = (
-            changes - (mode.a + skew) @ d + gaussian.w @ d**2 / 2 + skew @ both.rows[:, 1] / 2
-        )
+        quadratic = np.einsum("ij,ij->j", d, gaussian.curvature.times(d)) / 2
+        log_weights = changes - (mode.a + skew) @ d + quadratic + skew @ both.rows[:, 1] / 2
     return from_mode.plus(both.column(0)), np.where(np.isnan(log_weights), -np.inf, log_weights)

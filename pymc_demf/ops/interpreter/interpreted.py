@@ -54,6 +54,10 @@ class Interpreted:
             run(program.steps, slots)
         return [np.array(slots[i]) for i in program.outputs]
 
+    def prepare(self) -> None:
+        """Build the graph now rather than on first use, so that any error is raised now."""
+        self._built()
+
     def _typed(self, values: Sequence[ArrayLike]) -> list[ArrayLike]:
         """Return the input values, with each dense one as an array of its input's dtype."""
         return [
@@ -173,12 +177,19 @@ class PartialFunction:
         kept = self.outputs[output : output + 1]
         return replace(self, steps=steps_for(self.steps, kept), outputs=kept)
 
-    def series(self, x: np.ndarray, first: np.ndarray, second: Term = None) -> list[Series]:
+    def with_second(self, value: np.ndarray) -> "PartialFunction":
+        """Return a copy of the function whose second input is fixed at `value`."""
+        return replace(self, slots=self.slots | {1: value})
+
+    def series(
+        self, x: np.ndarray, first: np.ndarray, second: Term = None, order: int = 2
+    ) -> list[Series]:
         """Return each output's second-order Taylor series in t, along a path of the first input.
 
         The path is x + first · t + second · t², where None means zero. Each result holds the
         output's value and its coefficients of t and t². The function must have been built with
-        Taylor rules, as a `TaylorExpanded` one is.
+        Taylor rules, as a `TaylorExpanded` one is. An `order` of 1 saves work, and gives zero for
+        the coefficients of t².
         """
         slots = self.slots | {0: x}
         terms: dict[int, Terms] = {0: (first, second)}
@@ -192,7 +203,7 @@ class PartialFunction:
                 for i in step.writes:
                     if i in self.rules:
                         a, b = self.rules[i](inputs, given, y := slots[i])
-                        terms[i] = _shaped(a, y), _shaped(b, y)
+                        terms[i] = _shaped(a, y), _shaped(b, y) if order > 1 else None
                 for i in step.frees:
                     terms.pop(i, None)
         return [

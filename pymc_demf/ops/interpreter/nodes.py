@@ -20,7 +20,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import DenseTensorType
 from scipy import special
 
-from pymc_demf.ops.compat import IfElse
+from pymc_demf.ops.compat import IfElse, SolveBase
 
 NodeFunction: TypeAlias = Callable[..., Any]
 """A function from a node's input values to its output's value, or a sequence of several."""
@@ -62,6 +62,8 @@ def function_of(node: Apply) -> NodeFunction:
         return partial(_drawn, op)
     if not isinstance(node, Apply):  # a frozen node of an inner graph
         node = op.make_node(*(x.type() for x in node.inputs))
+    if isinstance(op, Blockwise) and type(op.core_op).__name__ == "SolveTriangular":
+        return partial(_substituted, op.core_op)
     if isinstance(op, Blockwise) and not (op.gufunc_spec or hasattr(op.core_op, "gufunc_spec")):
         return _block_by_block(node)
     if isinstance(op, HasInnerGraph):
@@ -136,6 +138,20 @@ def _performed(node: Apply, is_tensor: list[bool], *inputs: np.ndarray) -> Any:
     arrays = [np.asarray(x) if tensor else x for x, tensor in zip(inputs, is_tensor, strict=True)]
     node.op.perform(node, arrays, cells)
     return _unpacked([cell[0] for cell in cells])
+
+
+def _substituted(op: SolveBase, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Solve a stack of triangular systems a x = b, as the Op `op` would, for all of them at once.
+
+    The loop runs over the rows of the matrices, which are usually far fewer than the systems.
+    """
+    b = b[..., None] if op.b_ndim == 1 else b
+    x = np.zeros(np.broadcast_shapes(a.shape[:-2], b.shape[:-2]) + b.shape[-2:])
+    for k in range(a.shape[-1])[:: 1 if op.lower else -1]:
+        known = slice(0, k) if op.lower else slice(k + 1, None)
+        rest = b[..., k, :] - np.einsum("...j,...jk->...k", a[..., k, known], x[..., known, :])
+        x[..., k, :] = rest if op.unit_diagonal else rest / a[..., k, k, None]
+    return x[..., 0] if op.b_ndim == 1 else x
 
 
 def _block_by_block(node: Apply) -> NodeFunction:

@@ -23,7 +23,7 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.type import DenseTensorType
 from scipy import special
 
-from pymc_demf.ops.compat import MOVING_OPS, IfElse, moved_inputs
+from pymc_demf.ops.compat import MOVING_OPS, PRODUCT_OPS, IfElse, SolveBase, moved_inputs
 from pymc_demf.ops.interpreter.program import Program, Step, run
 
 Term: TypeAlias = np.ndarray | None
@@ -74,6 +74,14 @@ def rule_for(step: Step, moving: Sequence[bool], output: int) -> Rule:
         return lambda x, terms, y: terms[1]
     if kind in (ps.Cast, ps.Identity) or isinstance(op, CheckAndRaise):
         return lambda x, terms, y: terms[0]
+    core = getattr(op, "core_op", op)
+    if (
+        isinstance(core, PRODUCT_OPS)
+        and sum(moving) == 1
+        or isinstance(core, SolveBase)
+        and not moving[0]
+    ):
+        return partial(_linear, step, list(moving), output)
     if kind in (ps.Sub, ps.Switch) or isinstance(op, Sum | IfElse):
         first = int(kind is ps.Switch or isinstance(op, IfElse))
         return partial(_linear, step, [i >= first for i in range(len(node.inputs))], output)

@@ -21,6 +21,7 @@ import pymc_demf as demf
 from pymc_demf.gmrf.prior.field import PARAMETERS, Field
 from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.cholesky import SparseCholesky
+from pymc_demf.gmrf.solvers.curvature.matrices import DiagonalCurvature
 from pymc_demf.gmrf.solvers.filter import KalmanFilter
 from pymc_demf.gmrf.solvers.interface import Design, NotPositiveDefinite
 from pymc_demf.gmrf.solvers.iterative import PrecisionOperator
@@ -136,8 +137,8 @@ def test_time_partitions_change_nothing(case, halves, way, monkeypatch):
     design, prior, rng = problem(case, BlockTridiagonal, monkeypatch)
     monkeypatch.setattr(schedule, "SMALLEST_TWO_ENDED", 1 if halves == 2 else 1000)
     [group], w = groups.split_groups(design), rng.uniform(0.1, 5, design.n_rows)
-    noise = rng.normal(size=(Posterior([group], prior, w).noise_size, 2))
-    expected = Posterior([group], prior, w).draw_from_noise(noise).rows
+    noise = rng.normal(size=(Posterior([group], prior, DiagonalCurvature(w)).noise_size, 2))
+    expected = Posterior([group], prior, DiagonalCurvature(w)).draw_from_noise(noise).rows
     if way == "workers":
         group = group.on_cluster(Pretence())
     elif way in PARTITIONS:
@@ -154,12 +155,14 @@ def test_time_partitions_change_nothing(case, halves, way, monkeypatch):
     monkeypatch.setattr("cases.split_groups", lambda design: [group])
     check_posterior(design, prior, w, dense(design, prior))
     check_gradient(design, prior, rng)
-    late, early = (Posterior([group], prior, w, for_gradient=x) for x in (False, True))
+    late, early = (
+        Posterior([group], prior, DiagonalCurvature(w), for_gradient=x) for x in (False, True)
+    )
     assert_allclose(early.solve(np.ones((len(w), 1))).rows, late.solve(np.ones((len(w), 1))).rows)
     assert_allclose(early.draw_from_noise(noise).rows, expected, atol=1e-9)
     assert_allclose(early.variances, late.variances)
     with pytest.raises(NotPositiveDefinite):
-        Posterior([group], prior, np.where(np.arange(len(w)) == 3, -1e6, w))
+        Posterior([group], prior, DiagonalCurvature(np.where(np.arange(len(w)) == 3, -1e6, w)))
 
 
 @pytest.mark.parametrize("case", ["B", "two orders", "between Materns", "cyclic"])
@@ -187,7 +190,9 @@ def test_threads_change_no_draw_and_are_given_back(monkeypatch):
     def draw(blas_threads, spare_core):
         with threadpool_limits(blas_threads), with_spare_core(spare_core):
             before = threadpool_info()
-            found = Posterior(groups.split_groups(design), prior, np.ones(design.n_rows))
+            found = Posterior(
+                groups.split_groups(design), prior, DiagonalCurvature(np.ones(design.n_rows))
+            )
             rows = found.draw_from_noise(np.ones((found.noise_size, 2))).rows
             assert threadpool_info() == before
         return rows

@@ -13,14 +13,14 @@ from math import prod
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_demf.inference.analysis.examples import Examples
 from pymc_demf.inference.analysis.graphs import FlatModel
 from pymc_demf.inference.analysis.kinds import TermPrior
 from pymc_demf.inference.analysis.linear.entries import Entries, Weights
@@ -46,20 +46,22 @@ class AffineForms:
         """Return the names of the latent Gaussian variables of which `x` is an affine function."""
         return {entries.source for entries in self.forms[x]}
 
-    def with_earlier_predictors(self) -> "AffineForms":
+    def with_earlier_predictors(self, examples: Examples) -> "AffineForms":
         """Return a copy of this analysis in which each linear predictor is an earlier graph node.
 
-        Final elementwise shifts, scalings and copies are counted as part of the likelihood instead.
-        A likelihood that uses both a predictor and its negative then has one predictor, not two.
+        Final shifts, scalings, copies and slices are counted as part of the likelihood instead. A
+        likelihood that uses a predictor and its negative, or its distances from several cutpoints,
+        then has one predictor. No predictor is replaced by a larger one; `examples` gives sizes.
         """
         predictors = []
         for x in self.predictors:
-            while x.owner and isinstance(x.owner.op, Elemwise | DimShuffle | TypeCastingOp):
+            chain = [x]
+            while x.owner and isinstance(x.owner.op, (Elemwise, *MOVING_OPS)):
                 parents = {parent for parent in x.owner.inputs if parent in self.forms}
                 if len(parents) > 1:
                     break
-                x = parents.pop()
-            predictors.append(x)
+                chain.append(x := parents.pop())
+            predictors.append(min(chain[::-1], key=lambda x: prod(examples.shape(x))))
         return replace(self, predictors=list(dict.fromkeys(predictors)))
 
 
@@ -132,7 +134,7 @@ class _AffineSearch:
         log-density only linearly. If one of them is a sum of many values, its summands become
         linear predictors instead, because one row of the design matrix would couple them all.
         """
-        maps = LinearMaps(self._flat, self.forms, self._random)
+        maps = LinearMaps(self._flat.examples, self.forms, self._random)
         for node in (node for node in toposort(outputs) if node not in self._seen):
             self._seen.add(node)
             if isinstance(node.op, Shape | Shape_i):

@@ -153,6 +153,10 @@ class Entries(NamedTuple):
     def times(self, factors: Weights) -> "Entries":
         """Return this sparse matrix with stored entry i scaled by factors[i], dropping zeros."""
         weights = self.weights * factors
-        if not (kept := weights.numbers != 0).all():
-            return Entries(self.source, self.rows[kept], self.columns[kept], weights[kept])
-        return self._replace(weights=weights)
+        return self._replace(weights=weights).only(weights.numbers != 0)
+
+    def only(self, kept: np.ndarray) -> "Entries":
+        """Return this sparse matrix with only the stored entries that the mask `kept` selects."""
+        if kept.all():
+            return self
+        return Entries(self.source, self.rows[kept], self.columns[kept], self.weights[kept])

@@ -11,33 +11,34 @@ from math import prod
 import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Apply, Variable
-from pytensor.sparse import math as sparse_math
-from pytensor.tensor import TensorVariable, blas, subtensor
+from pytensor.sparse.type import SparseTensorType
+from pytensor.tensor import TensorVariable, subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.extra_ops import CumOp
-from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.math import Sum
 from scipy import sparse
 
-from pymc_demf.inference.analysis.graphs import FlatModel
+from pymc_demf.inference.analysis.examples import Examples
 from pymc_demf.inference.analysis.linear.entries import Entries, Weights
 from pymc_demf.memory import require_memory
-from pymc_demf.ops.compat import MOVING_OPS, moved_inputs
+from pymc_demf.ops.compat import MOVING_OPS, PRODUCT_OPS, moved_inputs
 from pymc_demf.ops.interpreter.nodes import perform
 
 Form = list[Entries]
-_PRODUCTS = Dot, blas.BatchedDot, sparse_math.Dot, sparse_math.StructuredDot
 
 
 class LinearMaps:
     """The rules that derive the affine form of a node's output from the forms of its inputs.
 
-    `forms` holds the affine forms found so far, and `random` the variables that depend on any free
-    variable. The caller keeps both up to date.
+    `examples` gives the shapes and the constants. `forms` holds the affine forms found so far, and
+    `random` the variables that depend on any free variable. The caller keeps both up to date.
     """
 
-    def __init__(self, flat: FlatModel, forms: dict[Variable, Form], random: set[Variable]) -> None:
-        self._flat, self._forms, self._random = flat, forms, random
+    def __init__(
+        self, examples: Examples, forms: dict[Variable, Form], random: set[Variable]
+    ) -> None:
+        self._examples, self._forms, self._random = examples, forms, random
 
     def through(self, node: Apply) -> Form | None:
         """Return the Jacobian of a graph node's output in the latent Gaussian variables.
@@ -50,7 +51,7 @@ class LinearMaps:
             return None
         if isinstance(op, Elemwise):
             return self._elementwise(node)
-        if isinstance(op, _PRODUCTS):
+        if isinstance(op, PRODUCT_OPS):
             return self._product(*node.inputs)
         if isinstance(node.op, Sum):
             return self._sum(node.inputs[0], op.axis)
@@ -69,7 +70,7 @@ class LinearMaps:
 
     def _shape(self, x: TensorVariable) -> tuple[int, ...]:
         """Return the numerical shape of the symbolic variable `x`."""
-        return np.shape(self._flat.example(x))
+        return self._examples.shape(x)
 
     def _indices(self, x: TensorVariable) -> np.ndarray:
         """Return an array of the shape of `x` that holds each element's flat index."""
@@ -77,12 +78,10 @@ class LinearMaps:
 
     def _flattened(self, x: TensorVariable) -> Weights:
         """Return `x` as a flat vector: symbolic if it uses a free variable, or else numeric."""
-        values = np.ravel(self._flat.example(x)).astype(float)
         if x in self._random:
-            return Weights(
-                np.ones(len(values)), x.ravel().astype("float64"), np.arange(len(values))
-            )
-        return Weights(values)
+            size = prod(self._shape(x))
+            return Weights(np.ones(size), x.ravel().astype("float64"), np.arange(size))
+        return Weights(np.ravel(self._examples.value(x)).astype(float))
 
     def _broadcast(self, x: TensorVariable, shape: tuple[int, ...]) -> np.ndarray:
         """Return the flat index in `x` of each element of `x` broadcast to `shape`, as a vector."""
@@ -125,7 +124,10 @@ class LinearMaps:
             for entries in self._forms.get(x, ()):
                 if self._shape(x) != shape:
                     entries = entries.take(self._broadcast(x, shape), np.arange(prod(shape)))
-                if not isinstance(scale, int):
+                if isinstance(scalar, ps.Switch) and not isinstance(scale, int):
+                    # The branch that is not taken may hold NaN, which no factor would remove.
+                    entries = entries.only(scale.numbers[entries.rows] != 0)
+                elif not isinstance(scale, int):
                     entries = entries.times(scale[entries.rows])
                 elif scale != 1:
                     entries = entries.times(Weights(np.array(float(scale))))
@@ -134,7 +136,7 @@ class LinearMaps:
 
     def _sum(self, x: TensorVariable, axis: tuple[int, ...] | None) -> Form:
         """Return the sparse Jacobian of `x.sum(axis)` in the latent Gaussian variables."""
-        kept = self._flat.example(x).sum(axis=axis, keepdims=True).shape
+        kept = np.broadcast_to(False, self._shape(x)).any(axis=axis, keepdims=True).shape
         rows = np.broadcast_to(np.arange(prod(kept)).reshape(kept), self._shape(x)).ravel()
         if len(rows) <= 9 * prod(kept):  # Short sums, as in `project`, have nothing to merge.
             return [entries._replace(rows=rows[entries.rows]) for entries in self._forms[x]]
@@ -163,8 +165,10 @@ class LinearMaps:
         the latent variables, or if the one that does not is sparse and depends on a free variable.
         """
         latent, fixed = (left, right) if left in self._forms else (right, left)
-        example = self._flat.example(fixed)
-        if fixed in self._forms or (sparse.issparse(example) and fixed in self._random):
+        example = None if fixed in self._random else self._examples.value(fixed)
+        if fixed in self._forms or (
+            isinstance(fixed.type, SparseTensorType) and fixed in self._random
+        ):
             return None
         one_column = left.ndim == 2 and self._shape(right)[1:] in ((), (1,))
         if latent is right and one_column and fixed not in self._random:
@@ -175,7 +179,7 @@ class LinearMaps:
         numbers = self._indices(latent)
         numbers = np.atleast_2d(numbers.mT if latent is right and numbers.ndim > 1 else numbers)
         transposed = fixed is right and len(self._shape(fixed)) > 1
-        if sparse.issparse(example):
+        if example is not None and sparse.issparse(example):
             entries = sparse.coo_array(example.T if transposed else example)
             batch, shape, (own, inner), scale = (
                 (),
@@ -192,9 +196,7 @@ class LinearMaps:
             )
             places = np.broadcast_to(places, batch + shape).reshape(-1, *shape)
             used = (
-                np.ones(places.shape, bool)
-                if fixed in self._random
-                else np.ravel(example)[places] != 0
+                np.ones(places.shape, bool) if example is None else np.ravel(example)[places] != 0
             )
             (stack, own, inner), scale = np.nonzero(used), self._flattened(fixed)[places[used]]
         numbers = np.broadcast_to(numbers, batch + numbers.shape[-2:]).reshape(
@@ -218,9 +220,12 @@ class LinearMaps:
         x, y, *index = node.inputs
         kind = getattr(subtensor, type(node.op).__name__.replace("Inc", ""))
         take = kind(node.op.idx_list) if "idx_list" in kind.__props__ else kind()
-        arguments = [self._indices(x).astype(float), *map(self._flat.example, index)]
+        arguments = [self._indices(x).astype(float), *map(self._examples.value, index)]
         [places] = perform(take.make_node(x, *index), arguments)
         old, new = self._broadcast(y, places.shape), places.ravel().astype(np.int64)
+        if getattr(node.op, "ignore_duplicates", False):  # Only a place's last increment counts.
+            new, last = np.unique(new[::-1], return_index=True)
+            old = old[::-1][last]
         added = [entries.summed_into(old, new) for entries in self._forms.get(y, ())]
         return self._forms.get(x, []) + added
 
@@ -235,7 +240,7 @@ class LinearMaps:
             if source not in self._forms:
                 continue
             arguments = [
-                np.full(self._shape(x), -1.0) if moved else self._flat.example(x)
+                np.full(self._shape(x), -1.0) if moved else self._examples.value(x)
                 for x, moved in zip(node.inputs, moved_inputs(node), strict=True)
             ]
             arguments[i] = self._indices(source).astype(float)
