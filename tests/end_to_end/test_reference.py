@@ -1,5 +1,7 @@
 """Real data: marginal likelihoods and optima that other software has found."""
 
+import json
+
 import cod
 import numpy as np
 import pandas as pd
@@ -86,6 +88,50 @@ def test_tmb_optima(case, order):
     assert_allclose(-found.value, nll, atol=1e-4, rtol=0)
     for name, derivative in zip(plan.model.hyperparameters.names, found.gradient, strict=True):
         assert_allclose(derivative * named.get(name, 0.1), 0, atol=0.01, err_msg=name)
+
+
+def test_sdmtmb_poisson_link_fit():
+    """The fixed effects and parameters are at sdmTMB's estimates, where the gradient vanishes."""
+    tows, mesh = (
+        pd.read_csv(SHARED / "data/dogfish/dogfish.csv"),
+        shared_mesh("reference/meshes/dogfish_10km"),
+    )
+    peer = json.loads((SHARED / "reference/sdmtmb/poisson_link.json").read_text())
+    depth, caught = np.log(tows.depth.to_numpy()), tows.catch_weight.to_numpy() > 0
+    q, r = np.linalg.qr(np.vander(depth - depth.mean(), 3, increasing=True))
+    x = np.column_stack([pd.get_dummies(tows.year), (q * np.sign(np.diag(r)))[:, 1:]]).astype(float)
+    estimates, values, rates = pd.DataFrame(peer["estimates"]).set_index("term"), {}, []
+    with pm.Model() as model:
+        for part in (1, 2):
+            own = estimates.estimate[estimates.part == part]
+            values |= {
+                f"s{part}": own["sigma_O"],
+                f"r{part}": own["range"],
+                f"b{part}": own.values[:12],
+            }
+            u = demf.Matern(
+                f"u{part}", mesh, sigma=pm.HalfFlat(f"s{part}"), range_space=pm.HalfFlat(f"r{part}")
+            )
+            rates.append(
+                pm.math.exp(x @ pm.Flat(f"b{part}", shape=12) + demf.project(u, tows[["X", "Y"]]))
+            )
+        groups, shape, values["phi"] = (
+            rates[0] * tows.area_swept.to_numpy(),
+            pm.HalfFlat("phi"),
+            own["phi"],
+        )
+        chance = 1 - pm.math.exp(-groups)
+        pm.Bernoulli("present", logit_p=groups + pm.math.log(chance), observed=caught)
+        pm.Gamma(
+            "catch",
+            shape,
+            (shape * chance / (groups * rates[1]))[caught],
+            observed=tows.catch_weight[caught],
+        )
+    plan = plan_of(model, also=())
+    found = laplace(plan, [np.asarray(values[name]) for name in plan.model.hyperparameters.names])
+    assert_allclose(-found.value, peer["nll"], atol=1e-3, rtol=0)
+    assert_allclose(np.hstack(found.gradient), 0, atol=0.01)
 
 
 def test_sdmtmb_spatial_fit():

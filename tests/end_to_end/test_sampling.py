@@ -76,7 +76,6 @@ def test_advi_on_the_full_model_finds_the_signal(fitted):
 
 
 @pytest.mark.compiled
-@pytest.mark.filterwarnings("ignore:`find_MAP` will return:FutureWarning")
 def test_advi_and_find_map_on_the_marginal_model(fitted):
     model, idata = fitted
     with demf.marginalize(model):

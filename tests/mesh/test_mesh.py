@@ -22,8 +22,10 @@ from pymc_demf import Mesh
 )
 def test_matrices_equal_fmeshers(folder, mass, stiffness):
     mesh = shared_mesh(folder)
-    assert_allclose(mesh.mass, mmread(SHARED / folder / f"{mass}.mtx").diagonal(), rtol=1e-11)
-    expected = mmread(SHARED / folder / f"{stiffness}.mtx").toarray()
+    assert_allclose(
+        mesh.mass, mmread(SHARED / folder / f"{mass}.mtx", spmatrix=False).diagonal(), rtol=1e-11
+    )
+    expected = mmread(SHARED / folder / f"{stiffness}.mtx", spmatrix=False).toarray()
     assert_allclose(mesh.stiffness.toarray(), expected, atol=1e-11)
 
 
@@ -37,7 +39,7 @@ def test_matrices_equal_fmeshers(folder, mass, stiffness):
 )
 def test_projectors_equal_fmeshers(folder, points, columns, matrix):
     points = pd.read_csv(SHARED / folder / f"{points}.csv").loc[:, columns]
-    expected = mmread(SHARED / folder / f"{matrix}.mtx").toarray()
+    expected = mmread(SHARED / folder / f"{matrix}.mtx", spmatrix=False).toarray()
     assert_allclose(shared_mesh(folder).projector(points).toarray(), expected, atol=1e-11)
 
 

@@ -117,16 +117,11 @@ class FlatModel:
         """
         for name, data in self.observed.items():
             unsplit, mask = self.unsplit(name, self.nodes[name])
-            parameters = (
-                unsplit.owner.op.dist_params(unsplit.owner)
-                if hasattr(unsplit.owner.op, "dist_params")
-                else ()
-            )
             cores = getattr(unsplit.owner.op, "ndims_params", None)
             if cores is None or any(cores) or unsplit.owner.op.ndim_supp:
                 continue
             shape = np.shape(self.example(data) if mask is None else mask)
-            for x in parameters:
+            for x in unsplit.owner.op.dist_params(unsplit.owner):
                 parameter_shape = self.examples.shape(x)
                 if any(
                     a not in (1, b)

@@ -30,7 +30,10 @@ def test_equals_inlaspacetime(order, time):
     mesh = shared_mesh("reference/meshes/plane")
     domain = Domain(mesh, np.arange(8) / 2, period=4 if time == "cyclic" else None)
     name = f"reference/inlaspacetime/Q_{''.join(map(str, order))}_{time}.mtx.gz"
-    theirs, ours = mmread(SHARED / name).toarray(), precision(domain, order, **THETA).toarray()
+    theirs, ours = (
+        mmread(SHARED / name, spmatrix=False).toarray(),
+        precision(domain, order, **THETA).toarray(),
+    )
     if order[0] == 1 and time == "interval":
         # They add half of the paper's boundary term.
         theirs[:37, :37], theirs[-37:, -37:] = ours[:37, :37], ours[-37:, -37:]

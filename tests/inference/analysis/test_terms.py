@@ -194,7 +194,9 @@ def test_every_solver_gives_the_marginal_likelihood_and_its_gradient(name, monke
     for dense in (True, False)[: 1 + (name in TERMS)]:
         monkeypatch.setattr(placement, "_MAX_ALWAYS_DENSE", 10**6 if dense else 0)
         monkeypatch.setattr(
-            placement, "_flops", lambda flat, affine, terms: sum(x.is_dense for x in terms)
+            placement,
+            "_flops",
+            lambda flat, affine, terms, coupling: sum(x.is_dense for x in terms),
         )
         description = describe(model)
         assert set(description.hyperparameters.names) <= {"s", "chol", "log_sd"}
@@ -229,7 +231,7 @@ DRAWN = ["nested", "zero sum", "walk", "AR with a constant", "ICAR", "each row"]
 def test_draws_checks_and_files_work_for_each_kind_of_term(name, dense, monkeypatch, tmp_path):
     monkeypatch.setattr(placement, "_MAX_ALWAYS_DENSE", 10**6 if dense else 0)
     monkeypatch.setattr(
-        placement, "_flops", lambda flat, affine, terms: sum(x.is_dense for x in terms)
+        placement, "_flops", lambda flat, affine, terms, coupling: sum(x.is_dense for x in terms)
     )
     model = build(name)
     idata = quiet_fit(model, 1500)

@@ -153,12 +153,12 @@ def test_the_marginal_model_pickles_and_gives_minus_infinity_far_out():
     assert_allclose(logp(point), before, rtol=1e-13)
 
 
-def two_predictors():
-    pm.Normal("y", S.field(), pt.exp(S.field("v")), observed=S.y)
+def many_rows():
+    pm.Normal("y", Survey(4 * N).field().max(), observed=S.y)
 
 
-def mixed_rows():
-    pm.MvNormal("y", S.field(), SEEN + np.eye(N), observed=S.y)
+def large_covariance():
+    pm.MvNormal("y", Survey(4 * N).field(), np.eye(4 * N) + 1, observed=np.tile(S.y, 4))
 
 
 def free_child():
@@ -167,7 +167,7 @@ def free_child():
 
 @pytest.mark.parametrize(
     ("build", "name"),
-    [(two_predictors, "y"), (mixed_rows, "y"), (free_child, "child"), (S.field, "u")],
+    [(many_rows, "y"), (large_covariance, "y"), (free_child, "child"), (S.field, "u")],
 )
 def test_refusals_name_the_variable(build, name):
     with pm.Model():
