@@ -141,6 +141,21 @@ def keeps_order(node: Apply) -> bool:
     return isinstance(node.op, Reshape | SpecifyShape | TypeCastingOp | JoinDims | SplitDims)
 
 
+def is_increment(node: Apply) -> bool:
+    """Return whether `node` adds values to some elements of an array, as x[index] += y does."""
+    return getattr(node.op, "set_instead_of_inc", True) is False
+
+
+def incremented_part(node: Apply) -> Apply:
+    """Return a node that computes x[index], for the `node` of x[index] += y.
+
+    Its inputs are those of `node` without y.
+    """
+    x, _, *index = node.inputs
+    kind = getattr(subtensor, type(node.op).__name__.replace("Inc", ""))
+    return (kind(node.op.idx_list) if "idx_list" in kind.__props__ else kind()).make_node(x, *index)
+
+
 def moved_inputs(node: Apply) -> list[bool]:
     """Return, for each input of a node that rearranges elements, whether it supplies elements.
 

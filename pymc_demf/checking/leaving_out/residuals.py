@@ -17,6 +17,7 @@ from pymc_demf.gmrf.solvers.curvature.sets import sizes
 from pymc_demf.inference.analysis.likelihood.observed import ObservedVariable
 from pymc_demf.inference.drawing.latents import LatentDraws
 from pymc_demf.ops.interpreter.interpreted import Staged
+from pymc_demf.results.progress import log
 
 _DRAWS, _SIMULATIONS = 12, 1000
 
@@ -65,6 +66,7 @@ def pit_residuals(
         # A sum is drawn on its own, so the distribution may not also need the sum's terms.
         terms = sums @ draws.model.likelihood.coupling.sums
         if terms.multiply(reads[:, :count]).nnz or not graph.has_sums_in_parameters(name):
+            log.info(f"{name!r} has no residuals, because it needs both a long sum and its terms.")
             return None
     batches = batches_of(reads, may_share=False)
     slots = [observations.slots(Batch(own[x.densities], x.arguments)) for x in batches]
@@ -74,7 +76,8 @@ def pit_residuals(
         return limits[0] + rng.random(len(own)) * (limits[-1] - limits[0])
     try:
         less, equal = residuals.by_simulation(variable, rng)
-    except NotImplementedError:
+    except (NotImplementedError, ValueError) as error:
+        log.info(f"{name!r} has no residuals, because it could not be simulated: {error}")
         return None
     return (less + rng.random(len(less)) * (equal + 1)) / (_SIMULATIONS + 1)
 

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Sequence
 from functools import cache, partial, reduce
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,7 +21,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import DenseTensorType
 from scipy import special
 
-from pymc_demf.ops.compat import IfElse, SolveBase
+from pymc_demf.ops.compat import IfElse, SolveBase, incremented_part, is_increment
 
 NodeFunction: TypeAlias = Callable[..., Any]
 """A function from a node's input values to its output's value, or a sequence of several."""
@@ -62,6 +63,8 @@ def function_of(node: Apply) -> NodeFunction:
         return partial(_drawn, op)
     if not isinstance(node, Apply):  # a frozen node of an inner graph
         node = op.make_node(*(x.type() for x in node.inputs))
+    if is_increment(node) and _repeats_places(node):
+        return partial(_incremented, function_of(incremented_part(node)))
     if isinstance(op, Blockwise) and type(op.core_op).__name__ == "SolveTriangular":
         return partial(_substituted, op.core_op)
     if isinstance(op, Blockwise) and not (op.gufunc_spec or hasattr(op.core_op, "gufunc_spec")):
@@ -140,6 +143,25 @@ def _performed(node: Apply, is_tensor: list[bool], *inputs: np.ndarray) -> Any:
     return _unpacked([cell[0] for cell in cells])
 
 
+def _repeats_places(node: Apply) -> bool:
+    """Return whether a node x[index] += y in double precision may add to one element many times."""
+    by_arrays = any(getattr(x, "ndim", 0) for x in node.inputs[2:])
+    once = getattr(node.op, "ignore_duplicates", False)
+    return by_arrays and not once and node.outputs[0].dtype == "float64"
+
+
+def _incremented(
+    take: NodeFunction, x: np.ndarray, y: np.ndarray, *index: np.ndarray
+) -> np.ndarray:
+    """Return `x` after x[index] += `y`, where the function `take` computes x[index].
+
+    This is several times quicker than `np.add.at`.
+    """
+    places = take(np.arange(x.size).reshape(x.shape), *index)
+    added = np.bincount(places.ravel(), np.broadcast_to(y, places.shape).ravel(), x.size)
+    return x + added.reshape(x.shape)
+
+
 def _substituted(op: SolveBase, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Solve a stack of triangular systems a x = b, as the Op `op` would, for all of them at once.
 
@@ -168,7 +190,10 @@ def _block_by_block(node: Apply) -> NodeFunction:
         """Apply the core Op to each block of the broadcast inputs, and stack the results."""
         batch = np.broadcast_shapes(*(np.shape(x)[:count] for x in inputs))
         arrays = [np.broadcast_to(x, batch + np.shape(x)[count:]) for x in inputs]
-        blocks = [function(*(x[at] for x in arrays)) for at in np.ndindex(batch)]
+        if all(batch) and all((x == x[(0,) * count]).all() for x in arrays):  # as for shapes
+            blocks = [function(*(x[(0,) * count] for x in arrays))] * prod(batch)
+        else:
+            blocks = [function(*(x[at] for x in arrays)) for at in np.ndindex(batch)]
         outputs = zip(*blocks, strict=True) if node.nout > 1 else [blocks]
         return _unpacked([np.reshape(x, batch + np.shape(x[0])) for x in outputs])
 

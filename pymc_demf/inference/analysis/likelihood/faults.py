@@ -4,9 +4,8 @@ import numpy as np
 
 from pymc_demf.aliases import Values
 from pymc_demf.checks import name_rows
-from pymc_demf.inference.analysis.graphs import FlatModel, without_checks
+from pymc_demf.inference.analysis.graphs import FlatModel
 from pymc_demf.inference.analysis.likelihood.function import Likelihood
-from pymc_demf.ops.interpreter.interpreted import Interpreted
 
 
 def describe_non_finite(likelihood: Likelihood, values: Values, eta: np.ndarray) -> str | None:
@@ -23,11 +22,7 @@ def describe_non_finite(likelihood: Likelihood, values: Values, eta: np.ndarray)
                 f"{name_rows(bad, eta[own])}: an offset or a covariate there is NaN or infinite, "
                 "such as the log of zero"
             )
-    # A failed check of a distribution's parameters makes every observation's density zero, which
-    # would hide the observations that caused it.
-    unchecked = without_checks(graph.logps(list(flat.observed)))
-    function = Interpreted([graph.arguments, *graph.inputs], unchecked.copy)
-    densities = function(likelihood.arguments(values)(eta), *values)
+    densities = likelihood.pointwise(values)(likelihood.arguments(values)(eta))
     for name, logp in zip(flat.observed, densities, strict=True):
         if not np.isfinite(logp).all():
             rows = _name_rows(flat, name, ~np.isfinite(logp))

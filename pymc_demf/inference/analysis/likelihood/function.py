@@ -17,7 +17,12 @@ from pymc_demf.gmrf.laplace.mode import ConditionalMode
 from pymc_demf.gmrf.solvers.curvature.coupling import Coupling
 from pymc_demf.gmrf.solvers.curvature.matrices import DiagonalCurvature
 from pymc_demf.gmrf.solvers.curvature.sets import largest_superset, maximal
-from pymc_demf.inference.analysis.graphs import ancestors_among, gradients, with_safe_switches
+from pymc_demf.inference.analysis.graphs import (
+    ancestors_among,
+    gradients,
+    with_safe_switches,
+    without_checks,
+)
 from pymc_demf.inference.analysis.likelihood.coupled import CoupledLikelihood, Expansion, Factors
 from pymc_demf.inference.analysis.likelihood.directions import Directions
 from pymc_demf.inference.analysis.likelihood.graph import LikelihoodGraph
@@ -202,8 +207,11 @@ class Likelihood:
         return simplified([self.graph.terms()])
 
     def _pointwise_graph(self) -> list[TensorVariable]:
-        """Return a graph of the pointwise log-density of each of the model's observed variables."""
-        return simplified(self.graph.logps(list(self.graph.flat.observed)))
+        """Return a graph of the pointwise log-density of each of the model's observed variables.
+
+        The parameters are not checked, because one failed check would affect every observation.
+        """
+        return simplified(without_checks(self.graph.logps(list(self.graph.flat.observed))))
 
     def _sums_graph(self) -> list[TensorVariable]:
         """Return graphs of the long sums, and of their weighted total's gradient in η."""

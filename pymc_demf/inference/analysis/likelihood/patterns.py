@@ -21,6 +21,7 @@ from pymc_demf.ops.compat import (
     PRODUCT_OPS,
     IfElse,
     SolveBase,
+    is_increment,
     keeps_order,
     moved_inputs,
 )
@@ -41,9 +42,7 @@ def core_of(node: Apply) -> object:
 
 def adds_elements(node: Apply) -> bool:
     """Return whether `node` can add up several elements of one input, as a sum or product does."""
-    op = core_of(node)
-    increments = getattr(op, "set_instead_of_inc", True) is False
-    return increments or isinstance(op, (Sum, CumOp, SolveBase, *PRODUCT_OPS))
+    return is_increment(node) or isinstance(core_of(node), (Sum, CumOp, SolveBase, *PRODUCT_OPS))
 
 
 def is_linear(node: Apply, moving: list[bool]) -> bool:

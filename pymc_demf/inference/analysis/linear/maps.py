@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Apply, Variable
 from pytensor.sparse.type import SparseTensorType
-from pytensor.tensor import TensorVariable, subtensor
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.extra_ops import CumOp
@@ -22,7 +22,13 @@ from scipy import sparse
 from pymc_demf.inference.analysis.examples import Examples
 from pymc_demf.inference.analysis.linear.entries import Entries, Weights
 from pymc_demf.memory import require_memory
-from pymc_demf.ops.compat import MOVING_OPS, PRODUCT_OPS, moved_inputs
+from pymc_demf.ops.compat import (
+    MOVING_OPS,
+    PRODUCT_OPS,
+    incremented_part,
+    is_increment,
+    moved_inputs,
+)
 from pymc_demf.ops.interpreter.nodes import perform
 
 Form = list[Entries]
@@ -62,11 +68,7 @@ class LinearMaps:
             for x, moved in zip(node.inputs, moved_inputs(node), strict=True)
         ):
             return None
-        return (
-            self._increment(node)
-            if getattr(op, "set_instead_of_inc", True) is False
-            else self._rearrangement(node)
-        )
+        return self._increment(node) if is_increment(node) else self._rearrangement(node)
 
     def _shape(self, x: TensorVariable) -> tuple[int, ...]:
         """Return the numerical shape of the symbolic variable `x`."""
@@ -218,10 +220,8 @@ class LinearMaps:
         `node` is the graph node of that increment, whose inputs are x, y and the index.
         """
         x, y, *index = node.inputs
-        kind = getattr(subtensor, type(node.op).__name__.replace("Inc", ""))
-        take = kind(node.op.idx_list) if "idx_list" in kind.__props__ else kind()
         arguments = [self._indices(x).astype(float), *map(self._examples.value, index)]
-        [places] = perform(take.make_node(x, *index), arguments)
+        [places] = perform(incremented_part(node), arguments)
         old, new = self._broadcast(y, places.shape), places.ravel().astype(np.int64)
         if getattr(node.op, "ignore_duplicates", False):  # Only a place's last increment counts.
             new, last = np.unique(new[::-1], return_index=True)
