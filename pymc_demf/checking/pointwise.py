@@ -67,7 +67,7 @@ class Pointwise:
     ) -> None:
         self._observations, self._separated = observations, posterior.separated_marginals
         self._pointwise = observations.model.likelihood.pointwise(values)
-        self._around = posterior.neighbourhood()
+        self._around = posterior.neighbourhood
         self.coordinates = self._around.coordinates
         self.at_mode = self._densities(None)(self.coordinates.centre)
 

@@ -173,7 +173,7 @@ def _mean_around(refit: CorrectedPosterior, target: Coordinates) -> tuple[np.nda
 
     The second result holds the factor by which that change of coordinates scales each one's sd.
     """
-    around, mode = refit.neighbourhood().coordinates, refit.mode
+    around, mode = refit.neighbourhood.coordinates, refit.mode
     mean = around.shift + around.offset
     if refit.separated is not None:
         mean[: len(mode.f)] = refit.mean.rows[:, 0] - mode.f

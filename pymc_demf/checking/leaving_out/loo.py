@@ -133,7 +133,7 @@ def _left_out(
             "Leaving each observation out" if chosen is None else "Leaving each group out"
         )
         around = (
-            draws.batch(np.zeros(1, dtype=int)).posterior(draws.memo).neighbourhood().coordinates
+            draws.batch(np.zeros(1, dtype=int)).posterior(draws.memo).neighbourhood.coordinates
         )
         function = partial(_at_one_draw, observations, chosen, around)
         parts = at_every_draw(draws, function, progress, chosen.flops(plan) if chosen else 0)

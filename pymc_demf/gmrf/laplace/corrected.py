@@ -6,17 +6,21 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from pymc_demf.gmrf.laplace.bending import bent, sums_to_bend
 from pymc_demf.gmrf.laplace.correction import correction, coupled_correction
 from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction
-from pymc_demf.gmrf.laplace.local import Neighbourhood
+from pymc_demf.gmrf.laplace.local import ROUNDING_VARIANCE, Neighbourhood
 from pymc_demf.gmrf.laplace.mode import ConditionalMode
 from pymc_demf.gmrf.laplace.separation import SeparatedMarginal, find_separation
+from pymc_demf.gmrf.solvers.curvature.matrices import CoupledCurvature
 from pymc_demf.gmrf.solvers.posterior import Solution
 
 # The first-order shift for skewness is accurate up to about this many sds of a linear predictor.
 # Beyond that it grows without bound.
 LONGEST_SHIFT = 1.0
 _DAMPING_ROUNDS, _STEP = 4, 1e-3
+# A shift whose estimated error is a third of an sd counts as the longest that can be trusted.
+_ERRORS_PER_SHIFT = 3
 
 
 class CorrectedPosterior:
@@ -81,8 +85,24 @@ class CorrectedPosterior:
         with np.errstate(all="ignore"):
             ahead, behind = (self._likelihood(self.mode.eta + x * along) for x in (_STEP, -_STEP))
         skewness = abs(along @ (ahead.curvature.times(along) - behind.curvature.times(along)))
-        skewness /= 2 * _STEP
-        return float(np.clip(skewness / longest, 0.1, 1))
+        share = skewness / (2 * _STEP) / longest
+        if self.mode.rows.coupled:
+            share = max(share, _ERRORS_PER_SHIFT * self._curvature_change())
+        return float(np.clip(np.nan_to_num(share, nan=1), 0.1, 1))
+
+    def _curvature_change(self) -> float:
+        """Return half the relative change in the likelihood's curvature, from the mode to the mean.
+
+        It is averaged over the arguments by their leverage, and is about the relative error of the
+        shift. It is large if the mode lies in the neck of a funnel, as when a field in the mean
+        nearly interpolates data whose sd is estimated too.
+        """
+        mode, variances = self.mode, self.mode.posterior.argument_variances
+        with np.errstate(all="ignore"):
+            there = self._likelihood(mode.eta + mode.shift).curvature.values[: len(variances)]
+            here = mode.rows.curvature.values[: len(variances)]
+            changes = np.abs(there - here) / (np.abs(there) + np.abs(here) + 1e-300)
+        return float(np.average(changes, weights=np.abs(here) * variances + 1e-300))
 
     @cached_property
     def skew(self) -> np.ndarray:
@@ -136,8 +156,9 @@ class CorrectedPosterior:
         means = [[softmax(marginal.log_mass) @ marginal.t] for marginal in self.separated_marginals]
         return self.separated.add_to(self.centre, np.array(means))
 
+    @cached_property
     def neighbourhood(self) -> Neighbourhood:
-        """Return the Gaussian part of this posterior, for a few predictors or long sums at a time.
+        """The Gaussian part of this posterior, for a few predictors or long sums at a time.
 
         It excludes any fixed effects with complete separation.
         """
@@ -155,19 +176,29 @@ class CorrectedPosterior:
         """Return posterior draws of the latent field minus its mean, one for each of `streams`.
 
         Any fixed effects with complete separation are measured from their mode instead. The first
-        normal variates from each generator determine the fixed effects' Gaussian part.
+        normal variates from each generator determine the fixed effects' Gaussian part, unless there
+        are `bent_sums`.
         """
         posterior = self.mode.posterior
         noise = np.empty((len(streams), posterior.noise_size))
         for row, rng in zip(noise, streams, strict=True):
             rng.standard_normal(out=row)
         deviations = posterior.draw_from_noise(noise.T)
+        if len(self.bent_sums):
+            deviations = bent(deviations, posterior, self.neighbourhood.coordinates, self.bent_sums)
         if self.separated is None:
             return deviations
         rest = self.separated.remove_from(deviations)
         return self.separated.add_to(
             rest, self.separated.draw(rest.plus(self.shift), self.skew, streams)
         )
+
+    @cached_property
+    def bent_sums(self) -> np.ndarray:
+        """The indices of the long sums for whose curvature each draw is corrected."""
+        if self.mode.rows.is_quadratic or not self.mode.rows.coupled:
+            return np.zeros(0, int)
+        return sums_to_bend(self.mode.posterior, self.neighbourhood.coordinates)
 
     def correction(self) -> float:
         """Estimate the exact log marginal likelihood minus its Laplace approximation."""
@@ -204,5 +235,6 @@ class CorrectedPosterior:
 
     def _in_sds(self, rows: np.ndarray) -> np.ndarray:
         """Return the absolute changes `rows` in the linear predictors, in posterior sds."""
-        min_variances = 1e-9 * self.mode.posterior.variances + 1e-300
+        total = self.mode.posterior.variances
+        min_variances = 1e-9 * total + ROUNDING_VARIANCE * total.max() + 1e-300
         return np.abs(rows) / np.sqrt(np.maximum(self.variances, min_variances))

@@ -45,8 +45,15 @@ class SumPaths(Protocol):
     def offsets(self) -> np.ndarray:
         """The mean change in each sum that is due to its predictors' variation around its line."""
 
+    @property
+    def bends(self) -> np.ndarray:
+        """The second derivative of each sum in its coordinate v, at zero."""
+
     def __call__(self, v: np.ndarray) -> np.ndarray:
         """Return the value of each long sum at its coordinate in `v`."""
+
+    def excess(self, change: np.ndarray) -> np.ndarray:
+        """Return each sum after a `change` in η, minus its mean given its linearisation."""
 
     def linearised(self, change: np.ndarray) -> np.ndarray:
         """Return the first-order change in each long sum, for a `change` in the predictors."""

@@ -25,6 +25,8 @@ _NODES_PER_AXIS, _SOBOL_POINTS = {1: 15, 2: 7, 3: 5, 4: 4}, 256
 # Derivatives are central differences with this step, in posterior sds.
 _STEP = 0.02
 _MAX_NEWTON_STEPS = 30
+ROUNDING_VARIANCE = 1e-24
+"""A variance below this share of another predictor's may be due to rounding alone."""
 
 
 @cache
@@ -50,9 +52,11 @@ def cholesky_factors(covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     generalised inverse has a row of zeros.
     """
     root, inverse = np.zeros((2, *covariances.shape))
+    variances = np.abs(np.diagonal(covariances, 0, 1, 2))
+    floors = 1e-10 * variances + ROUNDING_VARIANCE * variances.max(axis=1, keepdims=True)
     for k in range(size := covariances.shape[1]):
         column = covariances[:, k:, k] - np.einsum("iab,ib->ia", root[:, k:], root[:, k])
-        kept = column[:, 0] > 1e-10 * np.abs(covariances[:, k, k])
+        kept = column[:, 0] > floors[:, k]
         scale = (kept / np.sqrt(np.where(kept, column[:, 0], 1)))[:, None]
         inverse[:, k] = (np.eye(size)[k] - np.einsum("ia,iab->ib", root[:, k], inverse)) * scale
         root[:, k:, k] = column * scale

@@ -115,6 +115,12 @@ class LatentGaussianModel:
         """
         return self.likelihood.graph.is_quadratic
 
+    @property
+    def has_curved_sums(self) -> bool:
+        """Whether the log-likelihood depends on long sums that may be nonlinear."""
+        graph = self.likelihood.graph
+        return graph.arguments is not graph.eta and not self.is_quadratic
+
     def split_groups(self, design: Design) -> list[FieldGroup]:
         """Divide this model's `design`, or a part of it, into groups that are factorised apart.
 

@@ -214,8 +214,11 @@ def coefficient_distribution(
     """Return the fixed effects' Gaussian posterior as a matrix [mean, square root of covariance].
 
     The mean is replaced by zeros unless `with_mean` is true. Return None if that posterior may be
-    far from Gaussian: under complete separation, or if skewness shifts a linear predictor too far.
+    far from Gaussian: under complete separation, if the draws follow curved sums, or if skewness
+    shifts a linear predictor too far.
     """
+    if len(posterior.bent_sums):
+        return None
     if posterior.separated is not None or posterior.overshoot.max() > LONGEST_SHIFT:
         return None
     root = posterior.mode.posterior.root

@@ -60,9 +60,9 @@ def report(remarks: Remarks, count: int) -> None:
         warnings.warn(
             f"Around {_listed([name for name, _ in unreliable.most_common()])} the posterior is "
             f"far from Gaussian in {unreliable.total() / count:.0%} of the draws, as happens "
-            "where the data are all zeros or all ones and the field's sd is large. Its mean and "
-            "spread there are in doubt. Use a tighter prior on sigma, or MCMC on the full "
-            "model.",
+            "where the data are all zeros or all ones and the field's sd is large, or where few "
+            "data inform both a mean and a noise sd. Its mean and spread there are in doubt. Use "
+            "a tighter prior on sigma, or MCMC on the full model.",
             UserWarning,
             stacklevel=6,
         )

@@ -62,12 +62,13 @@ class LaplaceMemo:
 
         Its mean may be inaccurate, because the search for the latent mode is skipped where
         possible: for Gaussian data, or if `guess` holds both a mode and its skewness correction and
-        no fixed effect has complete separation.
+        there is neither complete separation nor a long sum.
         """
         slot, model = self._slot(), self.plan.model
         if model.is_quadratic:
             guess = SavedMode(*np.zeros((2, model.n_rows)))
-        if guess is None or guess.skew is None:
+        # With large counts for areas, a small error in the mode makes a large one in the curvature.
+        if guess is None or guess.skew is None or model.has_curved_sums:
             return self.at(values, guess)
         if not (slot.last and slot.last.serves(values, np.inf)):
             slot.last = None

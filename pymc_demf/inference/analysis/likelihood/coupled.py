@@ -181,7 +181,7 @@ class Expansion:
     def sum_paths(self, posterior: Posterior) -> "_SumPaths":
         """Return each long sum as a function of its own linearisation, under `posterior`."""
         curving = self._trace(posterior).curving[len(self._eta) :]
-        return _SumPaths(self._function, self._eta, self._curvature, posterior, curving)
+        return _SumPaths(self._function, self.arguments, self._curvature, posterior, curving)
 
 
 def _expected(
@@ -205,7 +205,7 @@ def _expected(
 
 
 class _SumPaths:
-    """The long sums of `function` along their regression lines through `eta`; a `SumPaths`.
+    """The long sums of `function` along lines through the `arguments`; it is a `SumPaths`.
 
     The lines come from `posterior`, and the Jacobian from `curvature`. `curving` holds each sum's
     mean minus that of its linearisation, to second order.
@@ -214,28 +214,39 @@ class _SumPaths:
     def __init__(
         self,
         function: CoupledLikelihood,
-        eta: np.ndarray,
+        arguments: np.ndarray,
         curvature: CoupledCurvature,
         posterior: Posterior,
         curving: np.ndarray,
     ) -> None:
+        eta, self._at_mode = np.split(arguments, [curvature.coupling.n_rows])
         self._values, self._eta, self._curvature = function.sum_values, eta, curvature
         coupling, variances = curvature.coupling, posterior.argument_variances[len(eta) :]
         scales = np.where(variances > 0, variances, np.inf)[coupling.sum_of_entry]
         self._slopes = slopes = posterior.sum_covariances[0] / scales
-        self._colours, self.offsets = [], curving.copy()
+        self._colours, self.bends = [], np.empty(len(curving))
         for indicator, entries in function.directions.sum_colours:
             rows, chosen = coupling.sums.indices[entries], indicator > 0
             line = np.bincount(rows, slopes[entries], len(eta))
             owners = np.bincount(rows, coupling.sum_of_entry[entries], len(eta)).astype(np.int32)
             self._colours.append((chosen, line, owners))
-            self.offsets[chosen] -= (variances * self._values.series(eta, line)[0].second)[chosen]
+            self.bends[chosen] = 2 * self._values.series(eta, line)[0].second[chosen]
+        self.offsets = curving - variances * self.bends / 2
 
     def __call__(self, v: np.ndarray) -> np.ndarray:
         values = np.empty(len(v))
         for chosen, line, owners in self._colours:
             values[chosen] = self._values(self._eta + line * v[owners])[0][chosen]
         return values
+
+    def excess(self, change: np.ndarray) -> np.ndarray:
+        """Return each sum after a `change` in η, minus its mean given its linearisation.
+
+        That mean is computed to second order.
+        """
+        linear = self.linearised(change)
+        expected = self._at_mode + linear + self.bends * linear**2 / 2 + self.offsets
+        return self._values(self._eta + change)[0] - expected
 
     def linearised(self, change: np.ndarray) -> np.ndarray:
         """Return the first-order change in each long sum, for a `change` in the predictors."""
