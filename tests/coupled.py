@@ -5,8 +5,8 @@ import pymc as pm
 import pytensor
 import pytensor.sparse
 import pytensor.tensor as pt
-from cases import square
-from scipy import linalg, optimize, sparse
+from cases import covariance, matern_covariance, square
+from scipy import linalg, optimize, sparse, special
 
 import pymc_demf as demf
 from pymc_demf.ops.interpreter.interpreted import Interpreted, simplified
@@ -107,7 +107,7 @@ LIKELIHOODS = {
 
 
 def predictors(sigma=0.6, loading=0.3, beta=(0.2, -0.1), order=(1, 2, 1)):
-    """Two predictors in the model in context, of which the second has a share of the first field."""
+    """Two predictors in the model in context, of which the second shares the first field."""
     u = demf.DEMF("u", DOMAIN, order, sigma=sigma, range_space=0.8, range_time=3)
     v = demf.Matern("v", DOMAIN.mesh, sigma=0.4, range_space=0.6)
     first = demf.project(u, POINTS, TIMES)
@@ -129,13 +129,18 @@ def model_of(name, order=(1, 2, 1), free=True):
 VALUES = {"sigma": 0.6, "loading": 0.3, "k": 1.3}
 
 
-def prior_root(u_covariance, v_covariance):
+def prior_root():
     """The offset and R for which the two predictors are offset + R z, with white z."""
+    u_covariance = covariance(DOMAIN, (1, 2, 1), sigma=0.6, range_space=0.8, range_time=3)
+    v_covariance = matern_covariance(DOMAIN.mesh, 0.4, 0.6)
     u = DOMAIN.projector(POINTS, TIMES) @ np.linalg.cholesky(u_covariance)
     v = DOMAIN.mesh.projector(POINTS) @ np.linalg.cholesky(v_covariance)
     x = 0.7 * np.c_[np.ones(N), X]
     root = np.block([[u, 0 * v, x], [VALUES["loading"] * u, v, x * [0.5, 0]]])
     return np.repeat([0.3, 0], N), root
+
+
+PRIOR = prior_root()
 
 
 def own_density(name):
@@ -161,3 +166,20 @@ def dense_laplace(density, offset, root, h=1e-3):
     hessian = np.array([1, -8, 8, -1]) @ np.array(around) / (12 * h)
     value = -objective(z)[0] - np.linalg.slogdet(hessian)[1] / 2
     return value, offset + root @ z, root @ np.linalg.solve(hessian, root.T)
+
+
+def importance_sample(name, count=6000):
+    """Draws of the predictors, log weights that sum to the evidence, and log-densities."""
+    (density, pointwise), (offset, root) = own_density(name), PRIOR
+    root = linalg.orth(root) @ np.diag(linalg.svdvals(root)[: np.linalg.matrix_rank(root)])
+    _, mode, cov = dense_laplace(density, offset, root)
+    mean, cov = (back := np.linalg.pinv(root)) @ (mode - offset), 1.1 * back @ cov @ back.T
+    rng = np.random.default_rng(0)
+    for _ in range(2):
+        noise, factor = rng.normal(size=(count, len(mean))), np.linalg.cholesky(cov)
+        z = mean + noise @ factor.T
+        logps = np.array([np.concatenate(pointwise(offset + root @ x), axis=None) for x in z])
+        log_weights = logps.sum(axis=1)
+        log_weights += (noise**2 - z**2).sum(axis=1) / 2 + np.log(np.diag(factor)).sum()
+        mean = special.softmax(log_weights) @ z
+    return offset + z @ root.T, log_weights - np.log(count), logps

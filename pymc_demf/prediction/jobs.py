@@ -96,9 +96,9 @@ def job_for(
     chains, draws = (groups["posterior"].sizes[dim] for dim in SAMPLE_DIMS)
     # The largest chunk is held for each draw of a block. It has all the prediction points if
     # they cannot be computed separately.
-    values_held = predictor.values_per_draw + max(
-        (rows.stop - rows.start for rows in predictor.chunks), default=0
-    )
+    held = [rows.stop - rows.start for rows in predictor.chunks]
+    held += [x.reader.n_rows for x in predictor.projectors if len(held) == 1]
+    values_held = predictor.values_per_draw + max(held, default=0)
     return Job(predictor, blocks_of(groups, values_held), (chains, draws), executor, progressbar)
 
 

@@ -158,7 +158,7 @@ class VariablePredictor(Predictor):
             key: target.redraw_function(key, shape) for key, shape in enlarged_shapes.items()
         }
         layout = Trials(target, self._free_variable_draws(first)[0], self._batches).layout()
-        self.shape, self._axis = layout.shape, layout.axis
+        self.shape, self._axis, self._n_sums = layout.shape, layout.axis, layout.n_sums
         self.chunks = _chunks(self.shape[-1]) if layout.separable else [slice(0, self.shape[-1])]
         named = [*model.named_vars_to_dims.get(name, ()), *[None] * len(self.shape)]
         self.dims = tuple(
@@ -192,8 +192,9 @@ class VariablePredictor(Predictor):
 
     def values(self, prepared: PreparedBlock, rows: slice) -> np.ndarray:
         (chain, numbers), count = prepared.block, rows.stop - rows.start
+        rows = slice(0, self._target.n_rows) if self._n_sums else rows
         function = self._target.function.given(
-            [*(x[rows] if x.ndim else x for x in self._data), count]
+            [*(x[rows] if x.ndim else x for x in self._data), self._n_sums or count]
         )
         projected = [
             projector.at_rows(fields, rows).reshape(len(numbers), *batch, -1)

@@ -242,3 +242,51 @@ def test_new_levels_of_correlated_slopes():
 
     found = with_term(term, boat=BOAT, x=S.x)[1]("both", boat=np.arange(5, 55), x=1.0)
     assert_allclose(found.var(), cov.sum(), rtol=0.06)
+
+
+@pytest.mark.parametrize("form", ["matrix", "reshape", "increment"])
+def test_sums_over_new_areas(form):
+    area, people = np.arange(40) // 10, np.linspace(1, 2, 40)
+    with pm.Model() as model:
+        u = demf.Matern("u", S.domain.mesh, sigma=0.5, range_space=1)
+        rate = pm.math.exp(demf.project(u, pm.Data("xy", S.points)))
+        if form == "matrix":
+            mean = pm.Data("weights", (area == np.arange(4)[:, None]) * people) @ rate
+        elif form == "reshape":
+            mean = (pm.Data("people", people) * rate).reshape((-1, 10)).sum(axis=1)
+        else:
+            index = pm.Data("area", area)
+            mean = pm.math.zeros(index.max() + 1)[index].inc(pm.Data("people", people) * rate)
+        pm.Poisson("y", pm.Deterministic("mean", mean), observed=[12, 20, 15, 17])
+    idata = quiet_fit(model, 200)
+    new = {"xy": S.points[10:30], "people": people[10:30], "area": area[:20]}
+    new["weights"] = (area[:20] == np.arange(2)[:, None]) * people[10:30]
+    options = {"data": {x.name: new[x.name] for x in model.data_vars}, "model": model}
+    expected = idata.posterior["mean"].values[..., 1:3]
+    assert_allclose(demf.predict(idata, "mean", **options), expected)
+    assert_allclose(demf.total(idata, "mean", weights=1, **options)[..., 0], expected.sum(axis=-1))
+    counts = demf.predict(idata, "y", random_seed=0, **options)
+    assert_allclose(((counts - expected) / expected**0.5).std(), 1, atol=0.15)
+
+
+def test_a_table_as_long_as_the_observations_is_still_a_table():
+    with pm.Model() as model:
+        u = demf.Matern("u", S.domain.mesh, sigma=0.5, range_space=1)
+        by_site = pm.Data("height", S.x)[pm.Data("site", np.arange(40)[::-1])]
+        mean = pm.Deterministic("mean", by_site + demf.project(u, pm.Data("xy", S.points)))
+        pm.Normal("y", mean, observed=S.y)
+    idata, data = quiet_fit(model, 5), {"xy": S.points[:3], "site": [39, 38, 37], "height": S.x + 1}
+    found = demf.predict(idata, "mean", data=data, model=model)
+    assert_allclose(found, idata.posterior["mean"][..., :3] + 1)
+
+
+def test_a_statistic_of_the_rows_is_seen_whatever_their_values(fitted, monkeypatch):
+    """Most rows are alike, so that a few of them would not show the maximum."""
+    monkeypatch.setattr(predictor, "ROWS_PER_CHUNK", 4)
+    x = 1.0 + (np.arange(100) == 3)
+    model = build(x=lambda: (own := pm.Data("x", np.ones(40))) / own.max())
+    options = {"data": {"xy": S.points[:1], "t": 1, "boat": 0, "x": x}, "random_seed": 0}
+    with pytest.warns(UserWarning, match="depends on the others"):
+        found = demf.predict(fitted[0], "mean", model=model, **options)
+    options["data"]["x"] = x / 2
+    assert_allclose(found, demf.predict(fitted[0], "mean", model=fitted[1], **options))

@@ -132,9 +132,7 @@ def _left_out(
         progress.stage(
             "Leaving each observation out" if chosen is None else "Leaving each group out"
         )
-        around = (
-            draws.batch(np.zeros(1, dtype=int)).posterior(draws.memo).neighbourhood.coordinates
-        )
+        around = draws.batch(np.zeros(1, dtype=int)).posterior(draws.memo).neighbourhood.coordinates
         function = partial(_at_one_draw, observations, chosen, around)
         parts = at_every_draw(draws, function, progress, chosen.flops(plan) if chosen else 0)
     size = observations.arguments.shape[1]

@@ -32,12 +32,12 @@ class LeftOut(NamedTuple):
     logp: np.ndarray  # (draw, observation)
     means: np.ndarray  # (slot, draw, observation)
     variances: np.ndarray  # (slot, draw, observation)
-    correlations: np.ndarray  # (pair of slots, draw, observation), ordered as by `tril_indices`
+    correlations: np.ndarray  # (pair of slots, draw, observation), as in `tril_indices`
     log_weights: np.ndarray  # (draw, observation): the draws' log importance weights
     around: Coordinates  # of the posterior given all the data, at the first draw
 
     def moments(self, number: int) -> Moments:
-        """Return the moments of each observation's arguments at the hyperparameter draw `number`."""
+        """Return the moments of each observation's arguments at hyperparameter draw `number`."""
         sd = np.sqrt(self.variances[:, number].T)
         matrices, (i, j) = sd[:, None] * sd[..., None], np.tril_indices(sd.shape[1], -1)
         matrices[:, j, i] *= (correlations := np.clip(self.correlations[:, number].T, -1, 1))

@@ -30,7 +30,10 @@ def sums_to_bend(posterior: Posterior, coordinates: Coordinates) -> np.ndarray:
     sd = coordinates.sd[count:]
     # This is the share of a sum's precision that comes from its data, if they inform it alone.
     leverage = posterior.curvature.values[count : len(coordinates.sd)] * sd**2
-    curved, tight = np.abs(paths.offsets) > _LEAST_EXCESS * sd, np.abs(paths.bends) * sd < _MOST_BEND
+    curved, tight = (
+        np.abs(paths.offsets) > _LEAST_EXCESS * sd,
+        np.abs(paths.bends) * sd < _MOST_BEND,
+    )
     return count + np.flatnonzero(curved & tight & (leverage > 0) & (leverage < 1.5))
 
 

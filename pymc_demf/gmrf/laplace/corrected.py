@@ -12,7 +12,6 @@ from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction
 from pymc_demf.gmrf.laplace.local import ROUNDING_VARIANCE, Neighbourhood
 from pymc_demf.gmrf.laplace.mode import ConditionalMode
 from pymc_demf.gmrf.laplace.separation import SeparatedMarginal, find_separation
-from pymc_demf.gmrf.solvers.curvature.matrices import CoupledCurvature
 from pymc_demf.gmrf.solvers.posterior import Solution
 
 # The first-order shift for skewness is accurate up to about this many sds of a linear predictor.

@@ -1,7 +1,9 @@
 """The description of a PyMC model as a latent Gaussian model, on which inference is based."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Collection, Iterator, Set
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +25,19 @@ from pymc_demf.inference.analysis.likelihood.function import Likelihood
 from pymc_demf.inference.analysis.likelihood.graph import LikelihoodGraph, too_dense
 from pymc_demf.inference.analysis.placement import place_terms
 from pymc_demf.inference.analysis.prior import PriorFunction
-from pymc_demf.inference.analysis.roles import NotLatentGaussian, Roles, assign_roles, refusal
+from pymc_demf.inference.analysis.roles import (
+    LARGE_TERM,
+    NotLatentGaussian,
+    Roles,
+    assign_roles,
+    refusal,
+)
 from pymc_demf.inference.analysis.terms import GaussianTerm
 from pymc_demf.inference.analysis.variables import Dependents, Hyperparameters
 from pymc_demf.model.project import is_field
+
+MANY_HYPERPARAMETERS = 40
+"""The number of hyperparameters up to which their posterior can be interpolated."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,12 +177,18 @@ class LatentGaussianModel:
         return describe_non_finite(self.likelihood, values, eta)
 
 
-def describe(model: pm.Model, also: Container[str] | None = None) -> LatentGaussianModel:
+def describe(
+    model: pm.Model, also: Collection[str] | None = None, most: float = MANY_HYPERPARAMETERS
+) -> LatentGaussianModel:
     """Split a PyMC model into latent Gaussian variables, hyperparameters and a likelihood.
 
     The latent variables, to be integrated out, are the Matérn fields and, where possible, the
-    Gaussian variables named in `also` (by default, all). The result also has their prior and design
-    matrix. Raise `NotLatentGaussian`, with the reason, if the model is unsuitable.
+    Gaussian variables named in `also` (by default, all). One in a linear predictor without a field,
+    such as the log of a noise sd, is treated more exactly as a hyperparameter. It is integrated out
+    only if it is named, or if there would be more than `most` hyperparameters.
+
+    The result also has the latent variables' prior and design matrix. Raise `NotLatentGaussian`,
+    with the reason, if the model is unsuitable.
     """
     if not any(map(is_field, model.free_RVs)):
         raise NotLatentGaussian("`model` has no DEMF or Matern to integrate out. Use pm.sample().")
@@ -182,7 +199,11 @@ def describe(model: pm.Model, also: Container[str] | None = None) -> LatentGauss
         )
     flat = FlatModel(model)
     flat.require_matching_shapes()
-    roles, hyperparameters, graph = _simplest(_readings(flat, also))
+    roles, hyperparameters, graph = _simplest(_readings(flat, also, set(also or ())))
+    if also is None and hyperparameters.size > most:
+        large = {name for name in roles.reasons if prod(flat.shapes[name]) >= LARGE_TERM}
+        with suppress(NotLatentGaussian):
+            roles, hyperparameters, graph = _simplest(_readings(flat, None, large))
     likelihood = Likelihood(graph)
     likelihood.require_derivatives()
     try:
@@ -215,16 +236,17 @@ class _Reading(NamedTuple):
 
 
 def _readings(
-    flat: FlatModel, also: Container[str] | None
+    flat: FlatModel, also: Collection[str] | None, apart: Set[str]
 ) -> Iterator[_Reading | NotLatentGaussian]:
     """Yield the distinct ways to read the model `flat`, or for one that fails, the reason why.
 
     They differ in whether large Gaussian variables that are not added to a field are integrated
-    out, among those named in `also`, and in where the linear predictors end.
+    out, among those named in `also`, and in where the linear predictors end. The variables in
+    `apart` may form linear predictors without a field.
     """
     seen = []
     for without_fields in (True, False):
-        roles = assign_roles(flat, also, without_fields)
+        roles = assign_roles(flat, also, without_fields, apart)
         if roles.hyperparameters in seen:
             return
         seen.append(roles.hyperparameters)

@@ -1,20 +1,21 @@
 """Classification of a model's free variables as latent Gaussian terms or hyperparameters."""
 
-from collections.abc import Container
+from collections.abc import Container, Set
 from dataclasses import dataclass
 from math import prod
 
+import pytensor.scalar as ps
 from pytensor.graph.traversal import ancestors
 
 from pymc_demf.inference.analysis.graphs import FlatModel
 from pymc_demf.inference.analysis.kinds import NotIntegrable, TermPrior, is_gaussian, prior_of_term
 from pymc_demf.inference.analysis.linear.affine import AffineForms, affine_forms
 from pymc_demf.model.project import is_field
-from pymc_demf.ops.compat import is_random
+from pymc_demf.ops.compat import PRODUCT_OPS, is_random
 
 # A Gaussian variable with fewer values than this is better left as a hyperparameter, if the data
 # that inform it depend on no field.
-_MIN_SIZE_WITHOUT_FIELD = 10
+LARGE_TERM = 10
 
 
 class NotLatentGaussian(ValueError):
@@ -54,14 +55,17 @@ class Roles:
     affine: AffineForms  # the linear predictors through which they depend on the terms
 
 
-def assign_roles(flat: FlatModel, also: Container[str] | None, without_fields: bool) -> Roles:
+def assign_roles(
+    flat: FlatModel, also: Container[str] | None, without_fields: bool, apart: Set[str]
+) -> Roles:
     """Split the free variables that the data inform into latent Gaussian ones and hyperparameters.
 
     The latent ones are the Matérn fields of the model `flat`, and those Gaussian variables named in
     `also` (None names all) that can be integrated out. A variable that enters an observed variable
     with no field stays a hyperparameter, unless `without_fields` is true and that observed variable
-    depends on a latent one with at least `_MIN_SIZE_WITHOUT_FIELD` values. The result also has the
-    linear predictors, and the reason why each rejected variable cannot be integrated out.
+    depends on a latent one with at least `LARGE_TERM` values. So does one in a linear
+    predictor that has no field, unless that predictor has a variable named in `apart`. The result
+    also has the linear predictors, and the reason why each rejected variable is not integrated out.
     """
     upstream = flat.free_ancestors(flat.likelihood_names)
     informed = [name for name in flat.inputs if name in upstream]
@@ -80,9 +84,7 @@ def assign_roles(flat: FlatModel, also: Container[str] | None, without_fields: b
                 reasons[name] = str(error)
     while True:
         large = {
-            name
-            for name in priors
-            if without_fields and prod(flat.shapes[name]) >= _MIN_SIZE_WITHOUT_FIELD
+            name for name in priors if without_fields and prod(flat.shapes[name]) >= LARGE_TERM
         }
         likelihood_names = [
             name
@@ -94,7 +96,7 @@ def assign_roles(flat: FlatModel, also: Container[str] | None, without_fields: b
                 name: priors.get(name) for name in informed if name in priors or name in fields
             }
             affine = affine_forms(flat, terms, likelihood_names)
-            if not (rejected := _not_linear(flat, affine, fields, with_fields)):
+            if not (rejected := _not_linear(flat, affine, fields, with_fields, apart)):
                 hyperparameters = [name for name in informed if name not in terms]
                 return Roles(terms, hyperparameters, reasons, likelihood_names, affine)
         reasons |= rejected
@@ -153,12 +155,13 @@ def _needed_elsewhere(
 
 
 def _not_linear(
-    flat: FlatModel, affine: AffineForms, fields: list[str], with_fields: list[str]
+    flat: FlatModel, affine: AffineForms, fields: list[str], with_fields: list[str], apart: Set[str]
 ) -> dict[str, str]:
     """Return the Gaussian variables that cannot be integrated out because they enter nonlinearly.
 
     The result maps names to reasons. A variable is rejected if another's prior mean is nonlinear in
-    it, or if it meets a nonlinear operation before it is added to any of the Matérn `fields`.
+    it, or if it meets a nonlinear operation before it is added to any of the Matérn `fields`. Being
+    added to a variable in `apart` will do instead, unless it then multiplies a linear predictor.
     `affine` records which operations of the model `flat` are affine, and `with_fields` names the
     observed variables and Potentials that depend on a field. Only the earliest causes are returned,
     since later ones may follow from them, so the caller must repeat the analysis.
@@ -171,7 +174,10 @@ def _not_linear(
     rejected: dict[str, str] = {}
     for node in affine.nonlinear_nodes:
         operands = [x for x in dict.fromkeys(node.inputs) if x in affine.forms]
-        fieldless = [affine.sources(x) for x in operands if affine.sources(x).isdisjoint(fields)]
+        # A product of two Gaussian terms has a saddle point at zero.
+        op = getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))
+        hosts = {*fields, *(() if isinstance(op, (ps.Mul, ps.TrueDiv, *PRODUCT_OPS)) else apart)}
+        fieldless = [affine.sources(x) for x in operands if affine.sources(x).isdisjoint(hosts)]
         if fieldless and (len(operands) > 1 or node.outputs[-1] in used):
             names = min(fieldless, key=lambda names: sum(prod(flat.shapes[name]) for name in names))
             operation = getattr(node.op, "name", None) or str(
@@ -180,7 +186,9 @@ def _not_linear(
             reason = f"it passes through {operation.lower()} outside the fields' linear predictor"
             rejected |= dict.fromkeys(names, reason)
     ends = (affine.sources(x) for x in affine.predictors if x in used)
-    fieldless_names = [name for names in ends if names.isdisjoint(fields) for name in names]
+    fieldless_names = [
+        name for names in ends if names.isdisjoint({*fields, *apart}) for name in names
+    ]
     return rejected or dict.fromkeys(
         fieldless_names, "it is combined with the fields only after a nonlinear operation"
     )

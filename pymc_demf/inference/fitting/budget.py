@@ -1,7 +1,8 @@
 """The memory that a fit holds beside its factorisations, which its plan must leave free."""
 
+from pymc_demf.inference.analysis.description import MANY_HYPERPARAMETERS
 from pymc_demf.inference.drawing.completion import stored_bytes
-from pymc_demf.inference.fitting.explore import MANY_HYPERPARAMETERS, max_design_points
+from pymc_demf.inference.fitting.explore import max_design_points
 from pymc_demf.inference.marginal.information import BYTES_PER_VALUE, has_information
 from pymc_demf.inference.marginal.plan import Plan
 

@@ -72,6 +72,11 @@ class Checkpoint:
                     "after it, or name a new file."
                 ) from None
 
+    @property
+    def n_hyperparameters(self) -> int:
+        """The number of hyperparameters of the fit that the file records, or 0 if it is new."""
+        return len(self._model["labels"]) if self._model else 0
+
     def begin(self, labels: list[str], signature: np.ndarray) -> None:
         """Write the file's header, or check that an existing file belongs to this model.
 

@@ -10,11 +10,11 @@ import pymc as pm
 from pymc_demf.checks import whole
 from pymc_demf.gmrf.solvers.tridiagonal.schedule import Spread, spread_cost
 from pymc_demf.gmrf.solvers.tridiagonal.solver import schedule_on
-from pymc_demf.inference.analysis.description import describe
+from pymc_demf.inference.analysis.description import MANY_HYPERPARAMETERS, describe
 from pymc_demf.inference.drawing.completion import FIELD_MEMORY, read_field_memory, stored_bytes
 from pymc_demf.inference.fitting.budget import held_by_fit
 from pymc_demf.inference.fitting.draws import number_of_references
-from pymc_demf.inference.fitting.explore import MANY_HYPERPARAMETERS, is_costly, number_of_proposals
+from pymc_demf.inference.fitting.explore import is_costly, number_of_proposals
 from pymc_demf.inference.marginal.information import has_information
 from pymc_demf.inference.marginal.plan import Plan, make_plan, read_limit
 from pymc_demf.linalg.lapack import gemm

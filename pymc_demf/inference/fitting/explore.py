@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_demf.inference.analysis.description import MANY_HYPERPARAMETERS
 from pymc_demf.inference.fitting.evaluations import Evaluations
 from pymc_demf.inference.fitting.importance import WeightedSample, importance_sample
 from pymc_demf.inference.fitting.optimise import (
@@ -23,7 +24,7 @@ from pymc_demf.inference.surrogate.transform import NormalisingTransform
 from pymc_demf.results.progress import Progress
 from pymc_demf.results.weights import pareto_smooth, resample
 
-MANY_HYPERPARAMETERS, MAX_HYPERPARAMETERS = 40, 100
+MAX_HYPERPARAMETERS = 100
 _MAX_RESTARTS = 4
 # How near the mode, in sds, the optimiser must come for a surrogate, which finds its own centre.
 _NEAR_FOR_A_SURROGATE = 0.5

@@ -12,12 +12,16 @@ import pymc as pm
 
 from pymc_demf.aliases import FilePath, RandomSeed
 from pymc_demf.checks import whole
-from pymc_demf.inference.analysis.description import LatentGaussianModel, describe
+from pymc_demf.inference.analysis.description import (
+    MANY_HYPERPARAMETERS,
+    LatentGaussianModel,
+    describe,
+)
 from pymc_demf.inference.drawing.completion import FIELD_MEMORY, complete, read_field_memory
 from pymc_demf.inference.fitting.budget import held_by_fit
 from pymc_demf.inference.fitting.checkpoint import Checkpoint
 from pymc_demf.inference.fitting.draws import draw_hyperparameters
-from pymc_demf.inference.fitting.explore import MANY_HYPERPARAMETERS, MAX_HYPERPARAMETERS, explore
+from pymc_demf.inference.fitting.explore import MAX_HYPERPARAMETERS, explore
 from pymc_demf.inference.fitting.first_point import begin
 from pymc_demf.inference.fitting.reliability import assess
 from pymc_demf.inference.marginal.memo import LaplaceMemo
@@ -114,13 +118,15 @@ def fit(
     field_memory = read_field_memory(field_memory, limit)
     proposals = None if proposals is None else whole(proposals, "proposals", least=32)
     cluster = cluster_of(executor)
-    plan = make_plan(describe(model), limit, partial(held_by_fit, draws, field_memory), cluster)
+    seed = int(np.random.default_rng(random_seed).integers(2**63))
+    record = Checkpoint(checkpoint, seed, seed_is_chosen=random_seed is not None)
+    # A fit that is resumed keeps the hyperparameters with which it began.
+    description = describe(model, most=max(MANY_HYPERPARAMETERS, record.n_hyperparameters))
+    plan = make_plan(description, limit, partial(held_by_fit, draws, field_memory), cluster)
     plan.require_memory()
     _require_few_hyperparameters(plan.model, proposals)
     log.info(plan.model.summary)
     posterior, memo = MarginalPosterior.of(plan), LaplaceMemo(plan)
-    seed = int(np.random.default_rng(random_seed).integers(2**63))
-    record = Checkpoint(checkpoint, seed, seed_is_chosen=random_seed is not None)
     rng = np.random.default_rng(record.seed)
     plan.prepare()
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 
+import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
@@ -21,9 +22,9 @@ def marginalize(
     """Return a new PyMC model in which the fields are integrated out.
 
     Its density is the marginal likelihood times the priors. That is exact for Gaussian data, and a
-    Laplace approximation for any other likelihood in which each observation depends on one linear
-    predictor. The gradient is exact in both cases, so `pm.sample`, `pm.fit` and `pm.find_MAP` all
-    work. `recover` then draws the fields.
+    Laplace approximation for any other likelihood that is smooth in the linear predictors. The
+    gradient is exact in both cases, so `pm.sample`, `pm.fit` and `pm.find_MAP` all work. `recover`
+    then draws the fields.
 
     Variables keep their names. Those that depend on a field, including missing responses, are
     removed with it and restored by `recover`. Any `pm.Data` is fixed at its current value.
@@ -34,7 +35,8 @@ def marginalize(
         The model with fields, which is not changed. By default, the model in context.
     also : sequence of variables or their names, or "all", optional
         Further Gaussian variables to integrate out, such as fixed effects, random effects and
-        random walks. "all" takes every one that can be integrated out, as `fit` does.
+        random walks. "all" takes every one that can be integrated out, except that one in a linear
+        predictor without a field, such as the log of a noise sd, must be named.
     memory : float, optional
         The bytes that each chain or process may use to evaluate the model. By default, what is
         free. A lower limit costs time, never accuracy.
@@ -64,7 +66,7 @@ def marginalize(
     """
     model = pm.modelcontext(model)
     names, limit = _names(model, also), read_limit(memory)
-    plan = make_plan(describe(model, names), limit)
+    plan = make_plan(describe(model, names, np.inf), limit)
     plan.require_memory()
     for name in (name for name in names or () if name in plan.model.hyperparameters.names):
         reason = plan.model.reasons.get(name, "it is not Gaussian")

@@ -13,13 +13,13 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_demf.aliases import RandomSeed
 from pymc_demf.checks import whole
-from pymc_demf.inference.analysis.description import describe
+from pymc_demf.inference.analysis.description import MANY_HYPERPARAMETERS, describe
 from pymc_demf.inference.analysis.roles import NotLatentGaussian
 from pymc_demf.inference.drawing.recover import recover
 from pymc_demf.inference.drawing.sharing import InterpolatedModes
 from pymc_demf.inference.fitting.checkpoint import Checkpoint
 from pymc_demf.inference.fitting.draws import interpolated_modes
-from pymc_demf.inference.fitting.explore import MANY_HYPERPARAMETERS, NotInterpolated, explore
+from pymc_demf.inference.fitting.explore import NotInterpolated, explore
 from pymc_demf.inference.fitting.first_point import CannotStart, begin
 from pymc_demf.inference.marginal.marginalize import marginal_model
 from pymc_demf.inference.marginal.memo import LaplaceMemo
@@ -115,7 +115,9 @@ def _marginal_posterior(model: pm.Model, count: int) -> tuple[MarginalPosterior 
     Raise MemoryError if the computation does not fit in memory beside `count` stored draws.
     """
     try:
-        plan = make_plan(describe(model), reserve=lambda plan: 8.0 * count * plan.model.n_values)
+        plan = make_plan(
+            describe(model, most=np.inf), reserve=lambda plan: 8.0 * count * plan.model.n_values
+        )
         posterior = MarginalPosterior.of(plan)
     except NotLatentGaussian as error:
         return None, error.reason

@@ -81,8 +81,10 @@ class CoupledCurvature:
         weights = [self.values[: coupling.n_arguments] * (coupling.memberships == 0)]
         vectors = [np.zeros(0)]
         for _, slots, shares in coupling.blocks:
-            values, columns = np.linalg.eigh(self.values[slots] * shares)
-            values[(values < 0) & (values > -1e-14 * values[:, -1:])] = 0
+            values, columns = np.linalg.eigh(blocks := self.values[slots] * shares)
+            # Predictors may have very different units, so each eigenvalue has its own rounding.
+            sizes = np.einsum("iaa,iar->ir", np.abs(blocks), columns**2)
+            values[(values < 0) & (values > -1e-14 * sizes)] = 0
             weights.append(values.ravel())
             vectors.append(columns.swapaxes(1, 2).ravel())
         joined = np.concatenate(weights)

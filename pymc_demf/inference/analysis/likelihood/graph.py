@@ -166,7 +166,7 @@ def _part(
 
 
 def _weighted(logp: TensorVariable, terms: list[TensorVariable]) -> list[TensorVariable]:
-    """Return each of `terms` times its coefficient in the sum of `logp`, which is affine in them."""
+    """Return each of `terms` times its coefficient in the sum of `logp`, an affine function."""
     inputs = [x.type() for x in terms]
     total = clone_replace(logp.sum(), dict(zip(terms, inputs, strict=True)))
     weights = clone_replace(gradients(total, inputs), dict(zip(inputs, terms, strict=True)))

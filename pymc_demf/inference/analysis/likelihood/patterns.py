@@ -45,6 +45,12 @@ def adds_elements(node: Apply) -> bool:
     return is_increment(node) or isinstance(core_of(node), (Sum, CumOp, SolveBase, *PRODUCT_OPS))
 
 
+def has_rule(node: Apply) -> bool:
+    """Return whether `Patterns` knows which elements of its inputs each output of `node` uses."""
+    by_element = Elemwise, Blockwise, CheckAndRaise, IfElse, CAReduce
+    return adds_elements(node) or isinstance(node.op, (*by_element, *MOVING_OPS))
+
+
 def is_linear(node: Apply, moving: list[bool]) -> bool:
     """Return whether `node` is affine in the inputs flagged by `moving`, taken together."""
     op = core_of(node)

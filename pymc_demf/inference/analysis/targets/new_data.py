@@ -14,8 +14,9 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import ancestors, walk
+from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_demf.aliases import Times
@@ -23,6 +24,7 @@ from pymc_demf.checks import finite_array, name_rows
 from pymc_demf.inference.analysis.targets.projections import Projection, container_of
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.times import read_times
+from pymc_demf.ops.compat import PRODUCT_OPS
 from pymc_demf.ops.interpreter.interpreted import evaluated, simplified
 from pymc_demf.ops.locate import Locate
 
@@ -66,17 +68,19 @@ def read_data(
         if x.field.domain:
             readers[container_of(model, x.times)] = partial(_elapsed, x.field.domain)
     indices, given = _used_as_indices(output), [x for x in used if x.name in data]
+    candidates = [x for x in given if x.name not in readers and x.ndim] if len(used) > 1 else []
+    looked_up, summing = _lookup_tables(candidates, output, [x.output for x in projections])
     values = {
-        x.name: _read_container(x, data[x.name], readers.get(x.name), x in indices) for x in given
+        x.name: _read_container(x, data[x.name], readers.get(x.name), x in indices, x in summing)
+        for x in given
     }
     if empty := [name for name, x in values.items() if not x.size]:
         raise ValueError(f"`data` has no rows in {empty}. Give at least one prediction point.")
     tables = {}
-    for x in _lookup_tables(
-        [x for x in given if x.name not in readers and x.ndim], output, len(used)
-    ):
+    for x in looked_up:
         value, old = values.pop(x.name), x.get_value(borrow=True)
-        tables[x.name] = np.broadcast_to(value, old.shape) if len(value) == 1 else value
+        is_one_row = value.shape == (1, *old.shape[1:]) and x not in summing
+        tables[x.name] = np.broadcast_to(value, old.shape) if is_one_row else value
     lengths = {name: len(x) for name, x in values.items() if x.ndim and len(x) != 1}
     if len(set(lengths.values())) > 1:
         raise ValueError(
@@ -91,18 +95,42 @@ def read_data(
 
 
 def _lookup_tables(
-    containers: list[TensorVariable], output: TensorVariable, n_used: int
-) -> list[TensorVariable]:
-    """Return the data containers that are lookup tables, and so have no value for each observation.
+    containers: list[TensorVariable], output: TensorVariable, projected: list[TensorVariable]
+) -> tuple[list[TensorVariable], set[Variable]]:
+    """Return those `containers` that are lookup tables, and so have no value for each point.
 
-    A container is taken to be one if its current length is neither 1 nor that of an axis of
-    `output`. `n_used` is the number of containers on which `output` depends; a sole container is
-    never a lookup table.
+    One is if `output` uses it only by looking up its rows, or as weights in a matrix product that
+    sums over them or over the `projected` fields. It also is if no axis of `output` has its length.
+    The second result holds all the variables that make up weights for sums over the fields.
     """
-    if n_used < 2 or not containers:
-        return []
-    [shape] = evaluated(simplified([output.shape]))
-    return [x for x in containers if len(x.get_value(borrow=True)) not in (1, *shape)]
+    if not containers:
+        return [], set()
+    of_fields, weights = set(projected), list[Variable]()
+    for node in toposort([output]):
+        of_fields.update(() if of_fields.isdisjoint(node.inputs) else node.outputs)
+
+    def by_point(x: Variable) -> list[Variable]:
+        """Return those inputs of `x` that may have a value for each prediction point."""
+        if (node := x.owner) is None:
+            return []
+        inputs = list(node.inputs)
+        if isinstance(getattr(node.op, "core_op", node.op), PRODUCT_OPS):
+            weights.extend(y for y in inputs if x in of_fields and y not in of_fields)
+            # The right operand's first axis is summed over, unless it is a transposed table.
+            right = (
+                inputs[1].owner
+                and isinstance(inputs[1].owner.op, DimShuffle)
+                and inputs[1].owner.op.shuffle[:1] == (1,)
+            )
+            return [y for y in inputs if y in of_fields] or inputs[: 1 + bool(right)]
+        is_lookup = any(axis == 0 and index.ndim for axis, index in indices_of(node))
+        return inputs[is_lookup and inputs[0] not in of_fields :]
+
+    direct, [shape] = set(walk([output], by_point)), evaluated(simplified([output.shape]))
+    tables = [
+        x for x in containers if x not in direct or len(x.get_value(borrow=True)) not in (1, *shape)
+    ]
+    return tables, set(ancestors(weights)) - direct
 
 
 def _used_as_indices(output: TensorVariable) -> set[Variable]:
@@ -151,12 +179,14 @@ def _read_container(
     value: Any,
     reader: Callable[[Any], np.ndarray] | None,
     is_index: bool,
+    any_shape: bool,
 ) -> np.ndarray:
     """Return the new `value` of a `pm.Data` container as an array with the container's axes.
 
     `reader` converts points or times; without one, the value must be finite numbers. A container of
-    integers needs whole numbers, unless it has a `reader` and `is_index` is false. Raise
-    ValueError, naming the container, if the value or its shape is invalid.
+    integers needs whole numbers, unless it has a `reader` and `is_index` is false. Its later axes
+    must keep their lengths, unless `any_shape` is true. Raise ValueError, naming the container, if
+    the value or its shape is invalid.
     """
     title, old = f"data[{container.name!r}]", np.shape(container.get_value(borrow=True))
     if (
@@ -175,7 +205,7 @@ def _read_container(
         array = np.asarray(array.flat[0])
     elif array.ndim == len(old) - 1:
         array = array[None]
-    if array.ndim != len(old) or (array.shape[1:] != old[1:] and not reader):
+    if array.ndim != len(old) or (array.shape[1:] != old[1:] and not (reader or any_shape)):
         wanted = f"(n, {', '.join(map(str, old[1:]))})".replace(", )", ",)") if old else "one value"
         raise ValueError(f"`{title}` has shape {array.shape}, but the model needs {wanted}.")
     if not container.dtype.startswith("float") and (is_index or not reader):

@@ -131,11 +131,12 @@ class Target:
         Its arguments are one draw of the fields at the prediction points and of the other free
         variables, then the new data, and then the number of prediction points.
         """
-        return Staged(
-            [*self._draw_inputs, *self._data_inputs, self._count],
-            outputs.copy,
-            len(self._draw_inputs),
-        )
+        return Staged(self.arguments, outputs.copy, len(self._draw_inputs))
+
+    @property
+    def arguments(self) -> list[Variable]:
+        """The placeholders for the arguments of `function`, in order."""
+        return [*self._draw_inputs, *self._data_inputs, self._count]
 
     def value_from_data(self, x: TensorVariable) -> tuple[np.ndarray, list[str]] | None:
         """Return the value of the subgraph `x` at the new data, and the names of the data it uses.

@@ -1,7 +1,7 @@
 """Trial evaluations of a prediction target on a few rows of the new data.
 
-They find the shape of the target's value, and explain what is wrong if the data do not fit it. A
-row is one prediction point.
+They find the shape of the target's value, and explain what is wrong if the data do not fit it.
+Whether its rows depend on each other is read from its graph. A row is one prediction point.
 """
 
 import warnings
@@ -16,6 +16,7 @@ from pytensor.tensor import TensorVariable
 from pymc_demf.checks import name_rows
 from pymc_demf.inference.analysis.graphs import ancestors_among
 from pymc_demf.inference.analysis.targets.new_data import indices_of
+from pymc_demf.inference.analysis.targets.rows import combines_rows
 from pymc_demf.inference.analysis.targets.target import Target
 from pymc_demf.ops.compat import is_random
 from pymc_demf.ops.interpreter.taylor import is_real
@@ -34,6 +35,7 @@ class Layout(NamedTuple):
     axis: int  # the axis of the target's value that runs over the prediction points
     shape: tuple[int, ...]  # the shape of that value, with that axis moved to the end
     separable: bool  # whether the value at each prediction point depends on no other point
+    n_sums: int | None = None  # if the rows are summed, the length of the first axis of the sums
 
 
 class Trials:
@@ -48,13 +50,23 @@ class Trials:
     ) -> None:
         self._target, self._draw, self._batches = target, draw, batches
 
-    def _run(
-        self, outputs: list[TensorVariable], rows: np.ndarray, fitted: bool = False
-    ) -> list[np.ndarray]:
-        """Evaluate the graphs `outputs` for one draw, as a test, at the prediction points `rows`.
+    def _run(self, outputs: list[TensorVariable], rows: np.ndarray) -> list[np.ndarray]:
+        """Evaluate the graphs `outputs` for one draw, at the prediction points `rows`."""
+        return self._evaluated(outputs, self._arguments(rows))
 
-        `rows` indexes the new data, or the model's own data if `fitted` is true. The fields' values
-        at those points are replaced by arbitrary numbers that depend only on the index.
+    def _evaluated(
+        self, outputs: list[TensorVariable], arguments: list[np.ndarray]
+    ) -> list[np.ndarray]:
+        """Return the values of the graphs `outputs`, at these `arguments` of the target."""
+        first = len(self._target.projections) + len(self._target.variables)
+        function = self._target.function_of(outputs).given(arguments[first:])
+        return function(*arguments[:first], rng=np.random.default_rng(0))
+
+    def _arguments(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Return the arguments of the target's function, for one draw at the points `rows`.
+
+        `rows` indexes the new data. The fields' values at those points are replaced by arbitrary
+        numbers that depend only on the index.
         """
         target = self._target
         indices = [
@@ -65,15 +77,27 @@ class Trials:
             np.zeros((*batch, 1)) + np.cos(x)
             for x, batch in zip(indices, self._batches, strict=True)
         ]
-        all_data = (
-            target.model[k].get_value(borrow=True).astype(x.dtype) if fitted else x
-            for k, x in target.data.items()
-        )
-        data = [x[rows % len(x)] if x.ndim else x for x in all_data]
-        function = target.function_of(outputs).given([*data, len(rows)])
-        return function(
-            *projected, *(self._draw[x] for x in target.variables), rng=np.random.default_rng(0)
-        )
+        data = [x[rows % len(x)] if x.ndim else x for x in target.data.values()]
+        return [*projected, *(self._draw[x] for x in target.variables), *data, np.array(len(rows))]
+
+    @property
+    def _parameters(self) -> list[TensorVariable]:
+        """The target's graph or, if it is random, the parameters of its distribution."""
+        drawn = [x for x in ancestors([self._target.output]) if is_random(x)]
+        parts = [y for x in drawn for y in x.owner.inputs if is_real(y)] or [self._target.output]
+        return [y for y in parts if not any(map(is_random, ancestors([y])))]
+
+    def _combines_rows(self, rows: np.ndarray) -> bool | None:
+        """Return whether the target's graph combines different points, or None if that is unknown.
+
+        The prediction points `rows` give the shapes of its variables.
+        """
+        target = self._target
+        values = dict(zip(target.arguments, map(np.asarray, self._arguments(rows)), strict=True))
+        pairs = zip(target.arguments, target.projections, strict=False)
+        axes = {x: -1 for x, projection in pairs if projection.varies_by_point}
+        axes |= {x: 0 for x in target.arguments[-1 - len(target.data) : -1] if x.ndim}
+        return combines_rows(self._parameters, values, axes)
 
     def new_levels(self) -> dict[str, tuple[int, ...]]:
         """Return, by name, the shape that each random effect needs for new levels in the new data.
@@ -131,7 +155,8 @@ class Trials:
 
         Return the axis that runs over the prediction points, the shape with that axis moved last,
         and whether the points can be computed separately. Warn if one point's value depends on the
-        others. Raise ValueError, with the likely cause, unless there is one value for each point.
+        others. Raise ValueError, with the likely cause, unless there is one value for each point,
+        or the variable sums over the points.
         """
         target = self._target
         if not target.old_lengths:
@@ -150,15 +175,14 @@ class Trials:
         try:
             shapes = [self._run([target.output], rows)[0].shape for rows in (few, more)]
         except _ERRORS as error:
-            raise self.explain_failure(str(error)) from None
+            return self._layout_of_sums(str(error))
         axes = [i for i, sizes in enumerate(zip(*shapes, strict=True)) if list(sizes) == counts]
         if len(axes) != 1 or self._missing_containers(only_in_projections=True):
-            raise self.explain_failure("it does not have one value for each prediction point")
-        others = np.delete(shapes[0], axes[0]).tolist()
-        separable = self._is_separable([few, more]) and self._is_separable(
-            list(np.arange(7)[:, None] ** 3), True
-        )
-        if not separable:
+            return self._layout_of_sums("it does not have one value for each prediction point")
+        others, combines = np.delete(shapes[0], axes[0]).tolist(), self._combines_rows(few)
+        # Values also show a dependence on the number or the order of the rows.
+        combines = combines if self._is_separable([few, more]) else True
+        if combines:
             warnings.warn(
                 f"Each row of {target.name!r} depends on the others, as through a mean, an sd or "
                 "a minimum over the rows. That statistic is now taken over the rows of `data`, "
@@ -166,19 +190,34 @@ class Trials:
                 "it with constants, such as x - x_fitted.mean().",
                 stacklevel=5,
             )
-        return Layout(axes[0], (*others, target.n_rows), separable)
+        return Layout(axes[0], (*others, target.n_rows), combines is False)
 
-    def _is_separable(self, pieces: list[np.ndarray], fitted: bool = False) -> bool:
+    def _layout_of_sums(self, otherwise: str) -> Layout:
+        """Return the layout of a variable that sums over the prediction points, as over an area.
+
+        It is computed for all the points at once. If it is no such variable, or lacks some data,
+        raise ValueError with the likely cause, or else with the reason `otherwise`.
+        """
+        rows = np.arange(self._target.n_rows)
+        arguments = self._arguments(rows)
+        try:
+            shapes = [x.shape for x in self._evaluated(self._parameters, arguments)]
+            arguments[-1] = np.array(count := max(x[0] if x else 1 for x in shapes))
+            [value] = self._evaluated([self._target.output], arguments)
+        except _ERRORS:
+            raise self.explain_failure(otherwise) from None
+        if self._missing_containers() or not (value.ndim and self._combines_rows(rows)):
+            raise self.explain_failure(otherwise)
+        return Layout(value.ndim - 1, value.shape, False, count)
+
+    def _is_separable(self, pieces: list[np.ndarray]) -> bool:
         """Return whether predicting at several sets of points separately or together is the same.
 
-        Each of `pieces` holds indices into the new data, or into the model's own data if `fitted`
-        is true. For a random prediction, the parameters of its distribution are compared.
+        Each of `pieces` holds indices into the new data. For a random prediction, the parameters of
+        its distribution are compared.
         """
-        drawn = [x for x in ancestors([self._target.output]) if is_random(x)]
-        parts = [y for x in drawn for y in x.owner.inputs if is_real(y)] or [self._target.output]
-        parts = [y for y in parts if not any(map(is_random, ancestors([y])))]
         with np.errstate(all="ignore"):
-            results = [self._run(parts, rows, fitted) for rows in (*pieces, np.concatenate(pieces))]
+            results = [self._run(self._parameters, x) for x in (*pieces, np.concatenate(pieces))]
         for *separate, combined in zip(*results, strict=True):
             axes = np.flatnonzero(np.not_equal(separate[0].shape, combined.shape))
             joined = np.concatenate(separate, axes[0]) if len(axes) == 1 else separate[0]
@@ -205,7 +244,7 @@ class Trials:
         return [
             x.name
             for x in target.containers
-            if x.name not in target.data
+            if x.name not in target.data | target.tables
             and x.get_value(borrow=True).shape[:1] in {(n,) for n in target.old_lengths}
             and not ancestors_among(observed, [x])
         ]
