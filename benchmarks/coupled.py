@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 import pymc_demf as demf
 
 QUIET = {"random_seed": 0, "progressbar": False}
+DRAWS = "chain", "draw"
 
 
 def field(name, domain):
@@ -193,12 +194,16 @@ def accuracy():
     for title, model in small_models().items():
         with warnings.catch_warnings(record=True) as seen:
             found = demf.fit(model, 4000, **QUIET).posterior
-        exact = demf.sample(model, 2000, chains=2, **QUIET, var_names=list(found)).posterior
-        errors = abs(found.median(("chain", "draw")) - exact.median(("chain", "draw")))
-        errors /= exact.std(("chain", "draw"))
+        exact = pm.sample(
+            4000, tune=400, chains=2, target_accept=0.9, model=model, **QUIET
+        ).posterior
+        errors = {
+            name: abs(x.median(DRAWS) - exact[name].median(DRAWS)) / exact[name].std(DRAWS)
+            for name, x in found.items()
+        }
         print(title, {name: round(float(x.max()), 2) for name, x in errors.items()})
         print(
-            f"  least ESS {min(x.min() for x in az.ess(exact).values()):.0f};",
+            f"  least ESS {min(float(x.min()) for x in az.ess(exact).values()):.0f};",
             [str(x.message) for x in seen],
             flush=True,
         )

@@ -73,8 +73,9 @@ def score_forecasts(
     xarray.Dataset
         For each (origin, horizon), the number `n` of observations and their mean scores: the errors
         `ME`, `MAE` and `MSE`, the log score `LS`, Dawid-Sebastiani's `DS`, `CRPS` and the scaled
-        `SCRPS`. Where `n` is zero the scores are NaN. An observation over a period has the time of
-        its end. Each component of a multivariate one is counted, with its joint log score.
+        `SCRPS`. Where `n` is zero the scores are NaN. An observation of several linear predictors
+        has the latest of their times. Each component of a multivariate one is counted, with the
+        joint log score.
 
     Examples
     --------

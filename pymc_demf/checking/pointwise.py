@@ -200,7 +200,7 @@ def _without_own_density(
     # log-density, and the others' skewness adds tᵀζ. Without it, ζ has the precision I − w, and the
     # mean (I − w)⁻¹(t − g). The predictive density is a quadrature over the full posterior.
     gradient, weight, skew = local.derivatives
-    own_skew = (skew - times(weight, local.offset)) * damping.mean(axis=1, keepdims=True)
+    own_skew = skew * damping.mean(axis=1, keepdims=True) - times(weight, local.offset)
     linear, size = local.shift - own_skew - gradient, gradient.shape[1]
     values, vectors = np.linalg.eigh(np.eye(size) - np.nan_to_num(weight))
     values = np.maximum(values, 1e-12)[:, None]

@@ -128,6 +128,8 @@ def _align_with_residuals(values: np.ndarray, pit: xr.DataArray, name: str) -> n
     rows = pit.coords.get(str(pit.name).removesuffix("pit") + "row")
     if rows is not None and len(values) == rows.attrs["n_rows"]:
         return values[rows.values]
+    if len(values) == len(pit):  # An observation's components share its place and time.
+        return np.repeat(values, pit.size // len(pit), axis=0)
     if len(values) != pit.size:
         raise ValueError(
             f"`{name}` has {len(values)} rows. Give one for each of the {pit.size} observations."

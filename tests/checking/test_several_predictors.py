@@ -27,6 +27,7 @@ def conditional(rows, given):
 def test_correlated_responses_are_left_out_together(size):
     model, labels = model_of("correlated", free=False), np.arange(N) // (size or 1)
     found = demf.leave_one_out(quiet_fit(model, 2), model, groups=size and labels, **QUIET)
+    assert found.leave_one_out["y_pit"].shape == (N, 2)
     for i in range(0, N, 5):
         exact = conditional([i, N + i], np.tile(labels != labels[i], 2))
         own = BOTH[[i, N + i]]

@@ -5,11 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.sparse
 import pytest
 import xarray as xr
 from cases import THETA, Survey, quiet_fit, square
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import sparse, stats
 
 import pymc_demf as demf
 from pymc_demf.prediction import predictor
@@ -244,7 +245,7 @@ def test_new_levels_of_correlated_slopes():
     assert_allclose(found.var(), cov.sum(), rtol=0.06)
 
 
-@pytest.mark.parametrize("form", ["matrix", "reshape", "increment"])
+@pytest.mark.parametrize("form", ["matrix", "sparse", "reshape", "increment"])
 def test_sums_over_new_areas(form):
     area, people = np.arange(40) // 10, np.linspace(1, 2, 40)
     with pm.Model() as model:
@@ -252,6 +253,9 @@ def test_sums_over_new_areas(form):
         rate = pm.math.exp(demf.project(u, pm.Data("xy", S.points)))
         if form == "matrix":
             mean = pm.Data("weights", (area == np.arange(4)[:, None]) * people) @ rate
+        elif form == "sparse":
+            weights = sparse.csr_matrix((area == np.arange(4)[:, None]) * people)
+            mean = pytensor.sparse.dot(pm.Data("weights", weights), rate[:, None])[:, 0]
         elif form == "reshape":
             mean = (pm.Data("people", people) * rate).reshape((-1, 10)).sum(axis=1)
         else:
@@ -265,8 +269,26 @@ def test_sums_over_new_areas(form):
     expected = idata.posterior["mean"].values[..., 1:3]
     assert_allclose(demf.predict(idata, "mean", **options), expected)
     assert_allclose(demf.total(idata, "mean", weights=1, **options)[..., 0], expected.sum(axis=-1))
+    if form == "matrix":
+        one = demf.predict(
+            idata, "mean", data={"xy": S.points[:1], "weights": [[1], [2]]}, model=model
+        )
+        assert_allclose(one[..., 1], 2 * one[..., 0])
+        with pytest.raises(ValueError, match=r"lacks \['weights'\]"):
+            demf.predict(idata, "mean", data={"xy": S.points[:9]}, model=model)
     counts = demf.predict(idata, "y", random_seed=0, **options)
     assert_allclose(((counts - expected) / expected**0.5).std(), 1, atol=0.15)
+
+
+def test_a_variable_that_is_censored_from_below_is_drawn_censored():
+    with pm.Model() as model:
+        u = demf.Matern("u", S.domain.mesh, sigma=0.5, range_space=1)
+        law = pm.Normal.dist(demf.project(u, pm.Data("xy", S.points)))
+        pm.Censored("y", law, 0, None, observed=S.y.clip(0))
+    drawn = demf.predict(
+        quiet_fit(model, 20), "y", data={"xy": S.points[:9]}, model=model, random_seed=0
+    )
+    assert drawn.min() == 0 < drawn.max()
 
 
 def test_a_table_as_long_as_the_observations_is_still_a_table():

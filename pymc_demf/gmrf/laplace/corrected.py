@@ -112,13 +112,19 @@ class CorrectedPosterior:
         """
         if self._known_skew is not None:
             return self._known_skew
-        skew, distance = self.mode.skew, self.overshoot
+        skew, distance, undamped = self.mode.skew, self.overshoot, np.zeros(len(self.mode.f))
+        if distance.max() <= LONGEST_SHIFT:
+            return skew
+        if (expansion := self.mode.rows.coupled) and len(expansion.arguments) > len(skew):
+            # Without this part, a long sum's mean would lie far from what its own data say.
+            skew = skew - (undamped := expansion.sum_paths(self.mode.posterior).tilt)
+            distance = self._in_sds(self.shift_from_tilt(skew).rows[:, 0]) * self._concentration
         for _ in range(_DAMPING_ROUNDS):
             if distance.max() <= LONGEST_SHIFT:
-                return skew
+                break
             skew = skew / np.maximum(distance / LONGEST_SHIFT, 1)
             distance = self._in_sds(self.shift_from_tilt(skew).rows[:, 0]) * self._concentration
-        return skew / max(distance.max() / (1.5 * LONGEST_SHIFT), 1)
+        return undamped + skew / max(distance.max() / (1.5 * LONGEST_SHIFT), 1)
 
     @cached_property
     def shift(self) -> Solution:

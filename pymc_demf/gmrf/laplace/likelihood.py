@@ -49,6 +49,10 @@ class SumPaths(Protocol):
     def bends(self) -> np.ndarray:
         """The second derivative of each sum in its coordinate v, at zero."""
 
+    @property
+    def tilt(self) -> np.ndarray:
+        """The part of each predictor's skewness term by which the mean makes up for `offsets`."""
+
     def __call__(self, v: np.ndarray) -> np.ndarray:
         """Return the value of each long sum at its coordinate in `v`."""
 

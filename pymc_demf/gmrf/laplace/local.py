@@ -148,9 +148,9 @@ class Neighbourhood:
     @cached_property
     def damping(self) -> np.ndarray:
         """The factor by which each argument's skewness term was scaled down to shift the mean."""
-        full = self._mode.skew
-        ratios = np.clip(np.divide(self._skew, full, out=np.ones(len(full)), where=full != 0), 0, 1)
         paths = self.coordinates.paths
+        damped, full = (x - paths.tilt if paths else x for x in (self._skew, self._mode.skew))
+        ratios = np.clip(np.divide(damped, full, out=np.ones(len(full)), where=full != 0), 0, 1)
         return np.append(ratios, paths.average(ratios)) if paths else ratios
 
     def local(self, batch: Batch, densities: Densities) -> "LocalDensities":

@@ -23,6 +23,7 @@ from pytensor.graph.rewriting.basic import (
     node_rewriter,
 )
 from pytensor.graph.traversal import ancestors, graph_inputs, walk
+from pytensor.scalar import TrueDiv
 from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.rewriting.math import local_div_switch_sink, local_mul_switch_sink
@@ -42,7 +43,7 @@ def frozen_data(outputs: Iterable[Variable]) -> dict[Variable, Constant]:
     The shared tensors are the `pm.Data` containers and the lengths of dimensions.
     """
     return {
-        x: pt.TensorConstant(x.type, x.get_value(), name=x.name)
+        x: x.type.constant_type(x.type, x.get_value(), name=x.name)
         for x in graph_inputs(outputs)
         if isinstance(x, TensorSharedVariable)
     }
@@ -235,6 +236,16 @@ def with_safe_switches(derivatives: list[TensorVariable]) -> list[TensorVariable
     does not give 0 × ∞.
     """
     return _rewritten(derivatives, [local_mul_switch_sink, local_div_switch_sink])
+
+
+def with_safe_quotients(derivatives: list[TensorVariable]) -> list[TensorVariable]:
+    """Return copies of gradient graphs in which zero divided by zero is zero."""
+    graph = FunctionGraph(outputs=derivatives, clone=True, copy_inputs=False)
+    for node in graph.toposort():
+        if isinstance(getattr(node.op, "scalar_op", None), TrueDiv):
+            a, b = node.inputs
+            graph.replace(node.out, pt.where(pt.eq(a, 0) & pt.eq(b, 0), 0, a / b))
+    return list(graph.outputs)
 
 
 def joined(parts: Iterable[TensorLike]) -> TensorVariable:

@@ -33,7 +33,8 @@ _VECTORISED: dict[type, Callable[..., np.ndarray]] = {
     ps.Cast: np.asarray,
     ps.Identity: np.asarray,
     ps.Second: lambda like, x: np.broadcast_to(x, np.broadcast(like, x).shape),
-    ps.Clip: np.clip,
+    # A lower bound comes first: PyMC writes a variable that has no upper one as clip(x, lower, x).
+    ps.Clip: lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
     ps.Softplus: lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
     ps.Log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     ps.TriGamma: lambda x: special.zeta(2, x),

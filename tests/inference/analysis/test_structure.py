@@ -2,11 +2,26 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
 from cases import matern_covariance, normal_logp, plan_of, quiet_fit, slow_except
-from coupled import CATCH, CLASSES, COUNTS, DOMAIN, LIKELIHOODS, POINTS, N, X, Y, model_of
+from coupled import (
+    AREAS,
+    CATCH,
+    CLASSES,
+    COUNTS,
+    DOMAIN,
+    LIKELIHOODS,
+    POINTS,
+    TOTALS,
+    N,
+    X,
+    Y,
+    model_of,
+)
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import pymc_demf as demf
 from pymc_demf.gmrf.solvers.curvature import sets
@@ -113,6 +128,24 @@ def test_only_the_last_increment_counts_if_duplicates_are_ignored():
         pm.Normal("y", mean, observed=Y)
 
     assert_allclose(value_of(build), normal_logp(Y, COV + np.diag(1 + (np.arange(N) < 3))))
+
+
+def test_an_empty_area_and_sparse_weights_in_data_change_nothing():
+    def build(weights, counts):
+        pm.Poisson("y", pm.LogNormal("k") * weights(pt.exp(field())), observed=counts)
+
+    with_empty = sparse.csr_matrix(np.vstack([AREAS, np.zeros(N)]))
+    with pm.Model() as model:
+        build(
+            lambda x: pytensor.sparse.dot(pytensor.shared(with_empty), x[:, None])[:, 0],
+            [*TOTALS, 0],
+        )
+    with pm.Model() as plain:
+        build(lambda x: AREAS @ x, TOTALS)
+    found, expected = (laplace(plan_of(x), [np.array(1.2)]) for x in (model, plain))
+    assert_allclose(found.value, expected.value)
+    assert_allclose(found.gradient, expected.gradient)
+    assert_allclose(found.posterior.correction(), expected.posterior.correction(), atol=1e-8)
 
 
 def test_an_observed_expression_is_refused_with_the_way_round():

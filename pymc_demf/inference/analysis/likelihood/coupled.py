@@ -233,6 +233,12 @@ class _SumPaths:
             self.bends[chosen] = 2 * self._values.series(eta, line)[0].second[chosen]
         self.offsets = curving - variances * self.bends / 2
 
+    @property
+    def tilt(self) -> np.ndarray:
+        """The part of each predictor's skewness term by which the mean makes up for `offsets`."""
+        offsets = np.append(np.zeros(len(self._eta)), self.offsets)
+        return -self._curvature.to_predictors(self._curvature.arguments_times(offsets))
+
     def __call__(self, v: np.ndarray) -> np.ndarray:
         values = np.empty(len(v))
         for chosen, line, owners in self._colours:

@@ -20,7 +20,7 @@ def describe_non_finite(likelihood: Likelihood, values: Values, eta: np.ndarray)
             return (
                 f"the linear predictor of {flat.display_name(name)!r} is not finite in "
                 f"{name_rows(bad, eta[own])}: an offset or a covariate there is NaN or infinite, "
-                "such as the log of zero"
+                "such as the log of zero (to give a cell no weight, write weight * exp(eta))"
             )
     densities = likelihood.pointwise(values)(likelihood.arguments(values)(eta))
     for name, logp in zip(flat.observed, densities, strict=True):

@@ -16,10 +16,11 @@ from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction, LogLikelihood
 from pymc_demf.gmrf.laplace.mode import ConditionalMode
 from pymc_demf.gmrf.solvers.curvature.coupling import Coupling
 from pymc_demf.gmrf.solvers.curvature.matrices import DiagonalCurvature
-from pymc_demf.gmrf.solvers.curvature.sets import largest_superset, maximal
+from pymc_demf.gmrf.solvers.curvature.sets import largest_superset, maximal, sizes
 from pymc_demf.inference.analysis.graphs import (
     ancestors_among,
     gradients,
+    with_safe_quotients,
     with_safe_switches,
     without_checks,
 )
@@ -191,16 +192,28 @@ class Likelihood:
 
     def _total_and_score_graph(self) -> list[TensorVariable]:
         """Return graphs of the total log-likelihood and of its gradient in its arguments."""
-        return [self._total, *with_safe_switches(gradients(self._total, [self.graph.arguments]))]
+        return [self._total, *self._gradients(self._total, [self.graph.arguments])]
+
+    def _gradients(
+        self, total: TensorVariable, inputs: list[TensorVariable]
+    ) -> list[TensorVariable]:
+        """Return graphs of the gradient of a log-likelihood `total` in each of `inputs`.
+
+        An observation that reads no predictor, such as a count for an empty area, may have a mean
+        of zero. Its derivative is then 0 / 0, which is taken as zero lest it spread to the others.
+        """
+        found, reads = with_safe_switches(gradients(total, inputs)), self.graph.term_reads
+        has_constants = not sizes(self.graph.predictors_of(reads)).all()
+        return with_safe_quotients(found) if has_constants else found
 
     def _masked_graph(self) -> list[TensorVariable]:
         """Return graphs of the total of the terms that a mask selects, and of its gradient."""
         total = pt.where(self._mask, self._terms_graph()[0], 0).sum()
-        return [total, *with_safe_switches(gradients(total, [self.graph.arguments]))]
+        return [total, *self._gradients(total, [self.graph.arguments])]
 
     def _gradient_graph(self) -> list[TensorVariable]:
         """Return a graph of the log-likelihood's gradient with respect to each hyperparameter."""
-        return with_safe_switches(gradients(self._total, self.graph.inputs))
+        return self._gradients(self._total, self.graph.inputs)
 
     def _terms_graph(self) -> list[TensorVariable]:
         """Return a graph of the vector of the log-likelihood's terms."""

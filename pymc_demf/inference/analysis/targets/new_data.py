@@ -13,18 +13,21 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort, walk
+from pytensor.sparse.type import SparseTensorType
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i
+from scipy import sparse
 
 from pymc_demf.aliases import Times
 from pymc_demf.checks import finite_array, name_rows
 from pymc_demf.inference.analysis.targets.projections import Projection, container_of
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.times import read_times
-from pymc_demf.ops.compat import PRODUCT_OPS
+from pymc_demf.ops.compat import PRODUCT_OPS, is_increment
 from pymc_demf.ops.interpreter.interpreted import evaluated, simplified
 from pymc_demf.ops.locate import Locate
 
@@ -38,6 +41,7 @@ class NewData(NamedTuple):
     rows: dict[str, np.ndarray]  # by name, scalars or arrays with a first axis of length `n_rows`
     tables: dict[str, np.ndarray]  # by name, lookup tables such as a covariate for each level
     n_rows: int  # the number of prediction points
+    weights: tuple[str, ...] = ()  # the containers, given or not, that define sums over the points
 
 
 def read_data(
@@ -68,6 +72,8 @@ def read_data(
         if x.field.domain:
             readers[container_of(model, x.times)] = partial(_elapsed, x.field.domain)
     indices, given = _used_as_indices(output), [x for x in used if x.name in data]
+    matrices = [x for x in given if isinstance(x.type, SparseTensorType)]
+    given = [x for x in given if x not in matrices]
     candidates = [x for x in given if x.name not in readers and x.ndim] if len(used) > 1 else []
     looked_up, summing = _lookup_tables(candidates, output, [x.output for x in projections])
     values = {
@@ -76,7 +82,7 @@ def read_data(
     }
     if empty := [name for name, x in values.items() if not x.size]:
         raise ValueError(f"`data` has no rows in {empty}. Give at least one prediction point.")
-    tables = {}
+    tables = {x.name: _read_sparse(x, data[x.name]) for x in matrices}
     for x in looked_up:
         value, old = values.pop(x.name), x.get_value(borrow=True)
         is_one_row = value.shape == (1, *old.shape[1:]) and x not in summing
@@ -91,7 +97,7 @@ def read_data(
     rows = {
         k: np.broadcast_to(x, (count, *x.shape[1:])) if x.ndim else x for k, x in values.items()
     }
-    return NewData(rows, tables, count)
+    return NewData(rows, tables, count, tuple(x.name for x in used if x in summing))
 
 
 def _lookup_tables(
@@ -101,10 +107,9 @@ def _lookup_tables(
 
     One is if `output` uses it only by looking up its rows, or as weights in a matrix product that
     sums over them or over the `projected` fields. It also is if no axis of `output` has its length.
-    The second result holds all the variables that make up weights for sums over the fields.
+    The second result holds all the variables that make up the weights or indices of sums over the
+    fields.
     """
-    if not containers:
-        return [], set()
     of_fields, weights = set(projected), list[Variable]()
     for node in toposort([output]):
         of_fields.update(() if of_fields.isdisjoint(node.inputs) else node.outputs)
@@ -123,14 +128,17 @@ def _lookup_tables(
                 and inputs[1].owner.op.shuffle[:1] == (1,)
             )
             return [y for y in inputs if y in of_fields] or inputs[: 1 + bool(right)]
+        if is_increment(node) and inputs[1] in of_fields:
+            weights.extend(inputs[2:])
         is_lookup = any(axis == 0 and index.ndim for axis, index in indices_of(node))
         return inputs[is_lookup and inputs[0] not in of_fields :]
 
-    direct, [shape] = set(walk([output], by_point)), evaluated(simplified([output.shape]))
+    direct = set(walk([output], by_point))
+    [shape] = evaluated(simplified([output.shape])) if containers else [np.zeros(0)]
     tables = [
         x for x in containers if x not in direct or len(x.get_value(borrow=True)) not in (1, *shape)
     ]
-    return tables, set(ancestors(weights)) - direct
+    return tables, {x for x in ancestors(weights) if x not in direct or x in tables}
 
 
 def _used_as_indices(output: TensorVariable) -> set[Variable]:
@@ -172,6 +180,13 @@ def _elapsed(domain: Domain, times: Times) -> np.ndarray:
             stacklevel=2,
         )
     return values
+
+
+def _read_sparse(container: Variable, value: ArrayLike | sparse.sparray) -> sparse.spmatrix:
+    """Return the new `value` of a sparse `pm.Data` container, or raise ValueError if not finite."""
+    matrix = sparse.csr_matrix(value, dtype=container.dtype)
+    finite_array(matrix.data, f"data[{container.name!r}]")
+    return matrix.asformat(container.type.format)
 
 
 def _read_container(

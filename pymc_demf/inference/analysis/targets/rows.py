@@ -47,7 +47,8 @@ def combines_rows(
         first = int(isinstance(core_of(node), ps.Second))
         varying.update(() if varying.isdisjoint(node.inputs[first:]) else node.outputs)
         places = [i for i, x in enumerate(node.inputs) if x in reads and i >= first]
-        if places and not has_rule(node):
+        sets_elements = getattr(node.op, "set_instead_of_inc", False) and max(places, default=0) > 1
+        if places and (sets_elements or not has_rule(node)):
             return None
         for y in node.outputs if places else ():
             try:

@@ -11,8 +11,10 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.sparse import as_sparse_variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.subtensor import AdvancedSubtensor
+from scipy import sparse
 
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.inference.analysis.graphs import ancestors_among, observed_mask
@@ -52,6 +54,7 @@ class Target:
     containers : the `pm.Data` on which the variable depends
     data : by name, the containers' new values, which are scalars or have one value for each row
     tables : by name, the new values of lookup tables, which are constants in the graph
+    weights : the names of the containers that assign the rows to sums, such as over areas
     n_rows : the number of prediction points
     old_lengths : the lengths that the non-scalar containers in `data` have in the model
     output : the variable's graph in terms of the placeholders
@@ -74,7 +77,7 @@ class Target:
         upstream = set(ancestors([output], blockers=kept))
         projections = find_projections([output], kept)
         self.containers = [x for x in model.data_vars if x in upstream and hasattr(x, "get_value")]
-        values, self.tables, self.n_rows = (
+        values, self.tables, self.n_rows, self.weights = (
             NewData({}, {}, 1)
             if data is None
             else read_data(model, data, output, self.containers, projections)
@@ -87,7 +90,10 @@ class Target:
             model[k]: _placeholder(model[k], x.dtype) for k, x in values.items()
         }
         self._data_inputs = list(self._swaps.values())
-        self._swaps |= {model[k]: pt.constant(np.array(x)) for k, x in self.tables.items()}
+        self._swaps |= {
+            model[k]: (as_sparse_variable if sparse.issparse(x) else pt.constant)(x.copy())
+            for k, x in self.tables.items()
+        }
 
         by_row = {
             rv for rv in model.observed_RVs + [output] if is_random(rv) and rv not in model.free_RVs

@@ -198,15 +198,22 @@ class Trials:
         It is computed for all the points at once. If it is no such variable, or lacks some data,
         raise ValueError with the likely cause, or else with the reason `otherwise`.
         """
-        rows = np.arange(self._target.n_rows)
+        target, rows = self._target, np.arange(self._target.n_rows)
         arguments = self._arguments(rows)
         try:
             shapes = [x.shape for x in self._evaluated(self._parameters, arguments)]
             arguments[-1] = np.array(count := max(x[0] if x else 1 for x in shapes))
-            [value] = self._evaluated([self._target.output], arguments)
-        except _ERRORS:
-            raise self.explain_failure(otherwise) from None
-        if self._missing_containers() or not (value.ndim and self._combines_rows(rows)):
+            [value] = self._evaluated([target.output], arguments)
+        except _ERRORS as error:
+            if missing := [x for x in target.weights if x not in target.data | target.tables]:
+                raise ValueError(
+                    f"`data` lacks {missing}, by which {target.name!r} sums over the points. Give "
+                    "it for the new points."
+                ) from None
+            raise self.explain_failure(str(error)) from None
+        if self._missing_containers() or not (
+            value.ndim and (target.weights or self._combines_rows(rows))
+        ):
             raise self.explain_failure(otherwise)
         return Layout(value.ndim - 1, value.shape, False, count)
 
