@@ -57,7 +57,7 @@ def at_every_draw(
             if np.square(expected - [x[0] for x in values[-_CHECKS:]]).mean() < _TOLERANCE**2:
                 return Spline(z[nodes]).weights(z[slots]) @ np.stack(values, axis=1)
         nodes = add(np.setdiff1d(np.arange(len(z)), nodes))
-    return np.stack(values, axis=1)[:, np.argsort(nodes)[slots]]
+    return np.stack([values[i] for i in np.argsort(nodes)[slots]], axis=1)
 
 
 def _coordinates(draws: LatentDraws, numbers: np.ndarray) -> np.ndarray:

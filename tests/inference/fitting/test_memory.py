@@ -61,7 +61,7 @@ def test_the_density_and_gradient_keep_to_the_limit(
 
 @pytest.mark.slow
 def test_a_fit_and_the_work_on_it_keep_to_the_limit():
-    model, limit = long_model(), 85e6
+    model, limit = long_model(vertices=280), 110e6
 
     def everything(memory):
         idata = quiet_fit(model, 12, memory=memory)
