@@ -168,7 +168,7 @@ def areas():
 
 def fit_cells(side):
     with threadpool_limits(1):
-        demf.fit(area_counts(20, 4, 4, 3), 10, proposals=32, **QUIET)
+        demf.fit(area_counts(20, 4, 4, 3), 10, proposals=64, **QUIET)
         before = peak()
         print(
             f"{side**2:,} cells: {timed_fit(area_counts(side))[1]}; {peak() - before:.2f} GiB more",
@@ -195,7 +195,7 @@ def accuracy():
         with warnings.catch_warnings(record=True) as seen:
             found = demf.fit(model, 4000, **QUIET).posterior
         exact = pm.sample(
-            4000, tune=400, chains=2, target_accept=0.9, model=model, **QUIET
+            4000, tune=400, chains=1, target_accept=0.9, model=model, **QUIET
         ).posterior
         errors = {
             name: abs(x.median(DRAWS) - exact[name].median(DRAWS)) / exact[name].std(DRAWS)
@@ -213,8 +213,8 @@ if __name__ == "__main__":
     benchmarks = {x.__name__: x for x in (pairs, areas, cells, accuracy)}
     with threadpool_limits(1):
         demf.fit(
-            pair(log_sigma, n_rows=300, edge=3), 10, proposals=32, **QUIET
+            pair(log_sigma, n_rows=300, edge=3), 10, proposals=64, **QUIET
         )  # loads the kernels
-        demf.fit(area_counts(20, 4, 4, 3), 10, proposals=32, **QUIET)
+        demf.fit(area_counts(20, 4, 4, 3), 10, proposals=64, **QUIET)
         for name in sys.argv[1:] or benchmarks:
             benchmarks[name]()

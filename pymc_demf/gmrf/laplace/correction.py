@@ -24,7 +24,8 @@ from pymc_demf.gmrf.solvers.curvature.matrices import CoupledCurvature
 # integrates a Gaussian almost exactly.
 _NODES = np.arange(-4.0, 5.0)[:, None]
 _LOG_WEIGHTS = -(_NODES**2) / 2 - logsumexp(-(_NODES**2) / 2)
-_CENTRING_STEPS = 8
+# A factor's linear part is removed in a few steps, until it moves the mean by under so many sds.
+_CENTRING_STEPS, _CENTRED = 8, 0.25
 
 
 def correction(
@@ -107,8 +108,10 @@ def coupled_correction(
         for _ in range(_CENTRING_STEPS):
             mass = softmax(tilted := log_terms - nodes @ linear.T, axis=0)
             mean = mass.T @ nodes
-            spread = mass.T @ np.square(nodes).sum(axis=1) - np.square(mean).sum(axis=1)
             slope = linear + mean
+            if np.abs(mean).max() < _CENTRED:
+                break
+            spread = mass.T @ np.square(nodes).sum(axis=1) - np.square(mean).sum(axis=1)
             linear = linear + mean / np.maximum(spread - batch.size + 1, 1)[:, None]
         total += logsumexp(tilted, axis=0).sum() - np.square(mean).sum() / 2
         np.add.at(slopes, batch.arguments, np.einsum("iab,ia->ib", local.whitening, slope))

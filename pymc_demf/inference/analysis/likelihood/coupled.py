@@ -63,9 +63,10 @@ class CoupledLikelihood:
             z = z if i else np.append(eta, sums[0])
         products, third = np.empty_like(directions.seeds), np.zeros(count)
         for seed, product in zip(directions.seeds, products, strict=True):
-            total, score = self.score.series(z, seed)
+            alone = coupling.is_alone & (seed[:count] > 0)
+            total, score = self.score.series(z, seed, order=2 if alone.any() else 1)
             product[:] = score.first
-            np.copyto(third, 2 * score.second[:count], where=coupling.is_alone & (seed[:count] > 0))
+            np.copyto(third, 2 * score.second[:count], where=alone)
             if self.sums:
                 weighted = self.sum_gradient.with_second(score.value[count:])
                 product[:count] += weighted.series(eta, seed[:count], order=1)[0].first
