@@ -4,9 +4,10 @@ python benchmarks/coupled.py [pairs areas cells accuracy]
 """
 
 import multiprocessing
-import resource
+import re
 import sys
 import warnings
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -135,7 +136,8 @@ def area_counts(side=100, n_areas=10, years=10, edge=1.6, at_centroids=False, ca
 
 
 def peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    """In GiB. Unlike `getrusage`, this does not start from the peak of the parent process."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**20
 
 
 def timed_fit(model):
