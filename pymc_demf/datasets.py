@@ -9,6 +9,7 @@ import hashlib
 import io
 import os
 import warnings
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -96,7 +97,7 @@ def _read(file: _File) -> pd.DataFrame:
     path = _find(file)
     try:
         content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
-    except (EOFError, gzip.BadGzipFile):
+    except (EOFError, gzip.BadGzipFile, zlib.error):
         content = b""
     converted = file.converted and path.suffix != ".rda"
     if not content or not (converted or file.sha256 == hashlib.sha256(content).hexdigest()):

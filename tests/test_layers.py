@@ -25,7 +25,7 @@ LAYERS = [
     "gmrf.solvers",
     "gmrf.prior",
     "theory mesh parallel",
-    "linalg",
+    "inputs linalg",
     "checks memory",
     "aliases",
 ]

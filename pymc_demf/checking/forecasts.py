@@ -12,12 +12,13 @@ from pymc_demf.aliases import RandomSeed, Times
 from pymc_demf.checking.hindcast import FieldNames, Hindcast, fields_to_forecast
 from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_draws, from_moments
-from pymc_demf.checks import finite_array, positive
+from pymc_demf.checks import positive
 from pymc_demf.inference.analysis.description import describe
 from pymc_demf.inference.drawing.latents import latent_draws
 from pymc_demf.inference.marginal.laplace import LaplaceApproximation, laplace
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.plan import limit_of, make_plan
+from pymc_demf.inputs.arrays import finite_array
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.parallel.workers import Executor, check_executor, workers_on
 from pymc_demf.results.fitted_data import as_fitted
@@ -101,7 +102,7 @@ def score_forecasts(
         )
     window = np.inf if window is None else positive(window, "window")
     check_executor(executor)
-    with as_fitted(idata, model) as model:
+    with as_fitted(idata, model) as (idata, model):
         plan = make_plan(describe(model), limit_of(idata))
     plan.require_memory()
     response = Response(plan.model, var_name)

@@ -9,7 +9,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from pymc_demf.checks import finite_array, name_rows
+from pymc_demf.checks import name_rows
+from pymc_demf.inputs.arrays import finite_array
 from pymc_demf.results.draws import SAMPLE_DIMS
 
 _VALUES_PER_CHUNK = 2**22

@@ -91,7 +91,7 @@ def score_fits(
     draws, rng, rows, first = whole(draws, "draws"), np.random.default_rng(random_seed), {}, None
     with show_progress(progressbar) as progress:
         for name, (idata, model) in fits.items():
-            with as_fitted(idata, model) as fitted:
+            with as_fitted(idata, model) as (idata, fitted):
                 observations = Observations.of(describe(fitted))
             plan = make_plan(observations.model, limit_of(idata))
             plan.require_memory()

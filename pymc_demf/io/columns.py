@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
+from pymc_demf.inputs.coordinates import axis_of
 from pymc_demf.io.tables import Table
-from pymc_demf.mesh.coordinates import axis_of
 
 # A column with one of these titles is taken to hold row numbers.
 _INDEX_TITLES = ("", "id", "index", "row", "node", "vertex", "unnamed: 0", "...1")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_demf.io.labels import zone_named
+from pymc_demf.inputs.times import zone_named
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.harmonics import Cosines, Harmonics, SphericalHarmonics
 from pymc_demf.mesh.mesh import Mesh
@@ -34,8 +34,10 @@ def to_dataset(domain: Domain | Space) -> xr.Dataset:
         data["corners"] = ("end", "axis"), space.corners
         data.attrs = {"space": "cosines", "n_harmonics": space.size}
     if isinstance(domain, Domain):
-        name = "knot_microseconds" if domain.has_dates else "knots"
-        data[name] = "knot", domain.times.astype(np.int64 if domain.has_dates else float)
+        if domain.times.dtype.kind == "M":
+            data["knot_microseconds"] = "knot", domain.times.astype(np.int64)
+        else:
+            data["knots"] = "knot", domain.times
         data.attrs |= {"time_basis": domain.time_basis, "time_unit": domain.time_unit}
         data.attrs |= {"time_zone": domain.zone} if domain.zone else {}
         data.attrs |= {} if domain.period is None else {"period": domain.period}

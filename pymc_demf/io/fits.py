@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import uuid
-from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_demf.aliases import FilePath
-from pymc_demf.io import domains, labels
+from pymc_demf.io import domains, netcdf
 from pymc_demf.io.atomic import replacing
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh.domain import Domain
@@ -20,17 +17,18 @@ from pymc_demf.mesh.space import Space
 from pymc_demf.results import digests
 from pymc_demf.results.groups import Results, from_groups, groups_of
 
-_VERSION, _VERSION_KEY, _GROUP, _JSON = 2, "pymc_demf_format", "demf_domain", "json:"
-# netCDF cannot store missing strings, which occur in nutpie's sampler statistics. This attribute
-# holds the placeholder that stands for them.
-_MISSING_KEY = "demf_missing"
+_VERSION, _VERSION_KEY, _GROUP, _ROOT = 3, "pymc_demf_format", "demf_domain", "/"
+_AS_STORED: dict[str, Any] = dict.fromkeys(
+    ("decode_times", "decode_timedelta", "mask_and_scale", "concat_characters"), False
+)
 
 
 def save(path: FilePath, idata: Results, domain: Domain | Space) -> None:
     """Save a fit, with its mesh and time knots, in one netCDF file that `load` or ArviZ can open.
 
     An existing file is replaced only once the new one is complete. Draws of a field that were not
-    stored in memory are computed and written in full. The model itself is not saved.
+    stored in memory are computed and written in full. The model itself is not saved. Whatever else
+    `idata` holds, `load` returns unchanged, or this raises a ValueError that names it.
 
     Parameters
     ----------
@@ -63,7 +61,7 @@ def save(path: FilePath, idata: Results, domain: Domain | Space) -> None:
     """
     if not isinstance(domain, Domain | Space):
         raise TypeError(f"`domain` must be a Domain or a Mesh, not {type(domain).__name__}.")
-    groups = {name: group.copy() for name, group in groups_of(idata).items()}
+    groups = _all_groups(idata)
     if "posterior" in groups:
         digests.adopt(groups["posterior"], domain)
         groups["posterior"].attrs.pop("fields_not_stored", None)
@@ -73,19 +71,70 @@ def save(path: FilePath, idata: Results, domain: Domain | Space) -> None:
         "Save fewer, with idata.isel(draw=slice(None, None, 10)).",
     )
     groups[_GROUP] = domains.to_dataset(domain).assign_attrs(digests.of(domain))
-    root = xr.Dataset(attrs=_encoded(idata.attrs) | {_VERSION_KEY: _VERSION})
+    groups[_ROOT].attrs[_VERSION_KEY] = _VERSION
     with replacing(Path(path)) as temporary:
-        root.to_netcdf(temporary, engine="h5netcdf")
         for name, group in groups.items():
             try:
-                _storable(labels.as_text(group)).to_netcdf(
-                    temporary, "a", group=name, engine="h5netcdf"
+                stored = netcdf.storable(group)
+                stored.to_netcdf(
+                    temporary, "w" if name == _ROOT else "a", group=name, engine="h5netcdf"
                 )
-            except (ValueError, TypeError, NotImplementedError) as error:
+                _require_same(group, temporary, name)
+            except (ValueError, TypeError, NotImplementedError, OverflowError) as error:
                 raise ValueError(
                     f"`idata` has something in its group {name!r} that netCDF cannot hold: "
-                    f"{error}. Its variables must hold numbers, dates or strings."
+                    f"{error}. Convert it to numbers, dates or strings, or remove it."
                 ) from None
+
+
+def _all_groups(idata: Results) -> dict[str, xr.Dataset]:
+    """Return shallow copies of a result's root and of all its groups, nested ones too, by path."""
+    if isinstance(idata, xr.DataTree) and idata.children:
+        groups = _all_nodes(idata)
+    else:
+        attrs = None if isinstance(idata, xr.Dataset | xr.DataTree) else getattr(idata, "attrs", {})
+        groups = {_ROOT: xr.Dataset(attrs=attrs)} | groups_of(idata)
+    if _GROUP in groups or _VERSION_KEY in groups[_ROOT].attrs:
+        raise ValueError(
+            f"`idata` has the group {_GROUP!r} or the attribute {_VERSION_KEY!r}, which `save` "
+            "writes itself. Read a saved fit with `load`, which leaves them out."
+        )
+    return {name: group.copy() for name, group in groups.items()}
+
+
+def _all_nodes(tree: xr.DataTree) -> dict[str, xr.Dataset]:
+    """Return the dataset at each node of a tree, by its path, with the root first."""
+    return {
+        _ROOT if x is tree else x.relative_to(tree): x.to_dataset(inherit=False)
+        for x in tree.subtree
+    }
+
+
+def _require_same(group: xr.Dataset, path: Path, name: str) -> None:
+    """Raise `Unstorable` unless `load` would return `group` from the group `name` of a file.
+
+    Arrays of plain numbers are compared by their types and shapes alone.
+    """
+    with xr.open_dataset(path, engine="h5netcdf", group=name, **_AS_STORED) as stored:
+        found = netcdf.restored(stored, _VERSION)
+        for key, ours in group.variables.items():
+            theirs = found.variables.get(key)
+            same = theirs is not None and theirs.sizes == ours.sizes
+            if (
+                theirs is not None
+                and isinstance(ours.dtype, np.dtype)
+                and ours.dtype.kind in "fiub"
+            ):
+                same = same and theirs.dtype.name == ours.dtype.name
+            elif theirs is not None and same:
+                same = ours.equals(theirs) or _as_text(ours) == _as_text(theirs)
+            if not same or theirs is None or theirs.attrs.keys() != ours.attrs.keys():
+                raise netcdf.Unstorable(f"{key!r}, which would come back changed")
+
+
+def _as_text(variable: xr.Variable) -> list[str]:
+    """Return each of a variable's values as a string."""
+    return list(map(str, variable.values.ravel()))
 
 
 def load(path: FilePath) -> tuple[Results, Domain | Space]:
@@ -130,10 +179,9 @@ def load(path: FilePath) -> tuple[Results, Domain | Space]:
     if not (path := Path(path)).is_file():
         raise FileNotFoundError(f"`path` {path} is not a file.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=True) as tree:
-            attrs = dict(tree.attrs)
-            version = attrs.pop(_VERSION_KEY, None)
-            groups = groups_of(tree.load()) if version in range(1, _VERSION + 1) else {}
+        with xr.open_datatree(path, engine="h5netcdf", **_AS_STORED) as tree:
+            version = tree.attrs.get(_VERSION_KEY)
+            groups = _all_nodes(tree.load()) if version in range(1, _VERSION + 1) else {}
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise ValueError(
             f"{path} is truncated, damaged or not a netCDF file ({error}). Copy or save it again."
@@ -148,69 +196,20 @@ def load(path: FilePath) -> tuple[Results, Domain | Space]:
             "Upgrade pymc-demf."
         )
     try:
-        stored = groups.pop(_GROUP)
-        domain = domains.from_dataset(stored)
+        groups = {name: netcdf.restored(group, version) for name, group in groups.items()}
+        domain = domains.from_dataset(stored := groups.pop(_GROUP))
     except (KeyError, ValueError) as error:
-        raise ValueError(f"{path} has a damaged domain ({error}). Save it again.") from None
+        raise ValueError(
+            f"{path} has format version {version}, but its domain or labels are damaged ({error}). "
+            "Save it again."
+        ) from None
     for group in groups.values():
-        for holder in _attribute_holders(group):
-            holder.attrs, holder.encoding = _decoded(holder.attrs), {}
-            digests.renew(holder.attrs, stored.attrs, domain)
         for variable in group.variables.values():
-            if placeholder := variable.attrs.pop(_MISSING_KEY, None):
-                variable.values = np.where(
-                    variable.values == placeholder, np.array(None), variable.values
-                )
-    idata = from_groups({name: labels.from_text(group) for name, group in groups.items()})
-    idata.attrs = _decoded(attrs)
+            digests.renew(variable.attrs, stored.attrs, domain)
+    del groups[_ROOT].attrs[_VERSION_KEY]
+    if groups[_ROOT].variables or any("/" in name for name in groups.keys() - {_ROOT}):
+        return xr.DataTree.from_dict(groups), domain  # ArviZ 0 has no place for these.
+    attrs = groups.pop(_ROOT).attrs
+    idata = from_groups(groups)
+    idata.attrs = attrs
     return idata, domain
-
-
-def _attribute_holders(group: xr.Dataset) -> list[xr.Dataset | xr.Variable]:
-    """Return the dataset and each of its variables, all of which can carry attributes."""
-    return [group, *group.variables.values()]
-
-
-def _storable(group: xr.Dataset) -> xr.Dataset:
-    """Prepare a dataset for netCDF in place, and return it.
-
-    Attributes other than numbers and strings become JSON, and missing strings are replaced by a
-    placeholder. Numeric arrays get a checksum, so that corruption inside the file is detected.
-    """
-    for holder in _attribute_holders(group):
-        holder.attrs = _encoded(holder.attrs)
-    for variable in group.variables.values():
-        checked = variable.ndim and variable.size and variable.dtype.kind in "fiu"
-        variable.encoding = {"fletcher32": True} if checked else {}
-        if variable.dtype == object and (missing := variable.isnull().values).any():
-            variable.attrs[_MISSING_KEY] = placeholder = f"missing-{uuid.uuid4().hex[:8]}"
-            variable.values = np.where(missing, placeholder, variable.values)
-    return group
-
-
-def _encoded(attrs: dict[Hashable, Any]) -> dict[Hashable, Any]:
-    """Return attributes in a form that netCDF can store.
-
-    Numbers and strings are unchanged. Other values become JSON after the prefix "json:", as do
-    strings that already start with that prefix.
-    """
-
-    def plain(x: Any) -> bool:
-        """Return whether an attribute can be stored as it is, without encoding as JSON."""
-        if isinstance(x, str):
-            return not x.startswith(_JSON)
-        return np.isscalar(x) and np.asarray(x).dtype.kind in "fiu"
-
-    def simpler(x: Any) -> Any:
-        """Return a substitute that JSON can encode: NumPy values as Python's, others as text."""
-        return x.tolist() if isinstance(x, np.ndarray | np.generic) else str(x)
-
-    return {k: x if plain(x) else _JSON + json.dumps(x, default=simpler) for k, x in attrs.items()}
-
-
-def _decoded(attrs: dict[Hashable, Any]) -> dict[Hashable, Any]:
-    """Return attributes read from netCDF, with the values that were stored as JSON decoded."""
-    return {
-        k: json.loads(x.removeprefix(_JSON)) if isinstance(x, str) and x.startswith(_JSON) else x
-        for k, x in attrs.items()
-    }

@@ -6,13 +6,15 @@ import contextlib
 import io
 import warnings
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 
 from pymc_demf.aliases import FilePath, Polygons
-from pymc_demf.checks import optional
+from pymc_demf.checks import name_rows, optional
 from pymc_demf.io.atomic import replacing
 from pymc_demf.io.columns import triangle_columns, vertex_columns
+from pymc_demf.io.surfaces import Cells, is_vtk_polydata, read_obj, read_vtk_polydata
 from pymc_demf.io.tables import read_table
 from pymc_demf.mesh.mesh import Mesh
 
@@ -85,7 +87,7 @@ def read_mesh(
     """
     path = Path(path)
     if triangles is None:
-        arrays = _from_meshio(path, _format_of(path))
+        arrays = _from_file(path, _format_of(path))
     else:
         arrays = vertex_columns(read_table(path)), triangle_columns(read_table(Path(triangles)))
     try:
@@ -169,11 +171,12 @@ def _format_of(path: Path) -> str:
     return _FORMATS[suffix]
 
 
-def _from_meshio(path: Path, kind: str) -> tuple[np.ndarray, np.ndarray]:
+def _from_file(path: Path, kind: str) -> tuple[np.ndarray, np.ndarray]:
     """Read a file in the meshio format `kind`, and return its vertices and triangles or segments.
 
-    Points that belong to no triangle are dropped. Raise ValueError if the file is damaged, or holds
-    neither linear triangles nor a line along the x axis.
+    Points that belong to no cell are dropped, and a cell that is listed for several groups is taken
+    once. Raise ValueError if the file is damaged, or holds neither linear triangles nor a line
+    along the x axis.
     """
     meshio, captured = optional("meshio", "Reading this format"), io.StringIO()
     if not path.is_file():
@@ -181,21 +184,35 @@ def _from_meshio(path: Path, kind: str) -> tuple[np.ndarray, np.ndarray]:
     try:
         # On a file that it cannot read, meshio prints the reason and exits.
         with contextlib.redirect_stdout(captured), contextlib.redirect_stderr(captured):
-            if kind == "ply":
-                with _RaisingReader(io.FileIO(path)) as file:
-                    content = meshio.read(file, kind)
-            else:
-                content = meshio.read(path, kind)
+            points, cells = _points_and_cells(meshio, path, kind)
     except (Exception, SystemExit) as error:
         reason = " ".join(captured.getvalue().split()) or error
         raise ValueError(f"{path} is damaged, or not in the {kind} format: {reason}") from None
-    cells = content.cells_dict
     if others := sorted(cells.keys() - {"triangle", "line", "vertex"}):
         raise ValueError(f"{path} has cells of type {others}. Mesh it with linear triangles alone.")
+    found = cells.get("triangle", cells.get("line", np.zeros((0, 2), int))).astype(np.int64)
+    if (bad := ((found < 0) | (found >= len(points))).any(axis=1)).any():
+        raise ValueError(f"{path} has cells that name no vertex, in {name_rows(bad)}.")
+    found = found[np.sort(np.unique(np.sort(found, axis=1), axis=0, return_index=True)[1])]
+    # Meshers also list the points that define the geometry, such as a circle's centre.
+    used, numbers = np.unique(found, return_inverse=True)
+    points = points[used]
     if "triangle" in cells:
-        # Meshers also list the points that define the geometry, such as a circle's centre.
-        used, numbers = np.unique(cells["triangle"], return_inverse=True)
-        return content.points[used], numbers.reshape(-1, 3)
-    if "line" not in cells or np.ptp(content.points[:, 1:], axis=0).any():
+        return points, numbers.reshape(-1, 3)
+    if not len(found) or np.ptp(points[:, 1:], axis=0).any():
         raise ValueError(f"{path} has no triangles, and is not a line along the x axis.")
-    return content.points[:, :1], cells["line"]
+    return points[:, :1], numbers.reshape(-1, 2)
+
+
+def _points_and_cells(meshio: ModuleType, path: Path, kind: str) -> tuple[np.ndarray, Cells]:
+    """Return the points in a file of the meshio format `kind`, and its cells by their type."""
+    if kind == "obj":
+        return read_obj(path)
+    if kind == "vtk" and is_vtk_polydata(path):
+        return read_vtk_polydata(path)
+    if kind == "ply":
+        with _RaisingReader(io.FileIO(path)) as file:
+            content = meshio.read(file, kind)
+    else:
+        content = meshio.read(path, kind)
+    return content.points, content.cells_dict

@@ -1,5 +1,6 @@
 """Control of the number of BLAS threads, according to the size of the dense blocks in use."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +16,7 @@ Result = TypeVar("Result")
 
 # For matrices with a smaller side, BLAS threads cost more time than they save.
 SMALLEST_THREADED_BLOCK = 600
+_THREAD_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
 _spare_core: ContextVar[bool] = ContextVar("spare_core", default=False)
 _lock = threading.Lock()
 _holders: list[threading.Thread] = []
@@ -28,8 +30,18 @@ def _libraries() -> ThreadpoolController:
 
 
 def blas_threads() -> int:
-    """Return the number of threads that BLAS may use, as seen from the calling thread."""
-    return min((x.num_threads for x in _libraries().lib_controllers), default=1)
+    """Return the number of threads that BLAS may use, as seen from the calling thread.
+
+    Some libraries, such as Apple's Accelerate, cannot be asked. The answer is then the number of
+    cores or the environment's limit, or 1 where this module would have limited the library.
+    """
+    if libraries := _libraries().lib_controllers:
+        return min(x.num_threads for x in libraries)
+    if _holders:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = (os.environ.get(name, "") for name in _THREAD_VARIABLES)
+    return min([cores or 1, *(int(x) for x in asked if x.isdigit() and int(x))])
 
 
 @contextmanager

@@ -13,10 +13,12 @@ from scipy import sparse
 
 from pymc_demf.aliases import Points, Times
 from pymc_demf.checks import name_rows, positive
+from pymc_demf.inputs import calendars
+from pymc_demf.inputs.containers import standard_container
+from pymc_demf.inputs.times import TIME_UNITS, later_by_the_clock, read_times, zone_of
 from pymc_demf.mesh.elements import weight_matrix
 from pymc_demf.mesh.space import Space, require_space
 from pymc_demf.mesh.temporal import TIME_BASES
-from pymc_demf.mesh.times import TIME_UNITS, read_times, zone_of
 
 
 class Domain:
@@ -31,7 +33,8 @@ class Domain:
         The basis in space.
     times : array_like of numbers or dates
         The knots in time, in increasing order. Their values matter, not just their order, so a gap
-        between knots is a longer time step. Observations may fall between knots.
+        between knots is a longer time step. Observations may fall between knots. cftime dates are
+        read in their own calendar.
     period : float or timedelta, optional
         The length of the cycle, if time is cyclic. The knots must then lie within one period, and
         the last must not repeat the first.
@@ -115,7 +118,7 @@ class Domain:
 
     @property
     def times(self) -> np.ndarray:
-        """The knots in time, as a read-only vector of numbers or of datetime64 dates in UTC."""
+        """The knots in time, as read-only numbers, datetime64 dates in UTC, or cftime dates."""
         return self._times
 
     @property
@@ -166,8 +169,10 @@ class Domain:
         >>> domain.elapsed(["2024-01-06"])
         array([5.])
         """
-        values = read_times(times)
-        if len(values) and (values.dtype.kind == "M") != self.has_dates:
+        values = read_times(calendars.parsed_like(standard_container(times), self._times))
+        if not len(values):
+            return np.zeros(0)
+        if (values.dtype.kind != "f") != self.has_dates:
             kinds = ("numbers", "dates") if self.has_dates else ("dates", "numbers")
             raise ValueError(
                 "`times` holds {}, but the domain's knots are {}. Use one kind.".format(*kinds)
@@ -178,7 +183,26 @@ class Domain:
             and bool(zone) != bool(self.zone)
         ):
             self._warn_of_zones(values, zone)
-        return self._since_start(values)
+        return self._since_start(
+            calendars.converted_like(values, self._times) if self.has_dates else values
+        )
+
+    def ends_of_periods(self, start: float, lengths: np.ndarray) -> np.ndarray:
+        """Return the times at which periods of the given `lengths` from the time `start` end.
+
+        All are numbers on the domain's time axis. If the knots have a time zone, a period of whole
+        days includes the extra hour of a day on which the clocks go back. So it always reaches the
+        same time on the clock.
+        """
+        ends = start + lengths
+        if not self.zone:
+            return ends
+        days = lengths * (self._unit_timedelta / np.timedelta64(1, "D"))
+        whole = np.isfinite(days) & np.isclose(days, np.round(days), 0, 1e-9)
+        steps = np.round(days[whole]).astype("timedelta64[D]")
+        by_clock = later_by_the_clock(self.times_at(np.array([start]))[0], steps, self.zone)
+        ends[whole] = np.maximum(ends[whole], self._since_start(by_clock))
+        return ends
 
     def _warn_of_zones(self, values: np.ndarray, zone: str) -> None:
         """Warn that dates without a time zone are read as UTC.
@@ -207,9 +231,9 @@ class Domain:
 
     def _since_start(self, values: np.ndarray) -> np.ndarray:
         """Convert dates to the time since the first knot, in `time_unit`; leave numbers alone."""
-        return (
-            (values - self._times[0]) / self._unit_timedelta if values.dtype.kind == "M" else values
-        )
+        if values.dtype.kind == "f":
+            return values
+        return (values - self._times[0]).astype("timedelta64[us]") / self._unit_timedelta
 
     def projector(self, points: Points, times: Times) -> sparse.csr_array:
         """Return the sparse matrix A that evaluates a field at pairs of a point and a time.
@@ -241,7 +265,7 @@ class Domain:
     @property
     def has_dates(self) -> bool:
         """Whether the knots in time are dates rather than numbers."""
-        return self._times.dtype.kind == "M"
+        return self._times.dtype.kind != "f"
 
     @property
     def _unit_timedelta(self) -> np.timedelta64:
@@ -255,14 +279,15 @@ class Domain:
         return self._times if centres is self.temporal.knots else self.times_at(centres)
 
     def times_at(self, elapsed: np.ndarray) -> np.ndarray:
-        """Convert times since the first knot, in the domain's `time_unit`, to datetime64 dates.
+        """Convert times since the first knot, in the domain's `time_unit`, to dates like its own.
 
         If the knots are numbers rather than dates, return `elapsed` unchanged.
         """
         if not self.has_dates:
             return elapsed
         micros = np.round(elapsed * (self._unit_timedelta / np.timedelta64(1, "us")))
-        return self._times[0] + micros.astype("timedelta64[us]")
+        steps = micros.astype("timedelta64[us]")
+        return self._times[0] + (steps.astype(object) if self._times.dtype == object else steps)
 
     def locate(self, points: Points, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices and values of the non-zero space-time basis functions at observations.
@@ -288,8 +313,10 @@ class Domain:
 
     def _key(self) -> tuple[Hashable, ...]:
         """Return the values that determine whether two domains are equal, the mesh first."""
-        knots = self._times.tobytes(), self._knots.tobytes()
-        return self._mesh, *knots, self._period, self._time_basis
+        times: Hashable = self._times.tobytes()
+        if self._times.dtype == object:
+            times = calendars.calendar_of(self._times), *map(str, self._times)
+        return self._mesh, times, self._knots.tobytes(), self._period, self._time_basis
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Domain) and self._key() == other._key()

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse, special
 
 from pymc_demf.aliases import Points
-from pymc_demf.checks import finite_array, name_rows, positive, whole
+from pymc_demf.checks import name_rows, positive, whole
+from pymc_demf.inputs.arrays import finite_array
+from pymc_demf.inputs.coordinates import LON_LAT_CRS, read_places
 from pymc_demf.memory import require_memory
-from pymc_demf.mesh.coordinates import LON_LAT_CRS, read_places
 from pymc_demf.mesh.space import Eigenbasis, Space, format_bounds, read_only
 from pymc_demf.mesh.sphere import on_sphere
 

@@ -11,13 +11,15 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pymc_demf.aliases import Points, Polygons
-from pymc_demf.checks import name_rows, point_array, positive, whole
+from pymc_demf.checks import name_rows, positive, whole
+from pymc_demf.inputs.arrays import point_array
+from pymc_demf.inputs.coordinates import LON_LAT_CRS, crs_of, read_places, warn_if_degrees
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh import elements
-from pymc_demf.mesh.coordinates import LON_LAT_CRS, crs_of, in_crs, read_places, warn_if_degrees
 from pymc_demf.mesh.locate import Locator, SphereLocator, SurfaceLocator
 from pymc_demf.mesh.regions.mesher import Lengths, triangulate
 from pymc_demf.mesh.regions.polygons import on_land, read_polygons
+from pymc_demf.mesh.regions.reprojection import polygons_in_crs
 from pymc_demf.mesh.space import Eigenbasis, Space, format_bounds, read_only, solve_eigenproblem
 from pymc_demf.mesh.sphere import common_radius, fibonacci_sphere, on_sphere
 from pymc_demf.mesh.validate import validated_arrays
@@ -65,7 +67,7 @@ class Mesh(Space):
         warn_if_degrees(vertices, "vertices")
         points, cells = validated_arrays(read_places(vertices, "vertices", (2, 3, 1)), triangles)
         crs, spherical = crs_of(vertices), common_radius(points) is not None
-        land = in_crs(barrier, LON_LAT_CRS if spherical else crs)
+        land = polygons_in_crs(barrier, LON_LAT_CRS if spherical else crs)
         self._build(points, cells, _relative_ranges(points, cells, land, barrier_range), crs)
 
     @classmethod
@@ -171,9 +173,9 @@ class Mesh(Space):
             warn_if_degrees(boundary, "boundary")
         sites, region, land = read_places(points, "points", (2,)), None, None
         if boundary is not None:
-            region = read_polygons(in_crs(boundary, crs), "boundary", holes=True)
+            region = read_polygons(polygons_in_crs(boundary, crs), "boundary", holes=True)
         if barrier is not None:
-            land = read_polygons(in_crs(barrier, crs), "barrier", holes=False)
+            land = read_polygons(polygons_in_crs(barrier, crs), "barrier", holes=False)
         vertices, triangles = triangulate(sites, max_edge, offset, cutoff, region, land)
         ranges = _relative_ranges(vertices, triangles, land, barrier_range)
         return cls.from_arrays(vertices, triangles, ranges, crs)

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_demf.aliases import Points
-from pymc_demf.checks import finite_array, name_rows, point_array
+from pymc_demf.checks import name_rows
+from pymc_demf.inputs.arrays import finite_array, point_array
 from pymc_demf.mesh.elements import cell_sizes
 
 

@@ -18,7 +18,7 @@ from pymc_demf.gmrf.prior.reader import FieldReader
 from pymc_demf.model.project import current_rows, is_field, symbolic_rows
 from pymc_demf.ops.base import Computed, PythonOp
 from pymc_demf.ops.compat import Tensors
-from pymc_demf.ops.location_cache import LocationCache
+from pymc_demf.ops.locate import LocationCache
 
 
 def _reader_and_chunks(

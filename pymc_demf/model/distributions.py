@@ -20,6 +20,7 @@ from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.space import Space
 from pymc_demf.model.variable import FieldRV
 from pymc_demf.ops.compat import draw_from
+from pymc_demf.ops.forgetting import forget_with
 from pymc_demf.ops.interpreter.interpreted import evaluated, simplified
 
 _TRANSFORMS = ("transform", "default_transform")
@@ -56,6 +57,7 @@ class _FieldDistribution(Continuous):
             kwargs["dims"] = _default_dims(model, name, args, kwargs, cls.dist)
         rv = super().__new__(cls, name, *args, **kwargs)
         _check_dims(rv)
+        forget_with(pm.modelcontext(None).root)
         return rv
 
     @classmethod

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
@@ -13,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Points, Times
 from pymc_demf.gmrf.prior.field import Field
+from pymc_demf.inputs.coordinates import order_by_title
 from pymc_demf.model.variable import FieldRV, check_shape
 from pymc_demf.ops.compat import is_random
 from pymc_demf.ops.interpreter.interpreted import evaluated
@@ -76,6 +78,8 @@ def symbolic_rows(
     field.check_times_given(times is not None)
     if not isinstance(points, Variable):
         points = field.mesh.read_points(points)
+    elif order := axes_order(pm.Model.get_context(error_if_none=False), points):
+        points = points[..., order]
     if not isinstance(times, Variable):
         times = field.elapsed(times)
     elif times.ndim > 1:
@@ -87,6 +91,18 @@ def symbolic_rows(
                 f"`points` and `times` must be data, but depend on the random {variable}."
             )
     return rows
+
+
+def axes_order(model: pm.Model | None, points: TensorVariable) -> list[int] | None:
+    """Return the column indices that put a `pm.Data` of points in the order x, y and any z.
+
+    Return None unless the labels of its last dim in `model` name the axes in another order.
+    """
+    if model is None or model.named_vars.get(points.name) is not points:
+        return None
+    dims = model.named_vars_to_dims.get(points.name, (None,))
+    order = order_by_title(model.coords.get(dims[-1]) or ()) if dims else None
+    return order if order and order != sorted(order) else None
 
 
 def current_rows(rows: list[TensorVariable]) -> list[np.ndarray]:

@@ -1,6 +1,7 @@
 """Interpolation weights for points and times that are symbolic, such as `pm.Data`."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,9 +11,31 @@ from pytensor.link.numba.dispatch import basic as dispatch
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.gmrf.prior.field import Field
+from pymc_demf.inputs.arrays import finite_array
 from pymc_demf.ops.base import Computed, PythonOp, compiled_python
 from pymc_demf.ops.compat import Tensors
-from pymc_demf.ops.location_cache import LocationCache
+
+Answer = TypeVar("Answer")
+
+
+class LocationCache(Generic[Answer]):
+    """A wrapper of a function of points and elapsed times, which reruns it only when they change.
+
+    `cached` holds the latest points, times and result, or None before the first call.
+    """
+
+    def __init__(self, function: Callable[[np.ndarray, np.ndarray], Answer]) -> None:
+        self._function = function
+        self.cached: tuple[np.ndarray, np.ndarray, Answer] | None = None
+
+    def __call__(self, points: np.ndarray, elapsed: np.ndarray) -> Answer:
+        cached = self.cached  # read once, since another thread may replace it
+        if cached is None or not (
+            np.array_equal(points, cached[0]) and np.array_equal(elapsed, cached[1])
+        ):
+            answer = self._function(points, finite_array(elapsed, "times"))
+            self.cached = cached = points.copy(), elapsed.copy(), answer
+        return cached[2]
 
 
 class Locate(PythonOp):

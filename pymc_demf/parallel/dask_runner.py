@@ -4,10 +4,11 @@ All data are sent as the arguments of tasks, which the scheduler keeps. Dask can
 any result that is lost with a worker.
 """
 
+import logging
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import distributed
 import numpy as np
@@ -23,6 +24,8 @@ _RESULTS_SHARE, _PROCESS_SHARE, _LIBRARY_BYTES = 0.6, 0.75, 0.45 * 2**30
 # steals tasks whose keys have this prefix. Restricting a task strictly to its worker would also
 # prevent stealing, but would not survive the loss of that worker.
 _UNSTEALABLE_PREFIX = "split-shuffle"
+# This many idle tasks, of this many seconds, exceed the work for which Dask adds a worker.
+_TASKS_PER_THREAD, _PAUSE = 16, 0.5
 
 
 class _Box:
@@ -99,7 +102,9 @@ class DaskRunner:
             )
 
     def wait(self, handles: list[Handle]) -> None:
-        distributed.wait(handles)
+        # `distributed.wait` would look for the default client, which this one need not be.
+        for future in handles:
+            future.exception()
 
     def gather(self, handles: list[Handle]) -> list[Handle]:
         return [box.value for box in self._client.gather(handles)]
@@ -109,29 +114,51 @@ class DaskRunner:
     ) -> list[Result]:
         return list(map(function, items))
 
-    def capacities(self, patience: float = 0) -> Iterator[tuple[list[str], float]]:
-        end = time.monotonic() + patience
-        while True:
-            # A lambda is pickled by value, so the scheduler need not import this package.
-            workers = self._client.run_on_scheduler(
-                lambda dask_scheduler: {
-                    address: (x.nthreads, x.memory_limit)
-                    for address, x in dask_scheduler.workers.items()
-                }
-            )
-            if not workers:
-                self._client.wait_for_workers(1)
-                continue
-            threads = [
-                x
-                for k in range(max(n for n, _ in workers.values()))
-                for x in workers
-                if k < workers[x][0]
-            ]
-            yield threads, min(_room(limit or memory_limit()) / n for n, limit in workers.values())
-            if time.monotonic() >= end:
-                return
-            time.sleep(0.5)
+    def capacity(self) -> tuple[list[str], float]:
+        while not (workers := self._workers()):
+            self.grow_to(1, np.inf)
+        threads = [
+            x
+            for k in range(max(n for n, _ in workers.values()))
+            for x in workers
+            if k < workers[x][0]
+        ]
+        return threads, min(_room(limit or memory_limit()) / n for n, limit in workers.values())
+
+    @property
+    def most_workers(self) -> float:
+        cluster = self._client.cluster
+        adaptive = getattr(cluster, "_adaptive", None)
+        if adaptive is not None and adaptive.periodic_callback is not None:
+            return adaptive.maximum
+        return len(getattr(cluster, "plan", ()))
+
+    def grow_to(self, count: int, patience: float) -> bool:
+        end = time.monotonic() + (np.inf if count <= self.most_workers else patience)
+        if time.monotonic() < end:
+            logging.getLogger("pymc.demf").info(f"Waiting for the cluster to have {count} workers.")
+        demand: list[distributed.Future] = []
+        try:
+            while len(workers := self._workers()) < count and time.monotonic() < end:
+                # An adaptive cluster adds workers only for tasks that are waiting.
+                demand = [future for future in demand if not future.done()]
+                threads = max([n for n, _ in workers.values()], default=1)
+                pauses = [_PAUSE] * (_TASKS_PER_THREAD * threads * count - len(demand))
+                demand += self._client.map(time.sleep, pauses, pure=False)
+                time.sleep(_PAUSE / 2)
+        finally:
+            self._client.cancel(demand)
+        return len(workers) >= count
+
+    def _workers(self) -> dict[str, tuple[int, int]]:
+        """Return each worker's number of threads and memory limit in bytes, by its address."""
+        # A lambda is pickled by value, so the scheduler need not import this package.
+        return self._client.run_on_scheduler(
+            lambda dask_scheduler: {
+                address: (x.nthreads, x.memory_limit)
+                for address, x in dask_scheduler.workers.items()
+            }
+        )
 
 
 def _room(limit: float) -> float:

@@ -1,6 +1,6 @@
 """Interfaces for running tasks that depend on each other, and whose results stay on the workers."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias
 
 from pymc_demf.linalg import threads
@@ -41,12 +41,21 @@ class Runner(Protocol):
 class Cluster(Runner, Protocol):
     """A `Runner` on remote workers, which may join or leave at any time."""
 
-    def capacities(self, patience: float = 0) -> Iterator[tuple[list[str], float]]:
-        """Yield snapshots of the cluster's workers, as pairs (addresses, bytes).
+    def capacity(self) -> tuple[list[str], float]:
+        """Return the cluster's workers now, as the pair (addresses, bytes).
 
         `addresses` lists each worker once for each of its threads, and `bytes` is the smallest
-        memory for results that any thread has. One snapshot is always yielded, and more follow
-        until `patience` seconds have passed.
+        memory for results that any thread has. If there is no worker, this asks for one and waits.
+        """
+
+    @property
+    def most_workers(self) -> float:
+        """The number of workers that the cluster is known to be able to grow to, or else zero."""
+
+    def grow_to(self, count: int, patience: float) -> bool:
+        """Ask for `count` workers, wait for them, and return whether they came.
+
+        Unless `most_workers` allows that many, the wait ends after `patience` seconds.
         """
 
 

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from pymc_demf.aliases import Points, Times
-from pymc_demf.checks import finite_array, needing_extra
-from pymc_demf.mesh.coordinates import read_places
-from pymc_demf.mesh.times import read_times
+from pymc_demf.checks import needing_extra
+from pymc_demf.inputs.arrays import finite_array
+from pymc_demf.inputs.coordinates import read_places
+from pymc_demf.inputs.times import read_times
 from pymc_demf.plots.axes import AxesGrid, axes_for
 from pymc_demf.results.groups import Results, groups_of
 

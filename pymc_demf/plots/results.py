@@ -17,7 +17,7 @@ from pymc_demf.model.conditional import find_field
 from pymc_demf.plots.axes import AxesGrid, axes_for, one_axes
 from pymc_demf.prediction.predict import predict
 from pymc_demf.results.draws import SAMPLE_DIMS, draws_of
-from pymc_demf.results.groups import Results, groups_of
+from pymc_demf.results.groups import Results, posterior_of
 from pymc_demf.theory.continuous import ContinuousField
 
 with needing_extra("matplotlib", "Plotting"):
@@ -268,7 +268,7 @@ def priors(
     ['noise']
     >>> plt.close(axes[0].figure)
     """
-    model, posterior = pm.modelcontext(model), groups_of(idata)["posterior"]
+    model, posterior = pm.modelcontext(model), posterior_of(idata)
     densities = fixed_priors(model)
     usable = list(densities)
     names = (

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from pymc_demf.aliases import Points, RandomSeed, Times
 from pymc_demf.checks import needing_extra
 from pymc_demf.inference.analysis.fields import observed_locations
-from pymc_demf.inference.analysis.targets.new_data import Data
+from pymc_demf.inference.analysis.targets.new_data import Data, read_table
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.mesh import Mesh
 from pymc_demf.mesh.space import Space
@@ -173,6 +173,7 @@ def maps(
         if points is not None
         else _observed_locations(space, model)
     )
+    data = None if data is None else read_table(data)
     if field.domain and times is None and data is None:
         raise ValueError(f"{name!r} changes with time. Give the `times` to map.")
     if data is not None and any(key in data for key in containers):

@@ -14,11 +14,14 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import RandomSeed, Times
-from pymc_demf.checks import finite_array
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.inference.analysis.named_dims import with_plain_tensors
 from pymc_demf.inference.analysis.targets.projections import container_of, find_projections
 from pymc_demf.inference.analysis.targets.target import variable_named
+from pymc_demf.inputs.arrays import finite_array
+from pymc_demf.inputs.containers import standard_container
+from pymc_demf.inputs.coordinates import LON_LAT_CRS
+from pymc_demf.inputs.rasters import Grid, as_raster, on_grid
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh.space import format_bounds
 from pymc_demf.model.project import is_field
@@ -70,9 +73,10 @@ def predict_grid(
         The fitted model. By default, the model in context.
     data : dict, optional
         For a variable that is not a field, the values of its other ``pm.Data`` by name; the grid
-        supplies the points and the times. Each value is a scalar, an array of shape (y, x) or
-        (time, y, x), a vector with a value for each time, or a function of the cells' (x, y, time).
-        Cells at which a value is NaN are not predicted, and are NaN in the result.
+        supplies the points and the times. Each value is a scalar, a DataArray, an array of shape
+        (y, x) or (time, y, x), a vector with a value for each time, or a function of the cells' (x,
+        y, time). A DataArray is read by its coordinates, in any order and at any resolution. Cells
+        at which a value is NaN or masked are not predicted, and are NaN in the result.
     redraw : str or sequence of str, optional
         Names of free variables to draw afresh from their priors, given each draw's hyperparameters,
         as for new levels of a random effect. The fitted levels are drawn afresh too, so predict
@@ -138,17 +142,26 @@ def predict_grid(
         coords["time"] = field.domain.times_at(elapsed)
     for (name, attrs), axis in zip((_SPHERE if mesh.radius else _PLANE).items(), axes, strict=True):
         coords[name] = xr.Variable(name, axis, attrs)
-    shape = len(elapsed), *map(len, axes)
     rows, when = np.tile(points, (len(elapsed), 1)), np.repeat(elapsed, len(points))
-    given = {
-        name: _expand_to_grid(name, x, shape, rows, when, field) for name, x in (data or {}).items()
+    grid = Grid(
+        axes[1],
+        axes[0],
+        elapsed,
+        field.domain.elapsed if field.domain else None,
+        LON_LAT_CRS if mesh.radius else getattr(mesh, "crs", None),
+        inside.reshape(len(axes[0]), -1),
+    )
+    given, kept = dict(_covariates(data, containers)), np.tile(inside, len(elapsed))
+    by_cell = {
+        name: values
+        for name, x in given.items()
+        if (values := _at_cells(x, grid, rows, when, field, f"data[{name!r}]")) is not None
     }
-    kept = np.tile(inside, len(elapsed))
-    for values in (x for x in given.values() if np.ndim(x) and len(x) == len(kept)):
-        kept &= ~pd.isna(values).reshape(len(kept), -1).any(axis=1)
-    given = {
-        name: x[kept] if np.ndim(x) and len(x) == len(kept) else x for name, x in given.items()
-    }
+    for values in by_cell.values():
+        kept &= ~pd.isna(np.asarray(values)).reshape(len(kept), -1).any(axis=1)
+    if not kept.any():
+        raise ValueError(f"`data` is missing at every cell within the mesh, in {list(by_cell)}.")
+    given |= {name: values[kept] for name, values in by_cell.items()}
     cell_times = field.domain.with_zone(field.domain.times_at(when[kept])) if field.domain else None
     run = partial(
         predict,
@@ -161,13 +174,13 @@ def predict_grid(
         progressbar=progressbar,
     )
     if containers:
+        cells = pd.DataFrame(rows[kept], columns=["x", "y"])
         places = {
-            name: rows[kept] if role == "points" else when[kept]
-            for name, role in containers.items()
+            name: cells if role == "points" else when[kept] for name, role in containers.items()
         }
         predicted = run(idata, u, model=model, data=places | given)
     else:
-        predicted = run(idata, u, rows[kept], cell_times, model, data=data or None)
+        predicted = run(idata, u, rows[kept], cell_times, model, data=given or None)
 
     def to_grid(values: xr.DataArray) -> xr.DataArray:
         """Reshape the last axis of `values`, over predicted cells, into the grid's labelled axes.
@@ -210,19 +223,45 @@ def grid_inputs(u: TensorVariable | str, model: pm.Model | None) -> tuple[Field,
     return field, {str(name): role for name, role in containers.items()}
 
 
-def _expand_to_grid(
-    name: str, value: Any, shape: tuple[int, ...], rows: np.ndarray, when: np.ndarray, field: Field
-) -> np.ndarray:
-    """Expand the `value` of the covariate `name` to one value for each cell of a flattened grid.
+def _covariates(data: Mapping[str, Any] | None, containers: dict[str, str]) -> Mapping[str, Any]:
+    """Return the user's `data` for a grid, or raise an error unless it holds covariates by name.
 
-    `shape` is the grid's (time, y, x). `rows` and `when` are each cell's location and elapsed time
-    in the domain of `field`. A function is evaluated at the cells' (x, y, time). A scalar, or a
-    vector that does not have one value for each time, is returned unexpanded.
+    `containers` has the names of the `pm.Data` that the grid itself fills.
     """
+    if data is None:
+        return {}
+    if not isinstance(data, Mapping):
+        raise TypeError(
+            f"`data` must be a dict or an xarray Dataset, not {type(data).__name__}. For a table "
+            "of cells, use `predict`."
+        )
+    if own := [name for name in data if name in containers]:
+        raise ValueError(f"`data` has {own}, which the grid supplies. Leave that out.")
+    return data
+
+
+def _at_cells(
+    value: Any, grid: Grid, rows: np.ndarray, when: np.ndarray, field: Field, name: str
+) -> np.ndarray | xr.DataArray | None:
+    """Return a covariate's `value` at each cell of a flattened `grid`, with time slowest.
+
+    `rows` and `when` are each cell's location and elapsed time in the domain of `field`, and `name`
+    is the covariate's in messages. Return None for a value that does not vary over the grid, such
+    as a scalar or a table for the levels of a factor.
+    """
+    shape = len(grid.elapsed), *grid.needed.shape
     if callable(value):
-        return np.asarray(value(*rows.T, field.domain.times_at(when) if field.domain else None))
-    if isinstance(value, xr.DataArray):
-        value = value.transpose("time", "y", "lat", "x", "lon", ..., missing_dims="ignore")
+        found = value(*rows.T, field.domain.times_at(when) if field.domain else None)
+        found = np.asarray(standard_container(found))
+        if found.shape[:1] not in ((), (len(rows),)):
+            raise ValueError(
+                f"The function `{name}` returned the shape {found.shape} for {len(rows):,} cells. "
+                "Let it return one value for each (x, y, time)."
+            )
+        return found if found.ndim else np.full(len(rows), found)
+    value = standard_container(value)
+    if (raster := as_raster(value)) is not None:
+        return on_grid(raster, grid, name)
     if (array := np.asarray(value)).shape == shape[:1]:
         return np.repeat(array, shape[1] * shape[2])
     if array.shape[:3] == shape or array.shape[:2] == shape[1:]:
@@ -232,10 +271,10 @@ def _expand_to_grid(
         return whole.reshape(len(rows), *whole.shape[3:])
     if array.ndim > 1:
         raise ValueError(
-            f"`data[{name!r}]` has shape {array.shape}, which does not match the grid's "
-            f"(time, y, x) shape {shape}."
+            f"`{name}` has shape {array.shape}, which does not match the grid's (time, y, x) shape "
+            f"{shape}."
         )
-    return array
+    return array if array.shape == (len(rows),) else None
 
 
 def _grid_axis(values: ArrayLike, name: str) -> np.ndarray:

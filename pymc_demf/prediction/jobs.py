@@ -13,7 +13,7 @@ from pymc_demf.aliases import Points, RandomSeed, Times
 from pymc_demf.inference.analysis.fields import posterior_parameters
 from pymc_demf.inference.analysis.graphs import ancestors_among
 from pymc_demf.inference.analysis.named_dims import with_plain_tensors
-from pymc_demf.inference.analysis.targets.new_data import Data
+from pymc_demf.inference.analysis.targets.new_data import Data, read_table
 from pymc_demf.inference.analysis.targets.projections import find_projections
 from pymc_demf.inference.analysis.targets.target import variable_named
 from pymc_demf.model.conditional import find_field
@@ -23,11 +23,36 @@ from pymc_demf.prediction.predictor import FieldPredictor, Predictor, VariablePr
 from pymc_demf.prediction.projectors import blocks_of
 from pymc_demf.prediction.reductions import Job
 from pymc_demf.results.draws import SAMPLE_DIMS
-from pymc_demf.results.groups import Results, groups_of
+from pymc_demf.results.groups import Results, groups_of, posterior_of
+from pymc_demf.results.matching import matched
 from pymc_demf.theory.continuous import ContinuousField
 
 # The fraction of a field's variance that interpolation between knots may lose without a warning.
 _MAX_LOST_VARIANCE = 0.2
+
+
+def posterior_for(
+    idata: Results,
+    u: TensorVariable | str,
+    model: pm.Model | None,
+    redraw: str | Sequence[str],
+    needs_model: bool = True,
+) -> xr.Dataset:
+    """Return the posterior draws in `idata`, in the order of the labels of `model`.
+
+    Only the draws on which the variable `u` depends are checked, except those named in `redraw`. If
+    the prediction `needs_model` and none is given, the model in context is taken.
+    """
+    model = pm.modelcontext(model) if needs_model else model
+    if model is None or (name := getattr(u, "name", u)) not in model.named_vars:
+        return posterior_of(idata)
+    used = {x.name for x in ancestors_among([model[name]], model.free_RVs)}
+    return matched(idata, model, used.difference(_names_in(redraw))).groups["posterior"]
+
+
+def _names_in(redraw: str | Sequence[str]) -> list[str]:
+    """Return the names in the user's argument `redraw`, which may hold variables or one name."""
+    return [redraw] if isinstance(redraw, str) else [getattr(x, "name", x) for x in redraw]
 
 
 def predictor_for(
@@ -48,7 +73,8 @@ def predictor_for(
     loses much of its variance.
     """
     seed = int(np.random.default_rng(random_seed).integers(2**63))
-    redraw = [redraw] if isinstance(redraw, str) else [getattr(x, "name", x) for x in redraw]
+    redraw = _names_in(redraw)
+    data = None if data is None else read_table(data)
     predictor: Predictor
     if points is None:
         if times is not None:

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Points, RandomSeed, Times
-from pymc_demf.checks import finite_array
 from pymc_demf.inference.analysis.targets.new_data import Data
+from pymc_demf.inputs.arrays import finite_array
 from pymc_demf.parallel.workers import Executor
-from pymc_demf.prediction.jobs import job_for, predictor_for
+from pymc_demf.prediction.jobs import job_for, posterior_for, predictor_for
 from pymc_demf.prediction.predictor import Predictor
 from pymc_demf.prediction.reductions import all_draws, summarise
 from pymc_demf.results.draws import SAMPLE_DIMS, sample_coords
-from pymc_demf.results.groups import Results, groups_of
+from pymc_demf.results.groups import Results
 
 
 def predict(
@@ -124,7 +124,7 @@ def predict(
         raise ValueError(
             f"`quantiles` must lie between 0 and 1, such as [0.05, 0.95], not {probabilities}."
         )
-    posterior = groups_of(idata)["posterior"]
+    posterior = posterior_for(idata, u, model, redraw, points is None)
     predictor = predictor_for(posterior, u, points, times, model, data, redraw, random_seed)
     job, dims = job_for(idata, predictor, executor, progressbar), (*predictor.dims, "point")
     coords = {

@@ -13,13 +13,14 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_demf.aliases import RandomSeed
-from pymc_demf.checks import finite_array, read_groups
 from pymc_demf.inference.analysis.targets.new_data import Data
+from pymc_demf.inputs.arrays import finite_array, read_groups
+from pymc_demf.inputs.containers import standard_container
 from pymc_demf.parallel.workers import Executor
-from pymc_demf.prediction.jobs import job_for, predictor_for
+from pymc_demf.prediction.jobs import job_for, posterior_for, predictor_for
 from pymc_demf.prediction.reductions import weighted_sums
 from pymc_demf.results.draws import SAMPLE_DIMS, sample_coords
-from pymc_demf.results.groups import Results, groups_of
+from pymc_demf.results.groups import Results
 
 
 def total(
@@ -95,8 +96,9 @@ def total(
     >>> index.dims, index.shape
     (('chain', 'draw', 'group'), (1, 50, 2))
     """
-    posterior = groups_of(idata)["posterior"]
+    posterior = posterior_for(idata, name, model, redraw)
     predictor = predictor_for(posterior, name, None, None, model, data, redraw, random_seed)
+    weights = standard_container(weights)
     count, several = predictor.shape[-1], isinstance(weights, pd.DataFrame)
     values = finite_array(weights, "weights")
     if values.shape[:1] not in ((), (count,)) or values.ndim > 1 + several:
@@ -114,7 +116,8 @@ def total(
     )
     dims, coords = (
         (*SAMPLE_DIMS, *predictor.dims, "group"),
-        {**sample_coords(posterior), "group": labels},
+        {dim: posterior[dim].values for dim in predictor.dims if dim in posterior.coords}
+        | {**sample_coords(posterior), "group": labels},
     )
     arrays = [
         xr.DataArray(x, coords, dims, predictor.name) for x in np.split(sums, len(parts), axis=-1)

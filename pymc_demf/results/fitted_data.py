@@ -12,23 +12,30 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.scalar import Cast
 
-from pymc_demf.results.groups import Results, groups_of
+from pymc_demf.results.groups import Results, from_groups
+from pymc_demf.results.matching import matched
 
 
 @contextmanager
-def as_fitted(idata: Results, model: pm.Model | None) -> Iterator[pm.Model]:
-    """Yield the model with its `pm.Data` set to the values that `idata` was fitted to.
+def as_fitted(idata: Results, model: pm.Model | None) -> Iterator[tuple[Results, pm.Model]]:
+    """Yield `idata` in the order of the model's labels, and the model with the fitted `pm.Data`.
 
     `model` defaults to the current model. A warning names any data that had changed, and their
-    newer values and dims are put back on exit. Raise a ValueError if the observations depend on
-    changed `pm.Data` that `idata` does not record.
+    newer values and dims are put back on exit. A model of the fitted observations in another order
+    keeps its own data. Raise a ValueError if the fitted data cannot be restored.
     """
-    model, groups = pm.modelcontext(model), groups_of(idata)
+    groups, moved, is_resorted = matched(idata, model := pm.modelcontext(model))
     swapped = {
         data: fitted
-        for data, fitted in _fitted_values(model, groups).items()
-        if not _same(data.get_value(borrow=True), fitted.values)
+        for data, fitted in ({} if is_resorted else _fitted_values(model, groups)).items()
+        if not _same(now := data.get_value(borrow=True), fitted.values)
+        and not any(_same_levels(now, fitted.values, places) for places in moved.values())
     }
+    if moved and (codes := [x.name for x in swapped if not x.dtype.startswith("float")]):
+        raise ValueError(
+            f"The labels of {list(moved)} are in another order than was fitted, and the pm.Data "
+            f"{codes} have changed too. Build the model from the table as it was fitted."
+        )
     with ExitStack() as undo:
         for data, fitted in swapped.items():
             now = data.get_value(borrow=True)
@@ -42,8 +49,15 @@ def as_fitted(idata: Results, model: pm.Model | None) -> Iterator[pm.Model]:
                 "fitted values are used here. The model keeps the new ones.",
                 stacklevel=4,
             )
-        _check_observed(model, groups.get("observed_data", xr.Dataset()))
-        yield model
+        if not is_resorted:
+            _check_observed(model, groups.get("observed_data", xr.Dataset()))
+        yield from_groups(groups), model
+
+
+def _same_levels(codes: np.ndarray, fitted: np.ndarray, places: np.ndarray) -> bool:
+    """Return whether integer `codes` name the `fitted` levels, whose positions were `places`."""
+    valid = codes.dtype.kind in "iu" and ((codes >= 0) & (codes < len(places))).all()
+    return bool(valid) and _same(places[codes], fitted)
 
 
 def _fitted_values(

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from pymc_demf.aliases import RandomSeed
-from pymc_demf.checks import finite_array, name_rows, positive, whole
+from pymc_demf.checks import name_rows, positive, whole
+from pymc_demf.inputs.arrays import finite_array
 from pymc_demf.theory.lattice import Lattice
 from pymc_demf.theory.matern import flat_constant, matern, sphere_constant
 from pymc_demf.theory.order import space_time_order

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from pymc_demf.checks import finite_array, positive, whole
+from pymc_demf.checks import positive, whole
+from pymc_demf.inputs.arrays import finite_array
 
 
 class Order(NamedTuple):

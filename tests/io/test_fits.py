@@ -102,7 +102,7 @@ def test_bad_files_are_refused_by_name(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="fit.nc is truncated, damaged"):
             demf.load(path)
-    for attrs, message in (({"pymc_demf_format": 3}, "format version 3"), ({}, "not written by")):
+    for attrs, message in (({"pymc_demf_format": 4}, "format version 4"), ({}, "not written by")):
         xr.Dataset(attrs=attrs).to_netcdf(path, engine="h5netcdf")
         with pytest.raises(ValueError, match=f"fit.nc.*{message}"):
             demf.load(path)
@@ -111,7 +111,7 @@ def test_bad_files_are_refused_by_name(tmp_path):
 def test_a_failed_save_leaves_the_old_file(tmp_path):
     (idata, _, domain), path = fitted(), tmp_path / "fit.nc"
     path.write_text("old")
-    bad = xr.Dataset({"x": ("k", np.array([{}, 1], dtype=object))})
+    bad = xr.Dataset({"x": ("k", np.array([print, 1], dtype=object))})
     with pytest.raises(ValueError, match="group 'extra' that netCDF cannot hold"):
         demf.save(path, from_groups(groups_of(idata) | {"extra": bad}), domain)
     assert [x.read_text() for x in tmp_path.iterdir()] == ["old"]

@@ -53,7 +53,7 @@ def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
 
         - "fit": the chains disagree or diverge, `fit` warned, or the draws lie far from the
           marginal posterior's mode. The last check takes about half as long as `fit`, and is for
-          draws that did not come from it.
+          draws that did not come from it. Without a field, its key has the name "model".
         - "stations": locations with repeated data have station effects that the model lacks. This
           check takes about as long as `fit`.
         - "mesh": edges among the data are longer than a third of the spatial range.
@@ -79,20 +79,19 @@ def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
     >>> ("u", "boundary") in demf.diagnose(idata, model)
     True
     """
-    model, posterior = pm.modelcontext(model), groups_of(idata)["posterior"]
-    if not (fields := list(filter(is_field, model.basic_RVs))):
+    if "marginal_likelihood" in (model := pm.modelcontext(model)).named_vars:
         raise ValueError("`model` has no DEMF or Matern. Pass the original, not the marginal one.")
-    diagnosis = Diagnosis()
-    with as_fitted(idata, model) as model:
+    fields, diagnosis = list(filter(is_field, model.basic_RVs)), Diagnosis()
+    with as_fitted(idata, model) as (idata, model):
         supports = [data_support(model, u.name) for u in fields]
-        refit = refit_of(model)
+        refit, posterior = refit_of(model), groups_of(idata)["posterior"]
     scalars = [
         x.name
         for x in model.free_RVs
         if x.name in posterior and posterior[x.name][0, 0].size <= 50 and not is_field(x)
     ]
     if failure := next(failures(groups_of(idata), scalars, refit), None):
-        diagnosis[fields[0].name, "fit"] = failure
+        diagnosis[fields[0].name if fields else "model", "fit"] = failure
     for u, (vertices, between) in zip(fields, supports, strict=True):
         field = u.owner.op.field
         if u.name in posterior:

@@ -8,13 +8,13 @@ import numpy as np
 from pymc_demf.aliases import Values
 from pymc_demf.checking.observations import Observations
 from pymc_demf.checking.pointwise import Moments, Pointwise
-from pymc_demf.checks import read_groups
 from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
 from pymc_demf.gmrf.laplace.local import Coordinates
 from pymc_demf.gmrf.laplace.mode import find_mode
 from pymc_demf.gmrf.solvers.curvature.sets import owners, sets_from
 from pymc_demf.inference.analysis.likelihood.observed import observed_data
 from pymc_demf.inference.marginal.plan import Plan
+from pymc_demf.inputs.arrays import read_groups
 
 Groups: TypeAlias = Iterable[Hashable] | Mapping[str, Iterable[Hashable]]
 # A group with up to `_SMALL` linear predictors is removed by a low-rank downdate, in solves of

@@ -99,7 +99,7 @@ def leave_one_out(
     >>> checked.leave_one_out["y_pit"].shape
     (60,)
     """
-    with as_fitted(idata, model) as model:
+    with as_fitted(idata, model) as (idata, model):
         known, rng = groups_of(idata), np.random.default_rng(random_seed)
         observations = Observations.of(describe(model))
         count, size = observations.arguments.shape

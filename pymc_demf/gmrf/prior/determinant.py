@@ -8,7 +8,6 @@ block-diagonal matrix with one spatial block for each knot.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 
 import numpy as np
 from scipy import linalg
@@ -19,6 +18,7 @@ from pymc_demf.gmrf.prior.modal import Eigenmodes
 from pymc_demf.gmrf.prior.precision import Expansion, expand
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.linalg import supernodal
+from pymc_demf.memory import releasable_cache
 
 # Up to this degree, finding the roots of the polynomial D takes only seconds.
 _QUICK_DEGREE = 1500
@@ -38,7 +38,7 @@ def log_det(field: Field, scales: Scales) -> tuple[float, Callable[[], Adjoint]]
     return value, lambda: terms.adjoint(scales, supernodal.selected_inverse(terms.plan, factor))
 
 
-@lru_cache(maxsize=8)
+@releasable_cache(8)
 def _to_factorise(field: Field) -> Expansion | None:
     """Choose the sparse matrix to factorise for the determinant of the field's prior precision Q.
 

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_demf.aliases import Numeric, Points, Times
-from pymc_demf.checks import finite_array, name_rows, positive
+from pymc_demf.checks import name_rows, positive
+from pymc_demf.inputs.arrays import finite_array
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.space import Space, require_space
 from pymc_demf.theory.order import Order, space_time_order, spatial_order

@@ -7,7 +7,6 @@ its knots are requested.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from math import comb
 
 import numpy as np
@@ -17,7 +16,7 @@ from pymc_demf.gmrf.prior.modal import Eigenmodes
 from pymc_demf.gmrf.prior.processes import DenseProcess, StateSpaceProcess, TemporalProcess
 from pymc_demf.gmrf.prior.scales import scales_at
 from pymc_demf.linalg.compiling import kernel
-from pymc_demf.memory import require_memory
+from pymc_demf.memory import releasable_cache, require_memory
 
 JOINT_STEPS = 400
 """The number of steps past an end in which every knot is drawn. Later ones take one jump each."""
@@ -99,7 +98,7 @@ def _draw_independent_or_walk(
     return out
 
 
-@lru_cache(maxsize=1)
+@releasable_cache(1)
 def _cached_eigenmodes(field: Field, key: bytes) -> Eigenmodes:
     """Return the field's spatial eigenvectors, with their variances and decay rates in time.
 
@@ -127,7 +126,7 @@ def _draw_exact(
     return (root[:, known:] @ np.concatenate([past, z.T[..., None]], axis=1))[..., 0].T
 
 
-@lru_cache(maxsize=2)
+@releasable_cache(2)
 def _temporal_cholesky(process: TemporalProcess, rates: bytes, steps: bytes) -> np.ndarray:
     """Return the lower Cholesky factor of `process`'s covariance in time, for each decay rate.
 

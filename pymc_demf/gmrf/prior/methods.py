@@ -1,7 +1,6 @@
 """The choice between the modal and Cholesky methods, and prior draws by either in plain NumPy."""
 
 from collections.abc import Callable
-from functools import lru_cache
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from pymc_demf.gmrf.prior.precision import expand, require_sparse
 from pymc_demf.gmrf.prior.processes import Root
 from pymc_demf.gmrf.prior.scales import Scales, scales_at
 from pymc_demf.linalg import supernodal
-from pymc_demf.memory import memory_limit, require_memory
+from pymc_demf.memory import memory_limit, releasable_cache, require_memory
 
 METHODS = ("auto", "cholesky", "modal")
 
@@ -91,7 +90,7 @@ def draw(field: Field, method: str, theta: np.ndarray, z: np.ndarray) -> np.ndar
     )
 
 
-@lru_cache(maxsize=1)
+@releasable_cache(1)
 def _noise_to_field(field: Field, method: str, key: bytes) -> Callable[[np.ndarray], np.ndarray]:
     """Return a function that transforms white noise (knots, vertices) into a draw from the prior.
 

@@ -4,7 +4,6 @@ C is the lumped mass matrix and G the stiffness matrix. Both may depend on the f
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +12,7 @@ from pymc_demf.aliases import Numeric
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.linalg.compiling import kernel
+from pymc_demf.memory import releasable_cache
 from pymc_demf.mesh.mesh import Mesh
 
 # These span the symmetric 2 × 2 matrices, and so every anisotropy tensor.
@@ -114,7 +114,7 @@ class Powers:
         }
 
 
-@lru_cache(maxsize=4)
+@releasable_cache(4)
 def powers_of(field: Field) -> Powers:
     """Return a cached builder of the spatial matrices C (C⁻¹G)^j in the field's precision.
 

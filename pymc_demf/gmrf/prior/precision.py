@@ -6,7 +6,7 @@ stiffness matrix G in space.
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ from pymc_demf.gmrf.prior.scales import (
     steps_at,
 )
 from pymc_demf.linalg.symbolic import CholeskyPlan, analyse
-from pymc_demf.memory import require_memory
+from pymc_demf.memory import releasable_cache, require_memory
 from pymc_demf.mesh.domain import Domain
 
 
@@ -263,7 +263,7 @@ def table_adjoint(
     return table @ in_space.T, temporal.T @ table
 
 
-@lru_cache(maxsize=4)
+@releasable_cache(4)
 def expand(field: Field) -> Expansion:
     """Return a cached builder of the field's sparse prior precision, at any hyperparameters.
 

@@ -7,7 +7,6 @@ noise z. A method named `x_adjoint` is the reverse-mode derivative of the method
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ import numpy as np
 from pymc_demf.aliases import Numeric
 from pymc_demf.gmrf.prior import chains
 from pymc_demf.gmrf.prior.field import Field
+from pymc_demf.memory import releasable_cache
 from pymc_demf.mesh.temporal import QuadraticBasis
 from pymc_demf.theory.matern import flat_constant, matern, matern_derivative_in_log_x
 
@@ -385,7 +385,7 @@ TemporalProcess = StateSpaceProcess | SpectralProcess | DenseProcess
 """The temporal process of a field's eigenmodes, in any of its three forms."""
 
 
-@lru_cache(maxsize=16)
+@releasable_cache(16)
 def temporal_process(field: Field) -> TemporalProcess:
     """Return the process in time that the coefficient of each spatial eigenvector follows.
 

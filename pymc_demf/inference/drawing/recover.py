@@ -97,10 +97,11 @@ def recover(
     >>> sorted(demf.recover(draws, model, progressbar=False).posterior.data_vars)
     ['level', 'sigma', 'u']
     """
-    groups, limit = groups_of(idata), limit_of(idata)
+    limit = limit_of(idata)
     field_memory = read_field_memory(field_memory, limit)
     rng = np.random.default_rng(random_seed)
-    with as_fitted(idata, model) as model:
+    with as_fitted(idata, model) as (idata, model):
+        groups = groups_of(idata)
         known = groups["posterior"]
         description = describe(model, {rv.name for rv in model.free_RVs} - set(known))
         stored = stored_bytes(description, number_of_draws(known), field_memory)

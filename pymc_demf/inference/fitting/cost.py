@@ -9,7 +9,7 @@ import pymc as pm
 
 from pymc_demf.checks import whole
 from pymc_demf.gmrf.solvers.tridiagonal.schedule import Spread, spread_cost
-from pymc_demf.gmrf.solvers.tridiagonal.solver import schedule_on
+from pymc_demf.gmrf.solvers.tridiagonal.solver import expected_schedule
 from pymc_demf.inference.analysis.description import MANY_HYPERPARAMETERS, describe
 from pymc_demf.inference.drawing.completion import FIELD_MEMORY, read_field_memory, stored_bytes
 from pymc_demf.inference.fitting.budget import held_by_fit
@@ -122,9 +122,7 @@ def estimate_cost(
     speed = _flops_per_second(plan)
     step = (spread.longest / speed + _PER_EVALUATION) * (1 if plan.model.is_quadratic else _SEARCH)
     in_turn, at_once = _evaluations(plan, draws, proposals, bool(stored))
-    n_workers = (
-        len(next(cluster.capacities())[0]) if cluster and not plan.is_split else plan.threads
-    )
+    n_workers = len(cluster.capacity()[0]) if cluster and not plan.is_split else plan.threads
     seconds = (
         _READING
         + step * in_turn
@@ -167,7 +165,7 @@ def _spread(plan: Plan) -> Spread:
         if group.cluster and group.blocks:
             own = spread_cost(
                 group.blocks,
-                schedule_on(group.cluster, group.blocks),
+                expected_schedule(group.cluster, group.blocks),
                 group.design.n_rows,
                 2 * columns,
             )

@@ -6,7 +6,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_demf.results.groups import Results, groups_of
+from pymc_demf.results.groups import Results
+from pymc_demf.results.matching import matched
 
 
 def starting_values(idata: Results, model: pm.Model | None = None) -> dict[str, np.ndarray]:
@@ -47,8 +48,8 @@ def starting_values(idata: Results, model: pm.Model | None = None) -> dict[str, 
     >>> sorted(demf.starting_values(idata, model))
     ['level', 'sigma', 'u']
     """
-    posterior = groups_of(idata)["posterior"]
-    names = [rv.name for rv in pm.modelcontext(model).free_RVs if rv.name in posterior]
+    posterior = matched(idata, model := pm.modelcontext(model)).groups["posterior"]
+    names = [rv.name for rv in model.free_RVs if rv.name in posterior]
     distance = xr.zeros_like(posterior["chain"] * posterior["draw"], dtype=float)
     for name in names:
         if posterior[name].ndim == 2:

@@ -11,6 +11,7 @@ from pymc_demf.inference.analysis.description import describe
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.op import MarginalLogp
 from pymc_demf.inference.marginal.plan import Plan, make_plan, read_limit
+from pymc_demf.ops.forgetting import forget_with
 
 
 def marginalize(
@@ -85,6 +86,7 @@ def marginal_model(plan: Plan) -> pm.Model:
     hyperparameters = [reduced[name] for name in plan.model.hyperparameters.names]
     logp = MarginalLogp(LaplaceMemo(plan))(*hyperparameters)
     pm.Potential("marginal_likelihood", logp, model=reduced)
+    forget_with(reduced)
     return reduced
 
 

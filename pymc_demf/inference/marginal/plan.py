@@ -11,7 +11,7 @@ import xarray as xr
 from pymc_demf.checks import positive
 from pymc_demf.gmrf.solvers.groups import FieldGroup, Unsolvable, cost_of
 from pymc_demf.gmrf.solvers.interface import SolverCost
-from pymc_demf.gmrf.solvers.tridiagonal.solver import BlockTridiagonal, schedule_on
+from pymc_demf.gmrf.solvers.tridiagonal.solver import BlockTridiagonal, expected_schedule
 from pymc_demf.inference.analysis.description import LatentGaussianModel
 from pymc_demf.inference.analysis.roles import refusal
 from pymc_demf.linalg.threads import SMALLEST_THREADED_BLOCK, blas_threads, blas_threads_for
@@ -158,7 +158,7 @@ def _split_over(cluster: Cluster, plan: Plan) -> Plan | None:
     Return None unless evaluating the marginal likelihood is slow, or too large for one worker.
     Raise MemoryError if the cluster cannot hold an evaluation either way.
     """
-    available = next(cluster.capacities())[1]
+    available = cluster.capacity()[1]
     unlimited = _unlimited(plan)
     too_large, groups = unlimited.cost.memory > _SOFT_LIMIT * available, []
     for group in unlimited.groups:
@@ -166,7 +166,7 @@ def _split_over(cluster: Cluster, plan: Plan) -> Plan | None:
         if group.blocks and (
             too_large or (flops > _WORTH_SPLITTING and group.costs[BlockTridiagonal].flops <= flops)
         ):
-            schedule_on(cluster, group.blocks)
+            expected_schedule(cluster, group.blocks)
             group = group.on_cluster(cluster)
         groups.append(group)
     if (split := replace(plan, groups=groups)).is_split:
@@ -190,7 +190,7 @@ def _useful_threads(plan: Plan, reserved: float) -> int:
     cost = plan.cost
     if plan.is_split or cost.block >= SMALLEST_THREADED_BLOCK or cost.flops < _WORTH_A_THREAD:
         return 1
-    affordable = (min(plan.limit or memory_limit() / 2, memory_limit()) - reserved) // cost.memory
+    affordable = (min(plan.limit or memory_limit() / 2, free_memory()) - reserved) // cost.memory
     return int(max(min(blas_threads(), affordable, MAX_THREADS), 1))
 
 

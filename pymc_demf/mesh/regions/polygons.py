@@ -8,7 +8,8 @@ import pandas as pd
 import shapely
 
 from pymc_demf.aliases import Polygons
-from pymc_demf.mesh.coordinates import read_places
+from pymc_demf.inputs.containers import standard_container
+from pymc_demf.inputs.coordinates import read_places
 from pymc_demf.mesh.regions.outlines import polygons_in, without_gaps
 from pymc_demf.mesh.sphere import degrees_of
 
@@ -26,6 +27,7 @@ def read_polygons(polygons: Polygons, name: str, holes: bool) -> shapely.Geometr
     polygon. Stray lines and points, such as clipping leaves, are ignored. `name` is the argument's
     name in error messages.
     """
+    polygons = standard_container(polygons)
     shapes = _shapes(getattr(polygons, "geometry", polygons), name, holes)
     parts = [
         _repaired(part, f"`{name}`" if len(shapes) == 1 else f"`{name}`[{number}]")

@@ -120,8 +120,8 @@ class Pretence(Here):
 
     is_here = False
 
-    def capacities(self, patience=0):
-        yield list("abcdef"), 1e9
+    def capacity(self):
+        return list("abcdef"), 1e9
 
 
 # The memory, and whether the border's columns go together.

@@ -42,11 +42,13 @@ def test_a_plan_keeps_to_its_limit_and_leaves_other_plans_alone(model):
 class Cluster(Here):
     """Eight imagined workers of one thread, each with this many bytes."""
 
+    most_workers = 0
+
     def __init__(self, max_bytes):
         self.max_bytes = max_bytes
 
-    def capacities(self, patience=0):
-        yield list("abcdefgh"), self.max_bytes
+    def capacity(self):
+        return list("abcdefgh"), self.max_bytes
 
 
 def test_evaluations_are_split_only_if_the_quickest_solver_outgrows_a_worker(model):

@@ -94,22 +94,53 @@ class BlockTridiagonal:
 def schedule_on(cluster: Cluster, blocks: Blocks, patience: float = 0) -> Schedule:
     """Return the assignment of a block-tridiagonal matrix's blocks to the cluster's workers.
 
-    `blocks` holds the matrix's dimensions. If the workers cannot hold the factor, wait up to
-    `patience` seconds for more to join, and then raise a MemoryError that says how many are needed.
+    `blocks` holds the matrix's dimensions. If the workers cannot hold the factor, ask for more, and
+    wait for as long as the cluster can grow, or else for `patience` seconds. Then raise a
+    MemoryError that says how many are needed.
     """
-    for threads, max_bytes in cluster.capacities(patience):
-        if schedule := on_workers(blocks, threads, max_bytes):
+    while not (schedule := on_workers(blocks, *(capacity := cluster.capacity()))):
+        needed = _workers_needed(blocks, *capacity)
+        if needed <= len(set(capacity[0])) or not cluster.grow_to(needed, patience):
+            raise _too_small(blocks, *capacity)
+    return schedule
+
+
+def expected_schedule(cluster: Cluster, blocks: Blocks) -> Schedule:
+    """Return an assignment of a matrix's blocks to the workers that a cluster has, or would add.
+
+    `blocks` holds the block-tridiagonal matrix's dimensions. No worker is asked for. Raise
+    MemoryError if the cluster cannot grow enough to hold the factor.
+    """
+    threads, max_bytes = cluster.capacity()
+    if schedule := on_workers(blocks, threads, max_bytes):
+        return schedule
+    if 0 < _workers_needed(blocks, threads, max_bytes) <= cluster.most_workers:
+        future = list(map(str, range(workers_needed(blocks, max_bytes) or 0)))
+        if schedule := on_workers(blocks, future, max_bytes):
             return schedule
-    needed, each = workers_needed(blocks, max_bytes), f"{max(max_bytes, 0) / 2**30:.2f} GiB"
+    raise _too_small(blocks, threads, max_bytes)
+
+
+def _workers_needed(blocks: Blocks, threads: list[str], max_bytes: float) -> int:
+    """Return how many workers like the present ones can hold a factor, or 0 if no number can.
+
+    `threads` lists each present worker once for each of its threads, which have `max_bytes` each.
+    """
+    return -(-(workers_needed(blocks, max_bytes) or 0) * len(set(threads)) // len(threads))
+
+
+def _too_small(blocks: Blocks, threads: list[str], max_bytes: float) -> MemoryError:
+    """Return the error for a cluster whose `threads`, of `max_bytes` each, cannot hold a factor."""
+    needed, each = _workers_needed(blocks, threads, max_bytes), max(max_bytes, 0) / 2**30
     remedy = (
-        f"It needs {-(-needed * len(set(threads)) // len(threads)):,} such workers."
+        f"It needs {needed:,} such workers."
         if needed
         else "No number of such workers is enough: give each thread more memory."
     )
-    raise MemoryError(
+    return MemoryError(
         f"The Cholesky factor takes about {blocks.n_blocks * blocks.block_bytes / 2**30:,.1f} GiB "
-        f"of memory, but the cluster's {len(set(threads))} workers have only {each} available in "
-        f"each of their {len(threads)} threads. {remedy}"
+        f"of memory, but the cluster's {len(set(threads))} workers have only {each:.2f} GiB "
+        f"available in each of their {len(threads)} threads. {remedy}"
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort, walk
@@ -22,11 +23,18 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i
 from scipy import sparse
 
-from pymc_demf.aliases import Times
-from pymc_demf.checks import finite_array, name_rows
+from pymc_demf.aliases import Points, Times
+from pymc_demf.checks import name_rows
 from pymc_demf.inference.analysis.targets.projections import Projection, container_of
+from pymc_demf.inputs.arrays import finite_array
+from pymc_demf.inputs.calendars import parsed_like
+from pymc_demf.inputs.containers import standard_container
+from pymc_demf.inputs.coordinates import crs_of, order_by_title, titled
+from pymc_demf.inputs.labels import in_order_of
+from pymc_demf.inputs.times import read_times
 from pymc_demf.mesh.domain import Domain
-from pymc_demf.mesh.times import read_times
+from pymc_demf.mesh.space import Space
+from pymc_demf.model.project import axes_order
 from pymc_demf.ops.compat import PRODUCT_OPS, is_increment
 from pymc_demf.ops.interpreter.interpreted import evaluated, simplified
 from pymc_demf.ops.locate import Locate
@@ -58,17 +66,12 @@ def read_data(
     model's interpolations of fields, whose locations and times may be given in any form that
     `project` accepts, such as dates.
     """
-    if not isinstance(data, Mapping | pd.DataFrame):
-        raise TypeError(f"`data` must be a dict or a DataFrame, not {type(data).__name__}.")
-    known = [x.name for x in model.data_vars]
-    if isinstance(data, Mapping) and (unknown := [name for name in data if name not in known]):
-        raise ValueError(
-            f"`data` has {unknown}, but the model's pm.Data are {known}. Only those can change: a "
-            "covariate that was given as an array is a constant in the graph."
-        )
+    data = read_table(data)
+    _require_containers(model, data, [x.name for x in used])
     readers: dict[str | None, Callable[[Any], np.ndarray]] = {}
     for x in projections:
-        readers[container_of(model, x.points)] = x.field.mesh.read_points
+        if name := container_of(model, x.points):
+            readers[name] = partial(_points, model, name, x.field.mesh)
         if x.field.domain:
             readers[container_of(model, x.times)] = partial(_elapsed, x.field.domain)
     indices, given = _used_as_indices(output), [x for x in used if x.name in data]
@@ -76,10 +79,12 @@ def read_data(
     given = [x for x in given if x not in matrices]
     candidates = [x for x in given if x.name not in readers and x.ndim] if len(used) > 1 else []
     looked_up, summing = _lookup_tables(candidates, output, [x.output for x in projections])
-    values = {
-        x.name: _read_container(x, data[x.name], readers.get(x.name), x in indices, x in summing)
-        for x in given
-    }
+    values = {}
+    for x in given:
+        value = standard_container(data[x.name])
+        if x.name not in readers:
+            value = _by_label(model, x, value, x in looked_up and x not in summing, x in summing)
+        values[x.name] = _read_container(x, value, readers.get(x.name), x in indices, x in summing)
     if empty := [name for name, x in values.items() if not x.size]:
         raise ValueError(f"`data` has no rows in {empty}. Give at least one prediction point.")
     tables = {x.name: _read_sparse(x, data[x.name]) for x in matrices}
@@ -98,6 +103,101 @@ def read_data(
         k: np.broadcast_to(x, (count, *x.shape[1:])) if x.ndim else x for k, x in values.items()
     }
     return NewData(rows, tables, count, tuple(x.name for x in used if x in summing))
+
+
+def read_table(data: Data) -> Data:
+    """Return the user's `data` as a mapping or a pandas DataFrame, or raise TypeError."""
+    data = standard_container(data)
+    if isinstance(data, xr.Dataset):
+        return {str(name): data[name] for name in data.data_vars}
+    if not isinstance(data, Mapping | pd.DataFrame):
+        raise TypeError(f"`data` must be a dict or a DataFrame, not {type(data).__name__}.")
+    return data
+
+
+def _require_containers(model: pm.Model, data: Data, used: list[str]) -> None:
+    """Raise ValueError unless `data` replaces some of the `pm.Data` that are named in `used`.
+
+    A dict may name only the model's containers. A table may have other columns too.
+    """
+    known = [x.name for x in model.data_vars]
+    if isinstance(data, Mapping) and (unknown := [name for name in data if name not in known]):
+        raise ValueError(
+            f"`data` has {unknown}, but the model's pm.Data are {known}. Only those can change: a "
+            "covariate that was given as an array is a constant in the graph."
+        )
+    if not any(name in data for name in used):
+        raise ValueError(
+            f"`data` has {list(data)}, but the pm.Data on which the variable depends are {used}, "
+            "so nothing would change. Give a dict with those names as its keys, in which points "
+            "are one value such as table[['x', 'y']]. For the fitted rows, leave `data` out."
+        )
+    spelt = {str(title).strip().lower(): title for title in data if title not in known}
+    for name in (name for name in used if name not in data and name.lower() in spelt):
+        warnings.warn(
+            f"`data` has the column {spelt[name.lower()]!r}, which does not replace the pm.Data "
+            f"{name!r}. Rename it if it should.",
+            stacklevel=2,
+        )
+
+
+def _by_label(
+    model: pm.Model, container: TensorVariable, value: Any, is_table: bool, any_shape: bool
+) -> Any:
+    """Return the new `value` of a `pm.Data`, with its labelled axes in the order of the model's.
+
+    The first axis runs over the prediction points, and keeps its order, unless the container
+    `is_table` of levels. With `any_shape`, all its axes belong to the new points.
+    """
+    dims = model.named_vars_to_dims.get(container.name, ())
+    labels = {
+        axis: model.coords[dim]
+        for axis, dim in enumerate(dims)
+        if model.coords.get(dim) is not None and (is_table or (axis and not any_shape))
+    }
+    return in_order_of(value, dims, labels, f"data[{container.name!r}]") if dims else value
+
+
+def _points(model: pm.Model, name: str, mesh: Space, value: Points) -> np.ndarray:
+    """Return new points for the `pm.Data` called `name`, with their columns in that one's order.
+
+    A container forgets the titles of the table that filled it, unless its dims keep them. So the
+    fit read it as (x, y), and the same is done for a table with other titles if it repeats the
+    container's rows in that way alone.
+    """
+    order, value = axes_order(model, model[name]), titled(value)
+    if order:
+        is_labelled = isinstance(value, pd.DataFrame) and order_by_title(value.columns)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "`points` has the columns")
+            points = mesh.read_points(value)
+        return points[:, np.argsort(order)] if is_labelled or crs_of(value) else points
+    titles = list(value.columns) if isinstance(value, pd.DataFrame) else []
+    order, old = order_by_title(titles), model[name].get_value(borrow=True)
+    if order and order != sorted(order) and old.shape[1:] == (len(order),):
+        given, known = (
+            finite_array(value, "points"),
+            set(map(tuple, old.astype("float32").tolist())),
+        )
+        as_given, by_title = (
+            len(known.intersection(map(tuple, x.astype("float32").tolist())))
+            for x in (given, given[:, order])
+        )
+        if as_given and not by_title:
+            warnings.warn(
+                f"The pm.Data {name!r} was filled from the columns {titles}, but it "
+                "forgets titles, so the fit read them as (x, y). The new points are read likewise. "
+                "Put x or longitude first, and fit again.",
+                stacklevel=2,
+            )
+            return given
+        if mesh.radius and not by_title:
+            warnings.warn(
+                f"`data[{name!r}]` has the columns {titles}, and is read by name. The "
+                "fit read that pm.Data as (longitude, latitude), whatever its titles were.",
+                stacklevel=2,
+            )
+    return mesh.read_points(value)
 
 
 def _lookup_tables(
@@ -169,7 +269,7 @@ def _elapsed(domain: Domain, times: Times) -> np.ndarray:
     Numbers are returned unchanged, since they are already on the container's scale. A warning is
     given if the domain has dates and a number lies far beyond the knots, as a calendar year would.
     """
-    if (values := read_times(times)).dtype.kind == "M":
+    if (values := read_times(parsed_like(times, domain.times))).dtype.kind != "f":
         return domain.elapsed(times)
     first, last = domain.elapsed(domain.times[[0, -1]])
     if domain.has_dates and (far := np.abs(values - first) > 3 * (last - first)).any():

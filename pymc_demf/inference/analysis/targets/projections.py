@@ -12,6 +12,7 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.shape import Reshape
 
 from pymc_demf.gmrf.prior.field import Field
+from pymc_demf.model.project import axes_order
 from pymc_demf.ops.locate import Locate
 
 
@@ -54,11 +55,18 @@ def find_projections(
 def container_of(model: pm.Model, x: TensorVariable) -> str | None:
     """Return the name of the `pm.Data` that `x` is, ignoring casts and added or permuted axes.
 
-    Return None if `x` is a constant, or is computed in any other way.
+    The columns of points may also be put in order by their titles. Return None if `x` is a
+    constant, or is computed in any other way.
     """
     while x.owner and (
         isinstance(x.owner.op, DimShuffle)
         or isinstance(getattr(x.owner.op, "scalar_op", None), Cast)
     ):
         [x] = x.owner.inputs
+    if (
+        x.owner
+        and "Subtensor" in type(x.owner.op).__name__
+        and axes_order(model, x.owner.inputs[0])
+    ):
+        x = x.owner.inputs[0]
     return x.name if x in model.data_vars else None

@@ -1,4 +1,4 @@
-"""Conversion of the user's times, given as numbers or as dates, to NumPy vectors."""
+"""Conversion of the user's times, given as numbers or as dates in any calendar, to vectors."""
 
 import datetime
 import numbers
@@ -10,19 +10,24 @@ import numpy as np
 import pandas as pd
 
 from pymc_demf.aliases import Times
-from pymc_demf.checks import finite_array, name_rows
+from pymc_demf.checks import name_rows
+from pymc_demf.inputs import calendars
+from pymc_demf.inputs.arrays import finite_array
+from pymc_demf.inputs.containers import standard_container
 
 _ISO_DATE = re.compile(r"\d{4}-(0[1-9]|1[0-2])(-\d{2}([T ]\d{2}.*)?)?")
+_OFFSET = re.compile(r"(?:UTC)?([+-]\d\d:\d\d)|tzoffset\(.*, (-?\d+)\)|tzutc\(\)|tzlocal\(\)")
 _DATE_DTYPE = "datetime64[us]"
 TIME_UNITS = ("W", "D", "h", "m", "s", "ms")
 
 
 def read_times(times: Times) -> np.ndarray:
-    """Return `times` as a vector of float64 numbers, or of datetime64 dates in microseconds.
+    """Return `times` as a vector of float64 numbers, of datetime64 dates or of cftime dates.
 
     Dates with a time zone are converted to UTC. Raise ValueError if any time is missing or is
-    neither a number nor a date, or if the two kinds are mixed.
+    neither a number nor a date, or if kinds or calendars are mixed.
     """
+    times = standard_container(times)
     if isinstance(getattr(times, "dtype", None), pd.DatetimeTZDtype):
         times = pd.DatetimeIndex(times).tz_convert(None)
     values = np.atleast_1d(np.asarray(times))
@@ -34,6 +39,8 @@ def read_times(times: Times) -> np.ndarray:
         codes, distinct = pd.factorize(values.astype(object))
         if all(isinstance(value, numbers.Real) for value in distinct):
             return finite_array(np.append(distinct, np.nan)[codes], "times")
+        if any(map(calendars.is_cftime, distinct)):
+            return calendars.in_one_calendar(values)
         _warn_if_ambiguous(distinct)
         dates = np.array([*map(_parse_date, distinct), "NaT"], dtype=_DATE_DTYPE)[codes]
         if (bad := np.isnat(dates) & (codes >= 0)).any():
@@ -44,7 +51,7 @@ def read_times(times: Times) -> np.ndarray:
             )
         values = dates
     if values.dtype.kind != "M":
-        return finite_array(np.ma.ravel(times) if np.ma.isMaskedArray(times) else values, "times")
+        return finite_array(values, "times")
     if (bad := np.isnat(values)).any():
         raise ValueError(
             f"`times` is missing (NaT) in {name_rows(bad)}. Fill in or remove those rows."
@@ -73,6 +80,7 @@ def zone_of(times: Times) -> str | None:
 
     Return "" if that date has no zone, and None if `times` does not start with a date.
     """
+    times = standard_container(times)
     if isinstance(dtype := getattr(times, "dtype", None), pd.DatetimeTZDtype):
         return str(dtype.tz)
     values = np.asarray(times).ravel()
@@ -85,6 +93,26 @@ def zone_of(times: Times) -> str | None:
     return (
         "" if isinstance(first, pd.Period) else str(pd.Timestamp(_builtin_string(first)).tz or "")
     )
+
+
+def zone_named(name: str) -> str | datetime.tzinfo:
+    """Convert `name`, the `str` of a time zone, to a zone name or offset that pandas accepts."""
+    if offset := _OFFSET.fullmatch(name):
+        return offset[1] or datetime.timezone(datetime.timedelta(seconds=int(offset[2] or 0)))
+    return re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", name)
+
+
+def later_by_the_clock(start: np.datetime64, steps: np.ndarray, zone: str) -> np.ndarray:
+    """Return the instants at which clocks in a time `zone` have moved on by `steps` from `start`.
+
+    All instants are in UTC. Where the clocks show a time twice, the later one is returned.
+    """
+    place = zone_named(zone)
+    shown = pd.Timestamp(start, tz="UTC").tz_convert(place).tz_localize(None).to_datetime64()
+    moved = pd.DatetimeIndex(shown + steps).tz_localize(
+        place, ambiguous=np.zeros(len(steps), bool), nonexistent="shift_forward"
+    )
+    return moved.tz_convert(None).to_numpy(_DATE_DTYPE)
 
 
 def _builtin_string(value: Hashable) -> Hashable:

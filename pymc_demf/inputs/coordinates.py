@@ -11,9 +11,11 @@ from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_demf.aliases import Points, Polygons
-from pymc_demf.checks import point_array
+from pymc_demf.inputs.arrays import point_array
+from pymc_demf.inputs.containers import standard_container
 
 Places = TypeVar("Places")
 
@@ -69,6 +71,24 @@ def order_by_title(titles: Iterable[Hashable]) -> list[int] | None:
     return [axes.index(k) for k in range(len(axes))] if set(axes) == set(range(len(axes))) else None
 
 
+def titled(points: Points) -> Points:
+    """Return `points` as a DataFrame if their coordinates have titles, and otherwise unchanged.
+
+    The titles may be a table's, a dict's keys, or the labels along either axis of a DataArray.
+    """
+    points = standard_container(points)
+    if isinstance(points, dict | xr.Dataset):
+        return pd.DataFrame({key: np.ravel(standard_container(points[key])) for key in points})
+    if isinstance(points, pd.Series) and len(points) in (2, 3) and order_by_title(points.index):
+        return points.to_frame().T
+    if isinstance(points, xr.DataArray) and points.ndim <= 2:
+        for dim, labels in points.indexes.items():
+            if len(labels) in (2, 3) and order_by_title(labels):
+                values = points.transpose(..., dim).values.reshape(-1, len(labels))
+                return pd.DataFrame(values, columns=labels)
+    return points
+
+
 def read_places(
     points: Points,
     name: str,
@@ -84,6 +104,7 @@ def read_places(
     order is kept if the points lie in the bounding box of the points `within` as given, but not
     when reordered.
     """
+    points = titled(points)
     array = point_array(in_crs(points, crs), name, widths)
     if not isinstance(points, pd.DataFrame) or hasattr(points, "geometry"):
         return array
@@ -121,6 +142,7 @@ def warn_if_degrees(places: Points | Polygons | None, name: str) -> None:
     Degrees are recognised by a geographic reference system, or by a column titled as a latitude
     whose values reach more than 11° from the equator.
     """
+    places = standard_container(places)
     if hasattr(crs := getattr(places, "crs", None), "is_geographic") and crs is not None:
         in_degrees = crs.is_geographic
     elif isinstance(places, pd.DataFrame) and not hasattr(places, "geometry"):
