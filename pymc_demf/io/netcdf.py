@@ -154,7 +154,7 @@ def restored(group: xr.Dataset, version: int) -> xr.Dataset:
 
     The group must have been opened without decoding times or scaling values.
     """
-    variables, levels = {}, {}
+    variables, levels = {}, dict[Hashable, list[str]]()
     for name, variable in group.variables.items():
         variable = _with_times(variable.to_base_variable(), version)
         attrs, data = dict(variable.attrs), None
@@ -189,8 +189,8 @@ def _with_times(variable: xr.Variable, version: int) -> xr.Variable:
     """
     attrs, units = variable.attrs, str(variable.attrs.get("units", ""))
     if "since" in units and "calendar" in attrs:
-        unit = "ns" if "nano" in units or attrs.get(_DTYPE, "").endswith("[ns]") else "us"
-        coder = xr.coders.CFDatetimeCoder(use_cftime=False, time_unit=unit)
+        is_fine = "nano" in units or attrs.get(_DTYPE, "").endswith("[ns]")
+        coder = xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="ns" if is_fine else "us")
         return coder.decode(variable).load()
     marked = "timedelta" in str(attrs.get("dtype")) or version > 2 or variable.dtype.kind == "i"
     if _DURATIONS.fullmatch(units) and marked:

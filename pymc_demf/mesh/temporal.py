@@ -190,6 +190,9 @@ class QuadraticBasis(LinearBasis):
     def bracket(self, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cell, fraction = self._cells(elapsed)
         index = np.column_stack([cell, cell + 1, cell + 1 + (fraction > 0)]) - self.cyclic
+        if not self.cyclic:
+            # A forecast has coefficients of its own for the two splines that straddle an end.
+            index += 2 * np.where(cell < 0, -1, cell + fraction > len(self.steps))[:, None]
         return self._wrapped(index), self.spline_values(cell, fraction)[:, 0]
 
     def spline_values(self, cell: np.ndarray, fraction: np.ndarray) -> np.ndarray:

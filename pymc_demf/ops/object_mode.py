@@ -14,7 +14,7 @@ from numba.core.dispatcher import Dispatcher
 from pytensor.link.numba.dispatch.basic import numba_njit
 
 _numbers = itertools.count()
-_functions: dict[int, Callable] = {}
+_functions = weakref.WeakValueDictionary[int, Callable]()
 
 
 def _call(number: int, arguments: tuple) -> Any:
@@ -36,6 +36,6 @@ def in_object_mode(function: Callable, returns: numba.types.Type) -> Dispatcher:
             result = _call(number, arguments)
         return result
 
-    _functions[number] = function
-    weakref.finalize(compiled, _functions.pop, number)
+    # Only `compiled` keeps the function alive, so one garbage collection frees both.
+    _functions[number] = compiled.python_function = function
     return compiled

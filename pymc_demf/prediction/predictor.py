@@ -2,12 +2,14 @@
 
 import zlib
 from collections.abc import Hashable, Sequence
+from functools import partial
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Points
@@ -129,6 +131,7 @@ class VariablePredictor(Predictor):
         shapes = {str(key): x.shape[2:] for key, x in posterior.data_vars.items()}
         self._target = target = Target(model, name, output, data, shapes, redraw)
         self.name, self._seed, self._data = name, seed, list(target.data.values())
+        self._rows_key = _checksum(target.projections)
         self.stored = {
             x: _posterior_draws(posterior, model[x])
             for x in target.inputs
@@ -204,14 +207,30 @@ class VariablePredictor(Predictor):
         ]
         out = np.empty((len(numbers), *self.shape[:-1], count), self._target.output.dtype)
         for i, (number, variables) in enumerate(zip(numbers, prepared.variables, strict=True)):
-            rng = (
-                np.random.Generator(np.random.SFC64([self._seed, chain, number, rows.start]))
-                if function.generators
-                else None
-            )
+            rng = partial(self._generator, {}, [chain, number, rows.start])
             [value] = function(*(x[i] for x in projected), *variables, rng=rng)
             out[i] = np.moveaxis(value, self._axis, -1) if value.ndim > 1 else value
         return out
+
+    def _generator(
+        self, made: dict[str, np.random.Generator], place: list[int], symbolic: Variable
+    ) -> np.random.Generator:
+        """Return the generator of one variable's noise, which `made` keeps by the variable's name.
+
+        `place` identifies the draw and the chunk. Under one seed, another variable gets independent
+        noise, and so does the same one at other locations or times.
+        """
+        if (name := self._target.streams.get(symbolic, self.name)) not in made:
+            key = [self._seed, self._rows_key, zlib.crc32(name.encode()), *place]
+            made[name] = np.random.Generator(np.random.SFC64(key))
+        return made[name]
+
+
+def _checksum(projections: list[EvaluatedProjection]) -> int:
+    """Return a checksum of the distinct locations and times to which fields are interpolated."""
+    arrays = [x.points for x in projections] + [x.elapsed for x in projections if x.field.domain]
+    arrays = [x[:1] if (x == x[:1]).all() else x for x in arrays]
+    return sum({zlib.crc32(np.ascontiguousarray(x, np.float32).tobytes()) for x in arrays})
 
 
 def _chunks(count: int) -> list[slice]:

@@ -69,7 +69,9 @@ def correction(
         excess[middle - k] = excess[middle - k + 1] + increment(middle - k + 1, middle - k)
     # Where a derivative overflows, the likelihood itself is numerically zero.
     log_terms = np.where(np.isfinite(excess[1:]), excess[1:], -np.inf) + _LOG_WEIGHTS
-    mean_gradient = (softmax(log_terms, axis=0) * _NODES).sum(axis=0) / np.maximum(sd, 1e-300)
+    # An sd is zero if coefficients with complete separation account for all of the variance.
+    least = 1e-6 * np.sqrt(mode.posterior.variances) + 1e-300
+    mean_gradient = (softmax(log_terms, axis=0) * _NODES).sum(axis=0) / np.maximum(sd, least)
     cross_terms = (
         mean_gradient @ covariance_times(mean_gradient) - np.square(mean_gradient * sd).sum()
     )

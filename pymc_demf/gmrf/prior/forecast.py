@@ -7,6 +7,7 @@ its knots are requested.
 """
 
 from collections.abc import Callable
+from functools import cache
 from math import comb
 
 import numpy as np
@@ -17,6 +18,7 @@ from pymc_demf.gmrf.prior.processes import DenseProcess, StateSpaceProcess, Temp
 from pymc_demf.gmrf.prior.scales import scales_at
 from pymc_demf.linalg.compiling import kernel
 from pymc_demf.memory import releasable_cache, require_memory
+from pymc_demf.mesh.temporal import QuadraticBasis
 
 JOINT_STEPS = 400
 """The number of steps past an end in which every knot is drawn. Later ones take one jump each."""
@@ -151,6 +153,7 @@ def _draw_autoregressive(
     Each follows the stationary AR(2) process that finite elements with the time step `h` imply,
     with its decay rate in `modes` and driving noise of unit variance. `gaps` holds the number of
     steps from each new knot's predecessor to it. The result has shape (new knots, eigenvectors).
+    For quadratic splines, the first two new knots take the place of the `latest`.
     """
     # Away from the boundaries, a₀x_t + a₁x_{t−1} + a₂x_{t−2} = z_t, whose coefficients follow from
     # the lemma in the paper's appendix on stationary boundary conditions. The state is x and its
@@ -173,6 +176,21 @@ def _draw_autoregressive(
     )
     noise = np.ones((2, 2)) * (h ** (2 * alpha_t - 1) / a0**2)[:, None, None]
 
+    again = []
+    if modes.field.time_basis == "quadratic":
+        # The last spline is cut short, so the slope at the end varies more than it does inside.
+        # It is given its stationary variance. For α_t = 1 it says nothing of the future.
+        value, slope = latest.mean(axis=0), latest[1] - latest[0]
+        sd = np.sqrt(2 / ((1 - persistence) * (2 + 2 * persistence - reversion))) / a0
+        if alpha_t == 1:
+            slope = sd * np.sqrt(h) * rng.standard_normal(len(k))
+        else:
+            grid, *table = _slope_given_value()
+            gain, log_sd = (np.interp(np.log(k), np.log(grid), x) for x in table)
+            slope = np.where(k > grid[0], (slope - gain * value) * sd / np.exp(log_sd), slope)
+        latest = value + np.outer([-0.5, 0.5], slope)
+        again, gaps = list(latest), gaps[2:]
+
     near = int((np.cumsum(gaps) <= JOINT_STEPS).sum())
     shocks = rng.standard_normal((near, len(k))) * np.sqrt(noise[:, 0, 0])
     start = np.stack([latest[1], latest[1] - latest[0]], axis=1)
@@ -188,7 +206,25 @@ def _draw_autoregressive(
         own = np.sqrt(np.maximum(variance[:, 1, 1] - shared**2, 0))
         state = power @ state + np.stack([sd * z[0], shared * z[0] + own * z[1]], axis=1)[..., None]
         path.append(state[:, 0, 0])
-    return np.array(path)
+    return np.array(again + path)
+
+
+@cache
+def _slope_given_value() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Tabulate the prior of a quadratic spline's slope at its end given its value, for α_t = 2.
+
+    Return a grid of decay rates per time step, and at each the slope's regression coefficient on
+    the value and the log of its residual sd.
+    """
+    rates, matrices = (
+        np.geomspace(0.02, 1e4, 500),
+        QuadraticBasis(np.arange(12.0), None).matrices(2),
+    )
+    precision = sum(rates[:, None, None] ** (4 - j) * x.toarray() for j, x in matrices.items())
+    to_value_and_slope = np.array([[0.5, 0.5], [-1, 1]])
+    v = to_value_and_slope @ np.linalg.inv(precision)[:, -2:, -2:] @ to_value_and_slope.T
+    gain = v[:, 0, 1] / v[:, 0, 0]
+    return rates, gain, np.log(v[:, 1, 1] - gain * v[:, 0, 1]) / 2
 
 
 @kernel

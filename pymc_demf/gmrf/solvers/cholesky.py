@@ -49,7 +49,7 @@ class SparseCholesky:
         ]
         flops, memory = np.reshape(costs, (-1, 2)).T
         memory = np.sqrt(memory).sum() ** 2
-        block = int(memory / 8 / design.n_columns)
+        block = int(memory / 8 / max(design.n_columns, 1))
         flops = 8 * np.cbrt(flops).sum() ** 3 + FLOPS_PER_PAIR * design.n_pairs
         # Random effects that are spread over the domain are eliminated last, as one dense block.
         memory += 8 * widespread * (design.starts[len(design.fields)] + widespread)
@@ -57,6 +57,7 @@ class SparseCholesky:
             design.n_columns - local
         )
         values = sum(expand(field).pairs.n_values for field in design.fields)
+        values += sum(len(effects.rows) for effects in design.effects)
         patterns = _BYTES_PER_VALUE * values + _BYTES_PER_ENTRY * len(design.rows)
         return SolverCost(flops, 2 * memory + patterns, block)
 

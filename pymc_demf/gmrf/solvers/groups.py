@@ -126,7 +126,8 @@ class FieldGroup:
 def split_groups(design: Design, negative_weights: bool = False) -> list[FieldGroup]:
     """Divide the fields and random effects into groups that share no observation's curvature.
 
-    The groups are independent given the fixed effects, and so are factorised separately. If
+    The groups are independent given the fixed effects, and so are factorised separately. A model of
+    fixed effects alone has one empty group. If
     `negative_weights` are expected, only solvers that accept them directly are considered, where
     there are any. Raise `Unsolvable` if no solver applies to one of the groups.
     """
@@ -135,7 +136,7 @@ def split_groups(design: Design, negative_weights: bool = False) -> list[FieldGr
     marks = np.ones(len(design.rows), dtype=bool)
     touches = sparse.csr_array((marks, (design.rows, design.places[0])), shape)
     count, label = connected_components(touches.T @ touches)
-    members = (np.flatnonzero(label == i) for i in range(count))
+    members = (np.flatnonzero(label == i) for i in range(max(count, 1)))
     return [_group(design, own, rotated, negative_weights) for own in members]
 
 
@@ -153,7 +154,8 @@ def _group(
     )
     design, entries, rows = (whole, slice(None), slice(None)) if is_whole else whole.only(members)
     inner = without_nuggets(design) if has_nuggets(design) else design
-    costs = {kind: cost for kind in SOLVERS if (cost := kind.cost(inner))}
+    kinds = SOLVERS if design.fields else (SparseCholesky,)
+    costs = {kind: cost for kind in kinds if (cost := kind.cost(inner))}
     if not costs:
         raise _conflict(whole, members)
     if negative_weights:

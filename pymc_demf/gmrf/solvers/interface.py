@@ -106,14 +106,14 @@ class Design:
             np.broadcast_arrays(i, *np.indices(shape).reshape(2, -1))
             for i, shape in enumerate(shapes)
         ]
-        member, knot, vertex = np.hstack(by_column).astype(np.int32)
+        member, knot, vertex = np.hstack([np.zeros((3, 0), int), *by_column]).astype(np.int32)
         return member[self.columns], knot[self.columns], vertex[self.columns]
 
     @property
     def has_time(self) -> np.ndarray:
         """Whether each entry of the design matrix belongs to a field that varies in time."""
         by_member = [x.domain is not None for x in self.fields] + [False] * len(self.effects)
-        return np.array(by_member)[self.places[0]]
+        return np.array(by_member, bool)[self.places[0]]
 
     def only(
         self, members: np.ndarray, all_rows: bool = False
@@ -144,7 +144,9 @@ class Design:
 
         Terms are numbered through the fields and then the sets of random effects.
         """
-        return np.concatenate([np.arange(*self.starts[i : i + 2]) for i in members])
+        return np.concatenate(
+            [np.arange(0), *(np.arange(*self.starts[i : i + 2]) for i in members)]
+        )
 
     @cached_property
     def knot_spans(self) -> tuple[np.ndarray, np.ndarray]:

@@ -448,7 +448,7 @@ class Posterior:
 
 def _matmul_last_axis(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Return `x @ matrix`, computed as a single matrix product however many axes `x` has."""
-    return (x.reshape(-1, len(matrix)) @ matrix).reshape(*x.shape[:-1], -1)
+    return (x.reshape(-1, len(matrix)) @ matrix).reshape(*x.shape[:-1], matrix.shape[1])
 
 
 def _subtract_product(target: np.ndarray, x: np.ndarray, matrix: np.ndarray) -> None:

@@ -20,9 +20,11 @@ from pymc_demf.gmrf.solvers.groups import FieldGroup, split_groups
 from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.inference.analysis.graphs import FlatModel
+from pymc_demf.inference.analysis.kinds import NotIntegrable
 from pymc_demf.inference.analysis.likelihood.faults import describe_non_finite
 from pymc_demf.inference.analysis.likelihood.function import Likelihood
 from pymc_demf.inference.analysis.likelihood.graph import LikelihoodGraph, too_dense
+from pymc_demf.inference.analysis.likelihood.smoothness import require_smooth
 from pymc_demf.inference.analysis.placement import place_terms
 from pymc_demf.inference.analysis.prior import PriorFunction
 from pymc_demf.inference.analysis.roles import (
@@ -30,6 +32,7 @@ from pymc_demf.inference.analysis.roles import (
     NotLatentGaussian,
     Roles,
     assign_roles,
+    choose_host,
     refusal,
 )
 from pymc_demf.inference.analysis.terms import GaussianTerm
@@ -185,13 +188,12 @@ def describe(
     The latent variables, to be integrated out, are the Matérn fields and, where possible, the
     Gaussian variables named in `also` (by default, all). One in a linear predictor without a field,
     such as the log of a noise sd, is treated more exactly as a hyperparameter. It is integrated out
-    only if it is named, or if there would be more than `most` hyperparameters.
+    only if it is named, or if there would be more than `most` hyperparameters. In a model
+    without fields, its chief Gaussian variable plays their part.
 
     The result also has the latent variables' prior and design matrix. Raise `NotLatentGaussian`,
     with the reason, if the model is unsuitable.
     """
-    if not any(map(is_field, model.free_RVs)):
-        raise NotLatentGaussian("`model` has no DEMF or Matern to integrate out. Use pm.sample().")
     if pytensor.config.floatX != "float64":
         raise NotLatentGaussian(
             "Integrating the fields out needs double precision, but PyTensor's floatX is "
@@ -199,11 +201,13 @@ def describe(
         )
     flat = FlatModel(model)
     flat.require_matching_shapes()
-    roles, hyperparameters, graph = _simplest(_readings(flat, also, set(also or ())))
+    host = None if any(map(is_field, model.free_RVs)) else choose_host(flat, also)
+    roles, hyperparameters, graph = _simplest(_readings(flat, also, set(also or ()), host))
     if also is None and hyperparameters.size > most:
         large = {name for name in roles.reasons if prod(flat.shapes[name]) >= LARGE_TERM}
         with suppress(NotLatentGaussian):
-            roles, hyperparameters, graph = _simplest(_readings(flat, None, large))
+            roles, hyperparameters, graph = _simplest(_readings(flat, None, large, host))
+    require_smooth(flat, roles)
     likelihood = Likelihood(graph)
     likelihood.require_derivatives()
     try:
@@ -212,7 +216,7 @@ def describe(
         design, _ = prior.design, prior.design.rotated
     except TooManyEntries:
         raise too_dense(flat.display_name(graph.names[0])) from None
-    if not (design.columns < design.starts[len(design.fields)]).any():
+    if design.fields and not (design.columns < design.starts[len(design.fields)]).any():
         raise refusal(terms[0].name, "has zero weight in the linear predictor of every observation")
     flat.forget_examples()
     return LatentGaussianModel(
@@ -236,17 +240,21 @@ class _Reading(NamedTuple):
 
 
 def _readings(
-    flat: FlatModel, also: Collection[str] | None, apart: Set[str]
+    flat: FlatModel, also: Collection[str] | None, apart: Set[str], host: str | None
 ) -> Iterator[_Reading | NotLatentGaussian]:
     """Yield the distinct ways to read the model `flat`, or for one that fails, the reason why.
 
     They differ in whether large Gaussian variables that are not added to a field are integrated
     out, among those named in `also`, and in where the linear predictors end. The variables in
-    `apart` may form linear predictors without a field.
+    `apart` may form linear predictors without a field, and any `host` plays the part of one.
     """
     seen = []
     for without_fields in (True, False):
-        roles = assign_roles(flat, also, without_fields, apart)
+        try:
+            roles = assign_roles(flat, also, without_fields, apart, host)
+        except NotIntegrable as error:
+            yield NotLatentGaussian(f"No variable is integrated out: {error}. Use pm.sample().")
+            continue
         if roles.hyperparameters in seen:
             return
         seen.append(roles.hyperparameters)

@@ -88,6 +88,10 @@ def _zero_sum(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
     node of x and `shape` its shape. The model `flat` is unused.
     """
     batch, axes = shape[: -node.op.ndim_supp], shape[-node.op.ndim_supp :]
+    if 1 in axes:
+        nothing = Precision(*np.zeros((2, 0), np.int64), pt.zeros(0, "float64"))
+        zeros, basis = pt.zeros(shape, "float64"), sparse.csr_array((prod(shape), 0))
+        return TermPrior(zeros, nothing, basis, half_log_det=pt.zeros((), "float64"))
     basis = reduce(sparse.kron, map(_differences, axes), sparse.eye_array(prod(batch))).tocsr()
     sd = _broadcast(node.inputs[2], batch + (1,) * len(axes)).ravel()
     gram, each = sparse.tril(basis.T @ basis, format="coo"), basis.shape[1] // prod(batch)

@@ -2,6 +2,7 @@
 
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -32,11 +33,12 @@ def with_plain_tensors(model: pm.Model) -> pm.Model:
             new = plain.register_rv(_lowered_rv(old, known), name, observed=data, dims=dims)
         elif old in model.free_RVs:
             transform = model.rvs_to_transforms[old]
-            options = (
-                {"default_transform": transform}
-                if transform is None or isinstance(old, TensorVariable)
-                else {}
-            )
+            if transform is None or isinstance(old, TensorVariable):
+                options = {"default_transform": transform}
+            elif type(transform).__name__ == "ZeroSumTransform":
+                options = {}
+            else:
+                options = {"default_transform": _PlainTransform(transform, old.type.dims)}
             start = model.rvs_to_initial_values[old]
             new = plain.register_rv(
                 _lowered_rv(old, known), name, dims=dims, initval=start, **options
@@ -46,6 +48,32 @@ def with_plain_tensors(model: pm.Model) -> pm.Model:
             new = kind(name, _lowered(old, known), model=plain, dims=dims)
         known[old] = new
     return plain
+
+
+class _PlainTransform(Transform):
+    """A `transform` from `pymc.dims`, applied to plain tensors whose axes are these `dims`."""
+
+    def __init__(self, transform: Transform, dims: tuple[str, ...]) -> None:
+        self.name, self._transform, self._dims = transform.name, transform, dims
+
+    def _apply(self, method: str, value: TensorVariable) -> TensorVariable:
+        """Return the transform's `method` of `value`, with the axes that remain in their order."""
+        from pytensor.xtensor import as_xtensor
+
+        named = as_xtensor(value := pt.as_tensor(value), self._dims)
+        stand_in = named.type()
+        result = getattr(self._transform, method)(stand_in)
+        result = result.transpose(*(dim for dim in self._dims if dim in result.dims))
+        return _lowered(result, {stand_in: value})
+
+    def forward(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
+        return self._apply("forward", value)
+
+    def backward(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
+        return self._apply("backward", value)
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
+        return self._apply("log_jac_det", value)
 
 
 def _lowered(variable: Variable, known: dict[Variable, Variable]) -> TensorVariable:

@@ -56,7 +56,11 @@ class Roles:
 
 
 def assign_roles(
-    flat: FlatModel, also: Container[str] | None, without_fields: bool, apart: Set[str]
+    flat: FlatModel,
+    also: Container[str] | None,
+    without_fields: bool,
+    apart: Set[str],
+    host: str | None = None,
 ) -> Roles:
     """Split the free variables that the data inform into latent Gaussian ones and hyperparameters.
 
@@ -66,13 +70,17 @@ def assign_roles(
     depends on a latent one with at least `LARGE_TERM` values. So does one in a linear
     predictor that has no field, unless that predictor has a variable named in `apart`. The result
     also has the linear predictors, and the reason why each rejected variable is not integrated out.
+
+    In a model without fields, the Gaussian variable `host` plays their part.
     """
     upstream = flat.free_ancestors(flat.likelihood_names)
     informed = [name for name in flat.inputs if name in upstream]
     fields = [name for name in informed if is_field(flat.model[name])]
-    with_fields = [
-        name for name in flat.likelihood_names if flat.parents(name).intersection(fields)
-    ]
+    hosts = [host] if host else fields
+    with_fields = [name for name in flat.likelihood_names if flat.parents(name).intersection(hosts)]
+    if not hosts:
+        name = next(filter(is_field, flat.model.free_RVs)).name
+        raise refusal(name, "influences no observed variable")
     _require_integrable(flat, informed, fields, with_fields)
     priors: dict[str, TermPrior] = {}
     reasons: dict[str, str] = {}
@@ -83,6 +91,8 @@ def assign_roles(
             except NotIntegrable as error:
                 reasons[name] = str(error)
     while True:
+        if host and host not in priors:
+            raise NotIntegrable(f"{host!r} cannot be, because {reasons[host]}")
         large = {
             name for name in priors if without_fields and prod(flat.shapes[name]) >= LARGE_TERM
         }
@@ -96,11 +106,42 @@ def assign_roles(
                 name: priors.get(name) for name in informed if name in priors or name in fields
             }
             affine = affine_forms(flat, terms, likelihood_names)
-            if not (rejected := _not_linear(flat, affine, fields, with_fields, apart)):
+            if not (rejected := _not_linear(flat, affine, hosts, with_fields, apart)):
                 hyperparameters = [name for name in informed if name not in terms]
                 return Roles(terms, hyperparameters, reasons, likelihood_names, affine)
         reasons |= rejected
         priors = {name: prior for name, prior in priors.items() if name not in rejected}
+
+
+def choose_host(flat: FlatModel, also: Container[str] | None) -> str:
+    """Return the Gaussian variable that is to play a field's part in a model that has none.
+
+    It is one of those named in `also` (None names all). It is chosen so that the terms added to it,
+    and their linear predictors, have the most values: a regression's coefficients are preferred to
+    the log of its noise sd. Raise `NotLatentGaussian` if none can be integrated out.
+    """
+    informed, sizes, reasons = flat.free_ancestors(flat.likelihood_names), {}, []
+    names = [name for name in flat.inputs if name in informed and is_gaussian(flat.model[name])]
+    seen = set() if also is None else {name for name in names if name not in also}
+    for name in sorted(names, key=lambda name: -prod(flat.shapes[name])):
+        if name in seen:
+            continue
+        try:
+            roles = assign_roles(flat, also, False, set(), name)
+        except NotIntegrable as error:
+            reasons.append(f" {error}.")
+            continue
+        if roles.affine.predictors:
+            shapes = [flat.shapes[x] for x in roles.terms]
+            shapes += map(flat.examples.shape, roles.affine.predictors)
+            sizes[name], seen = sum(map(prod, shapes)), seen | set(roles.terms)
+    if sizes:
+        return max(sizes, key=sizes.__getitem__)
+    advice = 'Pass also="all".' if names and also == [] else "Use pm.sample()."
+    raise NotLatentGaussian(
+        "`model` has no DEMF or Matern, and no other Gaussian variable is integrated out."
+        f"{''.join(reasons)} {advice}"
+    )
 
 
 def _require_integrable(
@@ -108,12 +149,9 @@ def _require_integrable(
 ) -> None:
     """Raise `NotLatentGaussian` if the model's structure prevents integrating out the fields.
 
-    That is so if `fields` is empty, if the prior of a free variable in `informed` depends on a
-    field, or if a variable in `likelihood_names` is no distribution or is observed in minibatches.
+    That is so if the prior of a free variable in `informed` depends on one of the `fields`, or if a
+    variable in `likelihood_names` is no distribution or is observed in minibatches.
     """
-    if not fields:
-        name = next(filter(is_field, flat.model.free_RVs)).name
-        raise refusal(name, "influences no observed variable")
     for name in informed:
         for field in flat.parents(name).intersection(fields):
             raise refusal(name, f"is a free variable whose prior depends on the field {field!r}")

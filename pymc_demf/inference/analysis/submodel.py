@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.replace import clone_replace
 
@@ -53,7 +54,25 @@ def submodel(flat: FlatModel, free: list[str]) -> pm.Model:
         else:
             kind = pm.Potential if old in model.potentials else pm.Deterministic
             kind(name, new, model=reduced, dims=dims)
+    _start_inside_supports(reduced)
     return reduced
+
+
+def _start_inside_supports(reduced: pm.Model) -> None:
+    """Move to zero on the unconstrained scale each default initial value that has no place there.
+
+    An example is the mean of a `pm.Normal` that has been given a log transform.
+    """
+    rvs, transforms = reduced.free_RVs, reduced.rvs_to_transforms
+    for rv, x in zip(rvs, starting_point(reduced, [rv.name for rv in rvs], True), strict=True):
+        if (
+            transforms[rv]
+            and reduced.rvs_to_initial_values[rv] is None
+            and not np.isfinite(x).all()
+        ):
+            inside = pt.as_tensor(np.where(np.isfinite(x), x, 0))
+            [start] = evaluated([transforms[rv].backward(inside, *rv.owner.inputs)])
+            reduced.set_initval(rv, start)
 
 
 def starting_point(reduced: pm.Model, names: list[str], transformed: bool = False) -> Values:

@@ -146,7 +146,7 @@ class Evaluations:
 
         The hyperparameters `x` must already have been evaluated for importance sampling.
         """
-        return self._checkpoint[_IMPORTANCE.name, x]["correction"]
+        return self._checkpoint[_IMPORTANCE.name, x].get("correction", 0.0)
 
     def latent_means(self, points: np.ndarray) -> np.ndarray:
         """Return as rows the latent field's mean given each row of hyperparameters in `points`.

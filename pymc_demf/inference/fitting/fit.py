@@ -27,6 +27,7 @@ from pymc_demf.inference.fitting.reliability import assess
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.plan import make_plan, read_limit
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
+from pymc_demf.model.misleading import warn_of_misleading_densities
 from pymc_demf.parallel.workers import Executor, cluster_of, workers_on
 from pymc_demf.results.groups import Results
 from pymc_demf.results.labels import as_results
@@ -55,7 +56,8 @@ def fit(
     Parameters
     ----------
     model : pm.Model, optional
-        A model with at least one `DEMF` or `Matern` field. By default, the model in context.
+        A model with a `DEMF` or `Matern` field, or with other latent Gaussian terms alone. By
+        default, the model in context.
     draws : int, default 1000
         The number of independent posterior draws.
     random_seed : int or Generator, optional
@@ -125,6 +127,7 @@ def fit(
     plan = make_plan(description, limit, partial(held_by_fit, draws, field_memory), cluster)
     plan.require_memory()
     _require_few_hyperparameters(plan.model, proposals)
+    warn_of_misleading_densities(model)
     log.info(plan.model.summary)
     posterior, memo = MarginalPosterior.of(plan), LaplaceMemo(plan)
     rng = np.random.default_rng(record.seed)

@@ -11,6 +11,7 @@ from pymc_demf.inference.analysis.description import describe
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.op import MarginalLogp
 from pymc_demf.inference.marginal.plan import Plan, make_plan, read_limit
+from pymc_demf.model.misleading import warn_of_misleading_densities
 from pymc_demf.ops.forgetting import forget_with
 
 
@@ -72,6 +73,7 @@ def marginalize(
     for name in (name for name in names or () if name in plan.model.hyperparameters.names):
         reason = plan.model.reasons.get(name, "it is not Gaussian")
         raise ValueError(f"`also` names {name!r}, which cannot be integrated out: {reason}.")
+    warn_of_misleading_densities(model)
     return marginal_model(plan)
 
 

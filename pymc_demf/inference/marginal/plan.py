@@ -146,7 +146,7 @@ def _within_memory(plan: Plan, reserved: float) -> Plan:
     solver could use.
     """
     unlimited = _unlimited(plan)
-    factors = sum(group.cost.memory for group in unlimited.groups)
+    factors = sum(group.cost.memory for group in unlimited.groups) or 1.0
     available = (plan.limit or free_memory()) - reserved - (unlimited.cost.memory - factors)
     groups = [group.within(available * group.cost.memory / factors) for group in unlimited.groups]
     return replace(plan, groups=groups)

@@ -1,79 +1,170 @@
 """Hamiltonian Monte Carlo with the settings that fields need, on any version of PyMC."""
 
+import inspect
 import time
-from collections.abc import Mapping
+import warnings
 from importlib import import_module
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import pytensor
+from pymc.pytensorf import rewrite_pregrad
+from pymc.sampling.mcmc import assign_step_methods
+from pytensor.tensor import TensorVariable
 
+from pymc_demf.inference.sampling.finishing import most_draws
+from pymc_demf.inference.sampling.options import PYMC_NUTS_SETTINGS, Options, warn_of_unused
 from pymc_demf.linalg.threads import blas_threads
+from pymc_demf.model.project import is_field
 from pymc_demf.results.draws import sample_coords
 from pymc_demf.results.groups import Results, from_groups, groups_of
 from pymc_demf.results.labels import data_groups, labelled
 
 # A whitened field's many coordinates make a U-turn long before σ and the ranges have moved far.
 _MIN_DEPTH, _PATH_LENGTH, _MAX_STEPS = 8, 20.0, 512
-_OWN_OPTIONS = {"tune", "cores", "progressbar", "target_accept", "initvals", "nuts_sampler"}
+_TUNE = 400
+_NAMES_OF_DEPTH = {
+    "nutpie": "maxdepth",
+    "numpyro": "max_tree_depth",
+    "blackjax": "max_num_doublings",
+}
+_IS_PYMC_5 = pm.__version__.startswith("5.")
 
 
 def run_hamiltonian(
-    model: pm.Model,
-    draws: int,
-    chains: int,
-    seed: int,
-    long_paths: bool,
-    options: Mapping[str, Any],
+    model: pm.Model, draws: int, chains: int, seed: int, options: Options
 ) -> tuple[Results, str]:
     """Sample a model by NUTS or HMC, and return the draws and the name of the sampler used.
 
-    `long_paths` enforces the long trajectories that a model with a field needs. `options` are
-    arguments of `pm.sample`, and override the defaults. The chains start exactly at any `initvals`.
-    nutpie refuses a start at which any derivative is zero, so PyMC's sampler then takes over.
+    A model with a field gets long trajectories. Variables that have no gradient get the steps that
+    PyMC assigns. The chains start exactly at any initial values. nutpie refuses a start at which
+    any derivative is zero, so PyMC's sampler then takes over.
     """
-    options = {"tune": 400, "target_accept": 0.95 if long_paths else 0.9} | dict(options)
-    continuous = all(x.dtype.startswith("float") for x in model.free_RVs)
-    one_start = isinstance(options.get("initvals", {}), Mapping)
-    wanted = options.get("nuts_sampler") in (None, "nutpie") and "step" not in options
-    if wanted and continuous and one_start and options.keys() <= _OWN_OPTIONS and _has_nutpie():
+    long_paths = any(map(is_field, model.free_RVs))
+    selected = assign_step_methods(model, options.others.get("step"))[1]
+    smooth = [x for step, own in selected.items() if issubclass(step, pm.NUTS) for x in own]
+    nuts = {"target_accept": 0.95 if long_paths else 0.9} | options.nuts
+    if len(smooth) == len(model.free_RVs) and _suits_nutpie(options):
         try:
-            return _by_nutpie(model, draws, chains, seed, long_paths, options), "NUTS by nutpie"
+            return _by_nutpie(
+                model, draws, chains, seed, long_paths, nuts, options
+            ), "NUTS by nutpie"
         except RuntimeError as error:
-            if not (options.get("initvals") and "bad initial gradient" in str(error)):
+            if "initial" not in str(error).lower() or (options.sampler and not options.starts):
                 raise
-            if options.get("nuts_sampler"):
+            if options.sampler:
                 raise ValueError(
                     "nutpie cannot start at `initvals`, since a derivative of the density is zero "
                     "or not finite there. Move them a little, or pass nuts_sampler='pymc'."
                 ) from None
-    name = f"NUTS by {options.setdefault('nuts_sampler', 'pymc')}"
-    if options.get("initvals") is not None:
-        options.setdefault("init", "adapt_diag")
-    if "step" in options:
-        name = "the given steps"
-        del options["target_accept"]
-    elif long_paths and options["nuts_sampler"] == "pymc" and "nuts" not in options:
-        # PyMC's own NUTS has no minimum tree depth.
-        name, variables = "HMC by pymc", [x for x in model.free_RVs if x.dtype.startswith("float")]
-        options.pop("init", None)
-        options["step"] = pm.HamiltonianMC(
-            variables,
-            path_length=_PATH_LENGTH,
-            max_steps=_MAX_STEPS,
-            target_accept=options.pop("target_accept"),
-            model=model,
+    arguments, name = _for_pymc(model, smooth, long_paths, nuts, options)
+    return pm.sample(draws, chains=chains, random_seed=seed, model=model, **arguments), name
+
+
+def _for_pymc(
+    model: pm.Model,
+    smooth: list[TensorVariable],
+    long_paths: bool,
+    nuts: dict[str, Any],
+    options: Options,
+) -> tuple[dict[str, Any], str]:
+    """Return the arguments for `pm.sample`, and the name of the sampler that they choose.
+
+    `smooth` holds the variables that PyMC would give to NUTS, whose settings are `nuts`.
+    """
+    sampler = options.sampler or "pymc"
+    arguments = {
+        "tune": _TUNE if options.tune is None else options.tune,
+        "cores": options.cores,
+        "progressbar": options.progressbar,
+        "initvals": options.starts or None,
+        "var_names": options.stored,
+        "nuts_sampler": sampler,
+        "compute_convergence_checks": False,
+    } | options.others
+    if sampler != "pymc":
+        if sampler == "nutpie" and isinstance(options.starts, list):
+            raise ValueError(
+                "nutpie cannot take `initvals` for each chain. Give one dict, or leave out "
+                "`nuts_sampler`."
+            )
+        return arguments | _for_external(sampler, nuts), f"NUTS by {sampler}"
+    if broken := [] if "step" in arguments else _without_finite_gradient(model, smooth):
+        warnings.warn(
+            f"PyMC's gradient of the density is not finite for {[x.name for x in broken]}, so they "
+            "are sampled without it, which mixes slowly. Prefer pymc_demf.fit().",
+            stacklevel=5,
         )
-    options["compute_convergence_checks"] = False
-    return pm.sample(draws, chains=chains, random_seed=seed, model=model, **options), name
+        arguments["step"] = pm.Metropolis(broken, model=model)
+        smooth = [x for x in smooth if x not in broken]
+    if not smooth:
+        name = "the given steps" if "step" in arguments else "PyMC's steps without gradients"
+        warn_of_unused(options.nuts, name)
+        return arguments, name
+    name = "the given steps" if "step" in arguments else "NUTS by pymc"
+    if long_paths and nuts.keys() == {"target_accept"} and not {"step", "init"} & set(arguments):
+        # PyMC's own NUTS has no minimum tree depth.
+        settings = nuts | {"path_length": _PATH_LENGTH, "max_steps": _MAX_STEPS}
+        return arguments | {
+            "step": pm.HamiltonianMC(smooth, model=model, **settings)
+        }, "HMC by pymc"
+    warn_of_unused(nuts.keys() - PYMC_NUTS_SETTINGS, name)
+    arguments["nuts"] = {key: x for key, x in nuts.items() if key in PYMC_NUTS_SETTINGS}
+    return ({"init": "adapt_diag"} if options.starts else {}) | arguments, name
 
 
-def _has_nutpie() -> bool:
-    """Return whether the sampler nutpie can be imported."""
+def _without_finite_gradient(model: pm.Model, values: list[TensorVariable]) -> list[TensorVariable]:
+    """Return those of the value variables in which the gradient is NaN, although the density is not.
+
+    That happens if the density has a switch whose unused branch overflows. It is tested near the
+    initial values, but not at them, since they may be a special point.
+    """
+    if not values:
+        return []
+    rng, point = np.random.default_rng(0), model.initial_point(0)
+    point |= {
+        x.name: point[x.name] + rng.normal(0, 1e-3, point[x.name].shape).astype(x.dtype)
+        for x in values
+    }
+    logp = rewrite_pregrad(model.logp())
+    function = model.compile_fn(
+        [logp, *pytensor.grad(logp, values)], inputs=model.value_vars, on_unused_input="ignore"
+    )
+    density, *gradients = function(point)
+    pairs = zip(values, gradients, strict=True)
+    return [x for x, gradient in pairs if np.isfinite(density) and np.isnan(gradient).any()]
+
+
+def _in_own_words(sampler: str, nuts: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings `nuts`, with the greatest tree depth under the `sampler`'s name for it."""
+    depth = _NAMES_OF_DEPTH.get(sampler, "max_treedepth")
+    return {depth if key == "max_treedepth" else key: x for key, x in nuts.items()}
+
+
+def _for_external(sampler: str, nuts: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments by which `pm.sample` hands the settings `nuts` to another `sampler`."""
+    settings = _in_own_words(sampler, nuts)
+    if not _IS_PYMC_5:
+        return {"nuts": settings}
+    arguments = {"target_accept": settings.pop("target_accept")}
+    if sampler != "nutpie":
+        own = inspect.signature(import_module("pymc.sampling.jax").sample_jax_nuts).parameters
+        kernel = {key: settings.pop(key) for key in list(settings) if key not in own}
+        settings["nuts_kwargs"] = settings.get("nuts_kwargs", {}) | kernel
+    return arguments | {"nuts_sampler_kwargs": settings}
+
+
+def _suits_nutpie(options: Options) -> bool:
+    """Return whether nutpie is installed, and can honour all the `options`."""
+    only_pymcs = PYMC_NUTS_SETTINGS.intersection(options.nuts) - {"target_accept", "max_treedepth"}
+    if options.sampler not in (None, "nutpie") or options.others or only_pymcs:
+        return False
     try:
         import_module("nutpie")
     except ImportError:
         return False
-    return True
+    return isinstance(options.starts, dict)
 
 
 def _by_nutpie(
@@ -82,32 +173,45 @@ def _by_nutpie(
     chains: int,
     seed: int,
     long_paths: bool,
-    options: Mapping[str, Any],
+    nuts: dict[str, Any],
+    options: Options,
 ) -> Results:
     """Sample a model with nutpie's NUTS, and return the draws in the form that `pm.sample` gives.
 
     nutpie is called directly, because `pm.sample` would jitter the initial values on PyMC 6 and
-    ignore them on PyMC 5. `long_paths` sets a minimum tree depth.
+    ignore them on PyMC 5. `long_paths` sets a minimum tree depth, and `nuts` holds the settings.
     """
-    nutpie, start = import_module("nutpie"), dict(options.get("initvals") or {})
-    jittered = {x for x in model.free_RVs if x.name not in start and x not in start}
-    compiled = nutpie.compile_pymc_model(model, initial_points=start, jitter_rvs=jittered)
+    nutpie, names = import_module("nutpie"), options.stored
+    jittered = {x for x in model.free_RVs if x.name not in options.starts}
+    compiled = nutpie.compile_pymc_model(
+        model, initial_points=options.starts, jitter_rvs=jittered, var_names=names
+    )
+    least = min(_MIN_DEPTH, max(nuts.get("max_treedepth", 10) - 2, 0)) * long_paths
     began = time.perf_counter()
     idata = nutpie.sample(
         compiled,
         draws=draws,
-        tune=max(options["tune"], 1),
+        tune=_TUNE if options.tune is None else max(options.tune, 1),
         chains=chains,
-        cores=options.get("cores") or min(chains, blas_threads()),
+        cores=options.cores or min(chains, blas_threads()),
         seed=seed,
-        target_accept=options["target_accept"],
-        mindepth=_MIN_DEPTH * long_paths,
         save_warmup=False,
-        progress_bar=bool(options.get("progressbar", True)),
+        progress_bar=bool(options.progressbar),
+        **({"mindepth": least} | _in_own_words("nutpie", nuts)),
     )
-    groups = groups_of(idata)
-    samples, elapsed = sample_coords(groups["posterior"]), time.perf_counter() - began
-    arrays = {x.name: groups["posterior"][x.name].values for x in model.unobserved_RVs}
-    posterior = labelled(model, arrays, samples).assign_attrs(sampling_time=elapsed)
-    stats = groups["sample_stats"].assign(lp=groups["sample_stats"]["logp"])
+    groups, elapsed = groups_of(idata), time.perf_counter() - began
+    # After an interrupt, nutpie pads the shorter chains with NaN.
+    lengths = np.zeros(chains, int)
+    if "logp" in groups.get("sample_stats", ()):
+        lengths = groups["sample_stats"]["logp"].notnull().sum("draw").values
+    if lengths.sum() < chains * draws:
+        kept, length = most_draws(lengths)
+        cut = {"chain": kept, "draw": slice(length)}
+        groups = {name: groups[name].isel(cut) for name in ("posterior", "sample_stats")}
+    drawn, stats = groups["posterior"], groups["sample_stats"]
+    arrays = {x.name: drawn[x.name].values for x in model.unobserved_RVs if x.name in drawn}
+    posterior = labelled(model, arrays, sample_coords(drawn)).assign_attrs(sampling_time=elapsed)
+    stats = stats.assign(
+        lp=stats["logp"], tree_depth=stats["depth"], reached_max_treedepth=stats["maxdepth_reached"]
+    )
     return from_groups({"posterior": posterior, "sample_stats": stats} | data_groups(model))

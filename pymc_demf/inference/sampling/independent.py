@@ -24,6 +24,7 @@ from pymc_demf.inference.fitting.draws import as_chains
 from pymc_demf.inference.marginal.laplace import LaplaceApproximation, SavedMode
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
+from pymc_demf.inference.sampling.finishing import most_draws
 from pymc_demf.inference.surrogate.density import Surrogate
 from pymc_demf.parallel.workers import Workers
 from pymc_demf.results.progress import Progress
@@ -88,7 +89,8 @@ def run_chains(
     `points` (chain, step, coordinate) holds the proposed hyperparameters, and `logq` their proposal
     log-densities. The `workers` propose the latent field from its Gaussian approximation at each,
     starting from `guess` of its mode. Return the draws of all `model`'s variables after the first
-    `tune` steps, and the statistics "lp", "accepted" and "diverging".
+    `tune` steps, and the statistics "lp", "accepted" and "diverging". After an interrupt, these
+    are the draws so far.
     """
     hyperprior, seed = posterior.hyperprior, int(rng.integers(2**63))
     description, (chains, steps) = posterior.plan.model, logq.shape
@@ -103,30 +105,37 @@ def run_chains(
         for i, x in enumerate(np.concatenate(points))
     )
     progress.stage("Sampling", logq.size)
-    for (chain, step), (logp, z) in zip(
-        np.ndindex(chains, steps), workers.map(_propose, tasks), strict=True
-    ):
-        if not step:
-            log_weight, state = -np.inf, None
-        accepted = logp - logq[chain, step] > log_weight - rng.exponential()
-        if accepted:
-            log_weight = logp - logq[chain, step]
-            state = points[chain, step], logp, split_by_term(description.terms, z)
-        if step >= tune:
-            if state is None:
-                raise RuntimeError(
-                    "No proposal has a finite density. Raise `tune`, or use pm.sample()."
-                )
-            at = chain, step - tune
-            kept[at], stats["lp"][at], stats["accepted"][at] = *state[:2], accepted
-            for name, draws in terms.items():
-                draws[at] = state[2][name][0]
-        progress.advance()
+    lengths = np.zeros(chains, int)
+    try:
+        proposed = zip(np.ndindex(chains, steps), workers.map(_propose, tasks), strict=True)
+        for (chain, step), (logp, z) in proposed:
+            if not step:
+                log_weight, state = -np.inf, None
+            accepted = logp - logq[chain, step] > log_weight - rng.exponential()
+            if accepted:
+                log_weight = logp - logq[chain, step]
+                state = points[chain, step], logp, split_by_term(description.terms, z)
+            if step >= tune:
+                if state is None:
+                    raise RuntimeError(
+                        "No proposal has a finite density. Raise `tune`, or use pm.sample()."
+                    )
+                at = chain, step - tune
+                kept[at], stats["lp"][at], stats["accepted"][at] = *state[:2], accepted
+                for name, draws in terms.items():
+                    draws[at] = state[2][name][0]
+                lengths[chain] += 1
+            progress.advance()
+    except KeyboardInterrupt:
+        whole, length = most_draws(lengths)
+        shape, cut = (len(whole), length), np.s_[: len(whole), :length]
+        kept = kept[cut]
+        terms, stats = ({name: x[cut] for name, x in own.items()} for own in (terms, stats))
 
     known = as_chains(model, posterior, kept)
     fields = {term.name: terms[term.name] for term in description.fields}
     block = (
-        np.arange(chains * shape[1]),
+        np.arange(shape[0] * shape[1]),
         {name: x.reshape(-1, *x.shape[2:]) for name, x in terms.items()},
     )
     derivation = description.dependents.derivation(known, ())

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
-from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_demf.aliases import RandomSeed
 from pymc_demf.checks import whole
@@ -25,8 +24,17 @@ from pymc_demf.inference.marginal.marginalize import marginal_model
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.plan import make_plan
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
+from pymc_demf.inference.sampling.finishing import finished
 from pymc_demf.inference.sampling.hamiltonian import run_hamiltonian
 from pymc_demf.inference.sampling.independent import run_chains, would_mix
+from pymc_demf.inference.sampling.options import (
+    Options,
+    Start,
+    read_options,
+    warn_of_unused,
+    with_initial_values,
+)
+from pymc_demf.model.misleading import warn_of_misleading_densities
 from pymc_demf.model.project import is_field
 from pymc_demf.parallel.workers import workers_on
 from pymc_demf.results.groups import Results, from_groups, groups_of
@@ -35,8 +43,6 @@ from pymc_demf.results.progress import log, show_progress
 
 # Independent proposals need no tuning, only a few steps to forget the first.
 _BURN_IN = 25
-_FOR_ANY_ROUTE = {"tune", "cores", "progressbar", "initvals"}
-_FOR_NUTS = {"target_accept", "nuts_sampler", "nuts", "nuts_sampler_kwargs", "init"}
 
 
 def sample(
@@ -44,7 +50,7 @@ def sample(
     draws: int = 1000,
     random_seed: RandomSeed = None,
     *,
-    chains: int = 4,
+    chains: int | None = 4,
     **kwargs: Any,
 ) -> Results:
     """Draw from any model's exact posterior by MCMC, with a sampler chosen to suit the model.
@@ -67,14 +73,17 @@ def sample(
     chains : int, default 4
         The number of Markov chains.
     **kwargs
-        Further arguments of `pm.sample`. NUTS starts exactly at any `initvals`. Any argument other
-        than NUTS's own, `tune`, `cores` and `progressbar` rules out the independent proposals.
+        Further arguments of `pm.sample`, with the same meanings. NUTS starts exactly at any
+        `initvals`, and the search for the proposals' mode does too. The independent proposals warn
+        of any settings of NUTS, which they do not need. They are ruled out by `initvals` for each
+        chain, and by arguments that only PyMC can honour, such as `step` and `callback`.
 
     Returns
     -------
     DataTree or InferenceData
         The same groups as `pm.sample` returns, with all the model's variables. `sample_stats.attrs`
-        names the sampler as `route`, and what was `integrated_out`.
+        names the sampler as `route`, and what was `integrated_out`. After an interrupt, it holds
+        the draws so far.
 
     Examples
     --------
@@ -94,30 +103,37 @@ def sample(
     (2, 100)
     """
     began, model = time.perf_counter(), pm.modelcontext(model)
-    draws, chains = whole(draws, "draws"), whole(chains, "chains")
-    rng, check = np.random.default_rng(random_seed), kwargs.pop("compute_convergence_checks", True)
-    posterior, reason = _marginal_posterior(model, draws * chains)
+    draws, chains = whole(draws, "draws"), whole(4 if chains is None else chains, "chains")
+    rng, options = np.random.default_rng(random_seed), read_options(model, chains, kwargs)
+    warn_of_misleading_densities(model)
+    posterior, reason = _marginal_posterior(model, draws * chains, options)
     idata = None
-    if posterior and kwargs.keys() <= _FOR_ANY_ROUTE | _FOR_NUTS:
-        idata, reason = _by_proposals(model, posterior, draws, chains, rng, kwargs)
+    if posterior:
+        idata, reason = _by_proposals(model, posterior, draws, chains, rng, options)
     if idata is None:
-        idata = _by_gradients(model, posterior, reason, draws, chains, rng, kwargs)
+        idata = _by_gradients(model, posterior, reason, draws, chains, rng, options)
+    if not isinstance(idata, Results):
+        return idata
     groups = groups_of(idata)
     groups["sample_stats"].attrs["sampling_time"] = time.perf_counter() - began
-    if check:
-        _check_convergence(model, groups)
-    return from_groups(groups)
+    return finished(model, groups, options)
 
 
-def _marginal_posterior(model: pm.Model, count: int) -> tuple[MarginalPosterior | None, str]:
+def _marginal_posterior(
+    model: pm.Model, count: int, options: Options
+) -> tuple[MarginalPosterior | None, str]:
     """Return the hyperparameters' marginal posterior and "", or None and why there is none.
 
     Raise MemoryError if the computation does not fit in memory beside `count` stored draws.
     """
+    if not any(map(is_field, model.free_RVs)):
+        return None, "the model has no field"
+    if names := options.needing_the_whole_model:
+        return None, f"only that can honour `{names[0]}`"
     try:
-        plan = make_plan(
-            describe(model, most=np.inf), reserve=lambda plan: 8.0 * count * plan.model.n_values
-        )
+        with with_initial_values(model, options.starts if isinstance(options.starts, dict) else {}):
+            description = describe(model, most=np.inf)
+        plan = make_plan(description, reserve=lambda plan: 8.0 * count * plan.model.n_values)
         posterior = MarginalPosterior.of(plan)
     except NotLatentGaussian as error:
         return None, error.reason
@@ -132,21 +148,28 @@ def _by_proposals(
     draws: int,
     chains: int,
     rng: np.random.Generator,
-    options: dict[str, Any],
+    options: Options,
 ) -> tuple[Results | None, str]:
     """Sample `model` by Metropolis-Hastings with independent proposals, if such a chain would mix.
 
     The proposals approximate the hyperparameters' marginal `posterior`, and the latent field given
-    them. `options` holds `pm.sample`'s arguments, of which `tune`, `cores` and `progressbar` apply.
-    Return the results and an empty string, or None and the reason why this sampler does not suit.
+    them. Return the results and an empty string, or None and the reason why this sampler does not
+    suit the model or the `options`.
     """
     plan, size = posterior.plan, len(posterior.hyperprior.start)
     if size > MANY_HYPERPARAMETERS:
         return None, f"the model has {size:,} hyperparameters"
-    threads, tune = options.get("cores") or plan.threads, options.get("tune", _BURN_IN)
+    if isinstance(options.starts, list):
+        return None, "each chain has `initvals` of its own"
+    if names := sorted(options.others.keys() - {"init"}):
+        return None, f"only PyMC's samplers can honour `{names[0]}`"
+    threads, tune = (
+        options.cores or plan.threads,
+        _BURN_IN if options.tune is None else options.tune,
+    )
     memo = LaplaceMemo(plan)
     with (
-        show_progress(bool(options.get("progressbar", True))) as progress,
+        show_progress(bool(options.progressbar)) as progress,
         plan.limit_blas(),
         workers_on(None, (posterior, memo), threads) as workers,
     ):
@@ -162,11 +185,10 @@ def _by_proposals(
         if not would_mix(posterior, memo, found.surrogate, found.mode.point):
             return None, "the data are too weak for the fields' posterior to be nearly Gaussian"
         route = "Metropolis-Hastings, with independent proposals from the interpolated posterior"
-        unused = sorted(options.keys() & (_FOR_NUTS | {"initvals"}))
-        log.info(
-            f"{route}. {plan.model.summary}"
-            + (f" This sampler has no use for {unused}." if unused else "")
-        )
+        log.info(f"{route}. {plan.model.summary}")
+        _log_unused_starts(options.starts, plan.model.dependents.terms)
+        unused = [*options.nuts, *options.others, *["nuts_sampler"] * bool(options.sampler)]
+        warn_of_unused(unused, "Metropolis-Hastings with independent proposals")
         count, guesses = chains * (draws + tune), InterpolatedModes(np.empty(0), None)
         points, logq = np.empty((count, 0)), np.zeros(count)
         if found.surrogate:
@@ -187,50 +209,37 @@ def _by_gradients(
     draws: int,
     chains: int,
     rng: np.random.Generator,
-    options: dict[str, Any],
+    options: Options,
 ) -> Results:
     """Sample by NUTS or HMC, and return draws of all the model's variables.
 
     If the hyperparameters' marginal `posterior` is given and the data are Gaussian, the latent
-    field is integrated out and drawn afterwards. `options` are arguments of `pm.sample`. The
-    `reason` why this sampler was chosen is logged.
+    field is integrated out and drawn afterwards. The `reason` why this sampler was chosen is
+    logged.
     """
     plan, seed = posterior.plan if posterior else None, int(rng.integers(2**31))
-    exact = (
-        plan
-        and plan.model.is_quadratic
-        and plan.model.hyperparameters.size
-        and "step" not in options
-    )
-    target = marginal_model(plan) if plan and exact else model
-    where = "the marginal model" if exact else "the whole model"
-    log.info(
-        f"Running Hamiltonian Monte Carlo on {where}" + (f", because {reason}." if reason else ".")
-    )
-    if exact and isinstance(start := options.get("initvals"), dict):
-        options = options | {"initvals": {k: x for k, x in start.items() if k in target.named_vars}}
-    idata, sampler = run_hamiltonian(
-        target, draws, chains, seed, any(map(is_field, target.free_RVs)), options
-    )
-    if exact:
-        idata = recover(idata, model, rng, progressbar=bool(options.get("progressbar", True)))
-    groups = groups_of(idata)
-    names = plan.model.integrated_out if plan and exact else ""
+    if plan and not (plan.model.is_quadratic and plan.model.hyperparameters.size):
+        plan = None
+    where = "the marginal model" if plan else "the whole model"
+    log.info(f"Running Hamiltonian Monte Carlo on {where}, because {reason}.")
+    target = marginal_model(plan) if plan else model
+    if plan:
+        starts = [options.starts] if isinstance(options.starts, dict) else options.starts
+        _log_unused_starts(starts[0], plan.model.dependents.terms)
+        starts = [{k: x for k, x in own.items() if k in target.named_vars} for own in starts]
+        starts_of_target = starts if isinstance(options.starts, list) else starts[0]
+        options = replace(options, starts=starts_of_target, var_names=None)
+    idata, sampler = run_hamiltonian(target, draws, chains, seed, options)
+    if not isinstance(idata, Results):
+        return idata
+    if plan:
+        idata = recover(idata, model, rng, progressbar=bool(options.progressbar))
+    groups, names = groups_of(idata), plan.model.integrated_out if plan else ""
     groups["sample_stats"].attrs |= {"route": f"{sampler}, on {where}", "integrated_out": names}
     return from_groups(groups)
 
 
-def _check_convergence(model: pm.Model, groups: dict[str, xr.Dataset]) -> None:
-    """Log PyMC's convergence warnings for the free variables that have at most 200 elements.
-
-    Checking larger variables would take minutes.
-    """
-    posterior = groups["posterior"]
-    names = [
-        x.name
-        for x in model.free_RVs
-        if x.name in posterior and posterior[x.name][0, 0].size <= 200
-    ]
-    if names:
-        some = {"posterior": posterior[names], "sample_stats": groups["sample_stats"]}
-        log_warnings(run_convergence_checks(from_groups(some), model))
+def _log_unused_starts(start: Start, terms: list[str]) -> None:
+    """Log which of the initial values in `start` belong to `terms` that are integrated out."""
+    if names := [name for name in start if name in terms]:
+        log.info(f"No `initvals` are needed for {', '.join(names)}, which are integrated out.")

@@ -14,7 +14,17 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor.type import DenseTensorType
 
 from pymc_demf.ops.interpreter.program import Program, Step, run, steps_for
-from pymc_demf.ops.interpreter.taylor import CONSTANT, Rule, Term, Terms, is_real, rule_for
+from pymc_demf.ops.interpreter.special import use_differentiable_functions
+from pymc_demf.ops.interpreter.taylor import (
+    CONSTANT,
+    Rule,
+    Term,
+    Terms,
+    absorbing_zeros,
+    is_real,
+    rule_for,
+    with_absorbing_zeros,
+)
 
 _REWRITES = ("ShapeOpt", "canonicalize", "stabilize")
 _building = threading.RLock()
@@ -23,15 +33,15 @@ _building = threading.RLock()
 def simplified(outputs: list[Variable]) -> list[Variable]:
     """Return copies of the graphs, with constants folded and formulas numerically stabilised.
 
-    The copies have the same inputs.
+    The copies have the same inputs, and can be differentiated any number of times.
     """
     graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
     # On PyTensor 2, asking for these before they exist breaks a later import of `pymc.dims`.
     named_dims = ("lower_xtensor",) if "pytensor.xtensor" in sys.modules else ()
     # PyTensor 2 would rewrite 0 / x without end.
-    return list(
-        rewrite_graph(graph, include=named_dims + _REWRITES, exclude=["local_zero_div"]).outputs
-    )
+    graph = rewrite_graph(graph, include=named_dims + _REWRITES, exclude=["local_zero_div"])
+    use_differentiable_functions(graph)
+    return list(graph.outputs)
 
 
 class Interpreted:
@@ -155,19 +165,23 @@ class TaylorExpanded(Staged):
 class PartialFunction:
     """An interpreted graph as a function of its first inputs, with the other inputs fixed.
 
-    Calling it returns a list of arrays, which may be read-only.
+    Calling it returns a list of arrays, which may be read-only. A call's `rng` serves all random
+    variables, or is a function that returns the generator for each symbolic one.
     """
 
     steps: list[Step]
     rules: dict[int, Rule]  # the Taylor rules, by their outputs' slots
     slots: dict[int, Any]
     outputs: tuple[int, ...]
-    generators: list[int]
+    generators: dict[int, Variable]
 
     def __call__(
-        self, *first: np.ndarray, rng: np.random.Generator | None = None
+        self,
+        *first: np.ndarray,
+        rng: np.random.Generator | Callable[[Variable], np.random.Generator] | None = None,
     ) -> list[np.ndarray]:
-        slots = self.slots | dict(enumerate(first)) | dict.fromkeys(self.generators, rng)
+        slots = self.slots | dict(enumerate(first))
+        slots |= {i: rng(x) if callable(rng) else rng for i, x in self.generators.items()}
         with np.errstate(all="ignore"):
             run(self.steps, slots)
         return [np.asarray(slots[i]) for i in self.outputs]
@@ -190,7 +204,21 @@ class PartialFunction:
         output's value and its coefficients of t and t². The function must have been built with
         Taylor rules, as a `TaylorExpanded` one is. An `order` of 1 saves work, and gives zero for
         the coefficients of t².
+
+        A gradient's graph multiplies the unused branch of a switch, or the density at an infinite
+        bound, by zero. Where that gives NaN, the series is found again with such products as zero.
         """
+        found = self._series(x, first, second, order)
+        with np.errstate(all="ignore"):
+            has_nan = any(np.isnan(own.value + own.first + own.second).any() for own in found)
+        if not has_nan or np.isinf(found[0].value).any():
+            return found
+        with absorbing_zeros():
+            careful = replace(self, steps=list(map(with_absorbing_zeros, self.steps)))
+            return careful._series(x, first, second, order)
+
+    def _series(self, x: np.ndarray, first: np.ndarray, second: Term, order: int) -> list[Series]:
+        """Return the outputs' Taylor series, as `series` does, from one pass through the steps."""
         slots = self.slots | {0: x}
         terms: dict[int, Terms] = {0: (first, second)}
         with np.errstate(all="ignore"):

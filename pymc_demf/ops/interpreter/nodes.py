@@ -19,9 +19,10 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.random.basic import NormalRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import DenseTensorType
-from scipy import special
+from scipy import sparse, special
 
 from pymc_demf.ops.compat import IfElse, SolveBase, incremented_part, is_increment
+from pymc_demf.ops.interpreter.special import SpecialFunction
 
 NodeFunction: TypeAlias = Callable[..., Any]
 """A function from a node's input values to its output's value, or a sequence of several."""
@@ -91,6 +92,7 @@ def _elementwise(node: Apply) -> NodeFunction | None:
     """
     scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
     function, spec = _VECTORISED.get(type(scalar)), getattr(scalar, "nfunc_spec", None)
+    function = scalar.impl if isinstance(scalar, SpecialFunction) else function
     if function is None and spec and spec[1:] == (node.nin, 1):
         library, _, name = spec[0].rpartition(".")
         function = getattr(special if "special" in library else np, name, None)
@@ -130,7 +132,8 @@ def _drawn(
         draws *= parameters[1]
         draws += parameters[0]
         return rng, draws.astype(op.dtype, copy=False)
-    return rng, np.asarray(op.rng_fn(rng, *map(np.asarray, parameters), shape), op.dtype)
+    arrays = (x if sparse.issparse(x) else np.asarray(x) for x in parameters)
+    return rng, np.asarray(op.rng_fn(rng, *arrays, shape), op.dtype)
 
 
 def _performed(node: Apply, is_tensor: list[bool], *inputs: np.ndarray) -> Any:

@@ -39,8 +39,8 @@ class Program:
         The steps, in an order in which they can run.
     outputs : tuple of int
         The slots of the outputs.
-    generators : list of int
-        The slots of the random variables' generators.
+    generators : dict
+        The random variables' symbolic generators, by their slots.
     """
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
@@ -54,7 +54,7 @@ class Program:
         self.steps = steps_for(self.steps, self.outputs)
         used = {slot for step in self.steps for slot in step.reads}.union(self.outputs)
         self._constants = {i: x for i, x in self._constants.items() if i in used}
-        self.generators = [i for i, x in self._shared.items() if isinstance(x.type, RandomType)]
+        self.generators = {i: x for i, x in self._shared.items() if isinstance(x.type, RandomType)}
         self._seen.clear()
 
     def slots(

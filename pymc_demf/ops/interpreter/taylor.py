@@ -5,8 +5,10 @@ node's output, where None means zero. Applied to the graph of a gradient, the ru
 third derivatives, whose own graphs would be many times larger.
 """
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import lru_cache, partial, reduce
 from itertools import compress
 from typing import TypeAlias
 
@@ -34,6 +36,7 @@ Rule: TypeAlias = Callable[[Sequence[np.ndarray], Sequence[Terms], np.ndarray], 
 """A function from a node's inputs, their Taylor coefficients and its output to the output's."""
 
 CONSTANT: Terms = (None, None)
+_zeros_absorb = ContextVar("zeros_absorb", default=False)
 
 # For each function f, this gives f′ and f″ / 2 from x and y = f(x).
 _UNARY: dict[type, Callable[[np.ndarray, np.ndarray], tuple]] = {
@@ -106,7 +109,33 @@ def _sum(*terms: Term) -> Term:
 
 def _times(a: Term | float, b: Term) -> Term:
     """Return the product of two Taylor coefficients, or None (zero) if either is None."""
-    return None if a is None or b is None else a * b
+    if a is None or b is None:
+        return None
+    return np.where((a == 0) | (b == 0), 0.0, a * b) if _zeros_absorb.get() else a * b
+
+
+@contextmanager
+def absorbing_zeros() -> Iterator[None]:
+    """Within this context, the rules take zero times anything to be zero, even ∞ or NaN."""
+    token = _zeros_absorb.set(True)
+    try:
+        yield
+    finally:
+        _zeros_absorb.reset(token)
+
+
+def with_absorbing_zeros(step: Step) -> Step:
+    """Return `step`, changed if it is a product or quotient so that a factor of zero gives zero."""
+    op = getattr(step.node.op, "scalar_op", None)
+    if not isinstance(op, ps.Mul | ps.TrueDiv):
+        return step
+
+    def function(*inputs: np.ndarray) -> np.ndarray:
+        """Return the step's result, with zero wherever it is NaN and a factor is zero."""
+        y, factors = step.function(*inputs), inputs if isinstance(op, ps.Mul) else inputs[:1]
+        return np.where(np.isnan(y) & reduce(np.logical_or, (x == 0 for x in factors)), 0, y)
+
+    return step._replace(function=function)
 
 
 def _chained(derivatives: tuple[Term | float, Term | float], terms: Terms) -> Terms:
@@ -205,7 +234,7 @@ def _by_gradients(
         if flag
     ]
     slots = program.slots([*x, *given, np.zeros_like(y)])
-    run(program.steps, slots)
+    run(map(with_absorbing_zeros, program.steps) if _zeros_absorb.get() else program.steps, slots)
     return slots[program.outputs[0]], slots[program.outputs[1]]
 
 

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
@@ -34,6 +35,8 @@ from pymc_demf.ops.interpreter.interpreted import (
     TaylorExpanded,
     simplified,
 )
+
+_NO_DERIVATIVE = NullTypeGradError, NotImplementedError, MethodNotDefined
 
 
 class Likelihood:
@@ -148,10 +151,11 @@ class Likelihood:
     def require_derivatives(self) -> None:
         """Raise `NotLatentGaussian`, naming the log-density, if it cannot be differentiated."""
         graph = self.graph
+        in_hyperparameters = self._gradient if self._has_hyperparameters else None
         try:
-            for function in filter(None, (self._total_and_score, self._sums)):
+            for function in filter(None, (self._total_and_score, self._sums, in_hyperparameters)):
                 function.prepare()
-        except (NullTypeGradError, NotImplementedError) as error:
+        except _NO_DERIVATIVE as error:
             name = next(filter(self._lacks_derivatives, graph.names), graph.names[0])
             raise refusal(
                 graph.flat.display_name(name), f"cannot be differentiated three times ({error})"
@@ -162,7 +166,7 @@ class Likelihood:
         z, [logp] = self.graph.arguments, simplified(self.graph.logps([name]))
         try:
             TaylorExpanded([z, *self.graph.inputs], partial(gradients, logp.sum(), [z])).prepare()
-        except (NullTypeGradError, NotImplementedError):
+        except _NO_DERIVATIVE:
             return True
         return False
 

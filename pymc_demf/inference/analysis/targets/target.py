@@ -13,6 +13,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.sparse import as_sparse_variable
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.subtensor import AdvancedSubtensor
 from scipy import sparse
 
@@ -51,6 +52,7 @@ class Target:
     inputs : by name, a placeholder for each free variable that `function`, `projections` or
         `redrawn` needs
     redrawn : by name, each redrawn variable that has no value for each row, as a graph of `inputs`
+    streams : for each symbolic generator in `function`, the name of the variable that it draws
     containers : the `pm.Data` on which the variable depends
     data : by name, the containers' new values, which are scalars or have one value for each row
     tables : by name, the new values of lookup tables, which are constants in the graph
@@ -120,10 +122,13 @@ class Target:
         self.projections = [self._evaluated_projection(x, kept) for x in projections]
         projected = {x.output: _placeholder(x.output) for x in projections}
         self._swaps |= projected
+        self.streams: dict[Variable, str] = {}
         for rv in (
             rv for rv in [*model.named_vars.values(), output] if rv in by_row and rv in upstream
         ):
             self._swaps[rv] = self._resized(rv) if rv not in self._swaps else self._swaps[rv]
+            own = (x for x in ancestors([self._swaps[rv]]) if isinstance(x.type, RandomType))
+            self.streams = dict.fromkeys(own, name if rv is output else rv.name) | self.streams
         self.output = (
             self._swaps[output] if output in self._swaps else self._with_placeholders(output)
         )
