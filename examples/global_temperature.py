@@ -100,7 +100,7 @@ def main(data, names, vertices, output):
         parameters = pd.DataFrame({k: x[0] for k, x in posterior.items() if x.ndim == 2})
         print(parameters.agg(["mean", "std"]).round(3), idata.sample_stats.attrs, sep="\n")
         if ORDERS[name]:
-            scores[name] = demf.score_forecasts(idata, model, **forecasts)
+            scores[name] = demf.score_forecasts(idata, model, fields="u", **forecasts)
             plot_maps(idata, model, shown, year).savefig(output / f"{data}_{name}.png")
     table = demf.score_fits(fits, draws=2)
     print(table.round(4).to_string())

@@ -8,7 +8,7 @@ from importlib import import_module
 from types import ModuleType
 
 from pymc_demf.checking.diagnosis.diagnose import diagnose
-from pymc_demf.checking.forecasts import score_forecasts
+from pymc_demf.checking.forecasting.forecasts import score_forecasts
 from pymc_demf.checking.leaving_out.loo import leave_one_out
 from pymc_demf.checking.rules import score
 from pymc_demf.checking.table import score_fits

@@ -8,7 +8,6 @@ from scipy import sparse
 
 from pymc_demf.gmrf.solvers.curvature.sets import owners, sets_from
 from pymc_demf.inference.analysis.description import LatentGaussianModel
-from pymc_demf.inference.analysis.likelihood.observed import observed_data
 from pymc_demf.mesh.mesh import Mesh
 
 
@@ -40,28 +39,38 @@ class Hurdle(NamedTuple):
 def find_hurdle(model: LatentGaussianModel) -> Hurdle | None:
     """Return the pair of observed variables that make up a hurdle model, if exactly one pair does.
 
-    One must hold zeros and ones, and the other a positive amount for each of the ones. Amounts that
-    the model places elsewhere than their presences are not such a pair.
+    One must hold zeros and ones, and the other a positive amount for each of the ones or, if the
+    first marks absences, for each of the zeros. Amounts that the model places elsewhere than their
+    presences are not such a pair. Only one of the two need depend on a latent Gaussian term.
     """
-    vectors = {name: x for name, x in observed_data(model.likelihood.graph).items() if x.ndim == 1}
-    candidates = (
-        Hurdle(presence, amount, np.flatnonzero(flags))
-        for presence, flags in vectors.items()
-        for amount, x in vectors.items()
-        if set(np.unique(flags)) == {0, 1} and flags.sum() == len(x) and (x > 0).all()
-    )
-    pairs = [hurdle for hurdle in candidates if _parts_coincide(model, hurdle)]
-    return pairs[0] if len(pairs) == 1 else None
+    graph = model.likelihood.graph
+    data = {name: graph.flat.example(x) for name, x in graph.flat.observed.items()}
+    vectors = {name: x for name, x in data.items() if x.ndim == 1}
+    for flag in (1, 0):
+        candidates = (
+            Hurdle(presence, amount, np.flatnonzero(flags == flag))
+            for presence, flags in vectors.items()
+            for amount, x in vectors.items()
+            if set(np.unique(flags)) == {0, 1} and (flags == flag).sum() == len(x) and (x > 0).all()
+            if presence in graph.names or amount in graph.names
+        )
+        if pairs := [hurdle for hurdle in candidates if _parts_coincide(model, hurdle)]:
+            return pairs[0] if len(pairs) == 1 else None
+    return None
 
 
 def _parts_coincide(model: LatentGaussianModel, hurdle: Hurdle) -> bool:
     """Return whether each amount of a `hurdle` is where its presence is, as far as `model` shows.
 
-    The boxes around the mesh vertices that the two depend on must overlap.
+    Any missing amounts must be the absences, and the boxes around the mesh vertices that the two
+    parts depend on must overlap.
     """
     graph, design = model.likelihood.graph, model.design
     presence, amount = (graph.predictors_of(graph.reads[x]) for x in hurdle[:2])
     if (presence.shape[0], amount.shape[0]) != (graph.shapes[hurdle.presence] + hurdle.rows.shape):
+        return False
+    seen = graph.flat.observed_mask(hurdle.amount)
+    if seen is not None and seen.shape == presence.shape[:1] and not seen[hurdle.rows].all():
         return False
     meshes = {i: x.mesh for i, x in enumerate(design.fields) if isinstance(x.mesh, Mesh)}
     if len({mesh.vertices.shape[1] for mesh in meshes.values()}) != 1:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -16,6 +17,7 @@ from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.checking.predictors import PredictorMarginals
 from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_moments
+from pymc_demf.checking.scored import Scored, require_same_observations
 from pymc_demf.checks import whole
 from pymc_demf.inference.analysis.description import describe
 from pymc_demf.inference.drawing.latents import LatentDraws, latent_draws
@@ -24,6 +26,10 @@ from pymc_demf.inference.marginal.plan import limit_of, make_plan
 from pymc_demf.results.fitted_data import as_fitted
 from pymc_demf.results.groups import Results, groups_of
 from pymc_demf.results.progress import Progress, show_progress
+
+# Beyond this variance of the log importance weights, the left-out densities are optimistic. It is
+# the limit that Vehtari, Gelman and Gabry (2017) give for WAIC.
+_MAX_SPREAD = 0.4
 
 
 def score_fits(
@@ -37,7 +43,8 @@ def score_fits(
     """Compare fits of the same observations by DIC, WAIC and scoring rules.
 
     The table is that of section 5.2.3 of Lindgren et al. (2024). The latent Gaussian terms are
-    integrated out at each of a few draws of the hyperparameters.
+    integrated out at each of a few draws of the hyperparameters. Fits of other rows, or of the same
+    rows in other units, are refused. A hurdle can stand beside one variable that holds the zeros.
 
     Parameters
     ----------
@@ -88,51 +95,51 @@ def score_fits(
     pairs = fits.values() if isinstance(fits, Mapping) else ()
     if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
         raise TypeError("`fits` must be a dict such as {'A': (idata, model), 'B': (idata, model)}.")
-    draws, rng, rows, first = whole(draws, "draws"), np.random.default_rng(random_seed), {}, None
+    draws, rng, rows, read = whole(draws, "draws"), np.random.default_rng(random_seed), {}, {}
+    for name, (idata, model) in fits.items():
+        with as_fitted(idata, model) as (idata, fitted):
+            observations = Observations.of(describe(fitted))
+        read[name] = idata, observations, Scored.of(observations, var_name)
+    require_same_observations({name: own[2] for name, own in read.items()})
     with show_progress(progressbar) as progress:
-        for name, (idata, model) in fits.items():
-            with as_fitted(idata, model) as (idata, fitted):
-                observations = Observations.of(describe(fitted))
+        for name in fits:
+            idata, observations, scored = read.pop(name)
             plan = make_plan(observations.model, limit_of(idata))
             plan.require_memory()
-            hurdle = None if var_name else observations.hurdle
-            response = Response(plan.model, hurdle.presence if hurdle else var_name)
-            first = first or (name, response.observed)
-            if not np.array_equal(response.observed, first[1]):
-                raise ValueError(
-                    f"`fits` {first[0]!r} and {name!r} have different observations, so their "
-                    "scores cannot be compared. Score them in separate calls."
-                )
             progress.stage(f"Scoring {name}", draws)
             latents = latent_draws(LaplaceMemo(plan), groups_of(idata)["posterior"], seed=0)
-            rows[name] = _scores_of_fit(
-                latents, observations, response, hurdle, draws, rng, progress
-            )
+            rows[name], spread = _scores_of_fit(latents, observations, scored, draws, rng, progress)
+            if spread > _MAX_SPREAD:
+                warnings.warn(
+                    f"LCPO flatters {name!r}, because single observations inform its "
+                    "hyperparameters too strongly to be left out by reweighing. Give Gaussian "
+                    "priors to any effects that belong to few observations.",
+                    stacklevel=2,
+                )
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def _scores_of_fit(
     latents: LatentDraws,
     observations: Observations,
-    response: Response,
-    hurdle: Hurdle | None,
+    scored: Scored,
     count: int,
     rng: np.random.Generator,
     progress: Progress,
-) -> dict[str, float]:
+) -> tuple[dict[str, float], float]:
     """Return a fit's R2, DIC, WAIC, LPO, LCPO, MSE, MAE, CRPS and SCRPS, as means per observation.
 
     LPO and LCPO are minus the log predictive density, in sample and left out. All use `count`
     evenly spaced hyperparameter draws from `latents`, which gives the latent field's posterior at
-    each. Among the model's `observations`, those of the variable `response` are scored, or both
-    parts of a `hurdle` together if there is one.
+    each. `scored` says which of the model's `observations` count. The second result is the variance
+    of a left-out log-density over the draws, averaged over the observations.
     """
-    plan, y, count = latents.memo.plan, response.observed, min(count, latents.count)
+    plan, y, count = latents.memo.plan, scored.values, min(count, latents.count)
+    size, response = scored.n_densities, scored.subject
     # Means over the draws of the hyperparameters; `logs` holds two of them on the log scale.
-    size = observations.positions[response.name].size
     logs, of_logp, of_errors = (
         np.full((2, size), -np.inf),
-        np.zeros((2, size)),
+        np.zeros((4, size)),
         np.zeros((2, len(y))),
     )
     eta = np.zeros(plan.model.n_rows)
@@ -140,25 +147,25 @@ def _scores_of_fit(
         posterior, share = batch.posterior(latents.memo), len(batch.numbers) / count
         with plan.limit_blas():
             pointwise = Pointwise(observations, batch.values, posterior)
-            stacked = np.vstack([pointwise.in_sample(bool(hurdle)), pointwise.left_out()[0]])
-            simulations = int(np.ceil(SIMULATIONS * share))
-            mean, variance = response.moments(batch.values, posterior, simulations, rng)
+            stacked = np.vstack(
+                [pointwise.in_sample(isinstance(response, Hurdle)), pointwise.left_out()[0]]
+            )
+            mean = variance = np.full(len(y), np.nan)
+            if isinstance(response, Response):
+                simulations = int(np.ceil(SIMULATIONS * share))
+                mean, variance = response.moments(batch.values, posterior, simulations, rng)
             eta += share * PredictorMarginals.of(posterior).mean
-        parts = observations.split(stacked)
-        own = hurdle.together(parts) if hurdle else parts[response.name]
+        own = scored.of_subject(observations.split(stacked))
         lpd, logp, logp_variance, left_out = own.reshape(4, -1)
         logs = logsumexp([logs, np.array([lpd, -left_out]) + np.log(share)], axis=0)
-        of_logp += share * np.array([logp, logp_variance + logp**2])
+        of_logp += share * np.array([logp, logp_variance + logp**2, left_out, left_out**2])
         of_errors += share * np.array([mean - y, variance + (mean - y) ** 2])
         progress.advance(len(batch.numbers))
 
-    (logp, logp_squared), (error, error_squared) = of_logp, of_errors
-    plug_in = response.logp(central_values(latents), eta)
-    if hurdle:
-        plug_in[hurdle.rows] += Response(plan.model, hurdle.amount).logp(
-            central_values(latents), eta
-        )
-        error = np.full(len(y), np.nan)
+    (logp, logp_squared, left_out, left_out_squared), (error, error_squared) = of_logp, of_errors
+    likelihood, values = plan.model.likelihood, central_values(latents)
+    at_centre = likelihood.pointwise(values)(likelihood.arguments(values)(eta))
+    plug_in = scored.of_subject(observations.split(np.concatenate(at_centre, axis=None))).ravel()
     variance = error_squared - error**2
     least = variance[variance > 0].min(initial=np.inf)
     scores = from_moments(y, y + error, np.sqrt(np.where(variance <= 0, least, variance)))
@@ -169,4 +176,5 @@ def _scores_of_fit(
         "LPO": -logs[0],
         "LCPO": logs[1],
     } | {name: scores[name] for name in ("MSE", "MAE", "CRPS", "SCRPS")}
-    return {name: float(x.mean()) for name, x in columns.items()}
+    spread = float(np.mean(left_out_squared - left_out**2))
+    return {name: float(x.mean()) for name, x in columns.items()}, spread

@@ -84,7 +84,7 @@ class Domain:
                 f"`times` must hold at least {min_knots} knots, not {len(self._times)}. "
                 "For a field without time, use Matern."
             )
-        self._knots = self._since_start(self._times)
+        self._knots = self.since_start(self._times)
         if (bad := np.diff(self._knots, prepend=-np.inf) <= 0).any():
             raise ValueError(
                 f"`times` must increase, and does not in {name_rows(bad, self._times)}. "
@@ -183,7 +183,7 @@ class Domain:
             and bool(zone) != bool(self.zone)
         ):
             self._warn_of_zones(values, zone)
-        return self._since_start(
+        return self.since_start(
             calendars.converted_like(values, self._times) if self.has_dates else values
         )
 
@@ -201,7 +201,7 @@ class Domain:
         whole = np.isfinite(days) & np.isclose(days, np.round(days), 0, 1e-9)
         steps = np.round(days[whole]).astype("timedelta64[D]")
         by_clock = later_by_the_clock(self.times_at(np.array([start]))[0], steps, self.zone)
-        ends[whole] = np.maximum(ends[whole], self._since_start(by_clock))
+        ends[whole] = np.maximum(ends[whole], self.since_start(by_clock))
         return ends
 
     def _warn_of_zones(self, values: np.ndarray, zone: str) -> None:
@@ -229,7 +229,7 @@ class Domain:
         """
         return pd.DatetimeIndex(times, tz="UTC") if self.zone else times
 
-    def _since_start(self, values: np.ndarray) -> np.ndarray:
+    def since_start(self, values: np.ndarray) -> np.ndarray:
         """Convert dates to the time since the first knot, in `time_unit`; leave numbers alone."""
         if values.dtype.kind == "f":
             return values

@@ -17,17 +17,17 @@ def warn_of_misleading_densities(model: pm.Model) -> None:
         neighbours, sigma, _ = rv.owner.op.dist_params(rv.owner)
         if not set(model.free_RVs).isdisjoint(ancestors([sigma])) and _icar_lacks_its_constant():
             warnings.warn(
-                f"The `sigma` of the pm.ICAR {rv.name!r} is estimated, but PyMC's density leaves out "
-                "its power of `sigma`, so the estimate will be far too large. Multiply instead: "
+                f"The `sigma` of the pm.ICAR {rv.name!r} is estimated, but PyMC's density leaves "
+                "out its power of `sigma`, so the estimate will be far too large. Multiply: "
                 f"sigma * pm.ICAR({rv.name!r}, W=W).",
                 stacklevel=3,
             )
         [w] = evaluated([neighbours])
         if (count := connected_components(w.reshape(w.shape[-2:]))[0]) > 1:
             warnings.warn(
-                f"The `W` of the pm.ICAR {rv.name!r} has {count} unconnected parts. PyMC constrains "
-                "only the sum over all of them, so the level of each has a flat prior. Give each "
-                "part an ICAR of its own, and each island a pm.Normal.",
+                f"The `W` of the pm.ICAR {rv.name!r} has {count} unconnected parts. PyMC "
+                "constrains only the sum over all of them, so the level of each has a flat prior. "
+                "Give each part an ICAR of its own, and each island a pm.Normal.",
                 stacklevel=3,
             )
 

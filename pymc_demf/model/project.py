@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 from pymc_demf.aliases import Points, Times
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.inputs.coordinates import order_by_title
+from pymc_demf.mesh.domain import Domain
 from pymc_demf.model.variable import FieldRV, check_shape
 from pymc_demf.ops.compat import is_random
 from pymc_demf.ops.interpreter.interpreted import evaluated
@@ -64,8 +65,17 @@ def project(
         index, weight = op(*rows)
     else:
         # PyTensor would search an array of indices for bools, one element at a time.
-        index, weight = map(pt.as_tensor, field.locate(points, field.elapsed(times)))
+        index, weight = map(pt.as_tensor, field.locate(points, elapsed := field.elapsed(times)))
+        weight.tag.projection = field.domain, elapsed
     return (flat[..., index] * weight).sum(axis=-1)
+
+
+def times_of_weights(weights: Variable) -> tuple[Domain | None, TensorVariable] | None:
+    """Return the domain and the times of a call of `project`, if these are its `weights`."""
+    if weights.owner and isinstance(weights.owner.op, Locate) and weights.index:
+        return weights.owner.op.field.domain, weights.owner.inputs[1]
+    domain, elapsed = getattr(weights.tag, "projection", (None, None))
+    return None if domain is None else (domain, pt.as_tensor(elapsed))
 
 
 def symbolic_rows(

@@ -174,7 +174,7 @@ def test_forecasts_equal_kriging(order, window):
     slow, noise = 9 + b @ matern_covariance(case.domain.mesh, 0.5, 1) @ b.T, 0.49 * np.eye(72)
     rest = case.y - slow @ np.linalg.solve(slow + fast + noise, case.y)
 
-    found = case.scores(window=window)
+    found = case.scores(window=window, fields="u")
     assert found["n"].values.tolist() == [[6, 6, 12], [6, 0, 0]]
     assert found["CRPS"][1, 1:].isnull().all()
     for origin, horizon, leads in ((5, 1, [1]), (5, 4, [3, 4]), (10, 1, [1])):

@@ -113,9 +113,11 @@ def test_every_solver_that_takes_it(name, monkeypatch):
         check_gradient(design, prior, rng)
 
 
-@pytest.mark.parametrize(
-    "name", slow_except([name for name, case in CASES.items() if not case.period], *QUICK[1:])
-)
+# Quadratic splines have coefficients of their own beyond an end, and are tested with `predict`.
+AT_KNOTS = [name for name, x in CASES.items() if not x.period and "quadratic" not in name]
+
+
+@pytest.mark.parametrize("name", slow_except(AT_KNOTS, *QUICK[1:]))
 def test_forecasts_equal_kriging_on_a_longer_domain(name):
     case, (field, theta) = CASES[name], field_of(CASES[name])
     steps, more = np.diff(case.times), 9 if field.time_basis == "exact" else 40

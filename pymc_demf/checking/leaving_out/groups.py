@@ -1,5 +1,6 @@
 """The removal of whole groups of observations from the latent field's conditional posterior."""
 
+import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sized
 from typing import NamedTuple, TypeAlias
 
@@ -12,7 +13,6 @@ from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
 from pymc_demf.gmrf.laplace.local import Coordinates
 from pymc_demf.gmrf.laplace.mode import find_mode
 from pymc_demf.gmrf.solvers.curvature.sets import owners, sets_from
-from pymc_demf.inference.analysis.likelihood.observed import observed_data
 from pymc_demf.inference.marginal.plan import Plan
 from pymc_demf.inputs.arrays import read_groups
 
@@ -30,6 +30,7 @@ class Grouping(NamedTuple):
     of_terms: np.ndarray  # the same for each of the likelihood's terms
     observations: list[np.ndarray]  # the indices of each group's observations
     members: list[np.ndarray]  # the sorted indices of the arguments that each group depends on
+    labels: list[Hashable]  # each group's label, as the user gave it
     is_local: np.ndarray  # whether those are a few linear predictors that nothing else reads
 
     def flops(self, plan: Plan) -> float:
@@ -55,7 +56,8 @@ def grouping(groups: Groups, observations: Observations) -> Grouping:
     for name, own in labels.items():
         codes = [numbers[x] for x in own]
         of_observations[observations.positions[name].ravel()] = codes
-        of_terms[graph.term_slices[name]] = codes
+        if name in graph.term_slices:
+            of_terms[graph.term_slices[name]] = codes
     chosen = np.flatnonzero(of_observations >= 0)
     within = sets_from(of_observations[chosen], chosen, (len(numbers), len(observations)))
     members = (within @ observations.reads).sorted_indices()
@@ -65,23 +67,24 @@ def grouping(groups: Groups, observations: Observations) -> Grouping:
     shared = (readers > 1) | (np.arange(len(readers)) >= observations.model.n_rows)
     is_local = ~(members @ shared) & (np.diff(members.indptr) <= _SMALL)
     lists = (np.split(x.indices, x.indptr[1:-1]) for x in (within, members))
-    return Grouping(of_observations, of_terms, next(lists), next(lists), is_local)
+    return Grouping(of_observations, of_terms, next(lists), next(lists), list(numbers), is_local)
 
 
 def _labels(groups: Groups, observations: Observations) -> dict[str, np.ndarray]:
-    """Return the group label of each of the `observations` that depend on a field, by variable.
+    """Return the group label of each of the `observations`, by variable.
 
     `groups` is the user's argument. Raise ValueError if it lacks a variable or has a wrong length.
+    A variable that depends on no latent Gaussian term may go without labels, with a warning.
     """
     graph, hurdle, labels = observations.model.likelihood.graph, observations.hurdle, {}
-    for name in observed_data(graph):
+    for name in graph.flat.observed:
         title, shape = graph.flat.display_name(name), graph.shapes[name]
         given = (
             groups.get(title, hurdle and groups.get(hurdle.presence))
             if isinstance(groups, Mapping)
             else groups
         )
-        if given is None:
+        if given is None and name in graph.names:
             raise ValueError(f"`groups` has no labels for the observed variable {title!r}.")
         count = observations.positions[name].size
         kept, seen = np.arange(count), graph.flat.observed_mask(name)
@@ -92,6 +95,13 @@ def _labels(groups: Groups, observations: Observations) -> dict[str, np.ndarray]
             count, kept = length, hurdle.rows
         if getattr(given, "shape", 0) == shape and len(shape) > 1:
             given = np.asarray(given).ravel()
+        elif given is None or (name not in graph.names and length != count):
+            warnings.warn(
+                f"`groups` has no labels for {title!r}, so its observations are never left out "
+                "with a group. To label them, give a dict of labels by variable.",
+                stacklevel=5,
+            )
+            continue
         codes, distinct = read_groups(given, count, "groups")
         labels[name] = distinct[codes[kept]]
     return labels
@@ -113,7 +123,7 @@ def without_groups(
     """
     mode, count, table = posterior.mode, len(groups.members), observations.arguments
     moments = Moments.zeros(observations)
-    joint = np.append(np.bincount(groups.of_observations + 1, pointwise.at_mode, count + 1)[1:], 0)
+    joint = np.bincount(groups.of_observations + 1, pointwise.at_mode, count + 1)[1:]
     # A downdate keeps the curvature at the full posterior's mode, so is exact only if Gaussian.
     by_solves = posterior.separated is None and (plan.model.is_quadratic or count > _FEW)
     small = np.flatnonzero(groups.is_local & by_solves)
@@ -128,6 +138,10 @@ def without_groups(
             joint[i] += change
     likelihood = plan.model.likelihood
     constant = mode.rows.total - likelihood.terms(values)(pointwise.coordinates.centre).sum()
+    # The refits know nothing of the observations that depend on no latent term.
+    apart = np.zeros(len(observations))
+    for name in observations.positions.keys() - set(likelihood.graph.names):
+        apart[observations.positions[name]] = pointwise.at_mode[observations.positions[name]]
     for i in np.setdiff1d(np.arange(count), small):
         others = likelihood.given(values, groups.of_terms != i)
         start = mode.eta if mode.is_worth_keeping else None
@@ -139,8 +153,9 @@ def without_groups(
         moments.means[rows] = mean[at]
         moments.covariances[rows] = refit.mode.posterior.covariances(at)
         moments.covariances[rows] *= scales[at][:, None] * scales[at][..., None]
-        joint[i] = mode.value - constant - refit.mode.value
-    return moments, joint[groups.of_observations]
+        joint[i] = mode.value - constant - refit.mode.value + apart[rows].sum()
+    has_group = groups.of_observations >= 0
+    return moments, np.where(has_group, joint[groups.of_observations], pointwise.at_mode)
 
 
 def _downdated(

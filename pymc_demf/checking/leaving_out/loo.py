@@ -13,6 +13,7 @@ from pymc_demf.aliases import RandomSeed
 from pymc_demf.checking.leaving_out.across_draws import at_every_draw
 from pymc_demf.checking.leaving_out.groups import Grouping, Groups, grouping, without_groups
 from pymc_demf.checking.leaving_out.residuals import LeftOut, pit_residuals
+from pymc_demf.checking.leaving_out.reweighing import shift_to_group_weights, warn_of_failed_groups
 from pymc_demf.checking.observations import Observations
 from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.gmrf.laplace.local import Coordinates
@@ -64,7 +65,8 @@ def leave_one_out(
     groups : array_like or dict, optional
         A label for each observation, such as its station, year or block. Each observation is then
         predicted without any of its group. For observed variables of different lengths, give a
-        dict of labels by their names.
+        dict of labels by their names. The group is taken out of the hyperparameters too, by weights
+        from its joint density, and a warning names any group for which those fail.
     random_seed : int or Generator, default 0
         The seed for the randomised residuals of discrete data.
     progressbar : bool, default True
@@ -74,10 +76,12 @@ def leave_one_out(
     -------
     DataTree or InferenceData
         A copy of `idata` with two more groups. `log_likelihood` holds log p(yᵢ | the rest,
-        hyperparameters). If two variables are the parts of a hurdle, it also holds them together,
-        as `{first}_and_{second}`. `leave_one_out` holds the residuals `{name}_pit`, which are
-        uniform under a correct model. For a variable with one linear predictor it also holds
-        `{name}_mean` and `{name}_sd`, that predictor's posterior without the observation.
+        hyperparameters). With `groups`, a constant is added to each observation's values, so that
+        `az.loo` gives their mean under its group's weights. If two variables are the parts of a
+        hurdle, it also holds them together, as `{first}_and_{second}`. `leave_one_out` holds the
+        residuals `{name}_pit`, which are uniform under a correct model. For a variable with one
+        linear predictor it also holds `{name}_mean` and `{name}_sd`, that predictor's posterior
+        without the observation.
 
     Examples
     --------
@@ -113,7 +117,9 @@ def leave_one_out(
         plan.require_memory()
         left_out = _left_out(draws, observations, groups, progressbar)
         added = {
-            "log_likelihood": _log_likelihood(model, observations, left_out, known["posterior"]),
+            "log_likelihood": _log_likelihood(
+                model, observations, left_out, known["posterior"], groups is not None
+            ),
             "leave_one_out": _predictions(model, draws, observations, left_out, rng),
         }
         return from_groups(known | data_groups(model) | added)
@@ -140,14 +146,16 @@ def _left_out(
     # One group can inform the hyperparameters so strongly that few draws would have any weight, so
     # the importance weights are truncated (Ionides, 2008).
     log_weights = np.negative(parts[-1], out=parts[-1])
-    most = logsumexp(log_weights, axis=0) - np.log(draws.count) / 2
+    if chosen:
+        warn_of_failed_groups(chosen, log_weights)
+    np.minimum(log_weights, logsumexp(log_weights, axis=0) - np.log(draws.count) / 2, log_weights)
     variances = np.exp(log_variances, out=log_variances)
     return LeftOut(
         parts[0],
         means,
         variances,
         correlations,
-        np.minimum(log_weights, most, out=log_weights),
+        log_weights,
         around,
     )
 
@@ -185,18 +193,30 @@ def _at_one_draw(
 
 
 def _log_likelihood(
-    model: pm.Model, observations: Observations, left_out: LeftOut, posterior: xr.Dataset
+    model: pm.Model,
+    observations: Observations,
+    left_out: LeftOut,
+    posterior: xr.Dataset,
+    in_groups: bool,
 ) -> xr.Dataset:
     """Return the results' group `log_likelihood`: the left-out log-densities, with their labels.
 
     `observations` splits the densities in `left_out` by observed variable, and `posterior` gives
-    their chain and draw coordinates. The two parts of a hurdle are also stored together.
+    their chain and draw coordinates. The two parts of a hurdle are also stored together. If
+    they were left out `in_groups`, they are shifted in place to allow for that.
     """
     samples = sample_coords(posterior)
     logps = observations.split(left_out.logp.reshape(*map(len, samples.values()), -1))
+    hurdle, weights = observations.hurdle, left_out.log_weights
+    together = hurdle.together(logps) if hurdle else np.empty(0)
+    if in_groups:
+        shift_to_group_weights(left_out.logp, weights)
+    if in_groups and hurdle:
+        own = weights[:, observations.positions[hurdle.presence]]
+        shift_to_group_weights(together.reshape(own.shape), own)
     group = labelled(model, logps, samples)
-    if hurdle := observations.hurdle:
-        group[hurdle.name] = group[hurdle.presence].copy(data=hurdle.together(logps))
+    if hurdle:
+        group[hurdle.name] = group[hurdle.presence].copy(data=together)
     return group
 
 

@@ -89,7 +89,7 @@ def _zero_sum(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
     """
     batch, axes = shape[: -node.op.ndim_supp], shape[-node.op.ndim_supp :]
     if 1 in axes:
-        nothing = Precision(*np.zeros((2, 0), np.int64), pt.zeros(0, "float64"))
+        nothing = Precision(np.arange(0), np.arange(0), pt.zeros(0, "float64"))
         zeros, basis = pt.zeros(shape, "float64"), sparse.csr_array((prod(shape), 0))
         return TermPrior(zeros, nothing, basis, half_log_det=pt.zeros((), "float64"))
     basis = reduce(sparse.kron, map(_differences, axes), sparse.eye_array(prod(batch))).tocsr()

@@ -115,7 +115,7 @@ def _for_pymc(
 
 
 def _without_finite_gradient(model: pm.Model, values: list[TensorVariable]) -> list[TensorVariable]:
-    """Return those of the value variables in which the gradient is NaN, although the density is not.
+    """Return those value variables in which the gradient is NaN, although the density is not.
 
     That happens if the density has a switch whose unused branch overflows. It is tested near the
     initial values, but not at them, since they may be a special point.
@@ -137,7 +137,7 @@ def _without_finite_gradient(model: pm.Model, values: list[TensorVariable]) -> l
 
 
 def _in_own_words(sampler: str, nuts: dict[str, Any]) -> dict[str, Any]:
-    """Return the settings `nuts`, with the greatest tree depth under the `sampler`'s name for it."""
+    """Return the settings `nuts`, with the `sampler`'s own name for the greatest tree depth."""
     depth = _NAMES_OF_DEPTH.get(sampler, "max_treedepth")
     return {depth if key == "max_treedepth" else key: x for key, x in nuts.items()}
 

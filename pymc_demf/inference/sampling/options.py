@@ -1,6 +1,5 @@
 """The arguments of `pm.sample`, read into one form that has the same meaning for every sampler."""
 
-import inspect
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,7 +16,6 @@ from pymc_demf.ops.interpreter.interpreted import evaluated
 
 Start: TypeAlias = dict[str, np.ndarray | str]
 """Initial values by the names of free variables, on their own scales, or PyMC's word for one."""
-_DEFAULTS = {name: x.default for name, x in inspect.signature(pm.sample).parameters.items()}
 PYMC_NUTS_SETTINGS = frozenset(
     {"max_treedepth", "early_max_treedepth", "target_accept", "scaling", "step_scale", "is_cov"}
     | {"potential", "Emax", "gamma", "k", "t0", "adapt_step_size", "step_rand"}
@@ -29,7 +27,7 @@ _ADDITIONS = "log_likelihood", "log_prior", "coords", "dims"
 
 @dataclass(frozen=True)
 class Options:
-    """The further arguments of `sample`. Those left at PyMC's defaults are None or absent."""
+    """The further arguments of `sample`. Those that were not given are None or absent."""
 
     tune: int | None
     cores: int | None
@@ -51,12 +49,15 @@ class Options:
     @property
     def needing_the_whole_model(self) -> list[str]:
         """The names of the arguments that have no meaning once the fields are integrated out."""
-        return sorted({"step", "trace", "return_inferencedata", "idata_kwargs"} & set(self.others))
+        names = [name for name in ("step", "trace", "idata_kwargs") if name in self.others]
+        return names + ["return_inferencedata"] * (not self.others.get("return_inferencedata", 1))
 
 
 def read_options(model: pm.Model, chains: int, arguments: Mapping[str, Any]) -> Options:
     """Return the `arguments` for `pm.sample` on `model`, checked and in one form."""
-    others = {name: x for name, x in arguments.items() if not _is_default(name, x)}
+    others = {name: x for name, x in arguments.items() if x is not None}
+    if others.get("init") == "auto":
+        del others["init"]
     nuts: dict[str, Any] = {}
     direct = {name: others.pop(name) for name in sorted(PYMC_NUTS_SETTINGS & set(others))}
     for given in (others.pop("nuts", None), others.pop("nuts_sampler_kwargs", None), direct):
@@ -82,11 +83,6 @@ def read_options(model: pm.Model, chains: int, arguments: Mapping[str, Any]) -> 
         additions,
         {name: x for name, x in others.items() if name != "nuts_sampler"},
     )
-
-
-def _is_default(name: str, value: object) -> bool:
-    """Return whether `value` is None, or is the default of `pm.sample`'s argument `name`."""
-    return value is None or (isinstance(value, str | int) and value == _DEFAULTS.get(name))
 
 
 def _read_names(model: pm.Model, given: Iterable[str | Variable] | None) -> list[str] | None:

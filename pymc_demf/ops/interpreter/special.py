@@ -109,7 +109,7 @@ class IncompleteFunction(SpecialFunction):
         return [*in_shapes, in_x]
 
     def _density(self, shapes: list[Variable], x: Variable) -> Variable:
-        """Return the undifferentiated function's derivative in x, which is zero outside its range."""
+        """Return the plain function's derivative in x, which is zero outside its range."""
         inside = ps.and_(ps.gt(x, 0), ps.lt(x, 1 if self.function == "betainc" else np.inf))
         x = ps.switch(inside, x, 0.5)
         log = (shapes[0] - 1) * ps.log(x) - ps.gammaln(shapes[0])

@@ -176,8 +176,8 @@ def test_refusals_name_the_variable(build, name):
             demf.marginalize()
 
 
-def test_a_model_without_a_field_is_refused():
+def test_a_model_without_any_gaussian_term_is_refused():
     with pm.Model():
-        pm.Normal("y", pm.Normal("mu"), observed=1)
-        with pytest.raises(ValueError, match="no DEMF or Matern"):
+        pm.Normal("y", pm.Laplace("mu", 0, 1), observed=1)
+        with pytest.raises(ValueError, match="no DEMF or Matern.*Use pm.sample"):
             demf.fit()

@@ -64,7 +64,7 @@ def test_a_limit_above_the_machines_memory_adds_no_threads(model, monkeypatch):
     machine = 1.5 * make_plan(model).cost.memory
     monkeypatch.setattr("pymc_demf.inference.marginal.plan.blas_threads", lambda: 8)
     assert make_plan(model, 100 * machine).threads == 8
-    monkeypatch.setattr("pymc_demf.inference.marginal.plan.memory_limit", lambda: machine)
+    monkeypatch.setattr("pymc_demf.inference.marginal.plan.free_memory", lambda: machine)
     assert make_plan(model, 100 * machine).threads == 1
 
 

@@ -37,6 +37,7 @@ class LikelihoodGraph:
     names : the observed variables and Potentials that depend on a latent Gaussian term
     inputs, eta, arguments : the placeholders for the hyperparameters, for η and for z
     predictors : for each of the model's linear predictors, its slice of η and a name that uses it
+    predictor_graphs : the linear predictors, as graphs of the free variables
     coupling : the pattern of the Hessian in z, or None if it is diagonal
     is_quadratic : whether the log-likelihood is quadratic in η
     shapes : by name, the shape of each log-density, including observed variables outside `names`
@@ -48,7 +49,7 @@ class LikelihoodGraph:
     def __init__(self, flat: FlatModel, roles: Roles, start: Values) -> None:
         self.flat, self.names = flat, roles.likelihood_names
         self.inputs = [flat.inputs[name] for name in roles.hyperparameters]
-        predictors = roles.affine.predictors
+        self.predictor_graphs = predictors = roles.affine.predictors
         shapes = [flat.examples.shape(x) for x in predictors]
         slices = _slices([prod(shape) for shape in shapes])
         self.eta = eta = pt.tensor("eta", dtype="float64", shape=(slices[-1].stop,))

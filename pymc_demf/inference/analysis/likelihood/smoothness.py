@@ -37,7 +37,7 @@ def require_smooth(flat: FlatModel, roles: Roles) -> None:
             raise refusal(
                 title,
                 "has a kink in its density at a place that depends on a linear predictor",
-                "For heavy tails use pm.StudentT or pm.Logistic, and for skewness pm.SkewStudentT. ",
+                "For heavy tails use pm.StudentT, and for skewness pm.SkewStudentT. ",
             )
         if name in flat.observed and _has_moving_support(node, roles.affine.predictors):
             raise refusal(title, "has a support that moves with a linear predictor")
@@ -61,7 +61,7 @@ def _rounds(node: Apply) -> bool:
 
 
 def _has_moving_kink(node: Apply, moving: set[Variable]) -> bool:
-    """Return whether `node` is a random variable, perhaps truncated, with a kink that is `moving`."""
+    """Return whether `node` is a distribution, perhaps truncated, with a `moving` kink."""
     base = getattr(node.op, "base_rv_op", node.op)
     place = _KINKS.get(str(getattr(base, "name", "")).replace("_", ""))
     return place is not None and base.dist_params(node)[place] in moving

@@ -53,9 +53,11 @@ def combines_rows(
         for y in node.outputs if places else ():
             try:
                 parts = [
-                    _through_index(y, i, reads[node.inputs[i]], examples)
-                    if i and indices_of(node)
-                    else patterns.through(y, i, reads[node.inputs[i]])
+                    patterns.through(y, i, reads[node.inputs[i]])
+                    if not indices_of(node)
+                    else _through_index(y, i, reads[node.inputs[i]], examples)
+                    if i
+                    else _through_indexed(y, reads[node.inputs[0]], examples, varying)
                     for i in places
                 ]
             except TooDense:
@@ -64,6 +66,21 @@ def combines_rows(
             if sizes(reads[y]).max(initial=0) > 1:
                 return True
     return False
+
+
+def _through_indexed(
+    y: Variable, reads: sparse.csr_array, examples: Examples, varying: set[Variable]
+) -> sparse.csr_array:
+    """Return what each element of y = x[index] depends on through x, which has `reads`.
+
+    An index that is `varying` may pick any element along its axis.
+    """
+    free = {axis: index for axis, index in indices_of(y.owner) if index in varying}
+    shape = examples.shape(y.owner.inputs[0])
+    kept = [1 if axis in free else n for axis, n in enumerate(shape)]
+    lines = np.broadcast_to(np.arange(prod(kept)).reshape(kept), shape).ravel()
+    along = sets_from(lines, np.arange(len(lines)), (prod(kept), len(lines))) @ reads
+    return Patterns(examples, varying - set(free.values())).through(y, 0, along[lines])
 
 
 def _through_index(

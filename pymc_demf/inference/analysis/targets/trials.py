@@ -113,7 +113,11 @@ class Trials:
                 (levels, sources), indexed = found, x.owner.inputs[0]
                 if target.value_from_data(indexed) is not None:
                     continue
-                size = self._run([indexed], np.zeros(1, dtype=int))[0].shape[axis]
+                size, other = (
+                    self._run([indexed], np.zeros(n, int))[0].shape[axis] for n in (1, 2)
+                )
+                if size != other:  # The axis runs over the prediction points, not over levels.
+                    continue
                 levels = np.atleast_1d(levels).reshape(len(np.atleast_1d(levels)), -1)
                 effects = [
                     name

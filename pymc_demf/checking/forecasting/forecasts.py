@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -9,11 +11,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_demf.aliases import RandomSeed, Times
-from pymc_demf.checking.hindcast import FieldNames, Hindcast, fields_to_forecast
+from pymc_demf.checking.forecasting.dating import first_informed
+from pymc_demf.checking.forecasting.hindcast import FieldNames, Hindcast, fields_to_forecast
 from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_draws, from_moments
-from pymc_demf.checks import positive
-from pymc_demf.inference.analysis.description import describe
+from pymc_demf.checks import name_rows, positive
+from pymc_demf.inference.analysis.description import LatentGaussianModel, describe
 from pymc_demf.inference.drawing.latents import latent_draws
 from pymc_demf.inference.marginal.laplace import LaplaceApproximation, laplace
 from pymc_demf.inference.marginal.memo import LaplaceMemo
@@ -41,9 +44,10 @@ def score_forecasts(
 ) -> xr.Dataset:
     """Forecast a model's own observations from several origins, and score them by horizon.
 
-    Only `fields` are estimated again, from the observations up to each origin. The hyperparameters
-    stay at their posterior medians, and the fixed effects and other latent terms at their posterior
-    means. Those have seen all the data.
+    The fields, random effects and fixed effects are estimated again from the observations up to
+    each origin. The hyperparameters stay at their posterior medians, and have seen all the data. A
+    warning names any that belong to later observations alone, such as year effects that are not
+    Gaussian.
 
     Parameters
     ----------
@@ -59,7 +63,9 @@ def score_forecasts(
     window : float, optional
         How far back from an origin to use observations. By default, back to the start.
     fields : DEMF variables or their names, optional
-        The fields to forecast. By default, all space-time fields whose time is not cyclic.
+        Estimate only these space-time fields again, as the paper does with a short `window`. The
+        other terms then stay at their posterior means given all the data, except for effects of
+        which some level has no data up to the origin.
     var_name : str, optional
         The observed variable to score, if there are several.
     random_seed : int or Generator, optional
@@ -74,8 +80,8 @@ def score_forecasts(
     xarray.Dataset
         For each (origin, horizon), the number `n` of observations and their mean scores: the errors
         `ME`, `MAE` and `MSE`, the log score `LS`, Dawid-Sebastiani's `DS`, `CRPS` and the scaled
-        `SCRPS`. Where `n` is zero the scores are NaN. An observation of several linear predictors
-        has the latest of their times. Each component of a multivariate one is counted, with the
+        `SCRPS`. Where `n` is zero the scores are NaN. An observation over a period
+        has the time at which that ends. Each component of a multivariate one is counted, with the
         joint log score.
 
     Examples
@@ -107,16 +113,17 @@ def score_forecasts(
     plan.require_memory()
     response = Response(plan.model, var_name)
     values = central_values(latent_draws(LaplaceMemo(plan), groups_of(idata)["posterior"], seed=0))
-    numbers, domain = fields_to_forecast(plan.model, fields)
+    names, domain = fields_to_forecast(plan.model, fields)
     try:
         starts = domain.elapsed(origins)
     except ValueError as error:
         raise ValueError(str(error).replace("`times`", "`origins`")) from None
     labels = domain.times_at(starts)
 
-    scorer = _Scorer(laplace(plan, values), numbers, domain, response, horizons, window)
+    scorer = _Scorer(laplace(plan, values), names, domain, response, horizons, window)
     for start, label in zip(starts, labels, strict=True):
         scorer.check(start, label)
+    _warn_of_leaks(plan.model, scorer.hindcast, starts, horizons[-1])
     seed, tables = int(np.random.default_rng(random_seed).integers(2**63)), []
     with show_progress(progressbar) as progress, workers_on(executor, scorer) as workers:
         progress.stage("Forecasting from each origin", len(starts))
@@ -130,6 +137,33 @@ def score_forecasts(
     return xr.concat(tables, pd.Index(labels, name="origin"))
 
 
+def _warn_of_leaks(
+    model: LatentGaussianModel, hindcast: Hindcast, origins: np.ndarray, horizon: float
+) -> None:
+    """Warn of observations that have no time, and of hyperparameters that know the future.
+
+    Those have an element whose first observation lies within `horizon` after one of the `origins`.
+    """
+    graph = model.likelihood.graph
+    for name in (name for name in graph.flat.observed if name in graph.term_slices):
+        if (undated := np.isnan(hindcast.term_times[graph.term_slices[name]])).any():
+            warnings.warn(
+                f"{graph.flat.display_name(name)!r} depends on no space-time field in "
+                f"{name_rows(undated)}, so those have no time. They are neither scored nor used "
+                "for the forecasts.",
+                stacklevel=3,
+            )
+    for name, times in first_informed(model, hindcast.term_times).items():
+        leads = times[:, None] - origins - hindcast.rounding
+        if count := int(((leads > 0) & (leads <= horizon)).any(axis=1).sum()):
+            warnings.warn(
+                f"The scores flatter the model, because {count} elements of the hyperparameter "
+                f"{name!r} were estimated from the observations that are forecast, and from none "
+                "before. Give it a Gaussian prior, so that it is estimated again for each origin.",
+                stacklevel=3,
+            )
+
+
 class _Scorer:
     """The forecasting and scoring of one observed variable from any origin, which workers share.
 
@@ -139,17 +173,21 @@ class _Scorer:
     def __init__(
         self,
         approximation: LaplaceApproximation,
-        numbers: list[int],
+        names: list[str] | None,
         domain: Domain,
         response: Response,
         horizons: np.ndarray,
         window: float,
     ) -> None:
-        self._hindcast = hindcast = Hindcast(approximation, numbers, domain)
+        self.hindcast = hindcast = Hindcast(approximation, names, domain)
         self._response = response
         self._horizons, self._window = horizons, window
         reads = approximation.plan.model.likelihood.graph.reads[response.name]
         self._times = hindcast.times_of(reads)[response.observations]
+
+    def _after(self, origin: float, lengths: ArrayLike) -> np.ndarray:
+        """Return the times at these `lengths` after `origin`, with whole days by the clock."""
+        return self.hindcast.domain.ends_of_periods(origin, np.asarray(lengths, float))
 
     def _horizon_indices(self, origin: float) -> np.ndarray:
         """Return, for each observation, the index of the first forecast horizon that reaches it.
@@ -157,7 +195,7 @@ class _Scorer:
         Horizons are lead times from `origin`. The index is −1 for an observation that is not after
         `origin`, or is beyond the last horizon.
         """
-        edges = origin + np.append(0, self._horizons) + self._hindcast.rounding
+        edges = self._after(origin, np.append(0, self._horizons)) + self.hindcast.rounding
         slots = np.searchsorted(edges, self._times) - 1
         return np.where(slots < len(self._horizons), slots, -1)
 
@@ -166,9 +204,9 @@ class _Scorer:
 
         `label` is the origin as the message shows it.
         """
-        past = self._hindcast.between(origin - self._window, origin).any()
+        past = self.hindcast.between(self._after(origin, [-self._window])[0], origin).any()
         if not (past and (self._horizon_indices(origin) >= 0).any()):
-            first, last = self._hindcast.domain.times[[0, -1]]
+            first, last = self.hindcast.domain.times[[0, -1]]
             raise ValueError(
                 f"`origins` holds {label}, which has no observations within the "
                 f"{'`horizons` after' if past else '`window` up to'} it. The knots run from "
@@ -181,11 +219,10 @@ class _Scorer:
         Each row is a horizon, with its number `n` of observations and their mean ME, MAE, MSE, log
         score, Dawid-Sebastiani score, CRPS and scaled CRPS.
         """
-        (origin, seed), response, values = task, self._response, self._hindcast.values
+        (origin, seed), response, values = task, self._response, self.hindcast.values
         rng, slots = np.random.default_rng(seed), self._horizon_indices(origin)
-        posterior = self._hindcast.posterior(
-            origin - self._window, origin, origin + self._horizons[-1]
-        )
+        first, last = self._after(origin, [-self._window, self._horizons[-1]])
+        posterior = self.hindcast.posterior(first, origin, last)
         chosen = slots >= 0
         y = response.observed[chosen]
         if response.has_exact_moments:

@@ -1,0 +1,59 @@
+"""The removal of a group's influence on the hyperparameters, by importance sampling."""
+
+import warnings
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from pymc_demf.checking.leaving_out.groups import Grouping
+from pymc_demf.results.weights import K_HAT_LIMIT, pareto_smooth
+
+# Pareto smoothing fits a fifth of the draws, and needs five distinct values there.
+_FEWEST_DRAWS = 25
+_GROUPS_SHOWN = 10
+
+
+def warn_of_failed_groups(groups: Grouping, log_weights: np.ndarray) -> None:
+    """Warn of the `groups` without which the hyperparameters' posterior is far from their draws.
+
+    `log_weights` has the shape (draw, observation), and is the same within each group.
+    """
+    failed = []
+    for label, rows in zip(groups.labels, groups.observations, strict=True):
+        own = log_weights[:, rows[0]]
+        size = 1 / np.square(softmax(own)).sum()
+        few = size < min(len(own) / 4, _FEWEST_DRAWS)
+        if few or (size < len(own) / 4 and _smoothed(own)[1] > K_HAT_LIMIT):
+            failed.append(label)
+    if failed:
+        shown = ", ".join(map(str, failed[:_GROUPS_SHOWN])) + ", ..." * (
+            len(failed) > _GROUPS_SHOWN
+        )
+        warnings.warn(
+            f"The scores of {len(failed)} of the {len(groups.labels)} groups ({shown}) may flatter "
+            "the model. Each informs the hyperparameters too strongly to be taken out by "
+            "reweighing the draws. Fit the model again without such a group, or give Gaussian "
+            "priors to the groups' own effects, so that they are integrated out.",
+            stacklevel=4,
+        )
+
+
+def shift_to_group_weights(logp: np.ndarray, log_weights: np.ndarray) -> None:
+    """Add a constant to each column of `logp`, so that `az.loo` gives its mean under `log_weights`.
+
+    Both have the shape (draw, observation). ArviZ would weigh the draws by an observation's own
+    density, which leaves the rest of its group in the hyperparameters.
+    """
+    wanted = logsumexp(logp + log_weights, axis=0) - logsumexp(log_weights, axis=0)
+    for own, target in zip(logp.T, wanted, strict=True):
+        if np.isfinite(own).all():
+            own += target - logsumexp(own, b=_smoothed(-own)[0])
+
+
+def _smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return normalised weights and their Pareto k, which is NaN if too few differ to smooth."""
+    tail = np.sort(log_weights)[-int(min(len(log_weights) / 5, 3 * len(log_weights) ** 0.5)) :]
+    if len(log_weights) < _FEWEST_DRAWS or np.ptp(tail) < 1e-6:
+        return softmax(log_weights), np.nan
+    with np.errstate(all="ignore"):
+        return pareto_smooth(log_weights)
