@@ -252,6 +252,8 @@ def run_both_ways(name, form, expected):
     model, quiet = model_of(name, form), {"random_seed": 0, "progressbar": False}
     if expected == "✓":
         assert np.isfinite(demf.fit(model, 20, **quiet).posterior["u"]).all()
+    if name == "DiracDelta":  # The density is zero at any start.
+        return
     short = {"chains": 1, "tune": 2, "compute_convergence_checks": False}
     idata = demf.sample(model, 3, **short, **quiet)
     assert np.isfinite(idata.posterior["u"]).all()

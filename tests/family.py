@@ -5,6 +5,7 @@ from math import comb
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import shapely
 from cases import THETA, square
 from scipy import interpolate, linalg, special
@@ -214,3 +215,14 @@ def _spline_energy(ends, cyclic, alpha_t, kappa):
     for j in range(0 if cyclic else alpha_t):
         energy += 2 * alpha_t * kappa ** (2 * (alpha_t - j) - 1) * np.outer(phi(0, j), phi(0, j))
     return energy
+
+
+def symbolic(case, **options):
+    """The variable, with an input for each parameter."""
+    inputs = {name: pt.tensor(name, shape=x.shape) for name, x in case.values.items()}
+    return demf.DEMF.dist(**case.arguments(inputs), **options), list(inputs.values())
+
+
+def field_of(case):
+    field = symbolic(case)[0].owner.op.field
+    return field, field.joined([case.values[name] for name in field.layout])

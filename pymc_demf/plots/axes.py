@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pymc_demf.checks import needing_extra
+from pymc_demf.inputs.calendars import date_from
 
 with needing_extra("matplotlib", "Plotting"):
     import matplotlib.pyplot as plt
@@ -33,6 +34,16 @@ def axes_for(
     if axes.size != np.prod(shape):
         raise ValueError(f"This plot needs {shape[0]} × {shape[1]} axes, not {axes.size}.")
     return axes.reshape(shape)
+
+
+def plottable(times: np.ndarray) -> np.ndarray:
+    """Return `times` as Matplotlib can draw them: cftime dates become fractional years."""
+    if times.dtype != object:
+        return times
+    starts = [
+        [date_from((x.year + k, 1, 1), x.calendar, x.has_year_zero) for k in (0, 1)] for x in times
+    ]
+    return np.array([x.year + (x - a) / (b - a) for x, (a, b) in zip(times, starts, strict=True)])
 
 
 def one_axes(ax: Axes | None, size: tuple[float, float] = (5, 3.5)) -> Axes:

@@ -12,7 +12,7 @@ from pymc_demf.checks import needing_extra
 from pymc_demf.inputs.arrays import finite_array
 from pymc_demf.inputs.coordinates import read_places
 from pymc_demf.inputs.times import read_times
-from pymc_demf.plots.axes import AxesGrid, axes_for
+from pymc_demf.plots.axes import AxesGrid, axes_for, plottable
 from pymc_demf.results.groups import Results, groups_of
 
 with needing_extra("matplotlib", "Plotting"):
@@ -91,7 +91,7 @@ def residuals(
         )
     if times is not None:
         _plot_binned_residuals(
-            next(rest), _align_with_residuals(read_times(times), pit, "times"), z, "time"
+            next(rest), _align_with_residuals(plottable(read_times(times)), pit, "times"), z, "time"
         )
     if covariate is not None:
         values = _align_with_residuals(finite_array(covariate, "covariate"), pit, "covariate")

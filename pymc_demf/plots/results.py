@@ -14,7 +14,7 @@ from pymc_demf.aliases import Points, RandomSeed, Times
 from pymc_demf.checks import needing_extra, positive
 from pymc_demf.inference.analysis.fields import fixed_priors
 from pymc_demf.model.conditional import find_field
-from pymc_demf.plots.axes import AxesGrid, axes_for, one_axes
+from pymc_demf.plots.axes import AxesGrid, axes_for, one_axes, plottable
 from pymc_demf.prediction.predict import predict
 from pymc_demf.results.draws import SAMPLE_DIMS, draws_of
 from pymc_demf.results.groups import Results, posterior_of
@@ -93,12 +93,12 @@ def series(
     draws = predict(idata, u, point, times, random_seed=random_seed) + offset
     assert isinstance(draws, xr.DataArray)
     low, median, high = _median_and_interval(draws.sortby("time"), prob)
-    ax, when = one_axes(ax, (7, 3)), median["time"].values
+    ax, when = one_axes(ax, (7, 3)), plottable(median["time"].values)
     [line] = ax.plot(when, median, label="median")
     ax.fill_between(
         when, low, high, color=line.get_color(), alpha=0.25, lw=0, label=f"{prob:.0%} band"
     )
-    for end in field.domain.times[[0, -1]] if field.domain and not field.cyclic else ():
+    for end in plottable(field.domain.times[[0, -1]]) if field.domain and not field.cyclic else ():
         if when[0] < end < when[-1]:
             ax.axvline(end, color="0.4", linestyle=":")
     if when.dtype.kind == "M":

@@ -17,7 +17,7 @@ from cases import (
     quiet_fit,
     slow_except,
 )
-from family import CASES
+from family import CASES, field_of, symbolic
 from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
@@ -41,17 +41,6 @@ QUICK = [
     "sum to zero",
     "all vary",
 ]
-
-
-def symbolic(case, **options):
-    """The variable, with an input for each parameter."""
-    inputs = {name: pt.tensor(name, shape=x.shape) for name, x in case.values.items()}
-    return demf.DEMF.dist(**case.arguments(inputs), **options), list(inputs.values())
-
-
-def field_of(case):
-    field = symbolic(case)[0].owner.op.field
-    return field, field.joined([case.values[name] for name in field.layout])
 
 
 @pytest.mark.parametrize(("name", "method"), ROUTES)
@@ -117,7 +106,7 @@ def test_every_solver_that_takes_it(name, monkeypatch):
 AT_KNOTS = [name for name, x in CASES.items() if not x.period and "quadratic" not in name]
 
 
-@pytest.mark.parametrize("name", slow_except(AT_KNOTS, *QUICK[1:]))
+@pytest.mark.parametrize("name", slow_except(AT_KNOTS, *(x for x in QUICK[1:] if x in AT_KNOTS)))
 def test_forecasts_equal_kriging_on_a_longer_domain(name):
     case, (field, theta) = CASES[name], field_of(CASES[name])
     steps, more = np.diff(case.times), 9 if field.time_basis == "exact" else 40

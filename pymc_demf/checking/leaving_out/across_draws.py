@@ -30,7 +30,7 @@ def at_every_draw(
     have been. If the `flops` of one call are too many for that, the interpolation is linear.
     """
     distinct, slots = np.unique(draws.references, return_inverse=True)
-    z, plan = _coordinates(draws, distinct), draws.memo.plan
+    z, plan = whitened_draws(draws, distinct), draws.memo.plan
     nodes, count = np.zeros(0, dtype=int), 8 + 4 * z.shape[1]
     values: list[np.ndarray] = []
     with plan.limit_blas(), workers_on(None, draws.memo, plan.threads) as workers:
@@ -60,7 +60,7 @@ def at_every_draw(
     return np.stack([values[i] for i in np.argsort(nodes)[slots]], axis=1)
 
 
-def _coordinates(draws: LatentDraws, numbers: np.ndarray) -> np.ndarray:
+def whitened_draws(draws: LatentDraws, numbers: np.ndarray) -> np.ndarray:
     """Return the hyperparameter draws with the indices `numbers` as rows of whitened coordinates.
 
     Positive hyperparameters are taken as logs, and directions without variation are dropped.

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import logsumexp, softmax
 
 from pymc_demf.aliases import RandomSeed
-from pymc_demf.checking.leaving_out.across_draws import at_every_draw
+from pymc_demf.checking.leaving_out.across_draws import at_every_draw, whitened_draws
 from pymc_demf.checking.leaving_out.groups import Grouping, Groups, grouping, without_groups
 from pymc_demf.checking.leaving_out.residuals import LeftOut, pit_residuals
 from pymc_demf.checking.leaving_out.reweighing import shift_to_group_weights, warn_of_failed_groups
@@ -143,19 +143,18 @@ def _left_out(
         parts = at_every_draw(draws, function, progress, chosen.flops(plan) if chosen else 0)
     size = observations.arguments.shape[1]
     _, means, log_variances, correlations, _ = np.split(parts, [1, 1 + size, 1 + 2 * size, -1])
-    # One group can inform the hyperparameters so strongly that few draws would have any weight, so
-    # the importance weights are truncated (Ionides, 2008).
     log_weights = np.negative(parts[-1], out=parts[-1])
     if chosen:
-        warn_of_failed_groups(chosen, log_weights)
-    np.minimum(log_weights, logsumexp(log_weights, axis=0) - np.log(draws.count) / 2, log_weights)
+        warn_of_failed_groups(chosen, log_weights, whitened_draws(draws, np.arange(draws.count)))
+    # The importance weights are truncated (Ionides, 2008), lest few draws have any weight.
+    most = logsumexp(log_weights, axis=0) - np.log(draws.count) / 2
     variances = np.exp(log_variances, out=log_variances)
     return LeftOut(
         parts[0],
         means,
         variances,
         correlations,
-        log_weights,
+        np.minimum(log_weights, most, out=log_weights),
         around,
     )
 

@@ -13,17 +13,18 @@ _FEWEST_DRAWS = 25
 _GROUPS_SHOWN = 10
 
 
-def warn_of_failed_groups(groups: Grouping, log_weights: np.ndarray) -> None:
+def warn_of_failed_groups(groups: Grouping, log_weights: np.ndarray, z: np.ndarray) -> None:
     """Warn of the `groups` without which the hyperparameters' posterior is far from their draws.
 
-    `log_weights` has the shape (draw, observation), and is the same within each group.
+    `log_weights` has the shape (draw, observation), and is the same within each group. `z` holds
+    the draws as rows of whitened coordinates.
     """
-    failed = []
-    for label, rows in zip(groups.labels, groups.observations, strict=True):
-        own = log_weights[:, rows[0]]
+    by_group, failed = log_weights[:, [rows[0] for rows in groups.observations]], []
+    shares = _shares_of_information(by_group, z)
+    for label, own, share in zip(groups.labels, by_group.T, shares, strict=True):
         size = 1 / np.square(softmax(own)).sum()
-        few = size < min(len(own) / 4, _FEWEST_DRAWS)
-        if few or (size < len(own) / 4 and _smoothed(own)[1] > K_HAT_LIMIT):
+        is_heavy = size < len(own) / 4 and (size < _FEWEST_DRAWS or _smoothed(own)[1] > K_HAT_LIMIT)
+        if is_heavy or share > K_HAT_LIMIT:
             failed.append(label)
     if failed:
         shown = ", ".join(map(str, failed[:_GROUPS_SHOWN])) + ", ..." * (
@@ -36,6 +37,22 @@ def warn_of_failed_groups(groups: Grouping, log_weights: np.ndarray) -> None:
             "priors to the groups' own effects, so that they are integrated out.",
             stacklevel=4,
         )
+
+
+def _shares_of_information(log_weights: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Return the greatest share that each group has of the information on any hyperparameter.
+
+    It is the greatest curvature of a quadratic in the whitened draws `z` that is fitted to the
+    group's column of `log_weights`. For Gaussians it equals the Pareto k, which few draws would
+    underestimate. It is zero if there are too few draws for the fit.
+    """
+    i, j = np.tril_indices(size := z.shape[1])
+    if not size or len(z) < 3 * (1 + size + len(i)) or not np.isfinite(log_weights).all():
+        return np.zeros(log_weights.shape[1])
+    features = np.column_stack([z[:, i] * z[:, j] / (1 + (i == j)), z, np.ones(len(z))])
+    curvatures = np.zeros((log_weights.shape[1], size, size))
+    curvatures[:, i, j] = np.linalg.lstsq(features, log_weights)[0][: len(i)].T
+    return np.linalg.eigvalsh(curvatures)[:, -1]
 
 
 def shift_to_group_weights(logp: np.ndarray, log_weights: np.ndarray) -> None:

@@ -178,18 +178,7 @@ def _draw_autoregressive(
 
     again = []
     if modes.field.time_basis == "quadratic":
-        # The last spline is cut short, so the slope at the end varies more than it does inside.
-        # It is given its stationary variance. For α_t = 1 it says nothing of the future.
-        value, slope = latest.mean(axis=0), latest[1] - latest[0]
-        sd = np.sqrt(2 / ((1 - persistence) * (2 + 2 * persistence - reversion))) / a0
-        if alpha_t == 1:
-            slope = sd * np.sqrt(h) * rng.standard_normal(len(k))
-        else:
-            grid, *table = _slope_given_value()
-            gain, log_sd = (np.interp(np.log(k), np.log(grid), x) for x in table)
-            slope = np.where(k > grid[0], (slope - gain * value) * sd / np.exp(log_sd), slope)
-        latest = value + np.outer([-0.5, 0.5], slope)
-        again, gaps = list(latest), gaps[2:]
+        again, gaps = list(latest := _restarted(latest, alpha_t, k, h, rng)), gaps[2:]
 
     near = int((np.cumsum(gaps) <= JOINT_STEPS).sum())
     shocks = rng.standard_normal((near, len(k))) * np.sqrt(noise[:, 0, 0])
@@ -209,18 +198,35 @@ def _draw_autoregressive(
     return np.array(again + path)
 
 
+def _restarted(
+    latest: np.ndarray, alpha_t: int, k: np.ndarray, h: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the first two coefficients of quadratic splines that begin where others end.
+
+    `latest` holds the last two of those, and `k` their decay rates per time step `h`. The new ones
+    have the same value there, and the prior that splines have at the start of a domain, so their
+    variance never exceeds the continuous model's. For α_t = 2 they keep the part of the slope that
+    is independent of the value. For α_t = 1 that part says nothing of the future, and is drawn.
+    """
+    value, (grid, *table) = latest.mean(axis=0), _slope_given_value(alpha_t)
+    gain, log_sd = (np.interp(np.log(k), np.log(grid), x) for x in table)
+    gain *= np.minimum(k / grid[0], 1) ** (2 * alpha_t - 1)
+    rest = latest[1] - latest[0] - gain * value
+    if alpha_t == 1:
+        rest = np.exp(log_sd) * np.sqrt(h) * rng.standard_normal(len(k))
+    return value + np.outer([-0.5, 0.5], rest - gain * value)
+
+
 @cache
-def _slope_given_value() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Tabulate the prior of a quadratic spline's slope at its end given its value, for α_t = 2.
+def _slope_given_value(alpha_t: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Tabulate the prior of a quadratic spline's slope at the end of a domain, given its value.
 
     Return a grid of decay rates per time step, and at each the slope's regression coefficient on
     the value and the log of its residual sd.
     """
-    rates, matrices = (
-        np.geomspace(0.02, 1e4, 500),
-        QuadraticBasis(np.arange(12.0), None).matrices(2),
-    )
-    precision = sum(rates[:, None, None] ** (4 - j) * x.toarray() for j, x in matrices.items())
+    rates, basis = np.geomspace(0.02, 1e4, 500), QuadraticBasis(np.arange(12.0), None)
+    terms = basis.matrices(alpha_t).items()
+    precision = sum(rates[:, None, None] ** (2 * alpha_t - j) * x.toarray() for j, x in terms)
     to_value_and_slope = np.array([[0.5, 0.5], [-1, 1]])
     v = to_value_and_slope @ np.linalg.inv(precision)[:, -2:, -2:] @ to_value_and_slope.T
     gain = v[:, 0, 1] / v[:, 0, 0]

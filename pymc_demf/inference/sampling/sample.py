@@ -192,7 +192,7 @@ def _by_proposals(
         count, guesses = chains * (draws + tune), InterpolatedModes(np.empty(0), None)
         points, logq = np.empty((count, 0)), np.zeros(count)
         if found.surrogate:
-            points, logq = found.surrogate.draw(count, rng)
+            points, logq = found.surrogate.draw(count, rng, as_proposals=True)
             guesses = interpolated_modes(evaluations, found.surrogate, points)
         proposals = points.reshape(chains, draws + tune, size), logq.reshape(chains, -1)
         everything, stats = run_chains(

@@ -143,12 +143,15 @@ class Surrogate:
         """Return normalised importance weights that take the draws `pool` to this density."""
         return special.softmax(self(pool.x) - pool.logq)
 
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def draw(
+        self, count: int, rng: np.random.Generator, as_proposals: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return `count` independent draws of the hyperparameters, and their log-densities.
 
         Rejection sampling targets the interpolated posterior. Its ratio to the Student-t proposal
-        is clipped: above, to bound the cost, and below, to keep the proposal's heavy tails. The
-        log-densities are exactly those of this clipped distribution, up to a constant.
+        is clipped above, to bound the cost. For use `as_proposals` in MCMC it is also clipped
+        below, which keeps the Student-t's heavy tails. The log-densities are exactly those of this
+        clipped distribution, up to a constant.
         """
         pilot = ProposalPool.drawn(self.transform, rng)
         ratios = np.sort(self(pilot.x) - pilot.logq)
@@ -156,10 +159,11 @@ class Surrogate:
         lost = np.cumsum(weights[::-1])[::-1] - weights * np.arange(_POOL_SIZE, 0, -1)
         mean = special.logsumexp(ratios) - np.log(_POOL_SIZE)
         max_log_ratio = min(ratios[np.argmax(lost < 1e-3)], mean + np.log(_MAX_RATIO))
+        least = mean - np.log(100) if as_proposals else -np.inf
         points, logp = np.empty((0, pilot.x.shape[1])), np.empty(0)
         while len(points) < count:
             pool = ProposalPool.drawn(self.transform, rng, sobol=False)
-            ratio = np.clip(self(pool.x) - pool.logq, mean - np.log(100), max_log_ratio)
+            ratio = np.clip(self(pool.x) - pool.logq, least, max_log_ratio)
             kept = ratio - max_log_ratio > -rng.exponential(size=_POOL_SIZE)
             points, logp = (
                 np.vstack([points, pool.x[kept]]),
