@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from rich import progress as bars
 from rich.console import Console
@@ -33,7 +33,7 @@ def show_progress(show: bool) -> Iterator[Progress]:
     """Yield a `Progress` display, whose bars are drawn only if `show` is true."""
     text, bar = bars.Progress.get_default_columns()[:2]
     columns = text, bar, bars.MofNCompleteColumn(), bars.TimeElapsedColumn()
-    with bars.Progress(
-        *columns, console=Console(), disable=not show, refresh_per_second=2
-    ) as display:
+    display = bars.Progress(*columns, console=Console(), disable=not show, refresh_per_second=2)
+    # Older versions of Rich print an empty line even for a display that is disabled.
+    with display if show else nullcontext():
         yield Progress(display)

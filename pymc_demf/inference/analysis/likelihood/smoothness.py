@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import toposort, walk
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i
@@ -72,8 +73,10 @@ def _has_moving_support(rv: Variable, predictors: list[Variable]) -> bool:
 
     That is so if the choice of −∞ as its logarithm follows from comparing the value with them.
     """
-    logp = pm.logp(rv, value := rv.type())
-    both = _depending_on(predictors, logp), _depending_on([value], logp)
+    # PyMC may copy the graph to derive a density, and keeps only its inputs.
+    inputs = {x: x.type() for x in predictors}
+    logp = pm.logp(clone_replace(rv, inputs), value := rv.type())
+    both = _depending_on(inputs.values(), logp), _depending_on([value], logp)
 
     def logical_parts(x: Variable) -> list[Variable]:
         """Return the conditions from which the condition `x` is made."""

@@ -21,6 +21,7 @@ from pytensor.sparse.type import SparseTensorType
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.type_other import NoneTypeT
 from scipy import sparse
 
 from pymc_demf.aliases import Points, Times
@@ -258,9 +259,11 @@ def indices_of(node: Apply) -> list[tuple[int, TensorVariable]]:
     """Return (axis, index) for each axis that `node` indexes by integers, if there are any."""
     if type(node.op).__name__ not in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"):
         return []
-    places = enumerate(getattr(node.op, "idx_list", [0]))
+    # In PyTensor 2 an advanced index has an input for each axis, slice and new axis.
+    each = [k for k, x in enumerate(node.inputs[1:]) if not isinstance(x.type, NoneTypeT)]
+    places = enumerate(getattr(node.op, "idx_list", each))
     pairs = [(axis, node.inputs[1 + k]) for axis, k in places if isinstance(k, int)]
-    return [(axis, pt.as_tensor(x)) for axis, x in pairs if "int" in x.dtype]
+    return [(axis, pt.as_tensor(x)) for axis, x in pairs if "int" in getattr(x, "dtype", "")]
 
 
 def _elapsed(domain: Domain, times: Times) -> np.ndarray:
