@@ -16,6 +16,10 @@ from pymc_demf.inference.drawing.latents import LatentDraws
 SIMULATIONS = 1000
 
 
+class CannotBeDrawn(ValueError):
+    """An error raised if an observed variable has a density, but no way to simulate it."""
+
+
 class Response:
     """One observed variable of a model, whose density and predictions can be computed.
 
@@ -57,7 +61,7 @@ class Response:
             try:
                 yield eta, draw(arguments(eta), *values, rng=rng)[0].astype(float)
             except NotImplementedError:
-                raise ValueError(
+                raise CannotBeDrawn(
                     f"{self.name!r} cannot be scored, because it cannot be drawn from. Give its "
                     "CustomDist a `random` or a `dist`."
                 ) from None

@@ -10,6 +10,7 @@ from pymc_demf.checking.hurdles import Hurdle
 from pymc_demf.checking.observations import Observations
 from pymc_demf.checking.response import Response
 from pymc_demf.checks import name_rows
+from pymc_demf.inference.analysis.likelihood.observed import observed_data
 
 
 class Scored(NamedTuple):
@@ -24,6 +25,15 @@ class Scored(NamedTuple):
     def of(cls, observations: Observations, var_name: str | None) -> "Scored":
         """Return the variable `var_name`, or by default the only variable or hurdle."""
         flat, hurdle = observations.model.likelihood.graph.flat, observations.hurdle
+        if (
+            not (hurdle or var_name)
+            and len(names := observed_data(observations.model.likelihood.graph)) > 1
+        ):
+            raise ValueError(
+                f"`var_name` must be one of {list(map(flat.display_name, names))}, since they are "
+                "not the parts of a hurdle. Those would be flags and positive amounts: for the log "
+                "of an amount, observe the amount with pm.LogNormal."
+            )
         subject = hurdle if hurdle and not var_name else Response(observations.model, var_name)
         if isinstance(subject, Response):
             name, values = subject.name, subject.observed

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from pymc_demf.checking.hurdles import Hurdle
 from pymc_demf.checking.observations import Observations
 from pymc_demf.checking.pointwise import Pointwise
 from pymc_demf.checking.predictors import PredictorMarginals
-from pymc_demf.checking.response import SIMULATIONS, Response, central_values
+from pymc_demf.checking.response import SIMULATIONS, CannotBeDrawn, Response, central_values
 from pymc_demf.checking.rules import from_moments
 from pymc_demf.checking.scored import Scored, require_same_observations
 from pymc_demf.checks import whole
@@ -53,7 +54,8 @@ def score_fits(
         may come from any method of fitting.
     var_name : str, optional
         The observed variable to score, if there are several. By default the two parts of a hurdle
-        are scored together, by their densities alone, and the other columns are NaN.
+        are scored together, by their densities alone, and the other columns are NaN. So they are
+        for a variable that cannot be simulated.
     draws : int, default 16
         How many draws of the hyperparameters to average over, evenly spaced in each `idata`. Each
         costs about one gradient. With few observations for each hyperparameter, use more.
@@ -153,7 +155,8 @@ def _scores_of_fit(
             mean = variance = np.full(len(y), np.nan)
             if isinstance(response, Response):
                 simulations = int(np.ceil(SIMULATIONS * share))
-                mean, variance = response.moments(batch.values, posterior, simulations, rng)
+                with suppress(CannotBeDrawn):
+                    mean, variance = response.moments(batch.values, posterior, simulations, rng)
             eta += share * PredictorMarginals.of(posterior).mean
         own = scored.of_subject(observations.split(stacked))
         lpd, logp, logp_variance, left_out = own.reshape(4, -1)

@@ -23,7 +23,7 @@ _AS_STORED: dict[str, Any] = dict.fromkeys(
 )
 
 
-def save(path: FilePath, idata: Results, domain: Domain | Space) -> None:
+def save(path: FilePath, idata: Results, domain: Domain | Space | None = None) -> None:
     """Save a fit, with its mesh and time knots, in one netCDF file that `load` or ArviZ can open.
 
     An existing file is replaced only once the new one is complete. Draws of a field that were not
@@ -36,9 +36,9 @@ def save(path: FilePath, idata: Results, domain: Domain | Space) -> None:
         The file to write. Its folder must exist.
     idata : DataTree or InferenceData
         The posterior draws and any other groups, from `fit`, NUTS, ADVI or `recover`.
-    domain : Domain, Mesh or Harmonics
+    domain : Domain, Mesh or Harmonics, optional
         The field's discretisation: its basis in space and knots in time, or for a `Matern` field
-        only its mesh.
+        only its mesh. It may be left out if the model has no field.
 
     Examples
     --------
@@ -59,18 +59,23 @@ def save(path: FilePath, idata: Results, domain: Domain | Space) -> None:
     ...     Path(folder, "fit.nc").is_file()
     True
     """
-    if not isinstance(domain, Domain | Space):
+    if not isinstance(domain, Domain | Space | None):
         raise TypeError(f"`domain` must be a Domain or a Mesh, not {type(domain).__name__}.")
     groups = _all_groups(idata)
     if "posterior" in groups:
-        digests.adopt(groups["posterior"], domain)
+        if domain is not None:
+            digests.adopt(groups["posterior"], domain)
+        elif fields := [k for k, x in groups["posterior"].items() if "demf_mesh" in x.attrs]:
+            raise TypeError(f"`domain` is needed, since `idata` holds the fields {fields}.")
         groups["posterior"].attrs.pop("fields_not_stored", None)
     require_memory(
         sum(group.nbytes for group in groups.values()),
         "Saving all the draws",
         "Save fewer, with idata.isel(draw=slice(None, None, 10)).",
     )
-    groups[_GROUP] = domains.to_dataset(domain).assign_attrs(digests.of(domain))
+    groups[_GROUP] = xr.Dataset(attrs={"space": "none"})
+    if domain is not None:
+        groups[_GROUP] = domains.to_dataset(domain).assign_attrs(digests.of(domain))
     groups[_ROOT].attrs[_VERSION_KEY] = _VERSION
     with replacing(Path(path)) as temporary:
         for name, group in groups.items():
@@ -137,7 +142,7 @@ def _as_text(variable: xr.Variable) -> list[str]:
     return list(map(str, variable.values.ravel()))
 
 
-def load(path: FilePath) -> tuple[Results, Domain | Space]:
+def load(path: FilePath) -> tuple[Results, Domain | Space | None]:
     """Load posterior draws, and the field's mesh and knots in time, from a netCDF file.
 
     Nothing in the file is executed. To predict, build the model again on the returned domain.
@@ -152,7 +157,7 @@ def load(path: FilePath) -> tuple[Results, Domain | Space]:
     idata : DataTree or InferenceData
         The saved results, read fully into memory.
     domain : Domain, Mesh or Harmonics
-        The domain that was saved with them.
+        The domain that was saved with them, or None if there was none.
 
     Examples
     --------
@@ -197,14 +202,15 @@ def load(path: FilePath) -> tuple[Results, Domain | Space]:
         )
     try:
         groups = {name: netcdf.restored(group, version) for name, group in groups.items()}
-        domain = domains.from_dataset(stored := groups.pop(_GROUP))
+        stored = groups.pop(_GROUP)
+        domain = None if stored.attrs["space"] == "none" else domains.from_dataset(stored)
     except (KeyError, ValueError) as error:
         raise ValueError(
             f"{path} has format version {version}, but its domain or labels are damaged ({error}). "
             "Save it again."
         ) from None
-    for group in groups.values():
-        for variable in group.variables.values():
+    if domain is not None:
+        for variable in (x for group in groups.values() for x in group.variables.values()):
             digests.renew(variable.attrs, stored.attrs, domain)
     del groups[_ROOT].attrs[_VERSION_KEY]
     if groups[_ROOT].variables or any("/" in name for name in groups.keys() - {_ROOT}):

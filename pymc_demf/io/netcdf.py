@@ -83,7 +83,7 @@ def _storable_variable(
 def _as_index(variable: xr.Variable) -> pd.Index:
     """Return a variable's values as a flat pandas index, with each tuple as one value."""
     if variable.ndim == 1 and not isinstance(variable.dtype, np.dtype):
-        return pd.Index(getattr(variable.data, "array", variable.data))
+        return pd.Index(variable.data)
     if isinstance(variable, xr.IndexVariable):
         return variable.to_index().to_flat_index()
     return pd.Index(variable.values.ravel().tolist(), dtype=object, tupleize_cols=False)
@@ -114,10 +114,7 @@ def _description(
             warnings.warn(message, stacklevel=2)
             return str(value)
 
-    are_objects = values.dtype == object or (
-        values.dtype.kind in "fiu" and dtype == np.dtype(object)
-    )
-    description = {"values": list(map(encoded, values)), "objects": are_objects}
+    description = {"values": list(map(encoded, values)), "objects": values.dtype == object}
     if isinstance(values, pd.CategoricalIndex):
         categories = list(map(encoded, values.categories))
         description |= {"categories": categories, "ordered": bool(values.ordered)}

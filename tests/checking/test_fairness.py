@@ -6,6 +6,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from cases import covariance, matern_covariance, quiet_fit, square
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -233,3 +234,34 @@ def test_scores_that_do_not_compare_are_named():
         demf.score_fits({name: fits[name] for name in ("counts", "single")}, **QUIET)
     with pytest.raises(ValueError, match="into 48 and 24 observations"):
         demf.score_fits({name: fits[name] for name in ("single", "pairs")}, **QUIET)
+
+
+def test_centring_does_not_hide_an_effect_that_knows_the_future():
+    with pm.Model() as model:
+        day = pm.StudentT("day", nu=9, shape=7)
+        pm.Normal("y", field() + (day - day.mean())[DAY], 0.5, observed=Y)
+    with pytest.warns(UserWarning, match="hyperparameter 'day'.*prior is not Gaussian"):
+        demf.score_forecasts(quiet_fit(model, 20), model, origins=3, horizons=2, **QUIET)
+
+
+def test_given_times_date_a_lagged_field_and_a_baseline():
+    with pm.Model() as model:
+        pm.Normal("y", field(day=DAY - 1), 0.5, observed=Y)
+    lagged = DOMAIN.projector(POINTS, DAY - 1)
+    assert_forecast(model, lagged @ COV @ lagged.T, times=DAY)
+    with pm.Model() as model:
+        pm.Normal("y", TERMS["walk"][0](), 0.5, observed=Y)
+    assert_forecast(model, TERMS["walk"][1], times={"y": DAY})
+    with pytest.raises(ValueError, match="Give them as `times`"):
+        assert_forecast(model, TERMS["walk"][1])
+
+
+def test_groups_are_matched_by_their_dims_and_coords():
+    coords = {"day": list("abcdef"), "site": range(10, 18)}
+    with pm.Model(coords=coords) as model:
+        pm.Normal("y", field().reshape((6, 8)), observed=Y.reshape(6, 8), dims=("day", "site"))
+    groups = xr.DataArray(DAY.reshape(6, 8) // 3, coords)
+    idata, spellings = quiet_fit(model, 2), [groups.values, groups.T[::-1, ::-1], groups[::-1, 0]]
+    first, *others = (demf.leave_one_out(idata, model, groups=x, **QUIET) for x in spellings)
+    for other in others:
+        assert_allclose(other.log_likelihood["y"], first.log_likelihood["y"])

@@ -74,3 +74,13 @@ def test_quadratic_forecasts_start_at_the_end_and_tend_to_the_stationary_field(o
     longer = Case(order, "quadratic", step * np.arange(41.0))
     a = longer.domain.projector(point, 20.5 * step).toarray()
     assert_allclose(future[-1], (a @ longer.covariance() @ a.T).item(), rtol=0.01)
+
+
+def test_replicates_of_the_rows_are_predicted_at_new_rows():
+    with pm.Model() as model:
+        u = demf.Matern("u", S.domain.mesh, sigma=1, range_space=1)
+        mu = pm.Deterministic("mu", demf.project(u, pm.Data("xy", S.points[:10])))
+        pm.Normal("y", mu, 1e-3, observed=np.tile(S.y[:10], (4, 1)))
+    idata, data = quiet_fit(model, 3), {"xy": S.points[-3:]}
+    y, mu = (demf.predict(idata, name, data=data, model=model).values for name in ("y", "mu"))
+    assert_allclose(y, np.stack([mu] * 4, axis=2), atol=0.01)

@@ -28,11 +28,14 @@ _DRAWS = 400
 class Diagnosis(dict[tuple[str, str], str]):
     """A dict of advice keyed by (field name, topic), which is empty if no fault was found."""
 
+    has_fields = True
+
     def __repr__(self) -> str:
         lines = [f"{name}: {advice}" for (name, _), advice in self.items()]
         return (
             "\n".join(fill(line, 88, subsequent_indent="  ") for line in lines)
-            or "No fault was found. The mesh, its margin and the knots suit the ranges."
+            or "No fault was found."
+            + " The mesh, its margin and the knots suit the ranges." * self.has_fields
         )
 
 
@@ -82,6 +85,7 @@ def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
     if "marginal_likelihood" in (model := pm.modelcontext(model)).named_vars:
         raise ValueError("`model` has no DEMF or Matern. Pass the original, not the marginal one.")
     fields, diagnosis = list(filter(is_field, model.basic_RVs)), Diagnosis()
+    diagnosis.has_fields = bool(fields)
     with as_fitted(idata, model) as (idata, model):
         supports = [data_support(model, u.name) for u in fields]
         refit, posterior = refit_of(model), groups_of(idata)["posterior"]

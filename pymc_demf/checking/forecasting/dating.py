@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.elemwise import CAReduce, DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i
 from scipy import sparse
 
@@ -69,7 +69,11 @@ def first_informed(model: LatentGaussianModel, term_times: np.ndarray) -> dict[s
         size = prod(flat.shapes[name])
         try:
             reads = _dependencies(
-                flat, logps, {flat.inputs[name]: _one_each(np.arange(size), size)}, size
+                flat,
+                logps,
+                {flat.inputs[name]: _one_each(np.arange(size), size)},
+                size,
+                through_totals=False,
             )
         except TooDense:  # Every element then informs many observations.
             continue
@@ -83,11 +87,16 @@ def _one_each(columns: np.ndarray, count: int) -> sparse.csr_array:
 
 
 def _dependencies(
-    flat: FlatModel, outputs: list[Variable], marks: dict[Variable, sparse.csr_array], count: int
+    flat: FlatModel,
+    outputs: list[Variable],
+    marks: dict[Variable, sparse.csr_array],
+    count: int,
+    through_totals: bool = True,
 ) -> list[sparse.csr_array]:
     """Return which of `count` labels each element of each of the graphs `outputs` depends on.
 
-    `marks` holds the labels of some variables' elements in the model `flat`.
+    `marks` holds the labels of some variables' elements in the model `flat`. Unless
+    `through_totals` is true, a sum or mean of a whole array, as for centring, is passed over.
     """
     varying, reads = set(flat.inputs.values()), dict(marks)
     patterns = Patterns(flat.examples, varying)
@@ -98,6 +107,12 @@ def _dependencies(
         varying.update(node.outputs)
         places = [i for i, x in enumerate(node.inputs) if x in reads and i >= first]
         for y in (y for y in node.outputs if places and y not in marks):
+            if (
+                not through_totals
+                and isinstance(node.op, CAReduce)
+                and prod(flat.examples.shape(y)) == 1
+            ):
+                continue
             reads[y] = reduce(add, (patterns.through(y, i, reads[node.inputs[i]]) for i in places))
     empty = (sparse.csr_array((prod(flat.examples.shape(x)), count), dtype=bool) for x in outputs)
     return [reads.get(x, none) for x, none in zip(outputs, empty, strict=True)]

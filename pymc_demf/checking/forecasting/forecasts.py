@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,14 @@ from numpy.typing import ArrayLike
 from pymc_demf.aliases import RandomSeed, Times
 from pymc_demf.checking.forecasting.dating import first_informed
 from pymc_demf.checking.forecasting.hindcast import FieldNames, Hindcast, fields_to_forecast
+from pymc_demf.checking.labelling import labels_by_variable
+from pymc_demf.checking.observations import Observations
 from pymc_demf.checking.response import SIMULATIONS, Response, central_values
 from pymc_demf.checking.rules import from_draws, from_moments
 from pymc_demf.checks import name_rows, positive
 from pymc_demf.inference.analysis.description import LatentGaussianModel, describe
 from pymc_demf.inference.drawing.latents import latent_draws
-from pymc_demf.inference.marginal.laplace import LaplaceApproximation, laplace
+from pymc_demf.inference.marginal.laplace import laplace
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.plan import limit_of, make_plan
 from pymc_demf.inputs.arrays import finite_array
@@ -37,6 +40,7 @@ def score_forecasts(
     horizons: ArrayLike,
     window: float | None = None,
     fields: FieldNames | None = None,
+    times: Times | Mapping[str, Times] | None = None,
     var_name: str | None = None,
     random_seed: RandomSeed = None,
     executor: Executor | None = None,
@@ -66,6 +70,10 @@ def score_forecasts(
         Estimate only these space-time fields again, as the paper does with a short `window`. The
         other terms then stay at their posterior means given all the data, except for effects of
         which some level has no data up to the origin.
+    times : Times or dict, optional
+        The time at which each observation became known, or a dict of those by observed variable.
+        By default, the latest time at which it reads a field. Give them if a field enters with a
+        lag, or if the model has no space-time field.
     var_name : str, optional
         The observed variable to score, if there are several.
     random_seed : int or Generator, optional
@@ -113,17 +121,19 @@ def score_forecasts(
     plan.require_memory()
     response = Response(plan.model, var_name)
     values = central_values(latent_draws(LaplaceMemo(plan), groups_of(idata)["posterior"], seed=0))
-    names, domain = fields_to_forecast(plan.model, fields)
+    names, domain = fields_to_forecast(plan.model, fields, times)
+    given = {} if times is None else _elapsed_by_variable(plan.model, times, domain)
     try:
         starts = domain.elapsed(origins)
     except ValueError as error:
         raise ValueError(str(error).replace("`times`", "`origins`")) from None
     labels = domain.times_at(starts)
 
-    scorer = _Scorer(laplace(plan, values), names, domain, response, horizons, window)
+    hindcast = Hindcast(laplace(plan, values), names, domain, given)
+    scorer = _Scorer(hindcast, response, horizons, window)
     for start, label in zip(starts, labels, strict=True):
         scorer.check(start, label)
-    _warn_of_leaks(plan.model, scorer.hindcast, starts, horizons[-1])
+    _warn_of_leaks(plan.model, hindcast, starts, horizons[-1])
     seed, tables = int(np.random.default_rng(random_seed).integers(2**63)), []
     with show_progress(progressbar) as progress, workers_on(executor, scorer) as workers:
         progress.stage("Forecasting from each origin", len(starts))
@@ -135,6 +145,25 @@ def score_forecasts(
     if not tables:
         raise ValueError("`origins` is empty.")
     return xr.concat(tables, pd.Index(labels, name="origin"))
+
+
+def _elapsed_by_variable(
+    model: LatentGaussianModel, times: Times | Mapping[str, Times], domain: Domain
+) -> dict[str, np.ndarray]:
+    """Return the argument `times` on the axis of `domain`, for each observed variable by name."""
+
+    def elapsed(own: Times) -> np.ndarray | xr.DataArray:
+        """Return times as numbers, keeping the shape and any labels of an array."""
+        if getattr(own, "ndim", 1) < 2 and not isinstance(own, xr.DataArray):
+            return domain.elapsed(own)
+        found = domain.elapsed((array := np.asarray(own)).ravel()).reshape(array.shape)
+        return own.copy(data=found) if isinstance(own, xr.DataArray) else found
+
+    numbers = (
+        {k: elapsed(x) for k, x in times.items()} if isinstance(times, Mapping) else elapsed(times)
+    )
+    found = labels_by_variable(numbers, Observations.of(model), "times")
+    return {name: np.asarray(x, float) for name, x in found.items()}
 
 
 def _warn_of_leaks(
@@ -150,7 +179,7 @@ def _warn_of_leaks(
             warnings.warn(
                 f"{graph.flat.display_name(name)!r} depends on no space-time field in "
                 f"{name_rows(undated)}, so those have no time. They are neither scored nor used "
-                "for the forecasts.",
+                "for the forecasts. To use them, give `times`.",
                 stacklevel=3,
             )
     for name, times in first_informed(model, hindcast.term_times).items():
@@ -159,35 +188,25 @@ def _warn_of_leaks(
             warnings.warn(
                 f"The scores flatter the model, because {count} elements of the hyperparameter "
                 f"{name!r} were estimated from the observations that are forecast, and from none "
-                "before. Give it a Gaussian prior, so that it is estimated again for each origin.",
+                "before. Only what is integrated out is estimated again, and this is not, because "
+                f"{model.reasons.get(name, 'its prior is not Gaussian')}.",
                 stacklevel=3,
             )
 
 
 class _Scorer:
-    """The forecasting and scoring of one observed variable from any origin, which workers share.
-
-    It keeps the posterior means from the Laplace `approximation`, but not its factorisation.
-    """
+    """The forecasting and scoring of one observed variable from any origin, which workers share."""
 
     def __init__(
-        self,
-        approximation: LaplaceApproximation,
-        names: list[str] | None,
-        domain: Domain,
-        response: Response,
-        horizons: np.ndarray,
-        window: float,
+        self, hindcast: Hindcast, response: Response, horizons: np.ndarray, window: float
     ) -> None:
-        self.hindcast = hindcast = Hindcast(approximation, names, domain)
-        self._response = response
+        self._hindcast, self._response = hindcast, response
         self._horizons, self._window = horizons, window
-        reads = approximation.plan.model.likelihood.graph.reads[response.name]
-        self._times = hindcast.times_of(reads)[response.observations]
+        self._times = hindcast.times_of(response.name)[response.observations]
 
     def _after(self, origin: float, lengths: ArrayLike) -> np.ndarray:
         """Return the times at these `lengths` after `origin`, with whole days by the clock."""
-        return self.hindcast.domain.ends_of_periods(origin, np.asarray(lengths, float))
+        return self._hindcast.domain.ends_of_periods(origin, np.asarray(lengths, float))
 
     def _horizon_indices(self, origin: float) -> np.ndarray:
         """Return, for each observation, the index of the first forecast horizon that reaches it.
@@ -195,7 +214,7 @@ class _Scorer:
         Horizons are lead times from `origin`. The index is −1 for an observation that is not after
         `origin`, or is beyond the last horizon.
         """
-        edges = self._after(origin, np.append(0, self._horizons)) + self.hindcast.rounding
+        edges = self._after(origin, np.append(0, self._horizons)) + self._hindcast.rounding
         slots = np.searchsorted(edges, self._times) - 1
         return np.where(slots < len(self._horizons), slots, -1)
 
@@ -204,9 +223,9 @@ class _Scorer:
 
         `label` is the origin as the message shows it.
         """
-        past = self.hindcast.between(self._after(origin, [-self._window])[0], origin).any()
+        past = self._hindcast.between(self._after(origin, [-self._window])[0], origin).any()
         if not (past and (self._horizon_indices(origin) >= 0).any()):
-            first, last = self.hindcast.domain.times[[0, -1]]
+            first, last = self._hindcast.domain.times[[0, -1]]
             raise ValueError(
                 f"`origins` holds {label}, which has no observations within the "
                 f"{'`horizons` after' if past else '`window` up to'} it. The knots run from "
@@ -219,10 +238,10 @@ class _Scorer:
         Each row is a horizon, with its number `n` of observations and their mean ME, MAE, MSE, log
         score, Dawid-Sebastiani score, CRPS and scaled CRPS.
         """
-        (origin, seed), response, values = task, self._response, self.hindcast.values
+        (origin, seed), response, values = task, self._response, self._hindcast.values
         rng, slots = np.random.default_rng(seed), self._horizon_indices(origin)
         first, last = self._after(origin, [-self._window, self._horizons[-1]])
-        posterior = self.hindcast.posterior(first, origin, last)
+        posterior = self._hindcast.posterior(first, origin, last)
         chosen = slots >= 0
         y = response.observed[chosen]
         if response.has_exact_moments:

@@ -1,13 +1,15 @@
 """Hindcasts: forecasts of a model's own observations from the data in an earlier time window."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
+from pymc_demf.aliases import Times
 from pymc_demf.checking.forecasting.dating import latest, predictor_times
 from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
 from pymc_demf.gmrf.laplace.mode import find_mode
@@ -16,8 +18,10 @@ from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.gmrf.solvers.posterior import Prior
 from pymc_demf.inference.analysis.description import LatentGaussianModel
 from pymc_demf.inference.marginal.laplace import LaplaceApproximation
+from pymc_demf.inputs.containers import standard_container
 from pymc_demf.linalg.threads import blas_threads_for
 from pymc_demf.mesh.domain import Domain
+from pymc_demf.mesh.mesh import Mesh
 
 FieldNames: TypeAlias = str | TensorVariable | Sequence[str | TensorVariable]
 _MIN_KNOTS = 4
@@ -30,6 +34,7 @@ class Hindcast:
     random or fixed effects of which some level has no data up to the origin. The other terms then
     stay at their posterior means under the Laplace `approximation`. Times are on the axis of
     `domain`.
+    They are read from the model, unless they are `given` by the name of an observed variable.
 
     Attributes
     ----------
@@ -39,7 +44,11 @@ class Hindcast:
     """
 
     def __init__(
-        self, approximation: LaplaceApproximation, names: list[str] | None, domain: Domain
+        self,
+        approximation: LaplaceApproximation,
+        names: list[str] | None,
+        domain: Domain,
+        given: Mapping[str, np.ndarray],
     ) -> None:
         self._model, self.values = approximation.plan.model, approximation.values
         self._prior, self._names, self.domain = approximation.mode.posterior.prior, names, domain
@@ -50,13 +59,19 @@ class Hindcast:
             self._latent = posterior.mode.posterior.latent(centre).sum(axis=0)
         self._eta = self._prior.offset + centre.rows.sum(axis=1)
         self._times = predictor_times(self._model, self._prior.entries, domain)
-        self.term_times = self.times_of(graph.term_reads)
+        self._given, self.term_times = given, self._latest(graph.term_reads)
+        for name in given.keys() & graph.term_slices.keys():
+            self.term_times[graph.term_slices[name]] = given[name]
         # A Potential without a time, such as a soft constraint, is part of the prior.
         self._is_prior = np.isnan(self.term_times)
         for name in graph.term_slices.keys() & graph.flat.observed.keys():
             self._is_prior[graph.term_slices[name]] = False
 
-    def times_of(self, reads: sparse.csr_array) -> np.ndarray:
+    def times_of(self, name: str) -> np.ndarray:
+        """Return the time of each observation of the variable `name`, or NaN if it has none."""
+        return self._given.get(name, self._latest(self._model.likelihood.graph.reads[name]))
+
+    def _latest(self, reads: sparse.csr_array) -> np.ndarray:
         """Return the latest time of the linear predictors that each row of `reads` depends on.
 
         `reads` marks arguments of the likelihood. The time is NaN for a row that depends on none of
@@ -142,16 +157,27 @@ class Hindcast:
 
 
 def fields_to_forecast(
-    model: LatentGaussianModel, fields: FieldNames | None
+    model: LatentGaussianModel, fields: FieldNames | None, times: Times | Mapping[str, Times] | None
 ) -> tuple[list[str] | None, Domain]:
     """Return the names in the argument `fields`, or None for None, and the first one's domain.
 
-    Raise ValueError unless they are space-time fields whose time is not cyclic.
+    Raise ValueError unless they are space-time fields whose time is not cyclic. If the model has
+    none, the domain is made for the observations' `times`, and serves only to measure time.
     """
     domains = {
         term.name: term.field.domain for term in model.terms if term.field and term.field.domain
     }
     usable = [name for name, domain in domains.items() if domain.period is None]
+    if not usable and fields is None:
+        if times is None:
+            raise ValueError(
+                "The model has no space-time field from which to read the observations' times. "
+                "Give them as `times`."
+            )
+        first = next(iter(times.values())) if isinstance(times, Mapping) else times
+        flat = np.asarray(first).ravel() if getattr(first, "ndim", 1) > 1 else first
+        knots = pd.Series(standard_container(flat)).drop_duplicates().sort_values()
+        return None, Domain(Mesh.line([0, 1]), knots)
     asked = usable if fields is None else fields if isinstance(fields, list | tuple) else [fields]
     names = [str(getattr(x, "name", x)) for x in asked]
     if not names or not set(names) <= set(usable):

@@ -1,12 +1,12 @@
 """The removal of whole groups of observations from the latent field's conditional posterior."""
 
-import warnings
-from collections.abc import Hashable, Iterable, Mapping, Sized
+from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from pymc_demf.aliases import Values
+from pymc_demf.checking.labelling import labels_by_variable
 from pymc_demf.checking.observations import Observations
 from pymc_demf.checking.pointwise import Moments, Pointwise
 from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
@@ -14,7 +14,6 @@ from pymc_demf.gmrf.laplace.local import Coordinates
 from pymc_demf.gmrf.laplace.mode import find_mode
 from pymc_demf.gmrf.solvers.curvature.sets import owners, sets_from
 from pymc_demf.inference.marginal.plan import Plan
-from pymc_demf.inputs.arrays import read_groups
 
 Groups: TypeAlias = Iterable[Hashable] | Mapping[str, Iterable[Hashable]]
 # A group with up to `_SMALL` linear predictors is removed by a low-rank downdate, in solves of
@@ -45,7 +44,10 @@ def grouping(groups: Groups, observations: Observations) -> Grouping:
     Labels may include those of missing observations, and a hurdle's amounts may take the labels of
     its presences.
     """
-    graph, labels = observations.model.likelihood.graph, _labels(groups, observations)
+    graph, labels = (
+        observations.model.likelihood.graph,
+        labels_by_variable(groups, observations, "groups"),
+    )
     numbers = {
         label: i for i, label in enumerate(dict.fromkeys(x for own in labels.values() for x in own))
     }
@@ -68,43 +70,6 @@ def grouping(groups: Groups, observations: Observations) -> Grouping:
     is_local = ~(members @ shared) & (np.diff(members.indptr) <= _SMALL)
     lists = (np.split(x.indices, x.indptr[1:-1]) for x in (within, members))
     return Grouping(of_observations, of_terms, next(lists), next(lists), list(numbers), is_local)
-
-
-def _labels(groups: Groups, observations: Observations) -> dict[str, np.ndarray]:
-    """Return the group label of each of the `observations`, by variable.
-
-    `groups` is the user's argument. Raise ValueError if it lacks a variable or has a wrong length.
-    A variable that depends on no latent Gaussian term may go without labels, with a warning.
-    """
-    graph, hurdle, labels = observations.model.likelihood.graph, observations.hurdle, {}
-    for name in graph.flat.observed:
-        title, shape = graph.flat.display_name(name), graph.shapes[name]
-        given = (
-            groups.get(title, hurdle and groups.get(hurdle.presence))
-            if isinstance(groups, Mapping)
-            else groups
-        )
-        if given is None and name in graph.names:
-            raise ValueError(f"`groups` has no labels for the observed variable {title!r}.")
-        count = observations.positions[name].size
-        kept, seen = np.arange(count), graph.flat.observed_mask(name)
-        length = len(given) if isinstance(given, Sized) else -1
-        if seen is not None and length == seen.size:
-            count, kept = length, np.flatnonzero(seen)
-        elif hurdle and name == hurdle.amount and (length,) == graph.shapes[hurdle.presence]:
-            count, kept = length, hurdle.rows
-        if getattr(given, "shape", 0) == shape and len(shape) > 1:
-            given = np.asarray(given).ravel()
-        elif given is None or (name not in graph.names and length != count):
-            warnings.warn(
-                f"`groups` has no labels for {title!r}, so its observations are never left out "
-                "with a group. To label them, give a dict of labels by variable.",
-                stacklevel=5,
-            )
-            continue
-        codes, distinct = read_groups(given, count, "groups")
-        labels[name] = distinct[codes[kept]]
-    return labels
 
 
 def without_groups(

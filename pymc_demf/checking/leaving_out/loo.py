@@ -65,8 +65,9 @@ def leave_one_out(
     groups : array_like or dict, optional
         A label for each observation, such as its station, year or block. Each observation is then
         predicted without any of its group. For observed variables of different lengths, give a
-        dict of labels by their names. The group is taken out of the hyperparameters too, by weights
-        from its joint density, and a warning names any group for which those fail.
+        dict of labels by their names. A DataArray is matched by its dims and coords. The group is
+        taken out of the hyperparameters too, by weights from its joint density, and a warning names
+        any group for which those fail.
     random_seed : int or Generator, default 0
         The seed for the randomised residuals of discrete data.
     progressbar : bool, default True

@@ -33,8 +33,8 @@ def warn_of_failed_groups(groups: Grouping, log_weights: np.ndarray, z: np.ndarr
         warnings.warn(
             f"The scores of {len(failed)} of the {len(groups.labels)} groups ({shown}) may flatter "
             "the model. Each informs the hyperparameters too strongly to be taken out by "
-            "reweighing the draws. Fit the model again without such a group, or give Gaussian "
-            "priors to the groups' own effects, so that they are integrated out.",
+            "reweighing the draws. Fit the model again without such a group, or have the groups' "
+            "own effects integrated out: `estimate_cost` says why a variable is not.",
             stacklevel=4,
         )
 

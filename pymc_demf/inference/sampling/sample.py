@@ -104,6 +104,8 @@ def sample(
     """
     began, model = time.perf_counter(), pm.modelcontext(model)
     draws, chains = whole(draws, "draws"), whole(4 if chains is None else chains, "chains")
+    if isinstance(random_seed, np.random.RandomState):
+        random_seed = random_seed.randint(2**31)
     rng, options = np.random.default_rng(random_seed), read_options(model, chains, kwargs)
     warn_of_misleading_densities(model)
     posterior, reason = _marginal_posterior(model, draws * chains, options)

@@ -66,3 +66,22 @@ def test_a_level_without_successes_equals_quadrature():
     draws = quiet_fit(model, 4000).posterior["levels"][..., 0]
     assert_allclose(draws.mean(), weights @ grid, atol=0.1)
     assert_allclose(draws.var(), weights @ grid**2 - (weights @ grid) ** 2, rtol=0.1)
+
+
+def test_areas_keep_their_effects_under_other_exposures(tmp_path):
+    with pm.Model() as model:
+        risk = pm.Deterministic("risk", pt.exp(pm.HalfNormal("s") * pm.ICAR("x", W=lattice(3))))
+        mean = pm.Deterministic("mean", pm.Data("exposure", np.full(9, 20.0)) * risk)
+        pm.Poisson("y", mean, observed=np.arange(15, 24))
+    demf.save(tmp_path / "fit.nc", quiet_fit(model, 20))
+    idata, domain = demf.load(tmp_path / "fit.nc")
+    assert domain is None
+    for exposure in (1, np.arange(9)):
+        options, expected = (
+            {"data": {"exposure": exposure}, "model": model},
+            idata.posterior["risk"].values * exposure,
+        )
+        assert_allclose(demf.predict(idata, "mean", **options), expected)
+        assert demf.predict(idata, "y", **options).shape == expected.shape
+    assert_allclose(demf.total(idata, "mean", **options).squeeze(), expected.sum(axis=-1)[0])
+    assert not demf.diagnose(idata, model)

@@ -126,7 +126,7 @@ class Target:
         for rv in (
             rv for rv in [*model.named_vars.values(), output] if rv in by_row and rv in upstream
         ):
-            self._swaps[rv] = self._resized(rv) if rv not in self._swaps else self._swaps[rv]
+            self._swaps[rv] = self._resized(rv, kept) if rv not in self._swaps else self._swaps[rv]
             own = (x for x in ancestors([self._swaps[rv]]) if isinstance(x.type, RandomType))
             self.streams = dict.fromkeys(own, name if rv is output else rv.name) | self.streams
         self.output = (
@@ -197,19 +197,28 @@ class Target:
         swaps = {old: new for old, new in self._swaps.items() if old is not x}
         return clone_replace(x, swaps, rebuild_strict=False)
 
-    def _resized(self, rv: TensorVariable) -> TensorVariable:
+    def _resized(self, rv: TensorVariable, kept: list[TensorVariable]) -> TensorVariable:
         """Return a copy of the random variable `rv` with one value for each prediction point.
 
-        The copy takes posterior draws and new data as its inputs. Its first axis is resized, unless
-        it has no batch axis or all the new data are scalars.
+        The copy takes posterior draws and new data as its inputs. The first axis along which its
+        parameters follow the new data is resized, unless it has no batch axis or all the new data
+        are scalars. `kept` holds the free variables whose posterior draws are used.
         """
         cut = self._with_placeholders(rv)
         if not self.old_lengths:
             return cut
         if cut.ndim == cut.owner.op.ndim_supp:
             return cut
-        others = tuple(evaluated(simplified([rv.shape]))[0][1 : cut.ndim - cut.owner.op.ndim_supp])
-        return change_dist_size(cut, (self._count, *others))
+        size = list(evaluated(simplified([rv.shape]))[0][: cut.ndim - cut.owner.op.ndim_supp])
+        following = [
+            x
+            for x in rv.owner.inputs
+            if getattr(x, "ndim", 0) >= len(size) and self._follows_rows([x], kept)
+        ]
+        # Observations may repeat the rows along axes in front of theirs.
+        varies = [any(x.type.shape[i] != 1 for x in following) for i in range(len(size))]
+        size[varies.index(True) if any(varies) else 0] = self._count
+        return change_dist_size(cut, tuple(size))
 
     def _follows_rows(self, outputs: list[TensorVariable], kept: list[TensorVariable]) -> bool:
         """Return whether `outputs` depend on new data that have a value for each prediction point.

@@ -200,7 +200,8 @@ class Trials:
         """Return the layout of a variable that sums over the prediction points, as over an area.
 
         It is computed for all the points at once. If it is no such variable, or lacks some data,
-        raise ValueError with the likely cause, or else with the reason `otherwise`.
+        raise ValueError with the likely cause, or else with the reason `otherwise`. A variable that
+        keeps the fitted rows' own effects is computed in the same way.
         """
         target, rows = self._target, np.arange(self._target.n_rows)
         arguments = self._arguments(rows)
@@ -216,10 +217,22 @@ class Trials:
                 ) from None
             raise self.explain_failure(str(error)) from None
         if self._missing_containers() or not (
-            value.ndim and (target.weights or self._combines_rows(rows))
+            value.ndim and (target.weights or self._keeps_fitted_rows or self._combines_rows(rows))
         ):
             raise self.explain_failure(otherwise)
         return Layout(value.ndim - 1, value.shape, False, count)
+
+    @property
+    def _row_effects(self) -> list[str]:
+        """The names of the free variables that have a value for each fitted observation."""
+        lengths = {(n,) for n in self._target.old_lengths}
+        return [x for x in self._target.variables if np.shape(self._draw.get(x, 0))[:1] in lengths]
+
+    @property
+    def _keeps_fitted_rows(self) -> bool:
+        """Whether the fitted rows have effects of their own, and the new data move none of them."""
+        moves = any(x.varies_by_point for x in self._target.projections)
+        return bool(self._row_effects) and not moves
 
     def _is_separable(self, pieces: list[np.ndarray]) -> bool:
         """Return whether predicting at several sets of points separately or together is the same.
@@ -273,11 +286,7 @@ class Trials:
                 f"`data` lacks {missing}, which {target.name!r} depends on. Give a value for each "
                 "prediction point, or one for all."
             )
-        if by_row := [
-            x
-            for x in target.variables
-            if np.shape(self._draw.get(x, 0))[:1] in {(n,) for n in lengths}
-        ]:
+        if by_row := self._row_effects:
             return ValueError(
                 f"{by_row} has a value for each fitted observation, and none for new ones. "
                 f"Pass redraw={by_row}."
