@@ -53,7 +53,7 @@ def nuts(model):
     """Long trajectories let σ and the ranges move, which a field's U-turn would cut short."""
     keyword = "nuts_sampler_kwargs" if pm.__version__.startswith("5") else "nuts"
     settings = {"nuts_sampler": "nutpie", "target_accept": 0.95, keyword: {"mindepth": 8}}
-    return pm.sample(1000, tune=300, chains=2, cores=2, model=model, random_seed=1, **settings)
+    return pm.sample(1500, tune=300, chains=2, cores=2, model=model, random_seed=1, **settings)
 
 
 def marginal_advi(model, seed=1, steps=1000):

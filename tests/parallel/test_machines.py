@@ -85,5 +85,6 @@ def test_discarded_models_are_freed(backend):
         return weakref.ref(survey.domain)
 
     domains = [used(seed) for seed in range(4)]
+    gc.collect()  # This one empties the caches, and the next frees what they held.
     gc.collect()
-    assert sum(domain() is not None for domain in domains) <= 2
+    assert all(domain() is None for domain in domains)

@@ -27,6 +27,8 @@ _WORTH_SPLITTING = 1e11
 # A worker that runs whole evaluations survives this many times the memory that it has for results.
 _SOFT_LIMIT = 1.5
 _BLOCK_BYTES, _NEWTON_BYTES_PER_ROW = 2**26, 250
+# The solvers leave this much for PyTensor's graphs and caches, where they can.
+_BYTES_FOR_GRAPHS = 4e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +150,7 @@ def _within_memory(plan: Plan, reserved: float) -> Plan:
     unlimited = _unlimited(plan)
     factors = sum(group.cost.memory for group in unlimited.groups) or 1.0
     available = (plan.limit or free_memory()) - reserved - (unlimited.cost.memory - factors)
+    available -= _BYTES_FOR_GRAPHS
     groups = [group.within(available * group.cost.memory / factors) for group in unlimited.groups]
     return replace(plan, groups=groups)
 

@@ -28,7 +28,7 @@ def test_no_distribution_is_forgotten():
     assert set(distributions.CASES) <= set(TABLE)
 
 
-@pytest.mark.filterwarnings("ignore:The `sigma` of the pm.ICAR")
+@pytest.mark.filterwarnings("ignore:The `sigma` of the pm.ICAR", "ignore:Scan return signature")
 @pytest.mark.parametrize(("name", "form"), slow_except(distributions.CASES, *QUICK))
 def test_the_table_is_true(name, form):
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):

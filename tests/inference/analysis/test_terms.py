@@ -228,6 +228,7 @@ DRAWN = ["nested", "zero sum", "walk", "AR with a constant", "ICAR", "each row"]
 
 @pytest.mark.parametrize(("name", "dense"), list(product(DRAWN, [True, False])))
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The `sigma` of the pm.ICAR")
 def test_draws_checks_and_files_work_for_each_kind_of_term(name, dense, monkeypatch, tmp_path):
     monkeypatch.setattr(placement, "_MAX_ALWAYS_DENSE", 10**6 if dense else 0)
     monkeypatch.setattr(

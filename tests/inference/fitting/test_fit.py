@@ -163,7 +163,7 @@ def test_an_unidentified_hyperparameter_is_named():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:`fit` suits up to 40")
+@pytest.mark.filterwarnings("ignore:`fit` suits up to 40", "ignore:The optimiser found no clear")
 def test_a_failed_correction_warns():
     with pm.Model() as model:
         tau = pm.HalfCauchy("tau", 1)

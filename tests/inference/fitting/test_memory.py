@@ -1,5 +1,6 @@
 """Fits within a limit of memory."""
 
+import gc
 import tracemalloc
 
 import numpy as np
@@ -15,6 +16,7 @@ from pymc_demf.results.groups import groups_of
 
 
 def with_peak_memory(function, *arguments, **options):
+    gc.collect()  # so that no earlier model is released, with its caches, during the call
     tracemalloc.start()
     try:
         return function(*arguments, **options), tracemalloc.get_traced_memory()[1]
