@@ -102,6 +102,7 @@ def cod_parameters(idata):
 
 
 @needs_shared
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
 def test_on_cod_nuts_matches_the_reference_and_the_other_ways_match_nuts():
     """One test, so that NUTS runs once. The reference is known to 0.1 sd, and so is this run."""
     tows = pd.read_csv(SHARED / "data/pcod/pcod.csv")
