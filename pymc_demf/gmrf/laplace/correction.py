@@ -46,21 +46,19 @@ def correction(
     rows, weight = mode.rows, mode.rows.curvature.diagonal
     d = np.vstack([np.zeros_like(sd), shift + sd * _NODES])
     at_nodes = [rows, *(likelihood(mode.eta + step) for step in d[1:])]
-    gradients = np.array([x.gradient for x in at_nodes]) - rows.gradient + weight * d - skew
-    curvatures = weight - np.array([x.curvature.diagonal for x in at_nodes])
+    gradients = np.array([x.gradient for x in at_nodes])
+    curvatures = np.array([x.curvature.diagonal for x in at_nodes])
 
     def increment(start: int, end: int) -> np.ndarray:
         """Return each observation's change in r between the quadrature nodes `start` and `end`.
 
         r is its log-likelihood, minus the quadratic expansion at the mode and a linear term for
         skewness. Only the total log-likelihood is available, so the change is integrated from
-        derivatives, by the trapezoid rule with an end correction.
+        derivatives.
         """
-        h = d[end] - d[start]
-        return (
-            h * (gradients[start] + gradients[end]) / 2
-            + h**2 * (curvatures[start] - curvatures[end]) / 12
-        )
+        h, ends = d[end] - d[start], [start, end]
+        expansion = rows.gradient + skew - weight * (d[start] + d[end]) / 2
+        return h * (_mean_gradient(h, gradients[ends], curvatures[ends]) - expansion)
 
     middle, excess = len(d) // 2, np.empty(d.shape)
     excess[middle] = increment(0, middle)
@@ -76,6 +74,20 @@ def correction(
         mean_gradient @ covariance_times(mean_gradient) - np.square(mean_gradient * sd).sum()
     )
     return float(skew @ shift / 2 + logsumexp(log_terms, axis=0).sum() + cross_terms / 2)
+
+
+def _mean_gradient(h: np.ndarray, gradients: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
+    """Return the mean of a log-likelihood's gradient over steps `h`, from its values at both ends.
+
+    Where the negative second derivatives `curvatures` are positive, they are taken to change
+    exponentially in between. That is exact under a log link, where a cubic would overshoot without
+    bound. Elsewhere the log-likelihood is taken to be a quartic.
+    """
+    growth = np.log(curvatures[1] / curvatures[0])
+    share = np.where(np.abs(growth) < 1e-4, 0.5 - growth / 12, 1 / growth - 1 / np.expm1(growth))
+    exponential = gradients[0] + share * (gradients[1] - gradients[0])
+    quartic = gradients.mean(axis=0) + h * (curvatures[1] - curvatures[0]) / 12
+    return np.where((curvatures > 0).all(axis=0), exponential, quartic)
 
 
 def coupled_correction(

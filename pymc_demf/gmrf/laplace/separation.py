@@ -9,7 +9,7 @@ linear predictors that the likelihood joins to no others are treated in this way
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +83,7 @@ class SeparatedDirections:
         lengths = np.minimum(
             1 / (rates * exact)[rows].max(axis=1), (np.abs(self.effects) * sds)[rows].max(axis=1)
         )
-        self._table, self._curvature_table = profiles.tabulate(mode, likelihood, rows, 4 * lengths)
+        self._tabulate = partial(profiles.tabulate, mode, likelihood, rows, 4 * lengths)
         self._weak_effects = self.effects * ~exact
         g = sparse.csc_array((self.effects * exact)[rows])
         indices = g.indptr.astype(np.int64), g.indices.astype(np.int64)
@@ -92,6 +92,12 @@ class SeparatedDirections:
         )
         self._lengths = np.minimum(1 / rate[pivots], sds)
         self._n_scans = _SCANS_IF_DISJOINT if g.nnz == len(rows) else _SCANS_IF_OVERLAPPING
+
+    @cached_property
+    def _tables(self) -> tuple[profiles.Profiles, profiles.Profiles]:
+        """The tables of the affected log-likelihoods, and of half their second derivatives."""
+        with np.errstate(all="ignore"):
+            return self._tabulate()
 
     @cached_property
     def variances(self) -> np.ndarray:
@@ -144,7 +150,7 @@ class SeparatedDirections:
         """
         moves = self._sparse_directions._replace(linear=skew @ self._weak_effects)
         draws = [
-            profiles.slice_sample(self._table, moves, d.copy(), self._n_scans, rng)
+            profiles.slice_sample(self._tables[0], moves, d.copy(), self._n_scans, rng)
             for d, rng in zip(rest.rows[self._rows].T, streams, strict=True)
         ]
         return np.transpose(draws)
@@ -157,7 +163,7 @@ class SeparatedDirections:
         linear predictors. An observation whose predictor η barely moves adds only `skew` times that
         movement to the log-density; `skew` is ℓ‴ Var(η) / 2 for the log-likelihood ℓ.
         """
-        moves, table, prior = self._sparse_directions, self._table, self._mode.posterior.prior
+        moves, table, prior = self._sparse_directions, self._tables[0], self._mode.posterior.prior
         along = (prior.precision @ self.directions * self.directions).sum(axis=0)
         prior_sds, linear = (
             np.maximum(along, 1e-12 / self._lengths**2) ** -0.5,
@@ -170,7 +176,7 @@ class SeparatedDirections:
             d = np.outer(moves.entries[own], t)
             logp_changes = profiles.interpolate_rows(table, rows, d)
             logp_changes += variances[self._rows[rows], None] * profiles.interpolate_rows(
-                self._curvature_table, rows, d
+                self._tables[1], rows, d
             )
             quadratic = d * (table.gradient[rows, None] - table.weight[rows, None] * d / 2)
             logp = t * (linear[j] - moves.precision[j, j] * t / 2) + (logp_changes - quadratic).sum(

@@ -48,6 +48,10 @@ class SparseCholesky:
             for field in design.fields
         ]
         flops, memory = np.reshape(costs, (-1, 2)).T
+        # Knots that nothing but a time-invariant term joins fill in half as far, both ways.
+        flops = flops / [
+            4 if x.domain and not (x.bandwidth or design.reach) else 1 for x in design.fields
+        ]
         memory = np.sqrt(memory).sum() ** 2
         block = int(memory / 8 / max(design.n_columns, 1))
         flops = 8 * np.cbrt(flops).sum() ** 3 + FLOPS_PER_PAIR * design.n_pairs

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymc_demf.aliases import Values
 from pymc_demf.inference.analysis.description import LatentGaussianModel
@@ -56,15 +57,27 @@ class ConditionalScales:
         return np.where(used, products / np.where(used, self._squares, 1), 1)
 
     def apply_at(self, values: Values) -> bool:
-        """Return whether moving to the hyperparameter `values` only rescales the design's columns.
+        """Return whether moving to the hyperparameter `values` only rescales the sparse design.
 
-        The design matrix is compared with that at the reference hyperparameters. No factor may be
-        negative, and the columns of a term with correlated values, such as a field, must share one.
+        The columns of the fields and random effects are compared with those at the reference
+        hyperparameters. A term with correlated values, such as a field, must have one factor for
+        all of them. No factor may be negative, not even a fixed effect's.
         """
-        entries = self._prior.entries(values)
+        entries, own = self._prior.entries(values), slice(len(self._prior.design.rows))
         multipliers = self._multipliers(entries)
-        same = np.allclose(entries, multipliers[self._columns] * self._entries, 1e-8, 1e-100)
-        return same and bool((multipliers >= 0).all())
+        expected = multipliers[self._columns] * self._entries
+        return np.allclose(entries[own], expected[own], 1e-8, 1e-100) and bool(
+            (multipliers >= 0).all()
+        )
+
+    def covariates(self, values: Values) -> sparse.csr_array:
+        """Return the fixed effects' design matrix at `values`, with any rescaling undone."""
+        design, entries = self._prior.design, self._prior.entries(values)
+        multipliers, own = self._multipliers(entries)[self._columns], slice(len(design.rows), None)
+        entries = np.divide(entries, multipliers, out=self._entries.copy(), where=multipliers > 0)
+        rows, columns = (x[own] for x in self._prior.entry_indices)
+        shape = design.n_rows, len(self._scale_index) - design.n_columns
+        return sparse.csr_array((entries[own], (rows, columns - design.n_columns)), shape)
 
     def __call__(self, values: Values) -> np.ndarray:
         """Return a scale for each latent value at the hyperparameter `values`.

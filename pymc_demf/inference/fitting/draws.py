@@ -28,6 +28,8 @@ from pymc_demf.results.weights import resample
 _FOR_REFERENCES, _FOR_EVERY_DRAW = 1e10, 3e12
 # Hyperparameters whose logs differ by this much give the latent field almost the same covariance.
 _CLOSE = 0.04
+# Sharing may add this fraction to a linear predictor's variance, as judged from this many draws.
+_MAX_DISTORTION, _JUDGED = 0.05, 16
 
 
 def draw_hyperparameters(
@@ -122,8 +124,8 @@ def _share(
 
     Each row of `points` is a hyperparameter draw, and `references` indexes the draw whose
     factorised precision it reuses. Its latent mean is interpolated from those in `evaluations` at
-    the design points of `surrogate`. Return None if the hyperparameters change the design matrix by
-    more than a rescaling of its columns.
+    the design points of `surrogate`. Return None if the hyperparameters change the design matrix
+    so much that another draw's deviation would distort the linear predictors.
     """
     posterior, nodes, scales = evaluations.posterior, surrogate.nodes, None
     model, means = posterior.plan.model, evaluations.latent_means(nodes)
@@ -132,7 +134,35 @@ def _share(
         # A quadratic log-likelihood has the same curvature everywhere.
         eta = np.zeros(model.n_rows) if model.is_quadratic else evaluations.predictors(nodes[0])
         scales = ConditionalScales(model, values[0], eta)
-        if model.prior.design_varies and not all(map(scales.apply_at, values)):
+        if model.prior.design_varies and not (
+            all(map(scales.apply_at, values))
+            and _distortion(evaluations, scales, nodes[0], points, references) < _MAX_DISTORTION
+        ):
             return None
         means /= list(map(scales, values))
     return Sharing(references, interpolated_modes(evaluations, surrogate, points), means, scales)
+
+
+def _distortion(
+    evaluations: Evaluations,
+    scales: ConditionalScales,
+    centre: np.ndarray,
+    points: np.ndarray,
+    references: np.ndarray,
+) -> float:
+    """Return the greatest fraction by which sharing would raise a linear predictor's variance.
+
+    The fixed effects' deviations for the draws `points` suit the covariates at their `references`,
+    but multiply their own. The variances are those given the hyperparameters `centre`.
+    """
+    values = evaluations.posterior.hyperprior.values
+    changes = [
+        scales.covariates(values(own)) - scales.covariates(values(points[reference]))
+        for own, reference in zip(points[:_JUDGED], references, strict=False)
+    ]
+    size = np.abs(scales.covariates(values(centre)).data).max(initial=0)
+    if all(np.abs(x.data).max(initial=0) <= 1e-8 * size for x in changes):
+        return 0.0
+    gaussian = evaluations.approximation_at(centre).mode.posterior
+    added = sum(np.square(x @ gaussian.root).sum(axis=1) for x in changes) / len(changes)
+    return float(np.max(added / np.maximum(gaussian.variances, 1e-300)))

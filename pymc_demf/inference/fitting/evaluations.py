@@ -136,7 +136,7 @@ class Evaluations:
         last point to be evaluated in this thread.
         """
         if ("information", x) not in self._checkpoint:
-            matrix = average_information(self.posterior, x, self._approximation_at(x).mode)
+            matrix = average_information(self.posterior, x, self.approximation_at(x).mode)
             logp = self._checkpoint["gradient", x]["logp"]
             self._checkpoint.add("information", x, {"logp": logp, "matrix": matrix})
         return np.reshape(self._checkpoint["information", x]["matrix"], (len(x), len(x)))
@@ -178,7 +178,7 @@ class Evaluations:
 
         The posterior density at `x` must be finite.
         """
-        return (self._modes.get(x.tobytes()) or self._approximation_at(x).mode).eta
+        return (self._modes.get(x.tobytes()) or self.approximation_at(x).mode).eta
 
     def take_latest(self) -> LaplaceApproximation | None:
         """Return this thread's last Laplace approximation, if any, and drop the reference to it."""
@@ -237,7 +237,7 @@ class Evaluations:
             self._latest, self._start = found.approximation, found.approximation.next_start
         return found
 
-    def _approximation_at(self, x: np.ndarray) -> LaplaceApproximation:
+    def approximation_at(self, x: np.ndarray) -> LaplaceApproximation:
         """Return the Laplace approximation at a point `x` whose density is known to be finite."""
         kind = _OPTIMISER._replace(with_gradient=False)
         found = self._evaluate_here(_Task(kind, x, None, False))

@@ -19,7 +19,7 @@ from pymc_demf.inference.fitting.optimise import (
 )
 from pymc_demf.inference.marginal.plan import Plan
 from pymc_demf.inference.surrogate.density import DesignEvaluations, Surrogate
-from pymc_demf.inference.surrogate.learning import fit_surrogate
+from pymc_demf.inference.surrogate.learning import ACCEPTABLE, fit_surrogate, most_points
 from pymc_demf.inference.surrogate.transform import NormalisingTransform
 from pymc_demf.results.progress import Progress
 from pymc_demf.results.weights import pareto_smooth, resample
@@ -28,9 +28,8 @@ MAX_HYPERPARAMETERS = 100
 _MAX_RESTARTS = 4
 # How near the mode, in sds, the optimiser must come for a surrogate, which finds its own centre.
 _NEAR_FOR_A_SURROGATE = 0.5
-# By how many sds the last round of design points may still move the posterior. The surrogate that
-# includes the round is several times nearer, so the first limit is met only below `_CHEAP` flops.
-_FINE, TOLERANCE, _CHEAP = 0.08, 0.15, 1e9
+# Below `_CHEAP` flops, design points are added until they move the posterior by only `_FINE` sds.
+_FINE, _CHEAP = 0.08, 1e9
 # By default, a round of importance sampling spends about this many flops.
 _BUDGET = 3.5e11
 # The flops of an evaluation that takes seconds; and the posterior sd of a log hyperparameter below
@@ -62,7 +61,7 @@ class Exploration(NamedTuple):
     corrections: np.ndarray  # to the Laplace approximation, at the sample's points
     surrogate: Surrogate | None
     error: float  # the surrogate's estimated error, in posterior sds
-    # Modes that were found earlier, each with the log of the ratio of this mode's mass to its own.
+    # Other modes, each with the log of the ratio of this mode's mass to its own.
     lower_modes: Sequence[tuple[float, PosteriorMode]] = ()
 
 
@@ -107,11 +106,13 @@ def explore(
         log_mass = logp + np.linalg.slogdet(mode.root)[1]
         ceiling = logp + 0.3 if len(is_transformed) and restarts < _MAX_RESTARTS else np.inf
         try:
+            mirrored = _mirrored_modes(evaluations, mode, ceiling)
             found = None if proposals else _by_surrogate(evaluations, mode, ceiling, rng, progress)
             if surrogate_only and not found:
                 raise NotInterpolated
             found = found or _by_importance(evaluations, mode, ceiling, proposals, rng, progress)
-            return found._replace(lower_modes=[(log_mass - own, other) for own, other in lower])
+            earlier = [(log_mass - own, other) for own, other in lower]
+            return found._replace(lower_modes=earlier + mirrored)
         except _HigherPoint as higher:
             progress.stage("Finding a higher mode")
             restart = higher.x
@@ -121,6 +122,27 @@ def explore(
         else:
             # The density rises without end, as in a funnel's neck, where there is no mass.
             mode, restarts = mode._replace(converged=False, flattest=new.flattest), _MAX_RESTARTS
+
+
+def _mirrored_modes(
+    evaluations: Evaluations, mode: PosteriorMode, ceiling: float
+) -> list[tuple[float, PosteriorMode]]:
+    """Return the mirror images of `mode`, each with how far its log-density lies below that there.
+
+    The sign of a loading often makes no difference to the data. So each variable that is not a
+    scale is tried with the other sign, and so are all of them together. A log-density above
+    `ceiling` raises `_HigherPoint`.
+    """
+    hyperprior = evaluations.posterior.hyperprior
+    free, names = ~hyperprior.is_transformed, dict.fromkeys(hyperprior.labels)
+    masks = [free, *(free & (hyperprior.labels == name) for name in names)]
+    apart = [own for own in masks if (np.abs(mode.point) > 2 * mode.sds)[own].any()]
+    if not (apart and mode.converged):
+        return []
+    points = np.where(np.unique(apart, axis=0), -mode.point, mode.point)
+    own, *others = evaluations.gradients(np.vstack([mode.point, points]))[0]
+    _require_below(ceiling, points, np.array(others))
+    return [(own - logp, mode._replace(point=x)) for logp, x in zip(others, points, strict=True)]
 
 
 def is_costly(plan: Plan) -> bool:
@@ -134,7 +156,7 @@ def max_design_points(plan: Plan) -> int:
     size = plan.model.hyperparameters.size
     if is_costly(plan):
         return 1 + 6 * size
-    return min(max(1 + 14 * size, 49), 1 + 5200 // (size + 1))
+    return min(max(1 + 14 * size, 49), most_points(size))
 
 
 def number_of_proposals(proposals: int | None, plan: Plan, size: int) -> int:
@@ -194,7 +216,7 @@ def _by_surrogate(
 
     progress.stage("Evaluating design points around the mode")
     transform = NormalisingTransform.gaussian(mode.point, mode.root @ mode.root.T, is_transformed)
-    tolerance = _FINE if plan.cost.flops < _CHEAP or size > 8 else TOLERANCE
+    tolerance = _FINE if plan.cost.flops < _CHEAP or size > 8 else ACCEPTABLE
     may_suffice = first is None or bool((mode.sds < _UNSKEWED).all())
     fitted = fit_surrogate(
         evaluate,
@@ -206,7 +228,7 @@ def _by_surrogate(
         first,
         may_suffice,
     )
-    if fitted is None or not fitted.error <= 2 * TOLERANCE:
+    if fitted is None or not fitted.error <= 2 * ACCEPTABLE:
         return None
     surrogate, pool = fitted.surrogate, fitted.pool
     logp = surrogate(pool.x)

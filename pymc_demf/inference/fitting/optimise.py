@@ -49,11 +49,13 @@ def find_posterior_mode(
     """
     x, ([value], [gradient]) = start, density(start[None])
     root = _initial_root(density, x, gradient, is_transformed)
-    for _ in range(_MAX_RESTARTS):
+    for restart in range(_MAX_RESTARTS):
         x, value, gradient, inverse = _bfgs(
             density, x, value, gradient, root @ root.T, is_transformed, within / 5
         )
-        root, concave, flattest = _curvature(density, x, gradient, inverse, is_transformed)
+        # Short steps see only the kinks of a rough density, as that of a threshold is.
+        step = within if restart and within > NEAR else 1e-3
+        root, concave, flattest = _curvature(density, x, gradient, inverse, is_transformed, step)
         if converged := concave and np.linalg.norm(gradient @ root) < within:
             break
     return PosteriorMode(x, root, bool(converged), flattest)
@@ -233,20 +235,21 @@ def _curvature(
     gradient: np.ndarray,
     inverse: np.ndarray,
     is_transformed: np.ndarray,
+    step: float,
 ) -> tuple[np.ndarray, bool, int]:
     """Measure a log-density's Hessian at `x` by finite differences of its gradient.
 
-    The steps are a thousandth of the sds of the expected covariance `inverse`. `is_transformed`
-    marks log and logit coordinates, for which those sds are capped at 1. Return a square root of
-    the measured covariance, whether the log-density is concave there, and the coordinate that
-    dominates its flattest direction.
+    The steps are the fraction `step` of the sds of the expected covariance `inverse`.
+    `is_transformed` marks log and logit coordinates, for which those sds are capped at 1. Return a
+    square root of the measured covariance, whether the log-density is concave there, and the
+    coordinate that dominates its flattest direction.
     """
     if not len(x):
         return inverse, True, 0
     sds = np.sqrt(np.diag(inverse))
     sds[is_transformed] = np.minimum(sds[is_transformed], 1)
-    logp, there = density(x + 1e-3 * np.diag(sds))
-    hessian = np.where(np.isfinite(logp)[:, None], (gradient - there) * sds / 1e-3, 0)
+    logp, there = density(x + step * np.diag(sds))
+    hessian = np.where(np.isfinite(logp)[:, None], (gradient - there) * sds / step, 0)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     root = sds[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-3))
     return root, bool(values[0] > 1e-3), int(np.abs(vectors[:, 0]).argmax())

@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 from scipy.special import softmax
 
-from pymc_demf.inference.fitting.explore import TOLERANCE, Exploration
+from pymc_demf.inference.fitting.explore import Exploration
+from pymc_demf.inference.surrogate.learning import ACCEPTABLE
 from pymc_demf.results.progress import log
 from pymc_demf.results.weights import K_HAT_LIMIT
 
@@ -51,7 +52,7 @@ def assess(labels: np.ndarray, found: Exploration, failure: str) -> dict[str, fl
                 f"about {np.exp(-less):.2g} times the mass of the one that was drawn from. Use a "
                 "prior that chooses between them."
             )
-    if found.error > TOLERANCE:
+    if found.error > ACCEPTABLE:
         problems.append(
             f"The approximation to the hyperparameters' posterior has an estimated error of "
             f"{found.error:.2f} sd. For importance sampling instead, pass `proposals`; for exact "

@@ -11,6 +11,8 @@ from pymc_demf.inference.surrogate.spline import farthest_points
 from pymc_demf.inference.surrogate.transform import NormalisingTransform
 from pymc_demf.results.weights import resample
 
+ACCEPTABLE = 0.15
+"""By how many sds the last round of design points may move the posterior, without a warning."""
 _N_CANDIDATES = 400
 _TAIL_PROBABILITIES = (0.025, 0.975)
 # The design extends about this many sds into both tails of each normalised coordinate.
@@ -27,6 +29,11 @@ class SurrogateFit(NamedTuple):
     surrogate: Surrogate
     pool: ProposalPool
     error: float
+
+
+def most_points(k: int) -> int:
+    """Return how many design points in `k` dimensions a Gaussian process can afford."""
+    return 1 + 5200 // (k + 1)
 
 
 def fit_surrogate(
@@ -53,7 +60,8 @@ def fit_surrogate(
     is_transformed : array of bool
         Which hyperparameters are on a transformed scale, such as log or logit.
     max_points : int
-        No round is begun that could take the number of evaluations above this.
+        No round is begun that could take the number of evaluations above this, or above twice
+        this if the error is not yet `ACCEPTABLE`.
     tolerance : float
         The search stops when a round moves the posterior by less than this many sds.
     rng : Generator
@@ -79,7 +87,12 @@ def fit_surrogate(
         done = error < (
             tolerance if len(known.x) > len(initial_design) else initial_may_suffice * tolerance / 2
         )
-        if done or len(known.x) + 2 * k > max_points:
+        limit = (
+            max_points
+            if error <= ACCEPTABLE
+            else max(max_points, min(2 * max_points, most_points(k)))
+        )
+        if done or len(known.x) + 2 * k > limit:
             return SurrogateFit(surrogate, pool, error)
         # Only distant points can reveal a long tail, so candidates come from a tempered density.
         tempered = softmax(k / (k + 2.5) * surrogate(pool.x) - pool.logq)

@@ -236,3 +236,33 @@ def test_a_truncated_posterior_falls_back_on_importance_sampling():
     idata = quiet_fit(model)
     assert idata.posterior["x"].max() < 1
     assert_allclose(idata.posterior["x"].mean(), -0.31, atol=0.05)
+
+
+def test_the_other_sign_of_a_loading_is_named():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("loading", initval=0.5) * S.field(free=False), 0.3, observed=S.y)
+    with pytest.warns(UserWarning, match="second mode, far off in 'loading', with about 1 times"):
+        quiet_fit(model, 5)
+
+
+def test_a_few_clustered_counts_need_few_evaluations():
+    """The predictors' sds reach ten, where a cubic through the derivatives of exp would explode."""
+    y = 6 * (np.argsort(np.argsort(np.square(S.points - 0.3).sum(axis=1))) < 3)
+    with pm.Model() as model:
+        u = demf.Matern("u", S.domain.mesh, sigma=pm.Exponential("sigma", 1), range_space=0.7)
+        pm.Poisson("y", pm.math.exp(pm.Normal("b", 0, 3) + demf.project(u, S.points)), observed=y)
+    attrs = quiet_fit(model, 20).sample_stats.attrs
+    assert attrs["n_gradients"] < 30
+    assert attrs["laplace_bias"] < 0.5
+
+
+@pytest.mark.parametrize(("noise", "shared"), [(0.3, True), (0.01, False)])
+def test_draws_share_factorisations_if_a_changing_covariate_allows(noise, shared):
+    with pm.Model() as model:
+        rise = pm.math.sigmoid(3 * (S.x - pm.Normal("middle", 0, 0.1)))
+        mean = pm.Deterministic("mean", pm.Normal("height") * rise + S.field(free=False))
+        pm.Normal("y", mean, noise, observed=S.signal)
+    idata = quiet_fit(model, 400)
+    assert (len(np.unique(idata.sample_stats["anchor"])) < 400) == shared
+    exact = demf.recover(idata, model, 0, progressbar=False)
+    assert_same_posterior(idata, exact, ["mean"], 0.3, 0.2)
