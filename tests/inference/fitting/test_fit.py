@@ -256,12 +256,12 @@ def test_a_few_clustered_counts_need_few_evaluations():
     assert attrs["laplace_bias"] < 0.5
 
 
-@pytest.mark.parametrize(("noise", "shared"), [(0.3, True), (0.01, False)])
-def test_draws_share_factorisations_if_a_changing_covariate_allows(noise, shared):
+@pytest.mark.parametrize(("noise", "spread", "shared"), [(0.3, 0.1, True), (0.01, 0.3, False)])
+def test_draws_share_factorisations_if_a_changing_covariate_allows(noise, spread, shared):
     with pm.Model() as model:
-        rise = pm.math.sigmoid(3 * (S.x - pm.Normal("middle", 0, 0.1)))
+        rise = pm.math.sigmoid(3 * (S.points[:, 0] - pm.Normal("middle", 0.5, spread)))
         mean = pm.Deterministic("mean", pm.Normal("height") * rise + S.field(free=False))
-        pm.Normal("y", mean, noise, observed=S.signal)
+        pm.Normal("y", mean, noise, observed=S.points[:, 0])
     idata = quiet_fit(model, 400)
     assert (len(np.unique(idata.sample_stats["anchor"])) < 400) == shared
     exact = demf.recover(idata, model, 0, progressbar=False)
