@@ -4,7 +4,8 @@
     python benchmarks/analyses.py ../released [CASE ...]
 
 The cases are the thirteen in the reference folder's `surveys.py`, and three more that `fit` was not
-tuned on. The two copies take turns, each on one thread, and the times are processor seconds.
+tuned on. The two copies take turns, each on one thread, and the times are processor seconds. A new
+copy compiles its kernels during its first cases, so run those twice.
 """
 
 import os

@@ -168,7 +168,7 @@ def assert_same_posterior(one, other, names, shift, ratio):
         a, b = (np.log(a), np.log(b)) if (b > 0).all() and name != "beta" else (a, b)
         sd = b.std((0, 1))
         assert (np.abs(a.mean((0, 1)) - b.mean((0, 1))) < shift * sd).all(), name
-        assert (np.abs(a.std((0, 1)) / sd - 1) < ratio).all(), name
+        assert (np.abs(a.std((0, 1)) / sd - 1) < ratio).all(), (name, a.std((0, 1)) / sd)
 
 
 def quiet_fit(model, draws=1000, **options):

@@ -201,7 +201,7 @@ def test_three_spellings_of_the_walk_in_parana_agree_with_inla_and_mcmc():
     inla = pd.read_csv(SHARED / "data/parana/inla_walk.csv")
     exact = demf.sample(problems.parana("matrix"), 600, 0, chains=2, progressbar=False)
     for spelling in ("matrix", "cumsum", "pymc"):
-        idata = quiet_fit(problems.parana(spelling), 3000)
+        idata = demf.fit(problems.parana(spelling), 3000, 1, progressbar=False)
         assert_allclose(
             (idata.posterior["walk"][0].mean("draw") - inla["mean"].to_numpy())
             / inla["sd"].to_numpy(),
