@@ -32,7 +32,7 @@ from surveys import XY, cod, dogfish, mesh_of, scales, spatial, year_levels, yel
 def presences_by_stratum():
     """Presences of cod, with a random intercept for each band of depth in each year."""
     strata = pd.factorize(cod.year * 100 + cod.depth // 50)[0]
-    effects = pm.HalfNormal("sd") * pm.Normal("strata", shape=strata.max() + 1)
+    effects = pm.HalfNormal("sd") * pm.Normal("strata", shape=int(strata.max()) + 1)
     eta = pm.Normal("intercept", 0, 5) + effects[strata] + spatial(cod, mesh_of("cod_10km"))
     pm.Bernoulli("y", logit_p=eta, observed=cod.present)
 
