@@ -58,7 +58,7 @@ def correction(
         """
         h, ends = d[end] - d[start], [start, end]
         expansion = rows.gradient + skew - weight * (d[start] + d[end]) / 2
-        return h * (_mean_gradient(h, gradients[ends], curvatures[ends]) - expansion)
+        return h * (_gradient_over_step(h, gradients[ends], curvatures[ends]) - expansion)
 
     middle, excess = len(d) // 2, np.empty(d.shape)
     excess[middle] = increment(0, middle)
@@ -76,7 +76,7 @@ def correction(
     return float(skew @ shift / 2 + logsumexp(log_terms, axis=0).sum() + cross_terms / 2)
 
 
-def _mean_gradient(h: np.ndarray, gradients: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
+def _gradient_over_step(h: np.ndarray, gradients: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
     """Return the mean of a log-likelihood's gradient over steps `h`, from its values at both ends.
 
     Where the negative second derivatives `curvatures` are positive, they are taken to change

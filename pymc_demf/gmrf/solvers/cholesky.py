@@ -48,7 +48,8 @@ class SparseCholesky:
             for field in design.fields
         ]
         flops, memory = np.reshape(costs, (-1, 2)).T
-        # Knots that nothing but a time-invariant term joins fill in half as far, both ways.
+        # If only time-invariant terms join the time knots, the band of the factor is half as
+        # wide, so the factorisation takes a quarter of the operations.
         flops = flops / [
             4 if x.domain and not (x.bandwidth or design.reach) else 1 for x in design.fields
         ]
