@@ -1,5 +1,6 @@
 """The manual builds, and all its code runs: each page's, and each notebook's."""
 
+import inspect
 import re
 import subprocess
 import sys
@@ -32,6 +33,18 @@ def blocks(path):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
 
 
+def seeded(function):
+    """The manual leaves seeds out, as users do. Its test must give the same result each time."""
+
+    def run(*args, **options):
+        bound = inspect.signature(function).bind(*args, **options)
+        if bound.arguments.get("random_seed") is None:
+            bound.arguments["random_seed"] = 0
+        return function(*bound.args, **bound.kwargs)
+
+    return run
+
+
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r":: (\w+)", (ROOT / "docs/reference.rst").read_text())
     assert set(demf.__all__) <= set(listed)
@@ -41,6 +54,8 @@ def test_the_reference_lists_every_public_name():
 def test_the_pages(tmp_path, monkeypatch):
     """The README's ways of fitting agree, and each page continues from the README's example."""
     monkeypatch.chdir(tmp_path)
+    for module, name in [(demf, "fit"), (demf, "sample"), (pm, "sample"), (pm, "fit")]:
+        monkeypatch.setattr(module, name, seeded(getattr(module, name)))
     first = {}
     exec(blocks(ROOT / "README.md"), first)
     assert first["forecast"].sizes["point"] == len(first["grid"])
