@@ -16,6 +16,7 @@ _DROP = 39.0
 # As a function of j the terms form a smooth bell, so this many terms per standard deviation of the
 # bell give the sum to within rounding.
 _PER_SD = 3.0
+_TABULATED = 512
 
 
 @kernel
@@ -37,28 +38,37 @@ def series(log_z: np.ndarray, a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
     NaN where a is not positive, or where the largest term lies at j ≥ 1e14.
     """
     value, d_log_z, d_a = np.full(len(a), np.nan), np.full(len(a), np.nan), np.full(len(a), np.nan)
+    table = np.full((_TABULATED, 3), np.nan)
     for i in range(len(a)):
+        if i and log_z[i] == log_z[i - 1] and a[i] == a[i - 1]:  # as in a run of zeros
+            value[i], d_log_z[i], d_a[i] = value[i - 1], d_log_z[i - 1], d_a[i - 1]
+            continue
         j_largest = (
             math.exp((log_z[i] - a[i] * math.log(a[i])) / (1 + a[i])) if a[i] > 0 else np.inf
         )
         if not j_largest < 1e14:
             continue
-        start, stride = (
-            max(np.rint(j_largest), 1.0),
-            max(np.floor(math.sqrt(j_largest / (1 + a[i])) / _PER_SD), 1.0),
-        )
+        start = max(np.rint(j_largest), 1.0)
+        stride = max(np.floor(math.sqrt(j_largest / (1 + a[i])) / _PER_SD), 1.0)
         top, total, first, second = -np.inf, 0.0, 0.0, 0.0
         for j, step in ((start, stride), (start - stride, -stride)):
             while j >= 1:
-                term = j * log_z[i] - math.lgamma(j + 1) - math.lgamma(j * a[i])
+                # The gamma functions are kept by j, for as long as a stays the same.
+                row = int(min(j, _TABULATED)) - 1
+                if table[row, 0] != a[i] or j >= _TABULATED:
+                    table[row, 0] = a[i]
+                    table[row, 1] = math.lgamma(j + 1) + math.lgamma(j * a[i])
+                    table[row, 2] = j * _digamma(j * a[i])
+                term = j * log_z[i] - table[row, 1]
                 if not term > top - _DROP:
                     break
-                rescale, weight = math.exp(min(top - term, 0.0)), math.exp(min(term - top, 0.0))
-                top, total = max(top, term), total * rescale + weight
-                first, second = (
-                    first * rescale + weight * j,
-                    second * rescale - weight * j * _digamma(j * a[i]),
-                )
+                if term > top:
+                    rescale, top = math.exp(top - term), term
+                    total, first, second = total * rescale, first * rescale, second * rescale
+                weight = math.exp(term - top)
+                total += weight
+                first += weight * j
+                second -= weight * table[row, 2]
                 j += step
         value[i], d_log_z[i], d_a[i] = top + math.log(total * stride), first / total, second / total
     return value, d_log_z, d_a

@@ -109,7 +109,7 @@ class Staged(Interpreted):
     `given` evaluates once all that depends only on the others, and returns a function of the first.
     """
 
-    with_series = False
+    expanded = slice(0)  # the outputs that have Taylor series
 
     def __init__(
         self, inputs: list[Variable], outputs: Callable[[], list[Variable]], count: int = 1
@@ -136,7 +136,7 @@ class Staged(Interpreted):
                 late.append(step)
                 moving.update(step.writes)
         self._late = steps_for(late, program.outputs)
-        self._rules = _rules_for(late) if self.with_series else {}
+        self._rules = _rules_for(steps_for(late, program.outputs[self.expanded]))
         self._early = steps_for(early, [*program.outputs, *(i for x in late for i in x.reads)])
         return program
 
@@ -158,7 +158,17 @@ class TaylorExpanded(Staged):
     The other inputs are fixed beforehand, by `given`.
     """
 
-    with_series = True
+    expanded = slice(None)
+
+
+class ValueAndSeries(Staged):
+    """An interpreted function with a Taylor series for each output but the first.
+
+    That output is typically a total, and the others its gradient. Its own series is given as
+    constant, which saves about half the work.
+    """
+
+    expanded = slice(1, None)
 
 
 @dataclass(frozen=True)
@@ -222,17 +232,16 @@ class PartialFunction:
         slots = self.slots | {0: x}
         terms: dict[int, Terms] = {0: (first, second)}
         with np.errstate(all="ignore"):
-            for step in self.steps:
-                inputs, given = (
-                    [slots[i] for i in step.reads],
-                    [terms.get(i, CONSTANT) for i in step.reads],
-                )
-                run([step], slots)
-                for i in step.writes:
-                    if i in self.rules:
-                        a, b = self.rules[i](inputs, given, y := slots[i])
+            for _, function, reads, writes, frees in self.steps:
+                inputs = [slots[i] for i in reads]
+                outputs = function(*inputs)
+                for i, y in zip(writes, outputs if len(writes) > 1 else (outputs,), strict=True):
+                    slots[i] = y
+                    if rule := self.rules.get(i):
+                        a, b = rule(inputs, [terms.get(j, CONSTANT) for j in reads], y)
                         terms[i] = _shaped(a, y), _shaped(b, y) if order > 1 else None
-                for i in step.frees:
+                for i in frees:
+                    del slots[i]
                     terms.pop(i, None)
         return [
             Series(

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 from functools import cache, partial, reduce
 from math import prod
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pytensor
@@ -14,18 +14,15 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import HasInnerGraph
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Sum
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.basic import NormalRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import DenseTensorType
 from scipy import sparse, special
 
 from pymc_demf.ops.compat import IfElse, SolveBase, incremented_part, is_increment
+from pymc_demf.ops.interpreter.shortcuts import NodeFunction, all_true, shortcut_for, switched
 from pymc_demf.ops.interpreter.special import SpecialFunction
-
-NodeFunction: TypeAlias = Callable[..., Any]
-"""A function from a node's input values to its output's value, or a sequence of several."""
 
 # PyTensor's own interpreter would call these once for each element.
 _VECTORISED: dict[type, Callable[..., np.ndarray]] = {
@@ -36,6 +33,7 @@ _VECTORISED: dict[type, Callable[..., np.ndarray]] = {
     ps.Second: lambda like, x: np.broadcast_to(x, np.broadcast(like, x).shape),
     # A lower bound comes first: PyMC writes a variable that has no upper one as clip(x, lower, x).
     ps.Clip: lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
+    ps.Sigmoid: lambda x: 1 / (1 + np.exp(-x)),
     ps.Softplus: lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
     ps.Log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     ps.TriGamma: lambda x: special.zeta(2, x),
@@ -50,14 +48,10 @@ def function_of(node: Apply) -> NodeFunction:
     op = node.op
     if isinstance(op, Elemwise) and (function := _elementwise(node)):
         return function
-    if isinstance(op, DimShuffle):
-        return partial(_shuffled, [*op.shuffle, *op.drop], len(op.shuffle), op.augment)
-    if isinstance(op, Sum):
-        return partial(
-            np.add.reduce, axis=op.axis if node.inputs[0].ndim else None, dtype=node.out.dtype
-        )
+    if function := shortcut_for(node):
+        return function
     if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
-        return lambda x, *met: x if all(map(np.all, met)) else np.full(np.shape(x), -np.inf)
+        return lambda x, *met: x if all(map(all_true, met)) else np.full(np.shape(x), -np.inf)
     if isinstance(op, IfElse):
         count = len(node.outputs)
         return lambda first, *both: _unpacked(both[:count] if first else both[count:])
@@ -78,7 +72,8 @@ def function_of(node: Apply) -> NodeFunction:
 
 def perform(node: Apply, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Evaluate one node at the given input values, and return the list of its outputs."""
-    outputs = function_of(node)(*inputs)
+    with np.errstate(over="ignore"):
+        outputs = function_of(node)(*inputs)
     return [
         np.asarray(x) if isinstance(variable.type, DenseTensorType) else x
         for variable, x in zip(node.outputs, outputs if node.nout > 1 else [outputs], strict=True)
@@ -93,11 +88,17 @@ def _elementwise(node: Apply) -> NodeFunction | None:
     scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
     function, spec = _VECTORISED.get(type(scalar)), getattr(scalar, "nfunc_spec", None)
     function = scalar.impl if isinstance(scalar, SpecialFunction) else function
+    if isinstance(scalar, ps.Add | ps.Mul) and node.nin == 2:
+        function = None  # NumPy's own function then serves, with no wrapper.
     if function is None and spec and spec[1:] == (node.nin, 1):
         library, _, name = spec[0].rpartition(".")
         function = getattr(special if "special" in library else np, name, None)
     if function is None:
         return None
+    if isinstance(scalar, ps.Switch):
+        return lambda condition, a, b: switched(
+            condition, np.asarray(a, dtype), np.asarray(b, dtype)
+        )
     if dtype == "bool" and not isinstance(scalar, ps.Cast):
         return function
     if all(x.dtype == dtype for x in node.inputs) and dtype == "float64":
@@ -106,19 +107,6 @@ def _elementwise(node: Apply) -> NodeFunction | None:
         return lambda *inputs: function(*(np.asarray(x, dtype) for x in inputs))
     common = np.result_type(dtype, *(x.dtype for x in node.inputs))
     return lambda *inputs: np.asarray(function(*(np.asarray(x, common) for x in inputs)), dtype)
-
-
-def _shuffled(order: Sequence[int], kept: int, added: Sequence[int], x: np.ndarray) -> np.ndarray:
-    """Apply a `DimShuffle` to `x`, and return the result.
-
-    The axes are permuted by `order`, the first `kept` of them remain, and axes of length one are
-    inserted at the positions `added`.
-    """
-    x = np.asarray(x).transpose(order)
-    shape = list(x.shape[:kept])
-    for axis in added:
-        shape.insert(axis, 1)
-    return x.reshape(shape)
 
 
 def _drawn(

@@ -8,9 +8,12 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.scalar import Second
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape
 
-from pymc_demf.ops.interpreter.nodes import NodeFunction, function_of
+from pymc_demf.ops.interpreter.nodes import function_of
+from pymc_demf.ops.interpreter.shortcuts import NodeFunction
 
 
 class Step(NamedTuple):
@@ -125,6 +128,11 @@ class Program:
         `reads` holds those of its inputs. An equal node that is already scheduled is reused, and a
         node whose inputs are all constant is evaluated at once.
         """
+        if (shape := _shape_that_suffices(node)) is not None:
+            # The node then no longer waits for that input's value, and may itself be constant.
+            if shape not in self._seen:
+                self._constants[self._new(shape, 1)[0]] = np.broadcast_to(0.0, shape)
+            reads = self._seen[shape] + reads[1:]
         key = node.op, reads
         if key not in self._seen:
             step = Step(node, function_of(node), reads, self._new(key, node.nout))
@@ -133,6 +141,14 @@ class Program:
             else:
                 self.steps.append(step)
         return self._seen[key]
+
+
+def _shape_that_suffices(node: Apply) -> tuple[int, ...] | None:
+    """Return the shape of the node's first input, if it is known and all that the node reads."""
+    if not (type(node.op) is Shape or isinstance(getattr(node.op, "scalar_op", None), Second)):
+        return None
+    shape = list[Any](getattr(node.inputs[0].type, "shape", [None]))
+    return None if None in shape else tuple(shape)
 
 
 def steps_for(steps: Sequence[Step], wanted: Iterable[int]) -> list[Step]:

@@ -23,10 +23,10 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.type import DenseTensorType
-from scipy import special
 
 from pymc_demf.ops.compat import MOVING_OPS, PRODUCT_OPS, IfElse, SolveBase, moved_inputs
 from pymc_demf.ops.interpreter.program import Program, Step, run
+from pymc_demf.ops.interpreter.shortcuts import switched
 
 Term: TypeAlias = np.ndarray | None
 """One coefficient of a Taylor series, where None means zero."""
@@ -36,21 +36,20 @@ Rule: TypeAlias = Callable[[Sequence[np.ndarray], Sequence[Terms], np.ndarray], 
 """A function from a node's inputs, their Taylor coefficients and its output to the output's."""
 
 CONSTANT: Terms = (None, None)
+_ZERO = np.zeros(())
 _zeros_absorb = ContextVar("zeros_absorb", default=False)
 
 # For each function f, this gives f′ and f″ / 2 from x and y = f(x).
 _UNARY: dict[type, Callable[[np.ndarray, np.ndarray], tuple]] = {
-    ps.Neg: lambda x, y: (-1.0, None),
     ps.Abs: lambda x, y: (np.sign(x), None),
     ps.Sign: lambda x, y: (None, None),
     ps.Sqr: lambda x, y: (2 * x, 1.0),
     ps.Sqrt: lambda x, y: (0.5 / y, -0.125 / (x * y)),
-    ps.Exp: lambda x, y: (y, y / 2),
     ps.Expm1: lambda x, y: (df := np.exp(x), df / 2),
     ps.Log: lambda x, y: (df := 1 / x, df**2 / -2),
     ps.Log1p: lambda x, y: (df := 1 / (1 + x), df**2 / -2),
-    ps.Sigmoid: lambda x, y: (df := y * special.expit(-x), df * (0.5 - y)),
-    ps.Softplus: lambda x, y: (df := special.expit(x), df * special.expit(-x) / 2),
+    ps.Sigmoid: lambda x, y: (df := y / (1 + np.exp(x)), df * (0.5 - y)),
+    ps.Softplus: lambda x, y: (df := 1 / (1 + np.exp(-x)), df / (2 + 2 * np.exp(x))),
 }
 
 
@@ -65,6 +64,8 @@ def rule_for(step: Step, moving: Sequence[bool], output: int) -> Rule:
     kind = type(getattr(op, "scalar_op", None)) if isinstance(op, Elemwise) else None
     if kind in _UNARY:
         return lambda x, terms, y: _chained(_UNARY[kind](x[0], y), terms[0])
+    if kind is ps.Exp:
+        return _exponential
     if kind is ps.Pow and not moving[1]:
         return _power
     if kind is ps.TrueDiv:
@@ -73,6 +74,15 @@ def rule_for(step: Step, moving: Sequence[bool], output: int) -> Rule:
         return _product
     if kind is ps.Add:
         return lambda x, terms, y: (_sum(*(t[0] for t in terms)), _sum(*(t[1] for t in terms)))
+    if kind is ps.Neg:
+        return lambda x, terms, y: (_negated(terms[0][0]), _negated(terms[0][1]))
+    if kind is ps.Sub:
+        return lambda x, terms, y: (
+            _difference(terms[0][0], terms[1][0]),
+            _difference(terms[0][1], terms[1][1]),
+        )
+    if kind is ps.Switch:
+        return _switch
     if kind is ps.Second:
         return lambda x, terms, y: terms[1]
     if kind in (ps.Cast, ps.Identity) or isinstance(op, CheckAndRaise):
@@ -85,8 +95,8 @@ def rule_for(step: Step, moving: Sequence[bool], output: int) -> Rule:
         and not moving[0]
     ):
         return partial(_linear, step, list(moving), output)
-    if kind in (ps.Sub, ps.Switch) or isinstance(op, Sum | IfElse):
-        first = int(kind is ps.Switch or isinstance(op, IfElse))
+    if isinstance(op, Sum | IfElse):
+        first = int(isinstance(op, IfElse))
         return partial(_linear, step, [i >= first for i in range(len(node.inputs))], output)
     if isinstance(op, MOVING_OPS):
         return partial(_linear, step, moved_inputs(node), output)
@@ -105,6 +115,16 @@ def _sum(*terms: Term) -> Term:
     for x in terms:
         total = total if x is None else x if total is None else total + x
     return total
+
+
+def _negated(a: Term) -> Term:
+    """Return the negative of a Taylor coefficient, or None (zero) if it is None."""
+    return None if a is None else -a
+
+
+def _difference(a: Term, b: Term) -> Term:
+    """Return the Taylor coefficient `a` minus `b`, where None means zero."""
+    return a if b is None else -b if a is None else a - b
 
 
 def _times(a: Term | float, b: Term) -> Term:
@@ -149,6 +169,26 @@ def _chained(derivatives: tuple[Term | float, Term | float], terms: Terms) -> Te
     return _times(df, terms[0]), _sum(_times(df, terms[1]), second_order)
 
 
+def _exponential(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Terms:
+    """Return the first two Taylor coefficients of y = exp(x[0]), given those of x[0] in `terms`."""
+    [(first, second)] = terms
+    return _times(y, first), _times(y, _sum(second, None if first is None else first * first / 2))
+
+
+def _switch(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Terms:
+    """Return the first two Taylor coefficients of where(x[0], x[1], x[2]).
+
+    `terms` holds each input's coefficients of t and t². The switch's own value `y` is not used.
+    """
+    first, second = (
+        None
+        if a is None and b is None
+        else switched(x[0], _ZERO if a is None else a, _ZERO if b is None else b)
+        for a, b in zip(terms[1], terms[2], strict=True)
+    )
+    return first, second
+
+
 def _power(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) -> Terms:
     """Return the first two Taylor coefficients of a power x[0] ** x[1] with a constant exponent.
 
@@ -181,8 +221,8 @@ def _quotient(x: Sequence[np.ndarray], terms: Sequence[Terms], y: np.ndarray) ->
     `terms` holds each input's coefficients of t and t².
     """
     ((a1, a2), (b1, b2)), inverse = terms, 1 / np.asarray(x[1], float)
-    first = _times(inverse, _sum(a1, _times(-1.0, _times(y, b1))))
-    return first, _times(inverse, _sum(a2, _times(-1.0, _sum(_times(y, b2), _times(first, b1)))))
+    first = _times(inverse, _difference(a1, _times(y, b1)))
+    return first, _times(inverse, _difference(a2, _sum(_times(y, b2), _times(first, b1))))
 
 
 def _linear(

@@ -33,6 +33,7 @@ from pymc_demf.ops.interpreter.interpreted import (
     PartialFunction,
     Staged,
     TaylorExpanded,
+    ValueAndSeries,
     simplified,
 )
 
@@ -55,12 +56,12 @@ class Likelihood:
         self._directions = Directions(self.coupling) if self.coupling else None
         inputs, z = graph.inputs, graph.arguments
         self._has_hyperparameters = bool(ancestors_among(graph.logps(graph.names), inputs))
-        self._total_and_score = TaylorExpanded([z, *inputs], self._total_and_score_graph)
+        self._total_and_score = ValueAndSeries([z, *inputs], self._total_and_score_graph)
         self._gradient = TaylorExpanded([z, *inputs], self._gradient_graph)
         self._terms = Staged([z, *inputs], self._terms_graph)
         self._pointwise = Staged([z, *inputs], self._pointwise_graph)
         self._mask = pt.vector("used", dtype="bool", shape=(graph.term_reads.shape[0],))
-        self._masked = TaylorExpanded([z, self._mask, *inputs], self._masked_graph)
+        self._masked = ValueAndSeries([z, self._mask, *inputs], self._masked_graph)
         self._sums = self._sums_gradient = None
         if z is not graph.eta:
             self._weights = pt.vector("weights", shape=(z.type.shape[0] - graph.eta.type.shape[0],))
