@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Values
 from pymc_demf.inference.analysis.graphs import FlatModel, gradients
+from pymc_demf.inference.analysis.likelihood.locations import locations
 from pymc_demf.inference.analysis.roles import Roles, refusal
 from pymc_demf.inference.analysis.submodel import starting_point, submodel
 from pymc_demf.ops.interpreter.interpreted import Interpreted, simplified
@@ -43,7 +44,7 @@ class Hyperparameters:
 
         Raise `NotLatentGaussian` if any hyperparameter is discrete.
         """
-        return Hyperprior(self._model, self.names)
+        return Hyperprior(self._model, self.names, locations(self._flat, self.names))
 
 
 class Hyperprior:
@@ -56,9 +57,11 @@ class Hyperprior:
     start : the initial value of x
     labels : the name of the variable that each coordinate of x belongs to
     is_transformed : whether each coordinate is a transform of its variable, and so has no units
+    is_signed : whether each coordinate belongs to a variable that may be negative
+    is_location : whether each belongs to one of `located`, which act as a phase or a threshold
     """
 
-    def __init__(self, model: pm.Model, names: list[str]) -> None:
+    def __init__(self, model: pm.Model, names: list[str], located: Container[str]) -> None:
         rvs = [model[name] for name in names]
         for rv in rvs:
             if not rv.dtype.startswith("float"):
@@ -87,6 +90,9 @@ class Hyperprior:
         self._forward = Interpreted([x], [logp].copy)
         self._values = Interpreted([x], values.copy)
         self._backward = Interpreted([x, *adjoints], lambda: gradients(cost, [x]))
+        signed = [(lowest < 0).any() for lowest in self.values(np.full(len(self.start), -30.0))]
+        self.is_signed = np.repeat(signed, sizes).astype(bool)
+        self.is_location = np.repeat([name in located for name in names], sizes).astype(bool)
 
     def logp(self, x: np.ndarray) -> float:
         """Return the hyperparameters' log prior at the unconstrained vector `x`, with its Jacobian.

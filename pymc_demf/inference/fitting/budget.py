@@ -2,7 +2,6 @@
 
 from pymc_demf.inference.analysis.description import MANY_HYPERPARAMETERS
 from pymc_demf.inference.drawing.completion import stored_bytes
-from pymc_demf.inference.fitting.explore import max_design_points
 from pymc_demf.inference.marginal.information import BYTES_PER_VALUE, has_information
 from pymc_demf.inference.marginal.plan import Plan
 
@@ -15,7 +14,7 @@ def held_by_fit(draws: int, field_memory: float, plan: Plan) -> float:
     `field_memory` bytes. `plan` gives the model's size and the number of threads.
     """
     model, size = plan.model, plan.model.hyperparameters.size
-    points = min(max_design_points(plan), 1 + 14 * size, 250)
+    points = min(1 + (6 if model.is_quadratic else 14) * size, 250)
     modes = 0 if model.is_quadratic else 32 * model.n_rows * min(points, plan.max_saved_modes)
     design = 16 * points * model.n_values + modes
     surrogate = 32 * (points * (min(size, MANY_HYPERPARAMETERS) + 1)) ** 2 + 3e5 * points

@@ -15,6 +15,8 @@ import numpy as np
 from pymc_demf.aliases import FilePath
 
 _FORMAT, _VERSION = "pymc-demf checkpoint", 1
+# This names the rule by which points are chosen. Raise it whenever that rule changes.
+_SEARCH = 2
 _CHECK = b', "check": '
 _NEEDED = {"gradient": ["gradient"], "density": ["correction"], "point": ["gradient", "correction"]}
 
@@ -27,12 +29,18 @@ class Checkpoint:
 
     An existing file at `path` is read, and its seed replaces `seed` unless `seed_is_chosen` by the
     user. Without a path, the records are only kept in memory.
+
+    Attributes
+    ----------
+    inherited : the (kind, point) of each record from an earlier release, whose search took other
+        steps than today's
     """
 
     def __init__(self, path: FilePath | None, seed: int, seed_is_chosen: bool) -> None:
         self._path, self.seed = None if path is None else Path(path), seed
         self._records: dict[tuple[str, bytes], Record] = {}
         self._model: Record | None = None
+        self.inherited: list[tuple[str, np.ndarray]] = []
         if self._path is None:
             return
         if self._path.exists() and self._path.stat().st_size:
@@ -66,6 +74,8 @@ class Checkpoint:
                 else:
                     x = _point_in(record, size)
                     self._records[record["kind"], x.tobytes()] = record
+                    if record.get("search") != _SEARCH:
+                        self.inherited.append((record["kind"], x))
             except (ValueError, KeyError, TypeError, OverflowError):
                 raise ValueError(
                     f"`checkpoint` {path} is damaged in line {number}. Delete that line and all "
@@ -108,11 +118,11 @@ class Checkpoint:
         `kind` names the evaluation's purpose, such as "gradient" for the optimiser.
         """
         self._records[kind, x.tobytes()] = record
-        self._write({"kind": kind, "x": x, **record})
+        self._write({"kind": kind, "search": _SEARCH, "x": x, **record})
 
-    def count(self, kind: str) -> int:
-        """Return how many evaluations are recorded for the purpose `kind`, such as "gradient"."""
-        return sum(key[0] == kind for key in self._records)
+    def count(self, *kinds: str) -> int:
+        """Return at how many points there are records of any of the `kinds`, such as "gradient"."""
+        return len({point for kind, point in self._records if kind in kinds})
 
     def _write(self, record: Record) -> None:
         """Append a record to the file, if there is one, as a line of JSON with a checksum."""

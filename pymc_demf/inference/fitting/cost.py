@@ -14,7 +14,7 @@ from pymc_demf.inference.analysis.description import MANY_HYPERPARAMETERS, descr
 from pymc_demf.inference.drawing.completion import FIELD_MEMORY, read_field_memory, stored_bytes
 from pymc_demf.inference.fitting.budget import held_by_fit
 from pymc_demf.inference.fitting.draws import number_of_references
-from pymc_demf.inference.fitting.explore import is_costly, number_of_proposals
+from pymc_demf.inference.fitting.importance import number_of_proposals
 from pymc_demf.inference.marginal.information import has_information
 from pymc_demf.inference.marginal.plan import Plan, make_plan, read_limit
 from pymc_demf.linalg.lapack import gemm
@@ -25,7 +25,9 @@ from pymc_demf.parallel.workers import Executor, cluster_of
 # mode relative to one Newton step.
 _VALUE_SHARE, _SEARCH = 0.45, 1.6
 # Seconds that do not shrink with the problem: reading the model, an evaluation, and a drawn value.
-_READING, _PER_EVALUATION, _PER_DRAWN_VALUE = 0.4, 0.006, 6e-8
+_READING, _PER_EVALUATION, _PER_DRAWN_VALUE = 0.4, 0.004, 6e-8
+# So many Gaussian observations usually make the posterior sharp enough for the first design.
+_MANY_ROWS = 1e5
 
 
 @dataclass(frozen=True)
@@ -145,13 +147,13 @@ def _evaluations(
     """
     size = plan.model.hyperparameters.size
     if proposals is not None or size > MANY_HYPERPARAMETERS:
-        count = number_of_proposals(proposals and whole(proposals, "proposals", 32), plan, size)
-        points = _VALUE_SHARE * (count + 4 * size + 2 + min(count, draws) * stored)
-    elif is_costly(plan):
-        return 7 if has_information(plan) else 6 + 2 * size, size + 1 + _VALUE_SHARE
+        count = number_of_proposals(proposals and whole(proposals, "proposals", 32), size)
+        points = _VALUE_SHARE * (count + min(count, draws) * stored)
+    elif not size or (plan.model.is_quadratic and plan.model.n_rows > _MANY_ROWS):
+        points = _VALUE_SHARE
     else:
-        points = 1 + 6 * size + _VALUE_SHARE * (number_of_references(plan, 1) if size else 1)
-    return (6 + 2 * size) * bool(size), 2 * size + points
+        points = 3 * (size + 1) + _VALUE_SHARE * number_of_references(0.5)
+    return (7 if has_information(plan) else 5 + size) * bool(size), size + 1 + points
 
 
 def _spread(plan: Plan) -> Spread:

@@ -16,7 +16,6 @@ from pymc_demf.inference.drawing.sharing import (
 from pymc_demf.inference.fitting.evaluations import Evaluations
 from pymc_demf.inference.fitting.explore import Exploration
 from pymc_demf.inference.marginal.memo import LaplaceMemo
-from pymc_demf.inference.marginal.plan import Plan
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
 from pymc_demf.inference.surrogate.density import Surrogate
 from pymc_demf.results.draws import SAMPLE_DIMS
@@ -24,8 +23,8 @@ from pymc_demf.results.labels import labelled
 from pymc_demf.results.progress import log
 from pymc_demf.results.weights import resample
 
-# The flops to spend on shared factorisations; and on one for each draw, if they cannot be shared.
-_FOR_REFERENCES, _FOR_EVERY_DRAW = 1e10, 3e12
+# The flops to spend on a factorisation for each draw, if they cannot be shared.
+_FOR_EVERY_DRAW = 3e12
 # Hyperparameters whose logs differ by this much give the latent field almost the same covariance.
 _CLOSE = 0.04
 # Sharing may add this fraction to a linear predictor's variance, as judged from this many draws.
@@ -53,7 +52,7 @@ def draw_hyperparameters(
     else:
         points = found.surrogate.draw(count, rng)[0]
         scaled = _scaled_by_influence(points, posterior.hyperprior.is_transformed)
-        references = choose_references(scaled, number_of_references(plan, scaled.std(axis=0).max()))
+        references = choose_references(scaled, number_of_references(scaled.std(axis=0).max()))
         sharing = _share(evaluations, found.surrogate, points, references)
         if sharing is None and count * plan.cost.flops > _FOR_EVERY_DRAW:
             distinct = max(int(_FOR_EVERY_DRAW / plan.cost.flops), 32)
@@ -86,14 +85,13 @@ def as_chains(model: pm.Model, posterior: MarginalPosterior, points: np.ndarray)
     return labelled(model, arrays, dict(zip(SAMPLE_DIMS, map(np.arange, samples), strict=True)))
 
 
-def number_of_references(plan: Plan, widest: float) -> int:
+def number_of_references(widest: float) -> int:
     """Return at how many hyperparameter draws, 1 to 64, to factorise the latent field's precision.
 
     The other draws reuse those factorisations. The number grows with `widest`, the largest
-    posterior sd of a log hyperparameter, and is capped by the cost of each under `plan`.
+    posterior sd of a log hyperparameter.
     """
-    affordable = np.clip(_FOR_REFERENCES / plan.cost.flops, 16, 64)
-    return int(np.clip((widest / _CLOSE) ** 2, 1, affordable))
+    return int(np.clip((widest / _CLOSE) ** 2, 1, np.clip(32 * widest, 16, 64)))
 
 
 def _scaled_by_influence(points: np.ndarray, is_transformed: np.ndarray) -> np.ndarray:

@@ -20,8 +20,10 @@ from pymc_demf.parallel.workers import Workers
 _MAX_RECORDED_COEFFICIENTS = 100
 # A surrogate needs values to about 0.001, and so only this tolerance for the conditional mode.
 _FOR_SURROGATE = 1e-7
-# With this one, gradients that are 0.001 sd apart give a curvature that is right to 0.1%.
-_FOR_DIFFERENCES = 1e-12
+# With this one, gradients that are 0.03 sd apart give a curvature that is right to 0.1%.
+_FOR_DIFFERENCES = 1e-9
+# Evaluations beyond about so many sds from the mode may belong to another one.
+_FAR = 8.0
 
 
 class _Kind(NamedTuple):
@@ -81,18 +83,46 @@ class Evaluations:
         self._modes: dict[bytes, SavedMode] = {}
         self._means: dict[bytes, np.ndarray] = {}
         self._latest, self._start = latest, latest.next_start if latest else None
+        # The points with a gradient that have been asked for so far, each with its kind of record.
+        # A resumed fit learns of the later ones only as it repeats its steps.
+        self._asked = {
+            x.tobytes(): (kind, False)
+            for kind, x in checkpoint.inherited
+            if kind in (_OPTIMISER.name, _DESIGN.name)
+        }
+        self._inherited = list(self._asked)
+
+    @property
+    def best_start(self) -> np.ndarray:
+        """The initial hyperparameters, or the highest point that an earlier release recorded."""
+        known = self._known(self._inherited)
+        return known.x[known.logp.argmax()] if len(known.x) else self.posterior.hyperprior.start
+
+    def known_around(self, mode: PosteriorMode) -> DesignEvaluations:
+        """Return the finite evaluations so far that have a gradient and are not far from `mode`.
+
+        The design points come first. Only they have a correction.
+        """
+        known = self._known(sorted(self._asked, key=lambda key: not self._asked[key][1]))
+        z = np.linalg.solve(mode.root, (known.x - mode.point).T)
+        return known.where(np.square(z).sum(axis=0) < _FAR**2 + len(z))
+
+    def _known(self, keys: list[bytes]) -> DesignEvaluations:
+        """Return the finite evaluations at the points with these bytes, which were asked for."""
+        points = np.reshape(list(map(np.frombuffer, keys)), (len(keys), -1 if keys else 0))
+        kinds, is_design = [self._asked[x][0] for x in keys], [self._asked[x][1] for x in keys]
+        found = _gathered(points, [self._checkpoint[x] for x in zip(kinds, points, strict=True)])
+        found = found._replace(corrections=np.where(is_design, found.corrections, np.nan))
+        return found.where(np.isfinite(found.logp))
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the hyperparameters' log posterior at each row of `points`, and its gradient.
 
         Both come from the plain Laplace approximation, with no correction for its error.
         """
-        start = self._start
-        records = self._records(_OPTIMISER, points, lambda x: start)
-        values, gradients = ([x[key] for x in records] for key in ("logp", "gradient"))
-        return np.array(values), np.reshape(gradients, points.shape)
+        return _gathered(points, self._records(_OPTIMISER, points, self._starts_around(None)))[1:3]
 
-    def densities(self, mode: PosteriorMode, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def densities(self, points: np.ndarray, mode: PosteriorMode) -> tuple[np.ndarray, np.ndarray]:
         """Return the hyperparameters' log posterior at each row of `points`, and a correction.
 
         The correction estimates the exact value minus its Laplace approximation, and is already
@@ -103,31 +133,23 @@ class Evaluations:
         logp, corrections = ([x.get(key, 0) for x in records] for key in ("logp", "correction"))
         return np.array(logp), np.array(corrections)
 
-    def design(self, mode: PosteriorMode, points: np.ndarray) -> DesignEvaluations:
+    def design(self, points: np.ndarray, mode: PosteriorMode | None = None) -> DesignEvaluations:
         """Evaluate the hyperparameters' log posterior at the rows of `points`, for interpolation.
 
         Return the points with the Laplace approximation's values and gradients, and estimates of
         the exact values minus those. The hyperparameters' `mode` only helps to choose starting
         values for the latent field.
         """
-        records = self._records(_DESIGN, points, self._starts_around(mode))
-        logp, gradients, corrections = (
-            np.array([x.get(key, blank) for x in records])
-            for key, blank in (("logp", 0), ("gradient", 0 * mode.point), ("correction", 0))
-        )
-        return DesignEvaluations(points, logp, gradients, corrections)
+        return _gathered(points, self._records(_DESIGN, points, self._starts_around(mode)))
 
     @property
     def offers_information(self) -> bool:
         """Whether the optimiser may use Fisher scoring with the average information matrix.
 
-        All hyperparameters must be on a log or logit scale, and a resumed checkpoint must not have
-        been begun by another optimiser.
+        All hyperparameters must be on a log or logit scale.
         """
-        count = self._checkpoint.count
-        begun_without = count("gradient") > 1 and not count("information")
-        all_logs = bool(self.posterior.hyperprior.is_transformed.all())
-        return all_logs and has_information(self.posterior.plan) and not begun_without
+        logs = self.posterior.hyperprior.is_transformed
+        return bool(len(logs) and logs.all()) and has_information(self.posterior.plan)
 
     def information(self, x: np.ndarray) -> np.ndarray:
         """Return the hyperparameters' average information matrix (as in AI-REML) at the point `x`.
@@ -202,8 +224,10 @@ class Evaluations:
                 self._save(x, outcome)
                 self._advance(1)
         records = [self._checkpoint[kind.name, x] for x in points]
-        for record in records:
+        for x, record in zip(points, records, strict=True):
             self.failure = record.get("failure") or self.failure
+            if kind == _DESIGN or (kind == _OPTIMISER and x.tobytes() not in self._asked):
+                self._asked[x.tobytes()] = kind.name, kind == _DESIGN
         return records
 
     def _compute(
@@ -257,21 +281,32 @@ class Evaluations:
         if outcome.mode and self._can_save_mode:
             self._modes[x.tobytes()] = outcome.mode
 
-    def _starts_around(self, mode: PosteriorMode) -> Callable[[np.ndarray], np.ndarray | None]:
+    def _starts_around(
+        self, mode: PosteriorMode | None
+    ) -> Callable[[np.ndarray], np.ndarray | None]:
         """Return a function from hyperparameters to a guess of the predictors' conditional mode.
 
         It is a linear regression of the first few saved conditional modes on the hyperparameters,
-        standardised around their own posterior `mode`. If too few are saved, it returns the latest
-        conditional mode, or None.
+        standardised around their own posterior `mode`. If that is unknown or too few are saved, it
+        returns the latest conditional mode, or None.
         """
-        first = list(self._modes)[: 4 * len(mode.point) + 2]
-        if len(first) <= len(mode.point):
+        first = list(self._modes)[: 4 * len(mode.point) + 2] if mode else []
+        if not mode or len(first) <= len(mode.point):
             latest = self._start
             return lambda x: latest
         basis = partial(_linear_basis, mode)
         etas = np.array([self._modes[key].eta for key in first])
         coefficients = np.linalg.pinv([basis(np.frombuffer(key)) for key in first]) @ etas
         return lambda x: basis(x) @ coefficients
+
+
+def _gathered(points: np.ndarray, records: list[Record]) -> DesignEvaluations:
+    """Return the `records` of the rows of `points` as arrays, with zeros for what they lack."""
+    logp, gradients, corrections = (
+        np.array([x.get(key, blank) for x in records], float)
+        for key, blank in (("logp", 0), ("gradient", np.zeros(points.shape[1])), ("correction", 0))
+    )
+    return DesignEvaluations(points, logp, gradients.reshape(points.shape), corrections)
 
 
 def _linear_basis(mode: PosteriorMode, x: np.ndarray) -> np.ndarray:

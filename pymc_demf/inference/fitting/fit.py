@@ -145,7 +145,7 @@ def fit(
         everything = complete(model, chain, latents, field_memory, progress, drawing)
 
     diagnostics = assess(posterior.hyperprior.labels, found, evaluations.failure) | {
-        "n_gradients": record.count("gradient") + record.count("point"),
+        "n_gradients": record.count("gradient", "point"),
         "n_values": record.count("density") + len(set(latents.references)) * bool(found.surrogate),
         "sampling_time": time.perf_counter() - began,
     }

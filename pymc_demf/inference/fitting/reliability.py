@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_demf.inference.fitting.explore import Exploration
-from pymc_demf.inference.surrogate.learning import ACCEPTABLE
+from pymc_demf.inference.fitting.other_modes import APART
+from pymc_demf.inference.surrogate.learning import TARGET
 from pymc_demf.results.progress import log
 from pymc_demf.results.weights import K_HAT_LIMIT
 
@@ -44,15 +45,16 @@ def assess(labels: np.ndarray, found: Exploration, failure: str) -> dict[str, fl
             "Give it a proper, tighter prior or an `initval`, or use pm.sample() on "
             "marginalize(model)." + (f" Along the way, {failure}." if failure else "")
         )
-    for less, other in found.lower_modes:
+    for other in found.lower_modes:
+        less = mode.logp - other.logp + np.linalg.slogdet(np.linalg.solve(other.root, mode.root))[1]
         gaps = np.abs(other.point - sample.weights @ sample.points) / sds
-        if other.converged and less < 3 and gaps.max() > 4:
+        if other.converged and less < 3 and gaps.max() > APART:
             problems.append(
                 f"The posterior has a second mode, far off in '{labels[gaps.argmax()]}', with "
                 f"about {np.exp(-less):.2g} times the mass of the one that was drawn from. Use a "
                 "prior that chooses between them."
             )
-    if found.error > ACCEPTABLE:
+    if found.error > 2 * TARGET:
         problems.append(
             f"The approximation to the hyperparameters' posterior has an estimated error of "
             f"{found.error:.2f} sd. For importance sampling instead, pass `proposals`; for exact "

@@ -29,11 +29,15 @@ def has_information(plan: Plan) -> bool:
 
     The data must be Gaussian with independent noise, and there may be no sparse random effects.
     Each field's covariance must be quick to apply through spatial eigenvectors that do not depend
-    on the hyperparameters.
+    on the hyperparameters, and that serve at least ten knots.
     """
     if (design := plan.model.design).coupling:
         return False
-    cheap = (is_modal(x) and 10 * x.mesh.size**3 < plan.cost.flops for x in design.fields)
+    # The answer decides the search's steps, so it must not depend on the memory that is free.
+    flops = sum(min(cost.flops for cost in group.costs.values()) for group in plan.groups)
+    cheap = (is_modal(x) and 10 * x.mesh.size**3 < flops for x in design.fields)
+    if all(x.n_knots < 10 for x in design.fields):
+        return False
     return plan.model.is_quadratic and bool(design.fields) and not design.effects and all(cheap)
 
 

@@ -4,144 +4,134 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from pymc_demf.inference.surrogate.density import DesignEvaluations, ProposalPool, Surrogate
+from pymc_demf.inference.surrogate.density import DesignEvaluations, Surrogate
+from pymc_demf.inference.surrogate.proposal import POOL_SIZE, ProposalPool, student_points
 from pymc_demf.inference.surrogate.spline import farthest_points
 from pymc_demf.inference.surrogate.transform import NormalisingTransform
 from pymc_demf.results.weights import resample
 
-ACCEPTABLE = 0.15
-"""By how many sds the last round of design points may move the posterior, without a warning."""
+TARGET = 0.075
+"""The design is complete when a round of points moves the posterior by fewer sds than this."""
 _N_CANDIDATES = 400
 _TAIL_PROBABILITIES = (0.025, 0.975)
-# The design extends about this many sds into both tails of each normalised coordinate.
-_TAIL_SDS = 3.0
+# A tail holds this share of the mass, and needs a design point within so many sds of its centre.
+_TAIL_MASS, _NEAR = 0.003, 1.3
+# The other design points lie within so many sds in each coordinate.
+_BULK = 3.3
 
 
 class SurrogateFit(NamedTuple):
-    """A fitted surrogate, a proposal sample for it, and an estimate of its error.
+    """A fitted surrogate, a proposal sample with its log-densities there, and an estimated error.
 
     `error` is how far the last round of design points moved the approximate posterior, in standard
-    deviations, as measured by `posterior_shift`.
+    deviations, as measured by `posterior_shift`. It is infinite if the density itself is not finite
+    at some point near the bulk of the posterior, which a surrogate cannot represent.
     """
 
     surrogate: Surrogate
     pool: ProposalPool
+    logp: np.ndarray
     error: float
 
 
 def most_points(k: int) -> int:
-    """Return how many design points in `k` dimensions a Gaussian process can afford."""
-    return 1 + 5200 // (k + 1)
+    """Return the most design points in `k` dimensions, which bounds the Gaussian process's cost."""
+    return min(25 + 20 * k, 1 + 5200 // (k + 1))
 
 
 def fit_surrogate(
     evaluate: Callable[[np.ndarray], DesignEvaluations],
+    known: DesignEvaluations,
     transform: NormalisingTransform,
     is_transformed: np.ndarray,
     max_points: int,
-    tolerance: float,
     rng: np.random.Generator,
-    initial_design: np.ndarray | None = None,
-    initial_may_suffice: bool = True,
-) -> SurrogateFit | None:
-    """Fit a Gaussian process to a log-density in k dimensions, adding up to 2k points a round.
+) -> SurrogateFit:
+    """Fit a Gaussian process to a log-density in k dimensions, adding design points in rounds.
 
-    Return None if the log-density is not finite at an initial design point, or at a later one that
-    is not far out in the tails.
+    A round visits any tail that no point is near, and has at least k + 1 points. The last is one
+    that hardly moves the posterior and leaves no such tail.
 
     Parameters
     ----------
     evaluate : callable
         Returns the log-density and its gradients at each row of an array (n, k).
+    known : DesignEvaluations
+        The evaluations so far, all finite. They are the first round.
     transform : NormalisingTransform
-        The initial transform to nearly standard normal coordinates.
+        The transform to the coordinates in which a first Gaussian approximation is standard.
     is_transformed : array of bool
         Which hyperparameters are on a transformed scale, such as log or logit.
     max_points : int
-        No round is begun that could take the number of evaluations above this, or above twice
-        this if the error is not yet `ACCEPTABLE`.
-    tolerance : float
-        The search stops when a round moves the posterior by less than this many sds.
+        No round is begun that would take the number of new evaluations above this.
     rng : Generator
-        The source of the proposal samples.
-    initial_design : array (n, k), optional
-        The initial design, whose first point must be near the centre. By default, it is the centre
-        and the points two sds from it in both directions along each normalised axis.
-    initial_may_suffice : bool
-        Whether the initial design may suffice, if its error is below half the tolerance.
+        The source of the proposal sample.
     """
     k = len(is_transformed)
-    axes = transform.backward(np.vstack([np.zeros(k), 2 * np.eye(k), -2 * np.eye(k)]))
-    known = evaluate(initial_design := axes if initial_design is None else initial_design)
-    before = None
-    if np.isfinite(known.logp[0]):
-        before = Surrogate(transform, known.where(np.arange(1))._replace(corrections=np.zeros(1)))
-    while before is not None and np.isfinite(known.logp).all():
-        surrogate, pool, weights = _refit_transform(
-            Surrogate(before.transform, known), is_transformed, rng
-        )
-        error = posterior_shift(pool.x, before.weights(pool), weights)
-        # The initial points lie on the axes and miss interactions, so their tolerance is stricter.
-        done = error < (
-            tolerance if len(known.x) > len(initial_design) else initial_may_suffice * tolerance / 2
-        )
-        limit = (
-            max_points
-            if error <= ACCEPTABLE
-            else max(max_points, min(2 * max_points, most_points(k)))
-        )
-        if done or len(known.x) + 2 * k > limit:
-            return SurrogateFit(surrogate, pool, error)
-        # Only distant points can reveal a long tail, so candidates come from a tempered density.
-        tempered = softmax(k / (k + 2.5) * surrogate(pool.x) - pool.logq)
-        candidates = pool.x[np.unique(resample(tempered, _N_CANDIDATES, rng))]
-        t, existing = (surrogate.transform.forward(x)[0] for x in (candidates, known.x))
-        t = t.clip(-1.1 * _TAIL_SDS, 1.1 * _TAIL_SDS)
-        new = _extend_into_tails(t[farthest_points(t, min(2 * k, len(t)), existing)], existing)
-        found = evaluate(surrogate.transform.backward(new))
+    t, count = student_points(POOL_SIZE, k, rng), max(k + 1, 4)
+    before: Callable[[np.ndarray], np.ndarray] = transform.normal_logp
+    # The first points cannot show the tails. A log's skewness there is of the order of its sd.
+    unseen = np.where(is_transformed, np.linalg.norm(transform.root, axis=1), 1).max()
+    is_first, failed = True, np.empty((0, k))
+    while True:
+        surrogate, pool, logp = _refit_transform(Surrogate(transform, known), is_transformed, t)
+        old, new = (softmax(x - pool.logq) for x in (before(pool.x), logp))
+        error = max(posterior_shift(pool.x, old, new), unseen * is_first)
+        fitted = SurrogateFit(surrogate, pool, logp, error)
+        visited = np.vstack([surrogate.design, surrogate.transform.forward(failed)[0]])
+        tails = _unvisited_tails(t, new, visited)
+        if error < TARGET and (is_first or not len(tails)):
+            return fitted
+        # The other points fill the gaps, in a tempered density that reaches further out.
+        tempered = softmax(k / (k + 2.5) * logp - pool.logq)
+        candidates = t[np.unique(resample(tempered, _N_CANDIDATES, rng))]
+        candidates = candidates.clip(-_BULK, _BULK)
+        taken = np.vstack([visited, tails])
+        chosen = farthest_points(candidates, min(count - len(tails), len(candidates)), taken)
+        points = np.vstack([tails, candidates[chosen]])
+        if (max_points := max_points - len(points)) < 0:
+            return fitted
+        found = evaluate(surrogate.transform.backward(points))
         # Far in the tails, as where an sd is almost zero, an evaluation may fail numerically.
-        # Such points are dropped, but still count towards the limit.
-        kept = np.isfinite(found.logp) | (np.abs(new).max(axis=1) < 0.9 * _TAIL_SDS)
-        known, before, max_points = (
-            known.joined(found.where(kept)),
-            surrogate,
-            max_points - int((~kept).sum()),
-        )
-    return None
+        if (np.abs(points[~np.isfinite(found.logp)]).max(axis=1) < 0.8 * _BULK).any():
+            return fitted._replace(error=np.inf)
+        failed = np.vstack([failed, found.x[~np.isfinite(found.logp)]])
+        known = known.joined(found.where(np.isfinite(found.logp)))
+        before, transform, is_first = surrogate, surrogate.transform, False
 
 
-def _extend_into_tails(new: np.ndarray, existing: np.ndarray) -> np.ndarray:
-    """Move the outermost `new` design points out to ±3 in any tail that no point has reached.
+def _unvisited_tails(t: np.ndarray, weights: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """Return as rows the centres of the tails of a weighted sample `t` that lack a `design` point.
 
-    `new` and the earlier design points, `existing`, are rows in coordinates that are nearly
-    standard normal. Both tails of each coordinate are checked. `new` is modified in place and
-    returned.
+    Each coordinate has two tails. Their centres follow any ridge along which the posterior extends.
     """
-    for side in (-1, 1):
-        short = np.flatnonzero((side * np.vstack([new, existing])).max(axis=0) < 0.9 * _TAIL_SDS)
-        new[(side * new).argmax(axis=0)[short], short] = side * _TAIL_SDS
-    return new
+    centres = []
+    for order in np.vstack([t.T, -t.T]).argsort(axis=1):
+        shares = np.diff(np.minimum(np.cumsum(weights[order]), _TAIL_MASS), prepend=0)
+        centres.append(shares @ t[order] / _TAIL_MASS)
+    return np.array(centres)[cdist(centres, design).min(axis=1) > _NEAR]
 
 
 def _refit_transform(
-    surrogate: Surrogate, is_transformed: np.ndarray, rng: np.random.Generator
+    surrogate: Surrogate, is_transformed: np.ndarray, t: np.ndarray
 ) -> tuple[Surrogate, ProposalPool, np.ndarray]:
     """Refit the map that makes the approximate posterior `surrogate` nearly standard normal.
 
-    Return the surrogate rebuilt in the new coordinates, a Student-t proposal sample and its
-    importance weights. It refits up to three times, until the effective sample size exceeds 40%.
-    `is_transformed` marks the log and logit coordinates.
+    Return the surrogate rebuilt in the new coordinates, the proposal sample that the Student-t
+    points `t` give in those, and the surrogate's log-densities there. It refits up to three times,
+    until the effective sample size exceeds 40%. `is_transformed` marks log and logit coordinates.
     """
     for iteration in range(4):
-        weights = surrogate.weights(pool := ProposalPool.drawn(surrogate.transform, rng))
+        pool = ProposalPool.of(surrogate.transform, t)
+        weights = softmax((logp := surrogate(pool.x)) - pool.logq)
         if iteration == 3 or (iteration and len(weights) * np.square(weights).sum() < 2.5):
             break
-        surrogate = Surrogate(
-            surrogate.transform.refitted(pool.x, weights, is_transformed), surrogate.known
-        )
-    return surrogate, pool, weights
+        transform = surrogate.transform.refitted(pool.x, weights, is_transformed)
+        surrogate = Surrogate(transform, surrogate.known, surrogate.kernel)
+    return surrogate, pool, logp
 
 
 def posterior_shift(x: np.ndarray, old: np.ndarray, new: np.ndarray) -> float:

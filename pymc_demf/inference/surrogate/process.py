@@ -5,7 +5,7 @@ Matérn 5/2 term for each coordinate. With many hyperparameters, most of the dep
 is each coordinate's own skewness, and the additive part lets every gradient inform that.
 """
 
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -14,59 +14,75 @@ from scipy.spatial.distance import cdist
 # The candidate length scales and additive weights, and the additive kernel's fixed length scale.
 _LENGTHS, _WEIGHTS, _ADDITIVE_LENGTH = (3.0, 6.0, 14.0), (0.02, 1.0, 30.0), 5.0
 # The kernel is chosen on about this many values and partial derivatives, to bound the cost.
-_MAX_SELECTION_SIZE = 500
+_MAX_SELECTION_SIZE = 240
 # The additive components are tabulated on this grid, so that they are cheap to evaluate.
-_GRID = np.linspace(-12, 12, 961)
+_GRID = 2 * np.sinh(np.linspace(-2.5, 2.5, 241))
+# Arrays of this many values stay in the processor's cache.
+_CACHED_VALUES = 12_000
+
+
+class Kernel(NamedTuple):
+    """The isotropic kernel's length scale, and the weight of the additive kernel beside it."""
+
+    length: float
+    weight: float
 
 
 class GaussianProcess:
     """The posterior mean of a Gaussian process, given `values` and `gradients` at the points `t`.
 
     `t` and `gradients` have shape (n, k). `nugget` is each point's noise variance, relative to the
-    prior variance. The constant mean is estimated by generalised least squares. The length scale
-    and the weight of the additive kernel maximise the profile likelihood over a small grid.
+    prior variance. The constant mean is estimated by generalised least squares. Unless the `kernel`
+    is given, it maximises the profile likelihood over a small grid.
     """
 
     def __init__(
-        self, t: np.ndarray, values: np.ndarray, gradients: np.ndarray, nugget: np.ndarray
+        self,
+        t: np.ndarray,
+        values: np.ndarray,
+        gradients: np.ndarray,
+        nugget: np.ndarray,
+        kernel: Kernel | None = None,
     ) -> None:
         self._t, data = t, np.column_stack([values, gradients])
-        subset = np.argsort(nugget, kind="stable")[: max(_MAX_SELECTION_SIZE // data.shape[1], 8)]
-        additive = _additive_covariance(t[subset])
-        isotropic = {length: _isotropic_covariance(t[subset], length) for length in _LENGTHS}
-        self._length, weight = max(
-            product(_LENGTHS, _WEIGHTS),
-            key=lambda x: _fit_kernel(
-                isotropic[x[0]] + x[1] * additive, data[subset], nugget[subset]
-            )[0],
-        )
-        kernel = _isotropic_covariance(t, self._length) + weight * _additive_covariance(t)
-        _, self._mean, coefficients = _fit_kernel(kernel, data, nugget)
-        self._value_coefficients, self._gradient_coefficients = (
-            coefficients[:, 0],
-            coefficients[:, 1:],
-        )
+        self.kernel = length, weight = _best_kernel(t, data, nugget) if kernel is None else kernel
+        covariance = _isotropic_covariance(t, length) + weight * _additive_covariance(t)
+        _, self._mean, coefficients = _fit_kernel(covariance, data, nugget)
+        self._of_values, self._of_gradients = coefficients[:, 0], coefficients[:, 1:]
         self._tables = []
-        for coordinate, column in zip(t.T, self._gradient_coefficients.T, strict=True):
+        for coordinate, column in zip(t.T, self._of_gradients.T, strict=True):
             d = _GRID[:, None] - coordinate
             covariance, gradient_factor, _ = _matern(np.abs(d), _ADDITIVE_LENGTH)
-            self._tables.append(
-                weight * (covariance @ self._value_coefficients + (gradient_factor * d) @ column)
-            )
+            table = covariance @ self._of_values + (gradient_factor * d) @ column
+            self._tables.append(weight * table)
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
         """Return the Gaussian process's posterior mean at each row of `t`."""
-        covariance, gradient_factor, _ = _matern(cdist(t, self._t), self._length)
-        along = t @ self._gradient_coefficients.T - (self._t * self._gradient_coefficients).sum(
-            axis=1
-        )
+        offsets, parts = (self._t * self._of_gradients).sum(axis=1), []
+        for rows in np.array_split(t, 1 + len(t) * len(self._t) // _CACHED_VALUES):
+            covariance, gradient_factor, _ = _matern(cdist(rows, self._t), self.kernel.length)
+            along = np.einsum("ij,ij->i", gradient_factor @ self._of_gradients, rows)
+            parts.append(covariance @ self._of_values + along - gradient_factor @ offsets)
         additive = sum(np.interp(x, _GRID, y) for x, y in zip(t.T, self._tables, strict=True))
-        return (
-            self._mean
-            + covariance @ self._value_coefficients
-            + np.einsum("ij,ij->i", gradient_factor, along)
-            + additive
-        )
+        return self._mean + np.concatenate(parts) + additive
+
+
+def _best_kernel(t: np.ndarray, data: np.ndarray, nugget: np.ndarray) -> Kernel:
+    """Return the candidate kernel with the highest profile likelihood, on a subset of the points.
+
+    Each row of `data` holds the value and gradient at a row of `t`, with the noise `nugget`.
+    """
+    count = max(_MAX_SELECTION_SIZE // data.shape[1], 8)
+    subset = np.lexsort([-np.arange(len(t)), nugget])[:count]
+    additive, scores = _additive_covariance(t[subset]), {}
+    for length in _LENGTHS:
+        isotropic = _isotropic_covariance(t[subset], length)
+        for weight in _WEIGHTS:
+            covariance = isotropic + weight * additive
+            scores[Kernel(length, weight)] = _fit_kernel(covariance, data[subset], nugget[subset])[
+                0
+            ]
+    return max(scores, key=scores.__getitem__)
 
 
 def _matern(distance: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -94,7 +110,7 @@ def _isotropic_covariance(t: np.ndarray, length: float) -> np.ndarray:
     kernel[..., 1:, 0] = -kernel[..., 0, 1:]
     kernel[..., 1:, 1:] = (-hessian_factor[..., None] * d)[..., None] * d[..., None, :]
     kernel[..., range(1, k + 1), range(1, k + 1)] += gradient_factor[..., None]
-    return kernel.transpose(0, 2, 1, 3)
+    return np.ascontiguousarray(kernel.transpose(0, 2, 1, 3))
 
 
 def _additive_covariance(t: np.ndarray) -> np.ndarray:
@@ -104,12 +120,12 @@ def _additive_covariance(t: np.ndarray) -> np.ndarray:
     (n, k) the result has shape (n, k + 1, n, k + 1), with each point's value before its partial
     derivatives.
     """
-    n, k = t.shape
-    kernel = np.zeros((n, k + 1, n, k + 1))
-    for j in range(k):
-        kernel[:, :: j + 1, :, :: j + 1][:, :2, :, :2] += _isotropic_covariance(
-            t[:, [j]], _ADDITIVE_LENGTH
-        )
+    (n, k), d = t.shape, t.T[:, :, None] - t.T[:, None]
+    covariance, gradient_factor, hessian_factor = _matern(np.abs(d), _ADDITIVE_LENGTH)
+    kernel, own = np.zeros((n, k + 1, n, k + 1)), np.arange(1, k + 1)
+    kernel[:, 0, :, 0] = covariance.sum(axis=0)
+    kernel[:, 0, :, own], kernel[:, own, :, 0] = gradient_factor * d, -gradient_factor * d
+    kernel[:, own, :, own] = gradient_factor - hessian_factor * d * d
     return kernel
 
 
@@ -127,7 +143,9 @@ def _fit_kernel(
     matrix[np.diag_indices(data.size)] *= 1 + np.repeat(nugget, data.shape[1])
     factor = linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
     is_value = np.resize(np.eye(data.shape[1])[0], data.size)
-    whole, unit = linalg.cho_solve(factor, np.column_stack([data.ravel(), is_value])).T
+    whole, unit = linalg.cho_solve(
+        factor, np.column_stack([data.ravel(), is_value]), check_finite=False
+    ).T
     mean = whole @ is_value / (unit @ is_value)
     coefficients = whole - mean * unit
     misfit = max(coefficients @ (data.ravel() - mean * is_value), 1e-30)

@@ -22,6 +22,10 @@ class Spline:
         """Return the matrix (point, node) that maps values at the nodes to those at `points`."""
         return self._basis(points) @ self._inverse
 
+    def interpolate(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return the spline through `values`, one for each node, at the rows of `points`."""
+        return self._basis(points) @ (self._inverse @ values)
+
     def _basis(self, points: np.ndarray) -> np.ndarray:
         """Return the basis at `points`: the cubed distances to the nodes, then the linear trend."""
         distance = cdist(points, self.nodes)

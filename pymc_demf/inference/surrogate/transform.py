@@ -56,33 +56,33 @@ class NormalisingTransform(NamedTuple):
             centre, covariance + (1 - data_weight) * self.root @ self.root.T, is_transformed
         )
         z, fits = linear.whitened(x), []
+        sign, size = np.sign(z), np.log1p(np.abs(z))
+        mean_size = weights @ (sign * size)
         for power in _POWERS:
-            transformed, log_derivative = _yeo_johnson(z, power)
-            variance = (
-                data_weight * weights @ (transformed - weights @ transformed) ** 2 + 1 - data_weight
-            )
-            score = weights @ log_derivative - np.log(variance) / 2 - 5 * (power - 1) ** 2 / ess
-            fits.append(
-                [
-                    score,
-                    np.full(len(is_transformed), power),
-                    weights @ transformed,
-                    np.sqrt(variance),
-                ]
-            )
+            exponent = 1 + sign * (power - 1)
+            transformed = sign * (np.exp(exponent * size) - 1) / exponent
+            mean = weights @ transformed
+            variance = data_weight * (weights @ transformed**2 - mean**2) + 1 - data_weight
+            score = (power - 1) * mean_size - np.log(variance) / 2 - 5 * (power - 1) ** 2 / ess
+            fits.append([score, np.full(len(mean), power), mean, np.sqrt(variance)])
         table = np.array(fits)
         best = table[table[:, 0].argmax(axis=0), 1:, np.arange(len(is_transformed))]
         return NormalisingTransform(centre, linear.root, *best.T)
 
     def whitened(self, x: np.ndarray) -> np.ndarray:
         """Return each row of `x` centred and linearly mapped to about unit covariance."""
-        return np.linalg.solve(self.root, (x - self.centre).T).T
+        return (x - self.centre) @ np.linalg.inv(self.root).T
 
     def forward(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Map each row of `x` to nearly standard normal coordinates t; return t and log|dt/dx|."""
         transformed, log_derivative = _yeo_johnson(self.whitened(x), self.powers)
         constant = np.log(self.scale).sum() + np.linalg.slogdet(self.root)[1]
         return (transformed - self.shift) / self.scale, log_derivative.sum(axis=1) - constant
+
+    def normal_logp(self, x: np.ndarray) -> np.ndarray:
+        """Return the log-density at the rows of `x`, up to a constant, if t is standard normal."""
+        t, log_jacobian = self.forward(x)
+        return log_jacobian - np.square(t).sum(axis=1) / 2
 
     def backward(self, t: np.ndarray) -> np.ndarray:
         """Map each row of nearly standard normal coordinates `t` back to the hyperparameters."""
@@ -101,7 +101,8 @@ class NormalisingTransform(NamedTuple):
         return gradients_z * self.scale * np.exp(-_yeo_johnson(z, self.powers)[1])
 
 
-def _yeo_johnson(z: np.ndarray, powers: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+def _yeo_johnson(z: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the Yeo-Johnson transformation of `z`, and the log of its derivative, elementwise."""
-    power, size = np.where(z < 0, 2 - powers, powers), np.log1p(np.abs(z))
-    return np.sign(z) * np.expm1(power * size) / power, (power - 1) * size
+    sign, size = np.sign(z), np.log1p(np.abs(z))
+    power = 1 + sign * (powers - 1)
+    return sign * np.expm1(power * size) / power, (power - 1) * size

@@ -13,6 +13,7 @@ from cases import (
     THETA,
     Survey,
     assert_same,
+    assert_same_posterior,
     count_model,
     damaged,
     quiet_fit,
@@ -55,14 +56,19 @@ def test_a_killed_fit_resumes(tmp_path):
 
 
 def test_a_checkpoint_of_version_1_resumes(tmp_path):
+    """Its search took other steps than today's, so the fit goes on from its highest point."""
     text = (Path(__file__).parents[2] / "data" / "checkpoint_1.jsonl").read_text()
     (path := tmp_path / "fit.jsonl").write_text(text)
     assert [Checkpoint(path, 0, False).count(kind) for kind in ("gradient", "density")] == [17, 50]
     model = Survey().gaussian_model()
-    resumed, whole = (quiet_fit(model, 10, proposals=32, checkpoint=x) for x in (path, None))
-    for name in (*THETA, "beta"):
-        np.testing.assert_allclose(resumed.posterior[name], whole.posterior[name], rtol=1e-3)
-    assert path.read_text().startswith(text)
+    fresh = tmp_path / "fresh.jsonl"
+    resumed, whole = (quiet_fit(model, 2000, checkpoint=x) for x in (path, fresh))
+    assert_same_posterior(resumed, whole, [*THETA, "noise", "beta"], shift=0.1, ratio=0.1)
+    assert (recorded := path.read_text()).startswith(text)
+    searched = [Checkpoint(x, 0, False).count("gradient") for x in (path, fresh)]
+    assert searched[0] - 17 == 0 < searched[1] - 1
+    assert_same(quiet_fit(model, 2000, checkpoint=path), resumed)
+    assert path.read_text() == recorded
 
 
 def test_a_foreign_checkpoint_is_refused_and_left_alone(tmp_path):

@@ -45,16 +45,19 @@ def test_scoring_finds_an_sd_in_a_few_steps(start):
         points.append(x)
         return -1e4 * (x + np.exp(-2 * x) / 2)[0], 1e4 * (np.exp(-2 * x) - 1)
 
-    mode = optimise.fisher_scoring(density, lambda x: 2e4 * np.exp(-2 * x)[None], np.full(1, start))
-    assert abs(mode.point[0]) < mode.root[0, 0]
+    def information(x):
+        return 2e4 * np.exp(-2 * x)[None]
+
+    x, root = optimise.climb(density, np.full(1, start), np.eye(1), [True], 0.5, information)
+    assert abs(x[0]) < abs(root[0, 0])
     assert len(points) <= 7
 
 
 @pytest.mark.slow
 def test_scoring_changes_no_posterior_and_resumes(tmp_path, monkeypatch):
-    """The model is large enough for Fisher scoring, which importance sampling never uses."""
-    model, path, other = long_model(knots=40), tmp_path / "fit.jsonl", tmp_path / "other.jsonl"
-    usual = quiet_fit(model, proposals=128, field_memory=0, checkpoint=other)
+    """The model is large enough for Fisher scoring."""
+    model, path = long_model(knots=40), tmp_path / "fit.jsonl"
+    usual = quiet_fit(model, proposals=128, field_memory=0)
     scored = quiet_fit(model, field_memory=0, checkpoint=path)
     assert_same_posterior(scored, usual, [*THETA, "noise"], shift=0.2, ratio=0.15)
     assert '"information"' in (recorded := path.read_text())
@@ -65,6 +68,3 @@ def test_scoring_changes_no_posterior_and_resumes(tmp_path, monkeypatch):
     assert path.read_text() == recorded
     # Only the start and the design points, whose latent means are not recorded, are searched again.
     assert len(searches) == 1 + recorded.count('"point"')
-
-    quiet_fit(model, 10, field_memory=0, checkpoint=other)
-    assert '"information"' not in other.read_text()

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 from pymc_demf.inference.surrogate.density import DesignEvaluations, Surrogate
-from pymc_demf.inference.surrogate.learning import fit_surrogate
+from pymc_demf.inference.surrogate.learning import fit_surrogate, most_points
 from pymc_demf.inference.surrogate.transform import NormalisingTransform
 
 
@@ -35,9 +35,8 @@ def skewed(size, seed):
 @pytest.mark.parametrize("size", slow_except([1, 3, 10, 20], 1, 3))
 def test_moments_and_tails(size):
     (evaluate, transform, exact), rng = skewed(size, 0), np.random.default_rng(1)
-    learnt = fit_surrogate(
-        evaluate, transform, np.ones(size, bool), max(1 + 10 * size, 49), 0.06, rng
-    )
+    known = evaluate(transform.centre[None])
+    learnt = fit_surrogate(evaluate, known, transform, np.ones(size, bool), most_points(size), rng)
     draws, sd = learnt.surrogate.draw(10_000, rng)[0], exact.std(axis=0)
     assert len(np.unique(draws[:, 0])) == len(draws)
     assert_allclose((draws.mean(axis=0) - exact.mean(axis=0)) / sd, 0, atol=0.1)
