@@ -13,7 +13,7 @@ all together.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
 from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction
 from pymc_demf.gmrf.laplace.local import Neighbourhood, normal_rule
@@ -43,9 +43,9 @@ def correction(
     that this term causes. `covariance_times` multiplies a vector by their posterior covariance
     matrix. The likelihood's Hessian must be diagonal.
     """
-    rows, weight = mode.rows, mode.rows.curvature.diagonal
+    rows, weight, eta = mode.rows, mode.rows.curvature.diagonal, mode.eta
     d = np.vstack([np.zeros_like(sd), shift + sd * _NODES])
-    at_nodes = [rows, *(likelihood(mode.eta + step) for step in d[1:])]
+    at_nodes = [rows, *(likelihood(eta + step) for step in d[1:])]
     gradients = np.array([x.gradient for x in at_nodes])
     curvatures = np.array([x.curvature.diagonal for x in at_nodes])
 
@@ -69,11 +69,19 @@ def correction(
     log_terms = np.where(np.isfinite(excess[1:]), excess[1:], -np.inf) + _LOG_WEIGHTS
     # An sd is zero if coefficients with complete separation account for all of the variance.
     least = 1e-6 * np.sqrt(mode.posterior.variances) + 1e-300
-    mean_gradient = (softmax(log_terms, axis=0) * _NODES).sum(axis=0) / np.maximum(sd, least)
+    log_totals, masses = _normalised(log_terms)
+    mean_gradient = _NODES[:, 0] @ masses / np.maximum(sd, least)
     cross_terms = (
         mean_gradient @ covariance_times(mean_gradient) - np.square(mean_gradient * sd).sum()
     )
-    return float(skew @ shift / 2 + logsumexp(log_terms, axis=0).sum() + cross_terms / 2)
+    return float(skew @ shift / 2 + log_totals.sum() + cross_terms / 2)
+
+
+def _normalised(log_terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log of each column's sum of exp(`log_terms`), and each term's share of that."""
+    terms = np.exp(log_terms - (largest := log_terms.max(axis=0)))
+    totals = terms.sum(axis=0)
+    return largest + np.log(totals), terms / totals
 
 
 def _gradient_over_step(h: np.ndarray, gradients: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
@@ -86,8 +94,10 @@ def _gradient_over_step(h: np.ndarray, gradients: np.ndarray, curvatures: np.nda
     growth = np.log(curvatures[1] / curvatures[0])
     share = np.where(np.abs(growth) < 1e-4, 0.5 - growth / 12, 1 / growth - 1 / np.expm1(growth))
     exponential = gradients[0] + share * (gradients[1] - gradients[0])
+    if (is_concave := curvatures > 0).all():
+        return exponential
     quartic = gradients.mean(axis=0) + h * (curvatures[1] - curvatures[0]) / 12
-    return np.where((curvatures > 0).all(axis=0), exponential, quartic)
+    return np.where(is_concave.all(axis=0), exponential, quartic)
 
 
 def coupled_correction(
@@ -115,19 +125,19 @@ def coupled_correction(
         at = local.shift + nodes[:, None]
         remainders = np.array([local.change(x + local.offset) for x in at])
         remainders -= np.einsum("nia,ia->ni", at + local.offset, gradient)
-        remainders += np.einsum("nia,nia->ni", np.einsum("iab,nib->nia", weight, at), at) / 2
+        remainders += np.einsum("ina,nia->ni", at.swapaxes(0, 1) @ weight, at) / 2
         log_terms = np.where(np.isfinite(remainders), remainders, -np.inf) + log_weights[:, None]
         # Each factor gives up the linear part of its remainder, which is integrated exactly below.
         linear = np.zeros_like(gradient)
         for _ in range(_CENTRING_STEPS):
-            mass = softmax(tilted := log_terms - nodes @ linear.T, axis=0)
+            log_totals, mass = _normalised(log_terms - nodes @ linear.T)
             mean = mass.T @ nodes
             slope = linear + mean
             if np.abs(mean).max() < _CENTRED:
                 break
             spread = mass.T @ np.square(nodes).sum(axis=1) - np.square(mean).sum(axis=1)
             linear = linear + mean / np.maximum(spread - batch.size + 1, 1)[:, None]
-        total += logsumexp(tilted, axis=0).sum() - np.square(mean).sum() / 2
+        total += log_totals.sum() - np.square(mean).sum() / 2
         np.add.at(slopes, batch.arguments, np.einsum("iab,ia->ib", local.whitening, slope))
     rest = curvature.to_predictors(slopes) - skew
     return float(total + rest @ covariance_times(rest) / 2)

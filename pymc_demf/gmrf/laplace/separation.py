@@ -13,13 +13,14 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from pymc_demf.gmrf.laplace import profiles
 from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction
 from pymc_demf.gmrf.laplace.mode import ConditionalMode
 from pymc_demf.gmrf.solvers.curvature.matrices import CoupledCurvature
-from pymc_demf.gmrf.solvers.posterior import Solution
+from pymc_demf.gmrf.solvers.interface import NotPositiveDefinite
+from pymc_demf.gmrf.solvers.posterior import Solution, covariance_root
 
 # This is the skewness of a log-rate with a total count of five, whose Gaussian sd is 5% too small.
 _MIN_SKEWNESS = 0.45
@@ -208,10 +209,9 @@ def find_separation(
         return None
     try:
         information = prior.covariates.T @ mode.posterior.curvature.times(prior.covariates)
-        factor = linalg.cholesky(prior.precision + information)
-    except linalg.LinAlgError:  # The prior is so tight that the data are lost in rounding.
+        root = covariance_root(prior.precision + information)
+    except NotPositiveDefinite:  # The prior is so tight that the data are lost in rounding.
         return None
-    root = linalg.solve_triangular(factor, np.eye(len(factor)))
     loadings = prior.covariates @ root
     variances = np.square(loadings).sum(axis=1)
     from_prior = np.einsum("ij,ij->i", loadings @ (root.T @ prior.precision @ root), loadings)

@@ -159,7 +159,9 @@ def pull_back(field: Field, theta: np.ndarray, *adjoints: Adjoint) -> np.ndarray
             stepped[at] += 1j * steps[at]
             moved = scales_at(field, field.split(stepped))
             local = name in PARAMETERS and name in field.varying
+            total = np.zeros(())
             for key, bar in (item for adjoint in adjoints for item in adjoint.items()):
-                change = np.imag(getattr(moved, key)) * bar
-                gradient[at] += change if local and np.shape(change) == at.shape else np.sum(change)
+                change = np.asarray(getattr(moved, key).imag * bar)
+                total = total + (change if local and change.shape == at.shape else change.sum())
+            gradient[at] = total
     return gradient / steps

@@ -99,10 +99,10 @@ class _SparseFactor:
 
     def __init__(self, solver: SparseCholesky, given: PrecisionInputs) -> None:
         self._solver, self._a = solver, gram.matrix(solver.rows, given.entries)
-        self._scales = scales = given.scales
+        self._scales, self._transposed = given.scales, self._a.T
         values = self._prior_values(given.precisions)
         gram.add_products(solver.rows, self._a.data, given.w, *solver.pattern, values)
-        self._priors = list(map(determinant.log_det, solver.design.fields, scales))
+        self._priors = list(map(determinant.log_det, solver.design.fields, self._scales))
         self._factor, log_det = supernodal.factorise(solver.plan, values)
         self.log_det = log_det - sum(value for value, _ in self._priors)
         if not np.isfinite(self.log_det):
@@ -130,7 +130,7 @@ class _SparseFactor:
         return solver.solve(self._factor, b), solver.solve(factor, b)
 
     def solve(self, r: np.ndarray) -> np.ndarray:
-        return self._solver.solve(self._factor, self._a.T @ r)
+        return self._solver.solve(self._factor, self._transposed @ r)
 
     def project(self, x: np.ndarray) -> np.ndarray:
         return self._a @ x
@@ -157,9 +157,10 @@ class _SparseFactor:
         )
 
     def variances(self) -> np.ndarray:
-        a, products = self._a, self._design_times_inverse()
-        products *= a.data
-        return sparse.csr_array((products, a.indices, a.indptr), a.shape) @ np.ones(a.shape[1])
+        products = self._design_times_inverse() * self._a.data
+        return np.bincount(
+            self._solver.design.rows[self._solver.rows.order], products, self._a.shape[0]
+        )
 
     def covariances(self) -> np.ndarray:
         covariances = np.empty(len(self._a.data))

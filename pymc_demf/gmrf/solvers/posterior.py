@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from pymc_demf.gmrf.prior.scales import pull_back, scales_at
 from pymc_demf.gmrf.solvers.constraint import constrained
@@ -194,21 +194,17 @@ class Posterior:
             explained[:, :count],
         )
         np.subtract(prior.covariates, self._adjusted_covariates, out=self._adjusted_covariates)
-        try:
-            factor = linalg.cholesky(
-                prior.precision + weighted[:, :count].T @ self._adjusted_covariates
-            )
-        except (linalg.LinAlgError, ValueError):
-            raise NotPositiveDefinite from None
+        self.root = covariance_root(
+            prior.precision + weighted[:, :count].T @ self._adjusted_covariates
+        )
         self._first = (
             None
             if first is None
             else (first, [x[..., count:] for x in solutions], explained[:, count:])
         )
-        self.root = linalg.solve_triangular(factor, np.eye(len(factor)))
         self._covariance = self.root @ self.root.T
         self.log_det = sum(part.factorisation.log_det for part in self._parts)
-        self.log_det += 2 * (np.log(np.diag(factor)).sum() - prior.constant)
+        self.log_det -= 2 * (np.log(np.diag(self.root)).sum() + prior.constant)
 
     def _solve_fields(self, r: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         """Return H⁻¹Aᵀr and A H⁻¹Aᵀr, for the fields and random effects without the fixed effects.
@@ -424,8 +420,8 @@ class Posterior:
             entries, weights = np.empty_like(self._rows.entries), self._rows.weights
             by_row = self._rows.right_hand_side(by_row)
             with_coefficients = self._rows.from_predictors(with_coefficients)
-        mixing = np.pad(self._covariance / 2, ((2, 0), (1, 0)))
-        mixing[:2, 0] = 0.5, 1
+        mixing = np.zeros((len(self.root) + 2, len(self.root) + 1))
+        mixing[:2, 0], mixing[2:, 1:] = (0.5, 1), self._covariance / 2
         for (group, part), x, z in zip(self._pairs, mode_and_shift.fields, self._z, strict=True):
             joined = np.concatenate([x, z], axis=-1)
             entries_bar = np.empty(0)
@@ -444,6 +440,19 @@ class Posterior:
         precision = -(self._covariance + outer_products) / 2
         entries = self._rows.pull_back(entries) if with_design else entries
         return Prior(offset_bar, parameters, entries, covariates, precision, np.ones(()))
+
+
+def covariance_root(precision: np.ndarray) -> np.ndarray:
+    """Return the upper triangular R for which R Rᵀ is the inverse of a dense `precision` matrix.
+
+    Raise `NotPositiveDefinite` if there is none.
+    """
+    if not len(precision):
+        return precision
+    factor, failed = lapack.dpotrf(precision, clean=True)
+    if failed or not np.isfinite(factor).all():
+        raise NotPositiveDefinite
+    return lapack.dtrtri(factor)[0]
 
 
 def _matmul_last_axis(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:

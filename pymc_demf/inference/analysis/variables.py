@@ -1,13 +1,14 @@
 """The hyperparameters and their prior, and the variables that are derived after inference."""
 
 from collections.abc import Container
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Values
@@ -44,7 +45,18 @@ class Hyperparameters:
 
         Raise `NotLatentGaussian` if any hyperparameter is discrete.
         """
-        return Hyperprior(self._model, self.names, locations(self._flat, self.names))
+        return Hyperprior(self._model, self.names, locations(self._flat, self.names), self._parts())
+
+    def _parts(self) -> list[int]:
+        """Return a label for each hyperparameter, which differs between independent parts.
+
+        Two variables are in one part if some observed variable or Potential depends on both.
+        """
+        labels = {name: i for i, name in enumerate(self._flat.inputs)}
+        for name in self._flat.likelihood_names:
+            joined = {labels[x] for x in self._flat.free_ancestors([name])}
+            labels = {x: min(joined) if i in joined else i for x, i in labels.items()}
+        return [labels[name] for name in self.names]
 
 
 class Hyperprior:
@@ -59,9 +71,12 @@ class Hyperprior:
     is_transformed : whether each coordinate is a transform of its variable, and so has no units
     is_signed : whether each coordinate belongs to a variable that may be negative
     is_location : whether each belongs to one of `located`, which act as a phase or a threshold
+    parts : the label, from `parts`, of the independent part of the posterior that each belongs to
     """
 
-    def __init__(self, model: pm.Model, names: list[str], located: Container[str]) -> None:
+    def __init__(
+        self, model: pm.Model, names: list[str], located: Container[str], parts: list[int]
+    ) -> None:
         rvs = [model[name] for name in names]
         for rv in rvs:
             if not rv.dtype.startswith("float"):
@@ -71,25 +86,20 @@ class Hyperprior:
         starts = starting_point(model, names, transformed=True)
         self.start = np.concatenate([np.empty(0), *map(np.ravel, starts)])
         sizes = [start.size for start in starts]
-        self.labels = np.repeat(names, sizes)
+        self.labels, self.parts = np.repeat(names, sizes), np.repeat(parts, sizes)
         transformed = [model.rvs_to_transforms[rv] is not None for rv in rvs]
         self.is_transformed = np.repeat(transformed, sizes).astype(bool)
 
-        x, ends = pt.dvector("x"), np.cumsum(sizes, dtype=int)
-        pieces = {
-            var: x[end - start.size : end].reshape(start.shape).astype(var.dtype)
-            for var, start, end in zip(value_vars, starts, ends, strict=True)
-        }
-        logp, *values = clone_replace(simplified(graph), pieces)
-        adjoints = [
-            value.type.clone(dtype="float64", shape=(None,) * value.ndim)() for value in values
+        ends = np.cumsum(sizes, dtype=int)
+        self._places = [
+            (slice(end - x.size, end), x.shape) for x, end in zip(starts, ends, strict=True)
         ]
-        cost = logp + sum(
-            (v.ravel() * adjoint.ravel()).sum() for v, adjoint in zip(values, adjoints, strict=True)
-        )
-        self._forward = Interpreted([x], [logp].copy)
-        self._values = Interpreted([x], values.copy)
-        self._backward = Interpreted([x, *adjoints], lambda: gradients(cost, [x]))
+        logp, *values = simplified(graph)
+        adjoints = [value.type.clone(dtype="float64")() for value in values]
+        cost = pt.add(logp, *((v * bar).sum() for v, bar in zip(values, adjoints, strict=True)))
+        self._forward = Interpreted(value_vars, [logp].copy)
+        self._values = Interpreted(value_vars, values.copy)
+        self._backward = Interpreted(value_vars + adjoints, partial(gradients, cost, value_vars))
         signed = [(lowest < 0).any() for lowest in self.values(np.full(len(self.start), -30.0))]
         self.is_signed = np.repeat(signed, sizes).astype(bool)
         self.is_location = np.repeat([name in located for name in names], sizes).astype(bool)
@@ -99,11 +109,11 @@ class Hyperprior:
 
         It includes the log-likelihood of any data that depend on no latent Gaussian variable.
         """
-        return float(self._forward(x)[0])
+        return float(self._forward(*self._split(x))[0])
 
     def values(self, x: np.ndarray) -> Values:
         """Return the hyperparameters on their own scales, given the unconstrained vector `x`."""
-        return self._values(x)
+        return self._values(*self._split(x))
 
     def gradient(self, x: np.ndarray, derivatives: Values) -> np.ndarray:
         """Return the gradient of the log prior plus another function, in unconstrained coordinates.
@@ -112,7 +122,12 @@ class Hyperprior:
         gradient there, such as a log marginal likelihood's, in each hyperparameter on its own
         scale.
         """
-        return self._backward(x, *derivatives)[0]
+        pieces = self._backward(*self._split(x), *derivatives)
+        return np.concatenate([np.empty(0), *map(np.ravel, pieces)])
+
+    def _split(self, x: np.ndarray) -> Values:
+        """Return the unconstrained vector `x` as one array for each hyperparameter."""
+        return [x[own].reshape(shape) for own, shape in self._places]
 
 
 class Derivation(NamedTuple):

@@ -21,7 +21,7 @@ from pymc_demf.inference.fitting.optimise import PosteriorMode, find_posterior_m
 from pymc_demf.inference.fitting.other_modes import other_modes
 from pymc_demf.inference.surrogate.density import DesignEvaluations, Surrogate
 from pymc_demf.inference.surrogate.learning import TARGET, fit_surrogate, most_points
-from pymc_demf.inference.surrogate.transform import NormalisingTransform
+from pymc_demf.inference.surrogate.transform import Coordinates, NormalisingTransform
 from pymc_demf.results.progress import Progress
 from pymc_demf.results.weights import pareto_smooth, resample
 
@@ -111,8 +111,8 @@ def _around(
     `_HigherPoint`.
     """
     hyperprior, size = evaluations.posterior.hyperprior, len(mode.point)
-    is_transformed = hyperprior.is_transformed
-    transform = NormalisingTransform.gaussian(mode.point, mode.root @ mode.root.T, is_transformed)
+    coordinates = Coordinates(hyperprior.is_transformed, hyperprior.parts)
+    transform = NormalisingTransform.gaussian(mode.point, mode.root @ mode.root.T, coordinates)
 
     def evaluate(points: np.ndarray) -> DesignEvaluations:
         """Return the log posterior, its gradient and its correction at the design `points`."""
@@ -132,7 +132,7 @@ def _around(
         progress.stage("Evaluating design points around the mode")
         limit = 0 if proposals else most_points(size)
         surrogate, pool, logp, error = fit_surrogate(
-            evaluate, evaluations.known_around(mode), transform, is_transformed, limit, rng
+            evaluate, evaluations.known_around(mode), transform, limit, rng
         )
         sample = WeightedSample(pool.x, logp, *pareto_smooth(logp - pool.logq))
         possible = (hyperprior.logp(x) > -np.inf for x in _outermost(surrogate, sample))
@@ -142,7 +142,7 @@ def _around(
     if surrogate_only:
         raise NotInterpolated
     progress.stage("Importance sampling", count := number_of_proposals(proposals, size))
-    sample = importance_sample(density, transform, is_transformed, count, rng)
+    sample = importance_sample(density, transform, count, rng)
     corrections = np.array([evaluations.correction(x) for x in sample.points])
     return Exploration(mode, sample, corrections, None, 0.0)
 

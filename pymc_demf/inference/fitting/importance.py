@@ -35,7 +35,6 @@ def number_of_proposals(proposals: int | None, size: int) -> int:
 def importance_sample(
     logp: Callable[[np.ndarray], np.ndarray],
     transform: NormalisingTransform,
-    is_transformed: np.ndarray,
     count: int,
     rng: np.random.Generator,
 ) -> WeightedSample:
@@ -43,10 +42,9 @@ def importance_sample(
 
     The first `count` points are Student-t in the coordinates of `transform`. Until the weights are
     good, up to three more rounds follow, each with a transform fitted to all the earlier points.
-    `is_transformed` marks the log and logit coordinates. Raise RuntimeError if almost no point has
-    a finite density.
+    Raise RuntimeError if almost no point has a finite density.
     """
-    if not (size := len(is_transformed)):
+    if not (size := len(transform.centre)):
         return WeightedSample(np.empty((1, 0)), logp(np.empty((1, 0))), np.ones(1), 0.0)
     transforms, points, densities = [transform], np.empty((0, size)), np.empty(0)
     while True:
@@ -67,4 +65,4 @@ def importance_sample(
         sample = WeightedSample(x, kept, *pareto_smooth(kept - mixture))
         if is_last or (sample.k_hat <= K_HAT_LIMIT and sample.ess >= 0.4 * count):
             return sample
-        transforms.append(transforms[-1].refitted(x, sample.weights, is_transformed))
+        transforms.append(transforms[-1].refitted(x, sample.weights))

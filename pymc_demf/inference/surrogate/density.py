@@ -17,6 +17,8 @@ from pymc_demf.inference.surrogate.transform import NormalisingTransform
 _LOGP_DROP = 8.0
 # A point within so many sds of an earlier one adds nothing but rounding error.
 _TOO_NEAR = 0.2
+# The size of residual beyond which the log-density is compressed before it is interpolated.
+_WARP = 8.0
 # The cap on an importance ratio, relative to their mean.
 _MAX_RATIO = 100
 
@@ -71,11 +73,16 @@ class Surrogate:
         used = is_design | (excess_drop == 0)
         used &= ~np.tril((cdist(self._t, self._t) < _TOO_NEAR) & used, -1).any(axis=1)
         self.design = t = self._t[used]
+        # A sum over independent parts would no longer be one if it were warped.
+        self._warp = _WARP if len(transform.coordinates.members) == 1 else 1e6
+        residuals = logp[used] - self._max_logp + (t**2).sum(axis=1) / 2
+        residuals, slopes = _warped(residuals, self._warp)
         self._process = GaussianProcess(
             t,
-            logp[used] - self._max_logp + (t**2).sum(axis=1) / 2,
-            transform.gradients(known.x[used], known.gradients[used]) + t,
+            residuals,
+            slopes[:, None] * (transform.gradients(known.x[used], known.gradients[used]) + t),
             1e-8 + (excess_drop[used] / 30) ** 4,
+            transform.coordinates.members,
             kernel,
         )
         self.kernel = self._process.kernel
@@ -92,7 +99,9 @@ class Surrogate:
         It includes the estimated correction for the Laplace approximation's error.
         """
         t, log_jacobian = self.transform.forward(x)
-        uncorrected = self._process(t) - np.einsum("ij,ij->i", t, t) / 2 + log_jacobian
+        uncorrected = (
+            _unwarped(self._process(t), self._warp) - np.einsum("ij,ij->i", t, t) / 2 + log_jacobian
+        )
         return self._max_logp + uncorrected + self._corrections(t)
 
     def corrections(self, x: np.ndarray) -> np.ndarray:
@@ -150,3 +159,19 @@ class Surrogate:
             points = np.vstack([points, pool.x[kept]])
             logp = np.append(logp, (pool.logq + ratio)[kept])
         return points[:count], logp[:count]
+
+
+def _warped(residuals: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return an increasing function of the log-density's `residuals`, and its derivative.
+
+    Below −`scale` it grows like a log, since a steep fall at one point would make the interpolant
+    overshoot elsewhere. It is the Yeo-Johnson transformation with the power 2.
+    """
+    below, above = np.maximum(-residuals / scale, 0), np.maximum(residuals / scale, 0)
+    return scale * (above + above**2 / 2 - np.log1p(below)), (1 + above) / (1 + below)
+
+
+def _unwarped(values: np.ndarray, scale: float) -> np.ndarray:
+    """Return the residuals of the log-density that `_warped` maps to `values` at this `scale`."""
+    below, above = np.clip(-values / scale, 0, 20), np.maximum(values / scale, 0)
+    return scale * (np.sqrt(1 + 2 * above) - np.exp(below))

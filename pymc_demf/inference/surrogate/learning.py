@@ -46,7 +46,6 @@ def fit_surrogate(
     evaluate: Callable[[np.ndarray], DesignEvaluations],
     known: DesignEvaluations,
     transform: NormalisingTransform,
-    is_transformed: np.ndarray,
     max_points: int,
     rng: np.random.Generator,
 ) -> SurrogateFit:
@@ -63,30 +62,31 @@ def fit_surrogate(
         The evaluations so far, all finite. They are the first round.
     transform : NormalisingTransform
         The transform to the coordinates in which a first Gaussian approximation is standard.
-    is_transformed : array of bool
-        Which hyperparameters are on a transformed scale, such as log or logit.
     max_points : int
         No round is begun that would take the number of new evaluations above this.
     rng : Generator
         The source of the proposal sample.
     """
-    k = len(is_transformed)
-    t, count = student_points(POOL_SIZE, k, rng), max(k + 1, 4)
+    k, is_transformed = len(transform.centre), transform.coordinates.is_transformed
+    largest = max(map(len, parts := transform.coordinates.members))
+    t, count = student_points(POOL_SIZE, k, rng), max(largest + 1, 4)
     before: Callable[[np.ndarray], np.ndarray] = transform.normal_logp
     # The first points cannot show the tails. A log's skewness there is of the order of its sd.
     unseen = np.where(is_transformed, np.linalg.norm(transform.root, axis=1), 1).max()
     is_first, failed = True, np.empty((0, k))
     while True:
-        surrogate, pool, logp = _refit_transform(Surrogate(transform, known), is_transformed, t)
+        surrogate, pool, logp = _refit_transform(Surrogate(transform, known), t)
         old, new = (softmax(x - pool.logq) for x in (before(pool.x), logp))
-        error = max(posterior_shift(pool.x, old, new), unseen * is_first)
+        # If typical points seem higher than any that was evaluated, the surrogate has a false peak.
+        false_peak = new @ logp - np.nanmax(known.logp + known.corrections) - 0.5
+        error = max(posterior_shift(pool.x, old, new), unseen * is_first, false_peak)
         fitted = SurrogateFit(surrogate, pool, logp, error)
         visited = np.vstack([surrogate.design, surrogate.transform.forward(failed)[0]])
-        tails = _unvisited_tails(t, new, visited)
+        tails = _unvisited_tails(t, new, visited, parts)
         if error < TARGET and (is_first or not len(tails)):
             return fitted
         # The other points fill the gaps, in a tempered density that reaches further out.
-        tempered = softmax(k / (k + 2.5) * logp - pool.logq)
+        tempered = softmax(largest / (largest + 2.5) * logp - pool.logq)
         candidates = t[np.unique(resample(tempered, _N_CANDIDATES, rng))]
         candidates = candidates.clip(-_BULK, _BULK)
         taken = np.vstack([visited, tails])
@@ -103,33 +103,40 @@ def fit_surrogate(
         before, transform, is_first = surrogate, surrogate.transform, False
 
 
-def _unvisited_tails(t: np.ndarray, weights: np.ndarray, design: np.ndarray) -> np.ndarray:
+def _unvisited_tails(
+    t: np.ndarray, weights: np.ndarray, design: np.ndarray, parts: list[np.ndarray]
+) -> np.ndarray:
     """Return as rows the centres of the tails of a weighted sample `t` that lack a `design` point.
 
-    Each coordinate has two tails. Their centres follow any ridge along which the posterior extends.
+    Each coordinate has two tails, whose centres follow any ridge along which the posterior extends.
+    One point can visit a tail in each of the independent `parts`, which list their coordinates.
     """
-    centres = []
-    for order in np.vstack([t.T, -t.T]).argsort(axis=1):
-        shares = np.diff(np.minimum(np.cumsum(weights[order]), _TAIL_MASS), prepend=0)
-        centres.append(shares @ t[order] / _TAIL_MASS)
-    return np.array(centres)[cdist(centres, design).min(axis=1) > _NEAR]
+    points, count = np.zeros((2 * t.shape[1], t.shape[1])), 0
+    for own in parts:
+        orders = np.hstack([t[:, own], -t[:, own]]).T.argsort(axis=1)
+        shares = np.diff(np.minimum(np.cumsum(weights[orders], axis=1), _TAIL_MASS), prepend=0)
+        centres = np.array([x @ t[order][:, own] for x, order in zip(shares, orders, strict=True)])
+        centres /= _TAIL_MASS
+        centres = centres[cdist(centres, design[:, own]).min(axis=1) > _NEAR]
+        points[: len(centres), own], count = centres, max(count, len(centres))
+    return points[:count]
 
 
 def _refit_transform(
-    surrogate: Surrogate, is_transformed: np.ndarray, t: np.ndarray
+    surrogate: Surrogate, t: np.ndarray
 ) -> tuple[Surrogate, ProposalPool, np.ndarray]:
     """Refit the map that makes the approximate posterior `surrogate` nearly standard normal.
 
     Return the surrogate rebuilt in the new coordinates, the proposal sample that the Student-t
     points `t` give in those, and the surrogate's log-densities there. It refits up to three times,
-    until the effective sample size exceeds 40%. `is_transformed` marks log and logit coordinates.
+    until the effective sample size exceeds 40%.
     """
     for iteration in range(4):
         pool = ProposalPool.of(surrogate.transform, t)
         weights = softmax((logp := surrogate(pool.x)) - pool.logq)
         if iteration == 3 or (iteration and len(weights) * np.square(weights).sum() < 2.5):
             break
-        transform = surrogate.transform.refitted(pool.x, weights, is_transformed)
+        transform = surrogate.transform.refitted(pool.x, weights)
         surrogate = Surrogate(transform, surrogate.known, surrogate.kernel)
     return surrogate, pool, logp
 

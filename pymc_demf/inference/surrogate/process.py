@@ -33,7 +33,8 @@ class GaussianProcess:
 
     `t` and `gradients` have shape (n, k). `nugget` is each point's noise variance, relative to the
     prior variance. The constant mean is estimated by generalised least squares. Unless the `kernel`
-    is given, it maximises the profile likelihood over a small grid.
+    is given, it maximises the profile likelihood over a small grid. The function is a sum over the
+    `parts`, each of which lists some coordinates.
     """
 
     def __init__(
@@ -42,11 +43,12 @@ class GaussianProcess:
         values: np.ndarray,
         gradients: np.ndarray,
         nugget: np.ndarray,
+        parts: list[np.ndarray],
         kernel: Kernel | None = None,
     ) -> None:
-        self._t, data = t, np.column_stack([values, gradients])
-        self.kernel = length, weight = _best_kernel(t, data, nugget) if kernel is None else kernel
-        covariance = _isotropic_covariance(t, length) + weight * _additive_covariance(t)
+        self._t, self._parts, data = t, parts, np.column_stack([values, gradients])
+        self.kernel = length, weight = kernel or _best_kernel(t, data, nugget, parts)
+        covariance = _by_parts(t, length, parts) + weight * _additive_covariance(t)
         _, self._mean, coefficients = _fit_kernel(covariance, data, nugget)
         self._of_values, self._of_gradients = coefficients[:, 0], coefficients[:, 1:]
         self._tables = []
@@ -58,25 +60,33 @@ class GaussianProcess:
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
         """Return the Gaussian process's posterior mean at each row of `t`."""
-        offsets, parts = (self._t * self._of_gradients).sum(axis=1), []
-        for rows in np.array_split(t, 1 + len(t) * len(self._t) // _CACHED_VALUES):
-            covariance, gradient_factor, _ = _matern(cdist(rows, self._t), self.kernel.length)
-            along = np.einsum("ij,ij->i", gradient_factor @ self._of_gradients, rows)
-            parts.append(covariance @ self._of_values + along - gradient_factor @ offsets)
-        additive = sum(np.interp(x, _GRID, y) for x, y in zip(t.T, self._tables, strict=True))
-        return self._mean + np.concatenate(parts) + additive
+        total = np.full(len(t), self._mean)
+        for x, table in zip(t.T, self._tables, strict=True):
+            total += np.interp(x, _GRID, table)
+        step = 1 + _CACHED_VALUES // len(self._t)
+        for own in self._parts:
+            nodes, of_gradients = self._t[:, own], self._of_gradients[:, own]
+            offsets = (nodes * of_gradients).sum(axis=1)
+            for rows in (slice(i, i + step) for i in range(0, len(t), step)):
+                covariance, factor, _ = _matern(cdist(t[rows, own], nodes), self.kernel.length)
+                along = np.einsum("ij,ij->i", factor @ of_gradients, t[rows, own])
+                total[rows] += covariance @ self._of_values + along - factor @ offsets
+        return total
 
 
-def _best_kernel(t: np.ndarray, data: np.ndarray, nugget: np.ndarray) -> Kernel:
+def _best_kernel(
+    t: np.ndarray, data: np.ndarray, nugget: np.ndarray, parts: list[np.ndarray]
+) -> Kernel:
     """Return the candidate kernel with the highest profile likelihood, on a subset of the points.
 
-    Each row of `data` holds the value and gradient at a row of `t`, with the noise `nugget`.
+    Each row of `data` holds the value and gradient at a row of `t`, with the noise `nugget`. The
+    function is a sum over the `parts`.
     """
     count = max(_MAX_SELECTION_SIZE // data.shape[1], 8)
     subset = np.lexsort([-np.arange(len(t)), nugget])[:count]
     additive, scores = _additive_covariance(t[subset]), {}
     for length in _LENGTHS:
-        isotropic = _isotropic_covariance(t[subset], length)
+        isotropic = _by_parts(t[subset], length, parts)
         for weight in _WEIGHTS:
             covariance = isotropic + weight * additive
             scores[Kernel(length, weight)] = _fit_kernel(covariance, data[subset], nugget[subset])[
@@ -95,6 +105,21 @@ def _matern(distance: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray
     decay = np.exp(-a)
     linear = (1 + a) * decay
     return linear + a * a * decay / 3, linear * (rate**2 / 3), decay * (rate**4 / 3)
+
+
+def _by_parts(t: np.ndarray, length: float, parts: list[np.ndarray]) -> np.ndarray:
+    """Return the joint covariance of values and gradients at `t` for a sum of isotropic processes.
+
+    Each is a function of the coordinates in one of `parts`. For `t` of shape (n, k) the result has
+    shape (n, k + 1, n, k + 1), with each point's value before its partial derivatives.
+    """
+    if len(parts) == 1:
+        return _isotropic_covariance(t, length)
+    kernel, points = np.zeros((len(t), t.shape[1] + 1) * 2), range(len(t))
+    for own in parts:
+        places = [0, *(own + 1)]
+        kernel[np.ix_(points, places, points, places)] += _isotropic_covariance(t[:, own], length)
+    return kernel
 
 
 def _isotropic_covariance(t: np.ndarray, length: float) -> np.ndarray:

@@ -51,4 +51,4 @@ def proposal_logp(transform: NormalisingTransform, x: np.ndarray) -> np.ndarray:
 
 def _half_df(k: int) -> int:
     """Return half the proposal's degrees of freedom, which grow with the dimension `k`."""
-    return 3 + k // 2
+    return 2 + k // 4

@@ -9,14 +9,28 @@ from scipy import linalg
 _POWERS = np.linspace(0.4, 1.6, 13)
 
 
+class Coordinates(NamedTuple):
+    """What the model's graph says about each coordinate of the hyperparameters' posterior."""
+
+    is_transformed: np.ndarray  # whether it is on a scale without units, such as a log or a logit
+    parts: np.ndarray  # its label; coordinates with different labels are independent
+
+    @property
+    def members(self) -> list[np.ndarray]:
+        """The indices of the coordinates in each independent part."""
+        return [np.flatnonzero(self.parts == label) for label in np.unique(self.parts)]
+
+
 class NormalisingTransform(NamedTuple):
     """An invertible map from hyperparameters x to coordinates t that are nearly standard normal.
 
     The hyperparameters are first whitened to z, where x = `centre` + `root` z. Then
     t = (ψ(z) − `shift`) / `scale`, where ψ is the Yeo-Johnson transformation, which removes each
-    coordinate's skewness with its own entry of `powers`.
+    coordinate's skewness with its own entry of `powers`. Each coordinate of t belongs to the same
+    independent part as that of x.
     """
 
+    coordinates: Coordinates
     centre: np.ndarray
     root: np.ndarray
     powers: np.ndarray
@@ -25,35 +39,33 @@ class NormalisingTransform(NamedTuple):
 
     @classmethod
     def gaussian(
-        cls, centre: np.ndarray, covariance: np.ndarray, is_transformed: np.ndarray
+        cls, centre: np.ndarray, covariance: np.ndarray, coordinates: Coordinates
     ) -> "NormalisingTransform":
         """Return the linear map that whitens a Gaussian with mean `centre` and this `covariance`.
 
-        `is_transformed` marks the hyperparameters that are on a transformed scale, such as log or
-        logit. The Cholesky factor takes these first, by decreasing sd, so that the first whitened
-        coordinate is the most uncertain of them, whose tail the others tend to follow.
+        The Cholesky factor takes the transformed `coordinates` first, by decreasing sd, because the
+        others tend to follow the tail of the most uncertain. Independent parts get no covariance.
         """
         sds, ones = np.sqrt(np.diag(covariance)), np.ones(len(centre))
-        order = np.argsort(-np.where(is_transformed, sds, 0), kind="stable")
-        correlation = (covariance / np.outer(sds, sds))[np.ix_(order, order)]
+        order = np.argsort(-np.where(coordinates.is_transformed, sds, 0), kind="stable")
+        joined = coordinates.parts[:, None] == coordinates.parts
+        correlation = (joined * covariance / np.outer(sds, sds))[np.ix_(order, order)]
         lower = linalg.cholesky(correlation + 1e-12 * np.diag(ones), lower=True)
-        return cls(centre, sds[:, None] * lower[np.argsort(order)], ones, 0 * ones, ones)
+        root = sds[:, None] * lower[np.ix_(rank := np.argsort(order), rank)]
+        return cls(coordinates, centre, root, ones, 0 * ones, ones)
 
-    def refitted(
-        self, x: np.ndarray, weights: np.ndarray, is_transformed: np.ndarray
-    ) -> "NormalisingTransform":
+    def refitted(self, x: np.ndarray, weights: np.ndarray) -> "NormalisingTransform":
         """Return a map that makes the points `x`, with these `weights`, nearly standard normal.
 
         It whitens them, and then applies to each coordinate the Yeo-Johnson power that maximises a
         penalised likelihood over a grid. For a small effective sample size, the covariance is
-        shrunk towards this map's and the powers towards 1. `weights` sum to 1. `is_transformed`
-        marks the log and logit coordinates, which come first in the Cholesky factor.
+        shrunk towards this map's and the powers towards 1. `weights` sum to 1.
         """
         ess = 1 / np.square(weights).sum()
-        data_weight, centre = ess / (ess + 2 * len(is_transformed)), weights @ x
+        data_weight, centre = ess / (ess + 2 * len(self.centre)), weights @ x
         covariance = data_weight * ((x - centre).T * weights) @ (x - centre)
         linear = NormalisingTransform.gaussian(
-            centre, covariance + (1 - data_weight) * self.root @ self.root.T, is_transformed
+            centre, covariance + (1 - data_weight) * self.root @ self.root.T, self.coordinates
         )
         z, fits = linear.whitened(x), []
         sign, size = np.sign(z), np.log1p(np.abs(z))
@@ -66,8 +78,8 @@ class NormalisingTransform(NamedTuple):
             score = (power - 1) * mean_size - np.log(variance) / 2 - 5 * (power - 1) ** 2 / ess
             fits.append([score, np.full(len(mean), power), mean, np.sqrt(variance)])
         table = np.array(fits)
-        best = table[table[:, 0].argmax(axis=0), 1:, np.arange(len(is_transformed))]
-        return NormalisingTransform(centre, linear.root, *best.T)
+        best = table[table[:, 0].argmax(axis=0), 1:, np.arange(len(centre))]
+        return NormalisingTransform(self.coordinates, centre, linear.root, *best.T)
 
     def whitened(self, x: np.ndarray) -> np.ndarray:
         """Return each row of `x` centred and linearly mapped to about unit covariance."""

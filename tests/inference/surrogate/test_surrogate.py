@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from pymc_demf.inference.surrogate.density import DesignEvaluations, Surrogate
 from pymc_demf.inference.surrogate.learning import fit_surrogate, most_points
-from pymc_demf.inference.surrogate.transform import NormalisingTransform
+from pymc_demf.inference.surrogate.transform import Coordinates, NormalisingTransform
 
 
 def skewed(size, seed):
@@ -27,7 +27,9 @@ def skewed(size, seed):
         )
 
     transform = NormalisingTransform.gaussian(
-        mixing @ np.log(shapes), mixing / shapes @ mixing.T, np.ones(size, bool)
+        mixing @ np.log(shapes),
+        mixing / shapes @ mixing.T,
+        Coordinates(np.ones(size, bool), np.zeros(size)),
     )
     return evaluate, transform, np.log(rng.gamma(shapes, size=(100_000, size))) @ mixing.T
 
@@ -36,7 +38,7 @@ def skewed(size, seed):
 def test_moments_and_tails(size):
     (evaluate, transform, exact), rng = skewed(size, 0), np.random.default_rng(1)
     known = evaluate(transform.centre[None])
-    learnt = fit_surrogate(evaluate, known, transform, np.ones(size, bool), most_points(size), rng)
+    learnt = fit_surrogate(evaluate, known, transform, most_points(size), rng)
     draws, sd = learnt.surrogate.draw(10_000, rng)[0], exact.std(axis=0)
     assert len(np.unique(draws[:, 0])) == len(draws)
     assert_allclose((draws.mean(axis=0) - exact.mean(axis=0)) / sd, 0, atol=0.1)
@@ -55,7 +57,7 @@ def test_draws_have_exactly_the_density_that_comes_with_them():
 
 def test_the_gradients_in_normalised_coordinates():
     evaluate, transform, exact = skewed(3, 0)
-    transform = transform.refitted(exact[:1000], np.full(1000, 1e-3), np.ones(3, bool))
+    transform = transform.refitted(exact[:1000], np.full(1000, 1e-3))
     x = exact[:1]
     t = transform.forward(x)[0]
 

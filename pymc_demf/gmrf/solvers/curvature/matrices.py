@@ -39,7 +39,8 @@ class DiagonalCurvature:
 
     def is_close(self, other: "Curvature", tolerance: float) -> bool:
         """Return whether each value is within the relative `tolerance` of that of `other`."""
-        return np.allclose(self.values, other.values, tolerance, 1e-300)
+        gaps = np.abs(self.values - other.values)
+        return bool((gaps <= tolerance * np.abs(other.values) + 1e-300).all())
 
 
 @dataclass(frozen=True, eq=False)
