@@ -31,7 +31,7 @@ def model_of(mesh, order, knots, in_time, method):
 
 
 if __name__ == "__main__":
-    print("order, knots, in_time | vertices | modal, cholesky and auto in ms | auto / quicker")
+    print("field | vertices | modal and cholesky in ms | auto | its ratio to the quicker")
     for field in FIELDS:
         for size in VERTICES:
             side = round(size**0.5)
@@ -43,13 +43,7 @@ if __name__ == "__main__":
                 method: 1e3 * problems.gradient_seconds(model_of(mesh, *field, method), {}, 31)
                 for method in ("modal", "cholesky")
             }
-            chosen = model_of(mesh, *field, "auto")["u"].owner.op.method
-            cells = *times.values(), times[chosen] / min(times.values())
-            print(
-                field,
-                mesh.size,
-                "{:.2f} {:.2f}".format(*cells),
-                chosen,
-                f"{cells[2]:.2f}",
-                flush=True,
-            )
+            chosen = model_of(mesh, *field, "auto")["u"].owner.op.methods[0]
+            ratio = times[chosen] / min(times.values())
+            cells = " ".join(f"{x:.2f}" for x in times.values())
+            print(field, mesh.size, cells, chosen, f"{ratio:.2f}", sep=" | ", flush=True)

@@ -38,8 +38,10 @@ def test_the_cache_watches_every_file_that_a_kernel_calls():
         module = importlib.import_module(
             ".".join(path.relative_to(root.parent).with_suffix("").parts)
         )
-        for kernel in (x.py_func for x in vars(module).values() if isinstance(x, Dispatcher)):
-            assert kernel.__qualname__.endswith(compiling.FOLDER_DIGEST)
+        for dispatcher in (x for x in vars(module).values() if isinstance(x, Dispatcher)):
+            kernel = dispatcher.py_func
+            is_cached = dispatcher.stats.cache_path is not None
+            assert kernel.__qualname__.endswith(compiling.FOLDER_DIGEST) == is_cached
             named = [kernel.__globals__.get(name) for name in kernel.__code__.co_names]
             inner = [getattr(x, name, None) for x in named for name in kernel.__code__.co_names]
             for called in (x.py_func for x in named + inner if isinstance(x, Dispatcher)):

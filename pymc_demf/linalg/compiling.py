@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import numba
+from numba.core.types.misc import unliteral
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -23,6 +24,10 @@ def digest_of(paths: Iterable[Path]) -> str:
 
 
 FOLDER_DIGEST = digest_of(Path(__file__).parent.glob("*.py"))
+
+
+# Each wrapper that Numba can leave out saves a good part of the time to compile.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel_with(
@@ -38,8 +43,8 @@ def kernel_with(
         """Return the function as a Numba kernel, whose cache is keyed by this folder's source."""
         function.__qualname__ += f"_{FOLDER_DIGEST}"
         fastmath = {"reassoc", "contract"} if reorders_sums else False
-        options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
-        return numba.njit(signature, cache=_can_cache(function), **options)(function)
+        options = _OPTIONS | {"nogil": True, "fastmath": fastmath, "cache": _can_cache(function)}
+        return numba.njit(signature, **options)(function)
 
     return decorate
 
@@ -50,6 +55,17 @@ def kernel(function: Function) -> Function:
     The kernel releases the GIL, so other threads can run at the same time.
     """
     return kernel_with()(function)
+
+
+def subroutine(function: Function) -> Function:
+    """Return the function in a form that only kernels can call, and that is compiled with them.
+
+    It has no wrapper for Python, and no variants for constant arguments, so it compiles sooner.
+    """
+    compiled = numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    typed = compiled.get_call_template
+    compiled.get_call_template = lambda types, named: typed(tuple(map(unliteral, types)), named)
+    return compiled
 
 
 def _can_cache(function: Callable) -> bool:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.linalg.compiling import kernel
+from pymc_demf.linalg.compiling import kernel, subroutine
 from pymc_demf.linalg.lapack import gemm, potrf, trtri
 from pymc_demf.linalg.product import dot
 
@@ -60,13 +60,13 @@ class ForwardPass(NamedTuple):
     gain: np.ndarray  # Z = E P, by observation row
 
 
-@kernel
+@subroutine
 def _transition_rows(model: Dynamics, t: int, x: np.ndarray, adjoint: int) -> None:
     """Overwrite x with T x, or with Tᵀ x if `adjoint`.
 
     T is the transition matrix of the state-space `model` from time t − 1 to time t.
     """
-    move = model.chain[t].transpose(1, 0, 2) if adjoint else model.chain[t, :, :, :]
+    move = model.chain[t]
     for first, n, m, at in model.blocks:
         old = np.empty((m, x.shape[1]))
         for j in range(n):
@@ -75,8 +75,8 @@ def _transition_rows(model: Dynamics, t: int, x: np.ndarray, adjoint: int) -> No
                 for k in range(len(now)):
                     now[k] *= a
             elif m == 2:
-                b, c, d = move[0, 1, first + j], move[1, 0, first + j], move[1, 1, first + j]
-                other = x[at + n + j]
+                b, c = move[adjoint, 1 - adjoint, first + j], move[1 - adjoint, adjoint, first + j]
+                other, d = x[at + n + j], move[1, 1, first + j]
                 for k in range(len(now)):
                     now[k], other[k] = a * now[k] + b * other[k], c * now[k] + d * other[k]
             else:
@@ -86,16 +86,14 @@ def _transition_rows(model: Dynamics, t: int, x: np.ndarray, adjoint: int) -> No
                         kept[k], now[k] = now[k], 0.0
                 for part in range(m):
                     for source in range(m):
-                        now, kept, a = (
-                            x[at + part * n + j],
-                            old[source],
-                            move[part, source, first + j],
-                        )
+                        row, column = (source, part) if adjoint else (part, source)
+                        now, kept = x[at + part * n + j], old[source]
+                        a = move[row, column, first + j]
                         for k in range(len(now) if a != 0 else 0):
                             now[k] += a * kept[k]
 
 
-@kernel
+@subroutine
 def _transition_columns(model: Dynamics, t: int, x: np.ndarray, adjoint: int) -> None:
     """Overwrite x with x Tᵀ, or with x T if `adjoint`.
 
@@ -130,7 +128,7 @@ def _transition_columns(model: Dynamics, t: int, x: np.ndarray, adjoint: int) ->
                             target[j] += a[j] * kept[j]
 
 
-@kernel
+@subroutine
 def _add_noise(model: Dynamics, t: int, p: np.ndarray) -> None:
     """Add the state-space `model`'s process noise covariance at time t to the matrix `p`."""
     g = model.chain[t, :, -1]
@@ -143,13 +141,13 @@ def _add_noise(model: Dynamics, t: int, p: np.ndarray) -> None:
                     )
 
 
-@kernel
+@subroutine
 def _is_first_at_knot(schedule: Schedule, step: int) -> bool:
     """Return whether this step of the filter is the first one at its time knot."""
     return step == 0 or schedule.knot[step] != schedule.knot[step - 1]
 
 
-@kernel
+@subroutine
 def _scale_rows(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Return a copy of x in which each row is multiplied by its element of `scale`."""
     out = np.empty(x.shape)
@@ -159,7 +157,7 @@ def _scale_rows(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return out
 
 
-@kernel
+@subroutine
 def _product(a: np.ndarray, ta: int, b: np.ndarray, tb: int) -> np.ndarray:
     """Return the matrix product of a and b, transposing a if `ta` is 1 and b if `tb` is 1."""
     out = np.zeros((a.shape[ta], b.shape[1 - tb]))
@@ -167,7 +165,7 @@ def _product(a: np.ndarray, ta: int, b: np.ndarray, tb: int) -> np.ndarray:
     return out
 
 
-@kernel
+@subroutine
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     """Copy the matrix `source` into `target`."""
     for i in range(len(source)):
@@ -188,7 +186,9 @@ def run(
     observations, and W = diag(`root`²) their noise precision. The log-determinant is NaN if a
     factorisation fails.
     """
-    n, widest = rows.shape[1], (schedule.row_start[1:] - schedule.row_start[:-1]).max()
+    n, widest = rows.shape[1], 0
+    for step in range(len(schedule.knot)):
+        widest = max(widest, schedule.row_start[step + 1] - schedule.row_start[step])
     covariance, inverse = np.empty((len(schedule.knot), n, n)), np.zeros((len(rows), widest))
     forward = ForwardPass(covariance, root, inverse, np.empty(rows.shape), np.empty(rows.shape))
     p, log_det = np.zeros((n, n)), 0.0
@@ -290,7 +290,7 @@ def states(model: Dynamics, z: np.ndarray) -> np.ndarray:
     `model` holds the transitions T and noise loadings g of several independent series. z has the
     shape (time, series, draw), and the result has (time, state, draw).
     """
-    size = (model.blocks[:, 1] * model.blocks[:, 2]).sum()
+    size = model.blocks[-1, 3] + model.blocks[-1, 1] * model.blocks[-1, 2]
     out, x = np.empty((len(z), size, z.shape[2])), np.zeros((size, z.shape[2]))
     for t in range(len(z)):
         _transition_rows(model, t, x, 0)
@@ -338,7 +338,10 @@ def reverse(
         lo, hi, t = schedule.row_start[step], schedule.row_start[step + 1], schedule.knot[step]
         design, gain = forward.design[lo:hi], forward.gain[lo:hi]
         later = _product(gain, 0, adjoint, 0)
-        unmix = _scale_rows(forward.inverse[lo:hi, : hi - lo].T.copy(), 1 / forward.root[lo:hi])
+        unmix = np.empty((hi - lo, hi - lo))
+        for i in range(hi - lo):
+            for j in range(hi - lo):
+                unmix[i, j] = forward.inverse[lo + j, i] / forward.root[lo + i]
         filtered, learnt = _product(unmix, 0, gain, 0), _product(unmix, 0, later, 0)
         for i in range(hi - lo):
             variances[lo + i] = dot(filtered[i], rows[lo + i]) - dot(filtered[i], learnt[i])
@@ -360,7 +363,7 @@ def reverse(
     return chain_bar, variances, covariances
 
 
-@kernel
+@subroutine
 def _noise_adjoint(model: Dynamics, t: int, adjoint: np.ndarray, bar: np.ndarray) -> None:
     """Add to `bar` the gradient 2 N g in the state-space `model`'s noise loadings g at time t.
 
@@ -374,7 +377,7 @@ def _noise_adjoint(model: Dynamics, t: int, adjoint: np.ndarray, bar: np.ndarray
                     bar[row, -1, first + j] += 2 * entry * model.chain[t, column, -1, first + j]
 
 
-@kernel
+@subroutine
 def _transition_adjoint(
     model: Dynamics, moved: np.ndarray, before: np.ndarray, bar: np.ndarray
 ) -> None:

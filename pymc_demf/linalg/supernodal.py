@@ -7,12 +7,12 @@ gradients count both occurrences. Right-hand sides are the columns of an (n, k) 
 
 import numpy as np
 
-from pymc_demf.linalg.compiling import kernel
+from pymc_demf.linalg.compiling import kernel, subroutine
 from pymc_demf.linalg.lapack import gemm, mirror, potrf, syrk, trmm, trsm
 from pymc_demf.linalg.symbolic import CholeskyPlan
 
 
-@kernel
+@subroutine
 def _panel(plan: CholeskyPlan, storage: np.ndarray, node: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a view of the dense block of supernode `node`, and the indices of that block's rows.
 
@@ -23,7 +23,7 @@ def _panel(plan: CholeskyPlan, storage: np.ndarray, node: int) -> tuple[np.ndarr
     return block.reshape((len(rows), len(block) // len(rows))), rows
 
 
-@kernel
+@subroutine
 def _largest_panel(plan: CholeskyPlan) -> int:
     """Return the most rows times the most columns of any supernode of a sparse Cholesky factor.
 
@@ -36,7 +36,7 @@ def _largest_panel(plan: CholeskyPlan) -> int:
     return height * width
 
 
-@kernel
+@subroutine
 def _run_end(plan: CholeskyPlan, rows: np.ndarray, start: int) -> int:
     """Return the first position after `start` at which `rows` enters another supernode.
 
@@ -49,7 +49,7 @@ def _run_end(plan: CholeskyPlan, rows: np.ndarray, start: int) -> int:
     return stop
 
 
-@kernel
+@subroutine
 def _scatter_or_gather(
     plan: CholeskyPlan, storage: np.ndarray, rows: np.ndarray, block: np.ndarray, add: int
 ) -> None:
@@ -115,7 +115,7 @@ def factorise(plan: CholeskyPlan, values: np.ndarray) -> tuple[np.ndarray, float
     return factor, log_det
 
 
-@kernel
+@subroutine
 def _identity(plan: CholeskyPlan, factor: np.ndarray) -> np.ndarray:
     """Overwrite the supernodal `factor` with the identity matrix, and return it."""
     factor[:] = 0.0
@@ -126,7 +126,7 @@ def _identity(plan: CholeskyPlan, factor: np.ndarray) -> np.ndarray:
     return factor
 
 
-@kernel
+@subroutine
 def _take(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return a copy of the given rows of x."""
     taken = np.empty((len(rows), x.shape[1]))
@@ -136,7 +136,7 @@ def _take(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return taken
 
 
-@kernel
+@subroutine
 def _put(x: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
     """Overwrite the given rows of x with the first `len(rows)` rows of `values`."""
     for i in range(len(rows)):
@@ -230,7 +230,7 @@ def backward_adjoint(
     return _reverse(plan, factor, seed)
 
 
-@kernel
+@subroutine
 def _reverse(plan: CholeskyPlan, factor: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
     """Back-propagate a gradient from a sparse Cholesky `factor` to the matrix's stored entries.
 

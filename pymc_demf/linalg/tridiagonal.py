@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_demf.linalg.compiling import kernel
+from pymc_demf.linalg.compiling import kernel, subroutine
 from pymc_demf.linalg.lapack import gemm, inverse_root, lauum, mirror, potrf, symm, syrk, trmm
 from pymc_demf.linalg.product import dot
 
@@ -50,13 +50,13 @@ def storage_shape(plan: TridiagonalPlan) -> tuple[int, int, int]:
     return plan.n_blocks // 2, plan.size + 1, plan.size
 
 
-@kernel
+@subroutine
 def _span(plan: TridiagonalPlan, block: int) -> tuple[int, int]:
     """Return the index of a block's first row, and the index after its last."""
     return block * plan.size, (block + 1) * plan.size
 
 
-@kernel
+@subroutine
 def _subtract_coupling(
     plan: TridiagonalPlan, values: np.ndarray, row: int, x: np.ndarray, out: np.ndarray
 ) -> None:
@@ -77,7 +77,7 @@ def _subtract_coupling(
             out[k] -= (a0 * x0[k] + a1 * x1[k]) + (a2 * x2[k] + a3 * x3[k])
 
 
-@kernel
+@subroutine
 def _transposed_coupling(
     plan: TridiagonalPlan, values: np.ndarray, block: int, x: np.ndarray
 ) -> np.ndarray:
@@ -95,7 +95,7 @@ def _transposed_coupling(
     return out
 
 
-@kernel
+@subroutine
 def _gain(
     plan: TridiagonalPlan, values: np.ndarray, block: int, x: np.ndarray, out: np.ndarray
 ) -> None:
@@ -116,7 +116,7 @@ def _gain(
                 target[i] = -strip[i, j]
 
 
-@kernel
+@subroutine
 def _stored_inverse(plan: TridiagonalPlan, inverses: np.ndarray, block: int) -> np.ndarray:
     """Return the square view of `inverses` that stores this block's inverse Schur complement.
 
@@ -127,7 +127,7 @@ def _stored_inverse(plan: TridiagonalPlan, inverses: np.ndarray, block: int) -> 
     return inverses[block // 2, top : top + plan.size]
 
 
-@kernel
+@subroutine
 def _unpack(plan: TridiagonalPlan, inverses: np.ndarray, block: int, out: np.ndarray) -> None:
     """Write this block's inverse Schur complement into `out`, as a full symmetric matrix.
 
@@ -141,7 +141,7 @@ def _unpack(plan: TridiagonalPlan, inverses: np.ndarray, block: int, out: np.nda
         mirror(out)
 
 
-@kernel
+@subroutine
 def _copy_triangle(a: np.ndarray, out: np.ndarray, upper: int) -> None:
     """Copy the lower triangle of a into `out`, or the upper triangle if `upper` is 1."""
     for i in range(len(a)):
@@ -151,7 +151,7 @@ def _copy_triangle(a: np.ndarray, out: np.ndarray, upper: int) -> None:
             target[j] = source[j]
 
 
-@kernel
+@subroutine
 def _schur_complement(
     plan: TridiagonalPlan,
     values: np.ndarray,

@@ -15,7 +15,7 @@ from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_demf.gmrf.prior.combinations import with_options
 from pymc_demf.gmrf.prior.field import HIGHEST_ALPHA, PARAMETERS, Field
-from pymc_demf.gmrf.prior.methods import choose_method
+from pymc_demf.gmrf.prior.methods import USES_IN_MCMC, choose_method
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.space import Space
 from pymc_demf.model.variable import FieldRV
@@ -29,16 +29,16 @@ _TRANSFORMS = ("transform", "default_transform")
 def _field_rv(
     *parameters: TensorVariable,
     field: Field,
-    method: str,
+    methods: tuple[str, str],
     size: TensorLike | None = None,
     rng: Variable | None = None,
 ) -> TensorVariable:
     """Return a symbolic draw from the prior of `field`, with the batch shape `size`.
 
-    `parameters` holds its standard deviation, ranges and any options. `method` says whether it is
-    computed from the mesh's eigenvectors ("modal") or by sparse Cholesky ("cholesky").
+    `parameters` holds its standard deviation, ranges and any options. `methods` says whether its
+    density and its draws come from the mesh's eigenvectors ("modal") or by sparse "cholesky".
     """
-    return draw_from(FieldRV(field=field, method=method), *parameters, size=size, rng=rng)[2]
+    return draw_from(FieldRV(field=field, methods=methods), *parameters, size=size, rng=rng)[2]
 
 
 class _FieldDistribution(Continuous):
@@ -92,7 +92,8 @@ class _FieldDistribution(Continuous):
         shapes = {name: x.type.shape for name, x in tensors.items()}
         field = with_options(field, shapes, sum_to_zero, batched)
         parameters = [tensors[name] for name in field.layout]
-        return super().dist(parameters, field=field, method=choose_method(field, method), **kwargs)
+        methods = choose_method(field, method, USES_IN_MCMC), choose_method(field, method)
+        return super().dist(parameters, field=field, methods=methods, **kwargs)
 
 
 class DEMF(_FieldDistribution):

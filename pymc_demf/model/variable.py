@@ -33,14 +33,16 @@ from pymc_demf.ops.prior import SymbolicPrior
 class FieldRV(RandomVariable):
     """The PyTensor random variable Op that `DEMF` and `Matern` create.
 
-    Its parameters (sigma, the ranges and any options) come in the order of `Field.layout`.
+    Its parameters (sigma, the ranges and any options) come in the order of `Field.layout`. Of the
+    two `methods`, the first computes the density and the second makes draws. A few draws may not
+    repay the eigenvectors that a long run of NUTS does.
     """
 
-    __props__ = (*RandomVariable.__props__, "field", "method")
+    __props__ = (*RandomVariable.__props__, "field", "methods")
     dtype = "float64"
 
-    def __init__(self, *, field: Field, method: str, **kwargs: Any) -> None:
-        self.field, self.method = field, method
+    def __init__(self, *, field: Field, methods: tuple[str, str], **kwargs: Any) -> None:
+        self.field, self.methods = field, methods
         label, support = "DEMF" if field.has_rate else "Matern", "(t,s)" if field.domain else "(s)"
         self._print_name = (label, f"\\operatorname{{{label}}}")
         cores = ",".join(f"({name if shape else ''})" for name, shape in field.layout.items())
@@ -59,7 +61,7 @@ class FieldRV(RandomVariable):
         theta = self.field.joined(parameters, batch)
         draws = rng.standard_normal(batch + self.field.shape)
         for at in np.ndindex(batch):
-            draws[at] = draw(self.field, self.method, theta[at], draws[at])
+            draws[at] = draw(self.field, self.methods[1], theta[at], draws[at])
         return draws
 
     def batches(self, parameters: Sequence[Numeric]) -> list[Shape]:
@@ -68,13 +70,13 @@ class FieldRV(RandomVariable):
         return [tuple(x.shape)[: x.ndim - core] for x, core in pairs]
 
     def __str__(self) -> str:
-        return f"{self.name}_rv{{{self.field.label}, {self.method}}}"
+        return f"{self.name}_rv{{{self.field.label}, {self.methods[0]}}}"
 
 
 @numba_core_rv_funcify.register(FieldRV)
 def _draw_under_numba(op: FieldRV, node: Apply) -> tuple[Dispatcher, None]:
     """Return a Numba function that draws one field, and None because it cannot be cached."""
-    field, method, shape = op.field, op.method, op.field.shape
+    field, method, shape = op.field, op.methods[1], op.field.shape
     array = numba.types.Array(numba.float64, len(shape), "C")
 
     def call(z: np.ndarray, parameters: Sequence[np.ndarray]) -> np.ndarray:
@@ -133,7 +135,8 @@ def _per_field(
         given.append(x.squeeze(batch) if all(x.type.broadcastable[: len(batch)]) else x)
     core = [pt.tensor(dtype="float64", shape=x) for x in (field.shape, *field.layout.values())]
     result = function(
-        SymbolicPrior(field, op.method, _safe_parameters(field, core[1:])), pt.atleast_2d(core[0])
+        SymbolicPrior(field, op.methods[0], _safe_parameters(field, core[1:])),
+        pt.atleast_2d(core[0]),
     )
     if field.domain is None and result.ndim:
         result = result[0]

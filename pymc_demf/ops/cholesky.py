@@ -19,7 +19,7 @@ from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.precision import expand
 from pymc_demf.gmrf.prior.scales import Scales
 from pymc_demf.linalg import supernodal
-from pymc_demf.linalg.compiling import kernel
+from pymc_demf.linalg.compiling import kernel, subroutine
 from pymc_demf.linalg.symbolic import CholeskyPlan
 from pymc_demf.ops.base import NativeOp, disconnected
 from pymc_demf.ops.compat import Shape, Tensors
@@ -35,7 +35,7 @@ def pack(plan: CholeskyPlan) -> np.ndarray:
     return np.concatenate([np.cumsum([_PARTS + 1, *map(len, plan)]), *plan]).astype(np.int64)
 
 
-@kernel
+@subroutine
 def _unpack(packed: np.ndarray) -> CholeskyPlan:
     """Return a symbolic Cholesky factorisation, as views of the one integer array `packed`.
 

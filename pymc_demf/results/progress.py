@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
+from numba.core import event
 from rich import progress as bars
 from rich.console import Console
 
@@ -28,6 +29,23 @@ class Progress:
         self._display.advance(self._task, count)
 
 
+class _WhileCompiling(event.Listener):
+    """A listener to Numba, which adds a line to the `display` for as long as code is compiled."""
+
+    def __init__(self, display: bars.Progress) -> None:
+        self._display, self._depth = display, 0
+
+    def on_start(self, started: event.Event) -> None:
+        if not self._depth:
+            self._task = self._display.add_task("Compiling, for the first use only", total=None)
+        self._depth += 1
+
+    def on_end(self, ended: event.Event) -> None:
+        if self._depth == 1:
+            self._display.remove_task(self._task)
+        self._depth = max(self._depth - 1, 0)
+
+
 @contextmanager
 def show_progress(show: bool) -> Iterator[Progress]:
     """Yield a `Progress` display, whose bars are drawn only if `show` is true."""
@@ -35,5 +53,6 @@ def show_progress(show: bool) -> Iterator[Progress]:
     columns = text, bar, bars.MofNCompleteColumn(), bars.TimeElapsedColumn()
     display = bars.Progress(*columns, console=Console(), disable=not show, refresh_per_second=2)
     # Older versions of Rich print an empty line even for a display that is disabled.
-    with display if show else nullcontext():
+    listening = event.install_listener("numba:compile", _WhileCompiling(display))
+    with display if show else nullcontext(), listening if show else nullcontext():
         yield Progress(display)

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pymc_demf.linalg.compiling import kernel
+from pymc_demf.linalg.compiling import kernel, subroutine
 
 # Terms this far below the largest, on the log scale, are lost to rounding.
 _DROP = 39.0
@@ -19,7 +19,7 @@ _PER_SD = 3.0
 _TABULATED = 512
 
 
-@kernel
+@subroutine
 def _digamma(x: float) -> float:
     """Return the digamma function at x > 0, by its recurrence and its asymptotic series."""
     total = 0.0

@@ -145,7 +145,7 @@ def test_groups_that_hold_their_own_hyperparameter_are_named():
     with pm.Model() as model:
         pm.Normal(
             "y",
-            field() + pm.StudentT("site", nu=9, sigma=3, shape=4)[SITE],
+            field() + pm.StudentT("site", nu=9, sigma=30, shape=4)[SITE],
             0.5,
             observed=Y + 4 * SITE - 6,
         )

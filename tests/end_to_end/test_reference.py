@@ -22,7 +22,7 @@ from cases import (
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
-from pymc_demf.inference.fitting.optimise import find_posterior_mode
+from pymc_demf.inference.fitting.exploration.optimise import find_posterior_mode
 from pymc_demf.inference.marginal.laplace import laplace
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
 

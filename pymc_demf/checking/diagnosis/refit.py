@@ -6,9 +6,9 @@ import pymc as pm
 
 from pymc_demf.inference.analysis.description import MANY_HYPERPARAMETERS, describe
 from pymc_demf.inference.analysis.roles import NotLatentGaussian
-from pymc_demf.inference.fitting.checkpoint import Checkpoint
-from pymc_demf.inference.fitting.evaluations import Evaluations
-from pymc_demf.inference.fitting.optimise import PosteriorMode, find_posterior_mode
+from pymc_demf.inference.fitting.exploration.checkpoint import Checkpoint
+from pymc_demf.inference.fitting.exploration.evaluations import Evaluations
+from pymc_demf.inference.fitting.exploration.optimise import PosteriorMode, find_posterior_mode
 from pymc_demf.inference.marginal.laplace import LaplaceApproximation
 from pymc_demf.inference.marginal.plan import make_plan
 from pymc_demf.inference.marginal.posterior import MarginalPosterior

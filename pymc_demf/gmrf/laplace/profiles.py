@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_demf.gmrf.laplace.likelihood import LikelihoodFunction
 from pymc_demf.gmrf.laplace.mode import ConditionalMode
-from pymc_demf.linalg.compiling import kernel
+from pymc_demf.linalg.compiling import kernel, subroutine
 
 # The nodes lie at scale · sinh(k · _STEP), for |k| up to `_N_SIDE`. They are a tenth of the scale
 # apart near the mode, and extend to 27 times the scale.
@@ -141,7 +141,7 @@ class Directions(NamedTuple):
     linear: np.ndarray
 
 
-@kernel
+@subroutine
 def _log_density(
     table: Profiles, directions: Directions, j: int, linear_term: float, d: np.ndarray, t: float
 ) -> float:

@@ -19,7 +19,7 @@ import math
 
 import numpy as np
 
-from pymc_demf.linalg.compiling import kernel
+from pymc_demf.linalg.compiling import kernel, subroutine
 
 Pair = tuple[np.ndarray, np.ndarray]
 """A kernel's two results, such as a chain and its derivative."""
@@ -29,27 +29,27 @@ _STEP = 1e-30  # the relative size of a complex step
 _LONGEST_LAG = 300.0
 
 
-@kernel
+@subroutine
 def _reciprocal(z: complex) -> complex:
     """Return 1 / z, neglecting the square of z's imaginary part, which is a tiny complex step."""
     real = 1 / z.real
     return complex(real, -z.imag * real * real)
 
 
-@kernel
+@subroutine
 def _sqrt(z: complex) -> complex:
     """Return √z, neglecting the square of z's imaginary part, which is a tiny complex step."""
     real = np.sqrt(z.real)
     return complex(real, z.imag / (2 * real))
 
 
-@kernel
+@subroutine
 def _complex_step(x: float, chosen: bool) -> complex:
     """Return x (1 + 1e-30 i) if `chosen`, for a complex-step derivative in log x; else x + 0i."""
     return complex(x, _STEP * x * chosen)
 
 
-@kernel
+@subroutine
 def _zero_chain(n_knots: int, m: int, n_modes: int) -> Pair:
     """Return two zero arrays, for a state-space model's matrices and for their derivatives.
 
@@ -58,7 +58,7 @@ def _zero_chain(n_knots: int, m: int, n_modes: int) -> Pair:
     return np.zeros((n_knots, m, m + 1, n_modes)), np.zeros((n_knots, m, m + 1, n_modes))
 
 
-@kernel
+@subroutine
 def _store(out: Pair, t: int, row: int, column: int, i: int, z: complex) -> None:
     """Write a value and its derivative at `[t, row, column, i]` of the two arrays in `out`.
 
@@ -132,7 +132,7 @@ def second_order(options: np.ndarray, steps: np.ndarray, rates: np.ndarray) -> P
     return out
 
 
-@kernel
+@subroutine
 def _cholesky_of_product(a: np.ndarray, lower: np.ndarray) -> None:
     """Write the Cholesky factor of a aᵀ into `lower`, without forming that product.
 
@@ -198,7 +198,7 @@ def quadratic(options: np.ndarray, table: np.ndarray, rates: np.ndarray) -> Pair
     return out
 
 
-@kernel
+@subroutine
 def _decay_integrals(tau: complex, out: np.ndarray) -> None:
     """Fill `out[n]` with the integral of sⁿ exp(−2s) from 0 to τ, for every n.
 
@@ -223,7 +223,7 @@ def _decay_integrals(tau: complex, out: np.ndarray) -> None:
         value = (2 * value + x**n * edge) / max(n, 1)
 
 
-@kernel
+@subroutine
 def _matern_step(
     tau: complex, transition: np.ndarray, root: np.ndarray, integrals: np.ndarray
 ) -> None:

@@ -14,6 +14,10 @@ from pymc_demf.linalg import supernodal
 from pymc_demf.memory import memory_limit, releasable_cache, require_memory
 
 METHODS = ("auto", "cholesky", "modal")
+FEW_USES, USES_IN_MCMC = 100, 1e5
+"""How often a field is computed in a fit or in prior draws, and how often in a run of NUTS."""
+# These nanoseconds were fitted to the gradients in benchmarks/methods.py. Only their ratios matter.
+_PER_EIGENVECTOR_ENTRY, _PER_PRODUCT, _PER_FACTOR_BYTE, _PER_FLOP = 0.5, 0.2, 3.0, 0.01
 
 
 def cholesky_cost(
@@ -37,28 +41,31 @@ def cholesky_cost(
     return field.size * per_column * (separator + 30), 8.0 * field.size * per_column
 
 
-def modal_cost(field: Field) -> tuple[float, float]:
-    """Estimate the flops and bytes of computing the field once in a basis of spatial eigenvectors.
+def modal_cost(field: Field, uses: float) -> tuple[float, float]:
+    """Estimate the nanoseconds and bytes of computing the field once from spatial eigenvectors.
 
-    The flops include a thousandth of the eigendecomposition, which is reused between evaluations.
+    The time includes a share of the eigendecomposition, which serves so many `uses`.
     """
     n, knots = float(field.mesh.size), float(field.n_knots)
-    flops = 4 * n**2 * max(knots, 8) + n**3 / 100
+    time = n**2 * (_PER_EIGENVECTOR_ENTRY + _PER_PRODUCT * (knots + n / uses))
     memory = 32 * n**2 + 100 * field.size * max(field.order.alpha_t, 1.5) ** 2
     if field.on_interval and field.order.alpha_t % 1:
-        return flops + 10 * n * knots**3, memory + 80 * n * knots**2
-    return flops, memory + 32 * knots**2 * field.cyclic
+        return time + n * knots**3, memory + 80 * n * knots**2
+    return time, memory + 32 * knots**2 * field.cyclic
 
 
-def choose_method(field: Field, method: str) -> str:
+def choose_method(field: Field, method: str, uses: float = FEW_USES) -> str:
     """Choose to compute the field by spatial eigenvectors ("modal") or sparse "cholesky".
 
-    Return `method`, or for "auto" the one with fewer flops among those that fit in memory. Raises
-    ValueError if the field's options rule the method out, and MemoryError if it cannot fit.
+    Return `method`, or for "auto" the one that should be quicker over so many `uses`, among those
+    that fit in memory. Raises ValueError if the field's options rule the method out, and
+    MemoryError if it cannot fit.
     """
     if method not in METHODS:
         raise ValueError(f"`method` must be one of {METHODS}, not {method!r}.")
-    costs = {"modal": modal_cost(field), "cholesky": cholesky_cost(field)}
+    flops, memory = cholesky_cost(field)
+    time = _PER_FACTOR_BYTE * memory + _PER_FLOP * flops
+    costs = {"modal": modal_cost(field, uses), "cholesky": (time, memory)}
     if method == "cholesky":
         require_sparse(field)
     elif method == "modal":

@@ -220,7 +220,9 @@ class _FilteredFactor(EigenmodeFactor):
         return self._solution_from(kalman.prior_pulls(self._model, b))
 
     def prior_draw(self, z: np.ndarray) -> np.ndarray:
-        return kalman.states(self._model, z.reshape(self._solver.n_knots, -1, z.shape[1]))
+        return kalman.states(
+            self._model, np.ascontiguousarray(z).reshape(self._solver.n_knots, -1, z.shape[1])
+        )
 
     def project(self, x: np.ndarray) -> np.ndarray:
         return kalman.observe(self._solver.schedule, self._rows, x[0])[self._solver.rank]

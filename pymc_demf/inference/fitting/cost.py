@@ -14,7 +14,7 @@ from pymc_demf.inference.analysis.description import MANY_HYPERPARAMETERS, descr
 from pymc_demf.inference.drawing.completion import FIELD_MEMORY, read_field_memory, stored_bytes
 from pymc_demf.inference.fitting.budget import held_by_fit
 from pymc_demf.inference.fitting.draws import number_of_references
-from pymc_demf.inference.fitting.importance import number_of_proposals
+from pymc_demf.inference.fitting.exploration.importance import number_of_proposals
 from pymc_demf.inference.marginal.information import has_information
 from pymc_demf.inference.marginal.plan import Plan, make_plan, read_limit
 from pymc_demf.linalg.lapack import gemm

@@ -13,8 +13,8 @@ from pymc_demf.inference.drawing.sharing import (
     Sharing,
     choose_references,
 )
-from pymc_demf.inference.fitting.evaluations import Evaluations
-from pymc_demf.inference.fitting.explore import Exploration
+from pymc_demf.inference.fitting.exploration.evaluations import Evaluations
+from pymc_demf.inference.fitting.exploration.explore import Exploration
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
 from pymc_demf.inference.surrogate.density import Surrogate

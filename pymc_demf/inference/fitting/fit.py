@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
+from contextlib import ExitStack
 from functools import partial
 from operator import itemgetter
 
@@ -19,10 +20,10 @@ from pymc_demf.inference.analysis.description import (
 )
 from pymc_demf.inference.drawing.completion import FIELD_MEMORY, complete, read_field_memory
 from pymc_demf.inference.fitting.budget import held_by_fit
-from pymc_demf.inference.fitting.checkpoint import Checkpoint
 from pymc_demf.inference.fitting.draws import draw_hyperparameters
-from pymc_demf.inference.fitting.explore import MAX_HYPERPARAMETERS, explore
-from pymc_demf.inference.fitting.first_point import begin
+from pymc_demf.inference.fitting.exploration.checkpoint import Checkpoint
+from pymc_demf.inference.fitting.exploration.explore import MAX_HYPERPARAMETERS, explore
+from pymc_demf.inference.fitting.exploration.first_point import begin
 from pymc_demf.inference.fitting.reliability import assess
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.plan import make_plan, read_limit
@@ -131,13 +132,13 @@ def fit(
     log.info(plan.model.summary)
     posterior, memo = MarginalPosterior.of(plan), LaplaceMemo(plan)
     rng = np.random.default_rng(record.seed)
-    plan.prepare()
 
-    with (
-        show_progress(progressbar) as progress,
-        plan.limit_blas(),
-        workers_on(None if plan.is_split else executor, (posterior, memo), plan.threads) as workers,
-    ):
+    with show_progress(progressbar) as progress, ExitStack() as stack:
+        plan.prepare()
+        stack.enter_context(plan.limit_blas())
+        workers = stack.enter_context(
+            workers_on(None if plan.is_split else executor, (posterior, memo), plan.threads)
+        )
         evaluating, drawing = workers.part(itemgetter(0)), workers.part(itemgetter(1))
         evaluations = begin(evaluating, record, progress)
         found = explore(evaluations, proposals, rng, progress)

@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 from scipy.special import softmax
 
-from pymc_demf.inference.fitting.explore import Exploration
-from pymc_demf.inference.fitting.other_modes import APART
+from pymc_demf.inference.fitting.exploration.explore import Exploration
+from pymc_demf.inference.fitting.exploration.other_modes import APART
 from pymc_demf.inference.surrogate.learning import TARGET
 from pymc_demf.results.progress import log
 from pymc_demf.results.weights import K_HAT_LIMIT

@@ -16,10 +16,10 @@ from pymc_demf.inference.analysis.description import MANY_HYPERPARAMETERS, descr
 from pymc_demf.inference.analysis.roles import NotLatentGaussian
 from pymc_demf.inference.drawing.recover import recover
 from pymc_demf.inference.drawing.sharing import InterpolatedModes
-from pymc_demf.inference.fitting.checkpoint import Checkpoint
 from pymc_demf.inference.fitting.draws import interpolated_modes
-from pymc_demf.inference.fitting.explore import NotInterpolated, explore
-from pymc_demf.inference.fitting.first_point import CannotStart, begin
+from pymc_demf.inference.fitting.exploration.checkpoint import Checkpoint
+from pymc_demf.inference.fitting.exploration.explore import NotInterpolated, explore
+from pymc_demf.inference.fitting.exploration.first_point import CannotStart, begin
 from pymc_demf.inference.marginal.marginalize import marginal_model
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.plan import make_plan

@@ -156,4 +156,4 @@ def posterior_shift(x: np.ndarray, old: np.ndarray, new: np.ndarray) -> float:
         ]
         summaries.append([mean, 2 * np.sqrt(weights @ (x - mean) ** 2), *np.transpose(ends) / 2])
     before, after = np.array(summaries)
-    return float((2 * np.abs(after - before) / after[1]).max())
+    return float((2 * np.abs(after - before) / np.maximum(after[1], 1e-100)).max())

@@ -7,7 +7,7 @@ from scipy.io import mmread
 from pymc_demf import Domain, Mesh, precision
 from pymc_demf.gmrf.prior.combinations import with_options
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.methods import choose_method, draw
+from pymc_demf.gmrf.prior.methods import USES_IN_MCMC, choose_method, draw
 from pymc_demf.gmrf.prior.modal import Eigenmodes
 from pymc_demf.gmrf.prior.scales import scales_at
 
@@ -106,6 +106,9 @@ def test_auto_picks_by_cost_and_refuses_what_cannot_fit():
     large = Mesh.sphere(30_000)
     assert choose_method(Field.space_time(DOMAINS["interval"], (1, 2, 1)), "auto") == "modal"
     assert choose_method(Field.spatial(large, 2), "auto") == "cholesky"
+    middling = Field.spatial(Mesh.sphere(2000), 2)
+    assert choose_method(middling, "auto") == "cholesky"
+    assert choose_method(middling, "auto", USES_IN_MCMC) == "modal"
     for method in ("auto", "modal", "cholesky"):
         with pytest.raises(MemoryError, match=r"30,000 vertices × 1,000,000 knots.*GiB"):
             choose_method(Field.space_time(Domain(large, range(10**6)), (1, 2, 1)), method)

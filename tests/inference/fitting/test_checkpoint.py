@@ -22,7 +22,7 @@ from cases import (
 )
 
 import pymc_demf as demf
-from pymc_demf.inference.fitting.checkpoint import Checkpoint
+from pymc_demf.inference.fitting.exploration.checkpoint import Checkpoint
 
 
 @pytest.mark.parametrize("kept", slow_except([1, 9, 60], 60))

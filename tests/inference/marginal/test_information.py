@@ -14,7 +14,7 @@ from cases import (
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
-from pymc_demf.inference.fitting import optimise
+from pymc_demf.inference.fitting.exploration import optimise
 from pymc_demf.inference.marginal.information import average_information
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
 

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import pymc_demf as demf
 from pymc_demf.inference.analysis.description import describe
-from pymc_demf.inference.fitting.checkpoint import Checkpoint
-from pymc_demf.inference.fitting.evaluations import Evaluations
+from pymc_demf.inference.fitting.exploration.checkpoint import Checkpoint
+from pymc_demf.inference.fitting.exploration.evaluations import Evaluations
 from pymc_demf.inference.marginal.laplace import laplace
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.plan import make_plan

@@ -50,7 +50,7 @@ def test_moments_and_tails(size):
 def test_draws_have_exactly_the_density_that_comes_with_them():
     (evaluate, transform, exact), rng = skewed(2, 0), np.random.default_rng(1)
     poor = Surrogate(transform, evaluate(transform.backward(np.zeros((1, 2)))))
-    draws, logq = poor.draw(100_000, rng)
+    draws, logq = poor.draw(100_000, rng, as_proposals=True)
     weights = softmax(evaluate(draws).logp - logq)
     assert_allclose((weights @ draws - exact.mean(axis=0)) / exact.std(axis=0), 0, atol=0.03)
 

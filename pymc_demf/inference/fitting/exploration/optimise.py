@@ -19,6 +19,8 @@ _MAX_STEPS, _MAX_HINTS, _MAX_RESTARTS = 100, 12, 6
 _SHORT = 0.3
 # A measured curvature is trusted if it lies within these multiples of the expected one.
 _FLATTEST, _SHARPEST = 0.02, 6.0
+# A point whose log-density is this much lower says little about the curvature at the mode.
+_DEEPEST = 20.0
 
 
 class PosteriorMode(NamedTuple):
@@ -162,7 +164,7 @@ def _measured(
     """Return the mode and covariance that the gradients on a simplex around `x` imply.
 
     The simplex is regular under the expected covariance, whose square root is `root`. Its corners
-    lie `radius` sds away, or nearer if the log-`density` is not finite there. The result is marked
+    lie `radius` sds away, or nearer if the log-`density` is far lower there. The result is marked
     as converged if it agrees roughly with what was expected.
     """
     if not (k := len(x)):
@@ -171,15 +173,15 @@ def _measured(
     # Unlike other square roots, the triangular one does not depend on the coordinates' units.
     root = np.linalg.qr(root.T, "r").T
     root = root * np.sign(np.diag(root))
-    for z in (radius * corners / 10**i for i in range(4)):
+    for z in (radius * corners / 4**i for i in range(6)):
         logp, gradients = density(x + z @ root.T)
-        if is_finite := np.isfinite(logp).all():
+        if is_near := logp.min() > logp[0] - _DEEPEST:
             break
     scores = gradients @ root
     hessian = np.linalg.lstsq(z[1:], scores[0] - scores[1:], rcond=None)[0]
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 if is_finite else np.eye(k))
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 if is_near else np.eye(k))
     root = root @ vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST))
     score = gradients[0] @ root
     agrees = values[0] > _FLATTEST and values[-1] < _SHARPEST and score @ score < radius**2
     top, flattest = logp[0] + agrees * score @ score / 2, int(np.abs(vectors[:, 0]).argmax())
-    return PosteriorMode(x + root @ score, top, root, bool(is_finite and agrees), flattest)
+    return PosteriorMode(x + root @ score, top, root, bool(is_near and agrees), flattest)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_demf.inference.fitting.checkpoint import Checkpoint
-from pymc_demf.inference.fitting.evaluations import Evaluations
+from pymc_demf.inference.fitting.exploration.checkpoint import Checkpoint
+from pymc_demf.inference.fitting.exploration.evaluations import Evaluations
 from pymc_demf.inference.marginal.posterior import MarginalPosterior
 from pymc_demf.parallel.workers import Workers
 from pymc_demf.results.progress import Progress

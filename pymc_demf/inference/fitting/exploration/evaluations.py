@@ -8,8 +8,8 @@ import numpy as np
 
 from pymc_demf.gmrf.laplace.mode import TOLERANCE, LaplaceError
 from pymc_demf.inference.drawing.latents import SavedPosterior, coefficient_distribution
-from pymc_demf.inference.fitting.checkpoint import Checkpoint, Record
-from pymc_demf.inference.fitting.optimise import PosteriorMode
+from pymc_demf.inference.fitting.exploration.checkpoint import Checkpoint, Record
+from pymc_demf.inference.fitting.exploration.optimise import PosteriorMode
 from pymc_demf.inference.marginal.information import average_information, has_information
 from pymc_demf.inference.marginal.laplace import LaplaceApproximation, SavedMode
 from pymc_demf.inference.marginal.posterior import Evaluation, MarginalPosterior

@@ -7,8 +7,8 @@ often has. The model's graph tells which is which.
 import numpy as np
 
 from pymc_demf.inference.analysis.variables import Hyperprior
-from pymc_demf.inference.fitting.evaluations import Evaluations
-from pymc_demf.inference.fitting.optimise import PosteriorMode, climb
+from pymc_demf.inference.fitting.exploration.evaluations import Evaluations
+from pymc_demf.inference.fitting.exploration.optimise import PosteriorMode, climb
 
 APART = 4.0
 """Two modes count as distinct if some hyperparameter differs between them by this many sds."""

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_demf.inference.analysis.description import MANY_HYPERPARAMETERS
-from pymc_demf.inference.fitting.evaluations import Evaluations
-from pymc_demf.inference.fitting.importance import (
+from pymc_demf.inference.fitting.exploration.evaluations import Evaluations
+from pymc_demf.inference.fitting.exploration.importance import (
     WeightedSample,
     importance_sample,
     number_of_proposals,
 )
-from pymc_demf.inference.fitting.optimise import PosteriorMode, find_posterior_mode
-from pymc_demf.inference.fitting.other_modes import other_modes
+from pymc_demf.inference.fitting.exploration.optimise import PosteriorMode, find_posterior_mode
+from pymc_demf.inference.fitting.exploration.other_modes import other_modes
 from pymc_demf.inference.surrogate.density import DesignEvaluations, Surrogate
 from pymc_demf.inference.surrogate.learning import TARGET, fit_surrogate, most_points
 from pymc_demf.inference.surrogate.transform import Coordinates, NormalisingTransform
