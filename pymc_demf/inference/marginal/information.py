@@ -28,8 +28,8 @@ def has_information(plan: Plan) -> bool:
     """Return whether a model's average information matrix (as in AI-REML) is cheap to compute.
 
     The data must be Gaussian with independent noise, and there may be no sparse random effects.
-    Each field's covariance must be quick to apply through spatial eigenvectors that do not depend
-    on the hyperparameters, and that serve at least ten knots.
+    Some field must have ten time knots or more. Every field must have spatial eigenvectors that do
+    not depend on the hyperparameters, and that cost less than one factorisation.
     """
     if (design := plan.model.design).coupling:
         return False

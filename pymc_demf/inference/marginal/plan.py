@@ -198,7 +198,10 @@ def _useful_threads(plan: Plan, reserved: float) -> int:
 
 
 def read_limit(memory: float | None) -> float | None:
-    """Return the user's argument `memory` in bytes, or raise ValueError if it is not positive."""
+    """Check the user's limit `memory`, a number of bytes or None, and return it.
+
+    Raise ValueError unless it is None or a positive, finite number.
+    """
     return None if memory is None else positive(memory, "memory")
 
 

@@ -131,7 +131,7 @@ def _marginal_posterior(
     if not any(map(is_field, model.free_RVs)):
         return None, "the model has no field"
     if names := options.needing_the_whole_model:
-        return None, f"only that can honour `{names[0]}`"
+        return None, f"`{names[0]}` needs every variable to be sampled"
     try:
         with with_initial_values(model, options.starts if isinstance(options.starts, dict) else {}):
             description = describe(model, most=np.inf)

@@ -145,9 +145,9 @@ def _repeats_places(node: Apply) -> bool:
 def _incremented(
     take: NodeFunction, x: np.ndarray, y: np.ndarray, *index: np.ndarray
 ) -> np.ndarray:
-    """Return `x` after x[index] += `y`, where the function `take` computes x[index].
+    """Return a copy of `x` with `y` added at `index`, where the function `take` computes x[index].
 
-    This is several times quicker than `np.add.at`.
+    An element that is indexed several times gets every addition, as with the slower `np.add.at`.
     """
     places = take(np.arange(x.size).reshape(x.shape), *index)
     added = np.bincount(places.ravel(), np.broadcast_to(y, places.shape).ravel(), x.size)

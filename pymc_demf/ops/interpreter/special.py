@@ -132,7 +132,11 @@ def _stencil(order: int) -> list[tuple[int, float]]:
 
 
 def use_differentiable_functions(graph: FunctionGraph) -> None:
-    """Replace each incomplete gamma, incomplete beta or scaled Bessel function in `graph`."""
+    """Make the special functions in `graph` differentiable to any order, in place.
+
+    PyTensor's incomplete gamma, incomplete beta and scaled Bessel functions have only a first
+    derivative. Each is replaced by an Op with the same values and derivatives of every order.
+    """
     for node in graph.toposort():
         kind = type(getattr(node.op, "scalar_op", None))
         if kind in _FUNCTIONS:

@@ -90,7 +90,7 @@ class Coupling:
 
     @cached_property
     def memberships(self) -> np.ndarray:
-        """The number of dense blocks to which each argument belongs."""
+        """The number of the Hessian's dense blocks that contain each linear predictor or long sum."""
         members = np.concatenate([np.zeros(0, int), *(x.members.ravel() for x in self.blocks)])
         return np.bincount(members, minlength=self.n_arguments)
 

@@ -105,9 +105,11 @@ def _around(
     progress: Progress,
     surrogate_only: bool,
 ) -> Exploration:
-    """Approximate the hyperparameters' posterior around one `mode`, as `explore` describes.
+    """Approximate the hyperparameters' posterior around one `mode`, by a surrogate if possible.
 
-    A plain Laplace log-density above `ceiling` shows that the mode is not the highest, and raises
+    Importance sampling follows if the surrogate is not accurate enough, or if `proposals` gives its
+    number of points per round. With `surrogate_only`, `NotInterpolated` is raised instead. An
+    uncorrected log-density above `ceiling` shows that the mode is not the highest, and raises
     `_HigherPoint`.
     """
     hyperprior, size = evaluations.posterior.hyperprior, len(mode.point)
