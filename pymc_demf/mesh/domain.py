@@ -191,8 +191,8 @@ class Domain:
         """Return the times at which periods of the given `lengths` from the time `start` end.
 
         All are numbers on the domain's time axis. If the knots have a time zone, a period of whole
-        days includes the extra hour of a day on which the clocks go back. So it always reaches the
-        same time on the clock.
+        days includes the extra hour of a day on which the clocks go back. So it never ends before
+        the same time on the clock.
         """
         ends = start + lengths
         if not self.zone:

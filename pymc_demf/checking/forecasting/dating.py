@@ -122,6 +122,7 @@ def _times_in_design(model: LatentGaussianModel, entries: np.ndarray, clock: Dom
     """Return each linear predictor's time on the `clock`, from the design matrix's `entries`.
 
     One that interpolates a field to one time has that time, and any other that of its last knot.
+    The latest of several fields counts, and the time is NaN if no field has a time axis with ends.
     """
     design, found = model.design, np.full(model.n_rows, np.nan)
     for number, field in enumerate(design.fields):

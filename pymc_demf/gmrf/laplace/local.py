@@ -189,7 +189,10 @@ class LocalDensities:
         return self.change_at(times(self.root, zeta))
 
     def change_at(self, displacements: np.ndarray) -> np.ndarray:
-        """Return each log-density at its row of `displacements`, minus its value at the mode."""
+        """Return how much each log-density changes when its arguments move away from the mode.
+
+        `displacements` has a row for each log-density, and a column for each of its arguments.
+        """
         rows, arguments = self._batch
         return self._densities(self._coordinates.at(arguments, displacements))[rows] - self._at_mode
 

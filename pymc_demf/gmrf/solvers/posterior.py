@@ -334,9 +334,10 @@ class Posterior:
     def covariances(self, members: np.ndarray) -> np.ndarray:
         """Return the posterior covariance matrix of each row's `members`, as (set, size, size).
 
-        The members index the linear predictors and then the linearised long sums. The fields'
-        share of a covariance is known only within a dense block of the curvature. It is given as
-        zero elsewhere, which is right for fields that are factorised separately.
+        The members index the linear predictors and then the long sums. A long sum adds up functions
+        of many predictors, as an area's expected count does, and is linearised here. The fields'
+        share of a covariance is known only within a dense block of the log-likelihood's Hessian.
+        Elsewhere it is given as zero, which is right if the two members read independent fields.
         """
         known, loadings = self._of_fields, self._loadings()[members]
         i, j = members[:, :, None], members[:, None]

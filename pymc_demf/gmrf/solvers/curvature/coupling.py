@@ -90,7 +90,7 @@ class Coupling:
 
     @cached_property
     def memberships(self) -> np.ndarray:
-        """The number of the Hessian's dense blocks that contain each linear predictor or long sum."""
+        """The number of the Hessian's dense blocks that contain each predictor or long sum."""
         members = np.concatenate([np.zeros(0, int), *(x.members.ravel() for x in self.blocks)])
         return np.bincount(members, minlength=self.n_arguments)
 

@@ -301,7 +301,10 @@ class Evaluations:
 
 
 def _gathered(points: np.ndarray, records: list[Record]) -> DesignEvaluations:
-    """Return the `records` of the rows of `points` as arrays, with zeros for what they lack."""
+    """Collect each point's log-density, gradient and correction from its record into arrays.
+
+    A value that a record lacks becomes zero.
+    """
     logp, gradients, corrections = (
         np.array([x.get(key, blank) for x in records], float)
         for key, blank in (("logp", 0), ("gradient", np.zeros(points.shape[1])), ("correction", 0))
