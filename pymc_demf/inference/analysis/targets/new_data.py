@@ -303,8 +303,8 @@ def _read_container(
 
     `reader` converts points or times; without one, the value must be finite numbers. A container of
     integers needs whole numbers, unless it has a `reader` and `is_index` is false. Its later axes
-    must keep their lengths, unless `any_shape` is true. Raise ValueError, naming the container, if
-    the value or its shape is invalid.
+    must keep their lengths, unless it has a `reader` or `any_shape` is true. Raise ValueError,
+    naming the container, if the value or its shape is invalid.
     """
     title, old = f"data[{container.name!r}]", np.shape(container.get_value(borrow=True))
     if (
