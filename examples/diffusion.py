@@ -27,7 +27,8 @@ def forecasts(side=21):
     rng, axis = np.random.default_rng(1), np.linspace(0, 10, side)
     grid = np.dstack(np.meshgrid(axis, axis)).reshape(-1, 2)
     mesh = demf.Mesh.from_points(grid, max_edge=(16 / side, 3), offset=4, cutoff=1 / side)
-    truth = pm.draw(demf.Matern.dist(mesh, sigma=1, range_space=4), random_seed=rng)
+    field = demf.Matern.dist(mesh, sigma=1, range_space=4, method="cholesky")
+    truth = pm.draw(field, random_seed=rng)
     snapshot = rng.normal(mesh.projector(grid) @ truth, 0.01)
     domain, found = demf.Domain(mesh, [0, 1, 2], time_basis="exact"), {}
     for name, (order, range_time) in MODELS.items():

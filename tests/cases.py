@@ -165,7 +165,7 @@ def assert_same_posterior(one, other, names, shift, ratio):
     """Means within `shift` sds, and sds within a share `ratio`; positive variables as logs."""
     for name in names:
         a, b = (x.posterior[name].values for x in (one, other))
-        a, b = (np.log(a), np.log(b)) if (b > 0).all() and name != "beta" else (a, b)
+        a, b = (np.log(a), np.log(b)) if min(a.min(), b.min()) > 0 and name != "beta" else (a, b)
         sd = b.std((0, 1))
         assert (np.abs(a.mean((0, 1)) - b.mean((0, 1))) < shift * sd).all(), name
         assert (np.abs(a.std((0, 1)) / sd - 1) < ratio).all(), (name, a.std((0, 1)) / sd)

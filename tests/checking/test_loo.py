@@ -86,7 +86,9 @@ def test_groups_and_residuals_equal_kriging(fitted, count):
 
 @pytest.mark.parametrize("size", [10, 30])
 @pytest.mark.slow
+@pytest.mark.filterwarnings(r"ignore:The scores of 1 of the 3 groups \([12]\)")
 def test_groups_of_counts_are_close_to_real_refits(size):
+    """Only the first group is compared. A third of the data is on the edge of the warning."""
     survey = Survey(90)
     counts, labels = (
         np.random.default_rng(0).poisson(4 * np.exp(survey.signal)),

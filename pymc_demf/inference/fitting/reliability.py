@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_demf.inference.fitting.exploration.explore import Exploration
+from pymc_demf.inference.fitting.exploration.importance import LEAST_ESS
 from pymc_demf.inference.fitting.exploration.other_modes import APART
 from pymc_demf.inference.surrogate.learning import TARGET
 from pymc_demf.results.progress import log
@@ -63,7 +64,7 @@ def assess(labels: np.ndarray, found: Exploration, failure: str) -> dict[str, fl
     if (
         len(mode.point)
         and not found.surrogate
-        and not (sample.k_hat <= K_HAT_LIMIT and sample.ess >= 25)
+        and not (sample.k_hat <= K_HAT_LIMIT and sample.ess >= LEAST_ESS)
     ):
         problems.append(
             f"The importance correction failed (k-hat {sample.k_hat:.2f}, effective sample size "

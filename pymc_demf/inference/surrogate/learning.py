@@ -51,8 +51,8 @@ def fit_surrogate(
 ) -> SurrogateFit:
     """Fit a Gaussian process to a log-density in k dimensions, adding design points in rounds.
 
-    A round visits any tail that no point is near, and has at least k + 1 points. The last is one
-    that hardly moves the posterior and leaves no such tail.
+    A round visits any tail that no point is near. If the one before moved the posterior by `TARGET`
+    or more, it is filled up to k + 1 points. The design is complete when neither is called for.
 
     Parameters
     ----------
@@ -89,8 +89,9 @@ def fit_surrogate(
         tempered = softmax(largest / (largest + 2.5) * logp - pool.logq)
         candidates = t[np.unique(resample(tempered, _N_CANDIDATES, rng))]
         candidates = candidates.clip(-_BULK, _BULK)
+        wanted = count - len(tails) if error >= TARGET else 0
         taken = np.vstack([visited, tails])
-        chosen = farthest_points(candidates, min(count - len(tails), len(candidates)), taken)
+        chosen = farthest_points(candidates, min(wanted, len(candidates)), taken)
         points = np.vstack([tails, candidates[chosen]])
         if (max_points := max_points - len(points)) < 0:
             return fitted
@@ -116,6 +117,8 @@ def _unvisited_tails(
         orders = np.hstack([t[:, own], -t[:, own]]).T.argsort(axis=1)
         shares = np.diff(np.minimum(np.cumsum(weights[orders], axis=1), _TAIL_MASS), prepend=0)
         centres = np.array([x @ t[order][:, own] for x, order in zip(shares, orders, strict=True)])
+        # A tail has few points, so a coordinate within two standard errors of zero is only noise.
+        centres *= centres**2 > 4 * np.square(shares).sum(axis=1, keepdims=True)
         centres /= _TAIL_MASS
         centres = centres[cdist(centres, design[:, own]).min(axis=1) > _NEAR]
         points[: len(centres), own], count = centres, max(count, len(centres))

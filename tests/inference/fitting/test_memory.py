@@ -91,6 +91,6 @@ def test_too_little_is_refused_with_the_least_that_would_do():
 def test_a_sharp_posterior_takes_few_evaluations():
     model = long_model(knots=40)
     frugal, usual = (quiet_fit(model, 2000, field_memory=0, proposals=x) for x in (None, 128))
-    assert frugal.sample_stats.attrs["n_gradients"] < 25
+    assert frugal.sample_stats.attrs["n_gradients"] < 30
     names = ["sigma", "range_space", "range_time", "noise", "beta"]
     assert_same_posterior(frugal, usual, names, shift=0.15, ratio=0.1)

@@ -142,6 +142,13 @@ class Evaluations:
         """
         return _gathered(points, self._records(_DESIGN, points, self._starts_around(mode)))
 
+    def simplex(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log posterior and its gradient at the first design: a centre, then corners.
+
+        The centre is evaluated in this thread, where the search has left its factorisation.
+        """
+        return self.design(points[:1]).joined(self.design(points[1:]))[1:3]
+
     @property
     def offers_information(self) -> bool:
         """Whether the optimiser may use Fisher scoring with the average information matrix.

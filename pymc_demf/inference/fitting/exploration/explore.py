@@ -76,7 +76,7 @@ def explore(
         is_transformed=evaluations.posterior.hyperprior.is_transformed,
         within=_NEAR,
         hint=evaluations.information if evaluations.offers_information else None,
-        on_simplex=lambda points: evaluations.design(points)[1:3],
+        on_simplex=evaluations.simplex,
     )
     mode, lower, restarts = search(evaluations.best_start), list[PosteriorMode](), 0
     while True:

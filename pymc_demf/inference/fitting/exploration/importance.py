@@ -10,6 +10,8 @@ from pymc_demf.inference.surrogate.proposal import proposal_logp, student_points
 from pymc_demf.inference.surrogate.transform import NormalisingTransform
 from pymc_demf.results.weights import K_HAT_LIMIT, pareto_smooth
 
+LEAST_ESS = 25
+"""The effective sample size below which an importance sample is not to be trusted."""
 _MAX_ROUNDS = 4
 
 
@@ -52,7 +54,7 @@ def importance_sample(
         points, densities = np.vstack([points, new]), np.append(densities, logp(new))
         possible = np.isfinite(densities)
         is_last = len(transforms) == _MAX_ROUNDS
-        if possible.sum() < 25:
+        if possible.sum() < LEAST_ESS:
             if is_last:
                 raise RuntimeError(
                     f"Only {possible.sum()} of {len(points)} points around the mode have a finite "
@@ -63,6 +65,6 @@ def importance_sample(
         x, kept = points[possible], densities[possible]
         mixture = logsumexp([proposal_logp(own, x) for own in transforms], axis=0)
         sample = WeightedSample(x, kept, *pareto_smooth(kept - mixture))
-        if is_last or (sample.k_hat <= K_HAT_LIMIT and sample.ess >= 0.4 * count):
+        if is_last or (sample.k_hat <= K_HAT_LIMIT and sample.ess >= max(0.4 * count, LEAST_ESS)):
             return sample
         transforms.append(transforms[-1].refitted(x, sample.weights))
