@@ -76,6 +76,7 @@ class Surrogate:
         # A sum over independent parts would no longer be one if it were warped.
         self._warp = _WARP if len(transform.coordinates.members) == 1 else 1e6
         residuals = logp[used] - self._max_logp + (t**2).sum(axis=1) / 2
+        self._highest_residual = residuals.max()
         residuals, slopes = _warped(residuals, self._warp)
         self._process = GaussianProcess(
             t,
@@ -99,10 +100,10 @@ class Surrogate:
         It includes the estimated correction for the Laplace approximation's error.
         """
         t, log_jacobian = self.transform.forward(x)
-        uncorrected = (
-            _unwarped(self._process(t), self._warp) - np.einsum("ij,ij->i", t, t) / 2 + log_jacobian
-        )
-        return self._max_logp + uncorrected + self._corrections(t)
+        squares, residuals = np.einsum("ij,ij->i", t, t), _unwarped(self._process(t), self._warp)
+        # Far from the design points, the process could otherwise rise to a false peak.
+        residuals = np.minimum(residuals, self._highest_residual + 0.5 + squares / 10)
+        return self._max_logp + residuals - squares / 2 + log_jacobian + self._corrections(t)
 
     def corrections(self, x: np.ndarray) -> np.ndarray:
         """Estimate the exact log posterior minus its Laplace approximation, at each row of `x`.

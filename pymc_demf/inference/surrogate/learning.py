@@ -52,7 +52,8 @@ def fit_surrogate(
     """Fit a Gaussian process to a log-density in k dimensions, adding design points in rounds.
 
     A round visits any tail that no point is near. If the one before moved the posterior by `TARGET`
-    or more, it is filled up to k + 1 points. The design is complete when neither is called for.
+    or more, it is filled up to k + 1 points, or up to three times as many for a skewed posterior.
+    The design is complete when neither is called for.
 
     Parameters
     ----------
@@ -69,17 +70,17 @@ def fit_surrogate(
     """
     k, is_transformed = len(transform.centre), transform.coordinates.is_transformed
     largest = max(map(len, parts := transform.coordinates.members))
-    t, count = student_points(POOL_SIZE, k, rng), max(largest + 1, 4)
+    t = student_points(POOL_SIZE, k, rng)
     before: Callable[[np.ndarray], np.ndarray] = transform.normal_logp
     # The first points cannot show the tails. A log's skewness there is of the order of its sd.
-    unseen = np.where(is_transformed, np.linalg.norm(transform.root, axis=1), 1).max()
+    at_least = np.where(is_transformed, np.linalg.norm(transform.root, axis=1), 1).max()
     is_first, failed = True, np.empty((0, k))
     while True:
         surrogate, pool, logp = _refit_transform(Surrogate(transform, known), t)
         old, new = (softmax(x - pool.logq) for x in (before(pool.x), logp))
         # If typical points seem higher than any that was evaluated, the surrogate has a false peak.
         false_peak = new @ logp - np.nanmax(known.logp + known.corrections) - 0.5
-        error = max(posterior_shift(pool.x, old, new), unseen * is_first, false_peak)
+        error = max(posterior_shift(pool.x, old, new), at_least, false_peak)
         fitted = SurrogateFit(surrogate, pool, logp, error)
         visited = np.vstack([surrogate.design, surrogate.transform.forward(failed)[0]])
         tails = _unvisited_tails(t, new, visited, parts)
@@ -89,6 +90,8 @@ def fit_surrogate(
         tempered = softmax(largest / (largest + 2.5) * logp - pool.logq)
         candidates = t[np.unique(resample(tempered, _N_CANDIDATES, rng))]
         candidates = candidates.clip(-_BULK, _BULK)
+        skewness = np.abs(surrogate.transform.powers - 1).max()
+        count = round(max(largest + 1, 4) * (1 + 3 * skewness))
         wanted = count - len(tails) if error >= TARGET else 0
         taken = np.vstack([visited, tails])
         chosen = farthest_points(candidates, min(wanted, len(candidates)), taken)
@@ -102,6 +105,7 @@ def fit_surrogate(
         failed = np.vstack([failed, found.x[~np.isfinite(found.logp)]])
         known = known.joined(found.where(np.isfinite(found.logp)))
         before, transform, is_first = surrogate, surrogate.transform, False
+        at_least = error * (len(points) < count)  # A few points cannot show it to be smaller.
 
 
 def _unvisited_tails(
