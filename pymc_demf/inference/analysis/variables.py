@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
@@ -69,6 +70,7 @@ class Hyperprior:
     start : the initial value of x
     labels : the name of the variable that each coordinate of x belongs to
     is_transformed : whether each coordinate is a transform of its variable, and so has no units
+    is_angle : whether each coordinate is an angle, which repeats itself after 2π
     is_signed : whether each coordinate belongs to a variable that may be negative
     is_location : whether each belongs to one of `located`, which act as a phase or a threshold
     parts : the label, from `parts`, of the independent part of the posterior that each belongs to
@@ -89,6 +91,8 @@ class Hyperprior:
         self.labels, self.parts = np.repeat(names, sizes), np.repeat(parts, sizes)
         transformed = [model.rvs_to_transforms[rv] is not None for rv in rvs]
         self.is_transformed = np.repeat(transformed, sizes).astype(bool)
+        angles = [isinstance(model.rvs_to_transforms[rv], CircularTransform) for rv in rvs]
+        self.is_angle = np.repeat(angles, sizes).astype(bool)
 
         ends = np.cumsum(sizes, dtype=int)
         self._places = [

@@ -56,28 +56,20 @@ class ConditionalScales:
         used, products = self._squares > 0, self._sum_by_scale(entries * self._entries)
         return np.where(used, products / np.where(used, self._squares, 1), 1)
 
-    def apply_at(self, values: Values) -> bool:
-        """Return whether moving to the hyperparameter `values` only rescales the sparse design.
+    def keep_signs_at(self, values: Values) -> bool:
+        """Return whether no column of the design matrix is reversed at the hyperparameter `values`.
 
-        The columns of the fields and random effects are compared with those at the reference
-        hyperparameters. A term with correlated values, such as a field, must have one factor for
-        all of them. No factor may be negative, not even a fixed effect's.
+        The columns are compared with those at the reference hyperparameters.
         """
-        entries, own = self._prior.entries(values), slice(len(self._prior.design.rows))
-        multipliers = self._multipliers(entries)
-        expected = multipliers[self._columns] * self._entries
-        return np.allclose(entries[own], expected[own], 1e-8, 1e-100) and bool(
-            (multipliers >= 0).all()
-        )
+        return bool((self._multipliers(self._prior.entries(values)) >= 0).all())
 
-    def covariates(self, values: Values) -> sparse.csr_array:
-        """Return the fixed effects' design matrix at `values`, with any rescaling undone."""
-        design, entries = self._prior.design, self._prior.entries(values)
-        multipliers, own = self._multipliers(entries)[self._columns], slice(len(design.rows), None)
+    def design(self, values: Values) -> sparse.csr_array:
+        """Return the whole design matrix at `values`, with any rescaling of its columns undone."""
+        entries = self._prior.entries(values)
+        multipliers = self._multipliers(entries)[self._columns]
         entries = np.divide(entries, multipliers, out=self._entries.copy(), where=multipliers > 0)
-        rows, columns = (x[own] for x in self._prior.entry_indices)
-        shape = design.n_rows, len(self._scale_index) - design.n_columns
-        return sparse.csr_array((entries[own], (rows, columns - design.n_columns)), shape)
+        shape = self._prior.design.n_rows, len(self._scale_index)
+        return sparse.csr_array((entries, self._prior.entry_indices), shape)
 
     def __call__(self, values: Values) -> np.ndarray:
         """Return a scale for each latent value at the hyperparameter `values`.

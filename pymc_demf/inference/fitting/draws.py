@@ -133,7 +133,7 @@ def _share(
         eta = np.zeros(model.n_rows) if model.is_quadratic else evaluations.predictors(nodes[0])
         scales = ConditionalScales(model, values[0], eta)
         if model.prior.design_varies and not (
-            all(map(scales.apply_at, values))
+            all(map(scales.keep_signs_at, values))
             and _distortion(evaluations, scales, nodes[0], points, references) < _MAX_DISTORTION
         ):
             return None
@@ -150,17 +150,18 @@ def _distortion(
 ) -> float:
     """Return the greatest fraction by which sharing would raise a linear predictor's variance.
 
-    The fixed effects' deviations for the draws `points` suit the covariates at their `references`,
-    but multiply their own. The variances are those given the hyperparameters `centre`.
+    The latent deviations for the draws `points` suit the design matrices at their `references`,
+    but are multiplied by their own. The variances are those given the hyperparameters `centre`.
     """
-    values = evaluations.posterior.hyperprior.values
-    changes = [
-        scales.covariates(values(own)) - scales.covariates(values(points[reference]))
-        for own, reference in zip(points[:_JUDGED], references, strict=False)
-    ]
-    size = np.abs(scales.covariates(values(centre)).data).max(initial=0)
-    if all(np.abs(x.data).max(initial=0) <= 1e-8 * size for x in changes):
-        return 0.0
-    gaussian = evaluations.approximation_at(centre).mode.posterior
-    added = sum(np.square(x @ gaussian.root).sum(axis=1) for x in changes) / len(changes)
-    return float(np.max(added / np.maximum(gaussian.variances, 1e-300)))
+    values, gaussian, added = evaluations.posterior.hyperprior.values, None, 0.0
+    size = np.abs(scales.design(values(centre)).data).max(initial=0)
+    for own, reference in zip(points[:_JUDGED], references, strict=False):
+        change = scales.design(values(own)) - scales.design(values(points[reference]))
+        if np.abs(change.data).max(initial=0) <= 1e-8 * size:
+            continue
+        if gaussian is None:
+            gaussian = evaluations.approximation_at(centre).mode.posterior
+            noise = np.random.default_rng(0).standard_normal((gaussian.noise_size, _JUDGED))
+            deviations = gaussian.latent(gaussian.draw_from_noise(noise)).T
+        added += np.square(change @ deviations).mean(axis=1) / _JUDGED
+    return float(np.max(added / np.maximum(gaussian.variances, 1e-300))) if gaussian else 0.0

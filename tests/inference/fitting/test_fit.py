@@ -266,3 +266,15 @@ def test_draws_share_factorisations_if_a_changing_covariate_allows(noise, spread
     assert (len(np.unique(idata.sample_stats["anchor"])) < 400) == shared
     exact = demf.recover(idata, model, 0, progressbar=False)
     assert_same_posterior(idata, exact, ["mean"], 0.3, 0.2)
+
+
+def test_draws_share_factorisations_if_a_loading_is_well_determined():
+    with pm.Model() as model:
+        u = S.field(free=False)
+        pm.Normal("y", u, 0.3, observed=S.y)
+        mean = pm.Deterministic("mean", pm.Normal("loading", 2, 0.3) * u)
+        pm.Normal("z", mean, 0.6, observed=2 * S.y)
+    idata = quiet_fit(model, 800)
+    assert len(np.unique(idata.sample_stats["anchor"])) <= 64
+    exact = demf.recover(idata, model, 0, progressbar=False)
+    assert_same_posterior(idata, exact, ["mean", "u"], 0.25, 0.15)

@@ -38,6 +38,13 @@ def test_the_next_period_of_a_phase_is_named(prior):
         quiet_fit(model, 5)
 
 
+def test_the_next_turn_of_an_angle_is_no_second_mode():
+    with pm.Model() as model:
+        mean = 3 * pt.sin(3 * TIME + pm.VonMises("phase", 0, 0.01)) + S.field(free=False)
+        pm.Normal("y", mean, 0.3, observed=S.y + 3 * np.sin(3 * TIME + 2.5))
+    assert abs(quiet_fit(model, 50).posterior["phase"].median() - 2.5) < 0.3
+
+
 def test_the_higher_of_two_thresholds_is_found():
     steps = 4.0 * (TIME > 1) - 2.0 * (TIME > 2.5) + 5.0 * (TIME > 5)
     with pm.Model() as model:

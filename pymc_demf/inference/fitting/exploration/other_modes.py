@@ -38,6 +38,7 @@ def other_modes(
     for x in probes[promising][np.argsort(drops[promising])][:_MAX_CLIMBS]:
         if all(_is_apart(x, other) for other in found):
             x, _ = climb(evaluations.gradients, x, mode.root, hyperprior.is_transformed, within)
+            x = _nearest_turn(x, mode, hyperprior)
         if all(_is_apart(x, other) for other in found):
             found.append(mode._replace(point=x, logp=evaluations.gradients(x[None])[0][0]))
     return found[1:]
@@ -46,6 +47,11 @@ def other_modes(
 def _is_apart(x: np.ndarray, mode: PosteriorMode) -> bool:
     """Return whether the point `x` is too far from `mode` to belong to it."""
     return bool((np.abs(x - mode.point) > APART * mode.sds).any())
+
+
+def _nearest_turn(x: np.ndarray, mode: PosteriorMode, hyperprior: Hyperprior) -> np.ndarray:
+    """Return the point `x` with each angle moved by whole turns to within half a turn of `mode`."""
+    return x - 2 * np.pi * np.round((x - mode.point) / (2 * np.pi)) * hyperprior.is_angle
 
 
 def _probes(hyperprior: Hyperprior, mode: PosteriorMode) -> np.ndarray:
@@ -59,16 +65,18 @@ def _probes(hyperprior: Hyperprior, mode: PosteriorMode) -> np.ndarray:
     points = [np.where(mask, -mode.point, mode.point) for mask in np.unique(masks, axis=0)]
     for i in np.flatnonzero(hyperprior.is_location).tolist():
         points += list(_across_prior(hyperprior, mode, i))
-    return np.array([x for x in points if _is_apart(x, mode)])
+    turned = (_nearest_turn(x, mode, hyperprior) for x in points)
+    return np.array([x for x in turned if _is_apart(x, mode)])
 
 
 def _across_prior(hyperprior: Hyperprior, mode: PosteriorMode, i: int) -> np.ndarray:
     """Return copies of the `mode` as rows, with the coordinate `i` at quantiles of its prior.
 
-    That prior is tabulated up to ten thousand posterior sds from the mode.
+    That prior is tabulated up to ten thousand posterior sds from the mode, or over one turn.
     """
     direction = np.eye(len(mode.point))[i]
-    grid = mode.sds[i] * np.sinh(np.linspace(-10, 10, 101))
+    even = np.linspace(-1, 1, 101)
+    grid = np.pi * even if hyperprior.is_angle[i] else mode.sds[i] * np.sinh(10 * even)
     logp = np.array([hyperprior.logp(mode.point + step * direction) for step in grid])
     mass = np.exp(np.nan_to_num(logp - np.nanmax(logp), nan=-np.inf)) * np.gradient(grid)
     shares = (np.arange(_N_PROBES) + 0.5) / _N_PROBES
