@@ -137,6 +137,8 @@ def choose_references(x: np.ndarray, count: int) -> np.ndarray:
     )
     moments -= moments.mean(axis=0)
     offsets = [np.square(x[cell] - x[cell].mean(axis=0)).sum(axis=1) for cell in cells]
+    # In a cell of two the offsets are equal, and rounding must not decide between them.
+    offsets = [offset * (1 + np.arange(len(offset)) / 100 / len(offset)) for offset in offsets]
     chosen = np.array([cell[offset.argmin()] for cell, offset in zip(cells, offsets, strict=True)])
     references = np.empty(len(x), dtype=int)
     for i in [*range(count)] * _PASSES:
