@@ -1,18 +1,23 @@
 """`fit` and the variational routes against long MCMC runs. See docs/fitting.md.
 
-python benchmarks/accuracy.py [a case of problems.py, "variational" or "index"]
+python benchmarks/accuracy.py [a case of problems.py or of surveys.py, "variational" or "index"]
 """
 
 import sys
 import time
 from functools import partial
 
+import analyses
 import arviz as az
 import numpy as np
 import pandas as pd
 import problems
 
 import pymc_demf as demf
+
+
+def is_field(rv):
+    return rv.name in ("u", "omega", "zeta", "epsilon")
 
 
 def draws_of(idata, model):
@@ -23,7 +28,7 @@ def draws_of(idata, model):
         x = x.reshape(x.shape[0] * x.shape[1], -1)
         kind = (
             "field"
-            if rv.name == "u"
+            if is_field(rv)
             else "parameters"
             if (x > 0).all() and model.rvs_to_transforms[rv]
             else "coefficients"
@@ -58,7 +63,7 @@ def timed(title, function, *arguments, **options):
 def reference(model):
     idata = timed("sample", demf.sample, model, random_seed=1, progressbar=False)
     summary = az.summary(
-        idata, var_names=[x.name for x in model.free_RVs if x.name != "u"], round_to=4
+        idata, var_names=[x.name for x in model.free_RVs if not is_field(x)], round_to=4
     )
     print(
         f"{idata.sample_stats.attrs['route']}: R-hat {summary.r_hat.max()}, ESS "
@@ -69,7 +74,7 @@ def reference(model):
 
 
 def compare(case):
-    model = problems.CASES[case]()
+    model = (problems.CASES | analyses.surveys.CASES)[case]()
     exact, found = reference(model), timed("fit", demf.fit, model, 4000, 1, progressbar=False)
     print(found.sample_stats.attrs, errors(draws_of(found, model), exact), sep="\n", flush=True)
 
@@ -98,6 +103,6 @@ def index():
 
 if __name__ == "__main__":
     others = {"variational": variational, "index": index}
-    for name in sys.argv[1:] or [*problems.CASES, *others]:
+    for name in sys.argv[1:] or [*problems.CASES, "smooth", "varying_slope", "logistic", *others]:
         print(f"\n{name}")
         others[name]() if name in others else compare(name)
