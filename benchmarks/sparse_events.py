@@ -16,8 +16,8 @@ import pymc_demf as demf
 
 rng = np.random.default_rng(0)
 sites = rng.uniform(0, 10, (1000, 2))
-rates = np.exp(1.5 * np.sin(sites[:, 0] / 2) * np.cos(sites[:, 1] / 2))
-mesh = demf.Mesh.from_points(sites, max_edge=(0.85, 3), offset=3, cutoff=0.45)
+rates = np.exp(5 * np.sin(sites[:, 0] / 2) * np.cos(sites[:, 1] / 2))
+mesh = demf.Mesh.from_points(sites, max_edge=(0.95, 3), offset=3, cutoff=0.5)
 with pm.Model() as model:
     sigma = demf.PCSigma("sigma", upper=3, prob=0.05)
     u = demf.Matern("u", mesh, sigma=sigma, range_space=demf.PCRange("range", lower=1, prob=0.05))
