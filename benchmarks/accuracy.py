@@ -14,10 +14,7 @@ import pandas as pd
 import problems
 
 import pymc_demf as demf
-
-
-def is_field(rv):
-    return rv.name in ("u", "omega", "zeta", "epsilon")
+from pymc_demf.model.project import is_field
 
 
 def draws_of(idata, model):

@@ -52,7 +52,7 @@ def show_progress(show: bool) -> Iterator[Progress]:
     text, bar = bars.Progress.get_default_columns()[:2]
     columns = text, bar, bars.MofNCompleteColumn(), bars.TimeElapsedColumn()
     display = bars.Progress(*columns, console=Console(), disable=not show, refresh_per_second=2)
-    # Older versions of Rich print an empty line even for a display that is disabled.
     listening = event.install_listener("numba:compile", _WhileCompiling(display))
+    # Older versions of Rich print an empty line even for a display that is disabled.
     with display if show else nullcontext(), listening if show else nullcontext():
         yield Progress(display)

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import stats
 
 from pymc_demf.checking.diagnosis.refit import Refit
+from pymc_demf.inference.fitting.exploration.importance import LEAST_ESS
 from pymc_demf.results.draws import SAMPLE_DIMS
 
 _R_HAT, _DIVERGENT = 1.05, 0.02
@@ -27,7 +28,7 @@ def failures(groups: dict[str, xr.Dataset], names: list[str], refit: Refit | Non
     if "converged" in attrs:
         if not attrs["converged"]:
             yield "`fit` found no clear mode. Use tighter priors, or pymc_demf.sample()."
-        if attrs["laplace_bias"] > 1 or 1 < attrs["importance_ess"] < 25:
+        if attrs["laplace_bias"] > 1 or 1 < attrs["importance_ess"] < LEAST_ESS:
             yield "`fit` warned that its approximation is poor. Use pymc_demf.sample()."
         return
     for name in (name for name in names if name in posterior and posterior.sizes["chain"] > 1):

@@ -72,8 +72,8 @@ class Hyperprior:
     is_transformed : whether each coordinate is a transform of its variable, and so has no units
     is_angle : whether each coordinate is an angle, which repeats itself after 2π
     is_signed : whether each coordinate belongs to a variable that may be negative
-    is_location : whether each belongs to one of `located`, which act as a phase or a threshold
-    parts : the label, from `parts`, of the independent part of the posterior that each belongs to
+    is_location : whether each coordinate belongs to a phase or a threshold, as named in `located`
+    parts : a label for each coordinate; coordinates with different labels are independent
     """
 
     def __init__(

@@ -31,14 +31,13 @@ def has_information(plan: Plan) -> bool:
     Some field must have ten time knots or more. Every field must have spatial eigenvectors that do
     not depend on the hyperparameters, and that cost less than one factorisation.
     """
-    if (design := plan.model.design).coupling:
+    design = plan.model.design
+    if design.coupling or all(x.n_knots < 10 for x in design.fields):
         return False
     # The answer decides the search's steps, so it must not depend on the memory that is free.
     flops = sum(min(cost.flops for cost in group.costs.values()) for group in plan.groups)
     cheap = (is_modal(x) and 10 * x.mesh.size**3 < flops for x in design.fields)
-    if all(x.n_knots < 10 for x in design.fields):
-        return False
-    return plan.model.is_quadratic and bool(design.fields) and not design.effects and all(cheap)
+    return plan.model.is_quadratic and not design.effects and all(cheap)
 
 
 def average_information(

@@ -89,9 +89,8 @@ def _best_kernel(
         isotropic = _by_parts(t[subset], length, parts)
         for weight in _WEIGHTS:
             covariance = isotropic + weight * additive
-            scores[Kernel(length, weight)] = _fit_kernel(covariance, data[subset], nugget[subset])[
-                0
-            ]
+            score, _, _ = _fit_kernel(covariance, data[subset], nugget[subset])
+            scores[Kernel(length, weight)] = score
     return max(scores, key=scores.__getitem__)
 
 

@@ -35,8 +35,9 @@ def test_a_checkpoint_resumes_from_any_point(kept, tmp_path, monkeypatch):
     searches = record_searches(monkeypatch)
     resumed = demf.fit(model, 50, **options)
     # One search checks the model at its initial values, and one makes each record that was lost.
-    # The search's last point and the simplex's centre share one, if both were lost.
-    assert len(searches) - (1 + len(lines) - max(kept, 2)) in (-1, 0)
+    # Records at the same point share one.
+    lost = {tuple(json.loads(line)["x"]) for line in lines[max(kept, 2) :]}
+    assert len(searches) == 1 + len(lost)
     assert len(path.read_text().splitlines()) == len(lines)
     for name in THETA:
         np.testing.assert_allclose(resumed.posterior[name], whole.posterior[name], rtol=1e-3)

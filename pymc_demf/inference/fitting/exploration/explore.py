@@ -1,7 +1,7 @@
 """The exploration of the hyperparameters' posterior: a search, a surrogate, importance sampling.
 
 Each step starts from what the one before has found. How far each goes depends only on its measured
-error, so a seed gives the same posterior on any machine and under any limit on memory.
+error, and never on the machine's speed or free memory.
 """
 
 from collections.abc import Sequence

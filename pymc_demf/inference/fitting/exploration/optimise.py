@@ -78,7 +78,7 @@ def climb(
 
     Return the last point, and an updated `root`: a square root of the inverse negative Hessian.
     `is_transformed` marks the log and logit coordinates, whose steps are limited. A `hint` of the
-    curvature needs all coordinates to be such.
+    curvature may be given only if every coordinate is one of those.
     """
     ([value], [gradient]), (step, change) = density(x[None]), np.zeros((2, len(x)))
     for count in range(_MAX_STEPS):
@@ -88,8 +88,11 @@ def climb(
             root = _updated(root, step, change)
         if np.linalg.norm(score := gradient @ root) < within:
             break
-        step = root @ score if hinted is None else _scoring_step(root, gradient)
-        step = step / max(1, np.abs(step[is_transformed]).max(initial=0) / 1.5 * (hinted is None))
+        if hinted is None:
+            step = root @ score
+            step = step / max(1, np.abs(step[is_transformed]).max(initial=0) / 1.5)
+        else:
+            step = _scoring_step(root, gradient)
         for _ in range(20):  # Armijo's rule
             [new_value], [new_gradient] = density((x + step)[None])
             if new_value >= value + 1e-4 * gradient @ step:
