@@ -1,5 +1,6 @@
 """The marginal model: a PyMC model of the hyperparameters, with the fields integrated out."""
 
+import gc
 import warnings
 from collections.abc import Sequence
 
@@ -89,6 +90,8 @@ def marginal_model(plan: Plan) -> pm.Model:
     logp = MarginalLogp(LaplaceMemo(plan))(*hyperparameters)
     pm.Potential("marginal_likelihood", logp, model=reduced)
     forget_with(reduced)
+    # Numba's finalisers keep a discarded model alive through one collection, so run that now.
+    gc.collect()
     return reduced
 
 

@@ -74,7 +74,7 @@ def fit_surrogate(
     before: Callable[[np.ndarray], np.ndarray] = transform.normal_logp
     # The first points cannot show the tails. A log's skewness there is of the order of its sd.
     at_least = np.where(is_transformed, np.linalg.norm(transform.root, axis=1), 1).max()
-    is_first, failed = True, np.empty((0, k))
+    errors, failed = list[float](), np.empty((0, k))
     while True:
         surrogate, pool, logp = _refit_transform(Surrogate(transform, known), t)
         old, new = (softmax(x - pool.logq) for x in (before(pool.x), logp))
@@ -84,7 +84,7 @@ def fit_surrogate(
         fitted = SurrogateFit(surrogate, pool, logp, error)
         visited = np.vstack([surrogate.design, surrogate.transform.forward(failed)[0]])
         tails = _unvisited_tails(t, new, visited, parts)
-        if error < TARGET and (is_first or not len(tails)):
+        if error < TARGET and not (errors and len(tails)):
             return fitted
         # The other points fill the gaps, in a tempered density that reaches further out.
         tempered = softmax(largest / (largest + 2.5) * logp - pool.logq)
@@ -96,15 +96,17 @@ def fit_surrogate(
         taken = np.vstack([visited, tails])
         chosen = farthest_points(candidates, min(wanted, len(candidates)), taken)
         points = np.vstack([tails, candidates[chosen]])
+        errors.append(error)
         if (max_points := max_points - len(points)) < 0:
-            return fitted
+            # A design that has not settled may have had one small shift by chance.
+            return fitted._replace(error=max(errors[-2:]))
         found = evaluate(surrogate.transform.backward(points))
         # Far in the tails, as where an sd is almost zero, an evaluation may fail numerically.
         if (np.abs(points[~np.isfinite(found.logp)]).max(axis=1) < 0.8 * _BULK).any():
             return fitted._replace(error=np.inf)
         failed = np.vstack([failed, found.x[~np.isfinite(found.logp)]])
         known = known.joined(found.where(np.isfinite(found.logp)))
-        before, transform, is_first = surrogate, surrogate.transform, False
+        before, transform = surrogate, surrogate.transform
         at_least = error * (len(points) < count)  # A few points cannot show it to be smaller.
 
 
@@ -138,12 +140,16 @@ def _refit_transform(
     points `t` give in those, and the surrogate's log-densities there. It refits up to three times,
     until the effective sample size exceeds 40%.
     """
+    highest = surrogate.known.x[[surrogate.known.logp.argmax()]]
     for iteration in range(4):
         pool = ProposalPool.of(surrogate.transform, t)
         weights = softmax((logp := surrogate(pool.x)) - pool.logq)
         if iteration == 3 or (iteration and len(weights) * np.square(weights).sum() < 2.5):
             break
         transform = surrogate.transform.refitted(pool.x, weights)
+        # A map that puts the highest evaluation in a tail is following a false peak.
+        if np.abs(transform.forward(highest)[0]).max() > _BULK / 2:
+            break
         surrogate = Surrogate(transform, surrogate.known, surrogate.kernel)
     return surrogate, pool, logp
 

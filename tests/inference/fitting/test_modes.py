@@ -54,6 +54,24 @@ def test_the_higher_of_two_thresholds_is_found():
     assert abs(quiet_fit(model, 50).posterior["cut"].median() - 5) < 0.2
 
 
+@pytest.mark.filterwarnings("ignore:The (importance correction|approximation to the hyper)")
+@pytest.mark.parametrize("seed", range(2))
+def test_the_surrogate_stays_near_the_mode_of_an_l_shaped_posterior(seed):
+    """The data fix only the sum of two variances, so either sd may be almost zero."""
+    rng = np.random.default_rng(0)
+    group = np.arange(400) % 100
+    y = rng.normal(rng.normal(size=100)[group], 0.3)
+    with pm.Model() as model:
+        a, b = (pm.Normal(x, 0, pm.HalfNormal(f"sd_{x}", 2), shape=100) for x in "ab")
+        pm.Normal("y", (a + b)[group], pm.HalfNormal("noise"), observed=y)
+    found = demf.fit(model, 2000, seed, progressbar=False).posterior
+    radius, angle = np.hypot(found.sd_a, found.sd_b), np.arctan2(found.sd_a, found.sd_b)
+    assert radius.mean() == pytest.approx(y.reshape(4, -1).mean(axis=0).std(), abs=0.03)
+    # The prior is isotropic, so the angle is uniform.
+    assert angle.mean() == pytest.approx(np.pi / 4, abs=0.1)
+    assert angle.std() == pytest.approx(np.pi / 2 / 12**0.5, abs=0.06)
+
+
 def test_independent_parts_share_their_evaluations():
     def model_of(parts):
         with pm.Model() as model:
