@@ -20,7 +20,17 @@ autodoc_type_aliases = {
     name: name
     for name in (
         *("ArrayLike", "AxesGrid", "Executor", "FieldNames", "FilePath", "Lengths", "Points"),
-        *("Data", "Groups", "Polygons", "RandomSeed", "Results", "TensorLike", "Times"),
+        *(
+            "Data",
+            "Labels",
+            "Names",
+            "TermPriors",
+            "Polygons",
+            "RandomSeed",
+            "Results",
+            "TensorLike",
+            "Times",
+        ),
     )
 }
 napoleon_use_param = napoleon_use_rtype = False

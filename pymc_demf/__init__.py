@@ -11,7 +11,9 @@ from pymc_demf.checking.diagnosis.diagnose import diagnose
 from pymc_demf.checking.forecasting.forecasts import score_forecasts
 from pymc_demf.checking.leaving_out.loo import leave_one_out
 from pymc_demf.checking.rules import score
+from pymc_demf.checking.summary import summary
 from pymc_demf.checking.table import score_fits
+from pymc_demf.formulas.predictor import linear_predictor
 from pymc_demf.gmrf.prior.precision import precision
 from pymc_demf.inference.drawing.recover import recover
 from pymc_demf.inference.fitting.cost import estimate_cost
@@ -25,12 +27,16 @@ from pymc_demf.io.meshes import read_mesh, write_mesh
 from pymc_demf.mesh.domain import Domain
 from pymc_demf.mesh.harmonics import Harmonics
 from pymc_demf.mesh.mesh import Mesh
+from pymc_demf.mesh.quadrature import quadrature
 from pymc_demf.model.conditional import conditional
 from pymc_demf.model.distributions import DEMF, Matern
+from pymc_demf.model.points import PoissonProcess
 from pymc_demf.model.priors import PCRange, PCSigma
 from pymc_demf.model.project import project
 from pymc_demf.model.tweedie import Tweedie
 from pymc_demf.ops import jax_hook
+from pymc_demf.prediction.effect import effect
+from pymc_demf.prediction.excursions import excursions
 from pymc_demf.prediction.grid import predict_grid
 from pymc_demf.prediction.predict import predict
 from pymc_demf.prediction.total import total
@@ -49,6 +55,7 @@ __all__ = [
     "Matern",
     "Mesh",
     "Order",
+    "PoissonProcess",
     "PCRange",
     "PCSigma",
     "Tweedie",
@@ -56,8 +63,11 @@ __all__ = [
     "correlation",
     "diagnose",
     "estimate_cost",
+    "effect",
+    "excursions",
     "fit",
     "leave_one_out",
+    "linear_predictor",
     "load",
     "marginalize",
     "natural_gradient",
@@ -65,6 +75,7 @@ __all__ = [
     "predict",
     "predict_grid",
     "project",
+    "quadrature",
     "read_mesh",
     "recover",
     "sample",
@@ -73,6 +84,7 @@ __all__ = [
     "score_fits",
     "score_forecasts",
     "starting_values",
+    "summary",
     "total",
     "write_mesh",
 ]

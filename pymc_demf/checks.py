@@ -54,6 +54,13 @@ def positive(value: ArrayLike | datetime.timedelta, name: str, *, or_zero: bool 
     return number
 
 
+def probability(value: float, name: str) -> float:
+    """Return `value` as a float, or raise ValueError unless it lies strictly between 0 and 1."""
+    if not (number := positive(value, name)) < 1:
+        raise ValueError(f"`{name}` must lie between 0 and 1, such as 0.05 or 0.95, not {value!r}.")
+    return number
+
+
 def whole(value: float, name: str, least: int = 1) -> int:
     """Return `value` as an int, or raise ValueError unless it is a whole number ≥ `least`.
 

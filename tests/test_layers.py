@@ -19,6 +19,7 @@ LAYERS = [
     "inference.drawing",
     "inference.marginal inference.surrogate",
     "inference.analysis",
+    "formulas",
     "model io datasets",
     "ops results",
     "gmrf.laplace",

@@ -2,17 +2,58 @@
 
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sized
+from typing import TypeAlias
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_demf.checking.observations import Observations
+from pymc_demf.formulas.formula import formulas_of
 from pymc_demf.inputs.arrays import read_groups
 from pymc_demf.inputs.labels import in_order_of
 
+Labels: TypeAlias = Iterable[Hashable] | Mapping[str, Iterable[Hashable]]
+"""A label for each observation or the name of a column, or a dict of those by observed variable."""
+
+
+def with_columns(labels: Labels | None, model: pm.Model, argument: str) -> Labels | None:
+    """Return the user's `argument`, `labels`, with the name of a column replaced by its values.
+
+    Each observed variable of `model` takes the column from the table of a formula that it uses, or
+    else from the `pm.Data` of that name. Raise ValueError if none has it.
+    """
+    if isinstance(labels, Mapping):
+        return {
+            name: _column(model, name, x, argument) if isinstance(x, str) else x
+            for name, x in labels.items()
+        }
+    if not isinstance(labels, str):
+        return labels
+    names = (x.name for x in model.observed_RVs)
+    stems = [
+        x.removesuffix("_observed") if x.removesuffix("_observed") in model.named_vars else x
+        for x in names
+    ]
+    with_formulas = [x for x in stems if formulas_of(model, model[x])]
+    return {name: _column(model, name, labels, argument) for name in with_formulas or stems}
+
+
+def _column(model: pm.Model, name: str, title: str, argument: str) -> Iterable[Hashable]:
+    """Return the column `title` that belongs to the variable `name`, for the user's `argument`."""
+    formulas = formulas_of(model, model.named_vars.get(name))
+    for table in (x.table for x in formulas if title in x.table.titles):
+        return table[title]
+    if title in (x.name for x in model.data_vars):
+        return model[title].get_value()
+    raise ValueError(
+        f"`{argument}` names {title!r}, which is no column in the table of a formula for {name!r}, "
+        "and no pm.Data. Pass the labels themselves."
+    )
+
 
 def labels_by_variable(
-    labels: Iterable[Hashable] | Mapping[str, Iterable[Hashable]],
+    labels: Labels,
     observations: Observations,
     argument: str,
 ) -> dict[str, np.ndarray]:

@@ -9,6 +9,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 from scipy.special import logsumexp
 
 from pymc_demf.aliases import RandomSeed
@@ -22,6 +23,8 @@ from pymc_demf.checking.scored import Scored, require_same_observations
 from pymc_demf.checks import whole
 from pymc_demf.inference.analysis.description import describe
 from pymc_demf.inference.drawing.latents import LatentDraws, latent_draws
+from pymc_demf.inference.fitting.evidence import EVIDENCE
+from pymc_demf.inference.fitting.fit import fit
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.plan import limit_of, make_plan
 from pymc_demf.results.fitted_data import as_fitted
@@ -72,9 +75,11 @@ def score_fits(
         `DIC` and `WAIC` are deviances. `LPO` is minus the log predictive density, and `LCPO` the
         same with each observation left out. `MSE`, `MAE`, `CRPS` and `SCRPS` are as in `score`,
         within the sample, for a Gaussian with the predictive mean and variance. An observation
-        whose simulations are all alike, so that SCRPS would be infinite, gets the least variance
-        of any other. For a multivariate variable, the scores of densities are for whole
-        observations, and the others for their components.
+        whose simulations are all alike, so that SCRPS would be infinite, gets the least variance of
+        any other. For a multivariate variable, the scores of densities are for whole observations,
+        and the others for their components. The last column, `log_marginal_likelihood`, is for all
+        the data together, and higher is better: the difference between two fits is the log of their
+        Bayes factor. Draws that `fit` did not make cost one fit for it.
 
     Examples
     --------
@@ -92,7 +97,7 @@ def score_fits(
     >>> idata = demf.fit(model, draws=200, random_seed=0, progressbar=False)
     >>> table = demf.score_fits({"spatial": (idata, model)}, draws=4, progressbar=False)
     >>> list(table.columns)
-    ['R2', 'DIC', 'WAIC', 'LPO', 'LCPO', 'MSE', 'MAE', 'CRPS', 'SCRPS']
+    ['R2', 'DIC', 'WAIC', 'LPO', 'LCPO', 'MSE', 'MAE', 'CRPS', 'SCRPS', 'log_marginal_likelihood']
     """
     pairs = fits.values() if isinstance(fits, Mapping) else ()
     if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
@@ -111,6 +116,7 @@ def score_fits(
             progress.stage(f"Scoring {name}", draws)
             latents = latent_draws(LaplaceMemo(plan), groups_of(idata)["posterior"], seed=0)
             rows[name], spread = _scores_of_fit(latents, observations, scored, draws, rng, progress)
+            rows[name][EVIDENCE] = _log_marginal_likelihood(*fits[name])
             if spread > _MAX_SPREAD:
                 warnings.warn(
                     f"LCPO flatters {name!r}, because single observations inform its "
@@ -119,6 +125,22 @@ def score_fits(
                     stacklevel=2,
                 )
     return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _log_marginal_likelihood(idata: Results, model: pm.Model) -> float:
+    """Return log p(data) for a fitted `model`, or NaN if it is undefined or cannot be trusted.
+
+    It does not depend on the method of fitting, so it is computed if `idata` does not record it.
+    """
+    attrs = groups_of(idata).get("sample_stats", xr.Dataset()).attrs
+    if EVIDENCE not in attrs:
+        with warnings.catch_warnings(record=True) as problems:
+            warnings.simplefilter("always", UserWarning)
+            with suppress(ValueError, RuntimeError), as_fitted(idata, model) as (_, fitted):
+                problems.clear()
+                attrs = groups_of(fit(fitted, 1, 0, progressbar=False))["sample_stats"].attrs
+        attrs = {} if any(x.category is UserWarning for x in problems) else attrs
+    return attrs.get(EVIDENCE, np.nan)
 
 
 def _scores_of_fit(

@@ -1,11 +1,16 @@
 """Conversion of any table, column or masked array to the NumPy and pandas types used elsewhere."""
 
 import sys
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
+import xarray as xr
+
+Data: TypeAlias = Mapping[str, Any] | pd.DataFrame
+"""Values by the names of columns or of `pm.Data`: one for each row, or one for all."""
 
 
 def standard_container(value: Any) -> Any:
@@ -31,6 +36,16 @@ def standard_container(value: Any) -> Any:
     if isinstance(wrapped, nw.DataFrame):
         return pd.DataFrame({x.name: _series(x) for x in wrapped.iter_columns()})
     return _series(wrapped) if isinstance(wrapped, nw.Series) else value
+
+
+def read_table(data: Data) -> Data:
+    """Return the user's `data` as a mapping or a pandas DataFrame, or raise TypeError."""
+    data = standard_container(data)
+    if isinstance(data, xr.Dataset):
+        return {str(name): data[name] for name in data.data_vars}
+    if not isinstance(data, Mapping | pd.DataFrame):
+        raise TypeError(f"`data` must be a dict or a DataFrame, not {type(data).__name__}.")
+    return data
 
 
 def _unmasked(array: np.ndarray) -> np.ndarray:

@@ -16,15 +16,8 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_demf.checks import positive
+from pymc_demf.checks import positive, probability
 from pymc_demf.ops.compat import draw_from
-
-
-def _minus_log_prob(prob: float) -> float:
-    """Return −log(prob), or raise a ValueError unless `prob` lies strictly between 0 and 1."""
-    if not positive(prob, "prob") < 1:
-        raise ValueError(f"`prob` must lie between 0 and 1, such as 0.05, not {prob!r}.")
-    return -log(prob)
 
 
 class PCSigma(pm.Exponential):
@@ -87,7 +80,7 @@ class PCSigma(pm.Exponential):
         0.95
         """
         return super().dist(
-            scale=np.float64(positive(upper, "upper") / _minus_log_prob(prob)), **kwargs
+            scale=np.float64(positive(upper, "upper") / -log(probability(prob, "prob"))), **kwargs
         )
 
 
@@ -183,7 +176,7 @@ class PCRange(PositiveContinuous):
         0.05
         """
         power = np.float64(positive(dim, "dim") / 2)
-        scale = positive(lower, "lower") * _minus_log_prob(prob) ** (1 / power)
+        scale = positive(lower, "lower") * (-log(probability(prob, "prob"))) ** (1 / power)
         return super().dist([scale, power], **kwargs)
 
     def support_point(

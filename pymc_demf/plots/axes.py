@@ -36,6 +36,17 @@ def axes_for(
     return axes.reshape(shape)
 
 
+def row_of_axes(given: AxesGrid | None, count: int, size: tuple[float, float]) -> np.ndarray:
+    """Return a vector of `count` axes: those `given`, or those of a new figure, five to a row."""
+    if given is not None:
+        return axes_for(given, (1, count), size)[0]
+    rows = -(-count // 5)
+    axes = axes_for(None, (rows, -(-count // rows)), size).ravel()
+    for ax in axes[count:]:
+        ax.remove()
+    return axes[:count]
+
+
 def plottable(times: np.ndarray) -> np.ndarray:
     """Return `times` as Matplotlib can draw them: cftime dates become fractional years."""
     if times.dtype != object:

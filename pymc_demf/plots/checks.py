@@ -80,21 +80,28 @@ def residuals(
     >>> plt.close(axes[0].figure)
     """
     name, pit = _pit_values(idata, var_name)
-    z = stats.norm.ppf(pit.values.ravel().clip(1e-9, 1 - 1e-9))
+    # The events of a point pattern count in their nodes' residuals, and have none of their own.
+    kept = np.isfinite(pit.values.ravel())
+    z = stats.norm.ppf(pit.values.ravel()[kept].clip(1e-9, 1 - 1e-9))
     given = {"points": points, "times": times, "covariate": covariate}
     panels = axes_for(axes, (1, 1 + sum(x is not None for x in given.values())), (3.2, 3.2))[0]
     _plot_qq(panels[0], z, name)
     rest = iter(panels[1:])
     if points is not None:
         _plot_residual_map(
-            next(rest), _align_with_residuals(read_places(points, "points", (2,)), pit, "points"), z
+            next(rest),
+            _align_with_residuals(read_places(points, "points", (2,)), pit, "points")[kept],
+            z,
         )
     if times is not None:
         _plot_binned_residuals(
-            next(rest), _align_with_residuals(plottable(read_times(times)), pit, "times"), z, "time"
+            next(rest),
+            _align_with_residuals(plottable(read_times(times)), pit, "times")[kept],
+            z,
+            "time",
         )
     if covariate is not None:
-        values = _align_with_residuals(finite_array(covariate, "covariate"), pit, "covariate")
+        values = _align_with_residuals(finite_array(covariate, "covariate"), pit, "covariate")[kept]
         _plot_binned_residuals(
             next(rest), values, z, str(getattr(covariate, "name", None) or "covariate")
         )
@@ -164,7 +171,7 @@ def _plot_residual_map(ax: Axes, points: np.ndarray, z: np.ndarray) -> None:
         linewidths=0,
     )
     ax.figure.colorbar(dots, ax=ax, label="mean residual", shrink=0.8)
-    ax.set_aspect(1)
+    ax.set(aspect=1, xlabel="x", ylabel="y")
 
 
 def _plot_binned_residuals(ax: Axes, x: np.ndarray, z: np.ndarray, label: str) -> None:
@@ -186,4 +193,4 @@ def _plot_binned_residuals(ax: Axes, x: np.ndarray, z: np.ndarray, label: str) -
     ax.axhline(0, color="k", linewidth=0.5)
     if x.dtype.kind == "M":
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    ax.set_xlabel(label)
+    ax.set(xlabel=label, ylabel="residual")

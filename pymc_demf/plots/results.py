@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Points, RandomSeed, Times
-from pymc_demf.checks import needing_extra, positive
+from pymc_demf.checks import needing_extra, probability
 from pymc_demf.inference.analysis.fields import fixed_priors
-from pymc_demf.model.conditional import find_field
-from pymc_demf.plots.axes import AxesGrid, axes_for, one_axes, plottable
-from pymc_demf.prediction.predict import predict
+from pymc_demf.plots.axes import AxesGrid, one_axes, plottable, row_of_axes
+from pymc_demf.prediction.jobs import job_for, predictor_for
+from pymc_demf.prediction.places import Places, Setting
+from pymc_demf.prediction.predict import predictions
+from pymc_demf.prediction.query import Names, Query
 from pymc_demf.results.draws import SAMPLE_DIMS, draws_of
 from pymc_demf.results.groups import Results, posterior_of
 from pymc_demf.theory.continuous import ContinuousField
@@ -36,8 +38,12 @@ def series(
     prob: float = 0.9,
     random_seed: RandomSeed = None,
     ax: Axes | None = None,
+    data: Mapping[str, ArrayLike] | None = None,
+    redraw: str | Sequence[str] = (),
+    without: Names = (),
+    new_levels: bool = False,
 ) -> Axes:
-    """Plot a field's posterior median and credible band against time, at one location.
+    """Plot a variable's posterior median and credible band against time, at one location.
 
     Times beyond the field's temporal knots are forecasts; a dotted line marks where they begin.
 
@@ -46,21 +52,31 @@ def series(
     idata : DataTree or InferenceData
         Posterior draws from `fit`, `sample`, NUTS, ADVI, `recover` or `load`.
     u : TensorVariable or str
-        A space-time Matérn field (a `DEMF` variable) of the model, or its name.
+        A field in time, or a ``Deterministic`` or an observed variable that uses one, or its name.
     point : Points
         A single location.
     times : Times
-        The times at which to predict the field.
+        The times at which to predict the variable.
     model : pm.Model, optional
-        The fitted model. By default, the model in context. It is needed only if `u` is a name.
+        The fitted model. By default, the model in context. It is not needed for a field itself.
     offset : float or xarray.DataArray, default 0
-        A value to add to the field: a number, or draws such as ``idata.posterior["intercept"]``.
+        A value to add to the variable: a number, or draws such as ``idata.posterior["intercept"]``.
     prob : float, default 0.9
         The probability of the pointwise equal-tailed credible band.
     random_seed : int or Generator, optional
-        The seed for forecasts.
+        The seed for forecasts, redrawn variables and observation noise.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default a new figure is created.
+    data : dict, optional
+        The variable's other columns or ``pm.Data`` by name: one value, or one for each time.
+    redraw : str or sequence of str, optional
+        Names of free variables to draw afresh from their priors, as for `predict`.
+    without : str or sequence of str, optional
+        Terms of a formula, such as ``"(1 | vessel)"``, or variables of the model, to take as zero.
+        Their columns need not be given.
+    new_levels : bool, default False
+        Whether a label of a formula's group term that was never fitted gets a fresh draw, which
+        its rows share. Fitted labels keep theirs.
 
     Returns
     -------
@@ -87,10 +103,14 @@ def series(
     ['median', '90% band']
     >>> plt.close(ax.figure)
     """
-    u, field = find_field(u, model)
-    if (count := len(field.mesh.read_points(point))) != 1:
+    field = Setting.of(u, model).field_for(times)
+    if (count := len(place := field.mesh.read_points(point))) != 1:
         raise ValueError(f"`point` must be a single location, not {count}.")
-    draws = predict(idata, u, point, times, random_seed=random_seed) + offset
+    stamps = field.domain.times_at(field.elapsed(times)) if field.domain else field.elapsed(times)
+    places = Places(place.repeat(len(stamps), 0), field.domain and field.domain.with_zone(stamps))
+    query = Query(u, model, data, redraw, without, new_levels, places)
+    job = job_for(idata, predictor_for(idata, query, random_seed), None, False)
+    draws = predictions(job, None).assign_coords(time=("point", stamps)) + offset
     assert isinstance(draws, xr.DataArray)
     low, median, high = _median_and_interval(draws.sortby("time"), prob)
     ax, when = one_axes(ax, (7, 3)), plottable(median["time"].values)
@@ -103,6 +123,7 @@ def series(
             ax.axvline(end, color="0.4", linestyle=":")
     if when.dtype.kind == "M":
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set(xlabel="time", ylabel=query.name)
     ax.legend()
     return ax
 
@@ -161,6 +182,7 @@ def total(totals: xr.DataArray, *, prob: float = 0.95, ax: Axes | None = None) -
     ax.vlines(x, low, high, line.get_color(), alpha=0.5, linewidth=3, label=f"{prob:.0%} interval")
     if groups.dtype.kind in "iu":
         ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.set_xlabel(totals["group"].attrs.get("long_name", "group"))
     ax.set(ylabel=f"total of {totals.name}", ylim=(min(0, 1.05 * float(low.min())), None))
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     return ax
@@ -168,8 +190,7 @@ def total(totals: xr.DataArray, *, prob: float = 0.95, ax: Axes | None = None) -
 
 def _median_and_interval(draws: xr.DataArray, prob: float) -> xr.DataArray:
     """Return the lower limit, median and upper limit of the draws' central `prob` interval."""
-    if not positive(prob, "prob") < 1:
-        raise ValueError(f"`prob` must lie between 0 and 1, such as 0.9, not {prob!r}.")
+    prob = probability(prob, "prob")
     return draws.quantile([0.5 - prob / 2, 0.5, 0.5 + prob / 2], SAMPLE_DIMS)
 
 
@@ -228,8 +249,9 @@ def priors(
 ) -> np.ndarray:
     """Plot a histogram of each scalar parameter's posterior, with its prior density.
 
-    Both are scaled to the same height. Log-transformed parameters, such as standard deviations and
-    ranges, are shown on a log scale.
+    Both are densities on one scale, so a posterior that towers over its prior has learnt much from
+    the data. Positive parameters, such as standard deviations and ranges, are shown as the density
+    of their log.
 
     Parameters
     ----------
@@ -278,7 +300,7 @@ def priors(
         raise ValueError(
             f"`var_names` must be scalars with fixed priors, chosen from {usable}, not {names}."
         )
-    axes = axes_for(axes, (1, len(names)), (2.4, 2.4))[0]
+    axes = row_of_axes(axes, len(names), (2.4, 2.4))
     for ax, name in zip(axes, names, strict=True):
         draws = draws_of(posterior, name, ()).values.ravel()
         transform = model.rvs_to_transforms[model[name]]
@@ -288,16 +310,16 @@ def priors(
         heights, edges = np.histogram(scaled, 15, density=True)
         untransform = np.exp if log_scale else np.asarray
         logp = densities[name](untransform(grid))
-        ax.stairs(
-            heights / heights.max(), untransform(edges), fill=True, alpha=0.6, label="posterior"
-        )
-        prior = np.exp(logp + grid * log_scale - np.max(logp + grid * log_scale))
+        ax.stairs(heights, untransform(edges), fill=True, alpha=0.6, label="posterior")
+        prior = np.exp(logp + grid * log_scale)
         ax.plot(untransform(grid), prior, "k", label="prior")
-        ax.set(xscale="log" if log_scale else "linear", yticks=[], title=name, ylim=(0, 1.4))
+        top = 1.3 * max(heights.max(), np.quantile(prior, 0.98))
+        ax.set(xscale="log" if log_scale else "linear", title=name, ylim=(0, top))
         if log_scale:
             ticks = (1, 3) if np.ptp(grid) < 6 else (1,)
             ax.xaxis.set(major_locator=ticker.LogLocator(subs=ticks), minor_formatter="")
             ax.xaxis.set_major_formatter("{x:g}")
+    axes[0].set_ylabel("density")
     axes[0].legend(ncols=2, fontsize="small", loc="upper center", frameon=False)
     return axes
 

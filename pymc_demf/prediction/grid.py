@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,22 +15,19 @@ from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import RandomSeed, Times
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.inference.analysis.named_dims import with_plain_tensors
-from pymc_demf.inference.analysis.targets.projections import container_of, find_projections
-from pymc_demf.inference.analysis.targets.target import variable_named
 from pymc_demf.inputs.arrays import finite_array
-from pymc_demf.inputs.containers import standard_container
+from pymc_demf.inputs.containers import Data, standard_container
 from pymc_demf.inputs.coordinates import LON_LAT_CRS
 from pymc_demf.inputs.rasters import Grid, as_raster, on_grid
+from pymc_demf.io.conventions import grid_mapping
 from pymc_demf.memory import require_memory
 from pymc_demf.mesh.space import format_bounds
-from pymc_demf.model.project import is_field
 from pymc_demf.parallel.workers import Executor
-from pymc_demf.prediction.predict import predict
+from pymc_demf.prediction.jobs import job_for, predictor_for
+from pymc_demf.prediction.places import Places, Setting
+from pymc_demf.prediction.predict import Summaries, predictions
+from pymc_demf.prediction.query import Names, Query
 from pymc_demf.results.groups import Results
-
-_PLANE: dict[str, dict[str, str]] = {"y": {}, "x": {}}
-_SPHERE = {"lat": {"units": "degrees_north"}, "lon": {"units": "degrees_east"}}
 
 
 def predict_grid(
@@ -49,20 +46,20 @@ def predict_grid(
     random_seed: RandomSeed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
+    without: Names = (),
+    new_levels: bool = False,
 ) -> xr.DataArray | xr.Dataset:
     """Predict a variable at every combination of `x`, `y` and `times`.
 
-    The result is labelled with the grid's coordinates, and can be written to netCDF. Cells outside
-    the mesh are NaN.
+    The result is labelled with the grid's coordinates and any CRS of the mesh, in the CF
+    convention, and can be written to netCDF for a GIS. Cells outside the mesh are NaN.
 
     Parameters
     ----------
     idata : DataTree or InferenceData
         Posterior draws from `fit`, `sample`, NUTS, ADVI, `recover` or `load`.
     u : TensorVariable or str
-        A field, a ``Deterministic`` or an observed variable, or its name. A variable that is not a
-        field must use its fields through `project`, with the points and the times each in a
-        ``pm.Data``.
+        A field, a ``Deterministic`` or an observed variable, or its name.
     x : array_like
         The grid's distinct x coordinates, or its longitudes on a sphere.
     y : array_like
@@ -72,7 +69,7 @@ def predict_grid(
     model : pm.Model, optional
         The fitted model. By default, the model in context.
     data : dict, optional
-        For a variable that is not a field, the values of its other ``pm.Data`` by name; the grid
+        For a variable that is not a field, its other columns or ``pm.Data`` by name; the grid
         supplies the points and the times. Each value is a scalar, a DataArray, an array of shape
         (y, x) or (time, y, x), a vector with a value for each time, or a function of the cells' (x,
         y, time). A DataArray is read by its coordinates, in any order and at any resolution. Cells
@@ -93,6 +90,12 @@ def predict_grid(
         Workers among which to share the computation. By default it runs in this process.
     progressbar : bool, default True
         Whether to show a progress bar. Small computations show none.
+    without : str or sequence of str, optional
+        Terms of a formula, such as ``"(1 | vessel)"``, or variables of the model, to take as zero.
+        Their columns need not be given.
+    new_levels : bool, default False
+        Whether a label of a formula's group term that was never fitted gets a fresh draw, which
+        its rows share. Fitted labels keep theirs.
 
     Returns
     -------
@@ -121,112 +124,119 @@ def predict_grid(
     >>> grid["mean"].dims, grid["mean"].shape
     (('time', 'y', 'x'), (2, 3, 5))
     """
-    field, containers = grid_inputs(u, model)
-    mesh, elapsed = field.mesh, field.elapsed(times)
-    left, right, bottom, top = mesh.bounds
-    axes = [_grid_axis(y, "y"), _grid_axis(x, "x")]
-    require_memory(
-        100.0 * len(elapsed) * axes[0].size * axes[1].size,
-        f"A grid of {len(elapsed):,} × {axes[0].size:,} × {axes[1].size:,} cells",
-        "Split the grid, and predict each part separately.",
+    wanted, query = (
+        Summaries.of(summary, quantiles, above),
+        Query(u, model, data, redraw, without, new_levels),
     )
-    points = np.dstack(np.meshgrid(*axes[::-1])).reshape(-1, 2)
-    if not (inside := mesh.contains(points)).any():
-        raise ValueError(
-            f"`x` and `y` span {format_bounds(points)}, all outside the mesh, which spans "
-            f"{format_bounds(np.array([[left, bottom], [right, top]]))}. "
-            "Check that they are in the mesh's unit and projection."
-        )
-    coords: dict[str, np.ndarray | xr.Variable] = {}
-    if field.domain:
-        coords["time"] = field.domain.times_at(elapsed)
-    for (name, attrs), axis in zip((_SPHERE if mesh.radius else _PLANE).items(), axes, strict=True):
-        coords[name] = xr.Variable(name, axis, attrs)
-    rows, when = np.tile(points, (len(elapsed), 1)), np.repeat(elapsed, len(points))
-    grid = Grid(
-        axes[1],
-        axes[0],
-        elapsed,
-        field.domain.elapsed if field.domain else None,
-        LON_LAT_CRS if mesh.radius else getattr(mesh, "crs", None),
-        inside.reshape(len(axes[0]), -1),
-    )
-    given, kept = dict(_covariates(data, containers)), np.tile(inside, len(elapsed))
-    by_cell = {
-        name: values
-        for name, x in given.items()
-        if (values := _at_cells(x, grid, rows, when, field, f"data[{name!r}]")) is not None
-    }
-    for values in by_cell.values():
-        kept &= ~pd.isna(np.asarray(values)).reshape(len(kept), -1).any(axis=1)
-    if not kept.any():
-        raise ValueError(f"`data` is missing at every cell within the mesh, in {list(by_cell)}.")
-    given |= {name: values[kept] for name, values in by_cell.items()}
-    cell_times = field.domain.with_zone(field.domain.times_at(when[kept])) if field.domain else None
-    run = partial(
-        predict,
-        summary=summary,
-        quantiles=quantiles,
-        above=above,
-        redraw=redraw,
-        random_seed=random_seed,
-        executor=executor,
-        progressbar=progressbar,
-    )
-    if containers:
-        cells = pd.DataFrame(rows[kept], columns=["x", "y"])
-        places = {
-            name: cells if role == "points" else when[kept] for name, role in containers.items()
-        }
-        predicted = run(idata, u, model=model, data=places | given)
+    cells = GridCells.of(query, Setting.of(u, model), x, y, times)
+    predictor = predictor_for(idata, cells.query, random_seed)
+    predicted = predictions(job_for(idata, predictor, executor, progressbar), wanted)
+    if isinstance(predicted, xr.Dataset):
+        predicted = xr.Dataset({name: cells.filled(own) for name, own in predicted.items()})
     else:
-        predicted = run(idata, u, rows[kept], cell_times, model, data=given or None)
+        predicted = cells.filled(predicted)
+    return (
+        predicted.squeeze("time")
+        if "time" in cells.coords and not np.asarray(times).ndim
+        else predicted
+    )
 
-    def to_grid(values: xr.DataArray) -> xr.DataArray:
+
+class GridCells(NamedTuple):
+    """A grid's labels, and the `query` that predicts a variable at its usable cells."""
+
+    query: Query
+    coords: dict[str, np.ndarray | xr.Variable]  # of any time, and of y and x
+    kept: np.ndarray  # whether each cell is predicted, flattened with time slowest
+    mapping: xr.Variable | None  # the record of any CRS
+
+    @classmethod
+    def of(
+        cls, query: Query, setting: Setting, x: ArrayLike, y: ArrayLike, times: Times | None
+    ) -> GridCells:
+        """Return the cells at every `x`, `y` and time, for a variable in this `setting`.
+
+        The `query`'s data hold its covariates, in any form that `predict_grid` takes.
+        """
+        field = setting.field_for(times)
+        mesh, elapsed = field.mesh, field.elapsed(times)
+        left, right, bottom, top = mesh.bounds
+        axes = [_grid_axis(y, "y"), _grid_axis(x, "x")]
+        require_memory(
+            100.0 * len(elapsed) * axes[0].size * axes[1].size,
+            f"A grid of {len(elapsed):,} × {axes[0].size:,} × {axes[1].size:,} cells",
+            "Split the grid, and predict each part separately.",
+        )
+        points = np.dstack(np.meshgrid(*axes[::-1])).reshape(-1, 2)
+        if not (
+            inside := np.all(
+                [own.contains(points) for own in {x.mesh for x in setting.fields}], axis=0
+            )
+        ).any():
+            raise ValueError(
+                f"`x` and `y` span {format_bounds(points)}, all outside the mesh, which spans "
+                f"{format_bounds(np.array([[left, bottom], [right, top]]))}. "
+                "Check that they are in the mesh's unit and projection."
+            )
+        coords: dict[str, np.ndarray | xr.Variable] = {}
+        if field.domain:
+            coords["time"] = field.domain.times_at(elapsed)
+        crs = LON_LAT_CRS if mesh.radius else getattr(mesh, "crs", None)
+        mapping, of_x, of_y = grid_mapping(crs)
+        for name, axis, attrs in zip(
+            ("lat", "lon") if mesh.radius else "yx", axes, (of_y, of_x), strict=True
+        ):
+            coords[name] = xr.Variable(name, axis, attrs)
+        rows, when = np.tile(points, (len(elapsed), 1)), np.repeat(elapsed, len(points))
+        grid = Grid(
+            axes[1],
+            axes[0],
+            elapsed,
+            field.domain.elapsed if field.domain else None,
+            crs,
+            inside.reshape(len(axes[0]), -1),
+        )
+        given, kept = dict(_covariates(query.data, setting.roles)), np.tile(inside, len(elapsed))
+        by_cell = {
+            name: values
+            for name, x in given.items()
+            if (values := _at_cells(x, grid, rows, when, field, f"data[{name!r}]")) is not None
+        }
+        for values in by_cell.values():
+            kept &= ~pd.isna(np.asarray(values)).reshape(len(kept), -1).any(axis=1)
+        if not kept.any():
+            raise ValueError(
+                f"`data` is missing at every cell within the mesh, in {list(by_cell)}."
+            )
+        given |= {name: values[kept] for name, values in by_cell.items()}
+        cell_times = (
+            field.domain.with_zone(field.domain.times_at(when[kept])) if field.domain else None
+        )
+        placed = replace(query, data=given or None, places=Places(rows[kept], cell_times))
+        return cls(placed, coords, kept, mapping)
+
+    def filled(self, values: xr.DataArray) -> xr.DataArray:
         """Reshape the last axis of `values`, over predicted cells, into the grid's labelled axes.
 
         Cells that were not predicted, such as those outside the mesh, are NaN.
         """
         leading, shape = values.dims[:-1], values.shape[:-1]
-        cells = np.full((*shape, len(kept)), np.nan)
-        cells[..., kept] = values.values
-        labels = {dim: values[dim] for dim in leading} | coords
-        cells = cells.reshape(*shape, *map(len, coords.values()))
-        return xr.DataArray(cells, labels, (*leading, *coords), values.name)
-
-    predicted = predicted.map(to_grid) if isinstance(predicted, xr.Dataset) else to_grid(predicted)
-    return predicted.squeeze("time") if field.domain and not np.asarray(times).ndim else predicted
-
-
-def grid_inputs(u: TensorVariable | str, model: pm.Model | None) -> tuple[Field, dict[str, str]]:
-    """Return the field whose mesh and times are used to predict `u` on a grid, and the data to set.
-
-    The dict maps the name of each `pm.Data` that must receive the cells' locations or times to
-    "points" or "times". It is empty if `u` is itself a field. If the variable `u` depends on
-    several fields, a space-time field is preferred to a spatial one.
-    """
-    if not isinstance(u, str) and is_field(u):
-        return u.owner.op.field, {}
-    model = with_plain_tensors(pm.modelcontext(model))
-    if is_field(variable := variable_named(model, getattr(u, "name", u))):
-        return variable.owner.op.field, {}
-    projections, containers = find_projections([variable], model.free_RVs), {}
-    for x in projections:
-        containers[container_of(model, x.points)] = "points"
-        containers |= {container_of(model, x.times): "times"} if x.field.domain else {}
-    if not containers or None in containers:
-        raise ValueError(
-            f"{variable.name!r} cannot be predicted on a grid. It must use its fields through "
-            "`project`, with the points and the times each in a pm.Data."
+        cells = np.full((*shape, len(self.kept)), np.nan)
+        cells[..., self.kept] = values.values
+        labels = {dim: values[dim] for dim in leading} | self.coords
+        cells = cells.reshape(*shape, *map(len, self.coords.values()))
+        array = xr.DataArray(cells, labels, (*leading, *self.coords), values.name)
+        if self.mapping is None:
+            return array
+        return array.assign_coords(spatial_ref=self.mapping).assign_attrs(
+            grid_mapping="spatial_ref"
         )
-    field = max((x.field for x in projections), key=lambda field: len(field.shape))
-    return field, {str(name): role for name, role in containers.items()}
 
 
-def _covariates(data: Mapping[str, Any] | None, containers: dict[str, str]) -> Mapping[str, Any]:
+def _covariates(data: Data | None, containers: dict[str, str]) -> Mapping[str, Any]:
     """Return the user's `data` for a grid, or raise an error unless it holds covariates by name.
 
-    `containers` has the names of the `pm.Data` that the grid itself fills.
+    `containers` has the names of the columns and `pm.Data` that the grid itself fills.
     """
     if data is None:
         return {}

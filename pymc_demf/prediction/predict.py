@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -11,13 +12,14 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Points, RandomSeed, Times
-from pymc_demf.inference.analysis.targets.new_data import Data
 from pymc_demf.inputs.arrays import finite_array
+from pymc_demf.inputs.containers import Data
 from pymc_demf.parallel.workers import Executor
-from pymc_demf.prediction.jobs import job_for, posterior_for, predictor_for
+from pymc_demf.prediction.jobs import field_predictor, job_for, predictor_for
 from pymc_demf.prediction.predictor import Predictor
-from pymc_demf.prediction.reductions import all_draws, summarise
-from pymc_demf.results.draws import SAMPLE_DIMS, sample_coords
+from pymc_demf.prediction.query import Names, Query, names_in
+from pymc_demf.prediction.reductions import Job, all_draws, summarise
+from pymc_demf.results.draws import SAMPLE_DIMS
 from pymc_demf.results.groups import Results
 
 
@@ -36,6 +38,8 @@ def predict(
     random_seed: RandomSeed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
+    without: Names = (),
+    new_levels: bool = False,
 ) -> xr.DataArray | xr.Dataset:
     """Predict any variable of a model at new data, or a field at any locations and times.
 
@@ -59,9 +63,9 @@ def predict(
         The fitted model. By default, the model in context. No model is needed if `u` is the field
         itself and `points` is given.
     data : dict or DataFrame, optional
-        New values for the model's ``pm.Data`` by name, each with one value for each prediction
-        point or one for all. Points and times may be in any form that `project` accepts. By
-        default, the model's current data are used.
+        A table with the columns of the model's formulas, or new values for its ``pm.Data`` by name.
+        Each has one value for each prediction point, or one for all. Points and times may be in any
+        form that `project` accepts. By default, the model's current data are used.
     redraw : str or sequence of str, optional
         Names of free variables to draw afresh from their priors, given each draw's hyperparameters,
         as for new levels of a random effect. The fitted levels are drawn afresh too, so predict
@@ -81,6 +85,12 @@ def predict(
         Workers among which to share the computation. By default it runs in this process.
     progressbar : bool, default True
         Whether to show a progress bar. Small computations show none.
+    without : str or sequence of str, optional
+        Terms of a formula, such as ``"(1 | vessel)"``, or variables of the model, to take as zero.
+        Their columns need not be given.
+    new_levels : bool, default False
+        Whether a label of a formula's group term that was never fitted gets a fresh draw, which
+        its rows share. Fitted labels keep theirs.
 
     Returns
     -------
@@ -116,55 +126,75 @@ def predict(
     >>> forecast["quantiles"].dims
     ('probability', 'point')
     """
-    probabilities, thresholds = (
-        _summary_argument(quantiles, "quantiles", summary),
-        _summary_argument(above, "above", summary),
-    )
-    if ((probabilities < 0) | (probabilities > 1)).any():
+    wanted = Summaries.of(summary, quantiles, above)
+    if points is None and times is not None:
         raise ValueError(
-            f"`quantiles` must lie between 0 and 1, such as [0.05, 0.95], not {probabilities}."
+            "`times` was given without `points`. Give both, or put the times in `data`."
         )
-    posterior = posterior_for(idata, u, model, redraw, points is None)
-    predictor = predictor_for(posterior, u, points, times, model, data, redraw, random_seed)
-    job, dims = job_for(idata, predictor, executor, progressbar), (*predictor.dims, "point")
-    coords = {
-        dim: posterior[dim].values for dim in predictor.dims if dim in posterior.coords
-    } | _point_coords(predictor)
-    if not summary:
-        return xr.DataArray(
-            all_draws(job), coords | sample_coords(posterior), (*SAMPLE_DIMS, *dims), predictor.name
+    if points is None:
+        query = Query(u, model, data, redraw, without, new_levels)
+        predictor = predictor_for(idata, query, random_seed)
+    elif data is not None or names_in(redraw) or names_in(without):
+        raise ValueError(
+            "`points` cannot be combined with `data`, `redraw` or `without`. Use `points` to "
+            "predict a field alone, and `data` to predict any variable of the model."
         )
+    else:
+        predictor = field_predictor(idata, u, points, times, model, random_seed)
+    return predictions(job_for(idata, predictor, executor, progressbar), wanted)
+
+
+class Summaries(NamedTuple):
+    """The summaries that a user wants beside the mean and the sd."""
+
+    probabilities: np.ndarray | None = None  # at which to compute quantiles
+    thresholds: np.ndarray | None = None  # a scalar gives no dimension
+
+    @classmethod
+    def of(
+        cls, summary: bool, quantiles: ArrayLike | None, above: ArrayLike | None
+    ) -> Summaries | None:
+        """Return the summaries that the user's arguments ask for, or None if they ask for draws."""
+        arguments = {"quantiles": quantiles, "above": above}
+        given = {k: finite_array(x, k) for k, x in arguments.items() if x is not None}
+        if given and not summary:
+            raise ValueError(f"`{next(iter(given))}` applies only to summaries. Pass summary=True.")
+        probabilities = np.ravel(given.get("quantiles", ()))
+        if ((probabilities < 0) | (probabilities > 1)).any():
+            raise ValueError(
+                f"`quantiles` must lie between 0 and 1, such as [0.05, 0.95], not {probabilities}."
+            )
+        return cls(given.get("quantiles"), given.get("above")) if summary else None
+
+
+def predictions(job: Job, wanted: Summaries | None) -> xr.DataArray | xr.Dataset:
+    """Run a prediction `job`, and return the `wanted` summaries with labels, or else every draw."""
+    predictor = job.predictor
+    dims, coords = (*predictor.dims, "point"), predictor.labels | point_coords(predictor)
+    if wanted is None:
+        return xr.DataArray(all_draws(job), coords, (*SAMPLE_DIMS, *dims), predictor.name)
+    probabilities, thresholds = (np.ravel(() if x is None else x) for x in wanted)
     summaries = summarise(job, probabilities, thresholds)
     out = xr.Dataset(
         {
             "mean": (dims, summaries.mean),
             "sd": (dims, np.sqrt(summaries.sum_of_squares / summaries.size)),
         },
-        coords,
+        {name: x for name, x in coords.items() if name not in SAMPLE_DIMS},
     )
-    if quantiles is not None:
+    if wanted.probabilities is not None:
         out = out.assign(quantiles=(("probability", *dims), summaries.quantiles)).assign_coords(
             probability=probabilities
         )
-    if above is not None:
-        out = out.assign(
-            exceedance=(("threshold", *dims), summaries.n_above / summaries.size)
-        ).assign_coords(threshold=thresholds)
-    return out.isel(threshold=0) if above is not None and not np.ndim(above) else out
+    if wanted.thresholds is None:
+        return out
+    out = out.assign(
+        exceedance=(("threshold", *dims), summaries.n_above / summaries.size)
+    ).assign_coords(threshold=thresholds)
+    return out if wanted.thresholds.ndim else out.isel(threshold=0)
 
 
-def _summary_argument(values: ArrayLike | None, name: str, summary: bool) -> np.ndarray:
-    """Return `values`, the probabilities or thresholds of a summary, as a vector; empty if None.
-
-    Raise an error that names the user's argument `name` if they are not finite, or are given
-    although `summary` is false.
-    """
-    if values is not None and not summary:
-        raise ValueError(f"`{name}` applies only to summaries. Pass summary=True.")
-    return np.empty(0) if values is None else np.ravel(finite_array(values, name))
-
-
-def _point_coords(predictor: Predictor) -> dict[Hashable, np.ndarray | tuple[str, np.ndarray]]:
+def point_coords(predictor: Predictor) -> dict[Hashable, np.ndarray | tuple[str, np.ndarray]]:
     """Return the "point" coordinate of the predictions, and their "time" if they have one."""
     count = predictor.shape[-1]
     for projector in predictor.projectors:

@@ -13,9 +13,9 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_demf.aliases import Points
-from pymc_demf.inference.analysis.targets.new_data import Data
 from pymc_demf.inference.analysis.targets.target import EvaluatedProjection, Target
 from pymc_demf.inference.analysis.targets.trials import Trials
+from pymc_demf.inputs.containers import Data
 from pymc_demf.model.project import is_field
 from pymc_demf.prediction.projectors import ROWS_PER_CHUNK, DrawBlock, FieldProjector
 from pymc_demf.results import digests
@@ -43,6 +43,7 @@ class Predictor:
     chunks : slices of the prediction points that are computed together
     projectors : one for each projection of a field that the variable uses
     stored : the posterior draws of each variable that is needed, by name
+    labels : the coordinates of the chains and draws, and of any of `dims` that have them
     """
 
     name: str
@@ -51,6 +52,7 @@ class Predictor:
     chunks: list[slice]
     projectors: list[FieldProjector]
     stored: dict[str, xr.DataArray]
+    labels: dict[Hashable, np.ndarray]
 
     def prepare(self, block: DrawBlock) -> PreparedBlock:
         """Load a block of posterior draws, and do the work that all the prediction points share.
@@ -98,6 +100,7 @@ class FieldPredictor(Predictor):
         self.projectors = [FieldProjector(projection, {u.name: u}, posterior, [], seed)]
         self.shape = (*draws.shape[2 : -len(field.shape)], self.projectors[0].reader.n_rows)
         self.dims, self.chunks = draws.dims[2 : -len(field.shape)], _chunks(self.shape[-1])
+        self.labels = _labels(posterior, self.dims)
 
     def prepare(self, block: DrawBlock) -> PreparedBlock:
         draws = zip(block.of(self.stored[self.name]), block.draws, strict=True)
@@ -167,6 +170,7 @@ class VariablePredictor(Predictor):
         self.dims = tuple(
             named[i] or f"{name}_dim_{i}" for i in range(len(self.shape)) if i != layout.axis
         )
+        self.labels = _labels(posterior, self.dims)
 
     def _free_variable_draws(self, block: DrawBlock) -> list[dict[str, np.ndarray]]:
         """Return, for each draw of a block, the values of the needed free variables by name.
@@ -224,6 +228,15 @@ class VariablePredictor(Predictor):
             key = [self._seed, self._rows_key, zlib.crc32(name.encode()), *place]
             made[name] = np.random.Generator(np.random.SFC64(key))
         return made[name]
+
+
+def _labels(posterior: xr.Dataset, dims: Sequence[Hashable]) -> dict[Hashable, np.ndarray]:
+    """Return the `posterior`'s coordinates of its chains and draws, and of those `dims` it has."""
+    return {
+        x: posterior[x].values
+        for x in (*SAMPLE_DIMS, *dims)
+        if x in (*SAMPLE_DIMS, *posterior.coords)
+    }
 
 
 def _checksum(projections: list[EvaluatedProjection]) -> int:

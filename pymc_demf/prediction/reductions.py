@@ -14,6 +14,7 @@ from pymc_demf.prediction.predictor import Predictor, PreparedBlock
 from pymc_demf.prediction.projectors import DrawBlock
 from pymc_demf.results.progress import show_progress
 
+Shared = TypeVar("Shared")
 Task = TypeVar("Task")
 Part = TypeVar("Part")
 # The memory budget for quantiles. It applies both to all the draws at a task's prediction points
@@ -34,9 +35,9 @@ class Job:
 
     def run(
         self,
-        function: Callable[["_SharedState", Task], Part],
+        function: Callable[[Shared, Task], Part],
         tasks: Sequence[Task],
-        shared: "_SharedState",
+        shared: Shared,
     ) -> Iterator[tuple[Task, Part]]:
         """Yield each task with `function(shared, task)`, in order, and report progress."""
         # Small jobs would finish before a progress bar could be read.
@@ -146,7 +147,7 @@ def weighted_sums(job: Job, weights: sparse.csc_array) -> np.ndarray:
     return out
 
 
-def _by_chunk(predictor: Predictor, block: DrawBlock) -> Iterator[tuple[slice, np.ndarray]]:
+def by_chunk(predictor: Predictor, block: DrawBlock) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield each chunk of prediction points with its predictions for one block of draws."""
     prepared = predictor.prepare(block) if predictor.chunks else None
     return ((rows, predictor.values(prepared, rows)) for rows in predictor.chunks if prepared)
@@ -157,7 +158,7 @@ def _block_values(shared: _SharedState, block: DrawBlock) -> np.ndarray:
 
     The draws are on the first axis, and the points on the last.
     """
-    parts = [values for _, values in _by_chunk(shared.predictor, block)]
+    parts = [values for _, values in by_chunk(shared.predictor, block)]
     return (
         np.concatenate(parts, axis=-1)
         if parts
@@ -173,7 +174,7 @@ def _block_sums(shared: _SharedState, block: DrawBlock) -> np.ndarray:
     """
     assert shared.weights is not None
     sums = np.zeros((shared.weights.shape[0], len(block.draws) * prod(shared.predictor.shape[:-1])))
-    for rows, values in _by_chunk(shared.predictor, block):
+    for rows, values in by_chunk(shared.predictor, block):
         sums += shared.weights[:, rows] @ values.reshape(-1, values.shape[-1]).T
     return sums.T.reshape(len(block.draws), *shared.predictor.shape[:-1], -1)
 
@@ -207,7 +208,7 @@ def _block_summary(shared: _SharedState, block: DrawBlock) -> Summary:
     They are taken over one `block` of posterior draws. `shared` holds the predictor and thresholds.
     """
     out = _zero_summary(shared, len(block.draws))
-    for rows, values in _by_chunk(shared.predictor, block):
+    for rows, values in by_chunk(shared.predictor, block):
         out.mean[..., rows], out.sum_of_squares[..., rows], out.n_above[..., rows] = _moments(
             values, shared.thresholds
         )

@@ -13,13 +13,13 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_demf.aliases import RandomSeed
-from pymc_demf.inference.analysis.targets.new_data import Data
 from pymc_demf.inputs.arrays import finite_array, read_groups
-from pymc_demf.inputs.containers import standard_container
+from pymc_demf.inputs.containers import Data, standard_container
 from pymc_demf.parallel.workers import Executor
-from pymc_demf.prediction.jobs import job_for, posterior_for, predictor_for
+from pymc_demf.prediction.jobs import job_for, predictor_for
+from pymc_demf.prediction.query import Names, Query
 from pymc_demf.prediction.reductions import weighted_sums
-from pymc_demf.results.draws import SAMPLE_DIMS, sample_coords
+from pymc_demf.results.draws import SAMPLE_DIMS
 from pymc_demf.results.groups import Results
 
 
@@ -35,6 +35,8 @@ def total(
     random_seed: RandomSeed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
+    without: Names = (),
+    new_levels: bool = False,
 ) -> xr.DataArray | xr.Dataset:
     """Compute posterior draws of a variable's weighted sum over prediction points, by group.
 
@@ -48,15 +50,17 @@ def total(
     name : TensorVariable or str
         The variable to sum, or its name: a field, a ``Deterministic`` or an observed variable.
     data : dict or DataFrame, optional
-        New values for the model's ``pm.Data`` by name, each with one value for each prediction
-        point or one for all. By default, the model's current data are used.
-    weights : float, array_like or DataFrame, default 1.0
-        One weight for each prediction point, such as a cell's area, or one for all. Each column of
-        a DataFrame gives a separate sum from the same draws, so that ratios of sums, such as a
-        centre of gravity, have the correct posterior.
-    by : array_like, optional
-        A group label for each prediction point, such as its year. By default all the points form
-        one group, ``"all"``.
+        A table with the columns of the model's formulas, or new values for its ``pm.Data`` by name.
+        Each has one value for each prediction point, or one for all. By default, the model's
+        current data are used.
+    weights : float, array_like, DataFrame or str, default 1.0
+        One weight for each prediction point, such as a cell's area, or one for all, or the name of
+        a column of `data`. Each column of a DataFrame, or each name in a list, gives a separate sum
+        from the same draws, so that ratios of sums, such as a centre of gravity, have the correct
+        posterior.
+    by : array_like or str, optional
+        A group label for each prediction point, such as its year, or the name of a column of
+        `data`. By default all the points form one group, ``"all"``.
     model : pm.Model, optional
         The fitted model. By default, the model in context.
     redraw : str or sequence of str, optional
@@ -69,6 +73,12 @@ def total(
         Workers among which to share the computation. By default it runs in this process.
     progressbar : bool, default True
         Whether to show a progress bar. Small computations show none.
+    without : str or sequence of str, optional
+        Terms of a formula, such as ``"(1 | vessel)"``, or variables of the model, to take as zero.
+        Their columns need not be given.
+    new_levels : bool, default False
+        Whether a label of a formula's group term that was never fitted gets a fresh draw, which
+        its rows share. Fitted labels keep theirs.
 
     Returns
     -------
@@ -96,8 +106,16 @@ def total(
     >>> index.dims, index.shape
     (('chain', 'draw', 'group'), (1, 50, 2))
     """
-    posterior = posterior_for(idata, name, model, redraw)
-    predictor = predictor_for(posterior, name, None, None, model, data, redraw, random_seed)
+    query = Query(name, model, data, redraw, without, new_levels)
+    predictor, title = predictor_for(idata, query, random_seed), getattr(by, "name", None)
+    if isinstance(weights, list | tuple) and weights and all(isinstance(x, str) for x in weights):
+        weights = pd.DataFrame(
+            {x: query.column(str(x), predictor.shape[-1], "weights") for x in weights}
+        )
+    elif isinstance(weights, str):
+        weights = query.column(weights, predictor.shape[-1], "weights")
+    if isinstance(by, str):
+        title, by = by, query.column(by, predictor.shape[-1], "by")
     weights = standard_container(weights)
     count, several = predictor.shape[-1], isinstance(weights, pd.DataFrame)
     values = finite_array(weights, "weights")
@@ -114,11 +132,8 @@ def total(
     sums = weighted_sums(
         job_for(idata, predictor, executor, progressbar), sparse.vstack(parts, format="csc")
     )
-    dims, coords = (
-        (*SAMPLE_DIMS, *predictor.dims, "group"),
-        {dim: posterior[dim].values for dim in predictor.dims if dim in posterior.coords}
-        | {**sample_coords(posterior), "group": labels},
-    )
+    group = xr.Variable("group", labels, {"long_name": str(title)} if title else {})
+    dims, coords = (*SAMPLE_DIMS, *predictor.dims, "group"), predictor.labels | {"group": group}
     arrays = [
         xr.DataArray(x, coords, dims, predictor.name) for x in np.split(sums, len(parts), axis=-1)
     ]

@@ -93,8 +93,8 @@ def test_the_table_equals_dense_algebra():
         "LPO": -lpd,
         "LCPO": np.log((1 / left_out).mean(0)),
     } | dict(scores[["MSE", "MAE", "CRPS", "SCRPS"]])
-    assert list(found.index) == list(expected)
-    assert_allclose(found, [np.mean(x) for x in expected.values()], rtol=1e-5)
+    assert list(found.index) == [*expected, "log_marginal_likelihood"]
+    assert_allclose(found[:-1], [np.mean(x) for x in expected.values()], rtol=1e-5)
 
 
 @pytest.mark.slow

@@ -1,12 +1,12 @@
 """The removal of whole groups of observations from the latent field's conditional posterior."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from typing import NamedTuple, TypeAlias
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_demf.aliases import Values
-from pymc_demf.checking.labelling import labels_by_variable
+from pymc_demf.checking.labelling import Labels, labels_by_variable
 from pymc_demf.checking.observations import Observations
 from pymc_demf.checking.pointwise import Moments, Pointwise
 from pymc_demf.gmrf.laplace.corrected import CorrectedPosterior
@@ -15,7 +15,6 @@ from pymc_demf.gmrf.laplace.mode import find_mode
 from pymc_demf.gmrf.solvers.curvature.sets import owners, sets_from
 from pymc_demf.inference.marginal.plan import Plan
 
-Groups: TypeAlias = Iterable[Hashable] | Mapping[str, Iterable[Hashable]]
 # A group with up to `_SMALL` linear predictors is removed by a low-rank downdate, in solves of
 # `_COLUMNS` at a time, and a larger one by a new factorisation. For data that are not Gaussian,
 # downdates are used only if there are more than `_FEW` groups.
@@ -38,7 +37,7 @@ class Grouping(NamedTuple):
         return plan.cost.flops * (1 + shares.sum())
 
 
-def grouping(groups: Groups, observations: Observations) -> Grouping:
+def grouping(groups: Labels, observations: Observations) -> Grouping:
     """Return the assignment of `observations` to groups, from the user's labels `groups`.
 
     Labels may include those of missing observations, and a hurdle's amounts may take the labels of

@@ -10,8 +10,10 @@ import xarray as xr
 from scipy.special import logsumexp, softmax
 
 from pymc_demf.aliases import RandomSeed
+from pymc_demf.checking.labelling import Labels, with_columns
 from pymc_demf.checking.leaving_out.across_draws import at_every_draw, whitened_draws
-from pymc_demf.checking.leaving_out.groups import Grouping, Groups, grouping, without_groups
+from pymc_demf.checking.leaving_out.groups import Grouping, grouping, without_groups
+from pymc_demf.checking.leaving_out.patterns import pattern_cells
 from pymc_demf.checking.leaving_out.residuals import LeftOut, pit_residuals
 from pymc_demf.checking.leaving_out.reweighing import shift_to_group_weights, warn_of_failed_groups
 from pymc_demf.checking.observations import Observations
@@ -42,7 +44,7 @@ def leave_one_out(
     idata: Results,
     model: pm.Model | None = None,
     *,
-    groups: Groups | None = None,
+    groups: Labels | None = None,
     random_seed: RandomSeed = 0,
     progressbar: bool = True,
 ) -> Results:
@@ -53,7 +55,8 @@ def leave_one_out(
     fields and the other latent Gaussian terms: exactly for Gaussian data, and otherwise within the
     Laplace approximation. ArviZ's importance sampling then has only the few hyperparameters to deal
     with. An observation is removed whole, with all its linear predictors, and so are the two parts
-    of a hurdle. The results are computed at some draws of those, and interpolated to the others.
+    of a hurdle. A node of a `PoissonProcess` is removed with the events that lie nearest to it.
+    The results are computed at some draws of those, and interpolated to the others.
 
     Parameters
     ----------
@@ -62,8 +65,9 @@ def leave_one_out(
         not changed.
     model : pm.Model, optional
         The original model, with its fields. By default, the model in context.
-    groups : array_like or dict, optional
-        A label for each observation, such as its station, year or block. Each observation is then
+    groups : array_like, dict or str, optional
+        A label for each observation, such as its station, year or block, or the name of such a
+        column in a formula's table. Each observation is then
         predicted without any of its group. For observed variables of different lengths, give a
         dict of labels by their names. A DataArray is matched by its dims and coords. The group is
         taken out of the hyperparameters too, by weights from its joint density, and a warning names
@@ -106,7 +110,10 @@ def leave_one_out(
     """
     with as_fitted(idata, model) as (idata, model):
         known, rng = groups_of(idata), np.random.default_rng(random_seed)
-        observations = Observations.of(describe(model))
+        observations, groups = (
+            Observations.of(describe(model)),
+            with_columns(groups, model, "groups"),
+        )
         count, size = observations.arguments.shape
         per_draw = count * (_BYTES_PER_VALUE + _BYTES_PER_MOMENT * size * (size + 3) / 2)
         held = (
@@ -116,18 +123,30 @@ def leave_one_out(
         plan = make_plan(observations.model, limit_of(idata), lambda plan: held)
         draws = latent_draws(LaplaceMemo(plan), known["posterior"], seed=0)
         plan.require_memory()
+        cells = pattern_cells(observations, draws.values(0))
+        if groups is None and any(x is not None for x in cells.values()):
+            groups = _by_cell(observations, cells)
         left_out = _left_out(draws, observations, groups, progressbar)
         added = {
             "log_likelihood": _log_likelihood(
                 model, observations, left_out, known["posterior"], groups is not None
             ),
-            "leave_one_out": _predictions(model, draws, observations, left_out, rng),
+            "leave_one_out": _predictions(model, draws, observations, left_out, rng, cells),
         }
         return from_groups(known | data_groups(model) | added)
 
 
+def _by_cell(observations: Observations, cells: dict[str, np.ndarray | None]) -> Labels:
+    """Return groups of one observation each, except that a point pattern's are its `cells`."""
+    title = observations.model.likelihood.graph.flat.display_name
+    return {
+        title(name): own.ravel()[slice(None) if cells.get(name) is None else cells[name]]
+        for name, own in observations.positions.items()
+    }
+
+
 def _left_out(
-    draws: LatentDraws, observations: Observations, groups: Groups | None, progressbar: bool
+    draws: LatentDraws, observations: Observations, groups: Labels | None, progressbar: bool
 ) -> LeftOut:
     """Return each observation's cross-validated prediction at each hyperparameter draw in `draws`.
 
@@ -226,11 +245,13 @@ def _predictions(
     observations: Observations,
     left_out: LeftOut,
     rng: np.random.Generator,
+    cells: dict[str, np.ndarray | None],
 ) -> xr.Dataset:
     """Return the results' group `leave_one_out`: residuals, and the predictors' means and sds.
 
     The predictions of the `observations` in `left_out` are averaged over the hyperparameters'
-    `draws` with importance weights. `rng` randomises the residuals.
+    `draws` with importance weights. `rng` randomises the residuals. `cells` holds the node of each
+    row of each point pattern.
     """
     weights, row = softmax(left_out.log_weights, axis=0), observations.only_argument
     slot = (observations.arguments == row[:, None]).argmax(axis=1)
@@ -244,7 +265,10 @@ def _predictions(
     }
     columns["pit"] = {}
     for name, data in observed_data(graph).items():
-        if (found := pit_residuals(name, draws, observations, left_out, rng)) is not None:
+        if name in cells and cells[name] is None:
+            continue
+        found = pit_residuals(name, draws, observations, left_out, rng, cells.get(name))
+        if found is not None:
             columns["pit"][name] = found.reshape(data.shape)
     group = labelled(model, {})
     for label, arrays in columns.items():

@@ -51,13 +51,15 @@ def pit_residuals(
     observations: Observations,
     left_out: LeftOut,
     rng: np.random.Generator,
+    cells: np.ndarray | None = None,
 ) -> np.ndarray | None:
     """Return the leave-one-out probability integral transforms of the observed variable `name`.
 
     They form a flat vector, with one for each component of a multivariate observation. They come
     from the variable's distribution function, or else from simulations, and the result is None if
     neither is possible. `left_out` holds the predictions of all the `observations` at each of the
-    hyperparameters' `draws`.
+    hyperparameters' `draws`. For a point pattern, `cells` holds the node of each row. A node's
+    transform is then that of its number of events, and an event has NaN.
     """
     graph, count = draws.model.likelihood.graph, draws.model.n_rows
     variable, own = ObservedVariable(graph, name), observations.positions[name].ravel()
@@ -71,9 +73,10 @@ def pit_residuals(
     batches = batches_of(reads, may_share=False)
     slots = [observations.slots(Batch(own[x.densities], x.arguments)) for x in batches]
     residuals = _Residuals(draws, left_out, own, batches, slots)
-    if sizes(reads).max() <= 1 and (function := variable.distribution_function()):
+    if sizes(reads).max() <= 1 and (function := variable.distribution_function(cells)):
         limits = residuals.by_quadrature(function)
-        return limits[0] + rng.random(len(own)) * (limits[-1] - limits[0])
+        found = limits[0] + rng.random(len(own)) * (limits[-1] - limits[0])
+        return found if cells is None else np.where(cells == np.arange(len(own)), found, np.nan)
     try:
         less, equal = residuals.by_simulation(variable, rng)
     except (NotImplementedError, ValueError) as error:

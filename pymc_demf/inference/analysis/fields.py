@@ -18,6 +18,7 @@ from pymc_demf.inference.analysis.graphs import FlatModel
 from pymc_demf.inference.analysis.linear.affine import affine_forms
 from pymc_demf.mesh.mesh import Mesh
 from pymc_demf.mesh.space import Space
+from pymc_demf.model.points import PoissonProcessRV
 from pymc_demf.model.project import is_field
 from pymc_demf.ops.compat import is_random
 from pymc_demf.ops.interpreter.interpreted import Interpreted, evaluated
@@ -118,15 +119,19 @@ def observed_locations(model: pm.Model, space: Space) -> np.ndarray | None:
 
     The result has shape (point, coordinate). Each location is the mean of the vertices in one row
     of a design matrix, weighted by the absolute entries. On a sphere it is projected back to the
-    surface.
+    surface. Of a point pattern, only the events count.
     """
     flat, parts = FlatModel(model), []
     names = [x.name for x in model.free_RVs if is_field(x) and x.owner.op.field.mesh == space]
     if not (names and isinstance(space, Mesh)):
         return None
     affine = affine_forms(flat, dict.fromkeys(names), flat.likelihood_names)
-    for entries in (entries for x in affine.predictors for entries in affine.forms[x]):
-        weights = np.abs(entries.weights.numbers)
+    patterns = [x for x in flat.observed if isinstance(flat.nodes[x].owner.op, PoissonProcessRV)]
+    counts = {
+        flat.nodes[x].owner.inputs[2]: np.ravel(flat.example(flat.observed[x])) for x in patterns
+    }
+    for x, entries in ((y, own) for y in affine.predictors for own in affine.forms[y]):
+        weights = np.abs(entries.weights.numbers) * (counts[x][entries.rows] if x in counts else 1)
         totals, corners = (
             np.bincount(entries.rows, weights),
             space.vertices[entries.columns % space.size],

@@ -21,6 +21,8 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from scipy import sparse
 
 from pymc_demf.inference.analysis.graphs import FlatModel, joined
+from pymc_demf.model.chains import AutoregressionRV, IntegratedWalkRV, WalkRV
+from pymc_demf.model.standardised import Standardised
 
 Sizes = tuple[int, ...]
 
@@ -156,6 +158,26 @@ def _autoregression(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
     return TermPrior(mean.reshape(shape), precision)
 
 
+def _chain(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
+    """Return the banded precision of a formula's walk or autoregression, whose mean is zero.
+
+    `node` is the variable's graph node and `shape` its shape, with time last. The model `flat` is
+    unused.
+    """
+    steps, sd = node.inputs[2:]
+    weights = pt.stack(node.op.lag_weights(steps), axis=1) / sd[:, None]
+    width, count = len(node.op.lag_weights(steps)), prod(shape[:-1])
+    time, first, second = (x.ravel() for x in np.indices((shape[-1], width, width)))
+    time, first, second = (x[(first <= second) & (second <= time)] for x in (time, first, second))
+    values, starts = weights[time, first] * weights[time, second], shape[-1] * np.arange(count)
+    rows, columns = (np.add.outer(starts, time - lag).ravel() for lag in (first, second))
+    return TermPrior(
+        pt.zeros(shape, "float64"),
+        Precision(rows, columns, values[np.tile(np.arange(len(time)), count)]),
+        half_log_det=count * pt.log(weights[:, 0]).sum(),
+    )
+
+
 def _car(flat: FlatModel, node: Apply, shape: Sizes) -> TermPrior:
     """Return the prior mean and precision of a `pm.CAR` variable in the model `flat`.
 
@@ -203,6 +225,9 @@ _KINDS: dict[type, Callable[[FlatModel, Apply, Sizes], TermPrior]] = {
     ZeroSumNormalRV: _zero_sum,
     RandomWalkRV: _random_walk,
     AutoRegressiveRV: _autoregression,
+    AutoregressionRV: _chain,
+    WalkRV: _chain,
+    IntegratedWalkRV: _chain,
     CARRV: _car,
     ICARRV: _icar,
 }
@@ -224,6 +249,7 @@ def prior_of_term(flat: FlatModel, name: str) -> TermPrior:
     """
     rv, shape = flat.nodes[name], flat.shapes[name]
     transform = flat.model.rvs_to_transforms[flat.model[name]]
+    transform = None if isinstance(transform, Standardised) else transform
     if transform is not None and not isinstance(
         transform, pm.distributions.transforms.ZeroSumTransform
     ):

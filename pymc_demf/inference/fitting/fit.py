@@ -13,6 +13,7 @@ import pymc as pm
 
 from pymc_demf.aliases import FilePath, RandomSeed
 from pymc_demf.checks import whole
+from pymc_demf.formulas.formula import warn_of_small_scales
 from pymc_demf.inference.analysis.description import (
     MANY_HYPERPARAMETERS,
     LatentGaussianModel,
@@ -21,6 +22,7 @@ from pymc_demf.inference.analysis.description import (
 from pymc_demf.inference.drawing.completion import FIELD_MEMORY, complete, read_field_memory
 from pymc_demf.inference.fitting.budget import held_by_fit
 from pymc_demf.inference.fitting.draws import draw_hyperparameters
+from pymc_demf.inference.fitting.evidence import evidence
 from pymc_demf.inference.fitting.exploration.checkpoint import Checkpoint
 from pymc_demf.inference.fitting.exploration.explore import MAX_HYPERPARAMETERS, explore
 from pymc_demf.inference.fitting.exploration.first_point import begin
@@ -96,6 +98,9 @@ def fit(
         - `laplace_bias`: by how many sds the Laplace correction moved a hyperparameter.
           Above 1, prefer `sample`.
 
+        It also holds `log_marginal_likelihood`, which is log p(data) with every variable integrated
+        out. That is NaN if a prior is improper, and `log_marginal_likelihood_note` then says why.
+
     Examples
     --------
     >>> import numpy as np
@@ -129,6 +134,7 @@ def fit(
     plan.require_memory()
     _require_few_hyperparameters(plan.model, proposals)
     warn_of_misleading_densities(model)
+    warn_of_small_scales(model)
     log.info(plan.model.summary)
     posterior, memo = MarginalPosterior.of(plan), LaplaceMemo(plan)
     rng = np.random.default_rng(record.seed)
@@ -152,8 +158,9 @@ def fit(
     }
     diagnostics |= {"memory": limit} if limit else {}
     stats = {"lp": logp[None], "anchor": latents.references[None]}
+    attrs = diagnostics | evidence(model, plan.model.dependents.terms, found)
     return as_results(
-        model, everything, stats, {**diagnostics, "integrated_out": plan.model.integrated_out}
+        model, everything, stats, attrs | {"integrated_out": plan.model.integrated_out}
     )
 
 

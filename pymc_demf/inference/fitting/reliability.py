@@ -7,12 +7,11 @@ from scipy.special import softmax
 
 from pymc_demf.inference.fitting.exploration.explore import Exploration
 from pymc_demf.inference.fitting.exploration.importance import LEAST_ESS
-from pymc_demf.inference.fitting.exploration.other_modes import APART
 from pymc_demf.inference.surrogate.learning import TARGET
 from pymc_demf.results.progress import log
 from pymc_demf.results.weights import K_HAT_LIMIT
 
-_BIAS_LIMIT = 1.0
+_BIAS_LIMIT, _LEAST_SHARE = 1.0, 0.05
 
 
 def assess(labels: np.ndarray, found: Exploration, failure: str) -> dict[str, float]:
@@ -46,13 +45,11 @@ def assess(labels: np.ndarray, found: Exploration, failure: str) -> dict[str, fl
             "Give it a proper, tighter prior or an `initval`, or use pm.sample() on "
             "marginalize(model)." + (f" Along the way, {failure}." if failure else "")
         )
-    for other in found.lower_modes:
-        less = mode.logp - other.logp + np.linalg.slogdet(np.linalg.solve(other.root, mode.root))[1]
-        gaps = np.abs(other.point - sample.weights @ sample.points) / sds
-        if other.converged and less < 3 and gaps.max() > APART:
+    for coordinate, share in found.further_modes():
+        if share > _LEAST_SHARE:
             problems.append(
-                f"The posterior has a second mode, far off in '{labels[gaps.argmax()]}', with "
-                f"about {np.exp(-less):.2g} times the mass of the one that was drawn from. Use a "
+                f"The posterior has a second mode, far off in '{labels[coordinate]}', with "
+                f"about {share:.2g} times the mass of the one that was drawn from. Use a "
                 "prior that chooses between them."
             )
     if found.error > 2 * TARGET:

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
+from pymc_demf.formulas.formula import warn_of_small_scales
 from pymc_demf.inference.analysis.description import describe
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.op import MarginalLogp
@@ -75,6 +76,7 @@ def marginalize(
         reason = plan.model.reasons.get(name, "it is not Gaussian")
         raise ValueError(f"`also` names {name!r}, which cannot be integrated out: {reason}.")
     warn_of_misleading_densities(model)
+    warn_of_small_scales(model)
     return marginal_model(plan)
 
 

@@ -12,6 +12,7 @@ import pymc as pm
 
 from pymc_demf.aliases import RandomSeed
 from pymc_demf.checks import whole
+from pymc_demf.formulas.formula import warn_of_small_scales
 from pymc_demf.inference.analysis.description import MANY_HYPERPARAMETERS, describe
 from pymc_demf.inference.analysis.roles import NotLatentGaussian
 from pymc_demf.inference.drawing.recover import recover
@@ -108,6 +109,7 @@ def sample(
         random_seed = random_seed.randint(2**31)
     rng, options = np.random.default_rng(random_seed), read_options(model, chains, kwargs)
     warn_of_misleading_densities(model)
+    warn_of_small_scales(model)
     posterior, reason = _marginal_posterior(model, draws * chains, options)
     idata = None
     if posterior:

@@ -12,7 +12,7 @@ POOL_SIZE = 2048
 
 
 class ProposalPool(NamedTuple):
-    """A sample `x` from the proposal, with its unnormalised log-densities `logq`."""
+    """A sample `x` from the proposal, with its log-densities `logq`."""
 
     x: np.ndarray
     logq: np.ndarray
@@ -40,13 +40,13 @@ def student_points(count: int, k: int, rng: np.random.Generator, sobol: bool = T
 
 
 def proposal_logp(transform: NormalisingTransform, x: np.ndarray) -> np.ndarray:
-    """Return the log-density at the rows of `x` of the Student-t in `transform`'s coordinates.
-
-    It lacks a constant that depends only on the dimension.
-    """
+    """Return the log-density at the rows of `x` of the Student-t in `transform`'s coordinates."""
     (t, log_jacobian), k = transform.forward(x), x.shape[1]
-    squares = np.einsum("ij,ij->i", t, t)
-    return log_jacobian - (_half_df(k) + k / 2) * np.log1p(squares / (2 * _half_df(k)))
+    squares, half_df = np.einsum("ij,ij->i", t, t), _half_df(k)
+    constant = special.gammaln([half_df + k / 2, half_df]) @ [1, -1] - k / 2 * np.log(
+        2 * np.pi * half_df
+    )
+    return constant + log_jacobian - (half_df + k / 2) * np.log1p(squares / (2 * half_df))
 
 
 def _half_df(k: int) -> int:

@@ -76,14 +76,19 @@ class ObservedVariable:
         """Return a function that simulates data from the arguments and hyperparameters."""
         return self._function([self._unsplit])
 
-    def distribution_function(self) -> Staged | None:
+    def distribution_function(self, cells: np.ndarray | None = None) -> Staged | None:
         """Return a function from the arguments and hyperparameters to the CDF at the data y.
 
         It returns [P(Y < y), P(Y ≤ y)] for a discrete variable, and [P(Y ≤ y)] for a continuous
         one. The result is None if PyMC has no `logcdf` for the distribution, or if a continuous
-        distribution is a composite one, such as a censored one, that might have point masses.
+        distribution is a composite one, such as a censored one, that might have point masses. For a
+        point pattern, y counts the events by node, and `cells` holds the node of each row.
         """
         rv, y = self._unsplit, self.data.reshape(self._shape)
+        if cells is not None:
+            log_intensity, weight = rv.owner.op.dist_params(rv.owner)
+            rv = pm.Poisson.dist(weight * pt.exp(log_intensity))
+            y = np.bincount(cells, self.data, len(cells)).reshape(self._shape)
         if self._mask is not None:
             y = np.full(self._mask.shape, self.data[0])
             y[self._mask] = self.data

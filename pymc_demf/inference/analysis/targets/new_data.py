@@ -7,13 +7,12 @@ import re
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort, walk
@@ -29,7 +28,7 @@ from pymc_demf.checks import name_rows
 from pymc_demf.inference.analysis.targets.projections import Projection, container_of
 from pymc_demf.inputs.arrays import finite_array
 from pymc_demf.inputs.calendars import parsed_like
-from pymc_demf.inputs.containers import standard_container
+from pymc_demf.inputs.containers import Data, read_table, standard_container
 from pymc_demf.inputs.coordinates import crs_of, order_by_title, titled
 from pymc_demf.inputs.labels import in_order_of
 from pymc_demf.inputs.times import read_times
@@ -39,9 +38,6 @@ from pymc_demf.model.project import axes_order
 from pymc_demf.ops.compat import PRODUCT_OPS, is_increment
 from pymc_demf.ops.interpreter.interpreted import evaluated, simplified
 from pymc_demf.ops.locate import Locate
-
-Data: TypeAlias = Mapping[str, Any] | pd.DataFrame
-"""New values by the name of each `pm.Data`: one for each prediction point, or one for all."""
 
 
 class NewData(NamedTuple):
@@ -104,16 +100,6 @@ def read_data(
         k: np.broadcast_to(x, (count, *x.shape[1:])) if x.ndim else x for k, x in values.items()
     }
     return NewData(rows, tables, count, tuple(x.name for x in used if x in summing))
-
-
-def read_table(data: Data) -> Data:
-    """Return the user's `data` as a mapping or a pandas DataFrame, or raise TypeError."""
-    data = standard_container(data)
-    if isinstance(data, xr.Dataset):
-        return {str(name): data[name] for name in data.data_vars}
-    if not isinstance(data, Mapping | pd.DataFrame):
-        raise TypeError(f"`data` must be a dict or a DataFrame, not {type(data).__name__}.")
-    return data
 
 
 def _require_containers(model: pm.Model, data: Data, used: list[str]) -> None:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import pymc as pm
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Cast
 from pytensor.tensor import TensorVariable
@@ -27,6 +27,7 @@ class Projection(NamedTuple):
     field: Field
     points: TensorVariable
     times: TensorVariable
+    located: Apply  # the node that finds the points' and times' interpolation weights
 
 
 def find_projections(
@@ -48,8 +49,21 @@ def find_projections(
         if weights.owner and isinstance(weights.owner.op, Locate):
             flat = values.owner.inputs[0]
             expression = flat.owner.inputs[0] if isinstance(flat.owner.op, Reshape) else flat
-            found.append(Projection(x, expression, weights.owner.op.field, *weights.owner.inputs))
+            node = weights.owner
+            found.append(
+                Projection(x, expression, node.op.field, node.inputs[0], node.inputs[1], node)
+            )
     return found
+
+
+def without_casts(x: TensorVariable) -> TensorVariable:
+    """Return the variable that `x` is a cast of, with any added or permuted axes."""
+    while x.owner and (
+        isinstance(x.owner.op, DimShuffle)
+        or isinstance(getattr(x.owner.op, "scalar_op", None), Cast)
+    ):
+        [x] = x.owner.inputs
+    return x
 
 
 def container_of(model: pm.Model, x: TensorVariable) -> str | None:
@@ -58,11 +72,7 @@ def container_of(model: pm.Model, x: TensorVariable) -> str | None:
     The columns of points may also be put in order by their titles. Return None if `x` is a
     constant, or is computed in any other way.
     """
-    while x.owner and (
-        isinstance(x.owner.op, DimShuffle)
-        or isinstance(getattr(x.owner.op, "scalar_op", None), Cast)
-    ):
-        [x] = x.owner.inputs
+    x = without_casts(x)
     if (
         x.owner
         and "Subtensor" in type(x.owner.op).__name__

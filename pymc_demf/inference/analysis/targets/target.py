@@ -1,6 +1,6 @@
 """A model's variable as a function of its free variables, its projected fields and new data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +19,9 @@ from scipy import sparse
 
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.inference.analysis.graphs import ancestors_among, observed_mask
-from pymc_demf.inference.analysis.targets.new_data import Data, NewData, read_data
+from pymc_demf.inference.analysis.targets.new_data import NewData, read_data
 from pymc_demf.inference.analysis.targets.projections import Projection, find_projections
+from pymc_demf.inputs.containers import Data
 from pymc_demf.ops.compat import draw_from, is_random
 from pymc_demf.ops.interpreter.interpreted import Interpreted, Staged, evaluated, simplified
 
@@ -74,7 +75,7 @@ class Target:
     ) -> None:
         self.model, self.name = model, name
         self.original = output
-        redrawn_names = _to_redraw(model, stored, redraw)
+        redrawn_names = to_redraw(model, stored, redraw)
         kept = [rv for rv in model.free_RVs if rv.name not in redrawn_names]
         upstream = set(ancestors([output], blockers=kept))
         projections = find_projections([output], kept)
@@ -237,12 +238,12 @@ class Target:
         function for the interpolated expression, unless that is simply a field. `kept` holds the
         free variables whose posterior draws are used, rather than new draws from their priors.
         """
+        places = [projection.points, projection.times]
         rows = [
-            self._swaps.get(x) if x in self._swaps else self._with_placeholders(x)
-            for x in projection[3:]
+            self._swaps.get(x) if x in self._swaps else self._with_placeholders(x) for x in places
         ]
         points, elapsed = Interpreted(self._data_inputs, rows.copy)(*self.data.values())
-        follows, expression = self._follows_rows(list(projection[3:]), kept), projection.expression
+        follows, expression = self._follows_rows(places, kept), projection.expression
         if expression in self.model.free_RVs:
             return EvaluatedProjection(
                 projection.field, points, elapsed, [expression.name], None, follows
@@ -280,12 +281,10 @@ def _placeholder(x: TensorVariable, dtype: np.dtype | None = None) -> TensorVari
     Its axes may have any length, except those of `x` that are known to have length 1.
     """
     shape = [n if n == 1 else None for n in x.type.shape]
-    return pt.tensor(x.name, dtype=x.dtype if dtype is None else str(dtype), shape=shape)
+    return pt.TensorType(x.dtype if dtype is None else str(dtype), shape)(x.name)
 
 
-def _to_redraw(
-    model: pm.Model, stored: Mapping[str, tuple[int, ...]], redraw: Sequence[str]
-) -> set[str]:
+def to_redraw(model: pm.Model, stored: Container[Hashable], redraw: Sequence[str]) -> set[str]:
     """Return the names of the free variables to draw from their priors instead of the posterior.
 
     They are those named in `redraw`, those that have no draws in `stored` and that no data inform,

@@ -4,7 +4,7 @@ Each step starts from what the one before has found. How far each goes depends o
 error, and never on the machine's speed or free memory.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -18,12 +18,12 @@ from pymc_demf.inference.fitting.exploration.importance import (
     number_of_proposals,
 )
 from pymc_demf.inference.fitting.exploration.optimise import PosteriorMode, find_posterior_mode
-from pymc_demf.inference.fitting.exploration.other_modes import other_modes
+from pymc_demf.inference.fitting.exploration.other_modes import APART, other_modes
 from pymc_demf.inference.surrogate.density import DesignEvaluations, Surrogate
 from pymc_demf.inference.surrogate.learning import TARGET, fit_surrogate, most_points
 from pymc_demf.inference.surrogate.transform import Coordinates, NormalisingTransform
 from pymc_demf.results.progress import Progress
-from pymc_demf.results.weights import pareto_smooth, resample
+from pymc_demf.results.weights import resample
 
 MAX_HYPERPARAMETERS = 100
 _MAX_RESTARTS = 4
@@ -54,6 +54,21 @@ class Exploration(NamedTuple):
     surrogate: Surrogate | None
     error: float  # the surrogate's estimated error, in posterior sds
     lower_modes: Sequence[PosteriorMode] = ()
+
+    def further_modes(self) -> Iterator[tuple[int, float]]:
+        """Yield each mode that the sample misses, as the coordinate that differs most and a mass.
+
+        That mass is relative to the sampled mode's, in their Gaussian approximations.
+        """
+        mean = self.sample.weights @ self.sample.points
+        sds = np.maximum(np.sqrt(self.sample.weights @ (self.sample.points - mean) ** 2), 1e-300)
+        seen = [mean]
+        for other in (x for x in self.lower_modes if x.converged):
+            if all((np.abs(other.point - x) > APART * sds).any() for x in seen):
+                seen.append(other.point)
+                widths = np.linalg.slogdet(np.linalg.solve(self.mode.root, other.root))[1]
+                gaps = np.abs(other.point - mean) / sds
+                yield int(gaps.argmax()), float(np.exp(other.logp - self.mode.logp + widths))
 
 
 def explore(
@@ -136,7 +151,7 @@ def _around(
         surrogate, pool, logp, error = fit_surrogate(
             evaluate, evaluations.known_around(mode), transform, limit, rng
         )
-        sample = WeightedSample(pool.x, logp, *pareto_smooth(logp - pool.logq))
+        sample = WeightedSample.of(pool.x, logp, pool.logq, len(logp))
         possible = (hyperprior.logp(x) > -np.inf for x in _outermost(surrogate, sample))
         if not proposals and error <= 4 * TARGET and sample.ess >= 50 and all(possible):
             return Exploration(mode, sample, surrogate.corrections(pool.x), surrogate, error)

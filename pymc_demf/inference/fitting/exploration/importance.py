@@ -22,6 +22,15 @@ class WeightedSample(NamedTuple):
     logp: np.ndarray
     weights: np.ndarray
     k_hat: float
+    log_integral: float  # the estimated log of the density's integral
+
+    @classmethod
+    def of(cls, x: np.ndarray, logp: np.ndarray, logq: np.ndarray, count: int) -> "WeightedSample":
+        """Return the points `x` with their weights, given the density's and the proposal's logs.
+
+        They are those of `count` proposals at which the density is not zero.
+        """
+        return cls(x, logp, *pareto_smooth(logp - logq), logsumexp(logp - logq) - np.log(count))
 
     @property
     def ess(self) -> float:
@@ -47,7 +56,8 @@ def importance_sample(
     Raise RuntimeError if almost no point has a finite density.
     """
     if not (size := len(transform.centre)):
-        return WeightedSample(np.empty((1, 0)), logp(np.empty((1, 0))), np.ones(1), 0.0)
+        value = logp(np.empty((1, 0)))
+        return WeightedSample(np.empty((1, 0)), value, np.ones(1), 0.0, value[0])
     transforms, points, densities = [transform], np.empty((0, size)), np.empty(0)
     while True:
         new = transforms[-1].backward(student_points(count, size, rng))
@@ -64,7 +74,7 @@ def importance_sample(
             continue
         x, kept = points[possible], densities[possible]
         mixture = logsumexp([proposal_logp(own, x) for own in transforms], axis=0)
-        sample = WeightedSample(x, kept, *pareto_smooth(kept - mixture))
+        sample = WeightedSample.of(x, kept, mixture - np.log(len(transforms)), len(points))
         if is_last or (sample.k_hat <= K_HAT_LIMIT and sample.ess >= max(0.4 * count, LEAST_ESS)):
             return sample
         transforms.append(transforms[-1].refitted(x, sample.weights))

@@ -86,7 +86,7 @@ def test_priors():
     assert [ax.get_title() for ax in axes] == ["noise", *THETA]
     x, density = axes[0].lines[0].get_data()
     expected = stats.norm.pdf(np.log(x), np.log(0.3), 0.4)
-    assert_allclose(density, expected / expected.max(), rtol=1e-5)
+    assert_allclose(density, expected, rtol=1e-5)
     with pytest.raises(ValueError, match="`var_names` must be scalars"):
         plots.priors(*fitted(), "u")
 
