@@ -14,7 +14,7 @@ from pymc_demf.checking.rules import score
 from pymc_demf.checking.summary import summary
 from pymc_demf.checking.table import score_fits
 from pymc_demf.formulas.predictor import linear_predictor
-from pymc_demf.gmrf.prior.precision import precision
+from pymc_demf.gmrf.prior.matrices.precision import precision
 from pymc_demf.inference.drawing.recover import recover
 from pymc_demf.inference.fitting.cost import estimate_cost
 from pymc_demf.inference.fitting.fit import fit

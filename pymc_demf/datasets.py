@@ -11,6 +11,7 @@ import os
 import warnings
 import zlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +29,9 @@ _INLA = "hrue/r-inla/3973ce5e00819e0f5ea1c09fb7c99c4b49b7b817/r-inla.org/case-st
 _SDMTMB = "sdmTMB/sdmTMB/d80470a2311333d3c77a284bb3eccd7c1530ac23/data"
 _OLD_SDMTMB = "sdmTMB/sdmTMB/97ec6f1225f6ac95cd0084031ca4890b7c66ac37/data"
 _GHCN = "PhilChodrow/PIC16B/7d12d32e070e7ff3840b971c0ce4185ef1911796/datasets/noaa-ghcn"
+_RADAR = "andrewzm/STRbook/25d6ac6ffe7612a68b3c13ffa2106a3fccf804f6/data"
+_HEATON = "finnlindgren/heatoncomparison/32a64d27fad5b3acf95c73b8ca9d9cc035219769/Data"
+_INLABRU = "cran/inlabru/88e568673ca9f450c7bec2c6afdb76aa2add9ef1/data"
 _METEO = "cran/meteo/bba8385d16d9485302412f8003428024bbead1e3/data"
 
 
@@ -38,6 +42,7 @@ class _File(NamedTuple):
     local: str
     sha256: str  # The checksum of the published file.
     converted: bool = False  # Whether the local copy is a CSV of an R file, checked by its totals.
+    part: str = ""  # Which table to take, if the R file holds a list of them.
 
 
 class _Set(NamedTuple):
@@ -66,6 +71,10 @@ def load(name: str) -> pd.DataFrame:
           the coastline.
         - "monthly_temperature": monthly temperatures at land stations worldwide, 1901 to 1910.
         - "daily_temperature": daily temperatures at land stations worldwide, 1 to 12 July 2011.
+        - "radar": twelve images of radar reflectivity over Sydney, ten minutes apart.
+        - "satellite": land surface temperatures on 500 × 300 pixels, some of them under clouds.
+        - "gorillas", "gorillas_border": nests in a sanctuary in Cameroon, and its outline, in km.
+
 
     Returns
     -------
@@ -99,19 +108,20 @@ def _read(file: _File) -> pd.DataFrame:
         content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
     except (EOFError, gzip.BadGzipFile, zlib.error):
         content = b""
-    converted = file.converted and path.suffix != ".rda"
+    is_from_r = path.suffix in (".rda", ".RData")
+    converted = file.converted and not is_from_r
     if not content or not (converted or file.sha256 == hashlib.sha256(content).hexdigest()):
         raise ValueError(
             f"{path} is not the published file: it is damaged, or was saved again by another "
             f"program. Fetch it from {_HOST}/{file.remote}."
         )
-    if path.suffix != ".rda":
+    if not is_from_r:
         return pd.read_csv(io.BytesIO(content), dtype={"staid": str})
     with warnings.catch_warnings():
         # rdata warns about the R classes that it reads as plain lists.
         warnings.simplefilter("ignore", UserWarning)
         [table] = optional("rdata", "Reading R's data").read_rda(io.BytesIO(content)).values()
-    return table.rename(columns=str).reset_index(drop=True)
+    return (table[file.part] if file.part else table).rename(columns=str).reset_index(drop=True)
 
 
 def _find(file: _File) -> Path:
@@ -160,21 +170,17 @@ def _as_numeric(table: pd.DataFrame) -> pd.DataFrame:
     return table.astype({k: int if k in ("year", "present") else float for k in table})
 
 
+def _rings(item: list | np.ndarray) -> list[np.ndarray]:
+    """Return the coordinate arrays in the nested list that is an R `sf` table's geometry."""
+    return [y for x in item for y in _rings(x)] if isinstance(item, list) else [np.array(item)]
+
+
 def _coast(table: pd.DataFrame) -> pd.DataFrame:
     """Flatten the polygons of an R `sf` table to the columns `lon`, `lat` and `polygon`.
 
     `polygon` numbers the rings from 1.
     """
-
-    def rings(item: list | np.ndarray) -> list[np.ndarray]:
-        """Return the coordinate arrays of all the rings in a nested list of polygons."""
-        return (
-            [ring for x in item for ring in rings(x)]
-            if isinstance(item, list)
-            else [np.array(item)]
-        )
-
-    outlines = rings(list(table["geometry"]))
+    outlines = _rings(list(table["geometry"]))
     rows = pd.DataFrame(np.vstack(outlines), columns=["lon", "lat"])
     return rows.assign(polygon=np.repeat(np.arange(len(outlines)) + 1, list(map(len, outlines))))
 
@@ -208,33 +214,100 @@ def _monthly(wide: pd.DataFrame, stations: pd.DataFrame) -> pd.DataFrame:
 
 
 def _daily(values: pd.DataFrame, stations: pd.DataFrame) -> pd.DataFrame:
-    """Return daily temperatures joined to their stations, with one row for each station and day.
-
-    Local copies may be CSV conversions that no checksum covers, so raise ValueError if the number
-    of rows or the column totals differ from those of the published data.
-    """
+    """Return daily temperatures joined to their stations, with one row for each station and day."""
     rows = pd.merge(*(x.astype({"staid": str}) for x in (values, stations)), on="staid")
     if pd.api.types.is_numeric_dtype(time := rows.time):  # R counts days or seconds from 1970.
         time = pd.to_datetime(time.astype(float), unit="D" if time.max() < 1e6 else "s")
     time = pd.to_datetime(time.astype(str)).dt.round("D")
     table = _station_table(rows.staid, rows.lon, rows.lat, rows.elev_1m, time, rows.tempc)
-    totals = [
-        len(table),
-        *table[["lon", "lat", "elevation", "temperature"]].sum(),
-        time.dt.day.sum(),
-    ]
-    if not np.allclose(totals, _DAILY_TOTALS, rtol=0, atol=0.05):
-        raise ValueError(
-            "The daily temperatures differ from the published ones. Delete the copies in "
-            "PYMC_DEMF_DATA or in pooch's cache 'pymc-demf', and fetch them again."
-        )
+    totals = 133372, 151029.72, 4632434.06, 44434427.9, 2677835.8, 866834
+    _check_totals(table.assign(day=time.dt.day), totals, "daily temperatures")
     return table
 
 
-_DAILY_TOTALS = 133372, 151029.72, 4632434.06, 44434427.9, 2677835.8, 866834
+def _check_totals(table: pd.DataFrame, totals: tuple[float, ...], what: str) -> None:
+    """Raise ValueError unless the count of rows and the numeric columns' sums are `totals`.
+
+    Local copies may be CSV conversions of R files, which no checksum covers.
+    """
+    found = [len(table), *table.select_dtypes("number").sum()]
+    if not np.allclose(found, totals, rtol=0, atol=0.05):
+        raise ValueError(
+            f"The {what} differ from the published ones. Delete the copies in "
+            "PYMC_DEMF_DATA or in pooch's cache 'pymc-demf', and fetch them again."
+        )
+
+
+def _radar(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return the radar images, with the columns `time`, `x`, `y` (km) and `reflectivity` (dBZ)."""
+    if "t" in rows:  # R counts seconds from 1970.
+        rows = rows.rename(columns={"s1": "x", "s2": "y", "z": "reflectivity"})
+        rows["time"] = pd.to_datetime(rows["t"].astype(float), unit="s")
+    table = rows[["x", "y", "reflectivity"]].astype(float).assign(time=pd.to_datetime(rows["time"]))
+    _check_totals(table, (13440, 470400.0, 672000.0, 45605.0), "radar images")
+    return table.sort_values(["time", "x", "y"], ignore_index=True)
+
+
+def _satellite(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return the pixels' `lon`, `lat` and `temperature`, and whether a `cloud` hides each.
+
+    The clouds are those of another day, so most of the temperatures under them are known.
+    """
+    table = rows[["Lon", "Lat", "TrueTemp"]].set_axis(["lon", "lat", "temperature"], axis=1)
+    _check_totals(table[["temperature"]], (150000, 6692393.33), "satellite temperatures")
+    return table.assign(cloud=rows["MaskTemp"].isna())
+
+
+def _places(rows: pd.DataFrame, totals: tuple[float, ...]) -> pd.DataFrame:
+    """Return the columns `X` and `Y` of some points or of an outline, which have these `totals`."""
+    if "geometry" in rows:
+        rows = pd.DataFrame(np.vstack(_rings(list(rows["geometry"]))), columns=["X", "Y"])
+    _check_totals(rows, totals, "gorillas' data")
+    return rows
+
+
 _PIEMONTE = "Cameletti, Lindgren, Simpson and Rue (2013), doi:10.1007/s10182-012-0196-3."
 _COD = "Fisheries and Oceans Canada, as packaged by Sean Anderson and the sdmTMB authors (GPL-3)."
+_GORILLAS = "Funwi-Gabga and Mateu (2012), as packaged in spatstat and inlabru (GPL)."
+_NESTS = _File(
+    f"{_INLABRU}/gorillas_sf.rda",
+    "gorillas/gorilla_nests.csv",
+    "c0023ec12f825dde67b784cc6db0d87276b37c4136492d9a37ce61383cda2563",
+    converted=True,
+    part="nests",
+)
 _SETS = {
+    "gorillas": _Set(partial(_places, totals=(647, 376937.46, 438073.55)), _GORILLAS, (_NESTS,)),
+    "gorillas_border": _Set(
+        partial(_places, totals=(22, 12828.21, 14881.11)),
+        _GORILLAS,
+        (_NESTS._replace(local="gorillas/gorilla_boundary.csv", part="boundary"),),
+    ),
+    "radar": _Set(
+        _radar,
+        "Xu, Wikle and Fox (2005), as packaged by Wikle, Zammit-Mangion and Cressie (2019; GPL).",
+        (
+            _File(
+                f"{_RADAR}/radar_df.rda",
+                "radar/radar.csv.gz",
+                "2cdd25efb49cd86f6407029d4214436c6b006797a0b0122999db2d5297e4d77b",
+                converted=True,
+            ),
+        ),
+    ),
+    "satellite": _Set(
+        _satellite,
+        "NASA's MODIS instrument, as prepared by Heaton et al. (2019), "
+        "doi:10.1007/s13253-018-00348-w.",
+        (
+            _File(
+                f"{_HEATON}/AllSatelliteTemps.RData",
+                "heaton/heaton.csv.gz",
+                "876bb415454e39d164f7cedd066a73d9ee787267bf7f7b2a8caecf061f8f30c5",
+                converted=True,
+            ),
+        ),
+    ),
     "sea_temperature": _Set(
         _sea_temperature, "The Met Office's OSTIA analysis, as packaged in iris-sample-data."
     ),

@@ -17,6 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_demf.checks import probability
 from pymc_demf.formulas.fixed import FixedTerm
 from pymc_demf.formulas.formula import formulas_of
+from pymc_demf.formulas.terms import dim_name
 from pymc_demf.model.project import is_field
 from pymc_demf.results.draws import SAMPLE_DIMS
 from pymc_demf.results.groups import Results, groups_of, posterior_of
@@ -111,7 +112,7 @@ def _parameters(groups: dict[str, xr.Dataset], model: pm.Model | None) -> list[H
     )
     for name in names:
         sizes = {k: n for k, n in posterior[name].sizes.items() if k not in SAMPLE_DIMS}
-        is_fixed = name in fixed or list(sizes) == [f"{name}_level"]
+        is_fixed = name in fixed or list(sizes) == [dim_name(str(name), "level")]
         # An axis without a name of its own can be known only by its length.
         unnamed = all(str(x).startswith(f"{name}_dim_") for x in sizes)
         if (

@@ -19,7 +19,7 @@ from pymc_demf.formulas.products import Product
 from pymc_demf.formulas.smooths import SMOOTH_OPTIONS, SmoothTerm
 from pymc_demf.formulas.syntax import Call, Grouping, ParsedTerm, parse
 from pymc_demf.formulas.table import Table
-from pymc_demf.formulas.terms import Priors, Term, TermPriors
+from pymc_demf.formulas.terms import Priors, Term, TermPriors, dim_name
 from pymc_demf.formulas.walks import WALK_OPTIONS, WalkTerm
 from pymc_demf.inputs.containers import Data
 from pymc_demf.model.project import is_field
@@ -191,6 +191,6 @@ def _add_predictor(name: str, formula: Formula) -> TensorVariable:
     for term in formula.terms:
         with formula.naming(term):
             for suffix, values in term.read(formula.table, False).items():
-                dims = (rows, f"{term.name}_{suffix}_axis")[: values.ndim]
+                dims = (rows, dim_name(term.name, f"{suffix}_axis"))[: values.ndim]
                 pm.Data(f"{term.stem}_{suffix}", values, dims=dims)
     return pm.Deterministic(name, formula.value(model, formula.terms, None), dims=rows)

@@ -154,7 +154,7 @@ class Term:
 
     def dims(self, axes: Axes) -> tuple[str, ...]:
         """Add the labels of some `axes` to the model in context, and return the dims' names."""
-        coords = {f"{self.name}_{k}": x for k, x in axes.items() if x is not None}
+        coords = {dim_name(self.name, k): x for k, x in axes.items() if x is not None}
         pm.modelcontext(None).add_coords(coords)
         return tuple(coords)
 
@@ -176,6 +176,11 @@ class Term:
         return (
             columns @ effects.ravel() if index is None else (effects[index] * columns).sum(axis=1)
         )
+
+
+def dim_name(name: str, axis: str) -> str:
+    """Return the name of an `axis` of the variable `name`, less commas, which nutpie misreads."""
+    return f"{name}_{axis}".replace(",", ";")
 
 
 def lookup_data(index: np.ndarray | None, columns: np.ndarray | None) -> dict[str, np.ndarray]:

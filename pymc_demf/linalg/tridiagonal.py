@@ -17,6 +17,8 @@ from pymc_demf.linalg.product import dot
 _STRIP = 24
 # Smaller values in a decaying coupling are set to zero, since subnormal numbers slow the products.
 _NEGLIGIBLE = 1e-100
+# BLAS multiplies faster than the sparse loops if more than this share of a block is filled.
+_DENSE_SHARE = 1 / 3
 
 
 class TridiagonalPlan(NamedTuple):
@@ -96,6 +98,26 @@ def _transposed_coupling(
 
 
 @subroutine
+def _is_dense(plan: TridiagonalPlan, block: int) -> bool:
+    """Return whether this block's coupling to the previous one is quicker as a dense matrix."""
+    count = 0
+    for i in range(*_span(plan, block)):
+        count += plan.diagonal_start[i] - plan.row_start[i]
+    return count > _DENSE_SHARE * plan.size * plan.size
+
+
+@subroutine
+def _dense_coupling(plan: TridiagonalPlan, values: np.ndarray, block: int, out: np.ndarray) -> None:
+    """Write into `out` the dense matrix that couples this block to the previous one."""
+    start, stop = _span(plan, block)
+    out.fill(0.0)
+
+    for i in range(start, stop):
+        for entry in range(plan.row_start[i], plan.diagonal_start[i]):
+            out[i - start, plan.columns[entry] - start + plan.size] = values[entry]
+
+
+@subroutine
 def _gain(
     plan: TridiagonalPlan, values: np.ndarray, block: int, x: np.ndarray, out: np.ndarray
 ) -> None:
@@ -104,6 +126,11 @@ def _gain(
     The block-tridiagonal matrix's lower triangle has the pattern `plan` and the entries `values`.
     The product is computed in strips of rows that fit in the cache.
     """
+    if _is_dense(plan, block):
+        coupling = np.empty((plan.size, plan.size))
+        _dense_coupling(plan, values, block, coupling)
+        gemm(1.0, x, 1, coupling, 1, 0.0, out)
+        return
     (start, stop), strip = _span(plan, block), np.empty((_STRIP, plan.size))
     for top in range(start, stop, _STRIP):
         count = min(_STRIP, stop - top)
@@ -196,10 +223,16 @@ def factorise(
         log_det += inverse_root(work)
         if np.isnan(log_det):
             break
+        is_dense = _is_dense(plan, block + 1)
+        if is_dense:
+            _dense_coupling(plan, values, block + 1, added)
+            trmm(work, 1, added, 1)
         lauum(work)
         mirror(work)
         _copy_triangle(work, _stored_inverse(plan, inverses, block), block % 2)
-        _schur_complement(plan, values, block + 1, True, work, added)
+        _schur_complement(plan, values, block + 1, not is_dense, work, added)
+        if is_dense:
+            syrk(-1.0, added, 0, 1.0, work)
     return work, log_det
 
 
@@ -350,9 +383,13 @@ def selected_inverse(
             out.fill(np.nan)
             break
         trmm(covariance, 0, u, 1)
+        syrk(1.0, u, 0, 1.0, earlier)
+        is_dense = _is_dense(plan, block)
+        if is_dense:
+            trmm(covariance, 1, u, 1)
         for i in range(size):
             for entry in range(plan.row_start[start + i], plan.diagonal_start[start + i]):
-                out[entry] = -2 * dot(covariance[i, : i + 1], u[plan.columns[entry] - start + size])
-        syrk(1.0, u, 0, 1.0, earlier)
+                j = plan.columns[entry] - start + size
+                out[entry] = -2 * (u[j, i] if is_dense else dot(covariance[i, : i + 1], u[j]))
         covariance, earlier = earlier, covariance
     return covariance

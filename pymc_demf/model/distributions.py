@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,17 +16,21 @@ from pymc.distributions.shape_utils import convert_shape
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
+from pymc_demf.checks import whole
 from pymc_demf.gmrf.prior.combinations import with_options
 from pymc_demf.gmrf.prior.field import HIGHEST_ALPHA, PARAMETERS, Field
 from pymc_demf.gmrf.prior.methods import USES_IN_MCMC, choose_method
 from pymc_demf.mesh.domain import Domain
+from pymc_demf.mesh.mesh import Mesh
 from pymc_demf.mesh.space import Space
 from pymc_demf.model.variable import FieldRV
+from pymc_demf.ops.bounds import bounds
 from pymc_demf.ops.compat import draw_from
 from pymc_demf.ops.forgetting import forget_with
 from pymc_demf.ops.interpreter.interpreted import evaluated, simplified
 
 _TRANSFORMS = ("transform", "default_transform")
+_MOST_POLES = 4
 
 
 def _field_rv(
@@ -57,6 +64,7 @@ class _FieldDistribution(Continuous):
             kwargs["dims"] = _default_dims(model, name, args, kwargs, cls.dist)
         rv = super().__new__(cls, name, *args, **kwargs)
         _check_dims(rv)
+        _note_uneven_knots(rv)
         forget_with(pm.modelcontext(None).root)
         return rv
 
@@ -138,6 +146,11 @@ class DEMF(_FieldDistribution):
         to a few thousand vertices. "cholesky" uses a sparse Cholesky factor of the precision. Both
         give the same distribution, and "auto" chooses by the field's options and the estimated
         cost.
+    velocity : tensor_like, optional
+        A velocity that carries the field along, in the mesh's unit of length for each unit of time:
+        one vector, or one for each vertex. On a sphere its components are east and north, and on a
+        line it is a number. It needs alpha_t = 1 and dense matrices, so it suits up to about 1500
+        vertices.
     **kwargs
         The arguments of any PyMC distribution. Without `dims`, the axes are named `{name}_time` and
         `{name}_vertex`. `default_transform=None` turns whitening off.
@@ -175,6 +188,7 @@ class DEMF(_FieldDistribution):
         anisotropy: TensorLike | None = None,
         sum_to_zero: bool = False,
         method: str = "auto",
+        velocity: TensorLike | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """Return a space-time field as an unnamed random variable that belongs to no model.
@@ -208,6 +222,11 @@ class DEMF(_FieldDistribution):
             up to a few thousand vertices. "cholesky" uses a sparse Cholesky factor of the
             precision. Both give the same distribution, and "auto" chooses by the field's options
             and the estimated cost.
+        velocity : tensor_like, optional
+            A velocity that carries the field along, in the mesh's unit of length for each unit of
+            time: one vector, or one for each vertex. On a sphere its components are east and north,
+            and on a line it is a number. It needs alpha_t = 1 and dense matrices, so it suits up to
+            about 1500 vertices.
         **kwargs
             The arguments of any PyMC distribution's `dist`, such as `shape` or `size`.
 
@@ -237,6 +256,7 @@ class DEMF(_FieldDistribution):
             named |= {"alpha_s": _free(order[1]), "alpha_e": _free(order[2])}
             order = tuple(map(_at_most, order))
         field, named["anisotropy"] = Field.space_time(domain, order), anisotropy
+        named |= {} if velocity is None else _velocity(field, velocity)
         return cls._dist(field, named, method, sum_to_zero, **kwargs)
 
 
@@ -261,11 +281,13 @@ class Matern(_FieldDistribution):
     range_space : tensor_like
         The spatial range, which is the distance at which the correlation falls to about 0.13, in
         the mesh's unit: one value, or one for each vertex.
-    in_time : {"independent", "random_walk"}, optional
+    in_time : {"independent", "random_walk", "ar1"}, optional
         How the field changes from knot to knot; by default it has no time axis. "independent" gives
-        an independent field at each knot, which has no value between the knots. With "random_walk",
-        each step adds a field whose variance is sigma² times the step's length, and the walk starts
-        from zero one step before the first knot.
+        an independent field at each knot. With "random_walk", each step adds a field whose variance
+        is sigma² times the step's length, and the walk starts from zero one step before the first
+        knot. "ar1" is a stationary autoregression that takes one step from each knot to the next,
+        however far apart they are; for a correlation that follows the gaps, give evenly spaced
+        knots. Only a walk has values between the knots.
     anisotropy : tensor_like of shape (2,), optional
         Geometric anisotropy, as the vector log(ratio) · (cos 2θ, sin 2θ). The range is `ratio`
         times as long at the angle θ from the x axis as across that direction, and `range_space` is
@@ -273,11 +295,18 @@ class Matern(_FieldDistribution):
     sum_to_zero : bool, default False
         Whether to condition on the field's integral over its whole domain being zero, as
         INLAspacetime's `constr` does. This separates the field from an intercept.
-    method : {"auto", "modal", "cholesky"}, default "auto"
+    method : {"auto", "modal", "cholesky", "rational"}, default "auto"
         How the density and draws are computed. "modal" uses the mesh's eigenvectors, and suits up
-        to a few thousand vertices. "cholesky" uses a sparse Cholesky factor of the precision. Both
-        give the same distribution, and "auto" chooses by the field's options and the estimated
-        cost.
+        to a few thousand vertices. "cholesky" uses a sparse Cholesky factor of the precision, and
+        needs a whole order. Both give the same distribution, and "auto" chooses between them.
+        "rational" approximates any order by sparse matrices alone, and so suits rough fields on
+        large meshes. An order that it estimates needs a prior with an upper bound.
+    rho : tensor_like, optional
+        For ``in_time="ar1"``, the correlation from one knot to the next, between −1 and 1.
+    poles : int, default 3
+        For ``method="rational"``, the number of poles in `fit`. With 3 the spectrum is within 2% up
+        to a range of 100 edges. With 2 it is within 9%, and a fit of a large mesh takes under half
+        the time.
     **kwargs
         The arguments of any PyMC distribution. Without `dims`, the axes are named `{name}_vertex`
         and, with `in_time`, `{name}_time`. `default_transform=None` turns whitening off.
@@ -312,6 +341,8 @@ class Matern(_FieldDistribution):
         anisotropy: TensorLike | None = None,
         sum_to_zero: bool = False,
         method: str = "auto",
+        rho: TensorLike | None = None,
+        poles: int = 3,
         **kwargs: Any,
     ) -> TensorVariable:
         """Return a Matérn field as an unnamed random variable that belongs to no model.
@@ -328,11 +359,13 @@ class Matern(_FieldDistribution):
         range_space : tensor_like
             The spatial range, which is the distance at which the correlation falls to about 0.13,
             in the mesh's unit: one value, or one for each vertex.
-        in_time : {"independent", "random_walk"}, optional
+        in_time : {"independent", "random_walk", "ar1"}, optional
             How the field changes from knot to knot; by default it has no time axis. "independent"
-            gives an independent field at each knot, which has no value between the knots. With
-            "random_walk", each step adds a field whose variance is sigma² times the step's length,
-            and the walk starts from zero one step before the first knot.
+            gives an independent field at each knot. With "random_walk", each step adds a field
+            whose variance is sigma² times the step's length, and the walk starts from zero one step
+            before the first knot. "ar1" is a stationary autoregression that takes one step from
+            each knot to the next, however far apart they are; for a correlation that follows the
+            gaps, give evenly spaced knots. Only a walk has values between the knots.
         anisotropy : tensor_like of shape (2,), optional
             Geometric anisotropy, as the vector log(ratio) · (cos 2θ, sin 2θ). The range is `ratio`
             times as long at the angle θ from the x axis as across that direction, and `range_space`
@@ -340,11 +373,19 @@ class Matern(_FieldDistribution):
         sum_to_zero : bool, default False
             Whether to condition on the field's integral over its whole domain being zero, as
             INLAspacetime's `constr` does. This separates the field from an intercept.
-        method : {"auto", "modal", "cholesky"}, default "auto"
+        method : {"auto", "modal", "cholesky", "rational"}, default "auto"
             How the density and draws are computed. "modal" uses the mesh's eigenvectors, and suits
             up to a few thousand vertices. "cholesky" uses a sparse Cholesky factor of the
-            precision. Both give the same distribution, and "auto" chooses by the field's options
-            and the estimated cost.
+            precision, and needs a whole order. Both give the same distribution, and "auto" chooses
+            between them. "rational" approximates any order by sparse matrices alone, and so suits
+            rough fields on large meshes. An order that it estimates needs a prior with an upper
+            bound.
+        rho : tensor_like, optional
+            For ``in_time="ar1"``, the correlation from one knot to the next, between −1 and 1.
+        poles : int, default 3
+            For ``method="rational"``, the number of poles in `fit`. With 3 the spectrum is within
+            2% up to a range of 100 edges. With 2 it is within 9%, and a fit of a large mesh takes
+            under half the time.
         **kwargs
             The arguments of any PyMC distribution's `dist`, such as `shape` or `size`.
 
@@ -363,10 +404,48 @@ class Matern(_FieldDistribution):
         (3, 20)
         """
         named = dict(zip(PARAMETERS, (sigma, range_space, 1.0), strict=True))
-        named |= {"alpha_e": _free(order), "anisotropy": anisotropy}
-        return cls._dist(
-            Field.spatial(mesh, _at_most(order), in_time), named, method, sum_to_zero, **kwargs
+        named |= {"alpha_e": _free(order), "anisotropy": anisotropy, "rho": rho}
+        field = Field.spatial(mesh, _at_most(order), in_time)
+        if (in_time == "ar1") != (rho is not None):
+            raise ValueError("`rho` and in_time='ar1' belong together. Give both, or neither.")
+        if method == "rational" and (_is_symbolic(order) or field.order.alpha_e % 1):
+            field = _rational(field, order, whole(poles, "poles"))
+        return cls._dist(field, named, method, sum_to_zero, **kwargs)
+
+
+def _rational(field: Field, order: TensorLike, poles: int) -> Field:
+    """Return a Matérn `field` as a rational approximation with so many `poles`.
+
+    An `order` that is estimated sets the size of the sparse matrices by its prior's upper bound.
+    """
+    if poles > _MOST_POLES:
+        raise ValueError(f"`poles` must be at most {_MOST_POLES}, not {poles}.")
+    if not isinstance(field.mesh, Mesh):
+        raise ValueError("method='rational' needs a Mesh. On Harmonics, 'auto' is exact and quick.")
+    if _is_symbolic(order):
+        if not (most := float(bounds(order)[1])) <= HIGHEST_ALPHA:
+            raise ValueError(
+                "With method='rational', an `order` that is estimated needs a prior with an upper "
+                "bound, since the cost grows with it. Use one such as pm.Uniform('order', 1, 2), "
+                "or pm.Truncated."
+            )
+        field = replace(field, order=field.order._replace(alpha_e=most))
+    return replace(field, poles=poles)
+
+
+def _velocity(field: Field, velocity: TensorLike) -> dict[str, TensorVariable]:
+    """Return the user's `velocity` as a flat vector, by the name of the field's parameter.
+
+    Raise ValueError unless it is one vector, or one for each vertex.
+    """
+    tensor, dim, size = _parameter(field, "velocity", velocity), field.mesh.dim, field.mesh.size
+    shape = tensor.type.shape + (1,) * (dim == 1 and tensor.type.shape[-1:] != (1,))
+    if shape not in ((dim,), (size, dim)):
+        raise ValueError(
+            f"`velocity` has the shape {tensor.type.shape}. Give one vector of shape ({dim},), or "
+            f"one for each vertex, of shape ({size}, {dim})."
         )
+    return {"velocity" if len(shape) == 1 else "velocities": tensor.reshape((prod(shape),))}
 
 
 def _is_symbolic(value: TensorLike) -> bool:
@@ -422,7 +501,17 @@ def _default_dims(
     The field's shape is found by calling its constructor `dist` with the user's `args` and
     `kwargs`. For a batch of fields, add nothing and return None.
     """
-    own = ("domain", "mesh", "order", "method", "anisotropy", "in_time", *PARAMETERS)
+    own = (
+        "velocity",
+        "domain",
+        "mesh",
+        "order",
+        "method",
+        "anisotropy",
+        "in_time",
+        "rho",
+        *PARAMETERS,
+    )
     rv = dist(*args, **{key: value for key, value in kwargs.items() if key in own})
     field = rv.owner.op.field
     if max(rv.ndim, np.ndim(kwargs.get("observed", 0))) > len(field.shape):
@@ -432,6 +521,17 @@ def _default_dims(
     coords = {f"{model.name_for(name)}_{axis}": labels for axis, labels in coords.items()}
     model.add_coords(coords)
     return tuple(coords)
+
+
+def _note_uneven_knots(rv: TensorVariable) -> None:
+    """Say in the log how an autoregression treats its knots, if they are not evenly spaced."""
+    field = rv.owner.op.field
+    if field.in_time == "ar1" and np.ptp(field.steps) > 0.2 * field.steps.min():
+        logging.getLogger("pymc.demf").info(
+            f"The knots of {rv.name!r} are {field.steps.min():g} to {field.steps.max():g} apart, "
+            "and `rho` is the correlation from each to the next, whatever the gap. For a "
+            "correlation that follows the gaps, give evenly spaced knots."
+        )
 
 
 def _check_dims(rv: TensorVariable) -> None:

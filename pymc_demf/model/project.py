@@ -129,8 +129,8 @@ def _underlying_field(u: TensorVariable) -> Field:
     """Return the specification (mesh, time knots, SPDE order) of the random field that `u` uses.
 
     `u` is an expression of `DEMF` or `Matern` variables. Among several, one with a time axis is
-    preferred, and then one that is independent in time. Raise an error if there is none, if their
-    domains differ, or if `u` lacks the field's shape.
+    preferred, and then one that has no values between its knots. Raise an error if there is none,
+    if their domains differ, or if `u` lacks the field's shape.
     """
 
     def parents(variable: Variable) -> Sequence[Variable]:
@@ -140,7 +140,11 @@ def _underlying_field(u: TensorVariable) -> Field:
     variables = filter(is_field, walk([u], parents)) if isinstance(u, Variable) else ()
     fields = sorted(
         (rv.owner.op.field for rv in variables),
-        key=lambda field: (-len(field.shape), field.in_time != "independent"),
+        key=lambda field: (
+            -len(field.shape),
+            field.in_time != "independent",
+            field.in_time != "ar1",
+        ),
     )
     if not fields:
         raise TypeError(

@@ -27,7 +27,7 @@ from pymc_demf.gmrf.prior.methods import draw
 from pymc_demf.ops.base import FieldWithNoise
 from pymc_demf.ops.compat import Shape, Tensors
 from pymc_demf.ops.object_mode import in_object_mode
-from pymc_demf.ops.prior import SymbolicPrior
+from pymc_demf.ops.roots.prior import SymbolicPrior
 
 
 class FieldRV(RandomVariable):
@@ -107,7 +107,9 @@ def _safe_parameters(field: Field, parameters: Tensors) -> list[TensorVariable]:
 
     The defaults keep the numerical routines from failing where the log-density is −inf anyway.
     """
-    plain = {"anisotropy": 0.0} | field.order._asdict()
+    plain = (
+        dict.fromkeys(("anisotropy", "rho", "velocity", "velocities"), 0.0) | field.order._asdict()
+    )
     plain |= {name: np.sqrt(np.prod(field.limits[name])) for name in PARAMETERS}
     possible = computable(field, parameters)
     return [

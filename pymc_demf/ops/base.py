@@ -84,6 +84,12 @@ def _store(results: Computed, output_storage: OutputStorage) -> None:
         cell[0] = np.asarray(result)
 
 
+def dense_cotangents(outputs: Tensors, cotangents: Tensors) -> list[TensorVariable]:
+    """Return the `cotangents` of an Op's `outputs`, with zeros for any output that is not used."""
+    pairs = zip(outputs, cotangents, strict=True)
+    return [bar if isinstance(bar.type, pt.TensorType) else pt.zeros_like(x) for x, bar in pairs]
+
+
 def disconnected(count: int) -> list[Variable]:
     """Return `count` placeholder gradients, for inputs in which an Op is not differentiated."""
     return [DisconnectedType()() for _ in range(count)]

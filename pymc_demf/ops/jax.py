@@ -15,8 +15,8 @@ from pytensor.graph.basic import Apply
 from pytensor.link.jax.dispatch import jax_funcify
 
 from pymc_demf.ops.base import Computed, FieldWithNoise, NativeOp, PythonOp
-from pymc_demf.ops.modal import TimesTranspose
-from pymc_demf.ops.processes import Factors, Recur, RecurAdjoint, SystemMatrices
+from pymc_demf.ops.roots.modal import TimesTranspose
+from pymc_demf.ops.roots.processes import Factors, Recur, RecurAdjoint, SystemMatrices
 
 
 def _unsupported(what: str, remedy: str = "") -> NotImplementedError:

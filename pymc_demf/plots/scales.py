@@ -5,28 +5,15 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import pytensor.scalar as ps
-from pytensor.graph.basic import Constant, Variable
-from scipy import special
+from pytensor.graph.basic import Variable
 
 from pymc_demf.checks import needing_extra
-from pymc_demf.ops.compat import MOVING_OPS, is_random
+from pymc_demf.ops.bounds import bounds
 
 with needing_extra("matplotlib", "Plotting"):
     from matplotlib.colors import LogNorm, Normalize
 
 SCALES = ("auto", "linear", "log", "diverging", "probability")
-_INCREASING = {
-    "Exp": np.exp,
-    "Expm1": np.expm1,
-    "Sigmoid": special.expit,
-    "Erf": special.erf,
-    "Tanh": np.tanh,
-    "Softplus": lambda x: np.logaddexp(0, x),
-    "Cast": np.asarray,
-    "Identity": np.asarray,
-}
-_DECREASING = {"Neg": np.negative, "Erfc": special.erfc}
 # A logarithmic scale spans at most this ratio, lest values near zero take all its colours.
 _WIDEST_RATIO = 1e4
 
@@ -55,7 +42,7 @@ def chosen_scale(scale: str, variable: Variable | None, means: np.ndarray) -> st
         raise ValueError("`scale` is 'log', but the values to show are not positive.")
     if scale != "auto":
         return scale
-    least, most = (-np.inf, np.inf) if variable is None else _bounds(variable)
+    least, most = (-np.inf, np.inf) if variable is None else bounds(variable)
     if least >= 0 and most <= 1:
         return "probability"
     if low < 0 < high:
@@ -76,35 +63,3 @@ def colour_scale(scale: str, values: np.ndarray, is_sd: bool = False) -> ColourS
     if scale == "diverging":
         return ColourScale("RdBu_r", Normalize(-max(-low, high), max(-low, high)))
     return ColourScale(cmap, Normalize(0, 1) if scale == "probability" else Normalize(low, high))
-
-
-def _bounds(x: Variable) -> tuple[float, float]:
-    """Return limits between which the values of a graph lie, by interval arithmetic."""
-    if isinstance(x, Constant):
-        return float(np.min(x.data)), float(np.max(x.data))
-    if x.owner is None:
-        is_positive = hasattr(x, "get_value") and x.get_value(borrow=True).min() >= 0
-        return 0 if is_positive else -np.inf, np.inf
-    if is_random(x):
-        is_share = type(x.owner.op).__name__ in ("BernoulliRV", "BetaRV")
-        return (0, 1) if is_share else (-np.inf, np.inf)
-    op, inputs = getattr(x.owner.op, "scalar_op", x.owner.op), x.owner.inputs
-    if (kind := type(op).__name__) in _INCREASING | _DECREASING:
-        with np.errstate(over="ignore"):
-            ends = (_INCREASING | _DECREASING)[kind](np.array(_bounds(inputs[0]), float))
-        return ends.min(), ends.max()
-    if isinstance(op, MOVING_OPS) and len(inputs) == 1:
-        return _bounds(inputs[0])
-    if not isinstance(op, ps.Add | ps.Sub | ps.Mul | ps.TrueDiv):
-        return -np.inf, np.inf
-    ends = np.array(_bounds(inputs[0]), float)
-    for other in (np.array(_bounds(y), float) for y in inputs[1:]):
-        if isinstance(op, ps.Add | ps.Sub):
-            ends = ends + (other if isinstance(op, ps.Add) else -other[::-1])
-            continue
-        if isinstance(op, ps.TrueDiv) and other[0] < 0 < other[1]:
-            return -np.inf, np.inf
-        with np.errstate(all="ignore"):
-            products = np.outer(ends, other if isinstance(op, ps.Mul) else 1 / other)
-        ends = np.sort(np.where(np.isnan(products), 0, products), axis=None)[[0, -1]]
-    return ends[0], ends[1]

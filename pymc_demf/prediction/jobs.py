@@ -129,7 +129,8 @@ def _warn_between_knots(u: TensorVariable, elapsed: np.ndarray, posterior: xr.Da
     # For a random walk, the loss is relative to the variance of its increment over the step.
     lost = spread.max() / 2
     if field.has_rate:
-        medians = {name: np.median(x) for name, x in posterior_parameters(u, posterior, 50).items()}
+        draws = posterior_parameters(u, posterior, 50)
+        medians = {name: np.median(x) for name, x in draws.items()}
         theory = ContinuousField(
             field.order_at(list(medians.values())),
             range_space=medians["range_space"],
@@ -137,7 +138,11 @@ def _warn_between_knots(u: TensorVariable, elapsed: np.ndarray, posterior: xr.Da
             dim=field.mesh.dim,
             radius=field.mesh.radius,
         )
-        lost = spread.max() * (1 - float(theory.covariance(0, step) / theory.covariance(0, 0)))
+        # A drifting field decorrelates at a fixed place as it does over the distance that it moves.
+        velocity = draws.get("velocity", draws.get("velocities", np.zeros(field.mesh.dim)))
+        speed = np.median(np.linalg.norm(velocity.reshape(-1, field.mesh.dim), axis=1))
+        moved = min(speed * step, field.mesh.diameter)
+        lost = spread.max() * (1 - float(theory.covariance(moved, step) / theory.covariance(0, 0)))
     if lost > _MAX_LOST_VARIANCE:
         warnings.warn(
             f"Some times lie between knots of {u.name!r} that are {step:g} apart. The field is "

@@ -67,7 +67,7 @@ class Forecaster:
         # Two fields must not share their noise when they are given one seed.
         self._seed = seed ^ zlib.crc32(u.name.encode())
         self._parameters = parameters_at_draws(u, posterior) if reader.forecasts else None
-        if reader.forecasts and not self._field.operator_varies:
+        if reader.forecasts and not (self._field.operator_varies or self._field.poles):
             # The eigenbasis is computed now, so that every worker receives the same one.
             _ = self._field.mesh.eigenbasis
 

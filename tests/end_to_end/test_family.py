@@ -4,22 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 import pymc as pm
-import pytensor
-import pytensor.tensor as pt
 import pytest
 from cases import (
     Noise,
     between_knots,
     check_gradient,
     check_posterior,
-    finite_gradient,
     fixed_effects,
     quiet_fit,
     slow_except,
 )
-from family import CASES, field_of, symbolic
+from family import CASES, field_of
 from numpy.testing import assert_allclose
-from scipy import sparse, stats
+from scipy import sparse
+from symbolic import check_whitening
 
 import pymc_demf as demf
 from pymc_demf.gmrf.prior.methods import draw
@@ -27,7 +25,6 @@ from pymc_demf.gmrf.prior.reader import FieldReader
 from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.gmrf.solvers.posterior import Prior
-from pymc_demf.ops.interpreter.interpreted import Interpreted
 
 ROUTES = [(name, method) for name, case in CASES.items() for method in case.methods]
 # The costlier checks run on these in the quick suite, and on all the others in the slow one.
@@ -61,31 +58,12 @@ def test_draws_and_precision(name, method):
     ("name", "method"), slow_except(ROUTES, *(x for x in ROUTES if x[0] in QUICK))
 )
 def test_density_whitening_and_their_gradients(name, method):
-    case, rng = CASES[name], np.random.default_rng(0)
-    (rv, inputs), z = symbolic(case, method=method), pt.tensor(shape=case.domain.shape)
-    with pm.Model() as model:
-        model.register_rv(rv, "u")
-    transform = model.rvs_to_transforms[rv]
-    u = transform.backward(z, *rv.owner.inputs)
-    logp, back = pm.logp(rv, u), transform.forward(u, *rv.owner.inputs)
-    cost = logp + (u * rng.normal(size=case.domain.shape)).sum()
-    outputs = [cost, u, logp, logp + transform.log_jac_det(z, *rv.owner.inputs)]
-    outputs += [transform.backward(back, *rv.owner.inputs), *pytensor.grad(cost, [z, *inputs])]
-    function = Interpreted([z, *inputs], outputs.copy)
-    at = [rng.normal(size=case.domain.shape), *case.values.values()]
-    _, u, logp, whitened, again, *gradients = function(*at)
-
-    dense = stats.multivariate_normal(cov=case.covariance(), allow_singular=case.sum_to_zero)
-    assert_allclose(logp, dense.logpdf(u.ravel()), rtol=1e-7)
-    assert_allclose(whitened, stats.norm.logpdf(at[0]).sum())
-    assert_allclose(again, u, atol=1e-9)
-    for i, gradient in enumerate(gradients):
-        direction = rng.normal(size=at[i].shape)
-
-        def moved(x, i=i, direction=direction):
-            return function(*at[:i], np.asarray(at[i] + x[0] * direction), *at[i + 1 :])[0]
-
-        assert_allclose(np.vdot(gradient, direction), finite_gradient(moved, [0.0]), 1e-5, 1e-5)
+    case = CASES[name]
+    check_whitening(
+        lambda values: demf.DEMF.dist(**case.arguments(values), method=method),
+        case.values,
+        case.covariance(),
+    )
 
 
 @pytest.mark.parametrize("name", slow_except(CASES, *QUICK))

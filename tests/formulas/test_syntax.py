@@ -51,7 +51,7 @@ def test_the_callers_functions_and_numbers_serve():
     k = 6  # noqa: F841
     with pm.Model() as model:
         demf.linear_predictor("eta", "halved(X) + s(depth, k=k)", TOWS)
-    assert len(model.coords["eta_s(depth, k=k)_basis"]) == 4
+    assert len(model.coords["eta_s(depth; k=k)_basis"]) == 4
     assert_allclose(model["eta_halved(X)_columns"].get_value(), halved(TOWS.X))
 
 

@@ -24,7 +24,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_demf as demf
-from pymc_demf.ops.cholesky import Factorise, SelectedInverse
+from pymc_demf.ops.roots.cholesky import Factorise, SelectedInverse
 
 DOMAIN = demf.Domain(square(3), range(4))
 CYCLE = demf.Domain(square(3), range(4), period=4)

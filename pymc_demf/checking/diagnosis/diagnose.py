@@ -39,6 +39,10 @@ class Diagnosis(dict[tuple[str, str], str]):
         )
 
 
+# The error of a drifting field's correlation for each edge in a step, at one edge to a range.
+_LAG, _MOST_LAG = 0.6, 0.05
+
+
 def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
     """Return advice on what to change, if the fit failed or the model or its mesh is unsuitable.
 
@@ -62,6 +66,8 @@ def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
         - "mesh": edges among the data are longer than a third of the spatial range.
         - "boundary": data lie within half a range of the mesh's edge. Not checked for `Harmonics`.
         - "knots": time steps are longer than half the effective temporal range.
+        - "velocity": a drifting field moves further in a time step than its mesh can follow.
+        - "upwind": what drifts onto the data within a step comes from beyond the mesh's edge.
         - "range_space", "range_time": the 90% interval spans a factor of ten, or on the log scale
           is over 0.8 of the prior's.
 
@@ -105,6 +111,7 @@ def diagnose(idata: Results, model: pm.Model | None = None) -> Diagnosis:
         for topic, advice in (
             *_in_space(field, centre, vertices),
             *_in_time(field, centre, between),
+            *_drift(field, centre, vertices),
             *_identification(draws, prior),
             *_stations(u.name, refit, float(np.median(centre["sigma"]))),
         ):
@@ -124,9 +131,7 @@ def _in_space(field: Field, centre: dict[str, np.ndarray], vertices: np.ndarray)
     anisotropy = np.linalg.norm(centre.get("anisotropy", [0]), axis=-1).max()
     shortest, size, kind = ranges.min() * np.exp(-anisotropy / 2), mesh.resolution, "harmonics"
     if isinstance(mesh, Mesh):
-        read = np.isin(mesh.triangles, vertices).sum(axis=1)
-        corners, kind = mesh.vertices[mesh.triangles[read == read.max()]], "vertices"
-        size = float(np.median(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)))
+        kind, size = "vertices", _edge_among(mesh, vertices)
     if size > shortest / 3:
         remedy = f"about {mesh.size * (5 * size / shortest) ** mesh.dim:,.0f} {kind}"
         if isinstance(mesh, Mesh) and not mesh.radius:
@@ -146,6 +151,46 @@ def _in_space(field: Field, centre: dict[str, np.ndarray], vertices: np.ndarray)
                 f"high. Unless it is a real shore, widen the margin: offset={_rounded(reach)}."
             )
             yield "boundary", advice
+
+
+def _edge_among(mesh: Mesh, vertices: np.ndarray) -> float:
+    """Return the median length of a mesh's edges among the `vertices` that the data depend on."""
+    read = np.isin(mesh.triangles, vertices).sum(axis=1)
+    corners = mesh.vertices[mesh.triangles[read == read.max()]]
+    return float(np.median(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)))
+
+
+def _drift(field: Field, centre: dict[str, np.ndarray], vertices: np.ndarray) -> Findings:
+    """Yield (topic, advice) if the mesh is too coarse for a velocity, or too narrow upwind.
+
+    `centre` holds the posterior medians of the field's parameters, and `vertices` the indices of
+    the vertices that the observations depend on.
+    """
+    if not (field.drifts and isinstance(mesh := field.mesh, Mesh)):
+        return
+    given = centre.get("velocity", centre.get("velocities", np.zeros(0))).reshape(-1, mesh.dim)
+    moves = np.broadcast_to(given, (mesh.size, mesh.dim))[vertices] * field.steps.max()
+    lengths, reach = np.linalg.norm(moves, axis=1), float(np.median(centre["range_space"]))
+    distance, edge = float(np.quantile(lengths, 0.9)), _edge_among(mesh, vertices)
+    # Short waves lag. This is about the error in the correlation after one step.
+    if (error := _LAG * distance * edge / reach**2) > _MOST_LAG:
+        advice = (
+            f"The mesh is too coarse for the velocity. The field moves {_rounded(distance)} in a "
+            f"step, over edges of {_rounded(edge)}, so its small features lag and blur. Use edges "
+            f"of {_rounded(0.6 * edge * _MOST_LAG / error)}."
+        )
+        yield "velocity", advice
+    if mesh.radius or distance < edge / 4:
+        return
+    upwind = mesh.vertices[vertices] - moves * (1 + reach / 2 / np.maximum(lengths, edge))[:, None]
+    if (share := 1 - mesh.contains(upwind).mean()) > 0.01:
+        advice = (
+            f"The margin upwind is too narrow. What reaches {share:.0%} of the data's vertices was "
+            "outside the mesh one step earlier, or within half a range of its boundary. Extend the "
+            f"mesh upwind by at least {_rounded(distance + reach / 2)}, and by "
+            f"{_rounded(distance)} more for each step of a forecast."
+        )
+        yield "upwind", advice
 
 
 def _boundary_vertices(mesh: Mesh) -> np.ndarray:

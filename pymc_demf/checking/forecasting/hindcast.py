@@ -198,8 +198,8 @@ def _shortened(field: Field, theta: np.ndarray, knots: np.ndarray) -> tuple[Fiel
 
     `theta` holds the field's concatenated parameters. Return the shorter field, its parameters and
     the index of its first knot. Its ends are stationary, so it is the same process. A field is
-    returned whole if it sums to zero, or in time is cyclic, a quadratic spline, independent or a
-    random walk.
+    returned whole if it sums to zero, or in time is cyclic, a quadratic spline, or a Matérn
+    field with `in_time`.
     """
     domain = field.domain
     if (

@@ -47,7 +47,8 @@ def is_worth_guessing(groups: list[FieldGroup]) -> bool:
     if groups[0].rotated:
         return False
     slow = (x.cost.solves_factorise and x.cost.block >= _SMALLEST_BLOCK for x in groups)
-    return any(slow) and all(is_sparse(field) for x in groups for field in x.design.fields)
+    fields = (field for x in groups for field in x.design.fields)
+    return any(slow) and all(is_sparse(x) and not (x.drifts or x.poles) for x in fields)
 
 
 def guess_mode(

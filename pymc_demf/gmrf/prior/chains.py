@@ -342,6 +342,24 @@ def recur_adjoint(chain: np.ndarray, z: np.ndarray, states: np.ndarray, bar: np.
 
 
 @kernel
+def autoregression(options: np.ndarray, steps: np.ndarray, rates: np.ndarray) -> Pair:
+    """Return a stationary AR(1) process as a state-space model, and its derivative in the log rate.
+
+    For each κ in `rates`, its coefficient is (1 − κ) / (1 + κ) from knot to knot, and its variance
+    is 1/κ. Both results have shape (knots, 1, 2, rates). `steps` gives only the number of knots,
+    and `options` is unused.
+    """
+    out = _zero_chain(len(steps) + 1, 1, len(rates))
+    for i in range(len(rates)):
+        kappa = _complex_step(rates[i], True)
+        _store(out, 0, 0, 1, i, _sqrt(_reciprocal(kappa)))
+        for t in range(1, len(steps) + 1):
+            _store(out, t, 0, 0, i, (1 - kappa) * _reciprocal(1 + kappa))
+            _store(out, t, 0, 1, i, 2 * _reciprocal(1 + kappa))
+    return out
+
+
+@kernel
 def fixed(options: np.ndarray, table: np.ndarray, rates: np.ndarray) -> Pair:
     """Return given AR(1) coefficients as a state-space model, and its zero derivative in the rates.
 

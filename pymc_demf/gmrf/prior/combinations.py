@@ -17,7 +17,12 @@ _LARGEST_UNSTATED_BATCH = 10
 
 
 def why_not_sparse(field: Field) -> str | None:
-    """Return the reason why the field has no sparse precision matrix, or None if it has one."""
+    """Return the reason why the field has no sparse precision matrix, or None if it has one.
+
+    A drifting field's is block tridiagonal, and a rational field has one for each of its summands.
+    """
+    if field.drifts or field.poles:
+        return None
     if {"alpha_s", "alpha_e"}.intersection(field.varying):
         return "an estimated order gives fractional powers of the spatial operator K"
     if field.domain and field.domain.time_basis == "exact":
@@ -40,6 +45,10 @@ def why_not_modal(field: Field) -> str | None:
 
     None means that one eigendecomposition serves all their values, as `method="modal"` requires.
     """
+    if field.drifts:
+        return "a `velocity` couples the eigenvectors in time"
+    if field.poles or field.is_component:
+        return "method='rational' uses no eigenvectors"
     if "anisotropy" in field.varying:
         return "`anisotropy` changes the eigenvectors in space"
     if "range_space" in field.varying:
@@ -83,7 +92,7 @@ def with_options(
                 f"`anisotropy` must be a vector of two numbers, not of shape {shape}: "
                 "log(ratio) * (cos(2 * angle), sin(2 * angle))."
             )
-        if not core_shape or (shape[-1:] == core_shape and core_shape != (1,)):
+        if not core_shape or name == "velocity" or (shape[-1:] == core_shape != (1,)):
             varying.append(name)
         elif not batched and max(shape, default=1) > _LARGEST_UNSTATED_BATCH:
             place = "knot" if name == "range_time" else "vertex"
@@ -94,12 +103,37 @@ def with_options(
     field = replace(field, varying=tuple(varying), sum_to_zero=bool(sum_to_zero))
     _check_space(field)
     _check_time(field)
+    _check_drift(field)
     if (sparse := why_not_sparse(field)) and (modal := why_not_modal(field)):
         raise ValueError(
             f"These options do not combine: {modal}, which needs a sparse precision; but {sparse}, "
-            "which has none. Drop one of them."
+            "which has none. Drop one of them"
+            + (", or use method='rational'." if not field.has_rate else ".")
         )
     return field
+
+
+def _check_drift(field: Field) -> None:
+    """Raise ValueError, naming the option, if the field has a velocity that cannot go with it."""
+    if not field.drifts or field.domain is None:
+        return
+    mesh = field.mesh
+    obstacles = {
+        f"an `order` with alpha_t = {field.order.alpha_t:g}; use alpha_t = 1": field.order.alpha_t
+        != 1,
+        "a Domain with a `period`": field.cyclic,
+        f"time_basis={field.domain.time_basis!r}": field.domain.time_basis
+        not in ("linear", "exact"),
+        "Harmonics; use a Mesh": not isinstance(mesh, Mesh),
+        "a curved surface other than a sphere": isinstance(mesh, Mesh)
+        and mesh.vertices.shape[1] > mesh.dim
+        and not mesh.radius,
+        "`anisotropy`": "anisotropy" in field.varying,
+        "a `range_space` that varies by vertex": "range_space" in field.varying,
+        "a `range_time` that varies by knot": field.warped,
+    }
+    for option in (option for option, applies in obstacles.items() if applies):
+        raise ValueError(f"`velocity` does not combine with {option}.")
 
 
 def _check_space(field: Field) -> None:

@@ -19,7 +19,7 @@ PARAMETERS = ("sigma", "range_space", "range_time")
 """The names of the three parameters that every field has."""
 HIGHEST_ALPHA = 6.0
 """The upper limit of an exponent α_s or α_e that is estimated."""
-IN_TIME = ("independent", "random_walk")
+IN_TIME = ("independent", "random_walk", "ar1")
 """The temporal models for a sequence of spatial Matérn fields."""
 _LEAST_SMOOTHNESS = 1e-6
 
@@ -33,8 +33,8 @@ class Field:
     no `domain`, one knot, and a `range_time` that has no effect.
 
     `varying` names those of the three parameters that have a value for each vertex or knot, and any
-    further parameters: "alpha_s", "alpha_e" and "anisotropy". For an exponent α that is estimated,
-    `order` holds `HIGHEST_ALPHA`.
+    further parameters: "alpha_s", "alpha_e", "anisotropy", "rho", and "velocity" or, with one for
+    each vertex, "velocities". For an exponent α that is estimated, `order` holds its upper limit.
     """
 
     mesh: Space
@@ -43,6 +43,8 @@ class Field:
     varying: tuple[str, ...] = ()
     sum_to_zero: bool = False
     in_time: str | None = None  # one of `IN_TIME`, for a Matérn field at each knot
+    poles: int = 0  # the number in a rational approximation, or 0 for a field that is exact
+    is_component: bool = False  # whether it is one summand of such an approximation
 
     @classmethod
     def space_time(cls, domain: Domain, order: ArrayLike) -> "Field":
@@ -61,7 +63,7 @@ class Field:
         """Return the specification of a spatial Matérn field with the SPDE exponent α = `order`.
 
         If `mesh` is a `Domain` (a mesh with time knots), there is one such field at each knot, and
-        `in_time` must be "independent" or "random_walk". That model is separable and of first order
+        `in_time` must be one of `IN_TIME`. That model is separable and of first order
         in time, but has no temporal range.
         """
         if not isinstance(mesh, Domain) and in_time is None:
@@ -90,6 +92,17 @@ class Field:
     def has_rate(self) -> bool:
         """Whether the field has a decay rate in time, so that `range_time` affects it."""
         return self.domain is not None and self.in_time is None
+
+    @property
+    def drifts(self) -> bool:
+        """Whether the field has a velocity."""
+        return "velocity" in self.varying or "velocities" in self.varying
+
+    @property
+    def spatial_factor(self) -> "Field":
+        """The spatial field of first order that has this one's mesh and operator."""
+        varying = tuple(x for x in self.varying if x in ("range_space", "anisotropy"))
+        return Field(self.mesh, None, Order(0.0, 0.0, 1.0), varying)
 
     @property
     def autoregression(self) -> tuple[np.ndarray, np.ndarray]:
@@ -135,13 +148,13 @@ class Field:
 
         It is the domain's `time_basis`, with two exceptions. For non-periodic time, "linear"
         elements give way to the "exact" covariance unless the temporal order α_t is 1 or 2, the
-        only orders for which they have stationary boundary conditions. A field that is independent
-        in time or a random walk always uses "linear".
+        only orders for which they have stationary boundary conditions. A field with `in_time`
+        always uses "linear", and one that drifts "exact".
         """
         if self.domain is None:
             return None
-        if self.in_time:
-            return "linear"
+        if self.in_time or self.drifts:
+            return "linear" if self.in_time else "exact"
         no_stationary_ends = self.on_interval and self.order.alpha_t not in (1, 2)
         return (
             "exact"
@@ -158,7 +171,7 @@ class Field:
     def bandwidth(self) -> int:
         """The largest distance, in knots, between two values that the prior precision couples."""
         if self.in_time:
-            return int(self.in_time == "random_walk")
+            return int(self.in_time != "independent")
         return self.domain.temporal.bandwidth(self.order.alpha_t) if self.domain else 0
 
     @property
@@ -170,7 +183,9 @@ class Field:
         """
         alpha_t, alpha_s, alpha_e = self.order
         terms = (
-            [2] if self.in_time else range(0, int(2 * alpha_t) + 1, 1 if self.on_interval else 2)
+            [2]
+            if self.in_time not in (None, "ar1")
+            else range(0, int(2 * alpha_t) + 1, 1 if self.on_interval else 2)
         )
         return {k: alpha_s * (alpha_t - k / 2) + alpha_e for k in terms}
 
@@ -208,7 +223,8 @@ class Field:
         full: dict[str, tuple[int, ...]] = dict(
             zip(PARAMETERS, (vertices, vertices, knots), strict=True)
         )
-        full |= {"alpha_s": (), "alpha_e": (), "anisotropy": (2,)}
+        full |= {"alpha_s": (), "alpha_e": (), "anisotropy": (2,), "rho": ()}
+        full |= {"velocity": (self.mesh.dim,), "velocities": (self.mesh.size * self.mesh.dim,)}
         return dict.fromkeys(PARAMETERS, ()) | {x: full[x] for x in full if x in self.varying}
 
     @cached_property
@@ -219,7 +235,7 @@ class Field:
     def split(self, theta: np.ndarray) -> list[np.ndarray]:
         """Split the flat vector `theta` into `sigma`, `range_space`, `range_time` and any others.
 
-        The others are `alpha_s`, `alpha_e` and `anisotropy`, in that order, if the field has them.
+        The others come in the order of `layout`.
         """
         places = zip(self.parameter_starts, self.layout.values(), strict=False)
         return [theta[at : at + shape[0]] if shape else theta[at] for at, shape in places]
@@ -253,8 +269,12 @@ class Field:
             "range_space": (element / ratio, element * ratio),
             "range_time": (step / ratio, step * ratio) if not self.in_time else (0.5, 2),
             "alpha_s": (0, HIGHEST_ALPHA),
-            "alpha_e": (0, HIGHEST_ALPHA),
+            "alpha_e": (0, self.order.alpha_e if self.poles else HIGHEST_ALPHA),
             "anisotropy": (-7, 7),
+            "rho": (-1 + 1e-9, 1 - 1e-9),
+            **dict.fromkeys(
+                ("velocity", "velocities"), (-1e6 * element / step, 1e6 * element / step)
+            ),
         }
 
     def order_at(self, parameters: Sequence[Numeric]) -> Order:
@@ -309,6 +329,8 @@ class Field:
             raise ValueError(
                 f"`{name}` must be positive, and is not in {name_rows(flat <= 0, flat)}."
             )
+        if name == "rho" and (np.abs(flat) > high).any():
+            raise ValueError(f"`rho` must lie strictly between -1 and 1, not {values}.")
         if (bad := (flat < low) | (flat > high)).any():
             where = f" in {name_rows(bad)}" if values.ndim else ""
             hint = " Is it in the unit of the mesh or the knots?" if "range" in name else ""
@@ -351,7 +373,7 @@ class Field:
 
         Both arrays have one row per time. Indices below 0 or above the last stand for knots outside
         the domain. Raises ValueError at times where the field is undefined: before a random walk
-        starts, or between the knots of a field that is independent in time.
+        starts, or between the knots of a field that is independent in time or an autoregression.
         """
         if self.domain is None:
             return np.zeros((1, 1), dtype=np.int64), np.ones((1, 1))
@@ -360,6 +382,13 @@ class Field:
             raise ValueError(
                 f"`times` lie before the walk starts, one step before the first knot, in "
                 f"{name_rows(bad, self.domain.times_at(elapsed))}."
+            )
+        if self.in_time == "ar1" and (bad := weights[:, 1] > 0).any():
+            raise ValueError(
+                "`times` lie between the knots in "
+                f"{name_rows(bad, self.domain.times_at(elapsed))}, where an autoregression has no "
+                "value. Add knots there, or give each observation the time of its knot. Beyond the "
+                "knots, it goes on in steps as long as the nearest."
             )
         if self.in_time == "independent":
             outside = (knots[:, 1] >= self.n_knots) | (knots[:, 0] < 0)

@@ -12,9 +12,11 @@ from math import comb
 
 import numpy as np
 
+from pymc_demf.gmrf.prior.drift.prior import continued
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.modal import Eigenmodes
 from pymc_demf.gmrf.prior.processes import DenseProcess, StateSpaceProcess, TemporalProcess
+from pymc_demf.gmrf.prior.rough.operator import spatial_root
 from pymc_demf.gmrf.prior.scales import scales_at
 from pymc_demf.linalg.compiling import kernel
 from pymc_demf.memory import releasable_cache, require_memory
@@ -42,20 +44,19 @@ def draw_beyond_knots(
     increasing indices on the continued time grid, each below 0 or above the last knot's. The result
     is one joint draw, with a row for each of `knots` and a column for each vertex.
     """
+    if field.in_time:
+        return _draw_matern(field, theta, u, knots, rng)
+    if field.drifts:
+        return _draw_drifting(field, theta, u, knots, rng)
     modes = _cached_eigenmodes(field, theta.tobytes())
     scale, local_rate = (
         1 if modes.scales.scale is None else modes.scales.scale,
         modes.scales.local_rate,
     )
     sd = np.sqrt(modes.factors)
-    if field.in_time:
-        return _draw_independent_or_walk(
-            field, lambda z: (z * sd) @ modes.basis.T * scale, u, knots, rng
-        )
     x, steps = (u / scale * modes.mass) @ modes.basis / sd, modes.steps
     reach = _DENSE_STEPS if isinstance(modes.process, DenseProcess) else JOINT_STEPS
-    wanted = knots[knots > 0] - (field.n_knots - 1), -knots[knots < 0][::-1]
-    drawn = [np.union1d(np.arange(1, min(h.max(initial=0), reach) + 1), h) for h in wanted]
+    wanted, drawn = _steps_beyond(field, knots, reach)
     # Each pass appends values and then reverses time, so that the simulated past is conditioned on
     # the simulated future too.
     for end, ahead, stream in zip((-1, 0), drawn, rng.spawn(2), strict=True):
@@ -73,31 +74,86 @@ def draw_beyond_knots(
     return (x[rows] * sd) @ modes.basis.T * scale
 
 
-def _draw_independent_or_walk(
+def _steps_beyond(
+    field: Field, knots: np.ndarray, reach: int = JOINT_STEPS
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Return how many steps the `knots` lie beyond each end, and the steps at which to draw there.
+
+    Each is a list for the future and then the past. Up to `reach` steps, every one is drawn.
+    """
+    wanted = [knots[knots > 0] - (field.n_knots - 1), -knots[knots < 0][::-1]]
+    return wanted, [np.union1d(np.arange(1, min(h.max(initial=0), reach) + 1), h) for h in wanted]
+
+
+def _from_each_end(
     field: Field,
-    noise_to_field: Callable[[np.ndarray], np.ndarray],
     u: np.ndarray,
     knots: np.ndarray,
     rng: np.random.Generator,
+    draw: Callable[[np.ndarray, np.ndarray, np.random.Generator], np.ndarray],
 ) -> np.ndarray:
-    """Draw a field that is independent in time, or a random walk, at `knots` outside its domain.
+    """Draw a field that is Markov in time at `knots` outside its domain, given `u` inside.
 
-    `u` holds its values at the knots inside, and `noise_to_field` transforms rows of white noise
-    into spatial Matérn fields. A random walk starts from zero, which is its value before the first
-    knot.
+    `draw` takes the values at an end, the numbers of steps from each new knot's predecessor to it,
+    which are negative into the past, and a generator. It returns the values at those knots.
     """
-    if field.in_time == "independent":
-        seed = int(rng.integers(2**63))
-        return noise_to_field(
-            np.array([np.random.default_rng([seed, k]).standard_normal(u.shape[1]) for k in knots])
-        )
-    wanted = knots[knots > 0] - (field.n_knots - 1)
-    drawn = np.union1d(np.arange(1, min(wanted.max(initial=0), JOINT_STEPS) + 1), wanted)
-    sds = np.sqrt(field.steps[-1] * np.diff(drawn, prepend=0))[:, None]
-    path = (sds * rng.spawn(1)[0].standard_normal((len(drawn), u.shape[1]))).cumsum(axis=0)
-    out = np.zeros((len(knots), u.shape[1]))
-    out[knots > 0] = u[-1] + noise_to_field(path[np.searchsorted(drawn, wanted)])
-    return out
+    parts, (wanted, drawn) = [], _steps_beyond(field, knots)
+    for sign, own, ahead, stream in zip((1, -1), wanted, drawn, rng.spawn(2), strict=True):
+        if len(own):
+            path = draw(u[-(sign > 0)], sign * np.diff(ahead, prepend=0), stream)
+            parts.append(path[np.searchsorted(ahead, own)][::sign])
+    return np.vstack(parts[::-1])
+
+
+def _draw_drifting(
+    field: Field, theta: np.ndarray, u: np.ndarray, knots: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw a field with a velocity at `knots` outside its domain, given `u` inside."""
+    scales = scales_at(field, field.split(theta))
+    scale = 1 if scales.scale is None else scales.scale
+
+    def draw(start: np.ndarray, gaps: np.ndarray, stream: np.random.Generator) -> np.ndarray:
+        """Return the field after each of the `gaps`, from its values `start` at an end."""
+        return continued(field, scales, start, gaps * field.steps[-int(gaps[0] > 0)], stream)
+
+    return _from_each_end(field, u / scale, knots, rng, draw) * scale
+
+
+def _draw_matern(
+    field: Field, theta: np.ndarray, u: np.ndarray, knots: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw a field that has `in_time` at `knots` outside its domain, given `u` inside.
+
+    A random walk starts from zero, which is its value before the first knot.
+    """
+    scales = scales_at(field, field.split(theta))
+    scale = (1 if scales.scale is None else scales.scale) / np.sqrt(scales.rate)
+
+    def in_space(z: np.ndarray) -> np.ndarray:
+        """Return the spatial Matérn field that each row of the white noise `z` generates."""
+        if field.poles:
+            return spatial_root(field, scales).times(z) * scale
+        modes = _cached_eigenmodes(field, theta.tobytes())
+        return (z * np.sqrt(modes.factors)) @ modes.basis.T * scale
+
+    def draw(start: np.ndarray, gaps: np.ndarray, stream: np.random.Generator) -> np.ndarray:
+        """Return the field after each of the `gaps`, from its values `start` at an end."""
+        if field.in_time == "ar1":
+            kept = ((1 - scales.rate) / (1 + scales.rate)) ** np.abs(gaps)
+            sds = np.sqrt(1 - kept**2)
+        else:
+            kept, sds = 1.0 * (gaps > 0), np.sqrt(field.steps[-1] * gaps.clip(0))
+        path = in_space(sds[:, None] * stream.standard_normal((len(gaps), len(start))))
+        for k, share in enumerate(kept):
+            path[k] += share * (path[k - 1] if k else start)
+        return path
+
+    if field.in_time != "independent":
+        return _from_each_end(field, u, knots, rng, draw)
+    seed = int(rng.integers(2**63))
+    return in_space(
+        np.array([np.random.default_rng([seed, k]).standard_normal(u.shape[1]) for k in knots])
+    )
 
 
 @releasable_cache(1)

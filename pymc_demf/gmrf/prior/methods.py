@@ -1,21 +1,26 @@
-"""The choice between the modal and Cholesky methods, and prior draws by either in plain NumPy."""
+"""The choice of the method that computes a field, and prior draws by each in plain NumPy."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from pymc_demf.gmrf.prior.combinations import is_modal, is_sparse, why_not_modal
+from pymc_demf.gmrf.prior.drift.prior import drift_root
+from pymc_demf.gmrf.prior.drift.transitions import distinct_steps
 from pymc_demf.gmrf.prior.field import Field
+from pymc_demf.gmrf.prior.matrices.precision import expand, require_sparse
 from pymc_demf.gmrf.prior.modal import Eigenmodes
-from pymc_demf.gmrf.prior.precision import expand, require_sparse
-from pymc_demf.gmrf.prior.processes import Root
+from pymc_demf.gmrf.prior.processes import Root, temporal_process
+from pymc_demf.gmrf.prior.rough.operator import spatial_root
 from pymc_demf.gmrf.prior.scales import Scales, scales_at
 from pymc_demf.linalg import supernodal
 from pymc_demf.memory import memory_limit, releasable_cache, require_memory
 
-METHODS = ("auto", "cholesky", "modal")
+METHODS = ("auto", "cholesky", "modal", "rational")
 FEW_USES, USES_IN_MCMC = 100, 1e5
 """How often a field is computed in a fit or in prior draws, and how often in a run of NUTS."""
+# A drifting field's gradient holds so many dense matrices, and so many for each distinct step.
+_DRIFT_MATRICES, _DRIFT_MATRICES_PER_STEP = 60, 16
 # These nanoseconds were fitted to the gradients in benchmarks/methods.py. Only their ratios matter.
 _PER_EIGENVECTOR_ENTRY, _PER_PRODUCT, _PER_FACTOR_BYTE, _PER_FLOP = 0.5, 0.2, 3.0, 0.01
 
@@ -35,6 +40,8 @@ def cholesky_cost(
         n * max(field.bandwidth, data_bandwidth, 1) + n_time_invariant,
         (field.n_knots if field.bandwidth or n_time_invariant or data_bandwidth else 1) * reach,
     )
+    if field.drifts:
+        return field.size * float(across_time) ** 2, 16.0 * field.size * across_time
     planar = field.mesh.dim == 2
     per_column = min(across_time, across_space * (2 * reach * np.log2(n) if planar else 1))
     separator = min(across_time, across_space * (np.sqrt(n) if planar else 1))
@@ -59,15 +66,24 @@ def choose_method(field: Field, method: str, uses: float = FEW_USES) -> str:
 
     Return `method`, or for "auto" the one that should be quicker over so many `uses`, among those
     that fit in memory. Raises ValueError if the field's options rule the method out, and
-    MemoryError if it cannot fit.
+    MemoryError if it cannot fit. A rational field has the method "rational", and one with a
+    velocity "drift".
     """
     if method not in METHODS:
         raise ValueError(f"`method` must be one of {METHODS}, not {method!r}.")
+    if field.drifts:
+        return _method_with_drift(field, method)
+    if field.poles:
+        return "rational"
     flops, memory = cholesky_cost(field)
     time = _PER_FACTOR_BYTE * memory + _PER_FLOP * flops
     costs = {"modal": modal_cost(field, uses), "cholesky": (time, memory)}
-    if method == "cholesky":
+    if method == "rational" and field.has_rate:
+        raise ValueError("method='rational' is for Matern fields, and not for a DEMF. Use 'auto'.")
+    if method in ("cholesky", "rational"):
+        # A whole order needs no approximation.
         require_sparse(field)
+        method = "cholesky"
     elif method == "modal":
         if reason := why_not_modal(field):
             raise ValueError(f"method='modal' needs fixed eigenvectors, but {reason}. Use 'auto'.")
@@ -81,16 +97,29 @@ def choose_method(field: Field, method: str, uses: float = FEW_USES) -> str:
         costs[method][1],
         f"A field of {field.mesh.size:,} vertices × {field.n_knots:,} knots, by the "
         f"{method} method,",
-        "Use a coarser mesh or fewer knots.",
+        "Use a coarser mesh or fewer knots"
+        + ("." if field.has_rate or method == "cholesky" else ", or method='rational'."),
     )
     return method
+
+
+def _method_with_drift(field: Field, method: str) -> str:
+    """Return "drift", the only method for a field with a velocity, if `method` and memory allow."""
+    if method not in ("auto", "modal"):
+        raise ValueError(f"`velocity` does not combine with method={method!r}. Use 'auto'.")
+    n, count = float(field.mesh.size), len(distinct_steps(field)[0])
+    require_memory(
+        8 * n**2 * (_DRIFT_MATRICES + _DRIFT_MATRICES_PER_STEP * count),
+        f"A `velocity` on {field.mesh.size:,} vertices, whose transitions are dense,",
+        "Use a coarser mesh" + ("." if count == 1 else ", or evenly spaced knots."),
+    )
+    return "drift"
 
 
 def draw(field: Field, method: str, theta: np.ndarray, z: np.ndarray) -> np.ndarray:
     """Transform the white noise `z` into a draw from the field's prior, of the same shape.
 
-    `theta` is the vector of hyperparameters. `method` is "modal" to use the spatial operator's
-    eigenvectors, or "cholesky" to use the precision's sparse Cholesky factor.
+    `theta` is the vector of hyperparameters. `method` is as `choose_method` returns it.
     """
     return _noise_to_field(field, method, theta.tobytes())(z.reshape(field.n_knots, -1)).reshape(
         z.shape
@@ -101,19 +130,21 @@ def draw(field: Field, method: str, theta: np.ndarray, z: np.ndarray) -> np.ndar
 def _noise_to_field(field: Field, method: str, key: bytes) -> Callable[[np.ndarray], np.ndarray]:
     """Return a function that transforms white noise (knots, vertices) into a draw from the prior.
 
-    `method` is "modal" (by spatial eigenvectors) or "cholesky". `key` holds the bytes of the
+    `method` is as `choose_method` returns it. `key` holds the bytes of the
     hyperparameter vector, so that the latest result can be cached. Raises ValueError if the field
     cannot be drawn at those values.
     """
     theta = np.frombuffer(key)
-    if not ((theta[: field.parameter_starts[3]] > 0).all() and np.isfinite(theta).all()) or (
-        min(order := field.order_at(field.split(theta))) < 0 or order.nu_s(field.mesh.dim) <= 0
+    if (
+        not ((theta[: field.parameter_starts[3]] > 0).all() and np.isfinite(theta).all())
+        or (field.in_time == "ar1" and abs(theta[-1]) >= 1)
+        or (min(order := field.order_at(field.split(theta))) < 0 or order.nu_s(field.mesh.dim) <= 0)
     ):
         raise ValueError(
             f"The field cannot be drawn where {field.invalid_parameter(theta)}. Check its priors."
         )
     scales = scales_at(field, field.split(theta))
-    root = _sparse_root(field, scales) if method == "cholesky" else None
+    root = _ROOTS[method](field, scales) if method in _ROOTS else None
     # Heavy-tailed priors give ranges at which the Cholesky factorisation fails. The eigenmodes stay
     # accurate there and take over, but a cycle with a varying `range_time` has none.
     if root is None and field.warped and field.cyclic:
@@ -144,3 +175,20 @@ def _sparse_root(field: Field, scales: Scales) -> Root | None:
         lambda z: supernodal.backward(terms.plan, factor, z.reshape(-1, 1)).reshape(z.shape),
         lambda u: supernodal.forward(terms.plan, factor, u.reshape(-1, 1)).reshape(u.shape),
     )
+
+
+def _rational_root(field: Field, scales: Scales) -> Root:
+    """Return a square root of the prior covariance at `scales`, from a power of the operator."""
+    in_space, rates = spatial_root(field, scales), np.full(field.mesh.size, scales.rate)
+    in_time = temporal_process(field).root(rates, field.steps)
+    return Root(
+        lambda z: in_space.times(in_time.times(z)),
+        lambda u: in_time.transpose(np.ascontiguousarray(in_space.transpose(u))),
+    )
+
+
+_ROOTS: dict[str, Callable[[Field, Scales], Root | None]] = {
+    "cholesky": _sparse_root,
+    "drift": drift_root,
+    "rational": _rational_root,
+}

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_demf.aliases import Numeric
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.operator import powers_of
+from pymc_demf.gmrf.prior.matrices.operator import powers_of
 from pymc_demf.gmrf.prior.processes import DenseProcess, ProcessAdjoint, Root, temporal_process
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales, scalar_adjoint, steps_adjoint, steps_at
 from pymc_demf.mesh.space import solve_eigenproblem

@@ -55,7 +55,9 @@ class StateSpaceProcess:
         )
         self.size = self.alpha_t
         self._table = None
-        if field.in_time:
+        if field.in_time == "ar1":
+            self.kernel = chains.autoregression
+        elif field.in_time:
             coefficients, variances = field.autoregression
             self.kernel, self._table = (
                 chains.fixed,

@@ -32,7 +32,7 @@ class Scales(NamedTuple):
     """The coefficients of a field's prior precision, derived from its sigma, ranges and order.
 
     They may be real numbers, complex numbers for complex-step differentiation, or symbolic tensors.
-    The last four are None unless the field has an option that needs them.
+    The last six are None unless the field has an option that needs them.
     """
 
     space: Numeric  # the spatial scale γ_s
@@ -44,6 +44,8 @@ class Scales(NamedTuple):
     mass: "Numeric | None"  # a factor on the mass matrix at each vertex
     stiffness: "Numeric | None"  # the stiffness matrix's weights in `operator.Powers`
     scale: "Numeric | None"  # a factor on the field at each vertex
+    velocity: "Numeric | None" = None  # one vector, or one for each vertex in turn
+    pole: "float | None" = None  # of a component of a rational approximation
 
 
 def scales_at(
@@ -58,6 +60,7 @@ def scales_at(
     """
     sigma, range_space, range_time = parameters[:3]
     mesh, order = field.mesh, field.order_at(parameters)
+    named = dict(zip(field.layout, parameters, strict=True))
     space = (8 * order.nu_s(mesh.dim)) ** np.float64(0.5) * range_space**-1
     rate = np.sqrt(8 * order.alpha_t - 4) * range_time**-1 if field.has_rate else np.float64(1)
     if mesh.radius:
@@ -76,12 +79,26 @@ def scales_at(
     if "range_space" in field.varying:
         mass, stiffness, space = space**mesh.dim, space**-1 if mesh.dim == 1 else stiffness, one
     if "anisotropy" in field.varying:
-        stiffness = _anisotropy_tensor(parameters[-1])
+        stiffness = _anisotropy_tensor(named["anisotropy"])
     noise = variance * space**-mesh.dim
     if field.has_rate:
         noise = noise * rate ** (2 * order.alpha_t - 1) / flat_constant(order.alpha_t, 1)
+    if "rho" in named:
+        # This rate makes an autoregression's precision a polynomial, as it is with finite elements.
+        rate = (1 - named["rho"]) / (1 + named["rho"])
+        noise = noise * rate
+    velocity = named.get("velocity", named.get("velocities"))
     return Scales(
-        space, rate, noise, order.alpha_s, order.alpha_e, local_rate, mass, stiffness, scale
+        space,
+        rate,
+        noise,
+        order.alpha_s,
+        order.alpha_e,
+        local_rate,
+        mass,
+        stiffness,
+        scale,
+        velocity,
     )
 
 
@@ -132,11 +149,11 @@ def scalar_adjoint(
 ) -> Adjoint:
     """Return the gradient of sum(`bar` × `function(scales)`) in the scalar members of `scales`.
 
-    The keys are "space", "rate", "noise", "alpha_s" and "alpha_e". It uses complex-step
+    The keys are "space", "rate", "noise", "alpha_s", "alpha_e" and any "pole". It uses complex-step
     differentiation, so `function` must be analytic.
     """
     adjoint = {}
-    for name in ("space", "rate", "noise", "alpha_s", "alpha_e"):
+    for name in ("space", "rate", "noise", "alpha_s", "alpha_e", *["pole"] * bool(scales.pole)):
         step = STEP * (abs(getattr(scales, name)) or 1)
         value = function(scales._replace(**{name: getattr(scales, name) + 1j * step}))
         adjoint[name] = (np.imag(value) * bar).sum() / step
@@ -154,11 +171,11 @@ def pull_back(field: Field, theta: np.ndarray, *adjoints: Adjoint) -> np.ndarray
     # of its values.
     gradient, steps = np.zeros(len(theta)), STEP * np.where(theta == 0, 1, np.abs(theta))
     for name, places in zip(field.layout, field.split(np.arange(len(theta))), strict=True):
-        for at in places if name == "anisotropy" else [places]:
+        for at in places if name in ("anisotropy", "velocity") else [places]:
             stepped = theta.astype(complex)
             stepped[at] += 1j * steps[at]
             moved = scales_at(field, field.split(stepped))
-            local = name in PARAMETERS and name in field.varying
+            local = name in (*PARAMETERS, "velocities") and name in field.varying
             total = np.zeros(())
             for key, bar in (item for adjoint in adjoints for item in adjoint.items()):
                 change = np.asarray(getattr(moved, key).imag * bar)

@@ -6,10 +6,10 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from pymc_demf.gmrf.prior import determinant
 from pymc_demf.gmrf.prior import methods as prior
 from pymc_demf.gmrf.prior.combinations import is_sparse
-from pymc_demf.gmrf.prior.precision import expand
+from pymc_demf.gmrf.prior.matrices import determinant
+from pymc_demf.gmrf.prior.matrices.precision import tabulate
 from pymc_demf.gmrf.prior.scales import Adjoint
 from pymc_demf.gmrf.solvers.interface import (
     FLOPS_PER_PAIR,
@@ -61,7 +61,7 @@ class SparseCholesky:
         flops += _FLOPS_PER_SUPERNODE * local + widespread * (widespread + 2 * block) * 3 * (
             design.n_columns - local
         )
-        values = sum(expand(field).pairs.n_values for field in design.fields)
+        values = sum(tabulate(field).pairs.n_values for field in design.fields)
         values += sum(len(effects.rows) for effects in design.effects)
         patterns = _BYTES_PER_VALUE * values + _BYTES_PER_ENTRY * len(design.rows)
         return SolverCost(flops, 2 * memory + patterns, block)
@@ -69,7 +69,7 @@ class SparseCholesky:
     def __init__(self, design: Design) -> None:
         self.design = design
         self.noise_size = n = design.n_columns
-        self.terms = [expand(field) for field in design.fields]
+        self.terms = [tabulate(field) for field in design.fields]
         self.rows = gram.analyse(design.rows, design.columns, (design.n_rows, n))
         patterns = [(x.rows, x.columns) for x in self.terms] + [
             (x.rows, x.columns) for x in design.effects

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,7 @@ from pymc_demf.gmrf.solvers.filter import KalmanFilter
 from pymc_demf.gmrf.solvers.interface import Design, Solver, SolverCost
 from pymc_demf.gmrf.solvers.kriging import Kriging
 from pymc_demf.gmrf.solvers.nuggets import Nuggets, has_nuggets, without_nuggets
+from pymc_demf.gmrf.solvers.summands import Summands, in_components
 from pymc_demf.gmrf.solvers.tridiagonal.schedule import Blocks, in_memory
 from pymc_demf.gmrf.solvers.tridiagonal.solver import BlockTridiagonal
 from pymc_demf.memory import memory_limit
@@ -57,7 +59,7 @@ class FieldGroup:
     columns: np.ndarray  # the same for its columns
     entries: slice | np.ndarray  # the same for its stored entries
     parameters: list[slice]  # the position of each member's parameters in `Prior.parameters`
-    inner: Design  # `design` without any nugget effects, which is what the solvers see
+    inner: Design  # what the solvers see: no nuggets, and rational fields as their summands
     costs: dict[type[Solver], SolverCost]  # of each solver that applies, given unlimited memory
     blocks: Blocks | None  # the block-tridiagonal structure, if that solver applies
     rotated: RotatedPattern | None  # how the whole design's rows derive from the linear predictors
@@ -99,8 +101,8 @@ class FieldGroup:
     def prepare(self) -> None:
         """Build the quickest solver now rather than on first use, with any eigenbasis it needs."""
         self.solver(negative_weights=False)
-        if next(iter(self._chosen)) not in (BlockTridiagonal, SparseCholesky):
-            for member in self.design.fields:
+        for member in self.design.fields:
+            if member.drifts or next(iter(self._chosen)) not in (BlockTridiagonal, SparseCholesky):
                 _ = member.mesh.eigenbasis
 
     def solver(self, negative_weights: bool) -> GroupSolver:
@@ -117,9 +119,11 @@ class FieldGroup:
                 else kind(self.inner)
             )
             inner = built if kind.takes_negative_weights else WithNegativeWeights(self.inner, built)
-            self._solvers[kind] = (
-                inner if self.inner is self.design else Nuggets(self.design, inner)
-            )
+            nuggets, summed = has_nuggets(self.design), cast(Solver, inner)
+            if any(x.poles for x in self.design.fields):
+                outer = without_nuggets(self.design) if nuggets else self.design
+                summed = cast(Solver, Summands(outer, inner))
+            self._solvers[kind] = Nuggets(self.design, summed) if nuggets else summed
         return self._solvers[kind]
 
 
@@ -153,7 +157,7 @@ def _group(
         len(members) == len(whole.starts) - 1 and np.bincount(whole.rows, None, whole.n_rows).all()
     )
     design, entries, rows = (whole, slice(None), slice(None)) if is_whole else whole.only(members)
-    inner = without_nuggets(design) if has_nuggets(design) else design
+    inner = in_components(without_nuggets(design) if has_nuggets(design) else design)
     kinds = SOLVERS if design.fields else (SparseCholesky,)
     costs = {kind: cost for kind in kinds if (cost := kind.cost(inner))}
     if not costs:

@@ -14,7 +14,8 @@ from scipy import fft, linalg, sparse
 from scipy.sparse.linalg import splu
 
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.precision import expand, symmetric_from_lower
+from pymc_demf.gmrf.prior.matrices.pairs import symmetric_from_lower
+from pymc_demf.gmrf.prior.matrices.precision import expand
 from pymc_demf.gmrf.prior.scales import scales_at
 from pymc_demf.gmrf.solvers.groups import FieldGroup
 from pymc_demf.gmrf.solvers.interface import Effects, NotPositiveDefinite

@@ -9,14 +9,14 @@ from numpy.testing import assert_allclose
 from pytensor.graph.traversal import applys_between
 
 import pymc_demf as demf
-from pymc_demf.gmrf.prior import determinant
 from pymc_demf.gmrf.prior.field import Field
+from pymc_demf.gmrf.prior.matrices import determinant
 from pymc_demf.gmrf.prior.modal import Eigenmodes
 from pymc_demf.gmrf.prior.scales import pull_back, scales_at
 from pymc_demf.gmrf.solvers import groups
 from pymc_demf.gmrf.solvers.cholesky import SparseCholesky
 from pymc_demf.mesh import mesh, space
-from pymc_demf.ops.modal import EigenbasisOp
+from pymc_demf.ops.roots.modal import EigenbasisOp
 
 SPARSE = [
     name

@@ -7,7 +7,8 @@ from weakref import WeakValueDictionary
 import numpy as np
 from scipy import sparse
 
-from pymc_demf.gmrf.prior.precision import Pairs, expand
+from pymc_demf.gmrf.prior.matrices.pairs import Pairs
+from pymc_demf.gmrf.prior.matrices.precision import tabulate
 from pymc_demf.gmrf.solvers.interface import Design
 from pymc_demf.gmrf.solvers.tridiagonal.schedule import Blocks
 from pymc_demf.linalg import gram, tridiagonal
@@ -79,7 +80,7 @@ class Layout:
         self.position = np.concatenate(knots).argsort(kind="stable").argsort()
         self._n_timed = design.n_columns - blocks.border
         self.position[self.position >= self._n_timed] += n - self._n_timed
-        self._pairs = [expand(field).pairs for field in design.fields]
+        self._pairs = [tabulate(field).pairs for field in design.fields]
         zero = np.zeros(1, dtype=int)
         self._pairs += [
             Pairs(zero, zero, zero, x.rows, x.columns, 0 * x.rows) for x in design.effects

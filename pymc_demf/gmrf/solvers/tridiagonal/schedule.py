@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_demf.gmrf.prior.combinations import is_sparse
-from pymc_demf.gmrf.prior.precision import expand
+from pymc_demf.gmrf.prior.matrices.precision import tabulate
 from pymc_demf.gmrf.solvers.interface import FLOPS_PER_PAIR, Design, SolverCost
 
 # Smaller blocks are factorised from one end only, since a second thread takes too long to start.
@@ -74,7 +74,7 @@ class Blocks(NamedTuple):
             return None
         knots = max(1, design.reach, *(field.bandwidth for field in timed))
         size = knots * sum(field.mesh.size for field in timed)
-        of_priors = sum(expand(field).pairs.n_values for field in timed) / sum(
+        of_priors = sum(tabulate(field).pairs.n_values for field in timed) / sum(
             x.size for x in timed
         )
         return cls(
@@ -140,6 +140,8 @@ class Blocks(NamedTuple):
         time-invariant unknowns are solved for `solves` times.
         """
         dense = self.size * ((_FACTORISE * factorisations + _INVERSE) * self.size + 300)
+        # A drifting field couples its knots by dense blocks, which doubles the work.
+        dense *= 2 if self.values_per_row > 1.4 * self.size else 1
         rows = FLOPS_PER_PAIR * self.n_pairs / self.n_blocks
         return self.size * (dense + solves * self.border * (9 * self.size + 1500)) + rows
 

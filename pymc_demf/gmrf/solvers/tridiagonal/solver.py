@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from pymc_demf.gmrf.prior import determinant
-from pymc_demf.gmrf.prior.precision import expand
+from pymc_demf.gmrf.prior.matrices import determinant
+from pymc_demf.gmrf.prior.matrices.precision import tabulate
 from pymc_demf.gmrf.prior.scales import Adjoint
 from pymc_demf.gmrf.solvers.interface import (
     Design,
@@ -159,7 +159,7 @@ class _Factorisation:
         self._a, fields = layout.matrix(given.entries), layout.design.fields
         self._priors = list(map(determinant.log_det, fields, given.scales))
         self._of_fields = [
-            expand(field).factors(x) for field, x in zip(fields, given.scales, strict=True)
+            tabulate(field).factors(x) for field, x in zip(fields, given.scales, strict=True)
         ]
         self._factorise = partial(Factor, solver.runner, layout.blocks, halves)
         self._tables = self._with_effects(given.precisions)
@@ -238,7 +238,7 @@ class _Factorisation:
         ):
             _subtract(bars, share, own, 1)
         return [
-            [expand(field).factors_adjoint(scales, *bar), {k: x / 2 for k, x in own().items()}]
+            [tabulate(field).factors_adjoint(scales, *bar), {k: x / 2 for k, x in own().items()}]
             for field, scales, bar, (_, own) in zip(
                 fields, self._given.scales, bars, self._priors, strict=False
             )

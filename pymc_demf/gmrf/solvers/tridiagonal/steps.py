@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from pymc_demf.gmrf.prior.precision import table_adjoint
+from pymc_demf.gmrf.prior.matrices.pairs import table_adjoint
 from pymc_demf.gmrf.solvers.tridiagonal.layout import PartitionPattern
 from pymc_demf.linalg import gram, patterns, tridiagonal
 from pymc_demf.linalg.lapack import inverse_root, lauum, mirror, symm

@@ -14,9 +14,9 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.tensor import TensorVariable
 
-from pymc_demf.gmrf.prior import operator
 from pymc_demf.gmrf.prior.field import Field
-from pymc_demf.gmrf.prior.precision import expand
+from pymc_demf.gmrf.prior.matrices import operator
+from pymc_demf.gmrf.prior.matrices.precision import expand
 from pymc_demf.gmrf.prior.scales import Scales
 from pymc_demf.linalg import supernodal
 from pymc_demf.linalg.compiling import kernel, subroutine
@@ -241,7 +241,7 @@ class PowersAdjoint(NativeOp):
     like = (5, 6)
 
 
-def _add_at(index: np.ndarray, terms: TensorVariable, length: int) -> TensorVariable:
+def add_at(index: np.ndarray, terms: TensorVariable, length: int) -> TensorVariable:
     """Return a vector of the given length whose element i sums the `terms` whose `index` is i."""
     return pt.zeros(length, dtype="float64")[index].inc(terms)
 
@@ -256,7 +256,7 @@ class CholeskyRoot:
         self._terms = terms = expand(field)
         self._plan, spatial = pt.constant(pack(terms.plan)), None
         if field.operator_varies:
-            stiffness = terms.powers.stiffness_values(scales.stiffness, _add_at)
+            stiffness = terms.powers.stiffness_values(scales.stiffness, add_at)
             spatial = PowersOp()(*terms.powers.patterns, scales.mass * field.mesh.mass, stiffness)
         self._values = terms.values(scales, spatial)
         self._factor, result = Factorise()(self._plan, self._values)

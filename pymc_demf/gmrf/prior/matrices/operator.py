@@ -58,6 +58,7 @@ class Powers:
         elif "range_space" in field.varying and mesh.dim == 1:
             parts = _segment_means(stiffness)
         self._entry, self._weight, self._coefficient = parts.row, parts.col, parts.data
+        self.n_weights = parts.shape[1]
 
     def stiffness_values(
         self, weights: Numeric, add_at: Callable[..., Numeric] = np.bincount
@@ -104,17 +105,21 @@ class Powers:
         them. The result holds its gradients in the weights `scales.mass` and `scales.stiffness`, by
         name.
         """
-        assert scales.stiffness is not None
         arguments = *self._arguments(scales), table, bar
         mass_bar, values_bar = powers_adjoint(*arguments)
-        terms = values_bar[self._entry] * self._coefficient
         return {
             "mass": mass_bar * self._field.mesh.mass,
-            "stiffness": np.bincount(self._weight, terms, len(scales.stiffness)),
+            "stiffness": self.weights_adjoint(values_bar),
         }
 
+    def weights_adjoint(self, values_bar: np.ndarray) -> np.ndarray:
+        """Return a scalar's gradient in the weights, given that in the stiffness values."""
+        return np.bincount(
+            self._weight, values_bar[self._entry] * self._coefficient, self.n_weights
+        )
 
-@releasable_cache(4)
+
+@releasable_cache(8)
 def powers_of(field: Field) -> Powers:
     """Return a cached builder of the spatial matrices C (C⁻¹G)^j in the field's precision.
 

@@ -8,14 +8,18 @@ block-diagonal matrix with one spatial block for each knot.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
+from pymc_demf.gmrf.prior.combinations import is_modal
 from pymc_demf.gmrf.prior.field import Field
+from pymc_demf.gmrf.prior.matrices.precision import Expansion, drift_precision, expand
 from pymc_demf.gmrf.prior.methods import cholesky_cost, choose_method
 from pymc_demf.gmrf.prior.modal import Eigenmodes
-from pymc_demf.gmrf.prior.precision import Expansion, expand
+from pymc_demf.gmrf.prior.processes import DenseProcess, temporal_process
+from pymc_demf.gmrf.prior.rough.operator import operator_of
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.linalg import supernodal
 from pymc_demf.memory import releasable_cache
@@ -31,11 +35,58 @@ def log_det(field: Field, scales: Scales) -> tuple[float, Callable[[], Adjoint]]
     are ignored. The value is NaN if the factorisation fails. The function takes no arguments and
     returns the value's gradient with respect to those coefficients, by name.
     """
+    if field.drifts:
+        dense = drift_precision(field)
+        return dense.log_det(scales), partial(dense.log_det_adjoint, scales)
+    if not (field.has_rate or _by_eigenvectors(field, True)):
+        return _of_matern(field, scales)
     if (terms := _to_factorise(field)) is None:
         modes = Eigenmodes(field, scales)
         return modes.log_det(), modes.log_det_adjoint
     factor, value = supernodal.factorise(terms.plan, terms.values(scales))
     return value, lambda: terms.adjoint(scales, supernodal.selected_inverse(terms.plan, factor))
+
+
+def _of_matern(field: Field, scales: Scales) -> tuple[float, Callable[[], Adjoint]]:
+    """Return the log-determinant of a Matérn field's precision, and a function for its gradient.
+
+    The precision is a Kronecker product, and its factor in space is a product of operators of first
+    order. Those are far cheaper to factorise, and lose no accuracy at long ranges.
+    """
+    operator, process, rate = (
+        operator_of(field),
+        temporal_process(field),
+        np.atleast_1d(scales.rate),
+    )
+    assert not isinstance(process, DenseProcess)
+    entries, size, knots = operator.entries(scales), field.mesh.size, field.n_knots
+    powers = [(1.0, float(scales.alpha_e)), *([(1 + scales.pole, 1.0)] if scales.pole else [])]
+    factors = [(operator.factorised(entries, shift), power) for shift, power in powers]
+    in_space = np.log(operator.mass(scales) / scales.noise).sum()
+    in_space += sum(power * value for (_, value), power in factors)
+
+    def gradient() -> Adjoint:
+        """Return the log-determinant's gradient in the SPDE's coefficients, by name."""
+        parts = [(operator.log_det_adjoint(factor), power) for (factor, _), power in factors]
+        entries_bar = knots * np.add.reduce([power * bar for (bar, _), power in parts])
+        adjoint = operator.entries_adjoint(scales, entries_bar)
+        adjoint["noise"] = -field.size / scales.noise
+        adjoint["rate"] = -size * process.log_det_adjoint(rate, field.steps)[0][0]
+        if scales.mass is not None:
+            adjoint["mass"] = adjoint["mass"] + knots / scales.mass
+        return adjoint | ({"pole": np.asarray(knots * parts[-1][0][1])} if scales.pole else {})
+
+    return knots * in_space - size * process.log_det(rate, field.steps), gradient
+
+
+@releasable_cache(8)
+def _by_eigenvectors(field: Field, has_quick_factors: bool) -> bool:
+    """Return whether a field's determinant should come from the eigenvectors in space.
+
+    That is the most accurate way. If the field `has_quick_factors`, they must be quick to find too.
+    """
+    is_quick = field.mesh.has_quick_eigenbasis or not has_quick_factors
+    return is_quick and is_modal(field) and choose_method(field, "auto") == "modal"
 
 
 @releasable_cache(8)
@@ -44,14 +95,12 @@ def _to_factorise(field: Field) -> Expansion | None:
 
     Return a block-diagonal matrix with the same determinant if one is available and affordable, and
     otherwise Q itself. Return None if the determinant should instead come from the
-    eigendecomposition of the spatial operator, which is the most accurate way.
+    eigendecomposition of the spatial operator.
     """
     degree = field.n_knots * (len(field.powers) - 1)
     affordable = degree <= max(_QUICK_DEGREE, np.cbrt(cholesky_cost(field)[0]))
     block_diagonal = field.has_rate and not field.warped and affordable
-    if (field.mesh.has_quick_eigenbasis or not block_diagonal) and choose_method(
-        field, "auto"
-    ) == "modal":
+    if _by_eigenvectors(field, block_diagonal):
         return None
     return uncoupled(field) if block_diagonal else expand(field)
 

@@ -23,7 +23,7 @@ from pymc_demf.ops.compat import Shape, Tensors
 _ALWAYS = np.array(True)
 
 
-class _FieldOp:
+class FieldOp:
     """A mixin for Ops that belong to one `Field`, and are equal when their fields are equal."""
 
     __props__ = ("field",)
@@ -35,7 +35,7 @@ class _FieldOp:
         return type(self).__name__
 
 
-class SystemMatrices(_FieldOp, NativeOp):
+class SystemMatrices(FieldOp, NativeOp):
     """The base class of Ops that compute the coefficients of each eigenmode's recursion in time.
 
     The recursion is s_t = T_t s_{t−1} + g_t z_t, for a state s of size m and white noise z. The
@@ -90,13 +90,19 @@ class ExactMatrices(SystemMatrices):
     kernel = chains.exact
 
 
+class AutoregressionMatrices(SystemMatrices):
+    """An Op for the coefficients of a stationary autoregression from knot to knot."""
+
+    kernel = chains.autoregression
+
+
 class FixedMatrices(SystemMatrices):
     """An Op for the coefficients of a random walk or independent fields, which ignore the rates."""
 
     kernel = chains.fixed
 
 
-class StepsAdjoint(_FieldOp, PythonOp):
+class StepsAdjoint(FieldOp, PythonOp):
     """An Op that computes the gradient with respect to the time steps of a recursion.
 
     Its inputs are the rates, the steps, and the gradient with respect to the recursion's
@@ -237,7 +243,7 @@ def _times(matrix: np.ndarray, x: TensorVariable) -> TensorVariable:
     return pt.dot(matrix, x) if len(matrix) > 1 else x
 
 
-class Factors(_FieldOp, PythonOp):
+class Factors(FieldOp, PythonOp):
     """An Op that computes the dense Cholesky factor of each eigenmode's covariance in time.
 
     Its inputs are the rates and the steps. Its outputs are the factors and their inverses, both of
@@ -275,7 +281,7 @@ class Factors(_FieldOp, PythonOp):
         return [rates_bar, steps_bar if self.field.warped else disconnected(1)[0]]
 
 
-class FactorsAdjoint(_FieldOp, PythonOp):
+class FactorsAdjoint(FieldOp, PythonOp):
     """An Op that computes the gradients of `Factors` with respect to the rates and the steps.
 
     Its inputs are the rates, the steps, the Cholesky factors, their inverses, and the gradient with

@@ -1,4 +1,4 @@
-"""A field's whitening and log-density as PyTensor graphs, by the modal or the Cholesky method."""
+"""A field's whitening and log-density as PyTensor graphs, by any of the methods."""
 
 from collections.abc import Callable, Sequence
 from typing import Protocol
@@ -11,8 +11,10 @@ from scipy import special
 from pymc_demf.aliases import Numeric
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.scales import Scales, scales_at
-from pymc_demf.ops.cholesky import CholeskyRoot
-from pymc_demf.ops.modal import ModalRoot
+from pymc_demf.ops.roots.cholesky import CholeskyRoot
+from pymc_demf.ops.roots.drift import DriftRoot
+from pymc_demf.ops.roots.modal import ModalRoot
+from pymc_demf.ops.roots.rational import RationalRoot
 
 _LOG_2PI = np.log(2 * np.pi)
 
@@ -44,6 +46,8 @@ class SymbolicRoot(Protocol):
 _ROOTS: dict[str, Callable[[Field, Scales], SymbolicRoot]] = {
     "modal": ModalRoot,
     "cholesky": CholeskyRoot,
+    "drift": DriftRoot,
+    "rational": RationalRoot,
 }
 
 

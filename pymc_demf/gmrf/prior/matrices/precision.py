@@ -6,9 +6,6 @@ stiffness matrix G in space.
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -16,8 +13,10 @@ from scipy.special import comb
 
 from pymc_demf.aliases import Numeric
 from pymc_demf.gmrf.prior.combinations import why_not_sparse, with_options
+from pymc_demf.gmrf.prior.drift.prior import DriftPrecision
 from pymc_demf.gmrf.prior.field import PARAMETERS, Field
-from pymc_demf.gmrf.prior.operator import powers_of
+from pymc_demf.gmrf.prior.matrices.operator import powers_of
+from pymc_demf.gmrf.prior.matrices.pairs import Pairs, Tabulated, symmetric_from_lower
 from pymc_demf.gmrf.prior.scales import (
     Adjoint,
     Scales,
@@ -26,57 +25,15 @@ from pymc_demf.gmrf.prior.scales import (
     steps_adjoint,
     steps_at,
 )
-from pymc_demf.linalg.symbolic import CholeskyPlan, analyse
-from pymc_demf.memory import releasable_cache, require_memory
+from pymc_demf.memory import releasable_cache
 from pymc_demf.mesh.domain import Domain
 
 
-class Pairs(NamedTuple):
-    """The sparsity pattern of a space-time precision, as a table of knot pairs by vertex pairs.
-
-    Each row of the table is a pair of knots (`later`, `earlier`), and each column a pair of
-    vertices (`first`, `second`). A cell is in the pattern if its `distance` is at most its `reach`.
-    """
-
-    later: np.ndarray
-    earlier: np.ndarray
-    reach: np.ndarray  # for each pair of knots, the largest distance in edges that it couples
-    first: np.ndarray
-    second: np.ndarray
-    distance: np.ndarray  # for each pair of vertices, the number of mesh edges between them
-
-    def of_knots(self, chosen: np.ndarray) -> Pairs:
-        """Return the precision's sparsity pattern restricted to some of its time blocks.
-
-        `chosen` is a mask or an index into the list of coupled pairs of time knots.
-        """
-        return Pairs(self.later[chosen], self.earlier[chosen], self.reach[chosen], *self[3:])
-
-    @property
-    def n_values(self) -> float:
-        """The approximate number of non-zero values in the precision's lower triangle."""
-        within = np.cumsum(np.bincount(self.distance, minlength=self.reach.max() + 1))
-        return float(within[self.reach] @ np.where(self.later == self.earlier, 0.5, 1))
-
-    def in_lower_triangle(self) -> np.ndarray:
-        """Return the positions of the non-zero entries of the precision's lower triangle.
-
-        They are flat indices into an array with a row for each coupled pair of time knots and a
-        column for each coupled pair of vertices.
-        """
-        needed, apart = self.distance <= self.reach[:, None], self.later != self.earlier
-        return np.flatnonzero(needed & (apart[:, None] | (self.first >= self.second)))
-
-
-class Expansion:
+class Expansion(Tabulated):
     """A field's prior precision as a sum of Kronecker products, Q = Σ_kj c_kj J_{k/2} ⊗ G_j.
 
     The J are matrices in time, the G_j matrices in space (see `operator`), and the coefficients c
-    depend on the parameters. The per-vertex factors `Scales.scale` are not applied.
-
-    Q's lower triangle has one value for each of (`rows`, `columns`). The values are the entries
-    `take` of the table temporal @ c @ spatial, which has a row for each pair of knots and a column
-    for each pair of vertices. `in_time` replaces the J by other matrices, given in the form that
+    depend on the parameters. `in_time` replaces the J by other matrices, given in the form that
     `_temporal_entries` returns.
     """
 
@@ -92,7 +49,7 @@ class Expansion:
         later, earlier, self._temporal = in_time or _temporal_entries(field)
         self._spatial = self.powers.table()
         reach = np.where(self._temporal != 0, powers, 0).max(axis=1)
-        self.pairs = Pairs(later, earlier, reach, first, second, self.powers.distance)
+        super().__init__(field, Pairs(later, earlier, reach, first, second, self.powers.distance))
         if field.domain and field.warped:
             # J₀ is linear in the time steps and J₁ in their inverses, so both are rebuilt from the
             # warped steps at each evaluation.
@@ -101,39 +58,6 @@ class Expansion:
             self._by_step = np.maximum(self._by_inverse, 0) / 2
             self._temporal[:, [0, -1]] = 0
 
-    @cached_property
-    def take(self) -> np.ndarray:
-        """The positions of the non-zero entries of the precision's lower triangle.
-
-        They are flat indices into an array with a row for each coupled pair of time knots and a
-        column for each coupled pair of vertices. Raises MemoryError if that array is too large.
-        """
-        require_memory(
-            48 * len(self.pairs.later) * len(self.pairs.first),
-            f"The precision of {self._field.size:,} unknowns",
-            "Use a coarser mesh or fewer knots.",
-        )
-        return self.pairs.in_lower_triangle()
-
-    @cached_property
-    def rows(self) -> np.ndarray:
-        """The row index of each value in the precision's lower triangle."""
-        return self._field_indices(self.pairs.later, self.pairs.first)
-
-    @cached_property
-    def columns(self) -> np.ndarray:
-        """The column index of each value in the precision's lower triangle."""
-        return self._field_indices(self.pairs.earlier, self.pairs.second)
-
-    def _field_indices(self, knots: np.ndarray, vertices: np.ndarray) -> np.ndarray:
-        """Return the row or column index of each non-zero in the precision's lower triangle.
-
-        Each entry couples a pair of time knots and a pair of vertices. `knots` and `vertices` list
-        one member of every such pair: the row's member for row indices, or else the column's.
-        """
-        in_time, in_space = np.divmod(self.take, len(vertices))
-        return knots[in_time] * self._field.mesh.size + vertices[in_space]
-
     def _coefficients(self, scales: Scales) -> Numeric:
         """Return c such that the precision is Σ c[k, j] (time matrix k) ⊗ (space matrix j).
 
@@ -141,7 +65,13 @@ class Expansion:
         coefficients.
         """
         in_time = scales.rate**self._in_time / scales.noise
-        return in_time * scales.space**self._in_space * self._binomial
+        polynomial = self._binomial
+        if self._field.is_component:
+            # A component's operator is λ^n, or λ^n (λ + pole), where n may change with the order.
+            polynomial = comb(int(np.real(scales.alpha_e)), np.arange(len(self._in_space)))
+            if scales.pole is not None:
+                polynomial = (1 + scales.pole) * polynomial + np.roll(polynomial, 1)
+        return in_time * scales.space**self._in_space * polynomial
 
     def _temporal_at(self, scales: Scales) -> Numeric:
         """Return the entries of the temporal factors in the precision's sum of Kronecker products.
@@ -164,12 +94,6 @@ class Expansion:
         return self.powers.table(scales) if self._field.operator_varies else self._spatial
 
     def factors(self, scales: Scales, spatial: Numeric | None = None) -> tuple[Numeric, Numeric]:
-        """Return the entries of the A_k in time and B_k in space, for the precision Σ_k A_k ⊗ B_k.
-
-        The shapes are (coupled pairs of knots, k) and (k, coupled pairs of vertices). `scales`
-        holds the SPDE's coefficients. If they are symbolic and change the mass matrix C or the
-        stiffness matrix G, `spatial` must give the entries of C (C⁻¹G)^j, a row for each j.
-        """
         spatial = self._spatial_at(scales) if spatial is None else spatial
         return self._temporal_at(scales), self._coefficients(scales) @ spatial
 
@@ -187,38 +111,9 @@ class Expansion:
             terms.append((in_time, spatial))
         return terms
 
-    def values(self, scales: Scales, spatial: Numeric | None = None) -> Numeric:
-        """Return the non-zero entries of the prior precision's lower triangle, as a vector.
-
-        `scales` holds the SPDE's coefficients. If they are symbolic and change the mass matrix C or
-        the stiffness matrix G, `spatial` must give the entries of C (C⁻¹G)^j, a row for each j.
-        """
-        temporal, in_space = self.factors(scales, spatial)
-        # A tensor must be the left operand, since NumPy's `@` would not defer to it.
-        table = (
-            temporal @ in_space if isinstance(in_space, np.ndarray) else (in_space.T @ temporal.T).T
-        )
-        return table.ravel()[self.take]
-
-    def adjoint(self, scales: Scales, values_bar: np.ndarray) -> Adjoint:
-        """Return a scalar's gradient with respect to the SPDE's coefficients `scales`, by name.
-
-        `values_bar` is its gradient in the non-zero entries of the prior precision's lower
-        triangle.
-        """
-        return self.factors_adjoint(
-            scales, *table_adjoint(*self.factors(scales), self.take, values_bar)
-        )
-
     def factors_adjoint(
         self, scales: Scales, temporal_bar: np.ndarray, in_space_bar: np.ndarray
     ) -> Adjoint:
-        """Return a scalar's gradient with respect to the SPDE's coefficients `scales`, by name.
-
-        The precision is Σ_k A_k ⊗ B_k, with A_k in time and B_k in space. `temporal_bar` is the
-        gradient in the entries of the A_k, with shape (pairs of knots, k), and `in_space_bar` in
-        those of the B_k, with shape (k, pairs of vertices).
-        """
         spatial = self._spatial_at(scales)
         adjoint = scalar_adjoint(self._coefficients, scales, in_space_bar @ spatial.T)
         if self._field.operator_varies:
@@ -232,38 +127,19 @@ class Expansion:
             adjoint |= steps_adjoint(self._field, steps_bar)
         return adjoint
 
-    @cached_property
-    def multiplicity(self) -> np.ndarray:
-        """How often each lower-triangle entry is in the precision: 1 on the diagonal, else 2."""
-        return 2.0 - (self.rows == self.columns)
 
-    @cached_property
-    def plan(self) -> CholeskyPlan:
-        """The ordering and symbolic analysis for the precision's sparse Cholesky factorisation."""
-        return analyse(self.rows, self.columns, self._field.size)
-
-
-def symmetric_from_lower(
-    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, size: int
-) -> sparse.csr_array:
-    """Return the sparse symmetric matrix with the lower triangle `values` at `rows`, `columns`."""
-    half = sparse.coo_array((values / (1 + (rows == columns)), (rows, columns)), (size, size))
-    return sparse.csr_array(half + half.T)
-
-
-def table_adjoint(
-    temporal: np.ndarray, in_space: np.ndarray, take: np.ndarray, values_bar: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the gradients with respect to both factors of the product `temporal @ in_space`.
-
-    `values_bar` is the gradient with respect to the product's entries at the flat indices `take`.
-    """
-    table = np.zeros((len(temporal), in_space.shape[1]))
-    table.ravel()[take] = values_bar
-    return table @ in_space.T, temporal.T @ table
+def tabulate(field: Field) -> Tabulated:
+    """Return a cached builder of any field's prior precision, which is what the solvers call."""
+    return drift_precision(field) if field.drifts else expand(field)
 
 
 @releasable_cache(4)
+def drift_precision(field: Field) -> DriftPrecision:
+    """Return a cached builder of the block-tridiagonal prior precision of a field that drifts."""
+    return DriftPrecision(field)
+
+
+@releasable_cache(8)
 def expand(field: Field) -> Expansion:
     """Return a cached builder of the field's sparse prior precision, at any hyperparameters.
 
@@ -288,7 +164,18 @@ def _temporal_entries(field: Field) -> tuple[np.ndarray, ...]:
     """
     if field.domain is None:
         return np.zeros(1, dtype=np.int64), np.zeros(1, dtype=np.int64), np.ones((1, 1))
-    if field.in_time:
+    if field.in_time == "ar1":
+        # For rho = (1 − κ) / (1 + κ), these times κ², κ and 1 give the precision of variance 1/κ.
+        sums, changes = (
+            sparse.diags_array([0.5, x], offsets=[0, 1], shape=(field.n_knots - 1, field.n_knots))
+            for x in (0.5, -0.5)
+        )
+        ends = np.bincount([0, field.n_knots - 1]) / 2
+        terms = [
+            sparse.csr_array(x)
+            for x in (sums.T @ sums, sparse.diags_array(ends), changes.T @ changes)
+        ]
+    elif field.in_time:
         coefficients, variances = field.autoregression
         change = sparse.eye_array(len(coefficients)) - sparse.diags_array(
             coefficients[1:], offsets=-1

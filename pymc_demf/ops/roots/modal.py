@@ -15,7 +15,7 @@ from pymc_demf.linalg.product import times_transpose
 from pymc_demf.mesh.space import Eigenbasis, Space
 from pymc_demf.ops.base import Computed, NativeOp, PythonOp, disconnected
 from pymc_demf.ops.compat import Shape, Tensors
-from pymc_demf.ops.processes import in_time
+from pymc_demf.ops.roots.processes import in_time
 
 
 @kernel
@@ -70,6 +70,13 @@ class EigenbasisOp(PythonOp):
         return _arrays(self.mesh.eigenbasis)
 
 
+def symbolic_eigenbasis(mesh: Space) -> list[TensorVariable]:
+    """Return a mesh's eigenvalues, its eigenvectors V and Vᵀ as tensors, lazily if it is large."""
+    if mesh.has_quick_eigenbasis:
+        return list(map(pt.constant, _arrays(mesh.eigenbasis)))
+    return EigenbasisOp(mesh)()
+
+
 class ModalRoot:
     """A square root of a field's prior covariance (a `SymbolicRoot`), from the mesh's eigenbasis.
 
@@ -79,11 +86,7 @@ class ModalRoot:
 
     def __init__(self, field: Field, scales: Scales) -> None:
         mesh, self._mass = field.mesh, field.mesh.mass
-        eigenvalues, vectors, transposed = (
-            map(pt.constant, _arrays(mesh.eigenbasis))
-            if mesh.has_quick_eigenbasis
-            else EigenbasisOp(mesh)()
-        )
+        eigenvalues, vectors, transposed = symbolic_eigenbasis(mesh)
         self._bases = vectors, transposed
         rates, factors = modal.spectrum(eigenvalues, scales)
         self._time, self._sd = in_time(field, rates, steps_at(field, scales)), pt.sqrt(factors)

@@ -1,0 +1,1 @@
+"""The sparse precision matrix of a field: its spatial factors, its entries and its determinant."""
