@@ -20,7 +20,7 @@ METHODS = ("auto", "cholesky", "modal", "rational")
 FEW_USES, USES_IN_MCMC = 100, 1e5
 """How often a field is computed in a fit or in prior draws, and how often in a run of NUTS."""
 # A drifting field's gradient holds so many dense matrices, and so many for each distinct step.
-_DRIFT_MATRICES, _DRIFT_MATRICES_PER_STEP = 60, 16
+_DRIFT_MATRICES, _DRIFT_MATRICES_PER_STEP = 75, 16
 # These nanoseconds were fitted to the gradients in benchmarks/methods.py. Only their ratios matter.
 _PER_EIGENVECTOR_ENTRY, _PER_PRODUCT, _PER_FACTOR_BYTE, _PER_FLOP = 0.5, 0.2, 3.0, 0.01
 

@@ -1,6 +1,7 @@
 """Fields with a velocity, against dense algebra, a moving frame and independent simulations."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -34,6 +35,7 @@ from scipy import linalg, sparse
 from symbolic import check_whitening
 
 import pymc_demf as demf
+from pymc_demf.gmrf.prior.drift import exponential, prior
 from pymc_demf.gmrf.prior.drift.prior import drift_root
 from pymc_demf.gmrf.prior.methods import draw
 from pymc_demf.gmrf.prior.reader import FieldReader
@@ -155,7 +157,9 @@ def test_every_solver_that_takes_it(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["uneven, real powers", "sigma varies"])
-def test_forecasts_equal_kriging_on_a_longer_domain(name):
+@pytest.mark.parametrize("by_substeps", [False, True])
+def test_forecasts_equal_kriging_on_a_longer_domain(name, by_substeps, monkeypatch):
+    monkeypatch.setattr(prior, "_VERTICES_PER_SUBSTEP", 1 if by_substeps else np.inf)
     case, n = CASES[name], MESH.size
     (field, theta), steps = with_theta(case), np.diff(case.times)
     times = np.concatenate(
@@ -166,9 +170,10 @@ def test_forecasts_equal_kriging_on_a_longer_domain(name):
     gain = np.linalg.solve(cov[known, known], cov[known] @ new.T).T
     reader = FieldReader(field, [[0.3, 0.6]], times[[0, 7, 9]])
     [(_, matrix)] = reader.chunks()
-    maps = np.array(
-        [matrix @ reader.extend(e[: 5 * n], theta, Noise(e[5 * n :])) for e in np.eye(10 * n)]
-    ).T
+    reader.extend(np.zeros(5 * n), theta, counter := Noise(np.zeros(10**5)))
+    assert (counter.used > 5 * n) == by_substeps
+    units = np.eye(5 * n + counter.used)
+    maps = np.array([matrix @ reader.extend(e[: 5 * n], theta, Noise(e[5 * n :])) for e in units]).T
     assert_allclose(maps[:, : 5 * n], gain, atol=1e-8)
     assert_allclose(
         maps[:, 5 * n :] @ maps[:, 5 * n :].T, (new @ cov - gain @ cov[known]) @ new.T, atol=1e-8
@@ -322,3 +327,33 @@ def test_what_does_not_combine_is_refused_by_name(options, message):
 def test_a_mesh_that_is_too_large_is_refused_with_the_estimate():
     with pytest.raises(MemoryError, match=r"`velocity` on 40,000 vertices.*GiB"):
         demf.DEMF.dist(demf.Domain(square(200), range(5)), **THETA, **V)
+
+
+def a_generator(norm):
+    rng = np.random.default_rng(0)
+    rates, skew = rng.uniform(0.01, 1, 12), rng.normal(size=(12, 12))
+    a = np.diag(rates) + (skew - skew.T) / 8
+    return a * norm / np.linalg.norm(a, 2)
+
+
+@pytest.mark.parametrize("norm", [0, 1e-3, 0.7, 3, 500])
+def test_the_exponential_and_its_gradient_are_scipys(norm):
+    a, bar = -a_generator(norm), np.random.default_rng(1).normal(size=(12, 12))
+    found = exponential.Exponential(a)
+    assert_allclose(found.value, linalg.expm(a), atol=1e-13)
+    assert_allclose(found.adjoint(bar), linalg.expm_frechet(a.T, bar)[1], atol=1e-13)
+
+
+@pytest.mark.parametrize("substeps", [1, 3])
+def test_a_simulated_step_has_the_transition_and_its_innovations(substeps):
+    a = a_generator(substeps * exponential.SUBSTEP_NORM)
+
+    def step(start, noise):
+        given = iter(noise.reshape(substeps, 10, 12))
+        rng = SimpleNamespace(standard_normal=lambda shape: next(given))
+        return exponential.simulate_step(a, np.sqrt(2 * np.diag(a)), start, substeps, rng)
+
+    transition = np.array([step(x, np.zeros(120 * substeps)) for x in np.eye(12)]).T
+    root = np.array([step(np.zeros(12), x) for x in np.eye(120 * substeps)]).T
+    assert_allclose(transition, linalg.expm(-a), atol=1e-12)
+    assert_allclose(root @ root.T, np.eye(12) - transition @ transition.T, atol=1e-11)

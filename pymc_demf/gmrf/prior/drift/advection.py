@@ -1,5 +1,7 @@
 """The advection operator v·∇ on a mesh, in the basis of its eigenvectors."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -50,6 +52,17 @@ class Advection:
 
     def matrix(self, velocity: np.ndarray) -> np.ndarray:
         """Return Ω for a `velocity`: one vector, or one for each vertex in turn, flattened."""
+        if len(velocity) == self._shape[1]:
+            return np.tensordot(velocity, self._along_axes, 1)
+        return self._assembled(velocity)
+
+    @cached_property
+    def _along_axes(self) -> np.ndarray:
+        """Ω for a constant unit velocity along each axis."""
+        return np.array([self._assembled(x) for x in np.eye(self._shape[1])])
+
+    def _assembled(self, velocity: np.ndarray) -> np.ndarray:
+        """Return Ω for a `velocity`, from the finite elements."""
         local = np.broadcast_to(velocity.reshape(-1, self._shape[1]), self._shape)
         b = sparse.csr_array((self._entries @ local.ravel(), self._pairs), (self._shape[0],) * 2)
         return self._basis.T @ ((b - b.T) / 2 @ self._basis)

@@ -7,9 +7,11 @@ from functools import partial
 import numpy as np
 
 from pymc_demf.aliases import Numeric
+from pymc_demf.gmrf.prior.drift.exponential import SUBSTEP_NORM, simulate_step, spectral_norm
 from pymc_demf.gmrf.prior.drift.transitions import (
     Transitions,
     distinct_steps,
+    generator,
     recur,
     transitions_at,
 )
@@ -18,6 +20,9 @@ from pymc_demf.gmrf.prior.matrices.pairs import Pairs, Tabulated
 from pymc_demf.gmrf.prior.modal import spectrum
 from pymc_demf.gmrf.prior.processes import Root
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales, scalar_adjoint
+
+# With so many vertices for each substep, simulating a step is quicker than forming its transition.
+_VERTICES_PER_SUBSTEP = 100
 
 
 def rates_and_sds(eigenvalues: Numeric, scales: Scales) -> tuple[Numeric, Numeric]:
@@ -140,15 +145,20 @@ def continued(
     Negative steps go back in time, which is the same process with the opposite velocity.
     """
     assert scales.velocity is not None
-    basis, (lengths, index) = field.mesh.eigenbasis, np.unique(np.abs(steps), return_inverse=True)
+    basis, velocity = field.mesh.eigenbasis, np.sign(steps[0]) * scales.velocity
     rates, sds = rates_and_sds(basis.values, scales)
-    moves = _checked(Transitions(field, rates, np.sign(steps[0]) * scales.velocity, lengths))
-    noise = rng.standard_normal((len(steps), len(u)))
-    innovations = [moves.roots[k] @ z for k, z in zip(index, noise, strict=True)]
-    start = (u * field.mesh.mass) @ basis.vectors / sds
-    return (
-        recur(moves.matrices, index, np.array([start, *innovations]), False)[1:] * sds
-    ) @ basis.transposed
+    matrix, path = generator(field, rates, velocity), [(u * field.mesh.mass) @ basis.vectors / sds]
+    norm, known = spectral_norm(matrix), {}
+    for step in np.abs(steps):
+        if (substeps := np.ceil(step * norm / SUBSTEP_NORM)) <= len(u) / _VERTICES_PER_SUBSTEP:
+            noise = np.sqrt(2 * step * rates)
+            path.append(simulate_step(step * matrix, noise, path[-1], int(substeps), rng))
+            continue
+        if step not in known:
+            known[step] = _checked(Transitions(field, rates, velocity, np.array([step])))
+        innovation = known[step].roots[0] @ rng.standard_normal(len(u))
+        path.append(known[step].matrices[0] @ path[-1] + innovation)
+    return (np.array(path[1:]) * sds) @ basis.transposed
 
 
 def _checked(moves: Transitions) -> Transitions:

@@ -6,12 +6,10 @@ import numpy as np
 from scipy import linalg
 
 from pymc_demf.gmrf.prior.drift.advection import advection_on
+from pymc_demf.gmrf.prior.drift.exponential import Exponential
 from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.memory import releasable_cache
 from pymc_demf.mesh.mesh import Mesh
-
-# Smaller entries of a transition are set to zero, since subnormal numbers slow its products.
-_NEGLIGIBLE = 1e-100
 
 
 def distinct_steps(field: Field) -> tuple[np.ndarray, np.ndarray]:
@@ -19,6 +17,12 @@ def distinct_steps(field: Field) -> tuple[np.ndarray, np.ndarray]:
     keys = np.round(field.steps / field.steps.max(), 12)
     _, first, index = np.unique(keys, return_index=True, return_inverse=True)
     return field.steps[first], index
+
+
+def generator(field: Field, rates: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    """Return D + Ω, for eigenmodes with the decay `rates` D and the advection Ω by a `velocity`."""
+    assert isinstance(field.mesh, Mesh)
+    return advection_on(field.mesh).matrix(velocity) + np.diag(rates)
 
 
 class Transitions:
@@ -37,9 +41,9 @@ class Transitions:
     ) -> None:
         assert isinstance(field.mesh, Mesh)
         self._advection, self._velocity, self._steps = advection_on(field.mesh), velocity, steps
-        self._generator = self._advection.matrix(velocity) + np.diag(rates)
-        self.matrices = np.array([linalg.expm(-step * self._generator) for step in steps])
-        self.matrices[np.abs(self.matrices) < _NEGLIGIBLE] = 0
+        self._generator = generator(field, rates, velocity)
+        self._latest: dict[float, Exponential] = {}
+        self.matrices = np.array([self._exponential(step).value for step in steps])
         identity, self.factorised = np.eye(len(rates)), True
         try:
             self.roots = np.array(
@@ -47,6 +51,12 @@ class Transitions:
             )
         except ValueError:
             self.roots, self.factorised = np.array([identity] * len(steps)), False
+
+    def _exponential(self, step: float) -> Exponential:
+        """Return the transition over a `step`, and keep its many products only for the latest."""
+        if step not in (latest := self._latest):
+            self._latest = latest = {step: Exponential(-step * self._generator)}
+        return latest[step]
 
     @cached_property
     def inverse_roots(self) -> np.ndarray:
@@ -64,9 +74,7 @@ class Transitions:
         bar = np.zeros(self._generator.shape)
         for k, step in enumerate(self._steps if self.factorised else ()):
             own = matrices_bar[k] - 2 * covariances_bar[k] @ self.matrices[k]
-            bar -= step * linalg.expm_frechet(
-                -step * self._generator.T, own, compute_expm=False, check_finite=False
-            )
+            bar -= step * self._exponential(step).adjoint(own)
         return np.diag(bar).copy(), self._advection.adjoint(self._velocity, bar)
 
     def covariances_adjoint(self, roots_bar: np.ndarray) -> np.ndarray:
