@@ -95,7 +95,8 @@ def checks():
 def summaries():
     """A million rows by 1000 draws."""
     model, rng = problems.CASES["readme"](), np.random.default_rng(0)
-    idata, data = demf.fit(model, **QUIET), {"xy": rng.uniform(5, 95, (10**6, 2)), "day": 5}
+    idata, (x, y) = demf.fit(model, **QUIET), rng.uniform(5, 95, (2, 10**6))
+    data = {"X": x, "Y": y, "day": 5}
     for title, name, options in (
         ("field", "u", {}),
         ("mean", "mean", {}),
@@ -106,6 +107,8 @@ def summaries():
             demf.predict, idata, name, data=data, model=model, summary=True, **options, **QUIET
         )
         print(f"{title}: {time:.1f} s, {peak()}", flush=True)
+    time = seconds(demf.excursions, idata, "mean", data=data, above=3, model=model, **QUIET)
+    print(f"excursions: {time:.1f} s, {peak()}", flush=True)
 
 
 if __name__ == "__main__":

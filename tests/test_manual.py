@@ -7,23 +7,23 @@ import sys
 from pathlib import Path
 
 import arviz as az
+import numpy as np
 import problems
 import pymc as pm
 import pytest
-from cases import SHARED, assert_same_posterior
+from cases import SHARED, assert_same_posterior, needs_shared
 
 import pymc_demf as demf
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "docs/tutorials").glob("*.ipynb"))
-WITHOUT_DOWNLOADS = ("first_model", "orders")
+WITHOUT_DOWNLOADS = ("first_model",)
 
 # A notebook is only checked to run and to draw its pictures, so its samplers may stop early.
 SHORT_RUNS = """
 import pymc as pm
-import pymc_demf as demf
 
-demf.sample = lambda model, draws, run=demf.sample, **options: run(model, 15, tune=15, **options)
+pm.sample = lambda draws, tune, run=pm.sample, **options: run(15, tune=15, **options)
 pm.fit = lambda steps, method, run=pm.fit, **options: run(60, method, **options)
 """
 
@@ -58,13 +58,27 @@ def test_the_pages(tmp_path, monkeypatch):
         monkeypatch.setattr(module, name, seeded(getattr(module, name)))
     first = {}
     exec(blocks(ROOT / "README.md"), first)
-    assert first["forecast"].sizes["point"] == len(first["grid"])
+    assert first["forecast"].sizes["point"] == len(first["later"])
     assert not demf.diagnose(first["idata"], first["model"])
-    names = ["sigma", "range_space", "range_time", "noise", "intercept", "mean"]
+    names = ["sigma", "range_space", "range_time", "noise", "mean_Intercept", "mean"]
     assert_same_posterior(first["nuts"], first["idata"], names, shift=0.3, ratio=0.25)
     assert_same_posterior(first["advi"], first["idata"], names, shift=0.5, ratio=0.35)
     for page in sorted((ROOT / "docs").glob("*.md")):
         exec(blocks(page), first.copy())
+
+
+@pytest.mark.slow
+@needs_shared
+def test_the_survey_index_takes_at_most_15_lines(monkeypatch):
+    monkeypatch.setenv("PYMC_DEMF_DATA", str(SHARED / "data"))
+    monkeypatch.setattr(demf, "fit", seeded(demf.fit))
+    page = (ROOT / "docs/formulas.md").read_text(encoding="utf-8")
+    code = page.split("```{code-block} python\n")[1].split("```")[0]
+    exec(code, names := {"demf": demf, "np": np, "pm": pm})
+    published = [936, 1832, 1757, 452, 723, 1358, 1423, 1487, 750]
+    table = demf.summary(names["index"])
+    assert len(code.splitlines()) <= 15
+    assert ((table.lower < published) & (table.upper > published)).all()
 
 
 @pytest.mark.slow

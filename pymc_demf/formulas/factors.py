@@ -130,6 +130,12 @@ class Factor:
         self._require(values.notna().to_numpy(), table, "missing")
         return values
 
+    def categories(self, table: Table) -> pd.Series:
+        """Return the `labels`, among which a new one may be text where the fitted are numbers."""
+        if table is self._fitted or not is_column(self.code):
+            return self.labels(table)
+        return table.column(self.titles[0], strict=False)
+
     def numbers(self, table: Table) -> np.ndarray:
         """Return the factor's finite values at the rows of `table`, with shape (row, part).
 

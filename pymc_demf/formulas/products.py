@@ -44,7 +44,7 @@ class Cells:
         """
         codes = np.zeros((len(table), len(self.factors)), np.int64)
         for own, factor, levels in zip(codes.T, self.factors, self.levels, strict=True):
-            rows, distinct = pd.factorize(factor.labels(table), sort=True)
+            rows, distinct = pd.factorize(factor.categories(table), sort=True)
             places = positions_of(distinct, levels)
             own[:] = np.where(places < 0, len(levels) + np.cumsum(places < 0) - 1, places)[rows]
         return codes
@@ -61,7 +61,7 @@ class Cells:
         places = np.where(is_new, len(self) + np.cumsum(is_new), np.cumsum(~is_new)) - 1
         index = places[rows[len(self) :]]
         if remedy and (bad := index >= len(self)).any():
-            labels = [x.labels(table).astype(str) for x in self.factors]
+            labels = [x.categories(table).astype(str) for x in self.factors]
             shown = reduce(lambda a, b: a + ":" + b, labels).to_numpy()
             titles = ", ".join(repr(title) for x in self.factors for title in x.titles)
             known = ", ".join(map(str, self.labels[:12])) + ", ..." * (len(self) > 12)

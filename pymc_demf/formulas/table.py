@@ -76,6 +76,13 @@ class Table:
 
     def __getitem__(self, title: str) -> pd.Series:
         """Return a column with a value in every row, or raise ValueError if any is missing."""
+        return self.column(title, strict=True)
+
+    def column(self, title: str, strict: bool) -> pd.Series:
+        """Return a column with a value in every row, in the type of the fitted one.
+
+        Text that is not a number, where numbers were fitted, is an error only if `strict`.
+        """
         if title not in self._values:
             raise self.lacks([title])
         column = self._series(title)
@@ -87,7 +94,7 @@ class Table:
                 "those rows."
             )
         if self._fitted is not None and title in self._fitted._values:
-            column = _converted(column, self._fitted._series(title), title)
+            column = _converted(column, self._fitted._series(title), title, strict)
         # Narrow types would overflow or round in a formula's arithmetic.
         wide = {"i": "int64", "u": "int64", "f": "float64", "b": "bool"}.get(column.dtype.kind)
         return column.astype(wide) if wide else column
@@ -106,13 +113,18 @@ class Table:
         return value.reset_index(drop=True).rename(title)
 
 
-def _converted(column: pd.Series, fitted: pd.Series, title: str) -> pd.Series:
-    """Return a new `column` as numbers or dates if the `fitted` one was, or raise ValueError."""
+def _converted(column: pd.Series, fitted: pd.Series, title: str, strict: bool) -> pd.Series:
+    """Return a new `column` as numbers or dates if the `fitted` one was, or raise ValueError.
+
+    Unless `strict`, values that are not numbers stay as they are.
+    """
     kind = fitted.dtype.kind
     if kind not in "iufM" or column.dtype.kind in ("M" if kind == "M" else "iufb"):
         return column
     if kind != "M":
         values, wanted = pd.to_numeric(column.astype(object), errors="coerce"), "numbers"
+        if not strict and values.isna().any():
+            return values.astype(object).where(values.notna(), column)
     else:
         text, wanted = column.astype(str), "dates, such as '2022-01-05'"
         values = pd.to_datetime(text, errors="coerce", format="ISO8601")

@@ -183,8 +183,9 @@ def total(totals: xr.DataArray, *, prob: float = 0.95, ax: Axes | None = None) -
     if groups.dtype.kind in "iu":
         ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.set_xlabel(totals["group"].attrs.get("long_name", "group"))
+    ax.margins(y=0.25)  # This leaves room for the legend.
     ax.set(ylabel=f"total of {totals.name}", ylim=(min(0, 1.05 * float(low.min())), None))
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
+    ax.legend(loc="upper right", ncols=2, frameon=False)
     return ax
 
 

@@ -1,11 +1,11 @@
-"""The examples, and every block of Python in the README and the docs."""
+"""The examples, and the analyses that the benchmarks share."""
 
 import arviz as az
 import cod
 import cod_biomass
-import cox_process
 import diffusion
 import global_temperature
+import gridded
 import numpy as np
 import pandas as pd
 import piemonte
@@ -40,10 +40,16 @@ def test_separable_models_fade_and_the_others_diffuse():
                 assert np.diff(mean).std() / mean.std() < 0.7 * np.diff(now).std() / now.std()
 
 
-def test_cox_process(tmp_path):
-    correlation, expected_share = cox_process.main(tmp_path)
-    assert correlation > 0.75
-    assert abs(expected_share - 1) < 0.02
+def test_gaps_in_a_gridded_table_are_filled(monkeypatch):
+    rng, (x, y) = np.random.default_rng(0), np.indices((30, 24)).reshape(2, -1)
+    truth = 280 + np.sin(x / 4 + y / 9) + rng.normal(0, 0.1, len(x))
+    gaps = np.hypot(x - 8, y - 7) < 4
+    table = pd.DataFrame({"east": 7 + x / 10, "north": -y / 8, "k": np.where(gaps, np.nan, truth)})
+    monkeypatch.delitem(gridded.CANDIDATES, "the same, but rough")
+    found = gridded.main(table.sample(frac=1, random_state=0), list(table)).sort_index()
+    scores = gridded.scores(found["mean"], found["sd"], truth[gaps])
+    assert scores["rmse"] < 0.2
+    assert scores["coverage"] > 0.85
 
 
 @needs_shared

@@ -106,6 +106,16 @@ def test_variables_are_left_out_of_a_model_without_formulas():
     assert eta(idata, model, None, "mean", without=["slope", "v"]).shape == (1, 90)
 
 
+def test_a_new_level_may_be_text_where_the_fitted_ones_are_numbers():
+    model = model_of("0 + (1 | year)", priors={"(1 | year)": 1})
+    idata, new = posterior_with(model, 20), {"year": ["later", TOWS.year.min(), "later"]}
+    draws = eta(idata, model, new, new_levels=True)
+    assert_allclose(draws[:, 1], idata["eta_(1 | year)"][0, :, 0])
+    assert_allclose(draws[:, 0], draws[:, 2])
+    with pytest.raises(ValueError, match=r"never fitted, in 2 of 3 rows \(row 0: later"):
+        eta(idata, model, new)
+
+
 def test_new_levels_get_fresh_draws_that_their_rows_share():
     model = model_of(
         "0 + (1 + X | vessel)", priors={"(X|vessel)": {"sd": [1, 2], "correlation": 0.5}}

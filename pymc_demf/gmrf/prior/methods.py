@@ -41,7 +41,8 @@ def cholesky_cost(
         (field.n_knots if field.bandwidth or n_time_invariant or data_bandwidth else 1) * reach,
     )
     if field.drifts:
-        return field.size * float(across_time) ** 2, 16.0 * field.size * across_time
+        # Each knot's dense block is factorised, and then updates the next one's.
+        return 7 / 3 * field.size * float(across_time) ** 2, 16.0 * field.size * across_time
     planar = field.mesh.dim == 2
     per_column = min(across_time, across_space * (2 * reach * np.log2(n) if planar else 1))
     separator = min(across_time, across_space * (np.sqrt(n) if planar else 1))

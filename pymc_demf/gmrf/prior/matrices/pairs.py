@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +15,9 @@ from pymc_demf.gmrf.prior.field import Field
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.linalg.symbolic import CholeskyPlan, analyse
 from pymc_demf.memory import require_memory
+
+# So many entries of a table are formed at a time.
+_PIECE = 2**21
 
 
 class Pairs(NamedTuple):
@@ -158,13 +163,45 @@ def symmetric_from_lower(
     return sparse.csr_array(half + half.T)
 
 
+def _pieces(
+    temporal: np.ndarray, in_space: np.ndarray, take: np.ndarray
+) -> Iterator[tuple[slice, slice, np.ndarray]]:
+    """Divide the table `temporal @ in_space` into runs of rows that fit in the cache.
+
+    `take` holds increasing flat indices into the table. Yield each run's rows, its part of `take`,
+    and those indices counted from the run's start.
+    """
+    width = in_space.shape[1]
+    count = max(1, _PIECE // max(width, 1))
+    for top in range(0, len(temporal), count):
+        own = slice(*(bisect_left(take, row * width) for row in (top, top + count)))
+        yield slice(top, top + count), own, np.subtract(take[own], top * width, dtype=np.intp)
+
+
+def fill_from_table(
+    temporal: np.ndarray, in_space: np.ndarray, take: np.ndarray, out: np.ndarray, slots: np.ndarray
+) -> None:
+    """Write the entries of `temporal @ in_space` at the flat indices `take` into `out[slots]`."""
+    for rows, own, local in _pieces(temporal, in_space, take):
+        out[slots[own].astype(np.intp)] = (temporal[rows] @ in_space).take(local)
+
+
 def table_adjoint(
-    temporal: np.ndarray, in_space: np.ndarray, take: np.ndarray, values_bar: np.ndarray
+    temporal: np.ndarray,
+    in_space: np.ndarray,
+    take: np.ndarray,
+    values_bar: np.ndarray,
+    slots: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the gradients with respect to both factors of the product `temporal @ in_space`.
 
     `values_bar` is the gradient with respect to the product's entries at the flat indices `take`.
+    With `slots`, it is `values_bar[slots]`.
     """
-    table = np.zeros((len(temporal), in_space.shape[1]))
-    table.ravel()[take] = values_bar
-    return table @ in_space.T, temporal.T @ table
+    temporal_bar, in_space_bar = np.zeros(temporal.shape), np.zeros(in_space.shape)
+    for rows, own, local in _pieces(temporal, in_space, take):
+        table = np.zeros((len(temporal[rows]), in_space.shape[1]))
+        table.ravel()[local] = values_bar[own] if slots is None else values_bar.take(slots[own])
+        temporal_bar[rows] = table @ in_space.T
+        in_space_bar += temporal[rows].T @ table
+    return temporal_bar, in_space_bar

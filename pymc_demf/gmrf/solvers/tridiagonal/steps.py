@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from pymc_demf.gmrf.prior.matrices.pairs import table_adjoint
+from pymc_demf.gmrf.prior.matrices.pairs import fill_from_table, table_adjoint
 from pymc_demf.gmrf.solvers.tridiagonal.layout import PartitionPattern
 from pymc_demf.linalg import gram, patterns, tridiagonal
 from pymc_demf.linalg.lapack import inverse_root, lauum, mirror, symm
@@ -94,7 +94,7 @@ def assemble(pattern: PartitionPattern, inputs: PartitionInputs) -> Assembled:
     values, entries = np.zeros(len(pattern.columns)), inputs.entries[pattern.rows.order]
     values[pattern.padding] = 1
     for (cells, slots), (temporal, in_space) in zip(pattern.priors, inputs.priors, strict=True):
-        values[slots] = (temporal @ in_space).ravel()[cells]
+        fill_from_table(temporal, in_space, cells, values, slots)
     gram.add_products(pattern.rows, entries, inputs.w, pattern.starts, pattern.columns, values)
     return Assembled(pattern, inputs.priors, entries, values, values[pattern.edge[2]])
 
@@ -407,6 +407,6 @@ def _in_factors(
     sparse entries.
     """
     return [
-        table_adjoint(*factors, cells, values_bar[slots])
+        table_adjoint(*factors, cells, values_bar, slots)
         for factors, (cells, slots) in zip(priors, pattern.priors, strict=True)
     ]

@@ -1,6 +1,6 @@
 """How much Pacific cod is there? sdmTMB's Tweedie index, with a map.
 
-    python examples/cod_biomass.py path/to/folder
+    python benchmarks/cod_biomass.py path/to/folder
 
 The folder holds pcod.csv and qcs_grid.csv: a survey by Fisheries and Oceans Canada, as packaged
 with sdmTMB.

@@ -1,13 +1,5 @@
-"""Forecasts of the four models from one dense snapshot (the paper's section 5.1).
+"""Forecasts of the four models from one dense snapshot (the paper's section 5.1)."""
 
-    python examples/diffusion.py
-
-The separable models A and C only fade, while B and D diffuse.
-"""
-
-from pathlib import Path
-
-import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 
@@ -43,18 +35,3 @@ def forecasts(side=21):
         means = [demf.predict(idata, u, grid, time, summary=True)["mean"] for time in range(3)]
         found[name] = np.reshape(means, (3, side, side))
     return found
-
-
-def plot(found):
-    figure, axes = plt.subplots(3, 4, figsize=(10, 7), layout="constrained")
-    for column, (name, means) in zip(axes.T, found.items(), strict=True):
-        for time, (ax, mean) in enumerate(zip(column, means, strict=True)):
-            image = ax.imshow(mean, "RdBu_r", vmin=-2.5, vmax=2.5, origin="lower")
-            ax.set(title=f"{name}, t = {time}", xticks=[], yticks=[])
-    figure.colorbar(image, ax=axes, shrink=0.6, label="posterior mean")
-    return figure
-
-
-if __name__ == "__main__":
-    Path("output").mkdir(exist_ok=True)
-    plot(forecasts()).savefig("output/diffusion.png")

@@ -1,6 +1,6 @@
 """Where is Pacific cod present? One model of a trawl survey, fitted in four ways.
 
-    python examples/cod.py path/to/pcod.csv [--ways fit nuts marginal_advi advi]
+    python benchmarks/cod.py path/to/pcod.csv [--ways fit nuts marginal_advi advi]
 
 The survey is by Fisheries and Oceans Canada, as packaged with sdmTMB.
 """
