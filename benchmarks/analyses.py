@@ -62,6 +62,16 @@ def diffusing_counts():
     pm.NegativeBinomial("y", mu=mean, alpha=pm.LogNormal("phi"), observed=yelloweye.catch_count)
 
 
+@surveys.case
+def signed_autoregression():
+    """The model `autoregressive`, with a correlation between surveys that may be negative."""
+    mesh, reach = mesh_of("cod_20km"), demf.PCRange("range", lower=5, prob=0.05)
+    options = {"in_time": "ar1", "rho": pm.Uniform("rho", -1, 1), **scales("epsilon", reach)}
+    epsilon = demf.Matern("epsilon", demf.Domain(mesh, np.unique(cod.year)), **options)
+    lasting = year_levels(cod) + spatial(cod, mesh, range_space=reach)
+    surveys.tweedie(lasting + demf.project(epsilon, cod[XY], cod.year))
+
+
 def own_seconds(case):
     demf.fit(surveys.CASES["varying_slope"](), 10, progressbar=False)  # loads the compiled kernels
     model, start = surveys.CASES[case](), time.process_time()

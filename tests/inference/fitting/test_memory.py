@@ -4,9 +4,10 @@ import gc
 import tracemalloc
 
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
-from cases import assert_same_posterior, long_model, quiet_fit
+from cases import assert_same_posterior, long_model, quiet_fit, square
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
@@ -76,6 +77,28 @@ def test_a_fit_and_the_work_on_it_keep_to_the_limit():
     assert peak < demf.estimate_cost(model, 12, memory=limit).memory <= limit < whole
     for one, other in zip(found, expected, strict=True):
         xr.testing.assert_allclose(one, other, 1e-5, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_drifting_field_keeps_to_a_limit():
+    rng, domain = np.random.default_rng(0), demf.Domain(square(12), range(100))
+    with pm.Model() as model:
+        velocity = pm.Normal("velocity", 0, 0.1, shape=2)
+        u = demf.DEMF("u", domain, sigma=1, range_space=0.5, range_time=9, velocity=velocity)
+        mean = demf.project(u, rng.random((2000, 2)), rng.uniform(0, 99, 2000))
+        pm.Normal("y", mean, observed=rng.normal(size=2000))
+
+    def evaluate(memory):
+        marginal = demf.marginalize(model, memory=memory)
+        function = marginal.logp_dlogp_function(ravel_inputs=True, mode="FAST_COMPILE")
+        function.set_extra_values({})
+        return np.append(*function(np.array([0.1, -0.05])))
+
+    evaluate(None)
+    expected, whole = with_peak_memory(evaluate, None)
+    found, peak = with_peak_memory(evaluate, 0.7 * whole)
+    assert peak < 0.7 * whole
+    assert_allclose(found, expected, rtol=1e-8)
 
 
 def test_too_little_is_refused_with_the_least_that_would_do():
