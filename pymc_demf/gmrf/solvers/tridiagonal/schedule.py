@@ -17,6 +17,9 @@ STRIP = 384
 # These are the bytes for each entry of the design matrix, and for each value of the posterior
 # precision: in its pattern, and while its time partition is in use.
 _BYTES_PER_ENTRY, _PATTERN_BYTES, _VALUE_BYTES = 40, 12, 32
+# Dense couplings have so many values that analysing their pattern sets the peak, at these bytes for
+# each. Their transitions and the gradient of those take this many blocks.
+_DENSE_VALUE_BYTES, _TRANSITION_BLOCKS = 84, 75
 # A factorisation works in this many dense blocks, and a condensed partition keeps this many more.
 _WORKING_BLOCKS, _CONDENSED_BLOCKS = 4, 8
 # These are the flops to factorise, invert and condense one block, in units of its side cubed.
@@ -55,6 +58,7 @@ class Blocks(NamedTuple):
     regular: bool  # whether time partitions of equal length have the same pattern
     n_entries: int  # the number of entries of the design matrix A
     n_pairs: float  # the number of products of two entries that are summed in AᵀWA
+    is_dense: bool = False  # whether dense matrices couple the blocks, as for a drifting field
 
     @classmethod
     def of(cls, design: Design) -> "Blocks | None":
@@ -86,6 +90,7 @@ class Blocks(NamedTuple):
             len(timed) == 1 and design.n_pairs <= 100 * design.n_rows,
             len(design.rows),
             design.n_pairs,
+            any(field.drifts for field in timed),
         )
 
     @property
@@ -118,7 +123,8 @@ class Blocks(NamedTuple):
     @property
     def value_bytes(self) -> float:
         """The bytes that one time block's sparse entries of the precision take while in use."""
-        return _VALUE_BYTES * self.values_per_row * self.size
+        each = _DENSE_VALUE_BYTES if self.is_dense else _VALUE_BYTES
+        return each * self.values_per_row * self.size
 
     @property
     def pattern_bytes(self) -> float:
@@ -140,8 +146,7 @@ class Blocks(NamedTuple):
         time-invariant unknowns are solved for `solves` times.
         """
         dense = self.size * ((_FACTORISE * factorisations + _INVERSE) * self.size + 300)
-        # A drifting field couples its knots by dense blocks, which doubles the work.
-        dense *= 2 if self.values_per_row > 1.4 * self.size else 1
+        dense *= 2 if self.is_dense else 1
         rows = FLOPS_PER_PAIR * self.n_pairs / self.n_blocks
         return self.size * (dense + solves * self.border * (9 * self.size + 1500)) + rows
 
@@ -169,6 +174,7 @@ def _fixed_bytes(blocks: Blocks) -> float:
     gives the dimensions.
     """
     working = _WORKING_BLOCKS * len(blocks.halves) * 8.0 * blocks.size**2
+    working += blocks.is_dense * _TRANSITION_BLOCKS * 8.0 * blocks.size**2
     return working + 24 * blocks.border**2 + _BYTES_PER_ENTRY * blocks.n_entries
 
 
