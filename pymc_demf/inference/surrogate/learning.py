@@ -140,7 +140,8 @@ def _refit_transform(
     points `t` give in those, and the surrogate's log-densities there. It refits up to three times,
     until the effective sample size exceeds 40%.
     """
-    highest = surrogate.known.x[[surrogate.known.logp.argmax()]]
+    known = surrogate.known
+    highest = known.x[[np.nanargmax(known.logp + known.corrections)]]
     for iteration in range(4):
         pool = ProposalPool.of(surrogate.transform, t)
         weights = softmax((logp := surrogate(pool.x)) - pool.logq)
@@ -150,7 +151,7 @@ def _refit_transform(
         # A map that puts the highest evaluation in a tail is following a false peak.
         if np.abs(transform.forward(highest)[0]).max() > _BULK / 2:
             break
-        surrogate = Surrogate(transform, surrogate.known, surrogate.kernel)
+        surrogate = Surrogate(transform, known, surrogate.kernel)
     return surrogate, pool, logp
 
 

@@ -47,6 +47,20 @@ def test_moments_and_tails(size):
     assert_allclose((ends[0] - ends[1]) / sd, 0, atol=0.3)
 
 
+def test_a_correction_may_move_the_density_far_from_the_mode():
+    shift, rng = np.array([2.5, -2, 1]), np.random.default_rng(0)
+
+    def evaluate(x):
+        return DesignEvaluations(x, -np.square(x).sum(axis=1) / 2, -x, x @ shift)
+
+    coordinates = Coordinates(np.zeros(3, bool), np.zeros(3))
+    transform = NormalisingTransform.gaussian(np.zeros(3), np.eye(3), coordinates)
+    learnt = fit_surrogate(evaluate, evaluate(np.zeros((1, 3))), transform, most_points(3), rng)
+    weights = softmax(learnt.logp - learnt.pool.logq)
+    assert_allclose(weights @ learnt.pool.x, shift, atol=0.1)
+    assert 1 / np.square(weights).sum() > len(weights) / 5
+
+
 def test_draws_have_exactly_the_density_that_comes_with_them():
     (evaluate, transform, exact), rng = skewed(2, 0), np.random.default_rng(1)
     poor = Surrogate(transform, evaluate(transform.backward(np.zeros((1, 2)))))
