@@ -27,6 +27,7 @@ from pymc_demf.inference.fitting.evidence import EVIDENCE
 from pymc_demf.inference.fitting.fit import fit
 from pymc_demf.inference.marginal.memo import LaplaceMemo
 from pymc_demf.inference.marginal.plan import limit_of, make_plan
+from pymc_demf.model.points import PoissonProcessRV
 from pymc_demf.results.fitted_data import as_fitted
 from pymc_demf.results.groups import Results, groups_of
 from pymc_demf.results.progress import Progress, show_progress
@@ -77,9 +78,10 @@ def score_fits(
         within the sample, for a Gaussian with the predictive mean and variance. An observation
         whose simulations are all alike, so that SCRPS would be infinite, gets the least variance of
         any other. For a multivariate variable, the scores of densities are for whole observations,
-        and the others for their components. The last column, `log_marginal_likelihood`, is for all
-        the data together, and higher is better: the difference between two fits is the log of their
-        Bayes factor. Draws that `fit` did not make cost one fit for it.
+        and the others for their components. A `PoissonProcess` is one observation, so its scores of
+        densities are totals, and the others are NaN. The last column, `log_marginal_likelihood`, is
+        for all the data together, and higher is better: the difference between two fits is the log
+        of their Bayes factor. Draws that `fit` did not make cost one fit for it.
 
     Examples
     --------
@@ -166,7 +168,11 @@ def _scores_of_fit(
         np.zeros((4, size)),
         np.zeros((2, len(y))),
     )
-    eta = np.zeros(plan.model.n_rows)
+    eta, nodes = np.zeros(plan.model.n_rows), plan.model.likelihood.graph.flat.nodes
+    # A point pattern is one observation. Its rows are quadrature nodes, which have no moments.
+    is_pattern = isinstance(response, Response) and isinstance(
+        nodes[response.name].owner.op, PoissonProcessRV
+    )
     for batch in latents.batches(((np.arange(count) + 0.5) * latents.count / count).astype(int)):
         posterior, share = batch.posterior(latents.memo), len(batch.numbers) / count
         with plan.limit_blas():
@@ -175,7 +181,7 @@ def _scores_of_fit(
                 [pointwise.in_sample(isinstance(response, Hurdle)), pointwise.left_out()[0]]
             )
             mean = variance = np.full(len(y), np.nan)
-            if isinstance(response, Response):
+            if isinstance(response, Response) and not is_pattern:
                 simulations = int(np.ceil(SIMULATIONS * share))
                 with suppress(CannotBeDrawn):
                     mean, variance = response.moments(batch.values, posterior, simulations, rng)
@@ -202,4 +208,4 @@ def _scores_of_fit(
         "LCPO": logs[1],
     } | {name: scores[name] for name in ("MSE", "MAE", "CRPS", "SCRPS")}
     spread = float(np.mean(left_out_squared - left_out**2))
-    return {name: float(x.mean()) for name, x in columns.items()}, spread
+    return {name: float(x.sum() if is_pattern else x.mean()) for name, x in columns.items()}, spread

@@ -150,6 +150,10 @@ def maps(
         raise ValueError(
             "A map needs a field in two dimensions. On a line, plot what `predict` gives."
         )
+    clocks = [title for title, role in setting.roles.items() if role == "time"]
+    lacks_times = times is not None and len(clocks) == 1 and setting.located_by(data)
+    if lacks_times and isinstance(data, pd.DataFrame) and clocks[0] not in data:
+        data = data.merge(pd.DataFrame({clocks[0]: np.ravel(np.asarray(times))}), how="cross")
     query, prob = Query(u, model, data, redraw, without, new_levels), probability(prob, "prob")
     region, land = (_polygons(x, space, k) for k, x in {"outline": outline, "land": land}.items())
     land = layers.land_of(space) if land is None else land

@@ -184,7 +184,10 @@ def total(totals: xr.DataArray, *, prob: float = 0.95, ax: Axes | None = None) -
         ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.set_xlabel(totals["group"].attrs.get("long_name", "group"))
     ax.margins(y=0.25)  # This leaves room for the legend.
-    ax.set(ylabel=f"total of {totals.name}", ylim=(min(0, 1.05 * float(low.min())), None))
+    ax.set_ylabel(f"total of {totals.name}" if totals.name else "")
+    # The axis starts at zero, unless that would hide the differences, as for a centre of gravity.
+    if 0 <= low.min() < 0.9 * high.max():
+        ax.set_ylim(0, None)
     ax.legend(loc="upper right", ncols=2, frameon=False)
     return ax
 

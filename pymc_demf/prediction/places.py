@@ -70,7 +70,8 @@ class Setting(NamedTuple):
         if not fields:
             raise ValueError(
                 f"{variable.name!r} cannot be predicted on a grid. It must use a field in a "
-                "formula, or through `project` with points that come from pm.Data."
+                "formula, or through `project` with points that come from pm.Data. Without a "
+                "field, call `predict` on a table of the cells, and plot its result."
             )
         if is_field(variable):
             every = find_projections(list(plain.named_vars.values()))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
@@ -132,6 +133,7 @@ def total(
     sums = weighted_sums(
         job_for(idata, predictor, executor, progressbar), sparse.vstack(parts, format="csc")
     )
+    _warn_of_outliers(sums.reshape(-1, sums.shape[-1]), labels, predictor.name)
     group = xr.Variable("group", labels, {"long_name": str(title)} if title else {})
     dims, coords = (*SAMPLE_DIMS, *predictor.dims, "group"), predictor.labels | {"group": group}
     arrays = [
@@ -140,3 +142,21 @@ def total(
     if isinstance(weights, pd.DataFrame):
         return xr.Dataset(dict(zip(weights.columns, arrays, strict=True)))
     return arrays[0]
+
+
+def _warn_of_outliers(draws: np.ndarray, labels: pd.Index, name: str) -> None:
+    """Warn if a few `draws` (draw, sum) pull a sum's mean outside its central 95% interval.
+
+    The sums are those of the variable `name`, and repeat the groups' `labels` for each weight.
+    """
+    (low, high), mean = np.quantile(draws, [0.025, 0.975], axis=0), draws.mean(axis=0)
+    outside = ~np.isclose(low, high) & ((mean < low) | (mean > high))
+    if len(draws) >= 40 and outside.any():
+        groups = labels[np.flatnonzero(outside) % len(labels)].unique().tolist()
+        warnings.warn(
+            f"A few draws dominate the total of {name!r} in the groups {groups[:10]}, so its mean, "
+            "sd and CV mean little. That happens under a log link, where points lie far from the "
+            "data or a covariate leaves its fitted range. Clip the covariate, or leave out those "
+            "points.",
+            stacklevel=3,
+        )

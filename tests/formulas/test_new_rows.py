@@ -281,3 +281,24 @@ def test_several_formulas_share_a_table_and_a_field():
     new = table[5:12].assign(day=table.day[5:12].dt.strftime("%Y-%m-%d"))
     assert_allclose(eta(idata, model, new, "mean"), idata.posterior["mean"][0, :, 5:12])
     assert eta(idata, model, new.assign(day=pd.Timestamp("2020-03-09")), "amount").shape == (5, 7)
+
+
+def test_a_total_warns_if_a_few_draws_dominate_it():
+    with model_of("0 + X") as model:
+        pm.Deterministic("rate", pm.math.exp(model["eta"]))
+    idata, new = posterior_with(model, 400), {"X": [0.01, 50], "cell": ["near", "far"]}
+    idata["eta_X"] = idata["eta_X"].copy(
+        data=np.random.default_rng(0).normal(size=idata["eta_X"].shape)
+    )
+    with pytest.warns(UserWarning, match=r"few draws dominate.*\['far'\]"):
+        demf.total(idata, "rate", data=new, by="cell", model=model)
+
+
+def test_a_maps_times_serve_a_table_of_cells():
+    model = model_of("u(X, Y, year)")
+    idata, years = posterior_with(model, 5), DOMAIN.times[:2]
+    cells = pd.DataFrame(np.mgrid[0.2:0.8:4j, 0.2:0.8:4j].reshape(2, -1).T, columns=["X", "Y"])
+    crossed = cells.merge(pd.DataFrame({"year": years}), how="cross")
+    first, second = (demf.plots.maps(idata, "eta", years, model, data=x) for x in (cells, crossed))
+    for one, other in zip(first.flat, second.flat, strict=True):
+        assert_allclose(one.collections[0].get_array(), other.collections[0].get_array())

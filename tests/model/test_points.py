@@ -98,6 +98,9 @@ def test_a_pattern_is_fitted_checked_and_simulated():
         assert (np.isnan(pit) == rows["count"]).all()
         pits[formula] = stats.kstest(pit[len(points) :], "uniform").pvalue
     assert min(pits.values()) < 1e-4 < 0.05 < pits["v(x, y)"]
+    scores = demf.score_fits({"a": (idata, model)}, draws=2, progressbar=False).loc["a"]
+    assert scores[["R2", "MSE", "CRPS"]].isna().all()
+    assert scores["DIC"] == pytest.approx(-2 * scores["log_marginal_likelihood"], rel=0.01)
     blocks = demf.leave_one_out(idata, model, groups="block", progressbar=False)
     assert np.isfinite(blocks.log_likelihood["nests"]).all()
     patterns = demf.predict(idata, "nests", data=rows[len(points) :], model=model, random_seed=0)

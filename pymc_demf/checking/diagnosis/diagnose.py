@@ -146,9 +146,10 @@ def _in_space(field: Field, centre: dict[str, np.ndarray], vertices: np.ndarray)
         gap = KDTree(mesh.vertices[boundary]).query(mesh.vertices[vertices])[0].min()
         if gap < (reach := np.median(ranges)) / 2:
             advice = (
-                f"The boundary is too near. There are data within {_rounded(gap)} of it, and the "
-                f"spatial range is {_rounded(reach)}, so the variance there is up to twice too "
-                f"high. Unless it is a real shore, widen the margin: offset={_rounded(reach)}."
+                f"The boundary is too near. Some data lie in triangles that come within "
+                f"{_rounded(gap)} of it, and the spatial range is {_rounded(reach)}, so the "
+                "variance there is up to twice too high. Unless it is a real shore, widen the "
+                f"outer ring: offset={_rounded(reach)}, alone or as the second of a pair."
             )
             yield "boundary", advice
 

@@ -54,7 +54,7 @@ def report(remarks: Remarks, count: int) -> None:
         log.info(
             f"The data say little about {_listed(separated)}, or bound them on one side only "
             "(complete separation). They were drawn from their exact, skewed posterior, which "
-            "depends strongly on their prior."
+            "depends strongly on their prior. Any brackets hold positions from 0, and not labels."
         )
     if unreliable.total() > _SHARE_OF_DRAWS * count:
         warnings.warn(

@@ -180,7 +180,7 @@ def _mesh_boundary(
             )
     logging.getLogger("pymc.demf").info(
         f"Detail of `boundary` below {width / sizes.fine:.2g} times `max_edge` was removed, which "
-        f"changed its area by {simple.area / region.area - 1:+.1%}. Set `cutoff` to control this."
+        f"changed its area by {simple.area / region.area - 1:+.1%}. A smaller `cutoff` keeps more."
     )
     return mesh
 

@@ -302,7 +302,7 @@ class Trials:
             return ValueError(
                 f"{target.name!r} depends on an array of shape {np.shape(x.data)} that is a "
                 "constant in the model's graph, and so cannot change with `data`. Put each "
-                "covariate, and the points and times of each `project`, in a pm.Data. The fit "
-                "stays valid."
+                "covariate or weight, and the points and times of each `project`, in a pm.Data. "
+                "The fit stays valid."
             )
         return ValueError(f"{target.name!r} cannot be computed at `data`: {otherwise}.")
