@@ -7,6 +7,8 @@ from pymc_demf import __version__
 project, author, release = "pymc-demf", "The pymc-demf developers", __version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
+# Lines of 100 characters then fit without scrolling.
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}
 html_show_copyright = False
 nb_execution_mode = "off"
 myst_heading_anchors = 3
