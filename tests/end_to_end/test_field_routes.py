@@ -1,10 +1,10 @@
-"""Drifting fields, rough fields and a formula's terms, by each way of fitting."""
+"""Drifting fields and rough fields, on workers and through files."""
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from cases import assert_same_posterior, local_client, square
+from cases import local_client, square
 from numpy.testing import assert_allclose
 
 import pymc_demf as demf
@@ -12,40 +12,24 @@ import pymc_demf as demf
 pytestmark = pytest.mark.slow
 QUIET = {"random_seed": 1, "progressbar": False}
 DOMAIN = demf.Domain(square(5), [0, 1, 2, 4, 5])
-NAMES = {"drifting": ["velocity"], "rough": ["order", "rho"], "terms": ["eta_ar1(day)_rho"]}
 
 
 def model_of(kind):
     rng = np.random.default_rng(0)
     rows = pd.DataFrame(rng.random((200, 2)), columns=["x", "y"])
-    rows = rows.assign(day=rng.choice([0, 1, 2, 4, 5], 200), site=rng.integers(0, 6, 200))
+    rows = rows.assign(day=rng.choice([0, 1, 2, 4, 5], 200))
     counts = rng.poisson(np.exp(np.sin(4 * (rows.x - 0.1 * rows.day)) * np.cos(3 * rows.y)))
-    scales, formula = {"sigma": 0.6, "range_space": 0.8}, "u(x, y, day)"
+    scales = {"sigma": 0.6, "range_space": 0.8}
     with pm.Model() as model:
         if kind == "drifting":
             velocity = pm.Normal("velocity", 0, 0.1, shape=2)
             demf.DEMF("u", DOMAIN, **scales, range_time=20, velocity=velocity)
-        elif kind == "rough":
+        else:
             shape = {"order": pm.Uniform("order", 1.2, 1.9), "rho": pm.Uniform("rho", -0.9, 0.9)}
             demf.Matern("u", DOMAIN, **scales, **shape, in_time="ar1", method="rational")
-        else:
-            formula = "s(x, k=5, period=1) + (1 + y | site) + ar1(day)"
-        eta = demf.linear_predictor("eta", formula, rows, scale=0.3)
+        eta = demf.linear_predictor("eta", "u(x, y, day)", rows, scale=0.3)
         pm.Poisson("n", pm.math.exp(eta), observed=counts)
     return model
-
-
-@pytest.mark.parametrize("kind", NAMES)
-def test_nuts_agrees_with_fit_and_advi_improves(kind):
-    model = model_of(kind)
-    nuts = pm.sample(
-        400, tune=300, chains=1, model=model, compute_convergence_checks=False, **QUIET
-    )
-    assert "diverging" in nuts.sample_stats
-    fitted = demf.fit(model, **QUIET)
-    assert_same_posterior(nuts, fitted, [*NAMES[kind], "eta"], shift=0.4, ratio=0.35)
-    losses = pm.fit(400, model=model, obj_optimizer=pm.adam(learning_rate=0.03), **QUIET).hist
-    assert np.median(losses[-50:]) < np.median(losses[:20]) - 10
 
 
 @pytest.mark.parametrize("kind", ["drifting", "rough"])

@@ -132,3 +132,8 @@ def test_a_smooth_may_have_fewer_values_than_knots():
 def test_a_response_beyond_the_scale_is_noticed():
     with pytest.warns(UserWarning, match="would shrink it.*scale="):
         demf.fit(model_of("depth", TOWS.assign(z=TOWS.z + 5000)), 5, progressbar=False)
+
+
+def test_no_dim_has_a_comma_at_which_nutpie_would_split_it():
+    model = model_of("poly(X, 2) + s(depth, k=5, by=gear) + (1 + X | vessel) + ar1(year, step=1)")
+    assert not [dim for dim in model.coords if "," in dim]
