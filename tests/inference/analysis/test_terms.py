@@ -253,7 +253,9 @@ def test_draws_checks_and_files_work_for_each_kind_of_term(name, dense, monkeypa
         {key: x.isel(draw=slice(5), missing_dims="ignore") for key, x in groups_of(idata).items()}
     )
     assert np.isfinite(demf.leave_one_out(few, model, progressbar=False).log_likelihood["y"]).all()
-    assert np.isfinite(demf.score_fits({"a": (few, model)}, progressbar=False)).all(axis=None)
+    scores = demf.score_fits({"a": (few, model)}, progressbar=False).loc["a"]
+    assert np.isnan(scores.pop("log_marginal_likelihood")) == (name == "ICAR")  # It is improper.
+    assert np.isfinite(scores).all()
     assert np.isfinite(
         demf.score_forecasts(few, model, origins=2, horizons=1, progressbar=False)["MSE"]
     )
