@@ -19,8 +19,9 @@ from pymc_demf.memory import memory_limit, releasable_cache, require_memory
 METHODS = ("auto", "cholesky", "modal", "rational")
 FEW_USES, USES_IN_MCMC = 100, 1e5
 """How often a field is computed in a fit or in prior draws, and how often in a run of NUTS."""
-# A drifting field's gradient holds so many dense matrices, and so many for each distinct step.
-_DRIFT_MATRICES, _DRIFT_MATRICES_PER_STEP = 75, 16
+# These count the dense matrices that a drifting field's gradient holds: a fixed number, and a
+# further number for each distinct time step.
+DRIFT_MATRICES, _DRIFT_MATRICES_PER_STEP = 75, 16
 # These nanoseconds were fitted to the gradients in benchmarks/methods.py. Only their ratios matter.
 _PER_EIGENVECTOR_ENTRY, _PER_PRODUCT, _PER_FACTOR_BYTE, _PER_FLOP = 0.5, 0.2, 3.0, 0.01
 
@@ -110,7 +111,7 @@ def _method_with_drift(field: Field, method: str) -> str:
         raise ValueError(f"`velocity` does not combine with method={method!r}. Use 'auto'.")
     n, count = float(field.mesh.size), len(distinct_steps(field)[0])
     require_memory(
-        8 * n**2 * (_DRIFT_MATRICES + _DRIFT_MATRICES_PER_STEP * count),
+        8 * n**2 * (DRIFT_MATRICES + _DRIFT_MATRICES_PER_STEP * count),
         f"A `velocity` on {field.mesh.size:,} vertices, whose transitions are dense,",
         "Use a coarser mesh" + ("." if count == 1 else ", or evenly spaced knots."),
     )

@@ -14,8 +14,8 @@ _TAYLOR = 1 / special.factorial(np.arange(17))
 # Smaller entries are set to zero, since subnormal numbers slow the products.
 _NEGLIGIBLE = 1e-100
 
-# Over a substep of this norm, so many polynomials for the noise and so many terms of the series
-# give the covariance to within 1e-12.
+# These are the largest spectral norm of a substep, the number of polynomials for its noise, and the
+# number of terms of its series. Together they give the covariance to within 1e-11.
 SUBSTEP_NORM, _POLYNOMIALS, _TERMS = 4.0, 10, 36
 # Column k holds the powers' coefficients in the kth orthonormal Legendre polynomial on [0, 1].
 _J, _K = np.indices((_POLYNOMIALS, _POLYNOMIALS))

@@ -21,7 +21,8 @@ from pymc_demf.gmrf.prior.modal import spectrum
 from pymc_demf.gmrf.prior.processes import Root
 from pymc_demf.gmrf.prior.scales import Adjoint, Scales, scalar_adjoint
 
-# With so many vertices for each substep, simulating a step is quicker than forming its transition.
+# Simulating a step is quicker than forming its transition matrix if the mesh has at least this many
+# vertices for each substep.
 _VERTICES_PER_SUBSTEP = 100
 
 
@@ -40,7 +41,7 @@ class DriftPrecision(Tabulated):
     """
 
     def __init__(self, field: Field) -> None:
-        n, count, self._field = field.mesh.size, field.n_knots, field
+        n, count = field.mesh.size, field.n_knots
         steps, self._index = distinct_steps(field)
         knots, first = np.arange(count), 1 + 3 * self._index
         later, earlier = np.append(knots, knots[1:]), np.append(knots, knots[:-1])
@@ -162,7 +163,7 @@ def continued(
 
 
 def _checked(moves: Transitions) -> Transitions:
-    """Return some transitions, or raise ValueError if their innovations are singular."""
+    """Return the transitions `moves`, or raise ValueError if their innovations are singular."""
     if not moves.factorised:
         raise ValueError(
             "The drifting field cannot be drawn, because it hardly decays between its knots. Check "

@@ -16,7 +16,7 @@ from pymc_demf.gmrf.prior.scales import Adjoint, Scales
 from pymc_demf.linalg.symbolic import CholeskyPlan, analyse
 from pymc_demf.memory import require_memory
 
-# So many entries of a table are formed at a time.
+# This is the number of a table's entries that are formed at a time.
 _PIECE = 2**21
 
 

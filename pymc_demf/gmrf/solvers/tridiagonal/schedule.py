@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_demf.gmrf.prior.combinations import is_sparse
 from pymc_demf.gmrf.prior.matrices.precision import tabulate
+from pymc_demf.gmrf.prior.methods import DRIFT_MATRICES
 from pymc_demf.gmrf.solvers.interface import FLOPS_PER_PAIR, Design, SolverCost
 
 # Smaller blocks are factorised from one end only, since a second thread takes too long to start.
@@ -17,9 +18,8 @@ STRIP = 384
 # These are the bytes for each entry of the design matrix, and for each value of the posterior
 # precision: in its pattern, and while its time partition is in use.
 _BYTES_PER_ENTRY, _PATTERN_BYTES, _VALUE_BYTES = 40, 12, 32
-# Dense couplings have so many values that analysing their pattern sets the peak, at these bytes for
-# each. Their transitions and the gradient of those take this many blocks.
-_DENSE_VALUE_BYTES, _TRANSITION_BLOCKS = 84, 75
+# With dense couplings, memory peaks while their pattern is analysed, at these bytes for each value.
+_DENSE_VALUE_BYTES = 84
 # A factorisation works in this many dense blocks, and a condensed partition keeps this many more.
 _WORKING_BLOCKS, _CONDENSED_BLOCKS = 4, 8
 # These are the flops to factorise, invert and condense one block, in units of its side cubed.
@@ -174,7 +174,7 @@ def _fixed_bytes(blocks: Blocks) -> float:
     gives the dimensions.
     """
     working = _WORKING_BLOCKS * len(blocks.halves) * 8.0 * blocks.size**2
-    working += blocks.is_dense * _TRANSITION_BLOCKS * 8.0 * blocks.size**2
+    working += blocks.is_dense * DRIFT_MATRICES * 8.0 * blocks.size**2
     return working + 24 * blocks.border**2 + _BYTES_PER_ENTRY * blocks.n_entries
 
 
